@@ -1,0 +1,20 @@
+"""Inference in discrete Bayesian and Markov networks by collapsed compilation."""
+
+import warnings
+
+with warnings.catch_warnings():
+    # pgmpy warns about its own deprecated modules as it imports them.
+    warnings.filterwarnings("ignore", category=FutureWarning, module="pgmpy")
+    from ccinfer.backends.base import Circuit, CircuitBackend
+    from ccinfer.errors import AllSamplesRejectedError, ImpossibleEvidenceError
+    from ccinfer.estimator import CollapsedCompilationInference
+    from ccinfer.formats.models import read_model
+
+__all__ = [
+    "AllSamplesRejectedError",
+    "Circuit",
+    "CircuitBackend",
+    "CollapsedCompilationInference",
+    "ImpossibleEvidenceError",
+    "read_model",
+]

@@ -1,0 +1,3 @@
+from ccinfer.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,39 @@
+"""Array types, and the few log-space helpers that every layer needs."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.integer[Any]]
+Booleans = NDArray[np.bool_]
+
+
+def log(values: ArrayLike) -> Floats:
+    """Take logs, with minus infinity for zero and no warning about it."""
+    with np.errstate(divide="ignore"):
+        return np.asarray(np.log(values), dtype=np.float64)
+
+
+def exp_positive(log_values: ArrayLike) -> Floats:
+    """Undo `log`, but never let a possible event underflow to an impossible one."""
+    logs = np.asarray(log_values, dtype=np.float64)
+    return np.where(logs > -np.inf, np.exp(np.maximum(logs, -690.0)), 0.0)
+
+
+def log_sum(log_values: Floats, axis: int | tuple[int, ...] | None = None) -> Floats:
+    """Add numbers held as logs. SciPy's version costs ten times as much on small arrays."""
+    top = _finite_maximum(log_values, axis)
+    return log(np.exp(log_values - top).sum(axis=axis)) + top.squeeze(axis=axis)
+
+
+def normalized(log_values: Floats, axis: int | None = None) -> Floats:
+    """Turn log weights into probabilities. Weights that are all zero stay zero."""
+    values = np.exp(log_values - _finite_maximum(log_values, axis))
+    return np.asarray(values / np.maximum(values.sum(axis=axis, keepdims=True), 1.0))
+
+
+def _finite_maximum(log_values: Floats, axis: int | tuple[int, ...] | None) -> Floats:
+    top = np.max(log_values, axis=axis, keepdims=True, initial=-np.inf)
+    return np.where(top > -np.inf, top, 0.0)

@@ -1,0 +1,114 @@
+"""SDDs that are multiplied, conditioned and counted one step at a time."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from pysdd.sdd import SddNode
+
+from ccinfer.arrays import Booleans, Floats, exp_positive
+from ccinfer.backends.base import Circuit
+from ccinfer.backends.sdd.encoding import encode
+from ccinfer.backends.sdd.formulas import Formulas, Numbering
+from ccinfer.backends.sdd.stack import MAX_APPLY_DEPTH, DeepStack
+from ccinfer.errors import TooLargeError
+from ccinfer.model.graph import Factor, FactorGraph
+from ccinfer.planning.elimination import EliminationTree
+
+
+class SddCompiler:
+    """Turns the factors of one graph into SDDs of one manager."""
+
+    def __init__(self, graph: FactorGraph, tree: EliminationTree) -> None:
+        self._encoded = {factor: encode(factor) for factor in graph.factors}
+        self._trackers = {v: encode(graph.ones((v,)), tracked=True) for v in tree.order}
+        factors = [*self._trackers.values(), *self._encoded.values()]
+        self._numbering = numbering = Numbering(graph, tree, factors)
+        if numbering.vtree.depth > MAX_APPLY_DEPTH:
+            raise TooLargeError(
+                f"This order makes the vtree {numbering.vtree.depth:,} levels deep, and PySDD can "
+                f"condition at most {MAX_APPLY_DEPTH:,}. Use policy='cutset' or backend='table'."
+            )
+        self._log_weights = np.zeros(numbering.count + 1)  # of the positive literals, by number
+        for encoded, parameters in numbering.parameters.items():
+            self._log_weights[parameters.start : parameters.stop] = encoded.log_weights[:, 0]
+        self._states = {v: numbering.parameters[tracker] for v, tracker in self._trackers.items()}
+        self.stack = DeepStack(numbering.vtree.depth)
+        self.formulas = self.stack.run(Formulas, numbering)
+
+    def __call__(self, factor: Factor) -> "SddCircuit":
+        return self.stack.run(self._compile, factor)
+
+    def _compile(self, factor: Factor) -> "SddCircuit":
+        node, used = self.formulas.manager.true(), np.zeros(len(self._log_weights), dtype=bool)
+        for encoded in (self._encoded[factor], *(self._trackers[v] for v in factor.scope)):
+            node &= self.formulas.factor(encoded)
+            used[self._numbering.parameters[encoded]] = True
+        for variable in factor.scope:
+            used[self._numbering.bits[variable]] = True
+        return SddCircuit(
+            self, node, frozenset(factor.scope), used, self._encoded[factor].log_scale
+        )
+
+    def count(
+        self, circuit: "SddCircuit", log_weights: Mapping[int, Floats]
+    ) -> tuple[float, dict[int, Floats]]:
+        """Count with PySDD itself: for a single set of weights, flattening would cost more."""
+        if circuit.node.is_false():
+            return -np.inf, {}
+        # A count covers all of the manager's variables, so the unused ones are pinned to false.
+        positive = np.where(circuit.used, self._log_weights, -np.inf)
+        for variable, weights in log_weights.items():
+            positive[self._states[variable]] += weights
+        weights = np.append(np.zeros(self._numbering.count), positive[1:])
+        counter = circuit.node.wmc(log_mode=True)
+        try:
+            counter.set_literal_weights_from_array(weights)
+            log_total = counter.propagate() + circuit.log_scale
+            logs = [counter.literal_pr(n) for v in circuit.variables for n in self._states[v]]
+        finally:
+            del counter  # kept alive by a traceback, it could outlive its manager and crash
+        if log_total == -np.inf:
+            return log_total, {}
+        probabilities, marginals, end = exp_positive(logs), {}, 0
+        for variable in circuit.variables:
+            start, end = end, end + len(self._states[variable])
+            marginals[variable] = probabilities[start:end]
+        return log_total, marginals
+
+
+@dataclass(frozen=True, eq=False)
+class SddCircuit(Circuit):
+    compiler: SddCompiler
+    node: SddNode
+    variables: frozenset[int]
+    used: Booleans
+    """Which of the manager's Boolean variables belong to the factors in this circuit."""
+    log_scale: float
+
+    @cached_property
+    def size(self) -> int:
+        return self.compiler.stack.run(self.node.size)
+
+    def multiply(self, other: "SddCircuit") -> "SddCircuit":
+        if other.compiler is not self.compiler:  # PySDD would give a wrong answer in silence
+            raise ValueError("Circuits from different compilers cannot be multiplied.")
+        return SddCircuit(
+            self.compiler,
+            self.compiler.stack.run(self.compiler.formulas.conjoin, self.node, other.node),
+            self.variables | other.variables,
+            self.used | other.used,
+            self.log_scale + other.log_scale,
+        )
+
+    def condition(self, variable: int, state: int) -> "SddCircuit":
+        # A conjunction stops at the variable's level, where PySDD's `condition` walks everything.
+        formulas = self.compiler.formulas
+        node = self.compiler.stack.run(
+            lambda: formulas.conjoin(self.node, formulas.state(variable, state))
+        )
+        return replace(self, node=node, variables=self.variables - {variable})
+
+    def count(self, log_weights: Mapping[int, Floats]) -> tuple[float, dict[int, Floats]]:
+        return self.compiler.stack.run(self.compiler.count, self, log_weights)

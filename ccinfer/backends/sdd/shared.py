@@ -1,0 +1,164 @@
+"""One flattened SDD for all samples that differ only in their weights."""
+
+import threading
+from collections.abc import Collection, Sequence
+
+import numpy as np
+from pysdd.sdd import SddManager, SddNode
+
+from ccinfer.arrays import Floats, Integers
+from ccinfer.backends.base import Blueprint, Counts, SharedCircuit
+from ccinfer.backends.sdd.encoding import Encoded, encode
+from ccinfer.backends.sdd.flatten import FlatCircuit, flatten
+from ccinfer.backends.sdd.formulas import Formulas, Numbering
+from ccinfer.backends.sdd.kernels import SLOT, Weights, evaluate, split_exponents
+from ccinfer.backends.sdd.simd import LANES
+from ccinfer.backends.sdd.stack import DeepStack
+from ccinfer.budget import Budget
+from ccinfer.errors import OutOfTimeError, TooLargeError
+from ccinfer.model.graph import Factor, FactorGraph, Scope
+from ccinfer.planning.products import plan_products
+
+_MERGED_CELLS = 2**9  # larger tables of weights would fall out of the processor's cache
+_BYTES_PER_EDGE = 110  # in PySDD's manager
+_LEAST_SECONDS_PER_CELL = 1e-6
+_SECONDS_PER_PAIR, _SECONDS_PER_WEIGHT = 1e-9, 1e-9
+_CACHED_SLOTS = 300_000  # beyond this the kernel waits for main memory
+
+
+class FlatSdd(SharedCircuit):
+    """Plain arrays only: the manager that built the circuit is gone when this is ready."""
+
+    def __init__(self, blueprint: Blueprint, budget: Budget) -> None:
+        tracked, factors = encode_blueprint(blueprint)
+        numbering = Numbering(blueprint.graph, blueprint.tree, factors)
+        abandoned = threading.Event()
+
+        def build() -> tuple[FlatCircuit, int]:
+            node = compile_sdd(blueprint, numbering, budget, abandoned)
+            return flatten(node, numbering.parameter_count), node.size()
+
+        try:
+            self._circuit, self.size = DeepStack(numbering.vtree.depth).run(build)
+        finally:
+            abandoned.set()  # after Ctrl-C the thread must not carry on alone
+        self._weights = _tabulate(blueprint, factors)
+        self._log_scale = sum(factor.log_scale for factor in factors)
+        outputs = [np.empty(0, dtype=np.int64)]
+        for factor in map(tracked.__getitem__, blueprint.scopes):
+            labels = factor.labels.ravel()
+            outputs.append(np.where(labels >= 0, labels + numbering.parameters[factor].start, -1))
+        self._outputs = np.concatenate(outputs)
+        self._slot_count = numbering.parameter_count + len(self._circuit.starts)
+        self._scratch = threading.local()
+
+        slowdown = 1 + 2 * self._slot_count / (self._slot_count + _CACHED_SLOTS)
+        loads = len(self._weights.given) + sum(len(f.log_weights) for f in factors if f.given)
+        self.seconds_per_row = _SECONDS_PER_PAIR * slowdown * len(self._circuit.pairs)
+        self.seconds_per_row += _SECONDS_PER_WEIGHT * (loads + len(self._outputs) + 20)
+
+    def count(self, rows: Integers, budget: Budget) -> Counts:
+        budget.check_time()
+        if self._circuit.root < 0:
+            return Counts(np.full(len(rows), -np.inf), np.zeros((len(self._outputs), len(rows))))
+        if not hasattr(self._scratch, "arrays"):
+            self._scratch.arrays = [_aligned_zeros(self._slot_count * n) for n in (SLOT, LANES)]
+        columns = np.zeros((rows.shape[1], -(-len(rows) // LANES) * LANES), dtype=np.int32)
+        columns[:, : len(rows)] = rows.T
+        log_totals, posteriors = evaluate(
+            self._circuit, self._weights, columns, self._outputs, *self._scratch.arrays
+        )
+        return Counts(log_totals[: len(rows)] + self._log_scale, posteriors[:, : len(rows)])
+
+
+def encode_blueprint(blueprint: Blueprint) -> tuple[dict[Scope, Encoded], list[Encoded]]:
+    """Return the tracked factors by scope, and all factors."""
+    graph, given = blueprint.graph, set(blueprint.given)
+    merged = _merge_by_free_scope(graph, given)
+    tracked = {
+        scope: encode(
+            merged[scope].pop() if scope in merged else graph.ones(scope), given, tracked=True
+        )
+        for scope in dict.fromkeys([*((v,) for v in blueprint.tree.order), *blueprint.scopes])
+    }
+    others = [encode(factor, given) for group in merged.values() for factor in group]
+    return tracked, [*tracked.values(), *others] or [encode(graph.ones(()))]
+
+
+def compile_sdd(
+    blueprint: Blueprint, numbering: Numbering, budget: Budget, abandoned: threading.Event
+) -> SddNode:
+    """Multiply bucket by bucket, so that each conjunction touches only the top of a circuit."""
+    formulas, factors = Formulas(numbering), list(numbering.parameters)
+    graph, manager, nodes = blueprint.graph, formulas.manager, {}
+    scopes = [frozenset(factor.scope) for factor in factors]
+    tops = [factor.labels.size for factor in factors]  # the edges that a conjunction can reach
+
+    def operand(index: int) -> SddNode:
+        return formulas.factor(factors[index]) if index < len(factors) else nodes.pop(index)
+
+    for left, right, scope in plan_products(graph, blueprint.tree, [f.scope for f in factors]):
+        if abandoned.is_set():
+            raise OutOfTimeError
+        if right is None:
+            node, top = operand(left), tops[left]
+        else:
+            # A conjunction can be neither interrupted nor survived if it fails, so decide first.
+            most = min(graph.cells(scopes[left] | scopes[right]), tops[left] * tops[right])
+            _check_room(manager, most, budget)
+            pair = operand(left), operand(right)
+            formulas.tidy()
+            before = manager.size()
+            node = pair[0] & pair[1]
+            top = max(manager.size() - before, min(most, tops[left], tops[right]))
+            del pair
+        nodes[len(scopes)] = node
+        scopes.append(scope)
+        tops.append(top)
+    return operand(len(scopes) - 1)
+
+
+def _check_room(manager: SddManager, cells: int, budget: Budget) -> None:
+    """Raise unless a conjunction over this many cells fits the budget."""
+    if budget.seconds_left < cells * _LEAST_SECONDS_PER_CELL:
+        raise OutOfTimeError
+    if (manager.size() + 2 * cells) * _BYTES_PER_EDGE > budget.memory:
+        raise TooLargeError("The SDD does not fit in memory_limit. Use a smaller size_limit.")
+    if max(manager.live_size(), cells / 4) > 2 * budget.edges:
+        raise TooLargeError("The SDD does not fit in size_limit.")
+
+
+def _merge_by_free_scope(graph: FactorGraph, given: Collection[int]) -> dict[Scope, list[Factor]]:
+    """Multiply factors that differ only in their given variables, so they share parameters."""
+    groups: dict[Scope, list[Factor]] = {}
+    for factor in sorted(graph.factors, key=lambda factor: factor.scope):
+        group = groups.setdefault(tuple(v for v in factor.scope if v not in given), [])
+        if group and graph.cells({*group[-1].scope, *factor.scope}) <= _MERGED_CELLS:
+            group[-1] = group[-1].multiply(factor)
+        else:
+            group.append(factor)
+    return groups
+
+
+def _tabulate(blueprint: Blueprint, factors: Sequence[Encoded]) -> Weights:
+    column = {variable: index for index, variable in enumerate(blueprint.given)}
+    given = [
+        (column[variable], 2 * blueprint.graph.cells(factor.given[axis + 1 :]))
+        for factor in factors
+        for axis, variable in enumerate(factor.given)
+    ]
+    parameters, contexts = np.array([factor.log_weights.shape for factor in factors]).T
+    return Weights(
+        first_slots=np.cumsum([1, *parameters]),
+        given_starts=np.cumsum([0, *(len(factor.given) for factor in factors)]),
+        given=np.array(given, dtype=np.int64).reshape(-1, 2),
+        offsets=2 * np.cumsum(np.append([0, 0], np.repeat(contexts, parameters))),
+        table=split_exponents(np.concatenate([f.log_weights.ravel() for f in factors])).ravel(),
+    )
+
+
+def _aligned_zeros(count: int) -> Floats:
+    """Start on a cache line, so that no vector straddles two."""
+    padded = np.zeros(count + LANES)
+    skip = -padded.ctypes.data // padded.itemsize % LANES
+    return padded[skip : skip + count]

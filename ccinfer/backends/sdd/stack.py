@@ -1,0 +1,39 @@
+"""A thread with room for PySDD's recursion, which would overflow an ordinary stack."""
+
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+from ccinfer.errors import TooLargeError
+
+Result = TypeVar("Result")
+
+_MIB = 2**20
+_BYTES_PER_APPLY = 56_000  # one level of the vtree in a conjunction: 48 KiB of arrays, and frames
+_BYTES_PER_WALK = 512  # one level in any other recursion
+MAX_APPLY_DEPTH = 18_000  # a stack of about 1 GiB, of which only the pages touched take memory
+
+_stack_size_lock = threading.Lock()  # the size of new stacks is a setting of the whole process
+
+
+class DeepStack:
+    """Runs calls, one at a time, on a stack that fits a vtree of the given depth."""
+
+    def __init__(self, depth: int) -> None:
+        size = min(depth, MAX_APPLY_DEPTH) * _BYTES_PER_APPLY + depth * _BYTES_PER_WALK
+        self._executor = ThreadPoolExecutor(1, thread_name_prefix="ccinfer-sdd")
+        with _stack_size_lock:
+            usual = threading.stack_size((size // _MIB + 8) * _MIB)
+            try:
+                self._executor.submit(int)  # starts the thread
+            except RuntimeError as error:
+                raise TooLargeError(
+                    f"The SDD needs a stack of {size // _MIB} MiB, which the system refused. "
+                    "Use backend='table'."
+                ) from error
+            finally:
+                threading.stack_size(usual)
+
+    def run(self, function: Callable[..., Result], *arguments: object) -> Result:
+        return self._executor.submit(function, *arguments).result()

@@ -1,0 +1,136 @@
+"""Two ways to hold the numbers of a table: scaled floats, and logs where those run out of range.
+
+The last axis of every table runs over the rows being evaluated, or has length one.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from ccinfer.arrays import Floats, exp_positive, log
+from ccinfer.backends.table.contraction import Axes, contract, contract_logs
+
+_SAFE_LOG = 670.0  # a float reaches e^±708
+
+
+class RangeError(ArithmeticError):
+    """The entries of a table lie too far apart for scaled floats."""
+
+
+@dataclass(slots=True)
+class Table:
+    axes: Axes
+    values: Floats
+    lowest: float = 0.0
+    highest: float = 0.0
+    """Bounds on the logs of the positive values. Bounds are free, and looking takes a pass."""
+    divisor: Floats | None = None
+    """What the values were divided by after they were computed."""
+
+
+class Arithmetic(ABC):
+    """The operations of one evaluation, forward to the total and back to the posteriors."""
+
+    @abstractmethod
+    def leaf(self, axes: Axes, log_values: Floats) -> Table: ...
+
+    @abstractmethod
+    def product(self, left: Table, right: Table, axes: Axes) -> Table: ...
+
+    @abstractmethod
+    def total(self, root: Table) -> tuple[Floats, Floats]:
+        """Return the log total, and its gradient with respect to `root`."""
+
+    @abstractmethod
+    def gradient(self, table: Table, sibling: Table, axes: Axes, above: Floats) -> Floats:
+        """Return the gradient for `table`, from the one over `axes` for its product."""
+
+    @abstractmethod
+    def posterior(self, table: Table, gradient: Floats) -> Floats: ...
+
+
+class Scaled(Arithmetic):
+    """Floats, rescaled whenever the next product could leave their range."""
+
+    def __init__(self, compiled: bool) -> None:
+        self._compiled = compiled
+        self._log_scale: Floats = np.zeros(1)
+
+    def leaf(self, axes: Axes, log_values: Floats) -> Table:
+        top = np.maximum(log_values.reshape(-1, log_values.shape[-1]).max(axis=0), -1e300)
+        log_values = log_values - top
+        lowest = float(log_values.min())
+        if lowest == -np.inf:
+            lowest = float(log_values.min(where=log_values > -np.inf, initial=0.0))
+        if lowest < -_SAFE_LOG:
+            raise RangeError
+        self._log_scale = self._log_scale + top
+        return Table(axes, np.exp(log_values, order="C"), lowest)
+
+    def product(self, left: Table, right: Table, axes: Axes) -> Table:
+        if left.lowest + right.lowest < -_SAFE_LOG or left.highest + right.highest > _SAFE_LOG / 2:
+            self._rescale(left)
+            self._rescale(right)
+            if left.lowest + right.lowest < -_SAFE_LOG:
+                raise RangeError
+        values = contract(
+            left.values, left.axes, right.values, right.axes, axes, compiled=self._compiled
+        )
+        terms = (left.values.size * right.values.size).bit_length()  # its log is at most this
+        return Table(axes, values, left.lowest + right.lowest, left.highest + right.highest + terms)
+
+    def total(self, root: Table) -> tuple[Floats, Floats]:
+        positive = root.values > 0
+        return log(root.values) + self._log_scale, positive / np.where(positive, root.values, 1.0)
+
+    def gradient(self, table: Table, sibling: Table, axes: Axes, above: Floats) -> Floats:
+        shared = tuple(axis for axis in table.axes if axis in axes or axis in sibling.axes)
+        gradient = contract(
+            above, axes, sibling.values, sibling.axes, shared, compiled=self._compiled
+        )
+        gradient = _stretched(gradient, shared, table)
+        return gradient if table.divisor is None else gradient / table.divisor
+
+    def posterior(self, table: Table, gradient: Floats) -> Floats:
+        posterior = table.values * gradient
+        return posterior if table.divisor is None else posterior * table.divisor
+
+    def _rescale(self, table: Table) -> None:
+        values = table.values.reshape(-1, table.values.shape[-1])
+        top = values.max(axis=0)
+        table.divisor = np.where(top > 0, top, 1.0)
+        smallest = values.min(axis=0)
+        if not smallest.all():
+            smallest = values.min(axis=0, where=values > 0, initial=np.inf)
+        table.lowest = min(0.0, float((np.log(smallest) - np.log(table.divisor)).min()))
+        table.highest = 0.0
+        table.values /= table.divisor
+        self._log_scale = self._log_scale + np.log(table.divisor)
+
+
+class Logarithmic(Arithmetic):
+    def leaf(self, axes: Axes, log_values: Floats) -> Table:
+        return Table(axes, log_values)
+
+    def product(self, left: Table, right: Table, axes: Axes) -> Table:
+        return Table(axes, contract_logs(left.values, left.axes, right.values, right.axes, axes))
+
+    def total(self, root: Table) -> tuple[Floats, Floats]:
+        return root.values, np.where(root.values > -np.inf, -root.values, -np.inf)
+
+    def gradient(self, table: Table, sibling: Table, axes: Axes, above: Floats) -> Floats:
+        shared = tuple(axis for axis in table.axes if axis in axes or axis in sibling.axes)
+        gradient = contract_logs(above, axes, sibling.values, sibling.axes, shared)
+        return _stretched(gradient, shared, table)
+
+    def posterior(self, table: Table, gradient: Floats) -> Floats:
+        return exp_positive(table.values + gradient)
+
+
+def _stretched(gradient: Floats, axes: Axes, table: Table) -> Floats:
+    """Repeat `gradient` along the axes that only `table` has."""
+    if len(axes) == len(table.axes):
+        return gradient
+    missing = [index for index, axis in enumerate(table.axes) if axis not in axes]
+    return np.broadcast_to(np.expand_dims(gradient, missing), table.values.shape).copy()

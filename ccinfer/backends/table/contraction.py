@@ -1,0 +1,186 @@
+"""Multiply two tables and sum out some axes, without building the product.
+
+Axes are named by integers and every table lists its axes in increasing order. The result is laid
+out the same way, so most contractions stream through memory and need no transposition.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ccinfer.arrays import Floats, Integers, log_sum
+from ccinfer.jit import kernel, summing_kernel
+
+Axes = tuple[int, ...]
+
+_SMALL = 2**11  # cells; below this, numpy's low overhead wins
+_MATRIX_SIDE = 8  # from here on, the transpositions that BLAS needs pay for themselves
+_RUN = 8  # the shortest inner loop worth vectorising
+_BLOCK = 2**10
+_LOG_CHUNK = 2**20
+
+
+def contract(
+    a: Floats, a_axes: Axes, b: Floats, b_axes: Axes, axes: Axes, *, compiled: bool
+) -> Floats:
+    """Return the product summed down to `axes`. Use numba only if `compiled` allows it."""
+    sizes = dict(zip(a_axes + b_axes, a.shape + b.shape, strict=True))
+    cells = math.prod(sizes.values())
+    if cells > _SMALL:
+        runs = _runs(sizes, a_axes, b_axes, axes)
+        sides = [_cells(runs, members) for members in (_ROWS, _INNER, _COLUMNS)]
+        if not _cells(runs, _A) * _cells(runs, _B) > 1 and _suits_blas(sides, compiled):
+            return _by_matrices(a, b, runs).reshape([sizes[axis] for axis in axes])
+        if compiled:
+            return _by_loops(a, b, runs).reshape([sizes[axis] for axis in axes])
+    label = {axis: index for index, axis in enumerate(sizes)}.__getitem__
+    operands = a, list(map(label, a_axes)), b, list(map(label, b_axes)), list(map(label, axes))
+    return np.asarray(np.einsum(*operands))
+
+
+def contract_logs(a: Floats, a_axes: Axes, b: Floats, b_axes: Axes, axes: Axes) -> Floats:
+    """Do the same for tables of logs: much slower, but with no limit on their range."""
+    union = sorted({*a_axes, *b_axes})
+    a, b = (
+        np.expand_dims(table, [k for k, axis in enumerate(union) if axis not in own])
+        for table, own in ((a, a_axes), (b, b_axes))
+    )
+    return _add_logs(*np.broadcast_arrays(a, b), [axis not in axes for axis in union])
+
+
+def _add_logs(a: Floats, b: Floats, summed: Sequence[bool]) -> Floats:
+    if a.size <= _LOG_CHUNK:
+        return np.asarray(log_sum(a + b, tuple(np.flatnonzero(summed).tolist())))
+    parts = (_add_logs(x, y, summed[1:]) for x, y in zip(a, b, strict=True))
+    if not summed[0]:
+        return np.stack(list(parts))
+    total = next(parts)
+    for part in parts:
+        total = np.logaddexp(total, part)
+    return total
+
+
+# Neighbouring axes that belong to the same tables act as one: a run of (members, size).
+Runs = list[tuple[int, int]]
+_A, _B, _RESULT = 1, 2, 4
+_ROWS, _INNER, _COLUMNS, _BATCH = _A | _RESULT, _A | _B, _B | _RESULT, _A | _B | _RESULT
+
+
+def _runs(sizes: dict[int, int], a_axes: Axes, b_axes: Axes, axes: Axes) -> Runs:
+    runs: Runs = []
+    for axis, size in sorted(sizes.items()):
+        members = _A * (axis in a_axes) | _B * (axis in b_axes) | _RESULT * (axis in axes)
+        if runs and runs[-1][0] == members:
+            runs[-1] = members, runs[-1][1] * size
+        elif size > 1:
+            runs.append((members, size))
+    return runs
+
+
+def _cells(runs: Runs, members: int) -> int:
+    return math.prod(size for own, size in runs if own == members)
+
+
+def _suits_blas(sides: Sequence[int], compiled: bool) -> bool:
+    rows, inner, columns = sides
+    reuse = 1 / (1 / rows + 1 / inner + 1 / columns)  # multiplications for each number moved
+    return reuse >= _MATRIX_SIDE / 2 if compiled else rows * inner * columns >= 64
+
+
+def _by_matrices(a: Floats, b: Floats, runs: Runs) -> Floats:
+    def layout(*groups: int) -> list[int]:
+        return [k for group in groups for k, (members, _) in enumerate(runs) if members == group]
+
+    def as_matrices(table: Floats, *groups: int) -> Floats:
+        wanted = layout(*groups)
+        own = sorted(wanted)
+        table = table.reshape([runs[k][1] for k in own]).transpose([own.index(k) for k in wanted])
+        return table.reshape([_cells(runs, group) for group in groups])
+
+    product = as_matrices(a, _BATCH, _ROWS, _INNER) @ as_matrices(b, _BATCH, _INNER, _COLUMNS)
+    found = layout(_BATCH, _ROWS, _COLUMNS)
+    product = product.reshape([runs[k][1] for k in found]).transpose(np.argsort(found))
+    return np.ascontiguousarray(product)
+
+
+def _by_loops(a: Floats, b: Floats, runs: Runs) -> Floats:
+    sizes = np.array([size for _, size in runs])
+    strides = np.zeros((len(runs), 3), dtype=np.int64)
+    totals = [1, 1, 1]
+    for index, (members, size) in reversed(list(enumerate(runs))):
+        for column, table in enumerate((_A, _B, _RESULT)):
+            if members & table:
+                strides[index, column] = totals[column]
+                totals[column] *= size
+    result = np.zeros(totals[2])
+    _accumulate(a.ravel(), b.ravel(), result, sizes, strides)
+    return result
+
+
+@kernel
+def _offsets(sizes: Integers, strides: Integers) -> Integers:
+    """List, for each cell of some axes in C order, its offset in each of the three tables."""
+    offsets, count = np.zeros((sizes.prod(), 3), np.uintp), 1
+    for axis in range(len(sizes) - 1, -1, -1):
+        for cell in range(count, count * sizes[axis]):
+            for table in range(3):
+                offsets[cell, table] = offsets[cell - count, table] + np.uintp(strides[axis, table])
+        count *= sizes[axis]
+    return offsets
+
+
+@kernel
+def _accumulate(a: Floats, b: Floats, result: Floats, sizes: Integers, strides: Integers) -> None:
+    """Count through the outer axes, look up a block of inner ones, and vectorise a long last one."""
+    run = sizes[-1] if sizes[-1] >= _RUN else 1
+    stop = split = len(sizes) - (run > 1)
+    while split > 0 and sizes[split - 1 :].prod() <= _BLOCK * max(run, 4):
+        split -= 1
+    block = _offsets(sizes[split:stop], strides[split:stop])
+    in_a, in_b, in_result = strides[-1, 0] > 0, strides[-1, 1] > 0, strides[-1, 2] > 0
+    digits, i, j, k = np.zeros(split, np.int64), 0, 0, 0
+    for _ in range(sizes[:split].prod()):
+        x, y, z = a[i:], b[j:], result[k:]
+        if run == 1:
+            for cell in range(len(block)):
+                z[block[cell, 2]] += x[block[cell, 0]] * y[block[cell, 1]]
+        else:
+            _runs_of(x, y, z, block, np.uintp(run), in_a, in_b, in_result)
+        for axis in range(split - 1, -1, -1):
+            step = 1 if digits[axis] + 1 < sizes[axis] else -digits[axis]
+            digits[axis] += step
+            i += step * strides[axis, 0]
+            j += step * strides[axis, 1]
+            k += step * strides[axis, 2]
+            if step == 1:
+                break
+
+
+@summing_kernel
+def _runs_of(
+    a: Floats,
+    b: Floats,
+    result: Floats,
+    block: Integers,
+    run: int,
+    in_a: bool,
+    in_b: bool,
+    in_result: bool,
+) -> None:
+    first, second = 0, 1
+    if not in_a:
+        a, b, first, second, in_b = b, a, 1, 0, False
+    for cell in range(len(block)):
+        i, j, k = block[cell, first], block[cell, second], block[cell, 2]
+        weight, total = b[j], 0.0
+        if in_result and in_b:
+            for step in range(run):
+                result[k + step] += a[i + step] * b[j + step]
+        elif in_result:
+            for step in range(run):
+                result[k + step] += a[i + step] * weight
+        else:
+            for step in range(run):
+                total += a[i + step] * (b[j + step] if in_b else weight)
+            result[k] += total

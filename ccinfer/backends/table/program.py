@@ -1,0 +1,155 @@
+"""A fixed sequence of table contractions, run forward for the total and back for posteriors."""
+
+import math
+
+import numpy as np
+
+from ccinfer.arrays import Floats, Integers
+from ccinfer.backends.base import Blueprint, Counts, SharedCircuit
+from ccinfer.backends.table.arithmetic import Arithmetic, Logarithmic, RangeError, Scaled, Table
+from ccinfer.budget import Budget
+from ccinfer.model.graph import Factor, Scope
+from ccinfer.planning.products import plan_products
+
+_WORTH_COMPILING = 2**22  # cells; a smaller program never waits for numba
+_SECONDS_PER_ENTRY = 8e-10  # to read or write it
+_SECONDS_PER_CELL, _SECONDS_PER_MATRIX_CELL = 4e-10, 6e-11
+_SECONDS_PER_CALL = 1e-5
+_BATCH_BYTES = 2**25
+
+
+class TableProgram(SharedCircuit):
+    """Operands are numbered: first the factors, then the result of each product in turn."""
+
+    def __init__(self, blueprint: Blueprint) -> None:
+        self._blueprint = blueprint
+        given, position = set(blueprint.given), blueprint.tree.position
+        self._factors = list(blueprint.graph.mentioning_all().factors)
+        scopes = [tuple(v for v in factor.scope if v not in given) for factor in self._factors]
+        self._sources = self._find_sources(scopes)
+        self._products = plan_products(blueprint.graph, blueprint.tree, scopes)
+
+        # An axis is named by its variable's place in the order, and the rows come last of all.
+        self._row_axis = len(position)
+        self._axes = [
+            (*sorted(map(position.__getitem__, scope)), self._row_axis)
+            for scope in (*scopes, *(product.scope for product in self._products))
+        ]
+        self._needs_gradient = [False] * len(scopes)
+        for source in self._sources:
+            self._needs_gradient[source] = True
+        for left, right, _ in self._products:
+            self._needs_gradient.append(self._wanted(left) or self._wanted(right))
+        self._forecast()
+
+    def count(self, rows: Integers, budget: Budget) -> Counts:
+        batch = max(1, int(min(_BATCH_BYTES, budget.memory) / self.bytes_per_row))
+        parts = [self._count(rows[k : k + batch], budget) for k in range(0, len(rows), batch)]
+        return Counts(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
+
+    def _count(self, rows: Integers, budget: Budget) -> Counts:
+        try:
+            with np.errstate(over="ignore", invalid="ignore"):
+                compiled = self.size * len(rows) > _WORTH_COMPILING
+                counts = self.run(Scaled(compiled), rows, budget)
+            if np.isfinite(counts.posteriors).all():  # a gradient can overflow at a zero
+                return counts
+        except RangeError:
+            pass
+        return self.run(Logarithmic(), rows, budget)
+
+    def run(self, arithmetic: Arithmetic, rows: Integers, budget: Budget) -> Counts:
+        columns = dict(zip(self._blueprint.given, rows.T, strict=True))
+        tables = {
+            index: arithmetic.leaf(self._axes[index], self._leaf(factor, columns, len(rows)))
+            for index, factor in enumerate(self._factors)
+        }
+        one = arithmetic.leaf((self._row_axis,), np.zeros(len(rows)))
+        steps = list(enumerate(self._products, start=len(self._factors)))
+        for index, (left, right, _) in steps:
+            budget.check_time()
+            other = one if right is None else tables[right]
+            tables[index] = arithmetic.product(tables[left], other, self._axes[index])
+            for operand, sibling in ((left, right), (right, left)):
+                if operand is not None and operand >= len(self._factors):
+                    if not self._wanted(sibling):
+                        tables[operand].values = _shape_only(tables[operand].values)
+
+        root = len(self._axes) - 1
+        log_totals, gradient = arithmetic.total(tables[root])
+        gradients = {root: gradient}
+        for index, (left, right, _) in reversed(steps):
+            del tables[index]
+            if self._needs_gradient[index]:
+                budget.check_time()
+                above = gradients.pop(index)
+                for operand, sibling in ((left, right), (right, left)):
+                    if operand is not None and self._needs_gradient[operand]:
+                        other = one if sibling is None else tables[sibling]
+                        gradients[operand] = arithmetic.gradient(
+                            tables[operand], other, self._axes[index], above
+                        )
+
+        joints = {k: arithmetic.posterior(tables[k], gradients[k]) for k in set(self._sources)}
+        posteriors = [np.empty((0, len(rows)))] + [
+            self._sum_to(scope, tables[source], joints[source])
+            for scope, source in zip(self._blueprint.scopes, self._sources, strict=True)
+        ]
+        return Counts(log_totals, np.concatenate(posteriors))
+
+    def _wanted(self, operand: int | None) -> bool:
+        return operand is not None and self._needs_gradient[operand]
+
+    def _find_sources(self, scopes: list[Scope]) -> list[int]:
+        """Pick for each wanted scope a small factor that holds it, and add one if there is none."""
+        smallest: dict[Scope, int] = {}
+        for index in sorted(range(len(scopes)), key=lambda k: self._factors[k].log_values.size):
+            for scope in (scopes[index], *((variable,) for variable in scopes[index])):
+                smallest.setdefault(scope, index)
+        for scope in self._blueprint.scopes:
+            if smallest.setdefault(scope, len(scopes)) == len(scopes):
+                self._factors.append(self._blueprint.graph.ones(scope))
+                scopes.append(scope)
+        return [smallest[scope] for scope in self._blueprint.scopes]
+
+    def _leaf(self, factor: Factor, columns: dict[int, Integers], row_count: int) -> Floats:
+        """Return the logs of `factor` for each row, with its axes in the order of elimination."""
+        position, scope = self._blueprint.tree.position, factor.scope
+        axes = sorted(range(len(scope)), key=lambda k: position.get(scope[k], self._row_axis))
+        table = factor.log_values.transpose(axes)
+        if given := [columns[scope[axis]] for axis in axes if scope[axis] in columns]:
+            return table[(..., *given)]
+        return table[..., None] if row_count == 1 else table[..., None].repeat(row_count, axis=-1)
+
+    def _sum_to(self, scope: Scope, table: Table, joint: Floats) -> Floats:
+        kept = [table.axes.index(self._blueprint.tree.position[variable]) for variable in scope]
+        last = joint.ndim - 1
+        summed: Floats = np.einsum(joint, range(joint.ndim), [*kept, last])
+        return summed.reshape(-1, joint.shape[-1])
+
+    def _forecast(self) -> None:
+        shape = (*self._blueprint.graph.shape(self._blueprint.tree.order), 1)
+        entries = [float(math.prod(shape[axis] for axis in axes)) for axes in self._axes]
+        self.size, self.seconds_per_row, calls = 0, 0.0, len(self._factors)
+        kept = 3 * sum(entries[: len(self._factors)])
+        for index, (left, right, _) in enumerate(self._products, start=len(self._factors)):
+            operands = [left] if right is None else [left, right]
+            cells = math.prod(shape[a] for a in {a for k in operands for a in self._axes[k]})
+            moved = entries[index] + sum(entries[k] for k in operands)
+            arithmetic = min(cells * _SECONDS_PER_CELL, 4 * moved * _SECONDS_PER_ENTRY)
+            arithmetic += cells * _SECONDS_PER_MATRIX_CELL
+            passes = 1 + self._wanted(left) + self._wanted(right)
+            self.size += cells
+            self.seconds_per_row += passes * (moved * _SECONDS_PER_ENTRY + arithmetic)
+            calls += passes
+            kept += entries[left] * self._wanted(right)
+            kept += entries[right] * self._wanted(left) if right is not None else 0
+        self.bytes_per_row = 8 * (kept + 4 * max(entries))
+        self.seconds_per_row += (
+            calls * _SECONDS_PER_CALL * min(1, self.bytes_per_row / _BATCH_BYTES)
+        )
+
+
+def _shape_only(values: Floats) -> Floats:
+    """Release a table that the backward pass will not read."""
+    return np.broadcast_to(0.0, values.shape) if values.size > 1024 else values

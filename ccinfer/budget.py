@@ -1,0 +1,60 @@
+"""Limits on time and memory."""
+
+import math
+import re
+import time
+from dataclasses import dataclass
+from numbers import Real
+from pathlib import Path
+
+import psutil
+
+from ccinfer.errors import OutOfTimeError
+
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_SHARE_OF_MEMORY = 0.5
+
+
+@dataclass(frozen=True)
+class Budget:
+    """What a step may use: bytes of memory, until a deadline on the monotonic clock."""
+
+    memory: float = math.inf
+    deadline: float = math.inf
+    edges: float = math.inf
+    """A compilation may give up once its circuit is sure to be larger than this."""
+
+    @property
+    def seconds_left(self) -> float:
+        return self.deadline - time.monotonic()
+
+    def check_time(self) -> None:
+        if self.seconds_left < 0:
+            raise OutOfTimeError
+
+
+def parse_memory(limit: object) -> float:
+    """Return the bytes meant by "auto", by a number, or by text such as "2G" or "512 MiB"."""
+    if isinstance(limit, str):
+        if limit == "auto":
+            return _SHARE_OF_MEMORY * _installed_memory()
+        match = re.fullmatch(r"\s*(\d+\.?\d*(?:e\d+)?)\s*(?:([kmgt])i?)?b?\s*", limit.lower())
+        if match and float(match[1]) > 0:
+            return float(match[1]) * 1024.0 ** " kmgt".index(match[2] or " ")
+    elif isinstance(limit, Real) and not isinstance(limit, bool) and float(limit) > 0:
+        return float(limit)
+    raise ValueError(
+        f"memory_limit must be 'auto', a positive number of bytes or text such as '2G', "
+        f"not {limit!r}."
+    )
+
+
+def _installed_memory() -> int:
+    """Return the machine's memory or its container's, which unlike free memory is repeatable."""
+    limits = [psutil.virtual_memory().total]
+    for path in map(Path, _CONTAINER_LIMITS):
+        try:
+            limits.append(int(path.read_text()))
+        except (OSError, ValueError):  # no container, or the word "max"
+            continue
+    return int(min(limits))

@@ -1,0 +1,72 @@
+"""The command line's grammar."""
+
+import argparse
+from importlib.metadata import version
+from pathlib import Path
+from typing import NoReturn
+
+from ccinfer.backends import BACKENDS
+from ccinfer.engine.settings import ORDERS, PROPOSALS
+from ccinfer.sampling.policies import POLICIES
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message} (see {self.prog} --help)")
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="ccinfer", description="Inference in discrete Bayesian and Markov networks."
+    )
+    parser.add_argument("--version", action="version", version=f"ccinfer {version('ccinfer')}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        added = commands.add_parser(name, help=summary, description=summary)
+        added.add_argument("model", type=Path, metavar="MODEL", help="a model file, gzipped or not")
+        _add_options(added)
+        return added
+
+    query = command("query", "a table of some variables' marginals, with 95%% intervals")
+    query.add_argument("variables", nargs="+", metavar="VAR")
+    command("mar", "all marginals, in the UAI result format")
+    command("pr", "log10 of the partition function, in the UAI result format")
+    return parser
+
+
+def _add_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--evidence", nargs="+", action="extend", default=[], metavar="NAME=STATE")
+    add("--evidence-file", type=Path, metavar="FILE", help="evidence in the UAI format")
+    add("--json", action="store_true", help="print JSON, at full precision")
+
+    add = parser.add_argument_group("budgets (the first one reached ends the run)").add_argument
+    add("--time-limit", type=float, metavar="SECONDS")
+    add("--samples", type=int, metavar="N")
+    add("--tol", type=float, help="the largest half-width wanted for a 95%% interval")
+    add("--memory-limit", default="auto", metavar="SIZE", help="such as 2G")
+
+    add = parser.add_argument_group("method").add_argument
+    add(
+        "--size-limit",
+        type=_size_limit,
+        default="auto",
+        metavar="EDGES",
+        help="a number, auto or none",
+    )
+    add("--backend", choices=list(BACKENDS), default="sdd")
+    add("--policy", choices=["auto", *POLICIES], default="auto")
+    add("--order", choices=["auto", *ORDERS], default="auto")
+    add("--proposal", choices=["auto", *PROPOSALS], default="auto")
+    add("--no-presolve", action="store_true", help="never answer with dense tables")
+    add("--seed", type=int)
+    add("--jobs", type=int, metavar="N", help="cores to use; -1 for all")
+
+
+def _size_limit(text: str) -> float | str | None:
+    words = {"auto": "auto", "none": None}
+    try:
+        return words[text] if text in words else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"must be a number, auto or none, not {text!r}") from None

@@ -1,0 +1,59 @@
+"""An estimator's results as text."""
+
+import json
+import math
+from collections.abc import Hashable, Sequence
+
+from ccinfer.estimator import CollapsedCompilationInference
+
+
+def uai_marginals(infer: CollapsedCompilationInference) -> str:
+    rows = [factor.values.tolist() for factor in infer.marginals_.values()]
+    numbers = [len(rows), *(number for row in rows for number in (len(row), *row))]
+    return "MAR\n" + " ".join(map(repr, numbers))
+
+
+def uai_partition(infer: CollapsedCompilationInference) -> str:
+    return f"PR\n{infer.log_partition_ / math.log(10)!r}"
+
+
+def table(infer: CollapsedCompilationInference, variables: Sequence[Hashable]) -> str:
+    rows, marginals = [("variable", "state", "probability", "95% interval")], infer.marginals_
+    for name in variables:
+        factor = marginals[name]
+        columns = factor.state_names[name], factor.values, *infer.confidence_interval(name)
+        for state, p, low, high in zip(*columns, strict=True):
+            interval = "exact" if infer.is_exact_ else f"[{low:.6f}, {high:.6f}]"
+            rows.append(
+                (str(name), str(state), f"{p:.6f}" if p == 0 or p > 1e-4 else f"{p:.2e}", interval)
+            )
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def as_json(infer: CollapsedCompilationInference, variables: Sequence[Hashable] | None) -> str:
+    marginals, intervals, factors = {}, {}, infer.marginals_
+    for name in factors if variables is None else variables:
+        states = list(map(str, factors[name].state_names[name]))
+        marginals[str(name)] = dict(zip(states, factors[name].values.tolist(), strict=True))
+        low, high = infer.confidence_interval(name)
+        intervals[str(name)] = {state: [low[k], high[k]] for k, state in enumerate(states)}
+    error = infer.log_partition_error_
+    result = {
+        "marginals": marginals,
+        "intervals": intervals,
+        "log_partition": infer.log_partition_,
+        "log_partition_error": error if math.isfinite(error) else None,
+        "exact": infer.is_exact_,
+        "n_samples": infer.n_samples_,
+    }
+    return json.dumps(result, allow_nan=False)
+
+
+def status(infer: CollapsedCompilationInference) -> str:
+    if infer.is_exact_:
+        return "exact"
+    return (
+        f"an estimate from {infer.n_samples_:,} samples; "
+        f"the widest 95% interval is +-{infer.history_[-1]['margin']:.2g}"
+    )

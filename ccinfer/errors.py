@@ -1,0 +1,32 @@
+"""The exceptions that ccinfer raises on purpose."""
+
+
+class ImpossibleEvidenceError(ValueError):
+    """The evidence is proven to have probability zero."""
+
+    def __init__(
+        self, message: str = "The evidence is impossible: the model gives it probability zero."
+    ) -> None:
+        super().__init__(message)
+
+
+class AllSamplesRejectedError(RuntimeError):
+    """No sample had a positive weight, but the evidence is not proven to be impossible."""
+
+
+class UnknownStateError(ValueError, KeyError):
+    """A variable has no such state. It is also a KeyError, which is what pgmpy raises."""
+
+    __str__ = ValueError.__str__  # KeyError would put the message in quotes
+
+
+class UnsupportedModelError(TypeError, ValueError, NotImplementedError):
+    """The model is not a discrete network. pgmpy raises each of these bases for that."""
+
+
+class TooLargeError(ValueError):
+    """A circuit or a table would not fit within its limit."""
+
+
+class OutOfTimeError(Exception):
+    """A step that cannot finish in time gave up. It never reaches the user."""

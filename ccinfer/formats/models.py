@@ -1,0 +1,74 @@
+"""Read a model from any supported file."""
+
+import os
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from ccinfer.formats.text import decode, read_bytes
+from ccinfer.formats.uai import read_uai
+from ccinfer.model.conversion import to_network
+
+
+def read_model(path: str | os.PathLike[str]) -> Any:
+    """Read a pgmpy model from a file, which may be gzipped.
+
+    Parameters
+    ----------
+    path : str or path
+        Its suffix gives the format: ``.uai``, ``.bif``, ``.xmlbif`` or ``.xml``, ``.net``, or
+        ``.xdsl``, with or without ``.gz`` after it.
+
+    Returns
+    -------
+    DiscreteBayesianNetwork or DiscreteMarkovNetwork
+        The variables and states of a UAI file are named by their integers.
+    """
+    path = Path(path)
+    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
+    if suffix not in _READERS:
+        raise ValueError(
+            f"Cannot tell the format of {path} from its suffix. "
+            f"Use one of {', '.join(_READERS)}, with or without .gz."
+        )
+    return _READERS[suffix](path)
+
+
+def _through_pgmpy(name: str, parse: Callable[[Any, str], Any]) -> Callable[[Path], Any]:
+    def read(path: Path) -> Any:
+        from pgmpy import readwrite  # noqa: PLC0415 (slow to import, and UAI files never need it)
+
+        data = read_bytes(path)
+        declared = re.match(
+            rb"""\s*<\?xml[^>]*encoding=["']((?:iso-|windows-)[\w-]+)""", data, re.I
+        )
+        try:
+            text = decode(data, path, declared[1].decode() if declared else None)
+        except LookupError as error:
+            raise ValueError(f"{path}: {error}.") from error
+        text = re.sub(r"^\s*<\?xml[^>]*\?>", "", text)
+        try:
+            if name in ("BIF", "NET") and text.count("{") != text.count("}"):
+                raise ValueError("its braces do not match")
+            model = parse(readwrite, text + "\n")
+            to_network(model)  # pgmpy's readers skip what they cannot parse
+        except Exception as error:  # they fail with every kind of exception
+            cause = " ".join(str(error).split())[:200]
+            raise ValueError(
+                f"{path} is truncated or is not a valid {name} file ({type(error).__name__}: {cause})"
+            ) from error
+        return model
+
+    return read
+
+
+_XMLBIF = _through_pgmpy("XMLBIF", lambda pg, text: pg.XMLBIFReader(string=text).get_model())
+_READERS: dict[str, Callable[[Path], Any]] = {
+    ".uai": read_uai,
+    ".bif": _through_pgmpy("BIF", lambda pg, text: pg.BIFReader(string=text).get_model()),
+    ".xmlbif": _XMLBIF,
+    ".xml": _XMLBIF,
+    ".net": _through_pgmpy("NET", lambda pg, text: pg.NETReader(string=text).get_model()),
+    ".xdsl": _through_pgmpy("XDSL", lambda pg, text: pg.XDSLReader(string=text).get_model()),
+}

@@ -1,0 +1,48 @@
+"""Read a text file as people save it: gzipped or not, and in any encoding that marks itself."""
+
+import codecs
+import gzip
+import zlib
+from pathlib import Path
+
+MAX_UNPACKED_BYTES = 2**30
+
+_GZIP_MAGIC = b"\x1f\x8b"
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: Path) -> bytes:
+    with path.open("rb") as file:
+        opened = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == _GZIP_MAGIC else file
+        chunks, size = [], 0
+        try:
+            while size <= MAX_UNPACKED_BYTES and (chunk := opened.read(2**24)):
+                chunks.append(chunk)
+                size += len(chunk)
+        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+            raise ValueError(f"{path}: the gzip data is truncated or damaged ({error}).") from error
+    if size > MAX_UNPACKED_BYTES:
+        raise ValueError(f"{path} holds more than the limit of {MAX_UNPACKED_BYTES:,} bytes.")
+    return b"".join(chunks)
+
+
+def decode(data: bytes, path: Path, encoding: str | None = None) -> str:
+    """Return the text with plain newlines. `encoding` is for a file with no mark that is not UTF-8."""
+    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if marked is None and b"\0" in data[:2] and len(data) % 2 == 0:
+        marked = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    if data.startswith(codecs.BOM_UTF8):
+        marked = "utf-8-sig"
+    try:
+        text = data.decode(marked or encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise ValueError(
+            f"{path}, line {line}: this is not {error.encoding} text. Save the file as UTF-8."
+        ) from error
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")

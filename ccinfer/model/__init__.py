@@ -1,0 +1,1 @@
+"""Models as integer-indexed factor graphs, and the way there from pgmpy."""

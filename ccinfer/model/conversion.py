@@ -1,0 +1,168 @@
+"""From pgmpy's models and factors to a `Network`, and from tables back to pgmpy's factors.
+
+The checks are our own because pgmpy's `check_model` takes quadratic time and lets NaN through.
+"""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+from pgmpy import models
+from pgmpy.factors.discrete import DiscreteFactor, TabularCPD
+
+from ccinfer.arrays import Floats, log
+from ccinfer.errors import UnsupportedModelError
+from ccinfer.model.graph import Factor, FactorGraph
+from ccinfer.model.network import Network, listed
+
+_COLUMN_TOLERANCE = 0.01 + 1e-5  # pgmpy's own
+_UNDIRECTED = (models.DiscreteMarkovNetwork, models.FactorGraph, models.ClusterGraph)
+_CONTINUOUS = (models.LinearGaussianBayesianNetwork, models.FunctionalBayesianNetwork)
+
+
+def to_network(model: Any) -> Network:
+    """Check `model` and copy it. Nothing in the result shares memory with it."""
+    is_bayesian = isinstance(model, models.DiscreteBayesianNetwork)
+    if isinstance(model, _CONTINUOUS):
+        raise UnsupportedModelError(
+            f"ccinfer needs discrete variables, and a {type(model).__name__} has continuous ones."
+        )
+    if not is_bayesian and not isinstance(model, _UNDIRECTED):
+        raise UnsupportedModelError(
+            "The model must be a pgmpy DiscreteBayesianNetwork, NaiveBayes, DiscreteMarkovNetwork, "
+            f"FactorGraph or JunctionTree, not {type(model).__name__}."
+        )
+    names = _variables(model)
+    if not names:
+        raise ValueError("The model has no variables.")
+    sources = _cpds(model, names) if is_bayesian else list(model.factors)
+    numbers = {name: number for number, name in enumerate(names)}
+    states = _agreed_states(sources, numbers)
+    factors = [_convert(source, numbers, states, "The model's factor") for source in sources]
+    graph = FactorGraph(dict(enumerate(map(len, states))), factors)
+    return Network(
+        names, states, graph, is_bayesian, is_bayesian or isinstance(model, models.JunctionTree)
+    )
+
+
+def fingerprint(model: Any) -> object:
+    """Return something that compares unequal once the model's tables have been edited."""
+    sources = getattr(model, "cpds", None) or getattr(model, "factors", ())
+    tables = [np.asarray(getattr(source, "values", 0)).tobytes() for source in sources]
+    return id(model), len(getattr(model, "nodes", ())), list(map(id, sources)), tables
+
+
+def align(network: Network, source: DiscreteFactor, role: str) -> tuple[list[int], Floats]:
+    """Return a user's factor as variable numbers and a table in the network's order of states."""
+    if not isinstance(source, DiscreteFactor):
+        raise ValueError(f"{role} must be a DiscreteFactor or a TabularCPD, not {source!r}.")
+    variables = [network.number(name) for name in source.variables]
+    return variables, _reorder(source, [network.states[v] for v in variables], role)
+
+
+def to_likelihood(network: Network, source: DiscreteFactor) -> Factor:
+    """Convert one piece of virtual evidence."""
+    variables, values = align(network, source, "Virtual evidence")
+    if len(variables) != 1:
+        raise ValueError(
+            f"Virtual evidence must be on one variable, but this is on {source.variables}."
+        )
+    return Factor.over(variables, _checked_log(values, source, "Virtual evidence"))
+
+
+def to_pgmpy(network: Network, variables: Sequence[int], values: Floats) -> DiscreteFactor:
+    state_names = {network.names[v]: list(network.states[v]) for v in variables}
+    return DiscreteFactor(list(state_names), values.shape, values, state_names)
+
+
+def _variables(model: Any) -> list[Hashable]:
+    if isinstance(model, models.ClusterGraph):
+        return list(dict.fromkeys(name for clique in model.nodes for name in clique))
+    return [node for node in model.nodes if not isinstance(node, DiscreteFactor)]
+
+
+def _cpds(model: Any, names: Sequence[Hashable]) -> list[TabularCPD]:
+    cpds = {cpd.variable: cpd for cpd in model.cpds}
+    for name in names:
+        if name not in cpds:
+            raise ValueError(f"The variable {name!r} has no CPD. Add one with model.add_cpds.")
+        cpd, parents = cpds[name], list(model.predecessors(name))
+        if not isinstance(cpd, TabularCPD):
+            raise UnsupportedModelError(
+                f"ccinfer needs discrete TabularCPDs, but {name!r} has a {type(cpd).__name__}."
+            )
+        if set(cpd.variables[1:]) != set(parents):
+            raise ValueError(
+                f"The CPD of {name!r} is conditioned on {cpd.variables[1:]}, "
+                f"but its parents are {parents}."
+            )
+        values = np.asarray(cpd.values, dtype=np.float64)
+        _checked_log(values, cpd, "The CPD")
+        sums = values.sum(axis=0).ravel()
+        if abs((worst := sums[abs(sums - 1).argmax()]) - 1) > _COLUMN_TOLERANCE:
+            raise ValueError(f"A column in the CPD of {name!r} sums to {worst:g}, not to 1.")
+    return [cpds[name] for name in names]
+
+
+def _own_states(source: DiscreteFactor, axis: int) -> list[Hashable]:
+    name, size = source.variables[axis], source.values.shape[axis]
+    states = list(source.state_names.get(name, range(size)))
+    if len(states) != size or not size:
+        raise ValueError(f"The variable {name!r} has {size} states, but its names are {states}.")
+    return states
+
+
+def _is_unnamed(states: Sequence[Hashable]) -> bool:
+    """Tell whether these are the numbers that pgmpy makes up when a factor gives no names."""
+    return all(type(state) is int and state == index for index, state in enumerate(states))
+
+
+def _agreed_states(sources: Sequence[Any], numbers: dict[Hashable, int]) -> list[list[Hashable]]:
+    """Take each variable's states from its own CPD, or else the first factor that names them."""
+    found: dict[Hashable, list[Hashable]] = {}
+    for source in sources:
+        if not isinstance(source, DiscreteFactor):
+            raise UnsupportedModelError(f"ccinfer needs discrete factors, not {source!r}.")
+        if isinstance(source, TabularCPD):
+            found.setdefault(source.variable, _own_states(source, 0))
+    for source in sources:
+        for axis, name in enumerate(source.variables):
+            if name not in numbers:
+                raise ValueError(f"A factor mentions {name!r}, which is not a node of the model.")
+            known = found.setdefault(name, own := _own_states(source, axis))
+            if len(known) == len(own) and _is_unnamed(known) and set(known) != set(own):
+                found[name] = own
+    if missing := [name for name in numbers if name not in found]:
+        raise ValueError(f"No factor mentions {listed(missing)}, so the states are unknown.")
+    return [found[name] for name in numbers]
+
+
+def _convert(
+    source: DiscreteFactor, numbers: dict[Hashable, int], states: list[list[Hashable]], role: str
+) -> Factor:
+    variables = [numbers[name] for name in source.variables]
+    values = _reorder(source, [states[variable] for variable in variables], role)
+    return Factor.over(variables, _checked_log(values, source, role))
+
+
+def _reorder(source: DiscreteFactor, states: Sequence[Sequence[Hashable]], role: str) -> Floats:
+    values = np.asarray(source.values, dtype=np.float64)
+    for axis, wanted in enumerate(states):
+        own = _own_states(source, axis)
+        if own == wanted:
+            continue
+        if set(own) == set(wanted):
+            values = values.take([own.index(state) for state in wanted], axis=axis)
+        elif len(own) != len(wanted) or not _is_unnamed(own):
+            raise ValueError(
+                f"{role} over {source.variables} gives {source.variables[axis]!r} the states "
+                f"{listed(own)}, but the model's are {listed(wanted)}."
+            )
+    return values
+
+
+def _checked_log(values: Floats, source: DiscreteFactor, role: str) -> Floats:
+    if not 0 <= values.min() <= values.max() < np.inf:
+        flaw = "NaN" if np.isnan(values).any() else "negative" if values.min() < 0 else "infinite"
+        raise ValueError(f"{role} over {source.variables} has an entry that is {flaw}.")
+    return log(values)

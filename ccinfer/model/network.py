@@ -1,0 +1,92 @@
+"""A pgmpy model as a factor graph over integers, with the names that go with it."""
+
+import difflib
+from collections.abc import Collection, Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ccinfer.arrays import log_sum
+from ccinfer.model.graph import Factor, FactorGraph
+
+_NAMES_LISTED = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    names: Sequence[Hashable]
+    states: Sequence[Sequence[Hashable]]
+    graph: FactorGraph
+    is_bayesian: bool
+    """If so, factor k is the conditional distribution of variable k."""
+    is_normalized: bool
+    """Whether pgmpy reports probabilities for this kind of model, and not raw products."""
+
+    def equals(self, other: "Network") -> bool:
+        if (self.names, self.states, len(self.graph.factors)) != (
+            other.names,
+            other.states,
+            len(other.graph.factors),
+        ):
+            return False
+        pairs = zip(self.graph.factors, other.graph.factors, strict=True)
+        return all(
+            a.scope == b.scope and np.array_equal(a.log_values, b.log_values) for a, b in pairs
+        )
+
+    @cached_property
+    def _numbers(self) -> dict[Hashable, int]:
+        return {name: number for number, name in enumerate(self.names)}
+
+    def number(self, name: Hashable) -> int:
+        """Return the number of the variable with this name, or explain that there is none."""
+        try:
+            return self._numbers[name]
+        except (KeyError, TypeError):
+            by_text = {str(known): known for known in self.names}
+            close = difflib.get_close_matches(str(name), by_text, n=1)
+            hint = f" Did you mean {by_text[close[0]]!r}?" if close else ""
+            raise ValueError(
+                f"The model has no variable {name!r}.{hint} Its variables are {listed(self.names)}."
+            ) from None
+
+    def relevant_graph(
+        self, observed: Collection[int], wanted: Collection[int] | None
+    ) -> FactorGraph:
+        """Return the part of the graph that bears on the evidence and the `wanted` variables."""
+        if not self.is_bayesian:
+            return self.graph
+        if wanted is not None:
+            kept = sorted(self._ancestors([*observed, *wanted]))
+            cardinalities = {variable: self.graph.cardinalities[variable] for variable in kept}
+            return FactorGraph(cardinalities, [self.graph.factors[variable] for variable in kept])
+        # Columns may miss one by a rounding error. Pruning would ignore that in a node with no
+        # evidence below it, and so must the whole graph.
+        informative = self._ancestors(observed)
+        pairs = enumerate(zip(self.graph.factors, self._normalized_factors, strict=True))
+        factors = [given if v in informative else normalized for v, (given, normalized) in pairs]
+        return FactorGraph(self.graph.cardinalities, factors)
+
+    def _ancestors(self, variables: Iterable[int]) -> set[int]:
+        found, waiting = set(), list(variables)
+        while waiting:
+            if (variable := waiting.pop()) not in found:
+                found.add(variable)
+                waiting += self.graph.factors[variable].scope
+        return found
+
+    @cached_property
+    def _normalized_factors(self) -> list[Factor]:
+        factors = []
+        for variable, factor in enumerate(self.graph.factors):
+            parents = tuple(other for other in factor.scope if other != variable)
+            log_sums = log_sum(factor.log_values, factor.scope.index(variable))
+            is_off = abs(log_sums).max() > 1e-14
+            factors.append(factor.multiply(Factor(parents, -log_sums)) if is_off else factor)
+        return factors
+
+
+def listed(names: Sequence[Hashable]) -> str:
+    shown = ", ".join(map(repr, names[:_NAMES_LISTED]))
+    return shown + (f", ... ({len(names):,} in all)" if len(names) > _NAMES_LISTED else "")

@@ -1,0 +1,122 @@
+"""What is being asked of a network, and the smallest graph that answers it."""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ccinfer.arrays import Floats
+from ccinfer.model.conversion import to_likelihood
+from ccinfer.model.graph import Factor, FactorGraph
+from ccinfer.model.network import Network, listed
+from ccinfer.model.outputs import Outputs
+from ccinfer.model.simplify import simplify
+from ccinfer.model.states import find_state
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Observed states and likelihoods, in a form that compares and hashes by value."""
+
+    states: tuple[tuple[int, int], ...] = ()
+    log_likelihoods: tuple[tuple[int, tuple[float, ...]], ...] = ()
+
+    @cached_property
+    def variables(self) -> list[int]:
+        return [variable for variable, _ in (*self.states, *self.log_likelihoods)]
+
+    def updated(self, network: Network, evidence: Any, virtual_evidence: Any) -> "Evidence":
+        """Check a user's arguments, and replace the parts that are not None."""
+        return Evidence(
+            self.states if evidence is None else _read_states(network, evidence),
+            self.log_likelihoods
+            if virtual_evidence is None
+            else _read_likelihoods(network, virtual_evidence),
+        )
+
+    def check_unobserved(self, network: Network, variables: Iterable[int]) -> None:
+        if both := [network.names[v] for v in sorted(dict(self.states).keys() & variables)]:
+            raise ValueError(
+                f"Can't have the same variables in both `variables` and `evidence`: {listed(both)}."
+            )
+
+
+def _read_states(network: Network, evidence: Any) -> tuple[tuple[int, int], ...]:
+    if not hasattr(evidence, "items"):
+        raise ValueError(
+            f"evidence must be a dict of variables and their states, not {evidence!r}."
+        )
+    numbered = [(network.number(name), name, value) for name, value in evidence.items()]
+    return tuple(sorted((v, find_state(name, network.states[v], x)) for v, name, x in numbered))
+
+
+def _read_likelihoods(network: Network, factors: Any) -> tuple[tuple[int, tuple[float, ...]], ...]:
+    if not isinstance(factors, Iterable) or isinstance(factors, str | Mapping):
+        raise ValueError("virtual_evidence must be a list of TabularCPDs or DiscreteFactors.")
+    likelihoods = [to_likelihood(network, factor) for factor in factors]
+    return tuple(sorted((f.scope[0], tuple(f.log_values.tolist())) for f in likelihoods))
+
+
+def read_variables(network: Network, names: Iterable[Hashable]) -> tuple[int, ...]:
+    if isinstance(names, str) or not isinstance(names, Iterable):
+        raise TypeError(f"variables must be a list of names, such as [{names!r}].")
+    variables = [network.number(name) for name in names]
+    if len(set(variables)) < len(variables):
+        twice = next(v for k, v in enumerate(variables) if v in variables[:k])
+        raise ValueError(f"The variable {network.names[twice]!r} is listed twice.")
+    # A set has an order that changes from process to process.
+    return tuple(sorted(variables) if isinstance(names, set | frozenset) else variables)
+
+
+@dataclass(frozen=True)
+class Question:
+    evidence: Evidence
+    variables: tuple[int, ...] | None = None
+    """The variables whose marginals are wanted, in increasing order, or None for all of them."""
+    joint: bool = False
+
+    def answers(self, other: "Question") -> bool:
+        if self.evidence != other.evidence or (other.joint and not self.joint):
+            return False
+        if self.variables is None or other.variables is None:
+            return self.variables is None
+        return set(other.variables) <= set(self.variables)
+
+
+class Problem:
+    """A question, reduced to some posteriors of a simplified graph."""
+
+    def __init__(self, network: Network, question: Question) -> None:
+        self.network, self.question = network, question
+        evidence = question.evidence
+        graph = network.relevant_graph(evidence.variables, question.variables)
+        likelihoods = [Factor((v,), np.array(logs)) for v, logs in evidence.log_likelihoods]
+        graph = FactorGraph(graph.cardinalities, [*graph.factors, *likelihoods])
+        self.simplified = simplify(graph, dict(evidence.states))
+        self.graph = self.simplified.graph.mentioning_all()
+        self.variables = list(
+            graph.cardinalities if question.variables is None else question.variables
+        )
+
+        scopes = [self.simplified.scope_of([variable]) for variable in self.variables]
+        if question.joint:
+            scopes.append(self.simplified.scope_of(self.variables))
+        self.outputs = Outputs(self.graph, scopes)
+        self.focus = () if question.variables is None else self.simplified.scope_of(self.variables)
+        """The variables of `graph` that the work should centre on, if any."""
+        self.centre = self.focus or tuple(self.graph.cardinalities)[-1:]
+        """Stands in for the query in the paper's orders and policies, which need one."""
+        self.structure = self.graph.joining(self.outputs.slices)
+        """The graph to plan on, in which the variables of a wanted joint are neighbours."""
+
+    def table(self, variables: Sequence[int], posteriors: Floats) -> Floats:
+        """Read the posterior of some of the network's variables off the flat outputs."""
+        if len(variables) == 1 or set(variables) == set(self.variables):
+            scope = self.simplified.scope_of(variables)
+            values = posteriors[self.outputs.slices[scope]] if scope else np.ones(())
+            return self.simplified.restore(variables, values)
+        others = [variable for variable in self.variables if variable not in variables]
+        joint = self.table([*variables, *others], posteriors)
+        return np.asarray(joint.sum(axis=tuple(range(len(variables), joint.ndim))))

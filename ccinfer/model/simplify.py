@@ -1,0 +1,168 @@
+"""Shrink a factor graph without changing its distribution.
+
+Evidence and forced states are propagated, impossible states removed, variables that determine
+each other merged, axes that a factor ignores dropped, and factors of one scope multiplied.
+"""
+
+import math
+from collections import deque
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ccinfer.arrays import Floats, Integers
+from ccinfer.errors import ImpossibleEvidenceError
+from ccinfer.model.graph import Factor, FactorGraph, Scope
+
+
+class Image(NamedTuple):
+    """What became of a variable: it is in `states[s]` whenever `variable` is in state s."""
+
+    variable: int | None
+    """None when the state is certain, and then `states` has one entry."""
+    states: Integers
+
+
+@dataclass(frozen=True)
+class Simplified:
+    """A smaller graph, and the way back to the variables of the original."""
+
+    graph: FactorGraph
+    log_constant: float
+    images: Mapping[int, Image]
+    original_cardinalities: Mapping[int, int]
+
+    def scope_of(self, originals: Iterable[int]) -> Scope:
+        """Return the variables of the smaller graph that determine `originals`."""
+        variables = {self.images[original].variable for original in originals}
+        return tuple(sorted(variable for variable in variables if variable is not None))
+
+    def restore(self, originals: Sequence[int], table: Floats) -> Floats:
+        """Turn a table over `scope_of(originals)` into one over `originals`, in that order."""
+        scope = self.scope_of(originals)
+        index = tuple(
+            states.reshape([-1 if axis == variable else 1 for axis in scope])
+            for variable, states in map(self.images.__getitem__, originals)
+        )
+        restored = np.zeros([self.original_cardinalities[original] for original in originals])
+        restored[index] = table.reshape(self.graph.shape(scope))
+        return restored
+
+
+def simplify(graph: FactorGraph, evidence: Mapping[int, int]) -> Simplified:
+    """Condition `graph` on `evidence` and shrink it. Raise if that proves Z to be zero."""
+    certain = {v: 0 for v, size in graph.cardinalities.items() if size == 1} | dict(evidence)
+    simplifier = _Simplifier(graph.condition(certain))
+    simplifier.run()
+    images = {v: Image(None, np.array([state])) for v, state in certain.items()} | simplifier.images
+    smaller = FactorGraph(simplifier.cardinalities, list(simplifier.factors.values()))
+    return Simplified(smaller, math.fsum(simplifier.log_constants), images, graph.cardinalities)
+
+
+class _Simplifier:
+    """Applies the rules to each changed factor, until none applies."""
+
+    def __init__(self, graph: FactorGraph) -> None:
+        self.cardinalities = dict(graph.cardinalities)
+        self.images = {v: Image(v, np.arange(size)) for v, size in self.cardinalities.items()}
+        self.factors: dict[Scope, Factor] = {}
+        self.log_constants: list[float] = []
+        self._originals = {variable: [variable] for variable in self.cardinalities}
+        self._scopes: dict[int, set[Scope]] = {variable: set() for variable in self.cardinalities}
+        self._changed: deque[Factor] = deque()
+        for factor in graph.factors:
+            self._add(factor)
+
+    def run(self) -> None:
+        while self._changed:
+            factor = self._changed.popleft()
+            if self.factors.get(factor.scope) is not factor:
+                continue
+            if factor.has_zeros and (self._prune_states(factor) or self._merge_twins(factor)):
+                continue
+            if ignored := _ignored_variables(factor):
+                self._add(self._remove(factor.scope).condition(dict.fromkeys(ignored, 0)))
+
+    def _add(self, factor: Factor) -> None:
+        if not factor.scope:
+            if factor.has_zeros:
+                raise ImpossibleEvidenceError
+            self.log_constants.append(float(factor.log_values))
+            return
+        if twin := self.factors.get(factor.scope):
+            factor = Factor(factor.scope, factor.log_values + twin.log_values)
+        self.factors[factor.scope] = factor
+        self._changed.append(factor)
+        for variable in factor.scope:
+            self._scopes[variable].add(factor.scope)
+
+    def _remove(self, scope: Scope) -> Factor:
+        for variable in scope:
+            self._scopes[variable].discard(scope)
+        return self.factors.pop(scope)
+
+    def _prune_states(self, factor: Factor) -> bool:
+        """Remove from one variable the states for which `factor` is always zero."""
+        possible = factor.log_values > -np.inf
+        for axis, variable in enumerate(factor.scope):
+            supported = possible.any(axis=tuple(a for a in range(possible.ndim) if a != axis))
+            if not supported.all():
+                states = np.flatnonzero(supported)
+                if len(states) == 0:
+                    raise ImpossibleEvidenceError
+                self._replace(variable, Image(variable if len(states) > 1 else None, states))
+                return True
+        return False
+
+    def _merge_twins(self, factor: Factor) -> bool:
+        """Replace one variable by the other, if `factor` pairs their states one to one."""
+        if len(factor.scope) != 2:
+            return False
+        possible = factor.log_values > -np.inf
+        if not possible.sum() == possible.shape[0] == possible.shape[1]:
+            return False
+        # Rewriting the side that has less attached to it keeps long chains of twins cheap.
+        loads = [len(self._originals[v]) + len(self._scopes[v]) for v in factor.scope]
+        axis = loads.index(min(loads))
+        self._replace(factor.scope[axis], Image(factor.scope[1 - axis], possible.argmax(axis=axis)))
+        return True
+
+    def _replace(self, variable: int, image: Image) -> None:
+        """Rewrite everything that mentions `variable` in terms of its image."""
+        factors = [self._remove(scope) for scope in sorted(self._scopes[variable])]
+        originals = self._originals.pop(variable)
+        for original in originals:
+            states = self.images[original].states[image.states]
+            self.images[original] = Image(image.variable, states)
+        if image.variable is not None:
+            self._originals.setdefault(image.variable, []).extend(originals)
+            self.cardinalities[image.variable] = len(image.states)
+        if image.variable != variable:
+            del self.cardinalities[variable]
+        for factor in factors:
+            self._add(_substitute(factor, variable, image))
+
+
+def _substitute(factor: Factor, variable: int, image: Image) -> Factor:
+    if image.variable is None:
+        return factor.condition({variable: int(image.states[0])})
+    axis = factor.scope.index(variable)
+    log_values = factor.log_values.take(image.states, axis=axis)
+    if image.variable != variable and image.variable in factor.scope:
+        others = [v for v in factor.scope if v not in (variable, image.variable)]
+        diagonal = log_values.diagonal(axis1=axis, axis2=factor.scope.index(image.variable))
+        return Factor.over([*others, image.variable], diagonal)
+    return Factor.over([image.variable if v == variable else v for v in factor.scope], log_values)
+
+
+def _ignored_variables(factor: Factor) -> list[int]:
+    values = factor.log_values
+    first, stride, ignored = values.item(0), values.size, []
+    for axis, size in enumerate(values.shape):
+        stride //= size
+        # Comparing two entries first settles most axes without a pass over the table.
+        if values.item(stride) == first and (values == values.take([0], axis=axis)).all():
+            ignored.append(factor.scope[axis])
+    return ignored

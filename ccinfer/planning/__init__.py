@@ -1,0 +1,1 @@
+"""Decisions made from the structure of a model: orders and cutsets."""

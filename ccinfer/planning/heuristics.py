@@ -1,0 +1,72 @@
+"""Quick elimination orders: greedy ones for tangled graphs, sweeps for lattices."""
+
+import heapq
+import math
+from collections.abc import Callable, Iterable, Mapping
+
+from ccinfer.model.graph import FactorGraph
+
+Neighbours = Mapping[int, set[int]]
+Score = Callable[[FactorGraph, Neighbours, int], float]
+
+
+def min_neighbours(graph: FactorGraph, neighbours: Neighbours, variable: int) -> float:
+    return len(neighbours[variable])
+
+
+def min_weight(graph: FactorGraph, neighbours: Neighbours, variable: int) -> float:
+    return graph.cells(neighbours[variable])
+
+
+def min_fill(graph: FactorGraph, neighbours: Neighbours, variable: int) -> float:
+    around = neighbours[variable]
+    return sum(len(around - neighbours[other]) - 1 for other in around)
+
+
+def weighted_min_fill(graph: FactorGraph, neighbours: Neighbours, variable: int) -> float:
+    around, size = neighbours[variable], graph.cardinalities.__getitem__
+    return sum(size(v) * (sum(map(size, around - neighbours[v])) - size(v)) for v in around)
+
+
+def greedy_order(graph: FactorGraph, score: Score, max_cells: float = 2.0**60) -> list[int]:
+    """Keep eliminating the variable of least score, among those whose cluster fits `max_cells`.
+
+    The order is partial when no variable is left that fits.
+    """
+    neighbours = {variable: set(others) for variable, others in graph.neighbours.items()}
+    widest = math.log2(max(max_cells, 1))
+
+    def priority(variable: int) -> tuple[float, int, int]:
+        if len(neighbours[variable]) <= widest:
+            cells = graph.cells((variable, *neighbours[variable]))
+            if cells <= max_cells:
+                return score(graph, neighbours, variable), cells, variable
+        return math.inf, 0, variable
+
+    current = {variable: priority(variable) for variable in neighbours}
+    heap, order = sorted(current.values()), []
+    while heap and heap[0][0] < math.inf:
+        entry = heapq.heappop(heap)
+        variable = entry[-1]
+        if current.get(variable) != entry:
+            continue
+        del current[variable]
+        order.append(variable)
+        around = neighbours.pop(variable)
+        for other in around:
+            neighbours[other] |= around
+            neighbours[other] -= {other, variable}
+        for other in around:
+            current[other] = priority(other)
+            heapq.heappush(heap, current[other])
+    return order
+
+
+def breadth_first_order(graph: FactorGraph, sources: Iterable[int] = ()) -> list[int]:
+    """List every variable outward from `sources`, and other components from one of their ends."""
+    order = graph.distances(sources)
+    for variable in graph.cardinalities:
+        if variable not in order:
+            end = next(reversed(graph.distances([variable])))
+            order |= graph.distances([end])
+    return list(order)

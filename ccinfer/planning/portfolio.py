@@ -1,0 +1,74 @@
+"""Search for an elimination order, for a time that follows what the order will cost to use."""
+
+import itertools
+from collections.abc import Iterator
+
+from ccinfer.budget import Budget
+from ccinfer.model.graph import FactorGraph
+from ccinfer.planning.annealing import MOVES_PER_SECOND, anneal
+from ccinfer.planning.elimination import EliminationTree, eliminate
+from ccinfer.planning.heuristics import breadth_first_order, greedy_order, min_fill, min_weight
+
+_SECONDS_PER_VARIABLE = 1e-4  # for one quick order
+_WORTH_ANNEALING = 0.1  # seconds of use; a cheaper query never waits for numba
+_SHARE_OF_USE = 0.7
+_MOVES_PER_VARIABLE = 6_000
+_FEWEST_MOVES_PER_VARIABLE = 100
+_HOTTEST = (2.5, 0.8, 1.2, 0.5)  # a warm start refines a good order, a hot one finds another
+_HOPELESS_CELLS = 2.0**48
+_PATIENCE = 8  # restarts with no gain worth having
+
+
+def find_tree(
+    graph: FactorGraph, seconds_per_cell: float, seconds: float, budget: Budget
+) -> tuple[EliminationTree, float]:
+    """Return the best tree found within about `seconds` of work, and the work done."""
+    count = len(graph.cardinalities)
+    trees = _quick_trees(graph)
+    best, spent = next(trees), _SECONDS_PER_VARIABLE * count
+
+    def allowance() -> float:
+        if budget.seconds_left < 0:
+            return 0.0
+        return min(seconds, _SHARE_OF_USE * seconds_per_cell * best.total_cells) - spent
+
+    while allowance() > 0 and (tree := next(trees, None)):
+        best = min(best, tree, key=_cells)
+        spent += _SECONDS_PER_VARIABLE * count
+
+    if seconds_per_cell * best.total_cells < _WORTH_ANNEALING:
+        return best, spent
+    failures = 0
+    for seed, hottest in enumerate(itertools.cycle(_HOTTEST)):
+        speed = MOVES_PER_SECOND / max(1, _mean_width(best) / 8)
+        moves = min(_MOVES_PER_VARIABLE * count, speed * allowance(), speed * seconds / 3)
+        if moves < _FEWEST_MOVES_PER_VARIABLE * count or failures == _PATIENCE:
+            break
+        if seed >= 2 and best.total_cells > _HOPELESS_CELLS:
+            break
+        tree = anneal(graph, best, moves, hottest, seed)
+        failures = 0 if tree.total_cells < 0.7 * best.total_cells else failures + 1
+        best = min(best, tree, key=_cells)
+        spent += moves / speed + _SECONDS_PER_VARIABLE * count
+    return best, spent
+
+
+def _quick_trees(graph: FactorGraph) -> Iterator[EliminationTree]:
+    yield eliminate(graph, _completed(graph, greedy_order(graph, min_weight)))
+    yield eliminate(graph, breadth_first_order(graph)[::-1])
+    yield eliminate(graph, _completed(graph, greedy_order(graph, min_fill, max_cells=2.0**40)))
+
+
+def _completed(graph: FactorGraph, start: list[int]) -> list[int]:
+    """Sweep across the variables that a greedy order gave up on."""
+    if len(start) == len(graph.cardinalities):
+        return start
+    return list(dict.fromkeys(start + breadth_first_order(graph)[::-1]))
+
+
+def _cells(tree: EliminationTree) -> float:
+    return tree.total_cells
+
+
+def _mean_width(tree: EliminationTree) -> float:
+    return sum(map(len, tree.separators.values())) / len(tree.order)

@@ -1,0 +1,1 @@
+"""Online collapsed importance sampling, without replacement."""

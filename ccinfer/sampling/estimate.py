@@ -1,0 +1,239 @@
+"""The running estimate: rounds of samples, averaged, and the spread between them.
+
+Each round is unbiased whatever came before it, so the rounds' errors are uncorrelated and their
+spread measures the error. Nothing here relies on the weights within a round looking healthy.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from ccinfer.arrays import Floats, log_sum, normalized
+
+_MAX_BATCHES = 96
+_FEWEST_BATCHES = 6
+_CLEARLY_BETTER = 2.0  # a smaller gain from dropping old rounds is likely to be luck
+
+
+@dataclass(frozen=True)
+class Tally:
+    """A weighted sum of leaves: their total mass, and their average posteriors."""
+
+    log_mass: float
+    posteriors: Floats
+
+    @classmethod
+    def zero(cls, output_count: int) -> "Tally":
+        return cls(-math.inf, np.zeros(output_count))
+
+    def __add__(self, other: "Tally") -> "Tally":
+        if other.log_mass == -math.inf:
+            return self
+        mine, theirs = normalized(np.array([self.log_mass, other.log_mass]))
+        log_mass = float(np.logaddexp(self.log_mass, other.log_mass))
+        return Tally(log_mass, mine * self.posteriors + theirs * other.posteriors)
+
+    def times(self, factor: float) -> "Tally":
+        return Tally(self.log_mass + math.log(factor), self.posteriors)
+
+
+class Round(NamedTuple):
+    total: Tally
+    """The exact sum of the leaves visited before, plus an estimate of all the others."""
+    count: int
+    """How many samples were drawn, the rejected ones included."""
+    log_weights: Floats
+    log_boosts: Floats
+    """The part of each log weight that makes up for the chance of missing that leaf."""
+    is_exact: bool
+
+
+class Batch(NamedTuple):
+    """Consecutive rounds, kept as one so that memory stays bounded."""
+
+    count: int
+    total: Tally
+    """The sum of the rounds' totals, each times its count."""
+    emphasis: float
+    log_emphasised_mass: float
+    """The same for Z alone, with weights fixed in advance so that its estimate is unbiased."""
+    log_guessed: float
+    log_guessed_squares: float
+    """Sums over the leaves that stand for others as well as themselves."""
+
+    def merge(self, other: "Batch") -> "Batch":
+        logs = np.logaddexp(self[3:], other[3:]).tolist()
+        return Batch(
+            self.count + other.count,
+            self.total + other.total,
+            self.emphasis + other.emphasis,
+            *logs,
+        )
+
+
+@dataclass(frozen=True)
+class Summary:
+    """Point estimates and their standard errors. An error is infinite until it can be judged."""
+
+    posteriors: Floats
+    errors: Floats
+    degrees_of_freedom: float
+    log_total: float
+    log_total_error: float
+    unseen: float = 0.0
+    """The mass that one sample stands for. An event rarer than this may not have shown up."""
+    guessed_sample_size: float = math.inf
+    """The effective number of samples behind the part of the mass that is not summed exactly."""
+
+    @classmethod
+    def exact(cls, total: Tally) -> "Summary":
+        return cls(total.posteriors, np.zeros_like(total.posteriors), math.inf, total.log_mass, 0.0)
+
+    def quantile(self, level: float) -> float:
+        return float(stdtrit(max(self.degrees_of_freedom, 1.0), (1 + level) / 2))
+
+    def interval(self, level: float, outputs: slice = slice(None)) -> tuple[Floats, Floats]:
+        """Return Wilson's interval, for the sample size that would give the measured variance.
+
+        It leans away from 0 and 1, as the errors of small probabilities do.
+        """
+        if self.degrees_of_freedom == math.inf:
+            return self.posteriors[outputs], self.posteriors[outputs]
+        p, variance = self.posteriors[outputs].clip(0, 1), self.errors[outputs] ** 2
+        if not np.isfinite(variance).all():
+            return np.zeros_like(p), np.ones_like(p)
+        spread = p * (1 - p)
+        per_sample = np.where(spread > 1e-14, variance / np.maximum(spread, 1e-14), self.unseen)
+        pull = self.quantile(level) ** 2 * per_sample
+        centre = (p + pull / 2) / (1 + pull)
+        half = np.sqrt(pull * spread + pull**2 / 4) / (1 + pull)
+        return np.clip(centre - half, 0, p), np.clip(centre + half, p, 1)
+
+    @cached_property
+    def margin(self) -> float:
+        """Return half the width of the widest 95% interval: of a posterior, or else of log Z."""
+        if not len(self.posteriors):
+            return self.quantile(0.95) * self.log_total_error
+        low, high = self.interval(0.95)
+        return float((high - low).max() / 2)
+
+    @cached_property
+    def squared_error(self) -> float:
+        """Return the expected squared Hellinger distance, summed over all posteriors."""
+        if not len(self.posteriors):
+            return self.log_total_error**2
+        return float((self.errors**2 / np.maximum(self.posteriors, 1e-300)).sum() / 8)
+
+
+class RunningEstimate:
+    def __init__(self) -> None:
+        self.batches: list[Batch] = []
+        self.exact: Tally | None = None
+        self.count = 0
+        self.rejected = 0
+        self._log_weight_sums = np.full(2, -np.inf)  # of the weights, and of their squares
+        self._summary: Summary | None = None
+
+    def add(self, drawn: Round) -> None:
+        self._summary = None
+        self.count += drawn.count
+        self.rejected += drawn.count - int(np.isfinite(drawn.log_weights).sum())
+        if drawn.is_exact:
+            self.exact, self.batches = drawn.total, []
+            return
+        log_weights = drawn.log_weights + math.log(drawn.count)
+        self._log_weight_sums = np.logaddexp(self._log_weight_sums, _moments(log_weights))
+        # Later rounds have less left to guess, so they count for more.
+        emphasis = float(drawn.count * self.count)
+        self.batches.append(
+            Batch(
+                drawn.count,
+                drawn.total.times(drawn.count),
+                emphasis,
+                drawn.total.log_mass + math.log(emphasis),
+                *_moments(log_weights[drawn.log_boosts > 0]),
+            )
+        )
+        if len(self.batches) > _MAX_BATCHES:
+            sizes = np.array([batch.count for batch in self.batches])
+            k = int((sizes[:-1] + sizes[1:]).argmin())
+            self.batches[k : k + 2] = [self.batches[k].merge(self.batches[k + 1])]
+
+    @property
+    def has_answer(self) -> bool:
+        totals = [self.exact] if self.exact else (batch.total for batch in reversed(self.batches))
+        return any(total.log_mass > -math.inf for total in totals)
+
+    @property
+    def effective_sample_size(self) -> float:
+        return math.inf if self.exact else _kish(*self._log_weight_sums)
+
+    def summary(self) -> Summary:
+        """Sum up. The older rounds are left out of the posteriors when they only add noise.
+
+        Their leaves still count, in the exact part of every later round.
+        """
+        if self.exact is not None:
+            return Summary.exact(self.exact)
+        if self._summary is None:
+            log_total = _log_total(self.batches)
+            self._summary, recent = _summarize(self.batches, *log_total), self.batches
+            while len(recent := recent[len(recent) // 2 :]) >= _FEWEST_BATCHES:
+                candidate = _summarize(recent, *log_total)
+                if candidate.squared_error * _CLEARLY_BETTER < self._summary.squared_error:
+                    self._summary = candidate
+        return self._summary
+
+
+def _moments(log_weights: Floats) -> tuple[float, float]:
+    return float(log_sum(log_weights)), float(log_sum(2 * log_weights))
+
+
+def _kish(log_sum_of_weights: float, log_sum_of_squares: float) -> float:
+    return (
+        math.exp(2 * log_sum_of_weights - log_sum_of_squares)
+        if log_sum_of_weights > -math.inf
+        else 0.0
+    )
+
+
+def _log_total(batches: Sequence[Batch]) -> tuple[float, float]:
+    """Return the log of an unbiased estimate of Z, and its standard error."""
+    emphases = np.array([batch.emphasis for batch in batches])
+    log_masses = np.array([batch.log_emphasised_mass for batch in batches])
+    log_total = float(log_sum(log_masses)) - math.log(emphases.sum())
+    if len(batches) < 2 or log_total == -math.inf:
+        return log_total, math.inf
+    expected = emphases / emphases.sum()
+    return log_total, math.sqrt(((normalized(log_masses) - expected) ** 2 / (1 - expected)).sum())
+
+
+def _summarize(batches: Sequence[Batch], log_total: float, log_total_error: float) -> Summary:
+    """Take the ratio estimate, with a variance that allows for batches of unequal weight."""
+    log_masses = np.array([batch.total.log_mass for batch in batches])
+    shares = normalized(log_masses)
+    table = np.array([batch.total.posteriors for batch in batches])
+    posteriors = shares @ table
+    if not 0 < shares.max() < 1 - 1e-9:
+        return Summary(
+            posteriors, np.full_like(posteriors, np.inf), 0, log_total, log_total_error, 1, 0
+        )
+    variances = (shares**2 / (1 - shares)) @ (table - posteriors) ** 2
+    log_guessed, log_squares = log_sum(np.array([batch[4:] for batch in batches]), axis=0)
+    unseen = (
+        math.exp(log_squares - log_guessed - log_sum(log_masses)) if log_guessed > -np.inf else 0
+    )
+    return Summary(
+        posteriors,
+        np.sqrt(variances),
+        1 / (shares**2).sum() - 1,
+        log_total,
+        log_total_error,
+        unseen,
+        _kish(log_guessed, log_squares),
+    )

@@ -1,0 +1,216 @@
+"""The paper's Algorithm 2: compile until the circuit is too large, then sample and condition.
+
+Each sample has circuits of its own, so the variables sampled can differ from one to the next.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ccinfer.arrays import Floats, Integers
+from ccinfer.backends.base import Circuit, CircuitBackend, posterior
+from ccinfer.budget import Budget
+from ccinfer.model.outputs import Outputs
+from ccinfer.planning.schedule import Schedule
+from ccinfer.sampling.determinism import Domains, Oracle
+from ccinfer.sampling.estimate import Tally
+from ccinfer.sampling.policies import Policy, Setting
+from ccinfer.sampling.proposals import Proposal
+from ccinfer.sampling.sampler import Leaves, SampleTree
+from ccinfer.sampling.situation import Situation
+
+_SECONDS_PER_STEP, _SECONDS_PER_EDGE = 3e-4, 2e-8
+_SECONDS_PER_COUNTED_EDGE = 1e-7
+_CHOICES_REMEMBERED = 500_000
+
+
+class _Operand(NamedTuple):
+    circuit: Circuit
+    variables: frozenset[int]
+
+
+@dataclass(frozen=True)
+class _Progress:
+    """A partial sample, and the circuits compiled for it after `step` products."""
+
+    step: int = 0
+    operands: Mapping[int, _Operand] = field(default_factory=dict)
+    domains: Domains = field(default_factory=dict)
+    assignment: Mapping[int, int] = field(default_factory=dict)
+    """The states that were sampled, and those that they entail."""
+    sampled: tuple[tuple[int, int], ...] = ()
+
+
+class Choice(NamedTuple):
+    """An inner node of the sample tree."""
+
+    progress: _Progress
+    variable: int
+    proposal: Floats
+
+
+class Sample(NamedTuple):
+    """A leaf of the sample tree. A rejected one has no mass."""
+
+    sampled: tuple[tuple[int, int], ...]
+    tally: Tally
+
+
+Node = Choice | Sample
+
+
+class OnlineTree(SampleTree[Sequence[Node]]):
+    def __init__(
+        self,
+        setting: Setting,
+        schedule: Schedule,
+        outputs: Outputs,
+        *,
+        backend: CircuitBackend,
+        policy: Policy,
+        proposal: Proposal,
+        oracle: Oracle,
+    ) -> None:
+        self.output_count = outputs.count
+        self.seconds, self._leaf_count = 0.0, 0
+        self._bytes_per_particle = 1e4 + backend.costs.bytes_per_edge * setting.size_limit
+        self._graph, self._size_limit = setting.graph, setting.size_limit
+        self._schedule, self._outputs = schedule, outputs
+        self._policy, self._proposal, self._oracle = policy, proposal, oracle
+        self._compile = cache(backend.compiler(setting.graph, setting.tree))
+        self._width = max(setting.graph.cardinalities.values(), default=1)
+        self._root: Node | None = None
+        # Asking once for each node keeps the tree intact even if a user's policy is random.
+        self._choices: dict[int, int] = {}
+
+    def affordable(self, seconds: float, memory: float) -> tuple[int, int]:
+        by_time = seconds * self._leaf_count / self.seconds if self._leaf_count else 1
+        count = max(1, int(min(by_time, memory / self._bytes_per_particle)))
+        return count, count
+
+    def root(self, budget: Budget) -> Sequence[Node]:
+        if self._root is None:
+            self._root = self._restrict(_Progress(), None, budget)
+        return [self._root]
+
+    def branch(self, particles: Sequence[Node], weights: Floats) -> Floats | None:
+        if all(isinstance(node, Sample) for node in particles):
+            return None
+        ratios = np.zeros((len(particles), self._width))
+        for row, node in zip(ratios, particles, strict=True):
+            proposal = node.proposal if isinstance(node, Choice) else [1.0]
+            row[: len(proposal)] = proposal
+        return ratios
+
+    def descend(
+        self, particles: Sequence[Node], parents: Integers, states: Integers, budget: Budget
+    ) -> Sequence[Node]:
+        return [
+            self.child(node, state, budget) if isinstance(node := particles[k], Choice) else node
+            for k, state in zip(parents.tolist(), states.tolist(), strict=True)
+        ]
+
+    def evaluate(
+        self, particles: Sequence[Node], paths: Integers, log_multipliers: Floats, budget: Budget
+    ) -> Leaves:
+        leaves = [node.tally for node in particles if isinstance(node, Sample)]
+        self._leaf_count += max(1, len(leaves))
+        tallies = [Tally.zero(self.output_count)] * len(log_multipliers)
+        for index, row in enumerate(log_multipliers):
+            for leaf, log_multiplier in zip(leaves, row, strict=True):
+                tallies[index] += Tally(leaf.log_mass + log_multiplier, leaf.posteriors)
+        return Leaves(np.array([leaf.log_mass for leaf in leaves]), tallies)
+
+    def child(self, choice: Choice, state: int, budget: Budget) -> Node:
+        progress, variable = choice.progress, choice.variable
+        domains = {**progress.domains, variable: np.arange(len(choice.proposal)) == state}
+        sampled = (*progress.sampled, (variable, state))
+        return self._restrict(replace(progress, domains=domains, sampled=sampled), variable, budget)
+
+    def _restrict(self, progress: _Progress, variable: int | None, budget: Budget) -> Node:
+        """Assign every variable that has one state left (literal entailment), and go on."""
+        self.seconds += _SECONDS_PER_COUNTED_EDGE * self._oracle.size
+        domains = self._oracle.narrow(progress.domains, variable)
+        if domains is None:
+            return self._rejected(progress)
+        assignment = dict(progress.assignment)
+        for other in domains.keys() - assignment.keys():
+            if domains[other].sum() == 1:
+                assignment[other] = int(domains[other].argmax())
+        return self._advance(replace(progress, domains=domains, assignment=assignment), budget)
+
+    def _advance(self, progress: _Progress, budget: Budget) -> Node:
+        """Multiply until a circuit is too large, or the model is compiled."""
+        step, operands, products = progress.step, dict(progress.operands), self._schedule.products
+        first_product = len(self._graph.factors)
+
+        def take(index: int) -> _Operand:
+            if index < first_product:
+                factor = self._graph.factors[index]
+                operands[index] = _Operand(self._compile(factor), frozenset(factor.scope))
+            circuit, variables = operands.pop(index)
+            for variable in sorted(variables & progress.assignment.keys()):
+                circuit = circuit.condition(variable, progress.assignment[variable])
+            return _Operand(circuit, variables.difference(progress.assignment))
+
+        newest = take(first_product + step - 1) if step else None
+        while True:
+            budget.check_time()
+            if newest is not None:
+                operands[first_product + step - 1] = newest
+                if self._is_too_large(newest):
+                    return self._choose(replace(progress, step=step, operands=operands), newest)
+                if step == len(products):
+                    return self._finish(progress, newest)
+            newest, right = take(products[step].left), products[step].right
+            if right is not None:
+                circuit, variables = take(right)
+                newest = _Operand(newest.circuit.multiply(circuit), newest.variables | variables)
+            step += 1
+
+    def _is_too_large(self, operand: _Operand) -> bool:
+        self.seconds += _SECONDS_PER_STEP
+        if not operand.variables or self._size_limit == math.inf:
+            return False
+        self.seconds += _SECONDS_PER_EDGE * operand.circuit.size
+        return operand.circuit.size > self._size_limit
+
+    def _choose(self, progress: _Progress, operand: _Operand) -> Node:
+        situation = Situation(
+            operand.circuit,
+            sorted(operand.variables),
+            operand.variables & self._schedule.products[progress.step - 1].scope,
+            progress.assignment,
+            [self._graph.factors[index] for index in self._schedule.factors_after(progress.step)],
+        )
+        if situation.plain_count[0] == -math.inf:
+            return self._rejected(progress)
+        key = hash(progress.sampled)
+        variable = self._choices[key] if key in self._choices else self._policy(situation)
+        if len(self._choices) < _CHOICES_REMEMBERED:
+            self._choices[key] = variable
+        possible = (situation.marginals[variable] > 0) & progress.domains.get(variable, True)
+        proposal = self._proposal(situation, variable) * possible
+        self.seconds += _SECONDS_PER_COUNTED_EDGE * situation.counts * operand.circuit.size
+        if not possible.any():
+            return self._rejected(progress)
+        return Choice(progress, variable, proposal / proposal.sum())
+
+    def _finish(self, progress: _Progress, operand: _Operand) -> Sample:
+        log_mass, marginals = operand.circuit.count({})
+        if log_mass == -math.inf:
+            return self._rejected(progress)
+        posteriors = np.zeros(self.output_count)
+        for scope, place in self._outputs.slices.items():
+            free = tuple(variable for variable in scope if variable not in progress.assignment)
+            cells = tuple(progress.assignment.get(variable, slice(None)) for variable in scope)
+            table = posterior(operand.circuit, marginals, free, self._graph.shape(free))
+            posteriors[place].reshape(self._graph.shape(scope))[cells] = table
+        return Sample(progress.sampled, Tally(log_mass, posteriors))
+
+    def _rejected(self, progress: _Progress) -> Sample:
+        return Sample(progress.sampled, Tally.zero(self.output_count))

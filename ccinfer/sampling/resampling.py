@@ -1,0 +1,78 @@
+"""Choose a bounded number of distinct candidates, with known inclusion probabilities.
+
+This is the optimal resampling of Fearnhead and Clifford (2003). Heavy candidates are kept for
+certain, and the light ones are thinned by one systematic pass, which also stratifies them.
+"""
+
+import math
+
+import numpy as np
+
+from ccinfer.arrays import Floats, Integers
+from ccinfer.jit import kernel
+
+_PRIMES = [n for n in range(2, 1000) if all(n % k for k in range(2, math.isqrt(n) + 1))]
+
+
+@kernel
+def threshold_for(priorities: Floats, count: int) -> float:
+    """Return t such that the probabilities `min(1, priority / t)` add up to `count`.
+
+    It is zero when there is room for every candidate of positive priority.
+    """
+    if np.count_nonzero(priorities) <= count:
+        return 0.0
+    threshold, certain_before = np.inf, -1
+    while True:
+        certain, light = 0, 0.0
+        for priority in priorities:
+            certain += priority >= threshold
+            light += priority if priority < threshold else 0.0
+        if certain <= certain_before:
+            return threshold
+        if certain >= count:  # rounding hid the light candidates, which must keep some chance
+            return threshold * 2
+        threshold, certain_before = light / (count - certain), certain
+
+
+@kernel
+def select(
+    priorities: Floats, threshold: float, offset: float, phase: float, turn: float
+) -> Integers:
+    """Return the flat indices of the chosen children, given a row of priorities for each parent.
+
+    `offset` and `phase` are uniform on [0, 1), and any `turn` leaves the chances as they are.
+    One systematic pass over the parents settles how many light children each keeps. A second one
+    within each parent picks them, from a start that advances by `turn` from parent to parent: with
+    one common start, parents of equal weight would all pick the same state.
+    """
+    parent_count, width = priorities.shape
+    chosen, count = np.empty(priorities.size, np.int32), 0
+    unit = 1 / threshold if threshold > 0 else 0.0
+    for parent in range(parent_count):
+        light = 0.0
+        for state in range(width):
+            priority = priorities[parent, state]
+            light += priority * unit if priority < threshold else 0.0
+        fraction = light - np.floor(light)
+        offset += fraction
+        rounds_up = offset >= 1
+        offset -= rounds_up
+        phase += turn
+        phase -= phase >= 1
+        # Exactly the starts of at least 1 - fraction give one child more.
+        level = 1 - fraction * (1 - phase) if rounds_up else phase * (1 - fraction)
+        for state in range(width):
+            priority = priorities[parent, state]
+            certain = priority >= threshold
+            level += 0.0 if certain else priority * unit
+            spills = level >= 1
+            level -= spills
+            chosen[count] = parent * width + state
+            count += (priority > 0) & (certain | spills)
+    return chosen[:count]
+
+
+def turn_at(depth: int) -> float:
+    """Return an irrational turn, a different one at each depth so that levels do not align."""
+    return math.sqrt(_PRIMES[depth % len(_PRIMES)]) % 1

@@ -1,0 +1,114 @@
+"""The part of the sample tree that has been evaluated, so that later rounds can avoid it."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ccinfer.arrays import Booleans, Floats, Integers
+from ccinfer.jit import kernel
+
+UNVISITED = -1
+_BYTES_PER_ENTRY = 12
+_SLIVER = 1e-100  # a subtree with anything left in it must never look empty
+_LOG_HEAVY = np.log(20.0)
+
+
+class Level(NamedTuple):
+    """One step of a population down the tree."""
+
+    nodes: Integers
+    """Where each particle is in the trie."""
+    shares: NDArray[np.float32]
+    """For each particle and child, the child's share of the particle's expected mass."""
+    log_boosts: NDArray[np.float32]
+    """Minus the log of each particle's chance of having come this far."""
+    chosen: Integers
+    """The children that went on, as flat indices into `shares`."""
+
+
+class Visited:
+    """A trie. A node is a run of entries, one for each child, and entry 0 stands for the root.
+
+    Memory is bounded by remembering fewer leaves as the trie fills: at first all, then only those
+    likely to be drawn again, then none. A leaf that is not remembered may be evaluated twice,
+    which costs time and no accuracy.
+    """
+
+    def __init__(self, memory: float) -> None:
+        self._capacity = memory / _BYTES_PER_ENTRY
+        self._used = 1
+        self.children = np.full(1, UNVISITED, dtype=np.int32)
+        self.remaining = np.ones(1)
+        """The fraction of each subtree's expected mass that has not been visited."""
+
+    @property
+    def largest_log_boost(self) -> float:
+        """Leaves that were less likely than this to be drawn are not worth remembering."""
+        if self._used < self._capacity / 4:
+            return np.inf
+        return _LOG_HEAVY if self._used < self._capacity / 2 else -np.inf
+
+    def add(self, levels: Sequence[Level], leaves: Booleans) -> None:
+        """Mark these of the last level's children as visited, and any dead ends on the way."""
+        largest_log_boost = self.largest_log_boost
+        if largest_log_boost == -np.inf:
+            return
+        remaining = np.where(leaves, 0.0, np.nan)
+        nodes = np.full(len(leaves), UNVISITED, dtype=np.int32)
+        for level in reversed(levels):
+            self._reserve(level.shares.size)
+            nodes, remaining, self._used = _climb(
+                level,
+                nodes,
+                remaining,
+                largest_log_boost,
+                self.children,
+                self.remaining,
+                self._used,
+            )
+        if not np.isnan(remaining[0]):
+            self.children[0], self.remaining[0] = nodes[0], remaining[0]
+
+    def _reserve(self, entries: int) -> None:
+        if (missing := self._used + entries - len(self.children)) > 0:
+            extra = (0, max(missing, len(self.children) // 2))
+            self.children = np.pad(self.children, extra, constant_values=UNVISITED)
+            self.remaining = np.pad(self.remaining, extra, constant_values=1.0)
+
+
+@kernel
+def _climb(
+    level: Level,
+    nodes_below: Integers,
+    remaining_below: Floats,
+    largest_log_boost: float,
+    children: Integers,
+    remaining: Floats,
+    used: int,
+) -> tuple[Integers, Floats, int]:
+    """Carry changes up by one level. NaN stands for a particle with no change below it."""
+    count, width = level.shares.shape
+    nodes, fractions = level.nodes.copy(), np.full(count, np.nan)
+    child = 0
+    for particle in range(count):
+        node = used if nodes[particle] == UNVISITED else nodes[particle]
+        changed = False
+        while child < len(level.chosen) and level.chosen[child] < (particle + 1) * width:
+            if not np.isnan(remaining_below[child]):
+                entry = node + level.chosen[child] - particle * width
+                children[entry], remaining[entry] = nodes_below[child], remaining_below[child]
+                changed = True
+            child += 1
+        fraction = 0.0
+        for state in range(width):
+            fraction += level.shares[particle, state] * remaining[node + state]
+        if fraction > 0 and changed:
+            nodes[particle], fractions[particle] = node, max(fraction, _SLIVER)
+            used += width if node == used else 0
+        elif fraction == 0 and (changed or level.log_boosts[particle] <= largest_log_boost):
+            fractions[particle] = 0.0
+            for state in range(width if node == used else 0):  # a spent subtree needs no node
+                children[node + state], remaining[node + state] = UNVISITED, 1.0
+    return nodes, fractions, used
