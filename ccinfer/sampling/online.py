@@ -23,8 +23,8 @@ from ccinfer.sampling.proposals import Proposal
 from ccinfer.sampling.sampler import Leaves, SampleTree
 from ccinfer.sampling.situation import Situation
 
-_SECONDS_PER_STEP, _SECONDS_PER_EDGE = 3e-4, 2e-8
-_SECONDS_PER_COUNTED_EDGE = 1e-7
+_SECONDS_PER_STEP, _SECONDS_PER_EDGE = 3e-4, 1.2e-7
+_SECONDS_PER_COUNTED_EDGE = 2.5e-7
 _CHOICES_REMEMBERED = 500_000
 
 

@@ -28,10 +28,8 @@ def threshold_for(priorities: Floats, count: int) -> float:
         for priority in priorities:
             certain += priority >= threshold
             light += priority if priority < threshold else 0.0
-        if certain <= certain_before:
+        if not certain_before < certain < count:  # rounding can let the certain fill every place
             return threshold
-        if certain >= count:  # rounding hid the light candidates, which must keep some chance
-            return threshold * 2
         threshold, certain_before = light / (count - certain), certain
 
 

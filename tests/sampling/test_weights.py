@@ -1,0 +1,103 @@
+"""Summed over every path that the sampler can take, the weights give exactly Z and the marginals."""
+
+import itertools
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from ccinfer import CollapsedCompilationInference
+from ccinfer.budget import Budget
+from ccinfer.engine import plans
+from ccinfer.engine.planner import Planner
+from ccinfer.engine.plans import CutsetPlan
+from ccinfer.engine.settings import ORDERS, PROPOSALS, Settings
+from ccinfer.model.conversion import to_network
+from ccinfer.model.question import Evidence, Problem, Question
+from ccinfer.sampling.estimate import RunningEstimate
+from ccinfer.sampling.policies import POLICIES
+from ccinfer.sampling.sampler import Sampler
+from tests.models import Truth, ising_clique, markov
+from tests.sampling.paths import every_path
+
+RNG = np.random.default_rng(0)
+MODEL = markov(
+    ([0, 1], [[1, 2, 0], [4, 0.5, 3]]),
+    ([1, 2], [[0, 1], [2, 3], [1, 0.2]]),
+    ([2, 3], [[5, 1], [0, 2]]),
+    ([3, 0], [[1, 0], [3, 2]]),
+    ([0, 2, 4], RNG.random((2, 2, 2))),
+    ([4, 3], [[2, 1], [1, 4]]),
+)
+SKEWED = {1: [0.7, 0.3, 0.0], 2: [0.1, 0.9]}  # the zero must not hide that state
+
+
+def prepare(model, **options):
+    parameters = CollapsedCompilationInference(presolve=False, **options).get_params()
+    return Problem(to_network(model), Question(Evidence())), Settings.from_parameters(parameters)
+
+
+def planned(model, **options):
+    problem, settings = prepare(model, **options)
+    stage = next(Planner(problem, settings, 10, 1, Budget()).stages())
+    return problem, stage.tree(problem, settings, Budget())
+
+
+def assert_unbiased(model, problem, tree, rounds=((1, 1),), memory=1e6):
+    """Check the last round's estimate of every unnormalised marginal, and the running one of Z."""
+
+    def draw():
+        sampler, estimate = Sampler(tree.output_count, memory), RunningEstimate()
+        for count, width in rounds:
+            if estimate.exact is None:
+                drawn = sampler.draw(tree, count, width, RNG, Budget())
+                estimate.add(drawn)
+        return drawn.total, estimate.summary().log_total
+
+    truth, paths = Truth(model), list(every_path(draw))
+    scale = np.exp(problem.simplified.log_constant) / truth.total
+    assert len(paths) > 1
+    assert sum(chance for chance, _ in paths) == pytest.approx(1, abs=1e-11)
+    assert sum(chance * np.exp(z) * scale for chance, (_, z) in paths) == pytest.approx(1, abs=1e-8)
+    mean = sum(chance * np.exp(t.log_mass) * scale * t.posteriors for chance, (t, _) in paths)
+    for variable, name in enumerate(problem.network.names):
+        assert_allclose(problem.table([variable], mean), truth.posterior(name), atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("policy", "order", "proposal"), list(itertools.product(POLICIES, ORDERS, [*PROPOSALS, SKEWED])), ids=str
+)
+@pytest.mark.parametrize(("backend", "size_limit"), [("sdd", 45), ("table", 9), ("enumeration", 5)])
+def test_one_sample_for_every_policy_order_and_proposal(policy, order, proposal, backend, size_limit):
+    options = {"policy": policy, "order": order, "proposal": proposal, "backend": backend}
+    assert_unbiased(MODEL, *planned(MODEL, size_limit=size_limit, **options))
+
+
+def test_one_sample_when_the_oracle_falls_back_on_propagation(monkeypatch):
+    monkeypatch.setattr(plans, "_SMALLEST_ORACLE", 1)
+    assert_unbiased(MODEL, *planned(MODEL, size_limit=1, policy="min_entropy", proposal="uniform"))
+
+
+ROUNDS = [[(2, 2)], [(1, 3)], [(1, 1), (1, 1)], [(2, 2), (1, 1)]]
+
+
+@pytest.mark.parametrize("rounds", ROUNDS, ids=str)
+@pytest.mark.parametrize("model", [MODEL, ising_clique(5)], ids=["zeros", "clique"])
+def test_populations_and_later_rounds_with_mixed_lookaheads(model, rounds):
+    problem, settings = prepare(model)
+    plan = CutsetPlan(order=(0, 4), cutset=(3, 1, 2), table_cells=4, sweeps=3)
+    assert_unbiased(model, problem, plan.build(problem, settings, Budget()), rounds)
+
+
+@pytest.mark.parametrize("rounds", ROUNDS, ids=str)
+def test_populations_and_later_rounds_online(rounds):
+    options = {"policy": "frontier_distance", "backend": "enumeration", "size_limit": 8}
+    assert_unbiased(MODEL, *planned(MODEL, **options), rounds)
+
+
+@pytest.mark.parametrize("memory", [1, 30, 100])
+def test_a_trie_too_small_to_remember_every_leaf(memory):
+    model = ising_clique(5)
+    problem, settings = prepare(model)
+    tree = CutsetPlan((0, 4), (3, 1, 2), table_cells=4).build(problem, settings, Budget())
+    assert_unbiased(model, problem, tree, [(1, 1)] * 3, memory)
