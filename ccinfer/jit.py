@@ -18,6 +18,11 @@ def summing_kernel(function: Function) -> Function:
     return _compile(function, fastmath={"reassoc", "contract"})
 
 
+def inlined_kernel(function: Function) -> Function:
+    """Like `kernel`, for a small helper whose call would cost more than its body."""
+    return _compile(function, forceinline=True)
+
+
 def _compile(function: Function, **options: Any) -> Function:
     options |= {"nogil": True, "error_model": "numpy"}
     try:

@@ -60,7 +60,9 @@ def random_case(seed):
 def grid_edges(side):
     cells = np.arange(side * side).reshape(side, side)
     pairs = [(cells[:, :-1], cells[:, 1:]), (cells[:-1], cells[1:])]
-    return [edge for a, b in pairs for edge in zip(a.ravel().tolist(), b.ravel().tolist(), strict=True)]
+    return [
+        edge for a, b in pairs for edge in zip(a.ravel().tolist(), b.ravel().tolist(), strict=True)
+    ]
 
 
 def ising(edges, seed=0, coupling=1.0, field=0.3, attractive=False):

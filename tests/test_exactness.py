@@ -17,7 +17,10 @@ TINY = {"presolve": False, "size_limit": 12, "n_samples": 10**6}
 
 def check(seed, **options):
     model, evidence = random_case(seed)
-    truth, infer = Truth(model, evidence), CollapsedCompilationInference(model, random_state=seed, **options)
+    truth, infer = (
+        Truth(model, evidence),
+        CollapsedCompilationInference(model, random_state=seed, **options),
+    )
     if truth.total == 0:
         with pytest.raises(ImpossibleEvidenceError):
             infer.fit(evidence=evidence)
@@ -66,7 +69,9 @@ def test_partition_functions_beyond_the_range_of_floats(options, decades):
     step = 10.0 ** (decades / len(plain.factors))
     model = markov(*((f.variables, f.values * step) for f in plain.factors))
     infer, truth = CollapsedCompilationInference(model, **options).fit(), Truth(plain)
-    assert infer.log_partition_ == pytest.approx(np.log(truth.total) + decades * np.log(10), rel=1e-12)
+    assert infer.log_partition_ == pytest.approx(
+        np.log(truth.total) + decades * np.log(10), rel=1e-12
+    )
     assert_allclose(infer.marginals_[4].values, truth.posterior(4), atol=1e-9)
 
 
@@ -101,5 +106,7 @@ for options in ({}, {"presolve": False}, {"presolve": False, "policy": "min_entr
     infer.query(["HISTORY", "CVP"], evidence={"BP": "LOW"})
     print(infer.fit(evidence={"BP": "LOW"}).is_exact_)
 """
-    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    result = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True
+    )
     assert result.stdout.split() == ["True"] * 3

@@ -41,6 +41,10 @@ class CutsetPlan:
     sweeps: int = 1
     is_presolve: bool = False
 
+    @property
+    def lookahead_order(self) -> tuple[int, ...]:
+        return self.order + self.cutset[::-1]
+
     def build(self, problem: Problem, settings: Settings, budget: Budget) -> SharedTree:
         blueprint = blueprint_for(problem, eliminate(problem.structure, self.order), self.cutset)
         backend = TableBackend() if self.is_presolve else settings.backend
@@ -52,7 +56,7 @@ class CutsetPlan:
         """Finish building, with a circuit that the planner has already compiled."""
         graph, guesses, log_bound = problem.graph, [], math.inf
         if self.cutset:
-            minibuckets = split_buckets(graph, self.order + self.cutset[::-1], self.table_cells)
+            minibuckets = split_buckets(graph, self.lookahead_order, self.table_cells)
             is_split = len(minibuckets) > len(graph.cardinalities)
             for bold in (False, True) if is_split else (False,):
                 lookahead = Lookahead(graph, minibuckets, bold=bold)

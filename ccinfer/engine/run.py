@@ -10,6 +10,7 @@ import numpy as np
 
 from ccinfer.arrays import Floats
 from ccinfer.budget import Budget
+from ccinfer.engine.allowance import Allowance
 from ccinfer.engine.planner import Planner
 from ccinfer.engine.plans import CutsetPlan
 from ccinfer.engine.settings import Limits, Settings
@@ -153,14 +154,13 @@ class Run:
     def _plan(self, seconds: float, call: _Call) -> None:
         deadline = call.started + _PLANNING_SHARE * (call.limits.time_limit or math.inf)
         budget = replace(call.budget, deadline=deadline)
-        planner = Planner(self.problem, self.settings, seconds, self._samples_left(call), budget)
+        allowance = Allowance(seconds, self._samples_left(call), budget)
+        planner = Planner(self.problem, self.settings, allowance)
         self.stages = [self.best] if self.has_answer else []
         self._planned_seconds = seconds
         for stage in planner.stages():
             if isinstance(stage.plan, CutsetPlan) and stage.plan.is_presolve:
-                self._presolve(
-                    stage, Budget(budget.memory) if planner.is_narrow() else budget, call
-                )
+                self._presolve(stage, Budget(budget.memory) if planner.is_narrow else budget, call)
             elif all(stage.plan != other.plan for other in self.stages):
                 self.stages.append(stage)
                 self._pilot(stage, seconds, call)
@@ -168,7 +168,7 @@ class Run:
                 break
         if not self.stages:
             self.stages.append(planner.last_resort())
-        self._work += planner.spent
+        self._work += allowance.spent
 
     def _presolve(self, stage: Stage, budget: Budget, call: _Call) -> None:
         with suppress(OutOfTimeError):

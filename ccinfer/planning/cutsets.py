@@ -21,9 +21,16 @@ def cutset_bits(graph: FactorGraph, tree: EliminationTree) -> float:
     return sum(math.log2(n) for v, n in graph.cardinalities.items() if v not in tree.position)
 
 
+def sampling_order(whole: EliminationTree, tree: EliminationTree) -> tuple[int, ...]:
+    """List the variables that `tree` leaves out, from the root of the `whole` tree downward."""
+    if len(tree.order) == len(whole.order):
+        return ()
+    return tuple(v for v in reversed(whole.depth_first()) if v not in tree.position)
+
+
 def reluctance(graph: FactorGraph, focus: Sequence[int]) -> dict[int, float]:
     """Prefer to cut far from the variables in focus, whose posteriors then vary least."""
-    return {v: 1 + 8 * 0.6**distance for v, distance in graph.distances(focus).items()}
+    return {v: 1 + 1000 * 0.6**distance for v, distance in graph.distances(focus).items()}
 
 
 def ladder(

@@ -5,6 +5,11 @@ from typing import NamedTuple
 
 from ccinfer.model.graph import FactorGraph, Scope
 
+_SMALLEST_TABLE, _LARGEST_TABLE = 2.0**8, 2.0**18
+_SECONDS_PER_CELL, _SECONDS_PER_TABLE = 3e-8, 1.5e-4  # in one sweep of both lookaheads
+_BYTES_PER_CELL = 200  # several times the need, since a run has other uses for its memory
+_MOST_SWEEPS = 4
+
 
 class MiniBucket(NamedTuple):
     variables: Scope
@@ -43,3 +48,22 @@ def split_buckets(graph: FactorGraph, order: Sequence[int], max_cells: float) ->
                 waiting[variables[1]].append((message, union - {variable}))
             minibuckets.append(MiniBucket(variables, inputs))
     return minibuckets
+
+
+def size_lookahead(
+    graph: FactorGraph, order: Sequence[int], size_limit: float, seconds: float, memory: float
+) -> tuple[float, int, float]:
+    """Return the largest table and the number of sweeps that fit the limits, and their cost."""
+    overhead = _SECONDS_PER_TABLE * len(order)
+    affordable = min(max(seconds / 2, overhead) / _SECONDS_PER_CELL, memory / _BYTES_PER_CELL)
+    table_cells = max(_SMALLEST_TABLE, min(_LARGEST_TABLE, size_limit, affordable))
+    while True:
+        cells = sum(
+            graph.cells(part.variables) for part in split_buckets(graph, order, table_cells)
+        )
+        if cells <= affordable or table_cells == _SMALLEST_TABLE:
+            break
+        table_cells = max(_SMALLEST_TABLE, table_cells * min(0.5, 1.5 * affordable / cells))
+    per_sweep = overhead + _SECONDS_PER_CELL * cells
+    sweeps = max(1, min(_MOST_SWEEPS, int(1.5 * seconds / per_sweep)))
+    return table_cells, sweeps, sweeps * per_sweep

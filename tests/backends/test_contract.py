@@ -66,7 +66,9 @@ def test_conditioning_fixes_a_variable_and_leaves_the_original_alone(backend, se
     circuit, variable = compile_all(backend, network.graph), int(rng.integers(6))
     for state in network.states[variable]:
         truth = Truth(model, {network.names[variable]: state})
-        assert_counts(circuit.condition(variable, state), {}, truth, network, {*range(6)} - {variable})
+        assert_counts(
+            circuit.condition(variable, state), {}, truth, network, {*range(6)} - {variable}
+        )
     assert_counts(circuit, {}, Truth(model), network, range(6))
 
 
@@ -110,7 +112,9 @@ def test_a_shared_circuit_answers_every_row(backend, seed):
     blueprint = Blueprint(graph, given, eliminate(graph.joining(scopes), free), scopes)
     rows = list(itertools.product(*map(range, graph.shape(given))))
     counts = backend.share(blueprint, Budget()).count(np.array(rows, dtype=int), Budget())
-    for row, log_total, posteriors in zip(rows, counts.log_totals, counts.posteriors.T, strict=True):
+    for row, log_total, posteriors in zip(
+        rows, counts.log_totals, counts.posteriors.T, strict=True
+    ):
         truth = Truth(model, {network.names[v]: s for v, s in zip(given, row, strict=True)})
         assert_allclose(np.exp(log_total), truth.total, rtol=1e-10)
         expected = 0.0

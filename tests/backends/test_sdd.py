@@ -27,7 +27,9 @@ def flat(model, budget=None):
 def test_zeros_and_equal_values_shrink_the_circuit():
     distinct = np.random.default_rng(0).random([2] * 8) + 1
     parity = np.indices(distinct.shape).sum(axis=0) % 2
-    full, repeated, logical = (flat(markov((range(8), t))).size for t in (distinct, parity + 1, parity))
+    full, repeated, logical = (
+        flat(markov((range(8), t))).size for t in (distinct, parity + 1, parity)
+    )
     assert logical < repeated < full / 10
 
 

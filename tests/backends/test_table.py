@@ -8,7 +8,9 @@ from ccinfer.backends.table import contraction
 
 # For each axis: its size, and whether it is in the first table, the second and the result.
 AXES = st.lists(
-    st.tuples(st.sampled_from([1, 2, 2, 3, 9, 16]), st.sampled_from(["a", "b", "ab"]), st.booleans()),
+    st.tuples(
+        st.sampled_from([1, 2, 2, 3, 9, 16]), st.sampled_from(["a", "b", "ab"]), st.booleans()
+    ),
     max_size=9,
 ).filter(lambda axes: np.prod([axis[0] for axis in axes]) < 300_000)
 

@@ -24,10 +24,14 @@ def outcomes(priorities, threshold, turn):
     for parent, row in enumerate(light):
         fraction, own = row.sum() % 1, [0.0]
         for start in -row.cumsum() % 1:
-            own.append(1 - (1 - start) / fraction if start > 1 - fraction else start / (1 - fraction))
+            own.append(
+                1 - (1 - start) / fraction if start > 1 - fraction else start / (1 - fraction)
+            )
         phases.update((np.array(own) - (parent + 1) * turn) % 1)
     found = {}
-    for (a, b), (c, d) in itertools.product(*(itertools.pairwise(sorted(x)) for x in (offsets, phases))):
+    for (a, b), (c, d) in itertools.product(
+        *(itertools.pairwise(sorted(x)) for x in (offsets, phases))
+    ):
         if min(b - a, d - c) > 1e-14:
             chosen = tuple(SELECT(priorities, threshold, (a + b) / 2, (c + d) / 2, turn))
             found[chosen] = found.get(chosen, 0.0) + (b - a) * (d - c)
@@ -52,7 +56,10 @@ def every_path(procedure):
         while True:
             options.clear()
             result = procedure()
-            yield math.prod(choices[k][1] for choices, k in zip(options, script, strict=True)), result
+            yield (
+                math.prod(choices[k][1] for choices, k in zip(options, script, strict=True)),
+                result,
+            )
             while script and script[-1] + 1 == len(options[len(script) - 1]):
                 script.pop()
             if not script:

@@ -25,13 +25,29 @@ def friends(count):
     pairs = list(itertools.combinations(range(count), 2))
     return markov(
         *(([f"V{i}"], rng.random(2) + 0.5) for i in range(count)),
-        *(([f"F{i}{j}", f"V{i}", f"V{j}"], [np.ones((2, 2)), rng.random((2, 2)) * 2]) for i, j in pairs),
+        *(
+            ([f"F{i}{j}", f"V{i}", f"V{j}"], [np.ones((2, 2)), rng.random((2, 2)) * 2])
+            for i, j in pairs
+        ),
     )
 
 
 def colouring():
     """Three colours on a graph whose dead ends only show several steps later."""
-    edges = [(0, 1), (0, 2), (1, 2), (1, 3), (2, 3), (3, 4), (3, 5), (4, 5), (4, 6), (5, 6), (6, 7), (7, 0)]
+    edges = [
+        (0, 1),
+        (0, 2),
+        (1, 2),
+        (1, 3),
+        (2, 3),
+        (3, 4),
+        (3, 5),
+        (4, 5),
+        (4, 6),
+        (5, 6),
+        (6, 7),
+        (7, 0),
+    ]
     rng = np.random.default_rng(0)
     return markov(*((edge, (1 - np.eye(3)) * (1 + rng.random((3, 3)))) for edge in edges))
 
@@ -45,9 +61,13 @@ def draw_leaves(tree, count):
         yield node
 
 
-@pytest.mark.parametrize("policy", ["frontier_distance", "min_entropy", "rb_variance"])
+def friendships_first(sample):
+    return min(sample.candidates)
+
+
+@pytest.mark.parametrize("policy", ["min_entropy", "rb_variance", friendships_first])
 def test_the_variables_sampled_differ_from_sample_to_sample(policy):
-    _, tree = planned(friends(7), policy=policy, size_limit=1200)
+    _, tree = planned(friends(7), policy=policy, size_limit=900)
     sets = {frozenset(variable for variable, _ in leaf.sampled) for leaf in draw_leaves(tree, 12)}
     assert len(sets) > 1
 
@@ -55,7 +75,12 @@ def test_the_variables_sampled_differ_from_sample_to_sample(policy):
 def test_the_friends_estimate_converges():
     model = friends(5)
     infer = CollapsedCompilationInference(
-        model, presolve=False, policy="frontier_distance", size_limit=400, n_samples=150, random_state=0
+        model,
+        presolve=False,
+        policy="frontier_distance",
+        size_limit=400,
+        n_samples=150,
+        random_state=0,
     )
     assert_allclose(infer.query(["V0"]).values, Truth(model).posterior("V0"), atol=0.05)
     assert not infer.is_exact_
@@ -81,7 +106,9 @@ def test_entailed_variables_are_assigned_and_not_sampled():
 def choose(policy, model, frontier=(), queried=(0,)):
     graph = to_network(model).graph
     order = list(graph.cardinalities)
-    situation = Situation(compile_all(BACKENDS["enumeration"](), graph), order, set(frontier), {}, [])
+    situation = Situation(
+        compile_all(BACKENDS["enumeration"](), graph), order, set(frontier), {}, []
+    )
     return policy(policies.Setting(graph, eliminate(graph, order), queried, 1))(situation)
 
 
@@ -115,6 +142,8 @@ def test_a_users_policy_sees_names_and_may_even_be_random():
 
 
 def test_a_users_policy_must_pick_a_candidate():
-    infer = CollapsedCompilationInference(ising_grid(3), presolve=False, size_limit=5, policy=lambda _: "x")
+    infer = CollapsedCompilationInference(
+        ising_grid(3), presolve=False, size_limit=5, policy=lambda _: "x"
+    )
     with pytest.raises(ValueError, match="The policy chose 'x'"):
         infer.fit()

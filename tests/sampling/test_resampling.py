@@ -8,7 +8,9 @@ from ccinfer.sampling import resampling
 from tests.sampling.paths import outcomes
 
 PRIORITIES = arrays(
-    np.float64, array_shapes(min_dims=2, max_dims=2, max_side=5), elements=st.just(0) | st.floats(0.01, 10)
+    np.float64,
+    array_shapes(min_dims=2, max_dims=2, max_side=5),
+    elements=st.just(0) | st.floats(0.01, 10),
 )
 
 

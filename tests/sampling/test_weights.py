@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from ccinfer import CollapsedCompilationInference
 from ccinfer.budget import Budget
 from ccinfer.engine import plans
+from ccinfer.engine.allowance import Allowance
 from ccinfer.engine.planner import Planner
 from ccinfer.engine.plans import CutsetPlan
 from ccinfer.engine.settings import ORDERS, PROPOSALS, Settings
@@ -39,7 +40,7 @@ def prepare(model, **options):
 
 def planned(model, **options):
     problem, settings = prepare(model, **options)
-    stage = next(Planner(problem, settings, 10, 1, Budget()).stages())
+    stage = next(Planner(problem, settings, Allowance(10, 1, Budget())).stages())
     return problem, stage.tree(problem, settings, Budget())
 
 
@@ -65,10 +66,14 @@ def assert_unbiased(model, problem, tree, rounds=((1, 1),), memory=1e6):
 
 
 @pytest.mark.parametrize(
-    ("policy", "order", "proposal"), list(itertools.product(POLICIES, ORDERS, [*PROPOSALS, SKEWED])), ids=str
+    ("policy", "order", "proposal"),
+    list(itertools.product(POLICIES, ORDERS, [*PROPOSALS, SKEWED])),
+    ids=str,
 )
 @pytest.mark.parametrize(("backend", "size_limit"), [("sdd", 45), ("table", 9), ("enumeration", 5)])
-def test_one_sample_for_every_policy_order_and_proposal(policy, order, proposal, backend, size_limit):
+def test_one_sample_for_every_policy_order_and_proposal(
+    policy, order, proposal, backend, size_limit
+):
     options = {"policy": policy, "order": order, "proposal": proposal, "backend": backend}
     assert_unbiased(MODEL, *planned(MODEL, size_limit=size_limit, **options))
 

@@ -16,10 +16,10 @@ class SddBackend(CircuitBackend):
     """The default backend. Zeros and equal values in a factor make its circuits smaller."""
 
     costs = Costs(
-        edges_per_cell=1.9,
-        edges_per_variable=25.0,
+        edges_per_cell=1.7,
+        edges_per_variable=50.0,
         compile_seconds_per_edge=1.6e-6,
-        count_seconds_per_edge=8e-10,
+        count_seconds_per_edge=4.5e-10,
         bytes_per_edge=300.0,
     )
 

@@ -17,17 +17,27 @@ _LITERAL, _TRUE, _DECISION = b"LTD"
 
 
 class FlatCircuit(NamedTuple):
-    """Sums of products over slots. Slot 0 holds one, then come the parameters, then the sums."""
+    """Sums of products over slots. Slot 0 holds one, and the next slots hold the parameters.
+
+    The sums come layer by layer and reuse the slots that are no longer needed, which keeps the
+    values in the processor's cache however large the circuit is.
+    """
 
     starts: Integers
-    """Sum k adds up `pairs[starts[k] : starts[k + 1]]`, which use only earlier slots."""
+    """Sum k adds up the products in `pairs[starts[k] : starts[k + 1]]`."""
     pairs: Integers
+    targets: Integers
+    """The slot that each sum is written to."""
+    slot_count: int
     root: int
     """The slot of the whole circuit, or -1 if it is false."""
 
 
-def flatten(node: SddNode, parameter_count: int) -> FlatCircuit:
-    """Go through a file, which is many times faster than visiting the nodes from Python."""
+def flatten(node: SddNode, parameter_count: int, layers: Integers) -> FlatCircuit:
+    """Go through a file, which is many times faster than visiting the nodes from Python.
+
+    `layers` ranks the vtree's nodes, from left to right, so that children come before parents.
+    """
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "sdd")
         path.touch()  # PySDD crashes on a file that it cannot open
@@ -39,8 +49,9 @@ def flatten(node: SddNode, parameter_count: int) -> FlatCircuit:
     if text.count(b"\n", body) != node_count:
         raise OSError(f"The circuit was cut short in {tempfile.gettempdir()}. Is the disk full?")
     characters = np.frombuffer(text, dtype=np.uint8, offset=body)
-    starts, pairs, root = _parse(characters, node_count, node.size(), parameter_count)
-    return FlatCircuit(*_keep_reachable(starts, pairs, root, parameter_count + 1))
+    starts, pairs, vtree_nodes, root = _parse(characters, node_count, node.size(), parameter_count)
+    order = np.argsort(layers[vtree_nodes], kind="stable")
+    return FlatCircuit(*_assign_slots(starts, pairs, order, root, parameter_count + 1))
 
 
 @kernel
@@ -56,9 +67,9 @@ def _read_integer(text: Integers, at: int) -> tuple[int, int]:
 @kernel
 def _parse(
     text: Integers, node_count: int, edge_count: int, parameter_count: int
-) -> tuple[Integers, Integers, int]:
+) -> tuple[Integers, Integers, Integers, int]:
     """Read one node a line, children first. Bits and negated parameters all weigh one."""
-    slots = np.empty(node_count, np.int32)
+    slots, vtree_nodes = np.empty(node_count, np.int32), np.empty(node_count, np.int32)
     starts, pairs = np.zeros(node_count + 1, np.int32), np.empty((edge_count, 2), np.int32)
     sum_count, at, node = 0, 0, 0
     for _ in range(node_count):
@@ -66,7 +77,7 @@ def _parse(
         node, at = _read_integer(text, at + 1)
         slots[node] = ONE if kind == _TRUE else _ZERO
         if kind == _LITERAL or kind == _DECISION:
-            _, at = _read_integer(text, at)  # the vtree node
+            vtree_nodes[sum_count], at = _read_integer(text, at)
             number, at = _read_integer(text, at)
             if kind == _LITERAL:
                 slots[node] = number if 0 < number <= parameter_count else ONE
@@ -86,29 +97,42 @@ def _parse(
         while text[at] != _NEWLINE:
             at += 1
         at += 1
-    return starts[: sum_count + 1], pairs, slots[node]
+    return starts[: sum_count + 1], pairs, vtree_nodes[:sum_count], slots[node]
 
 
 @kernel
-def _keep_reachable(
-    starts: Integers, pairs: Integers, root: int, first_sum: int
-) -> tuple[Integers, Integers, int]:
-    """Drop the sums that served only as primes of false subs."""
-    sum_count = len(starts) - 1
-    reached = np.zeros(first_sum + sum_count, np.bool_)
-    reached[max(root, 0)] = True
-    for index in range(sum_count - 1, -1, -1):
-        if reached[first_sum + index]:
+def _assign_slots(
+    starts: Integers, pairs: Integers, order: Integers, root: int, first_sum: int
+) -> tuple[Integers, Integers, Integers, int, int]:
+    """Lay the sums out in `order`, without those that served only as primes of false subs."""
+    uses = np.zeros(first_sum + len(order), np.int32)
+    uses[max(root, 0)] = 1
+    sum_count, pair_count = 0, 0
+    for index in order[::-1]:
+        if uses[first_sum + index]:
+            sum_count, pair_count = sum_count + 1, pair_count + starts[index + 1] - starts[index]
             for pair in range(starts[index], starts[index + 1]):
-                reached[pairs[pair, 0]] = reached[pairs[pair, 1]] = True
-    slots = np.arange(first_sum + sum_count)
-    kept_starts, kept, end = np.zeros_like(starts), 0, 0
-    for index in range(sum_count):
-        if reached[first_sum + index]:
-            for pair in range(starts[index], starts[index + 1]):
-                pairs[end, 0], pairs[end, 1] = slots[pairs[pair, 0]], slots[pairs[pair, 1]]
-                end += 1
-            slots[first_sum + index] = first_sum + kept
-            kept += 1
-            kept_starts[kept] = end
-    return kept_starts[: kept + 1].copy(), pairs[:end].copy(), slots[root] if root >= 0 else root
+                uses[pairs[pair, 0]] += 1
+                uses[pairs[pair, 1]] += 1
+
+    new_starts, new_pairs = np.zeros(sum_count + 1, np.int32), np.empty((pair_count, 2), np.int32)
+    targets, slots, free = np.empty(sum_count, np.int32), np.arange(len(uses)), np.empty_like(uses)
+    slot_count, free_count, sum_count, pair_count = first_sum, 0, 0, 0
+    for index in order:
+        if not uses[first_sum + index]:
+            continue
+        for pair in range(starts[index], starts[index + 1]):
+            for side in range(2):
+                operand = pairs[pair, side]
+                new_pairs[pair_count, side] = slots[operand]
+                uses[operand] -= 1
+                if operand >= first_sum and not uses[operand]:
+                    free[free_count], free_count = slots[operand], free_count + 1
+            pair_count += 1
+        if not free_count:
+            free[0], free_count, slot_count = slot_count, 1, slot_count + 1
+        free_count -= 1
+        slots[first_sum + index] = targets[sum_count] = free[free_count]
+        sum_count += 1
+        new_starts[sum_count] = pair_count
+    return new_starts, new_pairs, targets, slot_count, slots[root] if root >= 0 else root

@@ -5,7 +5,7 @@ however wide the model's range is. Zero is the exponent `ZERO_EXPONENT`. The dow
 probabilities, which need no exponent: the flow into a parameter is its posterior.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from ccinfer.backends.sdd.simd import (
     splat,
     store,
 )
-from ccinfer.jit import kernel
+from ccinfer.jit import inlined_kernel, kernel
 
 ZERO_EXPONENT = -1e15
 SLOT = 2 * LANES  # floats in one slot of `values`: the mantissas, then the exponents
@@ -59,12 +59,13 @@ def evaluate(
     columns: Integers,
     outputs: Integers,
     values: Floats,
+    shares: Floats,
     flows: Floats,
 ) -> tuple[Floats, Floats]:
     """Return the log total of each row, and the posteriors of the slots in `outputs`.
 
-    `columns` holds the rows transposed, and their number is a multiple of `LANES`. `values` and
-    `flows` are scratch space. An output of -1 is always zero.
+    `columns` holds the rows transposed, and their number is a multiple of `LANES`. `values`,
+    `shares` and `flows` are scratch space. An output of -1 is always zero.
     """
     row_count, first_sum = columns.shape[1], weights.first_slots[-1]
     log_totals, posteriors = np.empty(row_count), np.zeros(len(outputs) * row_count)
@@ -73,7 +74,7 @@ def evaluate(
     store(values, ONE * SLOT + LANES, splat(0.0))
     for first in range(0, row_count, LANES):
         _load_weights(weights, columns, first, contexts, values, first == 0)
-        _upward(circuit, first_sum, values)
+        written = _upward(circuit, values, shares)
         for slot in range(first_sum):
             store(flows, slot * LANES, splat(0.0))
         for lane in range(LANES):
@@ -83,7 +84,7 @@ def evaluate(
             log_totals[first + lane] = np.log(mantissa) + exponent * _LOG_2 if alive else -np.inf
             flows[circuit.root * LANES + lane] = 1.0 if alive else 0.0
         if len(outputs):
-            _downward(circuit, first_sum, values, flows)
+            _downward(circuit, shares, written, flows)
         for index, slot in enumerate(outputs):
             if slot >= 0:
                 store(posteriors, index * row_count + first, load(flows, slot * LANES))
@@ -114,37 +115,62 @@ def _load_weights(
 
 
 @kernel
-def _upward(circuit: FlatCircuit, first_sum: int, values: Floats) -> None:
-    starts, pairs, _ = circuit
-    for index in range(len(starts) - 1):
-        start, stop = np.uintp(starts[index]), np.uintp(starts[index + 1])
-        left, right = pairs[start, 0] * SLOT, pairs[start, 1] * SLOT
-        total = load(values, left) * load(values, right)
-        top = load(values, left + LANES) + load(values, right + LANES)
-        for pair in range(start + np.uintp(1), stop):
-            left, right = pairs[pair, 0] * SLOT, pairs[pair, 1] * SLOT
-            term = load(values, left) * load(values, right)
-            exponent = load(values, left + LANES) + load(values, right + LANES)
+def _upward(circuit: FlatCircuit, values: Floats, shares: Floats) -> int:
+    """Compute every sum, and write out its products' shares of it. Return how far that got."""
+    starts, pairs, written = circuit.starts, circuit.pairs.reshape(-1), 0
+    for index, target in enumerate(circuit.targets):
+        start, stop = 2 * starts[index], 2 * starts[index + 1]
+        total, top = _product(values, pairs, start)
+        if stop == start + 4:  # by far the commonest sum
+            second, exponent = _product(values, pairs, start + 2)
             larger = maximum(top, exponent)
-            total = total * power_of_two(top - larger) + term * power_of_two(exponent - larger)
-            top = larger
-        store(values, (first_sum + index) * SLOT, mantissa_of(total))
-        store(values, (first_sum + index) * SLOT + LANES, top + exponent_of(total))
+            first, second = (
+                total * power_of_two(top - larger),
+                second * power_of_two(exponent - larger),
+            )
+            total, top = first + second, larger
+            inverse = splat(1.0) / total
+            store(shares, written, first * inverse)
+            store(shares, written + LANES, second * inverse)
+            written += 2 * LANES
+        elif stop > start + 4:
+            for pair in range(start + 2, stop, 2):
+                top = maximum(top, _product(values, pairs, pair)[1])
+            total, first_share = splat(0.0), written
+            for pair in range(start, stop, 2):
+                term, exponent = _product(values, pairs, pair)
+                term = term * power_of_two(exponent - top)
+                store(shares, written, term)
+                total, written = total + term, written + LANES
+            inverse = splat(1.0) / total
+            for share in range(first_share, written, LANES):
+                store(shares, share, load(shares, share) * inverse)
+        store(values, target * SLOT, mantissa_of(total))
+        store(values, target * SLOT + LANES, top + exponent_of(total))
+    return written
+
+
+@inlined_kernel
+def _product(values: Floats, pairs: Integers, pair: int) -> tuple[Any, Any]:
+    left, right = pairs[np.uintp(pair)] * SLOT, pairs[np.uintp(pair + 1)] * SLOT
+    mantissa = load(values, left) * load(values, right)
+    return mantissa, load(values, left + LANES) + load(values, right + LANES)
 
 
 @kernel
-def _downward(circuit: FlatCircuit, first_sum: int, values: Floats, flows: Floats) -> None:
-    """Share each sum's flow among its products, and leave the sums' flows at zero again."""
-    starts, pairs, _ = circuit
-    for index in range(len(starts) - 2, -1, -1):
-        slot = first_sum + index
-        scale = load(flows, slot * LANES) / load(values, slot * SLOT)
-        top = load(values, slot * SLOT + LANES)
-        store(flows, slot * LANES, splat(0.0))
-        for pair in range(np.uintp(starts[index]), np.uintp(starts[index + 1])):
-            left, right = pairs[pair, 0], pairs[pair, 1]
-            term = load(values, left * SLOT) * load(values, right * SLOT)
-            exponent = load(values, left * SLOT + LANES) + load(values, right * SLOT + LANES)
-            share = scale * term * power_of_two(exponent - top)
-            store(flows, left * LANES, load(flows, left * LANES) + share)
-            store(flows, right * LANES, load(flows, right * LANES) + share)
+def _downward(circuit: FlatCircuit, shares: Floats, unread: int, flows: Floats) -> None:
+    """Pass each sum's flow on to its products, and leave the sums' flows at zero again."""
+    starts, pairs = circuit.starts, circuit.pairs.reshape(-1)
+    for index in range(len(circuit.targets) - 1, -1, -1):
+        target = circuit.targets[np.uintp(index)] * LANES
+        flow = load(flows, target)
+        store(flows, target, splat(0.0))
+        start, stop = starts[np.uintp(index)], starts[np.uintp(index + 1)]
+        for pair in range(stop - 1, start - 1, -1):
+            part = flow
+            if stop > start + 1:
+                unread -= LANES
+                part = flow * load(shares, unread)
+            left, right = pairs[np.uintp(2 * pair)] * LANES, pairs[np.uintp(2 * pair + 1)] * LANES
+            store(flows, left, load(flows, left) + part)
+            store(flows, right, load(flows, right) + part)

@@ -21,9 +21,10 @@ from ccinfer.planning.products import plan_products
 
 _MERGED_CELLS = 2**9  # larger tables of weights would fall out of the processor's cache
 _BYTES_PER_EDGE = 110  # in PySDD's manager
+_FORMULA_EDGES = 30_000  # live in the manager, but not part of the final circuit
 _LEAST_SECONDS_PER_CELL = 1e-6
-_SECONDS_PER_PAIR, _SECONDS_PER_WEIGHT = 1e-9, 1e-9
-_CACHED_SLOTS = 300_000  # beyond this the kernel waits for main memory
+_SECONDS_PER_PAIR, _SECONDS_PER_WEIGHT = 6e-10, 6e-10
+_CACHED_EDGES = 1_000_000  # beyond this the kernel waits for main memory
 
 
 class FlatSdd(SharedCircuit):
@@ -36,7 +37,9 @@ class FlatSdd(SharedCircuit):
 
         def build() -> tuple[FlatCircuit, int]:
             node = compile_sdd(blueprint, numbering, budget, abandoned)
-            return flatten(node, numbering.parameter_count), node.size()
+            return flatten(
+                node, numbering.parameter_count, numbering.vtree.left_to_right
+            ), node.size()
 
         try:
             self._circuit, self.size = DeepStack(numbering.vtree.depth).run(build)
@@ -49,10 +52,9 @@ class FlatSdd(SharedCircuit):
             labels = factor.labels.ravel()
             outputs.append(np.where(labels >= 0, labels + numbering.parameters[factor].start, -1))
         self._outputs = np.concatenate(outputs)
-        self._slot_count = numbering.parameter_count + len(self._circuit.starts)
         self._scratch = threading.local()
 
-        slowdown = 1 + 2 * self._slot_count / (self._slot_count + _CACHED_SLOTS)
+        slowdown = 1 + self.size / (self.size + _CACHED_EDGES)
         loads = len(self._weights.given) + sum(len(f.log_weights) for f in factors if f.given)
         self.seconds_per_row = _SECONDS_PER_PAIR * slowdown * len(self._circuit.pairs)
         self.seconds_per_row += _SECONDS_PER_WEIGHT * (loads + len(self._outputs) + 20)
@@ -62,7 +64,10 @@ class FlatSdd(SharedCircuit):
         if self._circuit.root < 0:
             return Counts(np.full(len(rows), -np.inf), np.zeros((len(self._outputs), len(rows))))
         if not hasattr(self._scratch, "arrays"):
-            self._scratch.arrays = [_aligned_zeros(self._slot_count * n) for n in (SLOT, LANES)]
+            slots, pairs = self._circuit.slot_count, len(self._circuit.pairs)
+            self._scratch.arrays = [
+                _aligned_zeros(n) for n in (slots * SLOT, pairs * LANES, slots * LANES)
+            ]
         columns = np.zeros((rows.shape[1], -(-len(rows) // LANES) * LANES), dtype=np.int32)
         columns[:, : len(rows)] = rows.T
         log_totals, posteriors = evaluate(
@@ -124,7 +129,7 @@ def _check_room(manager: SddManager, cells: int, budget: Budget) -> None:
         raise OutOfTimeError
     if (manager.size() + 2 * cells) * _BYTES_PER_EDGE > budget.memory:
         raise TooLargeError("The SDD does not fit in memory_limit. Use a smaller size_limit.")
-    if max(manager.live_size(), cells / 4) > 2 * budget.edges:
+    if max(manager.live_size(), cells / 4) > budget.edges + _FORMULA_EDGES:
         raise TooLargeError("The SDD does not fit in size_limit.")
 
 

@@ -7,11 +7,14 @@ element: a prime that depends on few variables, so that many cells share it, and
 
 import tempfile
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 from pysdd.sdd import Vtree
 
+from ccinfer.arrays import Integers
 from ccinfer.model.graph import FactorGraph, Scope
 from ccinfer.planning.elimination import EliminationTree
 from ccinfer.planning.products import pair_up
@@ -38,7 +41,7 @@ class VtreeLayout:
         self._contexts: dict[int, set[int]] = {}  # the model variables that a subtree depends on
         self._cells: dict[int, float] = {}
         subtrees: dict[int | None, int] = {}
-        for bucket in (*tree.order, None):
+        for bucket in (*tree.depth_first(), None):
             below = [subtrees.pop(child) for child in tree.children[bucket]]
             cells = 1 if bucket is None else tree.cells[bucket]
             subtrees[bucket] = node = self._add_bucket(blocks[bucket], below, cells)
@@ -50,15 +53,21 @@ class VtreeLayout:
     def depth(self) -> int:
         return self._depths[-1]
 
-    def load(self) -> Vtree:
-        """Hand the vtree to PySDD, which takes a custom one only from a file."""
-        position, stack = [0] * len(self._nodes), [(len(self._nodes) - 1, False)]
-        for rank in range(len(self._nodes)):  # the file numbers its nodes from left to right
+    @cached_property
+    def left_to_right(self) -> Integers:
+        """List the nodes in the order in which PySDD numbers them. Ours are children first."""
+        ordered, stack = [], [(len(self._nodes) - 1, False)]
+        while stack:
             node, left_done = stack.pop()
             while len(self._nodes[node]) == 2 and not left_done:
                 stack += [(self._nodes[node][1], False), (node, True)]
                 node = self._nodes[node][0]
-            position[node] = rank
+            ordered.append(node)
+        return np.array(ordered)
+
+    def load(self) -> Vtree:
+        """Hand the vtree to PySDD, which takes a custom one only from a file."""
+        position = self.left_to_right.argsort().tolist()
         lines = [
             f"L {rank} {node[0]}\n"
             if len(node) == 1

@@ -20,10 +20,6 @@ class TableBackend(CircuitBackend):
 
     costs = Costs(count_seconds_per_edge=3e-9, bytes_per_edge=16.0)
 
-    def most_cells(self, seconds: float) -> float:
-        """Return a size beyond which not even matrix multiplication would finish in time."""
-        return seconds * 2e10
-
     def compiler(self, graph: FactorGraph, tree: EliminationTree) -> Callable[[Factor], Circuit]:
         return lambda factor: _Tables(graph, tree, (factor,))
 

@@ -16,7 +16,7 @@ Axes = tuple[int, ...]
 
 _SMALL = 2**11  # cells; below this, numpy's low overhead wins
 _MATRIX_SIDE = 8  # from here on, the transpositions that BLAS needs pay for themselves
-_RUN = 8  # the shortest inner loop worth vectorising
+_RUN = 16  # the shortest inner loop worth vectorising
 _BLOCK = 2**10
 _LOG_CHUNK = 2**20
 
@@ -28,12 +28,15 @@ def contract(
     sizes = dict(zip(a_axes + b_axes, a.shape + b.shape, strict=True))
     cells = math.prod(sizes.values())
     if cells > _SMALL:
-        runs = _runs(sizes, a_axes, b_axes, axes)
-        sides = [_cells(runs, members) for members in (_ROWS, _INNER, _COLUMNS)]
-        if not _cells(runs, _A) * _cells(runs, _B) > 1 and _suits_blas(sides, compiled):
-            return _by_matrices(a, b, runs).reshape([sizes[axis] for axis in axes])
+        layout = [
+            (_A * (axis in a_axes) | _B * (axis in b_axes) | _RESULT * (axis in axes), size)
+            for axis, size in sorted(sizes.items())
+            if size > 1
+        ]
+        if _suits_blas(layout, compiled):
+            return _by_matrices(a, b, layout).reshape([sizes[axis] for axis in axes])
         if compiled:
-            return _by_loops(a, b, runs).reshape([sizes[axis] for axis in axes])
+            return _by_loops(a, b, layout).reshape([sizes[axis] for axis in axes])
     label = {axis: index for index, axis in enumerate(sizes)}.__getitem__
     operands = a, list(map(label, a_axes)), b, list(map(label, b_axes)), list(map(label, axes))
     return np.asarray(np.einsum(*operands))
@@ -61,54 +64,47 @@ def _add_logs(a: Floats, b: Floats, summed: Sequence[bool]) -> Floats:
     return total
 
 
-# Neighbouring axes that belong to the same tables act as one: a run of (members, size).
-Runs = list[tuple[int, int]]
+# For each axis in order: the tables that have it, and its size.
+Layout = list[tuple[int, int]]
 _A, _B, _RESULT = 1, 2, 4
 _ROWS, _INNER, _COLUMNS, _BATCH = _A | _RESULT, _A | _B, _B | _RESULT, _A | _B | _RESULT
 
 
-def _runs(sizes: dict[int, int], a_axes: Axes, b_axes: Axes, axes: Axes) -> Runs:
-    runs: Runs = []
-    for axis, size in sorted(sizes.items()):
-        members = _A * (axis in a_axes) | _B * (axis in b_axes) | _RESULT * (axis in axes)
-        if runs and runs[-1][0] == members:
-            runs[-1] = members, runs[-1][1] * size
-        elif size > 1:
-            runs.append((members, size))
-    return runs
+def _cells(layout: Layout, members: int) -> int:
+    return math.prod(size for own, size in layout if own == members)
 
 
-def _cells(runs: Runs, members: int) -> int:
-    return math.prod(size for own, size in runs if own == members)
-
-
-def _suits_blas(sides: Sequence[int], compiled: bool) -> bool:
-    rows, inner, columns = sides
+def _suits_blas(layout: Layout, compiled: bool) -> bool:
+    if any(members in (_A, _B) for members, _ in layout):
+        return False
+    rows, inner, columns = (_cells(layout, members) for members in (_ROWS, _INNER, _COLUMNS))
     reuse = 1 / (1 / rows + 1 / inner + 1 / columns)  # multiplications for each number moved
     return reuse >= _MATRIX_SIDE / 2 if compiled else rows * inner * columns >= 64
 
 
-def _by_matrices(a: Floats, b: Floats, runs: Runs) -> Floats:
-    def layout(*groups: int) -> list[int]:
-        return [k for group in groups for k, (members, _) in enumerate(runs) if members == group]
+def _by_matrices(a: Floats, b: Floats, layout: Layout) -> Floats:
+    def places(*groups: int) -> list[int]:
+        return [k for group in groups for k, (members, _) in enumerate(layout) if members == group]
 
     def as_matrices(table: Floats, *groups: int) -> Floats:
-        wanted = layout(*groups)
+        wanted = places(*groups)
         own = sorted(wanted)
-        table = table.reshape([runs[k][1] for k in own]).transpose([own.index(k) for k in wanted])
-        return table.reshape([_cells(runs, group) for group in groups])
+        table = table.reshape([layout[k][1] for k in own]).transpose([own.index(k) for k in wanted])
+        return table.reshape([_cells(layout, group) for group in groups])
 
     product = as_matrices(a, _BATCH, _ROWS, _INNER) @ as_matrices(b, _BATCH, _INNER, _COLUMNS)
-    found = layout(_BATCH, _ROWS, _COLUMNS)
-    product = product.reshape([runs[k][1] for k in found]).transpose(np.argsort(found))
+    found = places(_BATCH, _ROWS, _COLUMNS)
+    product = product.reshape([layout[k][1] for k in found]).transpose(np.argsort(found))
     return np.ascontiguousarray(product)
 
 
-def _by_loops(a: Floats, b: Floats, runs: Runs) -> Floats:
-    sizes = np.array([size for _, size in runs])
-    strides = np.zeros((len(runs), 3), dtype=np.int64)
+def _by_loops(a: Floats, b: Floats, layout: Layout) -> Floats:
+    while len(layout) > 1 and layout[-2][0] == layout[-1][0]:  # the innermost loop should be long
+        layout = [*layout[:-2], (layout[-1][0], layout[-2][1] * layout[-1][1])]
+    sizes = np.array([size for _, size in layout])
+    strides = np.zeros((len(layout), 3), dtype=np.int64)
     totals = [1, 1, 1]
-    for index, (members, size) in reversed(list(enumerate(runs))):
+    for index, (members, size) in reversed(list(enumerate(layout))):
         for column, table in enumerate((_A, _B, _RESULT)):
             if members & table:
                 strides[index, column] = totals[column]
@@ -135,7 +131,7 @@ def _accumulate(a: Floats, b: Floats, result: Floats, sizes: Integers, strides: 
     """Count through the outer axes, look up a block of inner ones, and vectorise a long last one."""
     run = sizes[-1] if sizes[-1] >= _RUN else 1
     stop = split = len(sizes) - (run > 1)
-    while split > 0 and sizes[split - 1 :].prod() <= _BLOCK * max(run, 4):
+    while split > 0 and sizes[split - 1 : stop].prod() <= _BLOCK:
         split -= 1
     block = _offsets(sizes[split:stop], strides[split:stop])
     in_a, in_b, in_result = strides[-1, 0] > 0, strides[-1, 1] > 0, strides[-1, 2] > 0
@@ -146,7 +142,7 @@ def _accumulate(a: Floats, b: Floats, result: Floats, sizes: Integers, strides: 
             for cell in range(len(block)):
                 z[block[cell, 2]] += x[block[cell, 0]] * y[block[cell, 1]]
         else:
-            _runs_of(x, y, z, block, np.uintp(run), in_a, in_b, in_result)
+            _accumulate_runs(x, y, z, block, np.uintp(run), in_a, in_b, in_result)
         for axis in range(split - 1, -1, -1):
             step = 1 if digits[axis] + 1 < sizes[axis] else -digits[axis]
             digits[axis] += step
@@ -158,7 +154,7 @@ def _accumulate(a: Floats, b: Floats, result: Floats, sizes: Integers, strides: 
 
 
 @summing_kernel
-def _runs_of(
+def _accumulate_runs(
     a: Floats,
     b: Floats,
     result: Floats,

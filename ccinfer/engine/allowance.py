@@ -1,0 +1,30 @@
+"""How a plan's time is shared out, and what has been spent of it."""
+
+import math
+from dataclasses import dataclass
+
+from ccinfer.budget import Budget
+
+ORDER_SHARE, PRESOLVE_ORDER_SHARE = 0.2, 0.35
+LADDER_SHARE = 0.08
+COMPILE_SHARE = 0.12
+LOOKAHEAD_SHARE = 0.05
+EXACT_SHARE = 0.7  # of the time left, so that a forecast may be a little off
+
+
+@dataclass
+class Allowance:
+    """Seconds here are forecast from sizes. Only `budget` knows the clock, and only to give up."""
+
+    seconds: float
+    most_samples: float
+    budget: Budget
+    spent: float = 0.0
+
+    @property
+    def seconds_for_exact(self) -> float:
+        return EXACT_SHARE * (self.seconds - self.spent)
+
+    @property
+    def has_deadline(self) -> bool:
+        return self.budget.deadline < math.inf

@@ -1,0 +1,213 @@
+"""Plan stages in which every sample fixes the same variables, and so shares one circuit."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from ccinfer.backends.base import Blueprint, CircuitBackend, SharedCircuit
+from ccinfer.budget import Budget
+from ccinfer.engine.allowance import (
+    COMPILE_SHARE,
+    EXACT_SHARE,
+    LADDER_SHARE,
+    LOOKAHEAD_SHARE,
+    Allowance,
+)
+from ccinfer.engine.plans import CutsetPlan, blueprint_for
+from ccinfer.engine.settings import Settings
+from ccinfer.engine.stage import Stage
+from ccinfer.errors import TooLargeError
+from ccinfer.model.question import Problem
+from ccinfer.planning import cutsets
+from ccinfer.planning.annealing import MOVES_PER_SECOND
+from ccinfer.planning.elimination import EliminationTree
+from ccinfer.planning.minibuckets import size_lookahead
+
+_QUICK_SECONDS = 0.1  # a circuit that compiles this fast is always allowed
+_MOST_BITS = 120  # beyond this a lookahead cannot steer a minimal cutset, and blocks do better
+_MOST_FOCUSED_BITS = 400
+_MOST_MOVES_PER_VARIABLE = 2_000
+_SECONDS_PER_SAMPLED_BIT = 1e-7
+_BLOCK_CELLS = (2**9, 2**6, 2**4, 2**2, 0)
+_AUTO_SLACK = 1.6  # how far a circuit may overshoot a size limit that we chose ourselves
+
+Ladder = Sequence[EliminationTree]
+
+
+class Compiled(NamedTuple):
+    blueprint: Blueprint
+    circuit: SharedCircuit
+
+
+def auto_size_limit(backend: CircuitBackend, seconds: float, budget: Budget) -> float:
+    """Return the most edges that fit the memory, and can be compiled and tried in `seconds`."""
+    costs = backend.costs
+    per_edge = costs.compile_seconds_per_edge + 100 * costs.count_seconds_per_edge
+    return min(max(seconds, _QUICK_SECONDS) / per_edge, budget.memory / costs.bytes_per_edge)
+
+
+class CutsetPlanner:
+    def __init__(
+        self, problem: Problem, settings: Settings, allowance: Allowance, whole: EliminationTree
+    ) -> None:
+        self._problem, self._settings, self._allowance = problem, settings, allowance
+        self._graph, self._backend, self._whole = problem.structure, settings.backend, whole
+
+    def stages(self) -> Iterator[Stage]:
+        if self._settings.size_limit == math.inf:
+            yield self._stage(self._compile(self._whole, math.inf))
+            return
+        rungs = self._ladder({}, _MOST_BITS)
+        if (finishing := self._quickest_to_finish(rungs)) is not None:
+            limit = self._limit(EXACT_SHARE)
+            compiled = self._descend(rungs[finishing], limit)
+            if self._settings.size_limit:  # the user expects no sampling if the model fits
+                compiled = self._climb(compiled, rungs, limit)
+            yield self._stage(compiled)
+            return
+
+        # With a set number of samples the best leaves win, and not the cheapest.
+        is_race = self._allowance.most_samples == math.inf
+        if is_race:
+            yield self.blocks()
+        if self._problem.focus:
+            reluctance = cutsets.reluctance(self._graph, self._problem.focus)
+            rungs = self._ladder(reluctance, _MOST_FOCUSED_BITS)
+        if rungs:
+            limit = self._limit(COMPILE_SHARE)
+            first = next((tree for tree in rungs if self._size(tree) <= limit), rungs[-1])
+            yield self._stage(self._climb(self._descend(first, limit), rungs, limit))
+        elif not is_race:
+            yield self.blocks()
+
+    def blocks(self) -> Stage:
+        limit = self._limit(COMPILE_SHARE / 2)
+        trees = (cutsets.blocks(self._graph, cells) for cells in _BLOCK_CELLS)
+        tries = (self._try(tree, limit) for tree in trees if self._size(tree) <= limit)
+        return self._stage(next(filter(None, tries)))
+
+    def _size(self, tree: EliminationTree) -> float:
+        return self._backend.predict_size(self._graph, tree) if tree.order else 0.0
+
+    def _limit(self, share: float) -> float:
+        """Return the size to aim for, when compiling may take this share of the time."""
+        allowance, asked = self._allowance, self._settings.size_limit
+        if asked is not None:
+            share = max(share, 0.5) if allowance.has_deadline else math.inf
+        seconds = share * allowance.seconds if allowance.seconds else 0.0
+        return min(asked or math.inf, auto_size_limit(self._backend, seconds, allowance.budget))
+
+    def _ladder(self, reluctance: Mapping[int, float], most_bits: float) -> Ladder:
+        """Cut variables until the circuit should fit. Return no rungs if that takes too many."""
+        allowance, limit, size = (
+            self._allowance,
+            self._limit(COMPILE_SHARE),
+            self._size(self._whole),
+        )
+        if size <= min(limit, auto_size_limit(self._backend, 0, allowance.budget)):
+            return [self._whole]
+        if size > limit * 2 ** (most_bits / 3):
+            return []
+        # With no size limit of the user's, smaller circuits may be quicker to finish.
+        lowest = limit if self._settings.size_limit else limit / 8
+        expected_rungs = 2 + 1.5 * math.log2(max(1, size / lowest))
+        moves = min(
+            MOVES_PER_SECOND * LADDER_SHARE * allowance.seconds / expected_rungs,
+            _MOST_MOVES_PER_VARIABLE * len(self._whole.order),
+        ) * (self._settings.order == "elimination")
+        rungs = []
+        for tree in cutsets.ladder(self._graph, self._whole, moves, reluctance):
+            allowance.budget.check_time()
+            allowance.spent += moves / MOVES_PER_SECOND + 2e-5 * len(tree.order)
+            if cutsets.cutset_bits(self._graph, tree) > most_bits:
+                return []
+            rungs.append(tree)
+            could_finish = self._seconds_to_finish(tree) < 4 * allowance.seconds
+            if self._size(tree) <= (lowest if could_finish else limit):
+                break
+        return rungs
+
+    def _seconds_to_finish(self, tree: EliminationTree) -> float:
+        costs, size = self._backend.costs, self._size(tree)
+        bits = cutsets.cutset_bits(self._graph, tree)
+        per_leaf = size * costs.count_seconds_per_edge + _SECONDS_PER_SAMPLED_BIT * bits
+        return size * costs.compile_seconds_per_edge + per_leaf * max(8, 2**bits)
+
+    def _quickest_to_finish(self, rungs: Ladder) -> int | None:
+        """Return the rung that reaches the exact answer soonest, if any does within the limits."""
+        limit, most_bits = self._limit(EXACT_SHARE), math.log2(self._allowance.most_samples)
+        seconds = {
+            index: self._seconds_to_finish(tree)
+            for index, tree in enumerate(rungs)
+            if self._size(tree) <= limit and cutsets.cutset_bits(self._graph, tree) <= most_bits
+        }
+        best = min(seconds, key=seconds.__getitem__, default=None)
+        return (
+            best
+            if best is not None and seconds[best] <= self._allowance.seconds_for_exact
+            else None
+        )
+
+    def _descend(self, tree: EliminationTree, limit: float) -> Compiled:
+        """Compile `tree`, cutting more variables for as long as the circuit turns out too large."""
+        aim = math.inf
+        for smaller in cutsets.ladder(self._graph, tree, 0, {}):
+            if self._size(smaller) <= aim:
+                if compiled := self._try(smaller, limit):
+                    return compiled
+                aim = self._size(smaller) * (0.7 if smaller is tree else 0.4)
+        raise AssertionError("a circuit with no free variables is always accepted")
+
+    def _climb(self, compiled: Compiled, rungs: Ladder, limit: float) -> Compiled:
+        """Cut fewer variables while there is room: zeros can put a circuit far below its forecast."""
+        while (tree := compiled.blueprint.tree) in rungs[1:]:
+            density = compiled.circuit.size / max(1, self._size(tree))
+            room = limit * (1.5 if density < 0.5 else 0.9)  # the density falls as circuits grow
+            larger = next(
+                rung for rung in rungs if rung is tree or density * self._size(rung) <= room
+            )
+            if larger is tree or self._allowance.spent > self._allowance.seconds / 2:
+                break
+            if (grown := self._try(larger, limit)) is None:
+                break
+            compiled = grown
+        return compiled
+
+    def _try(self, tree: EliminationTree, limit: float) -> Compiled | None:
+        """Compile, unless the circuit is too large. With nothing left to cut, any size will do."""
+        if not tree.order:
+            return self._compile(tree, math.inf)
+        most = min(self._settings.size_limit or math.inf, _AUTO_SLACK * limit)
+        try:
+            compiled = self._compile(tree, most)
+        except TooLargeError:
+            self._allowance.spent += most * self._backend.costs.compile_seconds_per_edge
+            return None
+        return (
+            compiled if compiled.circuit.size <= (self._settings.size_limit or math.inf) else None
+        )
+
+    def _compile(self, tree: EliminationTree, edges: float) -> Compiled:
+        blueprint = blueprint_for(self._problem, tree, cutsets.sampling_order(self._whole, tree))
+        circuit = self._backend.share(blueprint, replace(self._allowance.budget, edges=edges))
+        self._allowance.spent += circuit.size * self._backend.costs.compile_seconds_per_edge
+        return Compiled(blueprint, circuit)
+
+    def _stage(self, compiled: Compiled) -> Stage:
+        (blueprint, circuit), allowance = compiled, self._allowance
+        plan = CutsetPlan(tuple(blueprint.tree.order), tuple(blueprint.given))
+        bits = min(cutsets.cutset_bits(self._graph, blueprint.tree), 500)
+        seconds_to_finish = 2**bits * (circuit.seconds_per_row + _SECONDS_PER_SAMPLED_BIT * bits)
+        if plan.cutset:
+            table_cells, sweeps, seconds = size_lookahead(
+                self._problem.graph,
+                plan.lookahead_order,
+                self._settings.size_limit or math.inf,
+                LOOKAHEAD_SHARE * min(allowance.seconds, seconds_to_finish),
+                allowance.budget.memory,
+            )
+            plan = replace(plan, table_cells=table_cells, sweeps=sweeps)
+            allowance.spent += seconds
+        tree = plan.around(self._problem, blueprint, circuit, allowance.budget)
+        return Stage(plan, tree, allowance.budget.memory, seconds_to_finish)
