@@ -156,8 +156,8 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
         Limits given here replace all three of the constructor's, for this call. With nothing
         stored this acts as `fit`. Otherwise the other arguments must agree with what is stored.
         """
-        started, limits = time.monotonic(), Limits(n_samples, time_limit, tol)
-        limits = self._limits() if limits == Limits() else limits
+        started, limits = time.monotonic(), Limits(n_samples, time_limit, tol, self.n_jobs)
+        limits = self._limits() if limits == Limits(n_jobs=self.n_jobs) else limits
         with self._store.lock:
             run = self._store.current
             if run is None:
@@ -324,7 +324,7 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
         return run
 
     def _limits(self) -> Limits:
-        return Limits(self.n_samples, self.time_limit, self.tol)
+        return Limits(self.n_samples, self.time_limit, self.tol, self.n_jobs)
 
     def _network(self) -> Network:
         if self._store.fitted is not None:
@@ -356,7 +356,7 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
             try:
                 self._refine(run, limits, started)
             finally:  # Ctrl-C keeps the finished samples, and an error keeps the old estimate
-                if run.has_answer or (run.is_worth_resuming and self._store.fitted is None):
+                if run.has_answer or (run.is_worth_keeping and self._store.fitted is None):
                     self._store.fitted = run
         return self
 
@@ -369,7 +369,7 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
             try:
                 self._refine(run, self._limits(), started, show_progress)
             finally:
-                if run.is_worth_resuming and run is not self._store.fitted:
+                if run.is_worth_keeping and run is not self._store.fitted:
                     self._store.remember(run)
         return run
 

@@ -10,6 +10,7 @@ LADDER_SHARE = 0.08
 COMPILE_SHARE = 0.12
 LOOKAHEAD_SHARE = 0.05
 EXACT_SHARE = 0.7  # of the time left, so that a forecast may be a little off
+SAMPLES_FOR_A_RACE = 5_000  # fewer cannot tell which of two plans is the better
 
 
 @dataclass

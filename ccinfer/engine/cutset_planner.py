@@ -12,6 +12,7 @@ from ccinfer.engine.allowance import (
     EXACT_SHARE,
     LADDER_SHARE,
     LOOKAHEAD_SHARE,
+    SAMPLES_FOR_A_RACE,
     Allowance,
 )
 from ccinfer.engine.plans import CutsetPlan, blueprint_for
@@ -67,8 +68,7 @@ class CutsetPlanner:
             yield self._stage(compiled)
             return
 
-        # With a set number of samples the best leaves win, and not the cheapest.
-        is_race = self._allowance.most_samples == math.inf
+        is_race = self._allowance.most_samples >= SAMPLES_FOR_A_RACE
         if is_race:
             yield self.blocks()
         if self._problem.focus:
@@ -160,7 +160,7 @@ class CutsetPlanner:
         raise AssertionError("a circuit with no free variables is always accepted")
 
     def _climb(self, compiled: Compiled, rungs: Ladder, limit: float) -> Compiled:
-        """Cut fewer variables while there is room: zeros can put a circuit far below its forecast."""
+        """Cut fewer variables while there is room: zeros can make a circuit much smaller."""
         while (tree := compiled.blueprint.tree) in rungs[1:]:
             density = compiled.circuit.size / max(1, self._size(tree))
             room = limit * (1.5 if density < 0.5 else 0.9)  # the density falls as circuits grow
@@ -210,4 +210,4 @@ class CutsetPlanner:
             plan = replace(plan, table_cells=table_cells, sweeps=sweeps)
             allowance.spent += seconds
         tree = plan.around(self._problem, blueprint, circuit, allowance.budget)
-        return Stage(plan, tree, allowance.budget.memory, seconds_to_finish)
+        return Stage(self._problem, self._settings, plan, tree, seconds_to_finish)

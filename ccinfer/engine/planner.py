@@ -93,7 +93,7 @@ class Planner:
             if program.bytes_per_row <= budget.memory and seconds + allocating <= allowed:
                 plan = CutsetPlan(tuple(tree.order), tuple(blueprint.given), is_presolve=True)
                 shared = plan.around(self._problem, blueprint, program, budget)
-                return Stage(plan, shared, budget.memory, seconds)
+                return Stage(self._problem, self._settings, plan, shared, seconds)
         return None
 
     def _cutset_planner(self) -> CutsetPlanner:
@@ -101,8 +101,10 @@ class Planner:
 
     def _online(self) -> Stage:
         budget = self._allowance.budget
-        # Every sample compiles circuits of its own, so they should be much smaller than a shared one.
+        # Every sample compiles its own circuits, so they must be far smaller than a shared one.
         affordable = auto_size_limit(self._settings.backend, self._allowance.seconds / 100, budget)
         limit = self._settings.size_limit or min(_ONLINE_EDGES, affordable)
         plan = OnlinePlan(tuple(self._requested_tree.order), limit)
-        return Stage(plan, plan.build(self._problem, self._settings, budget), budget.memory)
+        return Stage(
+            self._problem, self._settings, plan, plan.build(self._problem, self._settings, budget)
+        )

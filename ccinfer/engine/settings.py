@@ -56,10 +56,7 @@ class Settings:
                 proposal = "lookahead" if policy == "cutset" else "circuit"
         if presolve not in (True, False):
             raise ValueError(f"presolve must be True or False, not {presolve!r}.")
-        n_jobs, verbose = parameters["n_jobs"], parameters["verbose"]
-        if n_jobs is not None and not (isinstance(n_jobs, Integral) and n_jobs != 0):
-            raise ValueError(f"n_jobs must be None or an integer other than 0, not {n_jobs!r}.")
-        if not isinstance(verbose, Integral):
+        if not isinstance(verbose := parameters["verbose"], Integral):
             raise ValueError(f"verbose must be an integer, not {verbose!r}.")
         size_limit = _size_limit(parameters["size_limit"], backend)
         memory = parse_memory(parameters["memory_limit"])
@@ -73,13 +70,18 @@ class Settings:
 
 @dataclass(frozen=True)
 class Limits:
-    """When one call stops."""
+    """When one call stops, and how many cores it may use."""
 
     n_samples: int | None = None
     time_limit: float | None = None
     tol: float | None = None
+    n_jobs: int | None = None
 
     def __post_init__(self) -> None:
+        if self.n_jobs is not None and not (isinstance(self.n_jobs, Integral) and self.n_jobs != 0):
+            raise ValueError(
+                f"n_jobs must be None or an integer other than 0, not {self.n_jobs!r}."
+            )
         if self.n_samples is not None and not _is_positive(self.n_samples, Integral):
             raise ValueError(
                 f"n_samples must be None or a positive integer, not {self.n_samples!r}."

@@ -1,60 +1,114 @@
 """One plan at work: its sample tree, what has been visited, and the estimate so far."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ccinfer.budget import Budget
-from ccinfer.engine.plans import Plan
+from ccinfer.engine.plans import CutsetPlan, Plan
 from ccinfer.engine.settings import Settings
+from ccinfer.engine.workers import Team
+from ccinfer.interrupts import uninterrupted
 from ccinfer.model.question import Problem
-from ccinfer.sampling.estimate import RunningEstimate
+from ccinfer.sampling.estimate import Round, RunningEstimate
 from ccinfer.sampling.sampler import Sampler, SampleTree
 
 _SHARE_OF_MEMORY = 0.1  # for the visited leaves, and as much again for one round's population
 _MOST_MEMORY = 2**29
+_LOG_NEGLIGIBLE = math.log(1e-3)
+_NEVER = 1e5  # seconds
+
+
+class Effort(NamedTuple):
+    """The size of the next step: about `seconds` for each job, and at most `samples` in all."""
+
+    seconds: float
+    samples: float = math.inf
+    jobs: int = 1
 
 
 class Stage:
     def __init__(
-        self, plan: Plan, tree: SampleTree[Any], memory: float, seconds_to_finish: float = math.inf
+        self,
+        problem: Problem,
+        settings: Settings,
+        plan: Plan,
+        tree: SampleTree[Any] | None,
+        seconds_to_finish: float = math.inf,
     ) -> None:
         self.plan = plan
         self.seconds = 0.0
         self.seconds_to_finish = seconds_to_finish
         """A forecast of the work that visits every leaf."""
-        self.log_upper_bound = tree.log_upper_bound
-        self._tree: SampleTree[Any] | None = tree
-        self._memory = min(_SHARE_OF_MEMORY * memory, _MOST_MEMORY)
-        self.sampler = Sampler(tree.output_count, self._memory)
+        self.log_upper_bound = tree.log_upper_bound if tree else math.inf
+        self._recipe = partial(plan.build, problem, settings)
+        self._tree = tree
+        self._team: Team | None = None
+        self._memory = min(_SHARE_OF_MEMORY * settings.memory, _MOST_MEMORY)
+        self.sampler = Sampler(problem.outputs.count, self._memory)
         self.estimate = RunningEstimate()
 
-    def tree(self, problem: Problem, settings: Settings, budget: Budget) -> SampleTree[Any]:
+    def tree(self, budget: Budget) -> SampleTree[Any]:
         if self._tree is None:
-            self._tree = self.plan.build(problem, settings, budget)
+            self._tree = self._recipe(Budget(budget.memory))
         return self._tree
 
     def advance(
         self,
-        tree: SampleTree[Any],
-        seconds: float,
-        most: float,
+        effort: Effort,
         rng: np.random.Generator,
         budget: Budget,
+        observe: Callable[["Stage", Round], None],
     ) -> None:
-        """Draw one round of about `seconds` of work, with at most `most` samples."""
-        count, width = tree.affordable(seconds, self._memory)
-        if most < count:
-            count, width = int(most), max(int(most), min(width, tree.spare_width * int(most)))
-        before = tree.seconds
-        self.estimate.add(self.sampler.draw(tree, count, width, rng, budget))
-        self.seconds += tree.seconds - before
+        """Draw one round, or one for each job. Each is recorded whole or not at all."""
+        tree, jobs = self.tree(budget), int(min(effort.jobs, effort.samples))
+        if jobs > 1 and self._team is None:
+            self._team = Team(tree, self._recipe)
 
-    def release(self) -> None:
-        """Free what only further rounds would need."""
-        self._tree, self.sampler = None, Sampler(0, 0)
+        if self._team and jobs > 1 and self._is_vast():
+            shape = self._shape(tree, effort.seconds, effort.samples / jobs, self._memory / jobs)
+            for finished in self._team.draw_apart(
+                shape, rng.integers(2**63, size=jobs).tolist(), budget
+            ):
+                with uninterrupted():
+                    self._add(finished, observe)
+            return
+
+        # Where the visited leaves matter there is one walk, so that none is drawn twice.
+        evaluate, seconds = None, effort.seconds
+        if self._team and jobs > 1 and isinstance(self.plan, CutsetPlan):
+            evaluate, seconds = partial(self._team.evaluate, jobs), jobs * seconds
+        shape = self._shape(tree, seconds, effort.samples, self._memory)
+        drawn = self.sampler.draw(tree, shape, rng, budget, evaluate)
+        with uninterrupted():
+            self.sampler.note(drawn)
+            self._add(drawn.round, observe)
+
+    def _add(self, finished: Round, observe: Callable[["Stage", Round], None]) -> None:
+        self.estimate.add(finished)
+        self.seconds += finished.seconds
+        observe(self, finished)
+        if finished.is_exact:
+            self._tree, self._team, self.sampler = None, None, Sampler(0, 0)
+
+    def _shape(
+        self, tree: SampleTree[Any], seconds: float, most: float, memory: float
+    ) -> tuple[int, int]:
+        past_cost = self.seconds / self.estimate.count if self.estimate.count else math.inf
+        count, width = tree.affordable(seconds, memory, past_cost)
+        if most < count:
+            return int(most), max(int(most), min(width, tree.spare_width * int(most)))
+        return count, width
+
+    def _is_vast(self) -> bool:
+        """Tell whether the tree is so large that rounds drawn apart will all but never meet."""
+        if self.seconds_to_finish < _NEVER or not self.estimate.has_answer:
+            return False
+        return self.sampler.log_lower_bound < self.estimate.summary().log_total + _LOG_NEGLIGIBLE
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the circuits, which do not pickle and which the plan can build again."""
-        return self.__dict__ | {"_tree": None}
+        return self.__dict__ | {"_tree": None, "_team": None}

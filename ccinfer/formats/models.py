@@ -48,6 +48,7 @@ def _through_pgmpy(name: str, parse: Callable[[Any, str], Any]) -> Callable[[Pat
         except LookupError as error:
             raise ValueError(f"{path}: {error}.") from error
         text = re.sub(r"^\s*<\?xml[^>]*\?>", "", text)
+        text = "\n".join(line.rstrip() for line in text.split("\n"))  # a BIF block must end "}\n"
         try:
             if name in ("BIF", "NET") and text.count("{") != text.count("}"):
                 raise ValueError("its braces do not match")
@@ -56,7 +57,7 @@ def _through_pgmpy(name: str, parse: Callable[[Any, str], Any]) -> Callable[[Pat
         except Exception as error:  # they fail with every kind of exception
             cause = " ".join(str(error).split())[:200]
             raise ValueError(
-                f"{path} is truncated or is not a valid {name} file ({type(error).__name__}: {cause})"
+                f"{path} is truncated or is not valid {name} ({type(error).__name__}: {cause})"
             ) from error
         return model
 

@@ -32,7 +32,7 @@ def read_bytes(path: Path) -> bytes:
 
 
 def decode(data: bytes, path: Path, encoding: str | None = None) -> str:
-    """Return the text with plain newlines. `encoding` is for a file with no mark that is not UTF-8."""
+    """Return the text with plain newlines. A byte-order mark wins over `encoding`."""
     marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if marked is None and b"\0" in data[:2] and len(data) % 2 == 0:
         marked = "utf-16-be" if data[0] == 0 else "utf-16-le"

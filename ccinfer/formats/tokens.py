@@ -24,6 +24,10 @@ class Tokens:
         """Count the tokens not yet read."""
         return len(self._words) - self._next
 
+    def line_lengths(self) -> list[int]:
+        """Count the tokens on each line that has any."""
+        return [len(words) for words in map(str.split, self._text.split("\n")) if words]
+
     def error(self, message: str, back: int = 1) -> ValueError:
         """Describe a fault in the token that was read `back` tokens ago."""
         words = re.finditer(r"\S+", self._text)

@@ -56,18 +56,23 @@ def read_evidence(path: Path, cardinalities: Sequence[int]) -> dict[int, int]:
     tokens = Tokens(path)
     if not len(tokens):
         return {}
-    if len(tokens) % 2 == 0 and tokens.integer("the first count", 0, MAX_VARIABLES) != 1:
+    first, *rest = tokens.line_lengths()
+    if len(tokens) % 2 == 0:
+        tokens.integer("the number of sets of evidence (or else the file is truncated)", 1, 1)
+        first, rest = 0, []
+    count = tokens.integer("the number of observations", 0, MAX_VARIABLES)
+    is_one_set_a_line = first == 1 and len(rest) == count > 1 and all(n % 2 for n in rest)
+    if len(tokens) != 2 * count or is_one_set_a_line:
         raise tokens.error(
-            "expected a count and that many pairs of a variable and a state. "
+            f"expected {count} pairs of a variable and a state after this count. "
             "The file is truncated, or holds several sets of evidence."
         )
     evidence: dict[int, int] = {}
-    for _ in range(tokens.integer("the number of observations", 0, MAX_VARIABLES)):
+    for _ in range(count):
         variable = tokens.integer("an observed variable", 0, len(cardinalities) - 1)
         state = tokens.integer(f"the state of variable {variable}", 0, cardinalities[variable] - 1)
         if evidence.setdefault(variable, state) != state:
             raise tokens.error(f"variable {variable} is observed in two different states.")
-    tokens.expect_end("the last observation")
     return evidence
 
 

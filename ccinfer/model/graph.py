@@ -45,7 +45,7 @@ class Factor:
         return Factor(scope, np.asarray(self.spread(scope) + other.spread(scope)))
 
     def split(self, given: Collection[int]) -> tuple[Scope, Scope, Floats]:
-        """Return the free variables, the given ones, and a table with the given as its last axis."""
+        """Return the free variables, the given ones, and a table with the given as last axis."""
         free = tuple(variable for variable in self.scope if variable not in given)
         fixed = tuple(variable for variable in self.scope if variable in given)
         table = self.log_values.transpose([self.scope.index(v) for v in free + fixed])

@@ -4,6 +4,7 @@ from collections.abc import Hashable, Sequence
 from numbers import Integral
 
 import numpy as np
+import pandas as pd
 
 from ccinfer.errors import UnknownStateError
 from ccinfer.model.network import listed
@@ -13,7 +14,8 @@ _TRUTH = {"false": 0, "true": 1}
 
 def find_state(variable: Hashable, states: Sequence[Hashable], value: object) -> int:
     """Try the value as a name, then as another spelling of a name, and last as a position."""
-    for reading in (_exactly, _as_text, _loosely):
+    is_missing = pd.isna(value) is True  # which is not a way to spell the state "None" or "nan"
+    for reading in (_exactly,) if is_missing else (_exactly, _as_text, _loosely):
         key = reading(value)
         matches = [index for index, state in enumerate(states) if reading(state) == key]
         if len(matches) == 1:
@@ -23,9 +25,9 @@ def find_state(variable: Hashable, states: Sequence[Hashable], value: object) ->
                 f"The value {value!r} for {variable!r} is ambiguous. "
                 f"Its states are {listed(states)}."
             )
-    if isinstance(value, Integral) and not isinstance(value, bool) and _has_positions(states):
-        if 0 <= (position := int(value)) < len(states):
-            return position
+    position = int(value) if isinstance(value, Integral) and not isinstance(value, bool) else -1
+    if 0 <= position < len(states) and _has_positions(states):
+        return position
     raise UnknownStateError(
         f"The variable {variable!r} has no state {value!r}. Its states are {listed(states)}."
     )

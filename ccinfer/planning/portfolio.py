@@ -16,6 +16,7 @@ _MOVES_PER_VARIABLE = 6_000
 _FEWEST_MOVES_PER_VARIABLE = 100
 _HOTTEST = (2.5, 0.8, 1.2, 0.5)  # a warm start refines a good order, a hot one finds another
 _HOPELESS_CELLS = 2.0**48
+_LONGEST_SECONDS = 1.2  # for one restart, which Ctrl-C has to wait for
 _PATIENCE = 8  # restarts with no gain worth having
 
 
@@ -41,7 +42,11 @@ def find_tree(
     failures = 0
     for seed, hottest in enumerate(itertools.cycle(_HOTTEST)):
         speed = MOVES_PER_SECOND / max(1, _mean_width(best) / 8)
-        moves = min(_MOVES_PER_VARIABLE * count, speed * allowance(), speed * seconds / 3)
+        moves = min(
+            _MOVES_PER_VARIABLE * count,
+            speed * allowance(),
+            speed * min(seconds / 3, _LONGEST_SECONDS),
+        )
         if moves < _FEWEST_MOVES_PER_VARIABLE * count or failures == _PATIENCE:
             break
         if seed >= 2 and best.total_cells > _HOPELESS_CELLS:

@@ -88,7 +88,7 @@ class CompiledOracle(Oracle):
 
 
 class PropagatingOracle(Oracle):
-    """Arc consistency: cheap and never wrong, but blind to conflicts between distant constraints."""
+    """Arc consistency: cheap and never wrong, but blind to conflicts that span a loop."""
 
     def __init__(self, base: FactorGraph) -> None:
         self._constraints: dict[int | None, list[Factor]] = {}

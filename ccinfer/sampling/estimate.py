@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from ccinfer.arrays import Floats, log_sum, normalized
+from ccinfer.arrays import Floats, Integers, log_sum, normalized
 
 _MAX_BATCHES = 96
 _FEWEST_BATCHES = 6
@@ -45,20 +45,23 @@ class Tally:
 class Round(NamedTuple):
     total: Tally
     """The exact sum of the leaves visited before, plus an estimate of all the others."""
-    count: int
+    samples: int
     """How many samples were drawn, the rejected ones included."""
     log_weights: Floats
     log_boosts: Floats
     """The part of each log weight that makes up for the chance of missing that leaf."""
+    paths: Integers
+    """A row of the states chosen for each leaf."""
+    seconds: float
     is_exact: bool
 
 
 class Batch(NamedTuple):
     """Consecutive rounds, kept as one so that memory stays bounded."""
 
-    count: int
+    samples: int
     total: Tally
-    """The sum of the rounds' totals, each times its count."""
+    """The sum of the rounds' totals, each times its samples."""
     emphasis: float
     log_emphasised_mass: float
     """The same for Z alone, with weights fixed in advance so that its estimate is unbiased."""
@@ -69,7 +72,7 @@ class Batch(NamedTuple):
     def merge(self, other: "Batch") -> "Batch":
         logs = np.logaddexp(self[3:], other[3:]).tolist()
         return Batch(
-            self.count + other.count,
+            self.samples + other.samples,
             self.total + other.total,
             self.emphasis + other.emphasis,
             *logs,
@@ -117,6 +120,8 @@ class Summary:
     @cached_property
     def margin(self) -> float:
         """Return half the width of the widest 95% interval: of a posterior, or else of log Z."""
+        if self.degrees_of_freedom == math.inf:
+            return 0.0
         if not len(self.posteriors):
             return self.quantile(0.95) * self.log_total_error
         low, high = self.interval(0.95)
@@ -141,26 +146,26 @@ class RunningEstimate:
 
     def add(self, drawn: Round) -> None:
         self._summary = None
-        self.count += drawn.count
-        self.rejected += drawn.count - int(np.isfinite(drawn.log_weights).sum())
+        self.count += drawn.samples
+        self.rejected += drawn.samples - int(np.isfinite(drawn.log_weights).sum())
         if drawn.is_exact:
             self.exact, self.batches = drawn.total, []
             return
-        log_weights = drawn.log_weights + math.log(drawn.count)
+        log_weights = drawn.log_weights + math.log(drawn.samples)
         self._log_weight_sums = np.logaddexp(self._log_weight_sums, _moments(log_weights))
         # Later rounds have less left to guess, so they count for more.
-        emphasis = float(drawn.count * self.count)
+        emphasis = float(drawn.samples * self.count)
         self.batches.append(
             Batch(
-                drawn.count,
-                drawn.total.times(drawn.count),
+                drawn.samples,
+                drawn.total.times(drawn.samples),
                 emphasis,
                 drawn.total.log_mass + math.log(emphasis),
                 *_moments(log_weights[drawn.log_boosts > 0]),
             )
         )
         if len(self.batches) > _MAX_BATCHES:
-            sizes = np.array([batch.count for batch in self.batches])
+            sizes = np.array([batch.samples for batch in self.batches])
             k = int((sizes[:-1] + sizes[1:]).argmin())
             self.batches[k : k + 2] = [self.batches[k].merge(self.batches[k + 1])]
 

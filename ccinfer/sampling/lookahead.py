@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ccinfer.arrays import Floats, log, log_sum, normalized
+from ccinfer.arrays import Floats, log, normalized
 from ccinfer.backends.table.contraction import contract
 from ccinfer.budget import Budget
 from ccinfer.model.graph import Factor, FactorGraph, Scope

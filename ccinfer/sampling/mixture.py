@@ -41,6 +41,7 @@ class Population:
     slots: Integers
     trust: Floats
     """For each particle, the part of its score that comes from each lookahead."""
+    seconds: float = 0.0
     parts: Floats | None = None
     """The same for its children, once it has branched."""
 
@@ -88,10 +89,6 @@ class LookaheadMixture:
         self.seconds_per_particle = _SECONDS_PER_CHILD * (sum(widths) + 2)
         self.seconds_per_particle += _SECONDS_PER_TERM * sum(len(s.terms) for s in self._steps)
 
-    def seconds_per_step(self, particle_count: int) -> float:
-        average = self.seconds_per_particle / (len(self._steps) + 1)
-        return _SECONDS_PER_LEVEL + particle_count * average
-
     def root(self) -> Population:
         return Population(0, np.zeros((1, self._slot_count), self._state_type), self._shares[None])
 
@@ -104,10 +101,14 @@ class LookaheadMixture:
 
     def descend(self, particles: Population, parents: Integers, states: Integers) -> Population:
         if particles.parts is None:  # the last step only thins the leaves, and needs nothing
-            return particles
+            return Population(
+                particles.depth, particles.slots[:0], particles.trust[:0], particles.seconds
+            )
         slots = particles.slots.take(parents, axis=0)
         slots[:, self._steps[particles.depth].slot] = states
-        return Population(particles.depth + 1, slots, _trust(particles.parts, parents, states))
+        seconds = _SECONDS_PER_LEVEL + len(slots) * self.seconds_per_particle / len(self._steps)
+        trust = _trust(particles.parts, parents, states)
+        return Population(particles.depth + 1, slots, trust, particles.seconds + seconds)
 
 
 @kernel

@@ -76,7 +76,7 @@ class OnlineTree(SampleTree[Sequence[Node]]):
         oracle: Oracle,
     ) -> None:
         self.output_count = outputs.count
-        self.seconds, self._leaf_count = 0.0, 0
+        self._seconds = 0.0  # since the round began
         self._bytes_per_particle = 1e4 + backend.costs.bytes_per_edge * setting.size_limit
         self._graph, self._size_limit = setting.graph, setting.size_limit
         self._schedule, self._outputs = schedule, outputs
@@ -87,14 +87,14 @@ class OnlineTree(SampleTree[Sequence[Node]]):
         # Asking once for each node keeps the tree intact even if a user's policy is random.
         self._choices: dict[int, int] = {}
 
-    def affordable(self, seconds: float, memory: float) -> tuple[int, int]:
-        by_time = seconds * self._leaf_count / self.seconds if self._leaf_count else 1
-        count = max(1, int(min(by_time, memory / self._bytes_per_particle)))
+    def affordable(self, seconds: float, memory: float, past_cost: float) -> tuple[int, int]:
+        count = max(1, int(min(seconds / past_cost, memory / self._bytes_per_particle)))
         return count, count
 
     def root(self, budget: Budget) -> Sequence[Node]:
         if self._root is None:
             self._root = self._restrict(_Progress(), None, budget)
+        self._seconds = _SECONDS_PER_STEP
         return [self._root]
 
     def branch(self, particles: Sequence[Node], weights: Floats) -> Floats | None:
@@ -118,12 +118,11 @@ class OnlineTree(SampleTree[Sequence[Node]]):
         self, particles: Sequence[Node], paths: Integers, log_multipliers: Floats, budget: Budget
     ) -> Leaves:
         leaves = [node.tally for node in particles if isinstance(node, Sample)]
-        self._leaf_count += max(1, len(leaves))
         tallies = [Tally.zero(self.output_count)] * len(log_multipliers)
         for index, row in enumerate(log_multipliers):
             for leaf, log_multiplier in zip(leaves, row, strict=True):
                 tallies[index] += Tally(leaf.log_mass + log_multiplier, leaf.posteriors)
-        return Leaves(np.array([leaf.log_mass for leaf in leaves]), tallies)
+        return Leaves(np.array([leaf.log_mass for leaf in leaves]), tallies, self._seconds)
 
     def child(self, choice: Choice, state: int, budget: Budget) -> Node:
         progress, variable = choice.progress, choice.variable
@@ -133,7 +132,7 @@ class OnlineTree(SampleTree[Sequence[Node]]):
 
     def _restrict(self, progress: _Progress, variable: int | None, budget: Budget) -> Node:
         """Assign every variable that has one state left (literal entailment), and go on."""
-        self.seconds += _SECONDS_PER_COUNTED_EDGE * self._oracle.size
+        self._seconds += _SECONDS_PER_COUNTED_EDGE * self._oracle.size
         domains = self._oracle.narrow(progress.domains, variable)
         if domains is None:
             return self._rejected(progress)
@@ -173,10 +172,10 @@ class OnlineTree(SampleTree[Sequence[Node]]):
             step += 1
 
     def _is_too_large(self, operand: _Operand) -> bool:
-        self.seconds += _SECONDS_PER_STEP
+        self._seconds += _SECONDS_PER_STEP
         if not operand.variables or self._size_limit == math.inf:
             return False
-        self.seconds += _SECONDS_PER_EDGE * operand.circuit.size
+        self._seconds += _SECONDS_PER_EDGE * operand.circuit.size
         return operand.circuit.size > self._size_limit
 
     def _choose(self, progress: _Progress, operand: _Operand) -> Node:
@@ -195,7 +194,7 @@ class OnlineTree(SampleTree[Sequence[Node]]):
             self._choices[key] = variable
         possible = (situation.marginals[variable] > 0) & progress.domains.get(variable, True)
         proposal = self._proposal(situation, variable) * possible
-        self.seconds += _SECONDS_PER_COUNTED_EDGE * situation.counts * operand.circuit.size
+        self._seconds += _SECONDS_PER_COUNTED_EDGE * situation.counts * operand.circuit.size
         if not possible.any():
             return self._rejected(progress)
         return Choice(progress, variable, proposal / proposal.sum())

@@ -6,12 +6,15 @@ then weighs its exact mass divided by its chance of being reached. A population 
 paper's Algorithm 1, and a population as wide as the tree is exact inference.
 """
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ccinfer.arrays import Floats, Integers, log_sum
+from ccinfer.arrays import Booleans, Floats, Integers, log_sum
 from ccinfer.budget import Budget
 from ccinfer.jit import kernel
 from ccinfer.sampling import resampling
@@ -27,6 +30,8 @@ class Leaves(NamedTuple):
     log_masses: Floats
     tallies: list[Tally]
     """The leaves summed, once for each row of log multipliers."""
+    seconds: float
+    """The work that led to them, priced from sizes and not by the clock, so that seeds repeat."""
 
 
 class SampleTree(ABC, Generic[Particles]):
@@ -36,12 +41,13 @@ class SampleTree(ABC, Generic[Particles]):
     log_upper_bound = np.inf
     spare_width = 1
     """How many particles are worth walking down for each leaf that is evaluated."""
-    seconds: float
-    """The work done so far, priced from sizes and not by the clock, so that seeds repeat."""
 
     @abstractmethod
-    def affordable(self, seconds: float, memory: float) -> tuple[int, int]:
-        """Return how many leaves a round of this cost can evaluate, and how wide it can walk."""
+    def affordable(self, seconds: float, memory: float, past_cost: float) -> tuple[int, int]:
+        """Return how many leaves a round can evaluate, and how wide it can walk.
+
+        `past_cost` is the seconds that a sample has taken so far, or infinity.
+        """
 
     @abstractmethod
     def root(self, budget: Budget) -> Particles: ...
@@ -66,6 +72,18 @@ class SampleTree(ABC, Generic[Particles]):
         """Compute the leaves exactly. `paths` has a row of the states chosen for each."""
 
 
+Evaluate = Callable[[Any, Integers, Floats, Budget], Leaves]
+
+
+class Drawn(NamedTuple):
+    """A finished round that the sampler has not yet taken note of."""
+
+    round: Round
+    levels: list[Level]
+    remembered: Booleans
+    newly_summed: Tally
+
+
 class Sampler:
     """Draws rounds of leaves that no earlier round has drawn, always from the same tree."""
 
@@ -73,45 +91,55 @@ class Sampler:
         self.visited = Visited(memory)
         self.summed = Tally.zero(output_count)
         """The exact sum of the leaves in `visited`."""
-        self.log_lower_bound = -np.inf
+        self.log_lower_bound = -math.inf
 
     def draw(
         self,
         tree: SampleTree[Any],
-        count: int,
-        width: int,
+        shape: tuple[int, int],
         rng: np.random.Generator,
         budget: Budget,
-    ) -> Round:
-        """Walk `width` particles down, evaluate `count` of them, and estimate the whole sum.
+        evaluate: Evaluate | None = None,
+    ) -> Drawn:
+        """Walk a population down, evaluate some of its leaves, and estimate the whole sum.
 
-        The estimate is unbiased whatever came before. If `budget` runs out, nothing changes.
+        `shape` is the number of leaves and the width of the walk. The estimate is unbiased
+        whatever came before. Nothing changes until the result is given to `note`.
         """
-        walk = _Walk(self.visited, rng)
-        particles = tree.root(budget)
+        count, width = shape
+        walk, particles = _Walk(self.visited, rng), tree.root(budget)
         while (ratios := tree.branch(particles, walk.scores)) is not None:
             budget.check_time()
             particles = tree.descend(particles, *walk.step(ratios, width), budget)
-        if not walk.levels:  # nothing to sample, and so no reason to wait for numba
-            leaves = tree.evaluate(particles, np.empty((1, 0), int), np.zeros((1, 1)), budget)
-            return Round(leaves.tallies[0], 0, np.empty(0), np.empty(0), is_exact=True)
-        thinned = walk.step(np.ones((len(walk.scores), 1)), count)
-        particles = tree.descend(particles, *thinned, budget)
+        if walk.levels:  # a tree that is one leaf has no reason to wait for numba
+            thinned = walk.step(np.ones((len(walk.scores), 1)), count)
+            particles = tree.descend(particles, *thinned, budget)
 
-        remembered = walk.log_boosts <= self.visited.largest_log_boost
-        log_multipliers = np.stack([walk.log_boosts, np.where(remembered, 0.0, -np.inf)])
-        leaves = tree.evaluate(particles, walk.paths(), log_multipliers, budget)
+        paths, log_boosts = walk.paths(), walk.log_boosts
+        remembered = (log_boosts <= self.visited.largest_log_boost) & (not walk.is_complete)
+        log_multipliers = np.stack([log_boosts, np.where(remembered, 0.0, -np.inf)])
+        leaves = (evaluate or tree.evaluate)(particles, paths, log_multipliers, budget)
         weighted, newly_summed = leaves.tallies
-        total = self.summed + weighted
-        seen = np.logaddexp(self.summed.log_mass, log_sum(leaves.log_masses))
-        self.log_lower_bound = max(self.log_lower_bound, float(seen))
-        self.visited.add(walk.levels, remembered)
-        self.summed += newly_summed
-        log_weights = leaves.log_masses + walk.log_boosts
-        drawn = len(log_weights) if walk.is_complete else count
-        if self.visited.remaining[0] == 0:
-            return Round(self.summed, drawn, log_weights, walk.log_boosts, is_exact=True)
-        return Round(total, drawn, log_weights, walk.log_boosts, walk.is_complete)
+        samples = (len(paths) if walk.is_complete else count) if walk.levels else 0
+        outcome = Round(
+            self.summed + weighted,
+            samples,
+            leaves.log_masses + log_boosts,
+            log_boosts,
+            paths,
+            leaves.seconds,
+            walk.is_complete,
+        )
+        return Drawn(outcome, walk.levels, remembered, newly_summed)
+
+    def note(self, drawn: Drawn) -> None:
+        """Mark the round's leaves as visited."""
+        if not drawn.round.is_exact:
+            log_seen = log_sum(drawn.round.log_weights - drawn.round.log_boosts)
+            log_seen = np.logaddexp(self.summed.log_mass, log_seen)
+            self.log_lower_bound = max(self.log_lower_bound, float(log_seen))
+            self.visited.add(drawn.levels, drawn.remembered)
+            self.summed += drawn.newly_summed
 
 
 class _Walk:
@@ -152,7 +180,7 @@ class _Walk:
 @kernel
 def _expand(
     scores: Floats, ratios: Floats, nodes: Integers, remaining: Floats
-) -> tuple[Floats, Floats, Floats]:
+) -> tuple[Floats, Floats, NDArray[np.float32]]:
     """Score every child. Its priority is the part of its score that is still unvisited."""
     count, width = ratios.shape
     child_scores, priorities = np.empty(count * width), np.empty(count * width)

@@ -33,7 +33,6 @@ class SharedTree(SampleTree[Population]):
     ) -> None:
         self.log_upper_bound = log_upper_bound
         self.output_count = outputs.count
-        self.seconds = 0.0
         self.circuit, self.proposal = circuit, proposal
         self._scatter = _Scatter(outputs, blueprint)
         rows = min(
@@ -41,7 +40,7 @@ class SharedTree(SampleTree[Population]):
         )
         self._batch = _LANES * max(1, int(rows / _LANES))
 
-    def affordable(self, seconds: float, memory: float) -> tuple[int, int]:
+    def affordable(self, seconds: float, memory: float, past_cost: float) -> tuple[int, int]:
         per_leaf, per_particle = self.circuit.seconds_per_row, self.proposal.seconds_per_particle
         widest = min(_WIDEST, memory / self.proposal.bytes_per_particle)
         count = min(seconds / (per_leaf + per_particle), widest)
@@ -54,7 +53,6 @@ class SharedTree(SampleTree[Population]):
         return self.proposal.root()
 
     def branch(self, particles: Population, weights: Floats) -> Floats | None:
-        self.seconds += self.proposal.seconds_per_step(len(weights))
         return self.proposal.branch(particles, weights)
 
     def descend(
@@ -65,7 +63,6 @@ class SharedTree(SampleTree[Population]):
     def evaluate(
         self, particles: Population, paths: Integers, log_multipliers: Floats, budget: Budget
     ) -> Leaves:
-        self.seconds += self.circuit.seconds_per_row * len(paths)
         log_masses = np.empty(len(paths))
         tallies = [Tally.zero(self.output_count)] * len(log_multipliers)
         for start in range(0, len(paths), self._batch):
@@ -75,7 +72,9 @@ class SharedTree(SampleTree[Population]):
                 if log_weights.max() > -np.inf:
                     average = self._scatter(paths[batch], posteriors, normalized(log_weights))
                     tallies[index] += Tally(float(log_sum(log_weights)), average)
-        return Leaves(log_masses, tallies)
+        return Leaves(
+            log_masses, tallies, particles.seconds + self.circuit.seconds_per_row * len(paths)
+        )
 
 
 class _Scatter:

@@ -39,7 +39,7 @@ class Visited:
     def __init__(self, memory: float) -> None:
         self._capacity = memory / _BYTES_PER_ENTRY
         self._used = 1
-        self.children = np.full(1, UNVISITED, dtype=np.int32)
+        self.children: Integers = np.full(1, UNVISITED, dtype=np.int32)
         self.remaining = np.ones(1)
         """The fraction of each subtree's expected mass that has not been visited."""
 
@@ -56,7 +56,7 @@ class Visited:
         if largest_log_boost == -np.inf:
             return
         remaining = np.where(leaves, 0.0, np.nan)
-        nodes = np.full(len(leaves), UNVISITED, dtype=np.int32)
+        nodes: Integers = np.full(len(leaves), UNVISITED, dtype=np.int32)
         for level in reversed(levels):
             self._reserve(level.shares.size)
             nodes, remaining, self._used = _climb(

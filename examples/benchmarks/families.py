@@ -25,9 +25,12 @@ def ferromagnet(side, rng):
 
 
 def dense(side, rng):
-    """A complete graph on twice `side` variables."""
-    edges = list(itertools.combinations(range(2 * side), 2))
-    return _ising(edges, rng.normal(0, side**-0.5, len(edges)), rng.normal(0, 0.3, 2 * side)), {}
+    """A complete graph on `side` + 10 variables."""
+    count = side + 10
+    edges = list(itertools.combinations(range(count), 2))
+    return _ising(
+        edges, rng.normal(0, (2 / count) ** 0.5, len(edges)), rng.normal(0, 0.3, count)
+    ), {}
 
 
 def colouring(side, rng):

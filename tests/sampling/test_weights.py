@@ -1,4 +1,4 @@
-"""Summed over every path that the sampler can take, the weights give exactly Z and the marginals."""
+"""Summed over every path of the sampler, the weights give exactly Z and the marginals."""
 
 import itertools
 
@@ -41,7 +41,7 @@ def prepare(model, **options):
 def planned(model, **options):
     problem, settings = prepare(model, **options)
     stage = next(Planner(problem, settings, Allowance(10, 1, Budget())).stages())
-    return problem, stage.tree(problem, settings, Budget())
+    return problem, stage.tree(Budget())
 
 
 def assert_unbiased(model, problem, tree, rounds=((1, 1),), memory=1e6):
@@ -51,9 +51,10 @@ def assert_unbiased(model, problem, tree, rounds=((1, 1),), memory=1e6):
         sampler, estimate = Sampler(tree.output_count, memory), RunningEstimate()
         for count, width in rounds:
             if estimate.exact is None:
-                drawn = sampler.draw(tree, count, width, RNG, Budget())
-                estimate.add(drawn)
-        return drawn.total, estimate.summary().log_total
+                drawn = sampler.draw(tree, (count, width), RNG, Budget())
+                sampler.note(drawn)
+                estimate.add(drawn.round)
+        return drawn.round.total, estimate.summary().log_total
 
     truth, paths = Truth(model), list(every_path(draw))
     scale = np.exp(problem.simplified.log_constant) / truth.total

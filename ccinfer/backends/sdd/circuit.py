@@ -89,7 +89,7 @@ class SddCircuit(Circuit):
 
     @cached_property
     def size(self) -> int:
-        return self.compiler.stack.run(self.node.size)
+        return int(self.compiler.stack.run(self.node.size))
 
     def multiply(self, other: "SddCircuit") -> "SddCircuit":
         if other.compiler is not self.compiler:  # PySDD would give a wrong answer in silence

@@ -95,7 +95,8 @@ def compile_sdd(
 ) -> SddNode:
     """Multiply bucket by bucket, so that each conjunction touches only the top of a circuit."""
     formulas, factors = Formulas(numbering), list(numbering.parameters)
-    graph, manager, nodes = blueprint.graph, formulas.manager, {}
+    graph, manager = blueprint.graph, formulas.manager
+    nodes: dict[int, SddNode] = {}
     scopes = [frozenset(factor.scope) for factor in factors]
     tops = [factor.labels.size for factor in factors]  # the edges that a conjunction can reach
 

@@ -6,6 +6,7 @@ out the same way, so most contractions stream through memory and need no transpo
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -38,7 +39,13 @@ def contract(
         if compiled:
             return _by_loops(a, b, layout).reshape([sizes[axis] for axis in axes])
     label = {axis: index for index, axis in enumerate(sizes)}.__getitem__
-    operands = a, list(map(label, a_axes)), b, list(map(label, b_axes)), list(map(label, axes))
+    operands: tuple[Any, ...] = (
+        a,
+        list(map(label, a_axes)),
+        b,
+        list(map(label, b_axes)),
+        list(map(label, axes)),
+    )
     return np.asarray(np.einsum(*operands))
 
 
@@ -49,7 +56,8 @@ def contract_logs(a: Floats, a_axes: Axes, b: Floats, b_axes: Axes, axes: Axes) 
         np.expand_dims(table, [k for k, axis in enumerate(union) if axis not in own])
         for table, own in ((a, a_axes), (b, b_axes))
     )
-    return _add_logs(*np.broadcast_arrays(a, b), [axis not in axes for axis in union])
+    a, b = np.broadcast_arrays(a, b)
+    return _add_logs(a, b, [axis not in axes for axis in union])
 
 
 def _add_logs(a: Floats, b: Floats, summed: Sequence[bool]) -> Floats:
@@ -128,7 +136,7 @@ def _offsets(sizes: Integers, strides: Integers) -> Integers:
 
 @kernel
 def _accumulate(a: Floats, b: Floats, result: Floats, sizes: Integers, strides: Integers) -> None:
-    """Count through the outer axes, look up a block of inner ones, and vectorise a long last one."""
+    """Count through the outer axes, look up a block of inner ones, vectorise a long last."""
     run = sizes[-1] if sizes[-1] >= _RUN else 1
     stop = split = len(sizes) - (run > 1)
     while split > 0 and sizes[split - 1 : stop].prod() <= _BLOCK:
@@ -159,7 +167,7 @@ def _accumulate_runs(
     b: Floats,
     result: Floats,
     block: Integers,
-    run: int,
+    run: np.uintp,
     in_a: bool,
     in_b: bool,
     in_result: bool,

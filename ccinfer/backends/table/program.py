@@ -1,6 +1,7 @@
 """A fixed sequence of table contractions, run forward for the total and back for posteriors."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -71,9 +72,12 @@ class TableProgram(SharedCircuit):
             other = one if right is None else tables[right]
             tables[index] = arithmetic.product(tables[left], other, self._axes[index])
             for operand, sibling in ((left, right), (right, left)):
-                if operand is not None and operand >= len(self._factors):
-                    if not self._wanted(sibling):
-                        tables[operand].values = _shape_only(tables[operand].values)
+                if (
+                    operand is not None
+                    and operand >= len(self._factors)
+                    and not self._wanted(sibling)
+                ):
+                    tables[operand].values = _shape_only(tables[operand].values)
 
         root = len(self._axes) - 1
         log_totals, gradient = arithmetic.total(tables[root])
@@ -118,13 +122,15 @@ class TableProgram(SharedCircuit):
         axes = sorted(range(len(scope)), key=lambda k: position.get(scope[k], self._row_axis))
         table = factor.log_values.transpose(axes)
         if given := [columns[scope[axis]] for axis in axes if scope[axis] in columns]:
-            return table[(..., *given)]
+            index: tuple[Any, ...] = (..., *given)
+            return np.asarray(table[index])
         return table[..., None] if row_count == 1 else table[..., None].repeat(row_count, axis=-1)
 
     def _sum_to(self, scope: Scope, table: Table, joint: Floats) -> Floats:
         kept = [table.axes.index(self._blueprint.tree.position[variable]) for variable in scope]
         last = joint.ndim - 1
-        summed: Floats = np.einsum(joint, range(joint.ndim), [*kept, last])
+        operands: tuple[Any, ...] = joint, range(joint.ndim), [*kept, last]
+        summed: Floats = np.einsum(*operands)
         return summed.reshape(-1, joint.shape[-1])
 
     def _forecast(self) -> None:

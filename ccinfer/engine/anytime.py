@@ -1,0 +1,218 @@
+"""The anytime loop: plan, draw rounds until a limit is reached, and plan again when it pays."""
+
+import math
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+from joblib import effective_n_jobs
+
+from ccinfer.budget import Budget
+from ccinfer.engine import rivals
+from ccinfer.engine.allowance import SAMPLES_FOR_A_RACE, Allowance
+from ccinfer.engine.planner import Planner
+from ccinfer.engine.plans import CutsetPlan
+from ccinfer.engine.settings import Limits, Settings
+from ccinfer.engine.stage import Effort, Stage
+from ccinfer.errors import AllSamplesRejectedError, ImpossibleEvidenceError, OutOfTimeError
+from ccinfer.model.question import Problem
+from ccinfer.sampling.estimate import Round
+
+DEFAULT_SECONDS = 10.0
+_ROUNDS_PER_CALL, _FEWEST_ROUNDS = 48, 12
+_LONGEST_ROUND = 1.0  # seconds; what an interruption can lose
+_PILOT_SHARE, _PILOT_ROUNDS = 0.04, 8
+_PLANNING_SHARE = 0.85  # of a time limit; the rest is kept for some answer
+_MORE_SECONDS = 3  # times what was planned for, to be worth a new plan
+
+
+@dataclass
+class Call:
+    """One call's limits, and the state of the loop when it began."""
+
+    limits: Limits
+    budget: Budget
+    started: float
+    samples_before: int
+    work_before: float
+    report: Callable[[float], None]
+
+    @property
+    def seconds(self) -> float:
+        return self.limits.time_limit or DEFAULT_SECONDS
+
+    @cached_property
+    def jobs(self) -> int:
+        return int(effective_n_jobs(self.limits.n_jobs))
+
+
+class Anytime(ABC):
+    """Subclasses say what they keep from each round."""
+
+    def __init__(self, problem: Problem, settings: Settings, rng: np.random.Generator) -> None:
+        self.problem, self.settings, self.rng = problem, settings, rng
+        self.stages: list[Stage] = []
+        self.sample_count = 0
+        self.work = 0.0
+        """In forecast seconds, which unlike real ones are the same on every run."""
+        self.planned_seconds = self.planned_samples = self.elapsed = 0.0
+
+    @abstractmethod
+    def observe(self, stage: Stage, finished: Round, call: Call) -> None: ...
+
+    @property
+    def margin(self) -> float:
+        """What `tol` is compared with."""
+        return math.inf
+
+    def planner(self, allowance: Allowance) -> Planner:
+        return Planner(self.problem, self.settings, allowance)
+
+    @property
+    def has_answer(self) -> bool:
+        return any(stage.estimate.has_answer for stage in self.stages)
+
+    @property
+    def is_exact(self) -> bool:
+        return any(stage.estimate.exact for stage in self.stages)
+
+    @property
+    def is_worth_keeping(self) -> bool:
+        """Whether any work is done, and the evidence is not proven to be impossible."""
+        return self.has_answer or (self.sample_count > 0 and not self.is_exact)
+
+    def check_has_answer(self) -> None:
+        if self.has_answer:
+            return
+        if self.is_exact:
+            raise ImpossibleEvidenceError
+        raise AllSamplesRejectedError(
+            f"All {self.sample_count:,} samples were rejected, so the evidence is very unlikely "
+            "or impossible. Allow more time or samples, or a larger size_limit."
+        )
+
+    def refine(
+        self, limits: Limits, started: float, report: Callable[[float], None] = lambda _: None
+    ) -> None:
+        """Work until a limit is reached. `report` is told which fraction of the call is done."""
+        budget = Budget(self.settings.memory, started + (limits.time_limit or math.inf))
+        call = Call(limits, budget, started, self.sample_count, self.work, report)
+        try:
+            with suppress(OutOfTimeError):
+                while not self._is_over(call):
+                    if seconds := self._seconds_to_plan_for(call):
+                        self._plan(seconds, call)
+                    else:
+                        self._advance(self._next_stage(call), self._effort(call), call)
+        finally:
+            self.elapsed += time.monotonic() - started
+
+    def _fraction_done(self, call: Call) -> float:
+        limits, fractions = call.limits, [0.0]
+        if limits.n_samples:
+            fractions.append((self.sample_count - call.samples_before) / limits.n_samples)
+        if limits.time_limit:
+            fractions.append((time.monotonic() - call.started) / limits.time_limit)
+        if limits.tol:
+            fractions.append(min(1.0, limits.tol / max(self.margin, 1e-300)) ** 2)
+        if not (limits.n_samples or limits.time_limit or (limits.tol and self.has_answer)):
+            fractions.append((self.work - call.work_before) / DEFAULT_SECONDS)
+        return min(1.0, max(fractions))
+
+    def _is_over(self, call: Call) -> bool:
+        return self.is_exact or (self.sample_count > 0 and self._fraction_done(call) >= 1)
+
+    def _samples_left(self, call: Call) -> float:
+        return (call.limits.n_samples or math.inf) - (self.sample_count - call.samples_before)
+
+    def _seconds_to_plan_for(self, call: Call) -> float | None:
+        """Plan at the start, and again when far more is on offer than was planned for."""
+        if not self.stages:
+            return call.seconds
+        seconds, samples = (
+            call.limits.time_limit or max(DEFAULT_SECONDS, self.work),
+            self._samples_left(call),
+        )
+        if any(stage.seconds_to_finish - stage.seconds < seconds / 2 for stage in self.stages):
+            return None
+        if self.settings.shares_circuits and samples >= SAMPLES_FOR_A_RACE > self.planned_samples:
+            return seconds
+        can_grow = self.settings.size_limit is None or self.settings.presolve
+        return seconds if can_grow and seconds >= _MORE_SECONDS * self.planned_seconds else None
+
+    def _plan(self, seconds: float, call: Call) -> None:
+        deadline = call.started + _PLANNING_SHARE * (call.limits.time_limit or math.inf)
+        allowance = Allowance(
+            seconds, self._samples_left(call), replace(call.budget, deadline=deadline)
+        )
+        planner = self.planner(allowance)
+        self.stages = [rivals.most_accurate(self.stages)] if self.has_answer else []
+        self.planned_seconds, self.planned_samples = seconds, allowance.most_samples
+        for stage in planner.stages():
+            if isinstance(stage.plan, CutsetPlan) and stage.plan.is_presolve:
+                self._presolve(
+                    stage,
+                    Budget(call.budget.memory) if planner.is_narrow else allowance.budget,
+                    call,
+                )
+            elif all(stage.plan != other.plan for other in self.stages):
+                self.stages.append(stage)
+                self._pilot(stage, seconds, call)
+            if self._is_over(call):
+                break
+        if not self.stages:
+            self.stages.append(planner.last_resort())
+        self.work += allowance.spent
+
+    def _presolve(self, stage: Stage, budget: Budget, call: Call) -> None:
+        """Slices of the model are not samples, so they are neither counted nor limited."""
+
+        def observe(_: Stage, finished: Round) -> None:
+            self._observe(call, stage, finished._replace(samples=0))
+
+        with suppress(OutOfTimeError):
+            while not stage.estimate.exact:
+                stage.advance(Effort(math.inf), self.rng, budget, observe)
+        call.report(1.0 if self.is_exact else self._fraction_done(call))
+
+    def _pilot(self, stage: Stage, seconds: float, call: Call) -> None:
+        """Draw a few short rounds, enough to compare this stage with a rival."""
+        for _ in range(_PILOT_ROUNDS):
+            if not self._is_over(call):
+                effort, share = self._effort(call), _PILOT_SHARE / _PILOT_ROUNDS
+                is_race = SAMPLES_FOR_A_RACE <= self.planned_samples < math.inf
+                samples = math.ceil(2 * share * self.planned_samples) if is_race else effort.samples
+                self._advance(stage, Effort(min(effort.seconds, share * seconds), samples), call)
+
+    def _next_stage(self, call: Call) -> Stage:
+        per_sample = call.limits.n_samples is not None and call.limits.time_limit is None
+        return rivals.most_promising(self.stages, self.planned_seconds / 2, per_sample=per_sample)
+
+    def _effort(self, call: Call) -> Effort:
+        seconds, samples = (
+            min(call.seconds / _ROUNDS_PER_CALL, _LONGEST_ROUND),
+            self._samples_left(call),
+        )
+        if call.limits.tol:  # short rounds at first, so as not to overshoot
+            seconds = min(seconds, max(sum(s.seconds for s in self.stages) / _PILOT_ROUNDS, 0.002))
+        if call.limits.n_samples:  # even rounds, and enough to judge the error from their spread
+            ideal = math.ceil(max(call.limits.n_samples, self.sample_count) / _FEWEST_ROUNDS)
+            samples = math.ceil(samples / math.ceil(samples / max(ideal, call.jobs)))
+        return Effort(seconds, samples, call.jobs)
+
+    def _advance(self, stage: Stage, effort: Effort, call: Call) -> None:
+        """The very first round ignores the clock, because a call must give an answer."""
+        budget = call.budget if self.sample_count else Budget(call.budget.memory)
+        stage.advance(effort, self.rng, budget, partial(self._observe, call))
+        call.report(1.0 if self.is_exact else self._fraction_done(call))
+
+    def _observe(self, call: Call, stage: Stage, finished: Round) -> None:
+        self.sample_count += finished.samples
+        self.work += finished.seconds / (call.jobs if finished.samples else 1)
+        if finished.is_exact:
+            self.stages = [stage]
+        self.observe(stage, finished, call)

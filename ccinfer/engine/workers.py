@@ -1,0 +1,135 @@
+"""Spread a stage's work over joblib's workers: threads, processes or a Dask cluster."""
+
+import threading
+import time
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor
+from contextlib import AbstractContextManager, nullcontext
+from functools import cached_property, lru_cache
+from typing import Any
+
+import cloudpickle
+import numpy as np
+from joblib import Parallel, delayed
+
+from ccinfer.arrays import Floats, Integers
+from ccinfer.budget import Budget
+from ccinfer.errors import OutOfTimeError
+from ccinfer.sampling.estimate import Round, Tally
+from ccinfer.sampling.sampler import Leaves, Sampler, SampleTree
+from ccinfer.sampling.shared import SharedTree
+
+_RETRIES = 3  # in a row, with no task finishing in between
+_building = threading.Lock()
+
+
+class Team:
+    """Workers that each hold the same sample tree.
+
+    Threads share the caller's. Any other worker is sent the recipe, builds the tree the first
+    time, and keeps it.
+    """
+
+    def __init__(self, tree: SampleTree[Any], recipe: Callable[[Budget], SampleTree[Any]]) -> None:
+        self._handle = _Handle(tree, recipe)
+        # The shared kernels release the GIL, and PySDD does not.
+        self._prefer = "threads" if isinstance(tree, SharedTree) else "processes"
+
+    def draw_apart(
+        self, shape: tuple[int, int], seeds: Sequence[int], budget: Budget
+    ) -> Iterator[Round]:
+        """Draw one round for each seed. They know nothing of each other, or of earlier rounds."""
+        return self._map(_draw, [(shape, seed) for seed in seeds], budget)
+
+    def evaluate(
+        self, jobs: int, particles: Any, paths: Integers, log_multipliers: Floats, budget: Budget
+    ) -> Leaves:
+        """Share out the leaves of one round."""
+        shares = np.array_split(np.arange(len(paths)), jobs)
+        tasks = [(particles, paths[share], log_multipliers[:, share]) for share in shares]
+        parts: list[Leaves] = list(self._map(_evaluate, tasks, budget))
+        zero = Tally.zero(self._handle.tree.output_count)
+        return Leaves(
+            np.concatenate([part.log_masses for part in parts]),
+            [sum(tallies, zero) for tallies in zip(*(part.tallies for part in parts), strict=True)],
+            sum(part.seconds for part in parts) - (jobs - 1) * particles.seconds,
+        )
+
+    def _map(
+        self, function: Callable[..., Any], tasks: Sequence[tuple[Any, ...]], budget: Budget
+    ) -> Iterator[Any]:
+        """Yield results in order. A task whose worker died is run again, which biases nothing."""
+        done = failures = 0
+        while done < len(tasks):
+            parallel = Parallel(
+                len(tasks), prefer=self._prefer, return_as="generator", max_nbytes=None
+            )
+            # Monotonic clocks differ between machines, so the deadline travels as a date.
+            limits = budget.memory, time.time() + budget.seconds_left
+            calls = (delayed(_run)(function, self._handle, *limits, task) for task in tasks[done:])
+            results = []
+            try:
+                for result in parallel(calls):
+                    results.append(result)  # what arrives before a failure still counts
+            except BrokenExecutor:
+                failures = 1 if results else failures + 1
+                if failures > _RETRIES:
+                    raise
+            for result in results:
+                if result is None:
+                    raise OutOfTimeError
+                done += 1
+                yield result
+
+
+class _Handle:
+    """A tree that pickles as its recipe."""
+
+    def __init__(self, tree: SampleTree[Any], recipe: Callable[[Budget], SampleTree[Any]]) -> None:
+        self.tree, self._recipe = tree, recipe
+        self.lock: AbstractContextManager[Any] = (
+            nullcontext() if isinstance(tree, SharedTree) else threading.Lock()
+        )
+
+    @cached_property
+    def _packed(self) -> bytes:
+        return bytes(cloudpickle.dumps((uuid.uuid4(), self._recipe)))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return bytes, (self._packed,)
+
+
+@lru_cache(maxsize=2)
+def _unpack(packed: bytes, memory: float) -> _Handle:
+    _, recipe = cloudpickle.loads(packed)
+    return _Handle(recipe(Budget(memory)), recipe)
+
+
+def _run(
+    function: Callable[..., Any],
+    handle: _Handle | bytes,
+    memory: float,
+    deadline: float,
+    task: tuple[Any, ...],
+) -> Any:
+    if isinstance(handle, bytes):
+        with _building:
+            handle = _unpack(handle, memory)
+    try:
+        with handle.lock:
+            return function(
+                handle.tree, *task, Budget(memory, time.monotonic() + deadline - time.time())
+            )
+    except OutOfTimeError:
+        return None
+
+
+def _draw(tree: SampleTree[Any], shape: tuple[int, int], seed: int, budget: Budget) -> Round:
+    return (
+        Sampler(tree.output_count, 0).draw(tree, shape, np.random.default_rng(seed), budget).round
+    )
+
+
+def _evaluate(tree: SampleTree[Any], *arguments: Any) -> Leaves:
+    return tree.evaluate(*arguments)

@@ -1,0 +1,104 @@
+import json
+import math
+import subprocess
+import sys
+
+import pytest
+from numpy.testing import assert_allclose
+
+from ccinfer.cli import main
+from ccinfer.engine import progress
+from tests.models import example_path, ising_grid
+
+ASIA = str(example_path("asia"))
+
+
+@pytest.fixture
+def worked_example(tmp_path):
+    (tmp_path / "m.uai").write_text("MARKOV 3 2 2 2 2 2 0 1 2 1 2 4 2 2 2 5 4 3 8 8 8")
+    (tmp_path / "m.evid").write_text("1 2 0")
+    return str(tmp_path / "m.uai")
+
+
+@pytest.fixture
+def grid(tmp_path):
+    factors = ising_grid(8).factors
+    scopes = [[len(f.variables), *f.variables] for f in factors]
+    tables = [[f.values.size, *f.values.ravel()] for f in factors]
+    rows = [["MARKOV", 64], [2] * 64, [len(factors)], *scopes, *tables]
+    (tmp_path / "grid.uai").write_text("\n".join(" ".join(map(str, row)) for row in rows))
+    return str(tmp_path / "grid.uai")
+
+
+def run(capsys, *arguments, status=0):
+    assert main(list(arguments)) == status
+    return capsys.readouterr()
+
+
+def test_pr_is_log10_in_a_fresh_process(worked_example):
+    result = subprocess.run(
+        [sys.executable, "-m", "ccinfer", "pr", worked_example],
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    header, value = result.stdout.split()
+    assert (header, result.stderr) == ("PR", "ccinfer: exact\n")
+    assert float(value) == pytest.approx(math.log10(156))
+
+
+def test_mar_lists_observed_variables_too(capsys, worked_example):
+    header, *numbers = run(
+        capsys, "mar", worked_example, "--evidence-file", worked_example[:-3] + "evid"
+    ).out.split()
+    assert header == "MAR"
+    assert_allclose(
+        list(map(float, numbers)), [3, 2, 22 / 68, 46 / 68, 2, 12 / 68, 56 / 68, 2, 1, 0]
+    )
+
+
+def test_query_prints_a_table(capsys):
+    lines = run(capsys, "query", ASIA, "lung", "--evidence", "smoke=yes").out.splitlines()
+    assert [line.split() for line in lines[1:]] == [
+        ["lung", "yes", "0.100000", "exact"],
+        ["lung", "no", "0.900000", "exact"],
+    ]
+
+
+def test_an_estimate_in_json_is_marked_as_one(capsys, grid):
+    options = "--no-presolve", "--size-limit", "500", "--samples", "200", "--seed", "1", "--json"
+    output = run(capsys, "query", grid, "5", "--evidence", "0=1", "1=0", *options)
+    result = json.loads(output.out)
+    assert (result["exact"], result["n_samples"]) == (False, 200)
+    low, high = result["intervals"]["5"]["0"]
+    assert low < result["marginals"]["5"]["0"] < high
+    assert "an estimate from 200 samples" in output.err
+
+
+@pytest.mark.parametrize("is_terminal", [True, False])
+def test_the_progress_bar_shows_only_in_a_terminal(capsys, monkeypatch, grid, is_terminal):
+    monkeypatch.setattr(progress, "_DELAY_SECONDS", 0)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: is_terminal)
+    output = run(capsys, "pr", grid, "--no-presolve", "--size-limit", "500", "--samples", "50")
+    assert ("%|" in output.err) == is_terminal
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["mar", "missing.uai"], "No such file"),
+        (["query", ASIA, "lungs"], "Did you mean 'lung'"),
+        (["pr", ASIA, "--evidence", "smoke"], "NAME=STATE"),
+        (["pr", ASIA, "--evidence", "smoke=maybe"], "'yes', 'no'"),
+        (["pr", ASIA, "--evidence", "smoke=yes", "smoke=no"], "two different states"),
+        (["pr", ASIA, "--evidence", "either=no", "lung=yes"], "impossible"),
+        (["pr", ASIA, "--policy", "best"], "invalid choice"),
+        (["pr", ASIA, "--time-limit", "-3"], "positive"),
+        (["pr", ASIA, "--memory-limit", "much"], "memory_limit"),
+        ([], "required"),
+    ],
+)
+def test_bad_input_is_one_line_and_status_2(capsys, arguments, message):
+    output = run(capsys, *arguments, status=2)
+    assert (output.out, output.err.count("\n")) == ("", 1)
+    assert message in output.err
