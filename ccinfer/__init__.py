@@ -6,6 +6,7 @@ with warnings.catch_warnings():
     # pgmpy warns about its own deprecated modules as it imports them.
     warnings.filterwarnings("ignore", category=FutureWarning, module="pgmpy")
     from ccinfer.backends.base import Circuit, CircuitBackend
+    from ccinfer.classifier import PosteriorClassifier
     from ccinfer.errors import AllSamplesRejectedError, ImpossibleEvidenceError
     from ccinfer.estimator import CollapsedCompilationInference
     from ccinfer.formats.models import read_model
@@ -16,5 +17,6 @@ __all__ = [
     "CircuitBackend",
     "CollapsedCompilationInference",
     "ImpossibleEvidenceError",
+    "PosteriorClassifier",
     "read_model",
 ]

@@ -16,6 +16,16 @@ def log(values: ArrayLike) -> Floats:
         return np.asarray(np.log(values), dtype=np.float64)
 
 
+def exp_in_range(log_value: float) -> float:
+    """Leave log space, or explain that the number is beyond the range of a float."""
+    if abs(log_value) > np.log(np.finfo(np.float64).max):
+        raise ValueError(
+            f"The unnormalised result is about 10^{log_value / np.log(10):.0f}, beyond the range "
+            "of a float. Probabilities and log_partition_ have no such limit."
+        )
+    return float(np.exp(log_value))
+
+
 def exp_positive(log_values: ArrayLike) -> Floats:
     """Undo `log`, but never let a possible event underflow to an impossible one."""
     logs = np.asarray(log_values, dtype=np.float64)

@@ -16,13 +16,12 @@ from ccinfer.engine import rivals
 from ccinfer.engine.allowance import SAMPLES_FOR_A_RACE, Allowance
 from ccinfer.engine.planner import Planner
 from ccinfer.engine.plans import CutsetPlan
-from ccinfer.engine.settings import Limits, Settings
+from ccinfer.engine.settings import DEFAULT_SECONDS, Limits, Settings
 from ccinfer.engine.stage import Effort, Stage
 from ccinfer.errors import AllSamplesRejectedError, ImpossibleEvidenceError, OutOfTimeError
 from ccinfer.model.question import Problem
 from ccinfer.sampling.estimate import Round
 
-DEFAULT_SECONDS = 10.0
 _ROUNDS_PER_CALL, _FEWEST_ROUNDS = 48, 12
 _LONGEST_ROUND = 1.0  # seconds; what an interruption can lose
 _PILOT_SHARE, _PILOT_ROUNDS = 0.04, 8
@@ -41,10 +40,6 @@ class Call:
     work_before: float
     report: Callable[[float], None]
 
-    @property
-    def seconds(self) -> float:
-        return self.limits.time_limit or DEFAULT_SECONDS
-
     @cached_property
     def jobs(self) -> int:
         return int(effective_n_jobs(self.limits.n_jobs))
@@ -55,6 +50,8 @@ class Anytime(ABC):
 
     def __init__(self, problem: Problem, settings: Settings, rng: np.random.Generator) -> None:
         self.problem, self.settings, self.rng = problem, settings, rng
+        self.asked = problem
+        """What the user asked, which `problem` may be derived from."""
         self.stages: list[Stage] = []
         self.sample_count = 0
         self.work = 0.0
@@ -79,6 +76,11 @@ class Anytime(ABC):
     @property
     def is_exact(self) -> bool:
         return any(stage.estimate.exact for stage in self.stages)
+
+    @property
+    def is_proven(self) -> bool:
+        """Whether the answer to what was asked is exact."""
+        return self.is_exact
 
     @property
     def is_worth_keeping(self) -> bool:
@@ -132,7 +134,7 @@ class Anytime(ABC):
     def _seconds_to_plan_for(self, call: Call) -> float | None:
         """Plan at the start, and again when far more is on offer than was planned for."""
         if not self.stages:
-            return call.seconds
+            return call.limits.seconds
         seconds, samples = (
             call.limits.time_limit or max(DEFAULT_SECONDS, self.work),
             self._samples_left(call),
@@ -194,7 +196,7 @@ class Anytime(ABC):
 
     def _effort(self, call: Call) -> Effort:
         seconds, samples = (
-            min(call.seconds / _ROUNDS_PER_CALL, _LONGEST_ROUND),
+            min(call.limits.seconds / _ROUNDS_PER_CALL, _LONGEST_ROUND),
             self._samples_left(call),
         )
         if call.limits.tol:  # short rounds at first, so as not to overshoot

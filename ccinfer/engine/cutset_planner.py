@@ -57,7 +57,7 @@ class CutsetPlanner:
 
     def stages(self) -> Iterator[Stage]:
         if self._settings.size_limit == math.inf:
-            yield self._stage(self._compile(self._whole, math.inf))
+            yield self.keeping(self._whole)
             return
         rungs = self._ladder({}, _MOST_BITS)
         if (finishing := self._quickest_to_finish(rungs)) is not None:
@@ -80,6 +80,10 @@ class CutsetPlanner:
             yield self._stage(self._climb(self._descend(first, limit), rungs, limit))
         elif not is_race:
             yield self.blocks()
+
+    def keeping(self, tree: EliminationTree) -> Stage:
+        """Sample exactly the variables that `tree` leaves out."""
+        return self._stage(self._compile(tree, math.inf))
 
     def blocks(self) -> Stage:
         limit = self._limit(COMPILE_SHARE / 2)
@@ -115,7 +119,7 @@ class CutsetPlanner:
         moves = min(
             MOVES_PER_SECOND * LADDER_SHARE * allowance.seconds / expected_rungs,
             _MOST_MOVES_PER_VARIABLE * len(self._whole.order),
-        ) * (self._settings.order == "elimination")
+        ) * (self._settings.order == "elimination" and self._problem.question.order is None)
         rungs = []
         for tree in cutsets.ladder(self._graph, self._whole, moves, reluctance):
             allowance.budget.check_time()

@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
 
-from ccinfer.backends.table import TableBackend
 from ccinfer.budget import Budget
 from ccinfer.engine import allowance as shares
 from ccinfer.engine.allowance import Allowance
@@ -20,7 +19,7 @@ from ccinfer.errors import OutOfTimeError
 from ccinfer.model.question import Problem
 from ccinfer.planning import cutsets
 from ccinfer.planning.elimination import EliminationTree, eliminate
-from ccinfer.planning.heuristics import breadth_first_order
+from ccinfer.planning.heuristics import breadth_first_order, requested_order
 from ccinfer.planning.portfolio import find_tree
 
 _NARROW_CELLS = 200  # for each variable; no plan is quicker than solving such a model outright
@@ -56,8 +55,10 @@ class Planner:
 
     @cached_property
     def _best_tree(self) -> EliminationTree:
+        if (order := self._problem.question.order) is not None:
+            return eliminate(self._graph, requested_order(self._graph, order, self._problem.focus))
         presolve, allowance = self._settings.presolve, self._allowance
-        costs = (TableBackend if presolve else self._settings.backend).costs
+        costs = (self._settings.tables if presolve else self._settings.backend).costs
         per_edge = costs.compile_seconds_per_edge + costs.count_seconds_per_edge
         seconds = allowance.seconds * (
             shares.PRESOLVE_ORDER_SHARE if presolve else shares.ORDER_SHARE
@@ -85,7 +86,7 @@ class Planner:
             if slices * tree.total_cells > _MOST_CELLS_PER_SECOND * allowed:
                 break
             blueprint = blueprint_for(self._problem, tree, cutsets.sampling_order(whole, tree))
-            program = TableBackend().share(blueprint, budget)
+            program = self._settings.tables.share(blueprint, budget)
             seconds = slices * program.seconds_per_row
             if seconds > allowed or (slices > 1 and seconds > self._allowance.seconds):
                 break

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 
 from ccinfer.backends.base import Blueprint, SharedCircuit
-from ccinfer.backends.table import TableBackend
 from ccinfer.budget import Budget
 from ccinfer.engine.custom import fixed_marginals, named_policy
 from ccinfer.engine.settings import Settings
@@ -47,7 +46,7 @@ class CutsetPlan:
 
     def build(self, problem: Problem, settings: Settings, budget: Budget) -> SharedTree:
         blueprint = blueprint_for(problem, eliminate(problem.structure, self.order), self.cutset)
-        backend = TableBackend() if self.is_presolve else settings.backend
+        backend = settings.tables if self.is_presolve else settings.backend
         return self.around(problem, blueprint, backend.share(blueprint, budget), budget)
 
     def around(

@@ -1,19 +1,20 @@
 """A progress bar for long calls."""
 
+import math
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from tqdm import tqdm
 
-from ccinfer.engine.run import Run
+from ccinfer.engine.anytime import Anytime
 
 _DELAY_SECONDS = 1.0
 _FORMAT = "{percentage:3.0f}%|{bar}| {elapsed}{postfix}"
 
 
 @contextmanager
-def progress_bar(run: Run, *, shown: bool) -> Iterator[Callable[[float], None]]:
+def progress_bar(work: Anytime, *, shown: bool) -> Iterator[Callable[[float], None]]:
     """Yield a function to call with the fraction done. Short calls show nothing."""
     if not shown:
         yield lambda _: None
@@ -23,8 +24,8 @@ def progress_bar(run: Run, *, shown: bool) -> Iterator[Callable[[float], None]]:
     ) as bar:
 
         def report(fraction: float) -> None:
-            margin = f", margin {run.history[-1]['margin']:.1e}" if run.history else ""
-            bar.set_postfix_str(f"{run.sample_count:,} samples{margin}", refresh=False)
+            margin = f", margin {work.margin:.1e}" if math.isfinite(work.margin) else ""
+            bar.set_postfix_str(f"{work.sample_count:,} samples{margin}", refresh=False)
             bar.update(max(0.0, fraction - bar.n))
 
         yield report

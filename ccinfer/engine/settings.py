@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -11,9 +11,11 @@ import numpy as np
 from ccinfer.backends import BACKENDS
 from ccinfer.backends.base import CircuitBackend
 from ccinfer.backends.enumeration import EnumerationBackend
+from ccinfer.backends.table import TableBackend
 from ccinfer.budget import parse_memory
 from ccinfer.sampling.policies import POLICIES
 
+DEFAULT_SECONDS = 10.0
 ORDERS = ("elimination", "bfs", "reverse_bfs")
 PROPOSALS = ("lookahead", "circuit", "uniform")
 _PAPERS_ORDER = {
@@ -63,6 +65,15 @@ class Settings:
         return cls(backend, size_limit, policy, order, proposal, bool(presolve), memory)
 
     @property
+    def tables(self) -> TableBackend:
+        """The backend of the presolve."""
+        return self.backend if isinstance(self.backend, TableBackend) else TableBackend()
+
+    def with_tables(self, backend: TableBackend | None = None) -> "Settings":
+        """Return settings for work that reads states back from a leaf, which takes dense tables."""
+        return replace(self, backend=backend or self.tables, policy="cutset", proposal="lookahead")
+
+    @property
     def shares_circuits(self) -> bool:
         """Whether every sample fixes the same variables, chosen before anything is compiled."""
         return bool(self.policy == "cutset" and self.proposal == "lookahead")
@@ -89,6 +100,11 @@ class Limits:
         for name, value in (("time_limit", self.time_limit), ("tol", self.tol)):
             if value is not None and not (_is_positive(value, Real) and math.isfinite(value)):
                 raise ValueError(f"{name} must be None or a positive finite number, not {value!r}.")
+
+    @property
+    def seconds(self) -> float:
+        """The time to plan for."""
+        return self.time_limit or DEFAULT_SECONDS
 
 
 def make_rng(random_state: Any) -> np.random.Generator:

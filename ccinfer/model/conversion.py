@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from pgmpy import models
 from pgmpy.factors.discrete import DiscreteFactor, TabularCPD
+from pgmpy.inference import VariableElimination
 
 from ccinfer.arrays import Floats, log
 from ccinfer.errors import UnsupportedModelError
@@ -26,6 +27,7 @@ def to_network(model: Any) -> Network:
     if isinstance(model, _CONTINUOUS):
         raise UnsupportedModelError(
             f"ccinfer needs discrete variables, and a {type(model).__name__} has continuous ones."
+            + _advice_from_pgmpy(model)
         )
     if not is_bayesian and not isinstance(model, _UNDIRECTED):
         raise UnsupportedModelError(
@@ -49,7 +51,9 @@ def fingerprint(model: Any) -> object:
     """Return something that compares unequal once the model's tables have been edited."""
     sources = getattr(model, "cpds", None) or getattr(model, "factors", ())
     tables = [np.asarray(getattr(source, "values", 0)).tobytes() for source in sources]
-    return id(model), len(getattr(model, "nodes", ())), list(map(id, sources)), tables
+    scopes = [tuple(getattr(source, "variables", ())) for source in sources]
+    names = [dict(getattr(source, "state_names", ())) for source in sources]
+    return type(model), len(getattr(model, "nodes", ())), scopes, names, tables
 
 
 def align(network: Network, source: DiscreteFactor, role: str) -> tuple[list[int], Floats]:
@@ -73,6 +77,17 @@ def to_likelihood(network: Network, source: DiscreteFactor) -> Factor:
 def to_pgmpy(network: Network, variables: Sequence[int], values: Floats) -> DiscreteFactor:
     state_names = {network.names[v]: list(network.states[v]) for v in variables}
     return DiscreteFactor(list(state_names), values.shape, values, state_names)
+
+
+def _advice_from_pgmpy(model: Any) -> str:
+    """Pass on pgmpy's own refusal, which says what to use and which callers may be matching."""
+    try:
+        VariableElimination(model).query([None])
+    except NotImplementedError as refusal:
+        return f" pgmpy says: {refusal}"
+    except Exception:  # an unfinished model fails pgmpy's checks first
+        return ""
+    return ""
 
 
 def _variables(model: Any) -> list[Hashable]:

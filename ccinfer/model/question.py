@@ -76,8 +76,20 @@ class Question:
     variables: tuple[int, ...] | None = None
     """The variables whose marginals are wanted, in increasing order, or None for all of them."""
     joint: bool = False
+    maximize: bool = False
+    """Whether their most probable joint state is wanted, and no posterior."""
+    order: str | tuple[int, ...] | None = None
+    """The user's elimination order, which never changes an answer."""
+
+    @classmethod
+    def about(
+        cls, variables: Sequence[int], evidence: Evidence, *, joint: bool = False, order: Any = None
+    ) -> "Question":
+        return cls(evidence, tuple(sorted(variables)), joint and len(variables) > 1, order=order)
 
     def answers(self, other: "Question") -> bool:
+        if self.maximize or other.maximize:
+            return self == other
         if self.evidence != other.evidence or (other.joint and not self.joint):
             return False
         if self.variables is None or other.variables is None:
@@ -100,7 +112,11 @@ class Problem:
             graph.cardinalities if question.variables is None else question.variables
         )
 
-        scopes = [self.simplified.scope_of([variable]) for variable in self.variables]
+        scopes = [
+            self.simplified.scope_of([variable])
+            for variable in self.variables
+            if not question.maximize
+        ]
         if question.joint:
             scopes.append(self.simplified.scope_of(self.variables))
         self.outputs = Outputs(self.graph, scopes)

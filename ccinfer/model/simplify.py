@@ -50,6 +50,15 @@ class Simplified:
         restored[index] = table.reshape(self.graph.shape(scope))
         return restored
 
+    def restore_states(self, states: Mapping[int, Integers], count: int) -> dict[int, Integers]:
+        """Turn `count` assignments to the smaller graph into assignments to the original."""
+        return {
+            original: image.states.repeat(count)
+            if image.variable is None
+            else image.states[states[image.variable]]
+            for original, image in self.images.items()
+        }
+
 
 def simplify(graph: FactorGraph, evidence: Mapping[int, int]) -> Simplified:
     """Condition `graph` on `evidence` and shrink it. Raise if that proves Z to be zero."""

@@ -2,7 +2,7 @@
 
 import heapq
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 
 from ccinfer.model.graph import FactorGraph
 
@@ -28,16 +28,35 @@ def weighted_min_fill(graph: FactorGraph, neighbours: Neighbours, variable: int)
     return sum(size(v) * (sum(map(size, around - neighbours[v])) - size(v)) for v in around)
 
 
-def greedy_order(graph: FactorGraph, score: Score, max_cells: float = 2.0**60) -> list[int]:
+SCORES: dict[str, Score] = {
+    "minfill": min_fill,
+    "minneighbors": min_neighbours,
+    "minweight": min_weight,
+    "weightedminfill": weighted_min_fill,
+}
+
+
+def requested_order(
+    graph: FactorGraph, order: str | Sequence[int], last: Collection[int]
+) -> list[int]:
+    """Follow a user's heuristic or list, and end with the variables that it leaves."""
+    start = greedy_order(graph, SCORES[order], kept=set(last)) if isinstance(order, str) else order
+    start = [variable for variable in start if variable in graph.cardinalities]
+    return list(dict.fromkeys([*start, *greedy_order(graph, min_weight), *graph.cardinalities]))
+
+
+def greedy_order(
+    graph: FactorGraph, score: Score, max_cells: float = 2.0**60, kept: Collection[int] = ()
+) -> list[int]:
     """Keep eliminating the variable of least score, among those whose cluster fits `max_cells`.
 
-    The order is partial when no variable is left that fits.
+    The order is partial when no variable is left that fits, or some are `kept`.
     """
     neighbours = {variable: set(others) for variable, others in graph.neighbours.items()}
     widest = math.log2(max(max_cells, 1))
 
     def priority(variable: int) -> tuple[float, int, int]:
-        if len(neighbours[variable]) <= widest:
+        if len(neighbours[variable]) <= widest and variable not in kept:
             cells = graph.cells((variable, *neighbours[variable]))
             if cells <= max_cells:
                 return score(graph, neighbours, variable), cells, variable

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from ccinfer.arrays import Floats, Integers, log_sum, normalized
+from ccinfer.arrays import Booleans, Floats, Integers, log_sum, normalized
 
 _MAX_BATCHES = 96
 _FEWEST_BATCHES = 6
@@ -52,6 +52,8 @@ class Round(NamedTuple):
     """The part of each log weight that makes up for the chance of missing that leaf."""
     paths: Integers
     """A row of the states chosen for each leaf."""
+    remembered: Booleans
+    """Which leaves join the exact sum of later rounds."""
     seconds: float
     is_exact: bool
 

@@ -14,7 +14,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from ccinfer.arrays import Booleans, Floats, Integers, log_sum
+from ccinfer.arrays import Floats, Integers, log_sum
 from ccinfer.budget import Budget
 from ccinfer.jit import kernel
 from ccinfer.sampling import resampling
@@ -80,7 +80,6 @@ class Drawn(NamedTuple):
 
     round: Round
     levels: list[Level]
-    remembered: Booleans
     newly_summed: Tally
 
 
@@ -127,10 +126,11 @@ class Sampler:
             leaves.log_masses + log_boosts,
             log_boosts,
             paths,
+            remembered,
             leaves.seconds,
             walk.is_complete,
         )
-        return Drawn(outcome, walk.levels, remembered, newly_summed)
+        return Drawn(outcome, walk.levels, newly_summed)
 
     def note(self, drawn: Drawn) -> None:
         """Mark the round's leaves as visited."""
@@ -138,7 +138,7 @@ class Sampler:
             log_seen = log_sum(drawn.round.log_weights - drawn.round.log_boosts)
             log_seen = np.logaddexp(self.summed.log_mass, log_seen)
             self.log_lower_bound = max(self.log_lower_bound, float(log_seen))
-            self.visited.add(drawn.levels, drawn.remembered)
+            self.visited.add(drawn.levels, drawn.round.remembered)
             self.summed += drawn.newly_summed
 
 

@@ -54,7 +54,11 @@ def race(contenders, inputs):
 
 
 def compare(model, count):
-    ours, pgmpy, network = CollapsedCompilationInference(model), VariableElimination(model), to_pyagrum(model)
+    ours, pgmpy, network = (
+        CollapsedCompilationInference(model),
+        VariableElimination(model),
+        to_pyagrum(model),
+    )
     lazy, fitted = pyagrum.LazyPropagation(network), CollapsedCompilationInference(model)
     lazy.setNumberOfThreads(1)
 
@@ -79,7 +83,10 @@ def compare_rows(count=10_000, looped=300):
     rows = rows.mask(np.random.default_rng(0).random(rows.shape) < 0.3).drop_duplicates()[:count]
     contenders = [
         lambda: ours.predict_proba(rows, ["HYPOVOLEMIA"]),
-        lambda: [pgmpy.query(["HYPOVOLEMIA"], row.dropna().to_dict()) for _, row in rows[:looped].iterrows()],
+        lambda: [
+            pgmpy.query(["HYPOVOLEMIA"], row.dropna().to_dict())
+            for _, row in rows[:looped].iterrows()
+        ],
     ]
     batch, loop = race(contenders, [(), ()]) * [1, len(rows) / looped]
     print(f"{len(rows):,} rows of alarm: {batch:.3f} s, against {loop:.1f} s ({loop / batch:.0f}x)")
@@ -90,7 +97,9 @@ def main():
     parser.add_argument("names", nargs="*", default=NETWORKS.split())
     parser.add_argument("--queries", type=int, default=20)
     arguments = parser.parse_args()
-    print("| Network | One marginal, ms | pgmpy | Speed-up | All marginals, ms | pyAgrum | Speed-up |")
+    print(
+        "| Network | One marginal, ms | pgmpy | Speed-up | All marginals, ms | pyAgrum | Speed-up |"
+    )
     print("|---|---|---|---|---|---|---|")
     ratios = []
     for name in arguments.names:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ccinfer.arrays import Floats
-from ccinfer.backends.base import Blueprint, Circuit, CircuitBackend, Costs
+from ccinfer.backends.base import Blueprint, Circuit, CircuitBackend, Costs, SharedCircuit
 from ccinfer.backends.table.arithmetic import Logarithmic
 from ccinfer.backends.table.program import TableProgram
 from ccinfer.budget import Budget
@@ -23,7 +23,7 @@ class TableBackend(CircuitBackend):
     def compiler(self, graph: FactorGraph, tree: EliminationTree) -> Callable[[Factor], Circuit]:
         return lambda factor: _Tables(graph, tree, (factor,))
 
-    def share(self, blueprint: Blueprint, budget: Budget) -> TableProgram:
+    def share(self, blueprint: Blueprint, budget: Budget) -> SharedCircuit:
         return TableProgram(blueprint)
 
 

@@ -1,0 +1,1 @@
+"""Questions other than marginals, each answered by the same engine."""

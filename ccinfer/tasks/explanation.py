@@ -1,0 +1,181 @@
+"""The most probable states of some or all variables.
+
+The sampler draws without replacement, and keeps the leaves that look heaviest for certain. When
+a leaf's mass is the value of its best assignment, that is a randomised beam search that ends exact.
+"""
+
+import math
+from collections.abc import Collection, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ccinfer.arrays import Integers
+from ccinfer.backends.table import buckets
+from ccinfer.budget import Budget
+from ccinfer.engine.allowance import EXACT_SHARE, Allowance
+from ccinfer.engine.anytime import Anytime, Call
+from ccinfer.engine.cutset_planner import CutsetPlanner
+from ccinfer.engine.planner import Planner
+from ccinfer.engine.plans import CutsetPlan
+from ccinfer.engine.settings import Settings
+from ccinfer.engine.stage import Stage
+from ccinfer.errors import TooLargeError
+from ccinfer.model.graph import Factor, FactorGraph
+from ccinfer.model.question import Evidence, Problem, Question
+from ccinfer.planning.elimination import EliminationTree, eliminate
+from ccinfer.planning.heuristics import greedy_order, min_fill, requested_order
+from ccinfer.sampling.estimate import Round
+
+_SHARPNESS = 4.0  # a power of the model has the same maximum, and sums that point toward it
+_LEAVES_WANTED = 100  # in the time allowed; dearer leaves are not worth searching among
+
+
+class Search(Anytime):
+    """The best assignment found so far to `graph`, which is derived from the problem `asked`."""
+
+    sharpness = _SHARPNESS
+
+    def __init__(
+        self, asked: Problem, graph: FactorGraph, settings: Settings, rng: np.random.Generator
+    ) -> None:
+        sharpened = [Factor(f.scope, f.log_values * self.sharpness) for f in graph.factors]
+        super().__init__(derived_problem(asked, replace(graph, factors=sharpened)), settings, rng)
+        self.asked = asked
+        self._best: tuple[CutsetPlan, list[int]] | None = None
+        self._log_best = -math.inf
+
+    @property
+    def log_value(self) -> float:
+        """The log of the unnormalised probability of the best assignment."""
+        self.check_has_answer()
+        log_value = (self._log_best + self.problem.simplified.log_constant) / self.sharpness
+        return log_value + self.asked.simplified.log_constant
+
+    def observe(self, stage: Stage, finished: Round, call: Call) -> None:
+        log_values = finished.log_weights - finished.log_boosts
+        if log_values.max(initial=-np.inf) > self._log_best:
+            assert isinstance(stage.plan, CutsetPlan)
+            self._log_best = float(log_values.max())
+            self._best = stage.plan, finished.paths[log_values.argmax()].tolist()
+
+    def states(self) -> dict[int, int]:
+        """Return the best state of each variable that was asked for."""
+        self.check_has_answer()
+        assert self._best is not None
+        plan, path = self._best
+        fixed = dict(zip(plan.cutset, path, strict=True))
+        factors = self.problem.graph.condition(fixed).factors
+        filled, _ = buckets.eliminate_buckets(factors, plan.order, buckets.maximizing, Budget())
+        found: dict[int, Integers] = {variable: np.array([s]) for variable, s in fixed.items()}
+        buckets.decode(filled, found, 1, lambda scores: scores.argmax(axis=1))
+        for problem in (self.problem, self.asked):
+            found = problem.simplified.restore_states(found, 1)
+        return {variable: int(found[variable][0]) for variable in self.asked.variables}
+
+
+class MarginalSearch(Search):
+    """Samples every variable that was asked for, and sums the others out in each leaf."""
+
+    sharpness = 1.0
+
+    def planner(self, allowance: Allowance) -> Planner:
+        asked_for = self.problem.simplified.scope_of(self.asked.focus)
+        return _FixedCutsetPlanner(self.problem, self.settings, allowance, asked_for)
+
+
+class ProjectedSearch(Search):
+    """Maximises over the other variables too, for want of a way to sum them out."""
+
+    @property
+    def is_proven(self) -> bool:
+        return False
+
+
+class _FixedCutsetPlanner(Planner):
+    def __init__(
+        self, problem: Problem, settings: Settings, allowance: Allowance, cutset: Collection[int]
+    ) -> None:
+        super().__init__(problem, settings, allowance)
+        self._rest = _tree_without(problem.graph, cutset)
+
+    def stages(self) -> Iterator[Stage]:
+        yield self.last_resort()
+
+    def last_resort(self) -> Stage:
+        allowance = replace(self._allowance, budget=Budget(self._allowance.budget.memory))
+        return CutsetPlanner(self._problem, self._settings, allowance, self._best_tree).keeping(
+            self._rest
+        )
+
+
+def start_search(
+    asked: Problem, settings: Settings, seconds: float, rng: np.random.Generator
+) -> Search:
+    """Sum out the variables not asked for: beforehand if that fits, and else for each sample."""
+    if (graph := _reduced_to_focus(asked, buckets.summing, settings, seconds)) is not None:
+        return Search(asked, graph, maximizing(settings), rng)
+    rest = _tree_without(asked.graph, asked.focus)
+    if rest.total_cells * _LEAVES_WANTED <= _affordable_cells(settings, 10 * seconds):
+        return MarginalSearch(asked, asked.graph, settings.with_tables(), rng)
+    return ProjectedSearch(asked, asked.graph, maximizing(settings), rng)
+
+
+def maximizing(settings: Settings) -> Settings:
+    return settings.with_tables(buckets.MaximizingBackend())
+
+
+def max_marginal_graph(asked: Problem, settings: Settings, seconds: float) -> FactorGraph:
+    graph = _reduced_to_focus(asked, buckets.maximizing, settings, seconds)
+    if graph is None:
+        raise TooLargeError(
+            "Maximising out the other variables does not fit time_limit and memory_limit. "
+            "map_query gives the most probable states of a model of any size."
+        )
+    return graph
+
+
+def _reduced_to_focus(
+    asked: Problem, reducer: buckets.Reducer, settings: Settings, seconds: float
+) -> FactorGraph | None:
+    """Eliminate every variable that was not asked for, or return None if that does not fit."""
+    graph, cells = asked.graph, _affordable_cells(settings, seconds)
+    if asked.question.order is None:
+        order = greedy_order(graph, min_fill, cells, kept=set(asked.focus))
+    else:
+        order = [
+            v
+            for v in requested_order(graph, asked.question.order, asked.focus)
+            if v not in asked.focus
+        ]
+    if len(order) + len(asked.focus) < len(graph.cardinalities):
+        return None
+    if (
+        order
+        and sum(map(eliminate(graph, [*order, *asked.focus]).cells.__getitem__, order)) > cells
+    ):
+        return None
+    _, factors = buckets.eliminate_buckets(graph.factors, order, reducer, Budget())
+    return FactorGraph(
+        {variable: graph.cardinalities[variable] for variable in asked.focus}, factors
+    )
+
+
+def derived_problem(asked: Problem, graph: FactorGraph) -> Problem:
+    """Ask for the total of `graph`, whose variables are some of those of `asked.graph`."""
+    return Problem(
+        replace(asked.network, graph=graph, is_bayesian=False),
+        Question(Evidence(), (), order=asked.question.order),
+    )
+
+
+def _tree_without(graph: FactorGraph, cutset: Collection[int]) -> EliminationTree:
+    rest = graph.without(cutset)
+    return eliminate(
+        graph, list(dict.fromkeys([*greedy_order(rest, min_fill), *rest.cardinalities]))
+    )
+
+
+def _affordable_cells(settings: Settings, seconds: float) -> float:
+    in_time = EXACT_SHARE / 2 * seconds / buckets.SECONDS_PER_CELL
+    return min(max(in_time, 1e6), settings.memory / buckets.BYTES_PER_CELL)
