@@ -4,6 +4,7 @@ import math
 import re
 import time
 from dataclasses import dataclass
+from functools import cache
 from numbers import Real
 from pathlib import Path
 
@@ -49,6 +50,7 @@ def parse_memory(limit: object) -> float:
     )
 
 
+@cache
 def _installed_memory() -> int:
     """Return the machine's memory or its container's, which unlike free memory is repeatable."""
     limits = [psutil.virtual_memory().total]

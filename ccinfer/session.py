@@ -4,7 +4,6 @@ import math
 import sys
 import threading
 import time
-from collections import OrderedDict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar, cast
@@ -17,10 +16,12 @@ from ccinfer.engine.diagnosis import warn_if_poor
 from ccinfer.engine.progress import progress_bar
 from ccinfer.engine.run import Run
 from ccinfer.engine.settings import Limits, Settings, make_rng
+from ccinfer.engine.shortcut import solve_small
 from ccinfer.errors import TooLargeError
-from ccinfer.model.conversion import fingerprint, to_network
+from ccinfer.model.conversion import to_network
 from ccinfer.model.network import Network
 from ccinfer.model.question import Evidence, Problem, Question
+from ccinfer.model.snapshot import Snapshot
 
 Work = TypeVar("Work", bound=Anytime)
 
@@ -60,6 +61,10 @@ class Request:
                     f"10^{math.log10(cells):.0f} entries, is too large to hold. Pass joint=False "
                     "to get each variable's marginal."
                 )
+        if settings.presolve and question.order is None:
+            problem = Problem(network, question, thorough=False)
+            if total := solve_small(problem, settings.memory):
+                return Run.solved(problem, settings, self.make_rng(), total)
         return Run(Problem(network, question), settings, self.make_rng())
 
     def refine(self, work: Work) -> Work:
@@ -87,11 +92,10 @@ class Session:
         self.lock = threading.RLock()
         self.fitted: Run | None = None
         self.last_queried: Anytime | None = None
-        self._cache: OrderedDict[Question, Anytime] = OrderedDict()
+        self._cache: dict[Question, Anytime] = {}
         self._owed: set[Question] = set()
         self._parameters: list[Any] = []
-        self._network: Network | None = None
-        self._fingerprint: object = None
+        self._converted: tuple[Snapshot, Network] | None = None
 
     @property
     def current(self) -> Anytime | None:
@@ -102,9 +106,9 @@ class Session:
         """Convert `model`, unless it is unchanged since the last time."""
         if model is None:
             raise NotFittedError("There is no model. Give one to the constructor or to fit.")
-        if (now := fingerprint(model)) != self._fingerprint or self._network is None:
-            self._network, self._fingerprint = to_network(model), now
-        return self._network
+        if self._converted is None or not self._converted[0].matches(model):
+            self._converted = Snapshot(model), to_network(model)
+        return self._converted[1]
 
     def network(self, model: Any) -> Network:
         """Return the network to query: the one that was fitted, or else `model` as it is now."""
@@ -156,8 +160,8 @@ class Session:
         return work
 
     def _remember(self, question: Question, work: Anytime) -> None:
+        self._cache.pop(question, None)  # the most recently used goes last
         self.last_queried = self._cache[question] = work
-        self._cache.move_to_end(question)
         inexact = [known for known, cached in self._cache.items() if not cached.is_exact]
         for known in {*inexact[:-_CACHED_INEXACT], *list(self._cache)[:-_CACHED]}:
             del self._cache[known]
@@ -167,7 +171,7 @@ class Session:
     ) -> None:
         """Take on work that was saved, as if it had just been done."""
         network = work.asked.network
-        self._network, self._fingerprint = network, fingerprint(model)
+        self._converted = Snapshot(model), network
         self._parameters = [network, *parameters.values()]
         if is_fitted:
             self.fitted = cast(Run, work)

@@ -3,17 +3,18 @@
 import math
 import time
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from ccinfer.arrays import Floats
 from ccinfer.engine import rivals
 from ccinfer.engine.anytime import Anytime, Call
+from ccinfer.engine.plans import CutsetPlan
 from ccinfer.engine.settings import Settings
 from ccinfer.engine.stage import Stage
 from ccinfer.model.question import Problem
-from ccinfer.sampling.estimate import Round, Summary
+from ccinfer.sampling.estimate import Round, Summary, Tally
 
 _LONGEST_HISTORY = 500
 _FOLLOWED_VARIABLES = 8  # the history holds the marginals of a focus up to this size
@@ -24,6 +25,18 @@ class Run(Anytime):
     def __init__(self, problem: Problem, settings: Settings, rng: np.random.Generator) -> None:
         super().__init__(problem, settings, rng)
         self.history: list[dict[str, Any]] = []
+
+    @classmethod
+    def solved(
+        cls, problem: Problem, settings: Settings, rng: np.random.Generator, total: Tally
+    ) -> Self:
+        """Make a run whose exact answer is already known."""
+        run = cls(problem, settings, rng)
+        run.stages = [Stage(problem, settings, CutsetPlan((), is_presolve=True), None)]
+        run.stages[0].estimate.exact = total
+        if run.has_answer:
+            run._record(0.0)
+        return run
 
     @property
     def best(self) -> Stage:
@@ -61,8 +74,10 @@ class Run(Anytime):
         return min(lower, estimate), max(upper, estimate)
 
     def observe(self, stage: Stage, finished: Round, call: Call) -> None:
-        if not self.has_answer or stage not in self.stages:
-            return
+        if self.has_answer and stage in self.stages:
+            self._record(self.elapsed + time.monotonic() - call.started)
+
+    def _record(self, seconds: float) -> None:
         problem, summary = self.problem, self.summary()
         followed = problem.question.variables or ()
         if len(self.history) == _LONGEST_HISTORY:
@@ -70,7 +85,7 @@ class Run(Anytime):
         self.history.append(
             {
                 "n_samples": self.sample_count,
-                "seconds": self.elapsed + time.monotonic() - call.started,
+                "seconds": seconds,
                 "log_partition": summary.log_total,
                 "log_partition_error": summary.log_total_error,
                 "margin": summary.margin,

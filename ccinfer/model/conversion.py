@@ -47,15 +47,6 @@ def to_network(model: Any) -> Network:
     )
 
 
-def fingerprint(model: Any) -> object:
-    """Return something that compares unequal once the model's tables have been edited."""
-    sources = getattr(model, "cpds", None) or getattr(model, "factors", ())
-    tables = [np.asarray(getattr(source, "values", 0)).tobytes() for source in sources]
-    scopes = [tuple(getattr(source, "variables", ())) for source in sources]
-    names = [dict(getattr(source, "state_names", ())) for source in sources]
-    return type(model), len(getattr(model, "nodes", ())), scopes, names, tables
-
-
 def align(network: Network, source: DiscreteFactor, role: str) -> tuple[list[int], Floats]:
     """Return a user's factor as variable numbers and a table in the network's order of states."""
     if not isinstance(source, DiscreteFactor):

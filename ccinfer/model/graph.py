@@ -32,11 +32,17 @@ class Factor:
     def has_zeros(self) -> bool:
         return bool(self.log_values.min() == -np.inf)
 
+    @cached_property
+    def scaled(self) -> tuple[Floats, float]:
+        """The values over their maximum, which may underflow, and the log of that maximum."""
+        log_scale = max(float(self.log_values.max()), -1e300)
+        return np.exp(self.log_values - log_scale, order="C"), log_scale
+
     def condition(self, assignment: Mapping[int, int]) -> "Factor":
         """Fix the variables in `assignment`, and drop their axes."""
-        scope = tuple(variable for variable in self.scope if variable not in assignment)
-        if len(scope) == len(self.scope):
+        if assignment.keys().isdisjoint(self.scope):
             return self
+        scope = tuple(variable for variable in self.scope if variable not in assignment)
         index = tuple(assignment.get(variable, slice(None)) for variable in self.scope)
         return Factor(scope, np.asarray(self.log_values[index]))
 

@@ -12,7 +12,7 @@ from ccinfer.model.conversion import to_likelihood
 from ccinfer.model.graph import Factor, FactorGraph
 from ccinfer.model.network import Network, listed
 from ccinfer.model.outputs import Outputs
-from ccinfer.model.simplify import simplify
+from ccinfer.model.simplify import condition, simplify
 from ccinfer.model.states import find_state
 
 
@@ -100,13 +100,13 @@ class Question:
 class Problem:
     """A question, reduced to some posteriors of a simplified graph."""
 
-    def __init__(self, network: Network, question: Question) -> None:
-        self.network, self.question = network, question
+    def __init__(self, network: Network, question: Question, *, thorough: bool = True) -> None:
+        self.network, self.question, self.thorough = network, question, thorough
         evidence = question.evidence
         graph = network.relevant_graph(evidence.variables, question.variables)
         likelihoods = [Factor((v,), np.array(logs)) for v, logs in evidence.log_likelihoods]
         graph = FactorGraph(graph.cardinalities, [*graph.factors, *likelihoods])
-        self.simplified = simplify(graph, dict(evidence.states))
+        self.simplified = (simplify if thorough else condition)(graph, dict(evidence.states))
         self.graph = self.simplified.graph.mentioning_all()
         self.variables = list(
             graph.cardinalities if question.variables is None else question.variables

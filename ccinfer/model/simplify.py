@@ -8,6 +8,7 @@ import math
 from collections import deque
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +42,10 @@ class Simplified:
 
     def restore(self, originals: Sequence[int], table: Floats) -> Floats:
         """Turn a table over `scope_of(originals)` into one over `originals`, in that order."""
+        if len(originals) == 1:  # the common case, at a third of the cost
+            restored = np.zeros(self.original_cardinalities[originals[0]])
+            restored[self.images[originals[0]].states] = table
+            return restored
         scope = self.scope_of(originals)
         index = tuple(
             states.reshape([-1 if axis == variable else 1 for axis in scope])
@@ -60,28 +65,41 @@ class Simplified:
         }
 
 
+def condition(graph: FactorGraph, evidence: Mapping[int, int]) -> Simplified:
+    """Only drop the variables that are observed or have one state."""
+    certain = {v: 0 for v, size in graph.cardinalities.items() if size == 1} | dict(evidence)
+    images = {
+        v: Image(None, np.array([certain[v]])) if v in certain else Image(v, _all_states(size))
+        for v, size in graph.cardinalities.items()
+    }
+    return Simplified(graph.condition(certain), 0.0, images, graph.cardinalities)
+
+
 def simplify(graph: FactorGraph, evidence: Mapping[int, int]) -> Simplified:
     """Condition `graph` on `evidence` and shrink it. Raise if that proves Z to be zero."""
-    certain = {v: 0 for v, size in graph.cardinalities.items() if size == 1} | dict(evidence)
-    simplifier = _Simplifier(graph.condition(certain))
+    simplifier = _Simplifier(condition(graph, evidence))
     simplifier.run()
-    images = {v: Image(None, np.array([state])) for v, state in certain.items()} | simplifier.images
     smaller = FactorGraph(simplifier.cardinalities, list(simplifier.factors.values()))
-    return Simplified(smaller, math.fsum(simplifier.log_constants), images, graph.cardinalities)
+    log_constant = math.fsum(simplifier.log_constants)
+    return Simplified(smaller, log_constant, simplifier.images, graph.cardinalities)
+
+
+@lru_cache(maxsize=128)
+def _all_states(count: int) -> Integers:
+    return np.arange(count)
 
 
 class _Simplifier:
     """Applies the rules to each changed factor, until none applies."""
 
-    def __init__(self, graph: FactorGraph) -> None:
-        self.cardinalities = dict(graph.cardinalities)
-        self.images = {v: Image(v, np.arange(size)) for v, size in self.cardinalities.items()}
+    def __init__(self, start: Simplified) -> None:
+        self.cardinalities, self.images = dict(start.graph.cardinalities), dict(start.images)
         self.factors: dict[Scope, Factor] = {}
         self.log_constants: list[float] = []
         self._originals = {variable: [variable] for variable in self.cardinalities}
         self._scopes: dict[int, set[Scope]] = {variable: set() for variable in self.cardinalities}
         self._changed: deque[Factor] = deque()
-        for factor in graph.factors:
+        for factor in start.graph.factors:
             self._add(factor)
 
     def run(self) -> None:

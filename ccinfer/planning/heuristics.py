@@ -46,29 +46,36 @@ def requested_order(
 
 
 def greedy_order(
-    graph: FactorGraph, score: Score, max_cells: float = 2.0**60, kept: Collection[int] = ()
+    graph: FactorGraph,
+    score: Score | None,
+    max_cells: float = 2.0**60,
+    *,
+    kept: Collection[int] = (),
+    in_all: float = math.inf,
 ) -> list[int]:
-    """Keep eliminating the variable of least score, among those whose cluster fits `max_cells`.
+    """Keep eliminating the variable of least score, or with no score that of the smallest cluster.
 
-    The order is partial when no variable is left that fits, or some are `kept`.
+    The order is partial if it would take a cluster over `max_cells`, more cells than `in_all`,
+    or a variable that is to be `kept`.
     """
     neighbours = {variable: set(others) for variable, others in graph.neighbours.items()}
-    widest = math.log2(max(max_cells, 1))
+    widest, size = math.log2(max(max_cells, 1)), graph.cardinalities.__getitem__
 
     def priority(variable: int) -> tuple[float, int, int]:
-        if len(neighbours[variable]) <= widest and variable not in kept:
-            cells = graph.cells((variable, *neighbours[variable]))
+        if len(around := neighbours[variable]) <= widest and variable not in kept:
+            cells = math.prod(map(size, around), start=size(variable))
             if cells <= max_cells:
-                return score(graph, neighbours, variable), cells, variable
+                return score(graph, neighbours, variable) if score else 0, cells, variable
         return math.inf, 0, variable
 
     current = {variable: priority(variable) for variable in neighbours}
     heap, order = sorted(current.values()), []
     while heap and heap[0][0] < math.inf:
-        entry = heapq.heappop(heap)
-        variable = entry[-1]
-        if current.get(variable) != entry:
+        entry = _, cells, variable = heapq.heappop(heap)
+        if current.get(variable) is not entry:
             continue
+        if (in_all := in_all - cells) < 0:
+            break
         del current[variable]
         order.append(variable)
         around = neighbours.pop(variable)
@@ -76,8 +83,8 @@ def greedy_order(
             neighbours[other] |= around
             neighbours[other] -= {other, variable}
         for other in around:
-            current[other] = priority(other)
-            heapq.heappush(heap, current[other])
+            current[other] = entry = priority(other)
+            heapq.heappush(heap, entry)
     return order
 
 
