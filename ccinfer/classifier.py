@@ -54,7 +54,8 @@ class PosteriorClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
             or self.inference.model is None
         ):
             raise ValueError(
-                f"inference must be a CollapsedCompilationInference with a model, not {self.inference!r}."
+                "inference must be a CollapsedCompilationInference with a model, "
+                f"not {self.inference!r}."
             )
         network = to_network(self.inference.model)
         states = network.states[network.number(self.target)]

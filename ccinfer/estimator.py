@@ -1,9 +1,11 @@
 """The estimator that users call."""
 
 import copy
+import os
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import replace
 from numbers import Real
+from pathlib import Path
 from typing import Any, Self
 
 from pgmpy.factors.discrete import DiscreteFactor
@@ -18,6 +20,7 @@ from ccinfer.engine.settings import Limits
 from ccinfer.model.conversion import to_pgmpy
 from ccinfer.model.question import Evidence, Question, read_variables
 from ccinfer.questions import FurtherQuestions, Observations
+from ccinfer.saving import estimates
 from ccinfer.session import Request, Session
 from ccinfer.tasks.orders import read_order
 
@@ -288,8 +291,25 @@ class CollapsedCompilationInference(FurtherQuestions, BaseEstimator, Inference):
         with self._session.lock:
             return copy.deepcopy(self._run.history)
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model, the parameters and the stored estimate to one file, atomically."""
+        with (session := self._session).lock:
+            work = session.current
+            network = work.asked.network if work else session.convert(self.model)
+            saved = estimates.Saved(self._parameters, work, session.fitted is not None)
+            estimates.save(Path(path), network, saved)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Read what `save` wrote. No code from the file is run, and `partial_fit` carries on."""
+        saved = estimates.load(Path(path))
+        infer = cls(**saved.parameters)
+        if saved.work is not None:
+            infer._restore(saved.work, is_fitted=saved.is_fitted)
+        return infer
+
     def __call__(self, model: Any) -> Self:
-        """Return an engine with these parameters for `model`, as pgmpy's CausalInference expects."""
+        """Return an unfitted twin for `model`, which is what pgmpy's CausalInference expects."""
         return type(self)(**self._parameters | {"model": model})
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -321,6 +341,9 @@ class CollapsedCompilationInference(FurtherQuestions, BaseEstimator, Inference):
                 "The last question was a search, which has no posterior. Call fit."
             )
         return work
+
+    def _restore(self, work: Anytime, *, is_fitted: bool) -> None:
+        self._session.restore(self._parameters, work, is_fitted=is_fitted)
 
     def _request(self, show_progress: bool = False) -> Request:
         limits = Limits(self.n_samples, self.time_limit, self.tol, self.n_jobs)

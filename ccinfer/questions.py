@@ -19,7 +19,7 @@ from ccinfer.engine.settings import make_rng
 from ccinfer.errors import ImpossibleEvidenceError, TooLargeError
 from ccinfer.model.conversion import align
 from ccinfer.model.network import Network, listed
-from ccinfer.model.question import Evidence, Problem, Question, read_variables
+from ccinfer.model.question import Evidence, Question, pose, read_variables
 from ccinfer.session import Request, Session
 from ccinfer.tasks import explanation, orders
 from ccinfer.tasks.draws import Draws
@@ -52,7 +52,7 @@ class FurtherQuestions:
         evidence: Observations | None = None,
         virtual_evidence: Sequence[DiscreteFactor] | None = None,
     ) -> float:
-        """Return the posterior mean of a function given as a factor. It may have negative values."""
+        """Return the posterior mean of a function given as a factor, which may be negative."""
         with (session := self._session).lock:
             request, network = self._request(), session.network(self.model)
             variables, values = align(network, f, "The function")
@@ -117,20 +117,24 @@ class FurtherQuestions:
             ]
             _, question = _question_for(network, names, given, elimination_order)
         request, rng = request.without_tol(), request.make_rng()
-        asked, settings = Problem(network, replace(question, maximize=True)), request.settings
+        asked, settings = pose(network, replace(question, maximize=True)), request.settings
         works: list[Anytime] = []
         graph, log_scale = asked.graph, 0.0
         if network.is_bayesian and names:
             graph = explanation.max_marginal_graph(asked, settings, request.limits.seconds)
             works.append(
                 total := request.refine(
-                    Run(explanation.derived_problem(asked, graph), settings.with_tables(), rng)
+                    Run(
+                        explanation.derived_problem(asked, graph, maximize=False),
+                        settings.with_tables(),
+                        rng,
+                    )
                 )
             )
             log_scale = total.summary().log_total + asked.simplified.log_constant
         works.append(
             search := request.refine(
-                explanation.Search(asked, graph, explanation.maximizing(settings), rng)
+                explanation.Search.over(graph, asked, explanation.maximizing(settings), rng)
             )
         )
         if not all(work.is_exact for work in works):
@@ -236,7 +240,7 @@ class FurtherQuestions:
         def start() -> explanation.Search:
             rng = request.make_rng()
             return explanation.start_search(
-                Problem(network, question), request.settings, request.limits.seconds, rng
+                pose(network, question), request.settings, request.limits.seconds, rng
             )
 
         return self._session.cached(request.without_tol(), network, question, start)

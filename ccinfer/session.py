@@ -20,7 +20,7 @@ from ccinfer.engine.shortcut import solve_small
 from ccinfer.errors import TooLargeError
 from ccinfer.model.conversion import to_network
 from ccinfer.model.network import Network
-from ccinfer.model.question import Evidence, Problem, Question
+from ccinfer.model.question import Evidence, Question, pose
 from ccinfer.model.snapshot import Snapshot
 
 Work = TypeVar("Work", bound=Anytime)
@@ -62,13 +62,13 @@ class Request:
                     "to get each variable's marginal."
                 )
         if settings.presolve and question.order is None:
-            problem = Problem(network, question, thorough=False)
+            problem = pose(network, question, thorough=False)
             if total := solve_small(problem, settings.memory):
                 return Run.solved(problem, settings, self.make_rng(), total)
-        return Run(Problem(network, question), settings, self.make_rng())
+        return Run(pose(network, question), settings, self.make_rng())
 
     def refine(self, work: Work) -> Work:
-        """Do one call's worth of work. Raise if there is still no answer, and warn if it is poor."""
+        """Do one call's worth of work. Raise if there is no answer, and warn if it is poor."""
         is_terminal = sys.stderr is not None and sys.stderr.isatty()
         shown = bool(self.parameters["verbose"]) or (self.show_progress and is_terminal)
         with progress_bar(work, shown=shown) as show:
@@ -166,12 +166,10 @@ class Session:
         for known in {*inexact[:-_CACHED_INEXACT], *list(self._cache)[:-_CACHED]}:
             del self._cache[known]
 
-    def restore(
-        self, parameters: Mapping[str, Any], model: Any, work: Anytime, *, is_fitted: bool
-    ) -> None:
+    def restore(self, parameters: Mapping[str, Any], work: Anytime, *, is_fitted: bool) -> None:
         """Take on work that was saved, as if it had just been done."""
         network = work.asked.network
-        self._converted = Snapshot(model), network
+        self._converted = Snapshot(parameters["model"]), network
         self._parameters = [network, *parameters.values()]
         if is_fitted:
             self.fitted = cast(Run, work)

@@ -4,7 +4,10 @@ The circuits are held far below what the network needs, so that there is somethi
 the exact answer is computed first, so that the error can be shown.
 """
 
+import warnings
 from importlib.resources import as_file, files
+
+from sklearn.exceptions import ConvergenceWarning
 
 from ccinfer import CollapsedCompilationInference, read_model
 
@@ -16,13 +19,11 @@ evidence = {leaf: model.get_cpds(leaf).state_names[leaf][-1] for leaf in leaves[
 exact = CollapsedCompilationInference(model).fit(evidence=evidence).marginals_
 infer = CollapsedCompilationInference(model, presolve=False, size_limit=50_000, random_state=0)
 
-print("The first run also compiles the kernels, which takes about 20 seconds.")
-print(f"{'samples':>8} {'widest 95% interval':>20} {'largest true error':>19}")
+warnings.simplefilter("ignore", ConvergenceWarning)  # the first rows are meant to be poor
+print("The first run also compiles the kernels, which takes about half a minute.")
+print("samples   widest 95% interval   largest true error")
 for n_samples in (100, 900, 9_000, 90_000):
-    infer.partial_fit(evidence=evidence, n_samples=n_samples)
-    error = max(
-        abs(found.values - exact[name].values).max() for name, found in infer.marginals_.items()
-    )
-    print(
-        f"{infer.n_samples_:>8,} {'±' + format(infer.history_[-1]['margin'], '.4f'):>20} {error:>19.4f}"
-    )
+    found = infer.partial_fit(evidence=evidence, n_samples=n_samples).marginals_
+    error = max(abs(found[name].values - exact[name].values).max() for name in exact)
+    margin = f"+-{infer.history_[-1]['margin']:.4f}"
+    print(f"{infer.n_samples_:>7,} {margin:>21} {error:>20.4f}")

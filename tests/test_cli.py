@@ -1,7 +1,9 @@
 import json
 import math
+import signal
 import subprocess
 import sys
+import time
 
 import pytest
 from numpy.testing import assert_allclose
@@ -102,3 +104,68 @@ def test_bad_input_is_one_line_and_status_2(capsys, arguments, message):
     output = run(capsys, *arguments, status=2)
     assert (output.out, output.err.count("\n")) == ("", 1)
     assert message in output.err
+
+
+def test_mpe_lists_every_variable(capsys, worked_example):
+    assert run(capsys, "mpe", worked_example, "--evidence", "2=0").out.split() == [
+        "MPE",
+        "3",
+        "1",
+        "1",
+        "0",
+    ]
+    result = json.loads(run(capsys, "mpe", ASIA, "--evidence", "lung=yes", "--json").out)
+    assert (result["assignment"]["xray"], result["exact"]) == ("yes", True)
+
+
+@pytest.mark.parametrize("command", [["mar"], ["query", "5"], ["mpe"]], ids=str)
+def test_a_checkpoint_resumes_and_refuses_other_work(
+    capsys, tmp_path, grid, worked_example, command
+):
+    options = [
+        "--checkpoint",
+        str(tmp_path / "c"),
+        "--no-presolve",
+        "--size-limit",
+        "1",
+        "--samples",
+        "30",
+        "--json",
+    ]
+    same = [command[0], grid, *command[1:], *options]
+    assert [json.loads(run(capsys, *same).out)["n_samples"] for _ in range(2)] == [30, 60]
+    before = (tmp_path / "c").read_bytes()
+    assert "other evidence" in run(capsys, *same, "--evidence", "0=1", status=2).err
+    assert "another model" in run(capsys, "mar", worked_example, *options, status=2).err
+    assert (
+        "another question"
+        in run(capsys, "mar" if command == ["mpe"] else "mpe", grid, *options, status=2).err
+    )
+    assert (tmp_path / "c").read_bytes() == before
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
+def test_a_stopped_run_leaves_a_checkpoint_that_resumes(capsys, tmp_path, grid, stop):
+    arguments = [
+        "pr",
+        grid,
+        "--checkpoint",
+        str(tmp_path / "c"),
+        "--no-presolve",
+        "--size-limit",
+        "1",
+    ]
+    with subprocess.Popen(
+        [sys.executable, "-m", "ccinfer", *arguments, "--samples", str(10**12)],
+        stdout=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # noqa: PLW1509
+    ) as child:
+        while child.poll() is None and not (tmp_path / "c").exists():
+            time.sleep(0.02)
+        child.send_signal(stop)
+        printed = child.communicate()[0]
+    assert (child.returncode, printed[:2]) == (
+        (130, "PR") if stop == signal.SIGINT else (-stop, "")
+    )
+    assert json.loads(run(capsys, *arguments, "--samples", "10", "--json").out)["n_samples"] > 10

@@ -26,12 +26,29 @@ def make_parser() -> argparse.ArgumentParser:
         added = commands.add_parser(name, help=summary, description=summary)
         added.add_argument("model", type=Path, metavar="MODEL", help="a model file, gzipped or not")
         _add_options(added)
+        if name != "predict":
+            added.add_argument("--json", action="store_true", help="print JSON, at full precision")
+            added.add_argument(
+                "--checkpoint",
+                type=Path,
+                metavar="FILE",
+                help="save to it at intervals, and resume from it",
+            )
         return added
 
-    query = command("query", "a table of some variables' marginals, with 95%% intervals")
-    query.add_argument("variables", nargs="+", metavar="VAR")
+    query = command("query", "a table of some variables' marginals, with intervals")
+    query.add_argument(
+        "variables", nargs="*", metavar="VAR", help="default: a ProbLog program's queries"
+    )
     command("mar", "all marginals, in the UAI result format")
     command("pr", "log10 of the partition function, in the UAI result format")
+    command("mpe", "the most probable explanation, in the UAI result format")
+    predict = command("predict", "posteriors for each row of a CSV file, as CSV")
+    predict.add_argument(
+        "rows", type=Path, metavar="ROWS", help="a column for each observed variable"
+    )
+    predict.add_argument("--target", nargs="+", action="extend", required=True, metavar="VAR")
+    predict.add_argument("--encoding", help="of ROWS, if it is neither Unicode nor Windows-1252")
     return parser
 
 
@@ -39,7 +56,6 @@ def _add_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--evidence", nargs="+", action="extend", default=[], metavar="NAME=STATE")
     add("--evidence-file", type=Path, metavar="FILE", help="evidence in the UAI format")
-    add("--json", action="store_true", help="print JSON, at full precision")
 
     add = parser.add_argument_group("budgets (the first one reached ends the run)").add_argument
     add("--time-limit", type=float, metavar="SECONDS")

@@ -2,9 +2,10 @@
 
 import json
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 
 from ccinfer.estimator import CollapsedCompilationInference
+from ccinfer.model.network import Network
 
 
 def uai_marginals(infer: CollapsedCompilationInference) -> str:
@@ -15,6 +16,24 @@ def uai_marginals(infer: CollapsedCompilationInference) -> str:
 
 def uai_partition(infer: CollapsedCompilationInference) -> str:
     return f"PR\n{infer.log_partition_ / math.log(10)!r}"
+
+
+def uai_explanation(
+    infer: CollapsedCompilationInference, network: Network, states: Mapping[Hashable, Hashable]
+) -> str:
+    positions = [
+        own.index(states[name]) for name, own in zip(network.names, network.states, strict=True)
+    ]
+    return "MPE\n" + " ".join(map(str, [len(positions), *positions]))
+
+
+def explanation_as_json(
+    infer: CollapsedCompilationInference, network: Network, states: Mapping[Hashable, Hashable]
+) -> str:
+    named = {str(name): str(states[name]) for name in network.names}
+    return json.dumps(
+        {"assignment": named, "exact": infer.is_exact_, "n_samples": infer.n_samples_}
+    )
 
 
 def table(infer: CollapsedCompilationInference, variables: Sequence[Hashable]) -> str:

@@ -8,6 +8,7 @@ from pgmpy.factors.discrete import DiscreteFactor
 
 from ccinfer.arrays import Floats
 from ccinfer.model.conversion import align
+from ccinfer.model.network import Network
 from ccinfer.model.question import Problem
 from ccinfer.model.states import find_state
 from ccinfer.sampling.policies import Policy
@@ -54,9 +55,9 @@ def named_policy(problem: Problem, choose: Callable[[PartialSample], Hashable]) 
     return policy
 
 
-def fixed_marginals(problem: Problem, marginals: Mapping[Hashable, Any]) -> dict[int, Floats]:
-    """Check marginals given as factors, arrays or dicts, and restrict them to the states left."""
-    network, restricted = problem.network, {}
+def read_marginals(network: Network, marginals: Mapping[Hashable, Any]) -> dict[int, Floats]:
+    """Check marginals that are given as factors, arrays or dicts."""
+    checked = {}
     for name, marginal in marginals.items():
         variable = network.number(name)
         states = network.states[variable]
@@ -73,7 +74,15 @@ def fixed_marginals(problem: Problem, marginals: Mapping[Hashable, Any]) -> dict
             raise ValueError(
                 f"The proposal for {name!r} must be {len(states)} probabilities, not {marginal!r}."
             )
-        image = problem.simplified.images.get(variable)
-        if image is not None and image.variable is not None:
-            restricted[image.variable] = values[image.states] / values.sum()
-    return restricted
+        checked[variable] = values
+    return checked
+
+
+def fixed_marginals(problem: Problem, marginals: Mapping[Hashable, Any]) -> dict[int, Floats]:
+    """Restrict a user's marginals to the variables and states that simplification has left."""
+    checked = read_marginals(problem.network, marginals)
+    return {
+        image.variable: checked[original][image.states] / checked[original].sum()
+        for original, image in problem.simplified.images.items()
+        if original in checked and image.variable is not None
+    }

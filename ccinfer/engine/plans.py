@@ -20,6 +20,7 @@ from ccinfer.sampling.policies import POLICIES, Setting
 from ccinfer.sampling.shared import SharedTree
 
 _BOLD_SHARE = 0.6
+_GREED_OF_A_SEARCH = 8.0  # it wants the heaviest leaves, not typical ones
 _SMALLEST_ORACLE = 20_000  # edges; cheap enough to allow whatever the size limit is
 
 
@@ -54,13 +55,16 @@ class CutsetPlan:
     ) -> SharedTree:
         """Finish building, with a circuit that the planner has already compiled."""
         graph, guesses, log_bound = problem.graph, [], math.inf
+        greed = _GREED_OF_A_SEARCH if problem.question.maximize else 1.0
         if self.cutset:
             minibuckets = split_buckets(graph, self.lookahead_order, self.table_cells)
             is_split = len(minibuckets) > len(graph.cardinalities)
             for bold in (False, True) if is_split else (False,):
                 lookahead = Lookahead(graph, minibuckets, bold=bold)
                 lookahead.tighten(self.sweeps if is_split else 1, budget)
-                guesses.append([list(lookahead.guesses(variable)) for variable in self.cutset])
+                guesses.append(
+                    [list(lookahead.guesses(variable, greed)) for variable in self.cutset]
+                )
                 log_bound = log_bound if bold else lookahead.log_total
         shares = [1 - _BOLD_SHARE, _BOLD_SHARE] if len(guesses) == 2 else [1.0]
         proposal = LookaheadMixture(graph, guesses or [[]], shares)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from ccinfer.formats.problog import read_problog
 from ccinfer.formats.text import decode, read_bytes
 from ccinfer.formats.uai import read_uai
 from ccinfer.model.conversion import to_network
@@ -17,8 +18,8 @@ def read_model(path: str | os.PathLike[str]) -> Any:
     Parameters
     ----------
     path : str or path
-        Its suffix gives the format: ``.uai``, ``.bif``, ``.xmlbif`` or ``.xml``, ``.net``, or
-        ``.xdsl``, with or without ``.gz`` after it.
+        Its suffix gives the format: ``.uai``, ``.bif``, ``.xmlbif`` or ``.xml``, ``.net``,
+        ``.xdsl`` or ``.pl`` (ProbLog), with or without ``.gz`` after it.
 
     Returns
     -------
@@ -43,10 +44,7 @@ def _through_pgmpy(name: str, parse: Callable[[Any, str], Any]) -> Callable[[Pat
         declared = re.match(
             rb"""\s*<\?xml[^>]*encoding=["']((?:iso-|windows-)[\w-]+)""", data, re.I
         )
-        try:
-            text = decode(data, path, declared[1].decode() if declared else None)
-        except LookupError as error:
-            raise ValueError(f"{path}: {error}.") from error
+        text = decode(data, path, declared[1].decode() if declared else None)
         text = re.sub(r"^\s*<\?xml[^>]*\?>", "", text)
         text = "\n".join(line.rstrip() for line in text.split("\n"))  # a BIF block must end "}\n"
         try:
@@ -72,4 +70,5 @@ _READERS: dict[str, Callable[[Path], Any]] = {
     ".xml": _XMLBIF,
     ".net": _through_pgmpy("NET", lambda pg, text: pg.NETReader(string=text).get_model()),
     ".xdsl": _through_pgmpy("XDSL", lambda pg, text: pg.XDSLReader(string=text).get_model()),
+    ".pl": read_problog,
 }

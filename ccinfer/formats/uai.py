@@ -1,17 +1,15 @@
 """The model and evidence formats of the UAI inference competitions."""
 
-import itertools
 import math
 from collections.abc import Sequence
 from pathlib import Path
 
 import networkx as nx
 import numpy as np
-from pgmpy.factors.discrete import DiscreteFactor, TabularCPD
 from pgmpy.models import DiscreteBayesianNetwork, DiscreteMarkovNetwork
 
-from ccinfer.arrays import Floats
 from ccinfer.formats.tokens import Tokens
+from ccinfer.model.record import ModelRecord, Table
 
 MAX_VARIABLES = 10_000_000
 MAX_STATES = 10_000_000  # of all variables together
@@ -19,8 +17,6 @@ MAX_TABLE_ENTRIES = 2**28
 MAX_SCOPE = 60  # numpy arrays have at most 64 axes
 
 _NORMALIZED = 2e-6  # six digits are usual
-
-Table = tuple[list[int], Floats]
 
 
 def read_uai(path: Path) -> DiscreteBayesianNetwork | DiscreteMarkovNetwork:
@@ -39,16 +35,21 @@ def read_uai(path: Path) -> DiscreteBayesianNetwork | DiscreteMarkovNetwork:
         )
     factor_count = tokens.integer("the number of factors", 0, 10 * MAX_VARIABLES)
     scopes = [_read_scope(tokens, index, cardinalities) for index in range(factor_count)]
-    tables = []
+    tables: list[Table] = []
     for index, scope in enumerate(scopes):
         shape = [cardinalities[variable] for variable in scope]
         size = tokens.integer(f"the size of table {index}", math.prod(shape), math.prod(shape))
         tables.append((scope, tokens.weights(size, f"table {index}").reshape(shape)))
     tokens.expect_end("the last table")
 
-    if header.upper() == "BAYES" and (network := _as_bayesian(count, tables)) is not None:
-        return network
-    return _as_markov(cardinalities, tables)
+    states = list(map(range, cardinalities))
+    if header.upper() == "BAYES" and _are_cpds(count, tables):
+        cpds = [([scope[-1], *scope[:-1]], np.moveaxis(values, -1, 0)) for scope, values in tables]
+        model = ModelRecord("DiscreteBayesianNetwork", range(count), states, cpds).build()
+        if nx.is_directed_acyclic_graph(model):
+            return model
+    factors = _as_factors(cardinalities, tables)
+    return ModelRecord("DiscreteMarkovNetwork", range(count), states, factors).build()
 
 
 def read_evidence(path: Path, cardinalities: Sequence[int]) -> dict[int, int]:
@@ -89,37 +90,15 @@ def _read_scope(tokens: Tokens, index: int, cardinalities: Sequence[int]) -> lis
     return scope
 
 
-# Both builders go around pgmpy's `add_*` methods, whose checks take quadratic time.
-
-
-def _as_bayesian(count: int, tables: Sequence[Table]) -> DiscreteBayesianNetwork | None:
+def _are_cpds(count: int, tables: Sequence[Table]) -> bool:
     if sorted(scope[-1] if scope else -1 for scope, _ in tables) != list(range(count)):
-        return None
-    if any(abs(values.sum(axis=-1) - 1).max() > _NORMALIZED for _, values in tables):
-        return None
-    network = DiscreteBayesianNetwork()
-    nx.DiGraph.add_nodes_from(network, range(count))
-    nx.DiGraph.add_edges_from(network, [(p, scope[-1]) for scope, _ in tables for p in scope[:-1]])
-    if not nx.is_directed_acyclic_graph(network):
-        return None
-    for (*parents, child), values in tables:
-        *parent_sizes, size = values.shape
-        columns = values.reshape(-1, size).T
-        network.cpds.append(TabularCPD(child, size, columns, parents or None, parent_sizes or None))
-    return network
+        return False
+    return all(abs(values.sum(axis=-1) - 1).max() <= _NORMALIZED for _, values in tables)
 
 
-def _as_markov(cardinalities: Sequence[int], tables: Sequence[Table]) -> DiscreteMarkovNetwork:
-    network = DiscreteMarkovNetwork()
-    nx.Graph.add_nodes_from(network, range(len(cardinalities)))
+def _as_factors(cardinalities: Sequence[int], tables: Sequence[Table]) -> list[Table]:
+    """pgmpy knows a variable only through its factors, and has no factors without variables."""
     mentioned = {variable for scope, _ in tables for variable in scope}
     isolated = [([v], np.ones(size)) for v, size in enumerate(cardinalities) if v not in mentioned]
-    for scope, values in [*tables, *isolated]:
-        if scope:
-            nx.Graph.add_edges_from(network, itertools.combinations(scope, 2))
-            network.factors.append(DiscreteFactor(scope, values.shape, values))
-        else:  # pgmpy has no constant factors
-            network.factors.append(
-                DiscreteFactor([0], cardinalities[:1], values.repeat(cardinalities[0]))
-            )
-    return network
+    factors = [(s, values) if s else ([0], values.repeat(cardinalities[0])) for s, values in tables]
+    return [*factors, *isolated]

@@ -15,6 +15,7 @@ from ccinfer.arrays import Floats, log
 from ccinfer.errors import UnsupportedModelError
 from ccinfer.model.graph import Factor, FactorGraph
 from ccinfer.model.network import Network, listed
+from ccinfer.model.record import KINDS, ModelRecord
 
 _COLUMN_TOLERANCE = 0.01 + 1e-5  # pgmpy's own
 _UNDIRECTED = (models.DiscreteMarkovNetwork, models.FactorGraph, models.ClusterGraph)
@@ -40,11 +41,22 @@ def to_network(model: Any) -> Network:
     sources = _cpds(model, names) if is_bayesian else list(model.factors)
     numbers = {name: number for number, name in enumerate(names)}
     states = _agreed_states(sources, numbers)
-    factors = [_convert(source, numbers, states, "The model's factor") for source in sources]
-    graph = FactorGraph(dict(enumerate(map(len, states))), factors)
-    return Network(
-        names, states, graph, is_bayesian, is_bayesian or isinstance(model, models.JunctionTree)
+    tables, factors = [], []
+    for source in sources:
+        variables = [numbers[name] for name in source.variables]
+        values = _reorder(source, [states[v] for v in variables], "The model's factor")
+        tables.append((variables, values))
+        factors.append(Factor.over(variables, _checked_log(values, source, "The model's factor")))
+    kind = next(kind for kind in KINDS if isinstance(model, getattr(models, kind)))
+    cliques = list(model.nodes) if isinstance(model, models.ClusterGraph) else []
+    edges = [] if is_bayesian or kind == "FactorGraph" else list(model.edges)
+    latents = (
+        [name for name in names if name in hidden]
+        if is_bayesian and (hidden := model.latents)
+        else []
     )
+    record = ModelRecord(kind, names, states, tables, cliques, edges, latents)
+    return Network(record, FactorGraph(dict(enumerate(map(len, states))), factors), is_bayesian)
 
 
 def align(network: Network, source: DiscreteFactor, role: str) -> tuple[list[int], Floats]:
@@ -143,16 +155,8 @@ def _agreed_states(sources: Sequence[Any], numbers: dict[Hashable, int]) -> list
     return [found[name] for name in numbers]
 
 
-def _convert(
-    source: DiscreteFactor, numbers: dict[Hashable, int], states: list[list[Hashable]], role: str
-) -> Factor:
-    variables = [numbers[name] for name in source.variables]
-    values = _reorder(source, [states[variable] for variable in variables], role)
-    return Factor.over(variables, _checked_log(values, source, role))
-
-
 def _reorder(source: DiscreteFactor, states: Sequence[Sequence[Hashable]], role: str) -> Floats:
-    values = np.asarray(source.values, dtype=np.float64)
+    values = np.asarray(source.values).astype(np.float64)
     for axis, wanted in enumerate(states):
         own = _own_states(source, axis)
         if own == wanted:

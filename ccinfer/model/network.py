@@ -9,19 +9,30 @@ import numpy as np
 
 from ccinfer.arrays import log_sum
 from ccinfer.model.graph import Factor, FactorGraph
+from ccinfer.model.record import ModelRecord
 
 _NAMES_LISTED = 12
 
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    names: Sequence[Hashable]
-    states: Sequence[Sequence[Hashable]]
+    record: ModelRecord
     graph: FactorGraph
     is_bayesian: bool
     """If so, factor k is the conditional distribution of variable k."""
-    is_normalized: bool
-    """Whether pgmpy reports probabilities for this kind of model, and not raw products."""
+
+    @property
+    def names(self) -> Sequence[Hashable]:
+        return self.record.names
+
+    @property
+    def states(self) -> Sequence[Sequence[Hashable]]:
+        return self.record.states
+
+    @property
+    def is_normalized(self) -> bool:
+        """Whether pgmpy reports probabilities for this kind of model, and not raw products."""
+        return self.is_bayesian or self.record.kind == "JunctionTree"
 
     def equals(self, other: "Network") -> bool:
         if (self.names, self.states, len(self.graph.factors)) != (

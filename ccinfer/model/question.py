@@ -12,7 +12,7 @@ from ccinfer.model.conversion import to_likelihood
 from ccinfer.model.graph import Factor, FactorGraph
 from ccinfer.model.network import Network, listed
 from ccinfer.model.outputs import Outputs
-from ccinfer.model.simplify import condition, simplify
+from ccinfer.model.simplify import Simplified, condition, simplify
 from ccinfer.model.states import find_state
 
 
@@ -100,16 +100,11 @@ class Question:
 class Problem:
     """A question, reduced to some posteriors of a simplified graph."""
 
-    def __init__(self, network: Network, question: Question, *, thorough: bool = True) -> None:
-        self.network, self.question, self.thorough = network, question, thorough
-        evidence = question.evidence
-        graph = network.relevant_graph(evidence.variables, question.variables)
-        likelihoods = [Factor((v,), np.array(logs)) for v, logs in evidence.log_likelihoods]
-        graph = FactorGraph(graph.cardinalities, [*graph.factors, *likelihoods])
-        self.simplified = (simplify if thorough else condition)(graph, dict(evidence.states))
+    def __init__(self, network: Network, question: Question, simplified: Simplified) -> None:
+        self.network, self.question, self.simplified = network, question, simplified
         self.graph = self.simplified.graph.mentioning_all()
         self.variables = list(
-            graph.cardinalities if question.variables is None else question.variables
+            network.graph.cardinalities if question.variables is None else question.variables
         )
 
         scopes = [
@@ -136,3 +131,14 @@ class Problem:
         others = [variable for variable in self.variables if variable not in variables]
         joint = self.table([*variables, *others], posteriors)
         return np.asarray(joint.sum(axis=tuple(range(len(variables), joint.ndim))))
+
+
+def pose(network: Network, question: Question, *, thorough: bool = True) -> Problem:
+    """Prune the network, add the evidence, and simplify: thoroughly, or only by conditioning."""
+    evidence = question.evidence
+    graph = network.relevant_graph(evidence.variables, question.variables)
+    likelihoods = [Factor((v,), np.array(logs)) for v, logs in evidence.log_likelihoods]
+    graph = FactorGraph(graph.cardinalities, [*graph.factors, *likelihoods])
+    return Problem(
+        network, question, (simplify if thorough else condition)(graph, dict(evidence.states))
+    )

@@ -56,12 +56,13 @@ class Simplified:
         return restored
 
     def restore_states(self, states: Mapping[int, Integers], count: int) -> dict[int, Integers]:
-        """Turn `count` assignments to the smaller graph into assignments to the original."""
+        """Turn `count` assignments into assignments to the originals that they determine."""
         return {
             original: image.states.repeat(count)
             if image.variable is None
             else image.states[states[image.variable]]
             for original, image in self.images.items()
+            if image.variable is None or image.variable in states
         }
 
 

@@ -143,7 +143,7 @@ class RunningEstimate:
         self.exact: Tally | None = None
         self.count = 0
         self.rejected = 0
-        self._log_weight_sums = np.full(2, -np.inf)  # of the weights, and of their squares
+        self.log_weight_sums = np.full(2, -np.inf)  # of the weights, and of their squares
         self._summary: Summary | None = None
 
     def add(self, drawn: Round) -> None:
@@ -154,7 +154,7 @@ class RunningEstimate:
             self.exact, self.batches = drawn.total, []
             return
         log_weights = drawn.log_weights + math.log(drawn.samples)
-        self._log_weight_sums = np.logaddexp(self._log_weight_sums, _moments(log_weights))
+        self.log_weight_sums = np.logaddexp(self.log_weight_sums, _moments(log_weights))
         # Later rounds have less left to guess, so they count for more.
         emphasis = float(drawn.samples * self.count)
         self.batches.append(
@@ -178,7 +178,7 @@ class RunningEstimate:
 
     @property
     def effective_sample_size(self) -> float:
-        return math.inf if self.exact else _kish(*self._log_weight_sums)
+        return math.inf if self.exact else _kish(*self.log_weight_sums)
 
     def summary(self) -> Summary:
         """Sum up. The older rounds are left out of the posteriors when they only add noise.

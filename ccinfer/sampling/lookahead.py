@@ -67,11 +67,11 @@ class Lookahead:
                 self._backward(budget)
             self._forward(budget)
 
-    def guesses(self, variable: int) -> Iterator[Guess]:
+    def guesses(self, variable: int, power: float) -> Iterator[Guess]:
         for index in self._buckets[variable]:
             message = self._operands[self._first_message + index].log_values
             log_ratios = self._product(index) - np.where(message > -np.inf, message, 0.0)
-            rows = log_ratios.reshape(len(log_ratios), -1).T.astype(np.float32, order="C")
+            rows = (power * log_ratios).reshape(len(log_ratios), -1).T.astype(np.float32, order="C")
             yield Guess(self._minibuckets[index].variables, rows)
 
     def _forward(self, budget: Budget) -> None:

@@ -71,6 +71,14 @@ class Visited:
         if not np.isnan(remaining[0]):
             self.children[0], self.remaining[0] = nodes[0], remaining[0]
 
+    def entries(self) -> tuple[Integers, Floats]:
+        return self.children[: self._used], self.remaining[: self._used]
+
+    def restore(self, children: Integers, remaining: Floats, widest: int) -> None:
+        self.children, self.remaining = children.astype(np.int32), remaining.astype(np.float64)
+        self._used = len(children)
+        self._reserve(widest)  # so that no node can reach past the end
+
     def _reserve(self, entries: int) -> None:
         if (missing := self._used + entries - len(self.children)) > 0:
             extra = (0, max(missing, len(self.children) // 2))

@@ -14,7 +14,7 @@ from ccinfer.engine.run import Run
 from ccinfer.engine.settings import Settings
 from ccinfer.engine.stage import Stage
 from ccinfer.model.network import Network
-from ccinfer.model.question import Evidence, Problem, Question
+from ccinfer.model.question import Evidence, Question, pose
 from ccinfer.planning.elimination import eliminate
 from ccinfer.sampling.estimate import Round
 
@@ -45,7 +45,7 @@ class Draws(Run):
         settings: Settings,
         rng: np.random.Generator,
     ) -> None:
-        super().__init__(Problem(network, Question(evidence, ())), settings.with_tables(), rng)
+        super().__init__(pose(network, Question(evidence, ())), settings.with_tables(), rng)
         self._count = count
         self._visited: dict[Stage, _Reservoir] = defaultdict(_Reservoir)
         self._drawn: dict[Stage, _Reservoir] = defaultdict(_Reservoir)

@@ -5,8 +5,10 @@ a leaf's mass is the value of its best assignment, that is a randomised beam sea
 """
 
 import math
+import time
 from collections.abc import Collection, Iterator
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 
@@ -18,11 +20,11 @@ from ccinfer.engine.anytime import Anytime, Call
 from ccinfer.engine.cutset_planner import CutsetPlanner
 from ccinfer.engine.planner import Planner
 from ccinfer.engine.plans import CutsetPlan
-from ccinfer.engine.settings import Settings
+from ccinfer.engine.settings import Limits, Settings
 from ccinfer.engine.stage import Stage
 from ccinfer.errors import TooLargeError
 from ccinfer.model.graph import Factor, FactorGraph
-from ccinfer.model.question import Evidence, Problem, Question
+from ccinfer.model.question import Evidence, Problem, Question, pose
 from ccinfer.planning.elimination import EliminationTree, eliminate
 from ccinfer.planning.heuristics import greedy_order, min_fill, requested_order
 from ccinfer.sampling.estimate import Round
@@ -32,46 +34,61 @@ _LEAVES_WANTED = 100  # in the time allowed; dearer leaves are not worth searchi
 
 
 class Search(Anytime):
-    """The best assignment found so far to `graph`, which is derived from the problem `asked`."""
+    """The best assignment found so far to `problem`, which is derived from the one `asked`."""
 
     sharpness = _SHARPNESS
 
     def __init__(
-        self, asked: Problem, graph: FactorGraph, settings: Settings, rng: np.random.Generator
+        self, asked: Problem, problem: Problem, settings: Settings, rng: np.random.Generator
     ) -> None:
-        sharpened = [Factor(f.scope, f.log_values * self.sharpness) for f in graph.factors]
-        super().__init__(derived_problem(asked, replace(graph, factors=sharpened)), settings, rng)
+        super().__init__(problem, settings, rng)
         self.asked = asked
-        self._best: tuple[CutsetPlan, list[int]] | None = None
-        self._log_best = -math.inf
+        self.best: tuple[CutsetPlan, list[int]] | None = None
+        """The best leaf, as a plan and the states of its cutset."""
+        self.log_best = -math.inf
+
+    @classmethod
+    def over(
+        cls, graph: FactorGraph, asked: Problem, settings: Settings, rng: np.random.Generator
+    ) -> Self:
+        sharpened = [Factor(f.scope, f.log_values * cls.sharpness) for f in graph.factors]
+        return cls(
+            asked,
+            derived_problem(asked, replace(graph, factors=sharpened), maximize=True),
+            settings,
+            rng,
+        )
 
     @property
     def log_value(self) -> float:
         """The log of the unnormalised probability of the best assignment."""
         self.check_has_answer()
-        log_value = (self._log_best + self.problem.simplified.log_constant) / self.sharpness
+        log_value = (self.log_best + self.problem.simplified.log_constant) / self.sharpness
         return log_value + self.asked.simplified.log_constant
 
     def observe(self, stage: Stage, finished: Round, call: Call) -> None:
         log_values = finished.log_weights - finished.log_boosts
-        if log_values.max(initial=-np.inf) > self._log_best:
+        if log_values.max(initial=-np.inf) > self.log_best:
             assert isinstance(stage.plan, CutsetPlan)
-            self._log_best = float(log_values.max())
-            self._best = stage.plan, finished.paths[log_values.argmax()].tolist()
+            self.log_best = float(log_values.max())
+            self.best = stage.plan, finished.paths[log_values.argmax()].tolist()
 
     def states(self) -> dict[int, int]:
         """Return the best state of each variable that was asked for."""
+        found = self.asked.simplified.restore_states(self.assignment(), 1)
+        return {variable: int(found[variable][0]) for variable in self.asked.variables}
+
+    def assignment(self) -> dict[int, Integers]:
+        """Complete the best leaf, in terms of the variables of `asked.graph`."""
         self.check_has_answer()
-        assert self._best is not None
-        plan, path = self._best
+        assert self.best is not None
+        plan, path = self.best
         fixed = dict(zip(plan.cutset, path, strict=True))
         factors = self.problem.graph.condition(fixed).factors
         filled, _ = buckets.eliminate_buckets(factors, plan.order, buckets.maximizing, Budget())
         found: dict[int, Integers] = {variable: np.array([s]) for variable, s in fixed.items()}
         buckets.decode(filled, found, 1, lambda scores: scores.argmax(axis=1))
-        for problem in (self.problem, self.asked):
-            found = problem.simplified.restore_states(found, 1)
-        return {variable: int(found[variable][0]) for variable in self.asked.variables}
+        return self.problem.simplified.restore_states(found, 1)
 
 
 class MarginalSearch(Search):
@@ -82,6 +99,17 @@ class MarginalSearch(Search):
     def planner(self, allowance: Allowance) -> Planner:
         asked_for = self.problem.simplified.scope_of(self.asked.focus)
         return _FixedCutsetPlanner(self.problem, self.settings, allowance, asked_for)
+
+    def start_from(self, explanation: Search, rest: EliminationTree) -> Self:
+        """Take the states of a joint maximum as the first guess: a lookahead often does worse."""
+        if explanation.has_answer:
+            found = explanation.assignment()
+            fixed = {variable: int(found[variable][0]) for variable in self.asked.focus}
+            factors = self.problem.graph.condition(fixed).factors
+            _, totals = buckets.eliminate_buckets(factors, rest.order, buckets.summing, Budget())
+            self.best = CutsetPlan(tuple(rest.order), tuple(fixed)), list(fixed.values())
+            self.log_best = sum(float(total.log_values) for total in totals)
+        return self
 
 
 class ProjectedSearch(Search):
@@ -114,11 +142,16 @@ def start_search(
 ) -> Search:
     """Sum out the variables not asked for: beforehand if that fits, and else for each sample."""
     if (graph := _reduced_to_focus(asked, buckets.summing, settings, seconds)) is not None:
-        return Search(asked, graph, maximizing(settings), rng)
+        return Search.over(graph, asked, maximizing(settings), rng)
     rest = _tree_without(asked.graph, asked.focus)
-    if rest.total_cells * _LEAVES_WANTED <= _affordable_cells(settings, 10 * seconds):
-        return MarginalSearch(asked, asked.graph, settings.with_tables(), rng)
-    return ProjectedSearch(asked, asked.graph, maximizing(settings), rng)
+    projected = ProjectedSearch.over(asked.graph, asked, maximizing(settings), rng)
+    if rest.total_cells * _LEAVES_WANTED > _affordable_cells(settings, 10 * seconds):
+        return projected
+    projected.refine(Limits(_LEAVES_WANTED, seconds / 2), time.monotonic())
+    # `asked.graph` is already simplified, so its variables and states carry over as they are.
+    return MarginalSearch.over(asked.graph, asked, settings.with_tables(), rng).start_from(
+        projected, rest
+    )
 
 
 def maximizing(settings: Settings) -> Settings:
@@ -161,11 +194,11 @@ def _reduced_to_focus(
     )
 
 
-def derived_problem(asked: Problem, graph: FactorGraph) -> Problem:
-    """Ask for the total of `graph`, whose variables are some of those of `asked.graph`."""
-    return Problem(
+def derived_problem(asked: Problem, graph: FactorGraph, *, maximize: bool) -> Problem:
+    """Ask for the total or the maximum of `graph`, over some of the variables `asked`."""
+    return pose(
         replace(asked.network, graph=graph, is_bayesian=False),
-        Question(Evidence(), (), order=asked.question.order),
+        Question(Evidence(), (), maximize=maximize, order=asked.question.order),
     )
 
 

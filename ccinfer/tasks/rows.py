@@ -47,7 +47,7 @@ class Answers(NamedTuple):
 def read_rows(network: Network, frame: Any) -> Rows:
     if not isinstance(frame, pd.DataFrame):
         raise TypeError(
-            f"X must be a DataFrame with a column for each observed variable, not {type(frame).__name__}."
+            f"X must be a DataFrame with a column for each variable, not {type(frame).__name__}."
         )
     variables = read_variables(network, list(frame.columns))
     states = np.empty((len(frame), len(variables)), dtype=np.int32)

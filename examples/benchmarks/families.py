@@ -37,7 +37,7 @@ def colouring(side, rng):
     """Deterministic: weighted three-colourings of a grid."""
     side = 2 * side // 3
     costs = [DiscreteFactor([v], [3], rng.gamma(2, size=3)) for v in range(side**2)]
-    return _markov([*costs, *(DiscreteFactor(e, [3, 3], 1 - np.eye(3)) for e in _grid(side))]), {}
+    return markov([*costs, *(DiscreteFactor(e, [3, 3], 1 - np.eye(3)) for e in _grid(side))]), {}
 
 
 def logic_grid(side, rng):
@@ -81,12 +81,12 @@ def _grid(side):
 def _ising(edges, couplings, fields):
     singles = [DiscreteFactor([v], [2], np.exp([h, -h])) for v, h in enumerate(fields)]
     tables = (np.exp([j, -j, -j, j]) for j in couplings)
-    return _markov(
+    return markov(
         singles + [DiscreteFactor(e, [2, 2], t) for e, t in zip(edges, tables, strict=True)]
     )
 
 
-def _markov(factors):
+def markov(factors):
     model = DiscreteMarkovNetwork([f.variables for f in factors if len(f.variables) == 2])
     model.factors = factors
     return model

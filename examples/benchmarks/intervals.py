@@ -38,7 +38,8 @@ def main():
     arguments = parser.parse_args()
 
     print(
-        "| Family | Inexact runs | Coverage | Half-width / RMSE | log Z covered | Warned | Silent and off by 0.05 |"
+        "| Family | Inexact runs | Coverage | Half-width / RMSE | log Z covered "
+        "| Warned | Silent and off by 0.05 |"
     )
     print("|---|---|---|---|---|---|---|")
     for name in arguments.families:

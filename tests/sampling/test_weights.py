@@ -14,7 +14,7 @@ from ccinfer.engine.planner import Planner
 from ccinfer.engine.plans import CutsetPlan
 from ccinfer.engine.settings import ORDERS, PROPOSALS, Settings
 from ccinfer.model.conversion import to_network
-from ccinfer.model.question import Evidence, Problem, Question
+from ccinfer.model.question import Evidence, Question, pose
 from ccinfer.sampling.estimate import RunningEstimate
 from ccinfer.sampling.policies import POLICIES
 from ccinfer.sampling.sampler import Sampler
@@ -35,7 +35,7 @@ SKEWED = {1: [0.7, 0.3, 0.0], 2: [0.1, 0.9]}  # the zero must not hide that stat
 
 def prepare(model, **options):
     parameters = CollapsedCompilationInference(presolve=False, **options).get_params()
-    return Problem(to_network(model), Question(Evidence())), Settings.from_parameters(parameters)
+    return pose(to_network(model), Question(Evidence())), Settings.from_parameters(parameters)
 
 
 def planned(model, **options):

@@ -1,0 +1,145 @@
+"""What each command does. Results go to stdout, and everything else to stderr."""
+
+import argparse
+import sys
+import time
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import pandas as pd
+
+from ccinfer.cli import reports
+from ccinfer.cli.checkpoint import Checkpoint
+from ccinfer.engine.settings import Limits
+from ccinfer.errors import ImpossibleEvidenceError, UnknownStateError
+from ccinfer.estimator import CollapsedCompilationInference
+from ccinfer.formats.models import read_model
+from ccinfer.formats.spreadsheet import read_sheet, write_sheet
+from ccinfer.formats.uai import read_evidence
+from ccinfer.model.network import listed
+from ccinfer.model.question import Evidence, Question, read_variables
+from ccinfer.model.states import find_state
+
+
+def say(message: str) -> None:
+    print("ccinfer:", *message.split(), file=sys.stderr)
+
+
+class Command:
+    """A model, its evidence and an estimator, as the arguments describe them."""
+
+    def __init__(self, arguments: argparse.Namespace) -> None:
+        started, seconds = time.monotonic(), Limits(time_limit=arguments.time_limit).time_limit
+        self.arguments, self.was_interrupted = arguments, False
+        self.infer = _estimator(arguments, read_model(arguments.model))
+        self.network = self.infer._session.convert(self.infer.model)
+        self.evidence = self._read_evidence()
+        if seconds is not None:  # reading a large file counts too
+            self.infer.time_limit = max(seconds / 2, seconds - int(time.monotonic() - started))
+
+    def query(self) -> None:
+        named = self.arguments.variables or self.infer.model.graph.get("queries")
+        if not named:
+            raise ValueError(f"Name the variables to query. They are {listed(self.network.names)}.")
+        variables = list(dict.fromkeys(map(self._variable, named)))
+        self._fit(variables, lambda infer: reports.table(infer, variables))
+
+    def mar(self) -> None:
+        self._fit(None, reports.uai_marginals)
+
+    def pr(self) -> None:
+        self._fit([], reports.uai_partition)
+
+    def mpe(self) -> None:
+        free = [name for name in self.network.names if name not in self.evidence]
+        self._work(free, lambda: self.infer.map_query(evidence=self.evidence), maximize=True)
+        states = self.evidence | self.infer.map_query(evidence=self.evidence)
+        report = reports.explanation_as_json if self.arguments.json else reports.uai_explanation
+        print(report(self.infer, self.network, states), flush=True)
+        say("exact" if self.infer.is_exact_ else f"the best of {self.infer.n_samples_:,} samples")
+
+    def predict(self) -> None:
+        path, targets = self.arguments.rows, list(map(self._variable, self.arguments.target))
+        rows, others = read_sheet(path, self.network.names, self.arguments.encoding)
+        if len(others.columns):
+            say(f"columns that are not variables are only copied: {listed(list(others.columns))}")
+        if both := [name for name in self.evidence if name in rows.columns]:
+            raise ValueError(f"{listed(both)} is observed both in {path} and on the command line.")
+        rows = rows.loc[:, [name not in targets for name in rows.columns]].copy()
+        for name, state in self.evidence.items():
+            rows[name] = state
+        try:
+            posteriors = self.infer.predict_proba(rows, targets)
+        except (ImpossibleEvidenceError, UnknownStateError) as error:
+            raise ValueError(f"{path} (rows are numbered by line): {error}") from error
+        write_sheet(pd.concat([others, posteriors], axis=1), sys.stdout)
+        sys.stdout.flush()
+        say("exact" if posteriors.attrs["exact"] else "some rows are estimates")
+
+    def _fit(self, variables: list[Hashable] | None, report: Callable[[Any], str]) -> None:
+        self._work(variables, lambda: self.infer.fit(variables=variables, evidence=self.evidence))
+        print(
+            reports.as_json(self.infer, variables) if self.arguments.json else report(self.infer),
+            flush=True,
+        )
+        say(reports.status(self.infer))
+
+    def _work(
+        self, variables: list[Hashable] | None, start: Callable[[], object], maximize: bool = False
+    ) -> None:
+        """Start or resume. After Ctrl-C, carry on with what there is."""
+        checkpoint = self.arguments.checkpoint and Checkpoint(self.arguments.checkpoint, self.infer)
+        question = Question(
+            Evidence().updated(self.network, self.evidence, None),
+            None if variables is None else tuple(sorted(read_variables(self.network, variables))),
+            maximize=maximize,
+        )
+        try:
+            if checkpoint and checkpoint.resume(self.network, question):
+                say(f"resuming from {self.infer.n_samples_:,} samples")
+                start = self.infer.partial_fit
+            start()
+        except KeyboardInterrupt:
+            if (work := self.infer._session.current) is None or not work.has_answer:
+                raise
+            say("interrupted")
+            self.was_interrupted = True
+        if checkpoint:
+            checkpoint.save(self.infer._work)
+
+    def _variable(self, text: str) -> Hashable:
+        """Find a variable by its name as text, since the variables of a UAI file are integers."""
+        found = (name for name in self.network.names if str(name) == text.strip())
+        return self.network.names[self.network.number(next(found, text))]
+
+    def _read_evidence(self) -> dict[Hashable, Hashable]:
+        network, states = self.network, {}
+        if self.arguments.evidence_file:
+            states = read_evidence(self.arguments.evidence_file, list(map(len, network.states)))
+        for pair in self.arguments.evidence:
+            text, equals, value = pair.partition("=")
+            if not equals:
+                raise ValueError(f"--evidence takes NAME=STATE, not {pair!r}.")
+            variable = network.number(name := self._variable(text))
+            state = find_state(name, network.states[variable], value)
+            if states.setdefault(variable, state) != state:
+                raise ValueError(f"The variable {name!r} is observed in two different states.")
+        return {network.names[v]: network.states[v][state] for v, state in states.items()}
+
+
+def _estimator(arguments: argparse.Namespace, model: Any) -> CollapsedCompilationInference:
+    return CollapsedCompilationInference(
+        model,
+        backend=arguments.backend,
+        size_limit=arguments.size_limit,
+        policy=arguments.policy,
+        order=arguments.order,
+        proposal=arguments.proposal,
+        presolve=not arguments.no_presolve,
+        n_samples=arguments.samples,
+        tol=arguments.tol,
+        memory_limit=arguments.memory_limit,
+        n_jobs=arguments.jobs,
+        random_state=arguments.seed,
+        verbose=int(sys.stderr.isatty()),
+    )

@@ -1,0 +1,111 @@
+"""Rows of evidence in CSV files as spreadsheets save them, and CSV that is safe to open in one."""
+
+import csv
+import io
+import unicodedata
+from collections.abc import Hashable, Iterable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple, TextIO
+
+import pandas as pd
+
+from ccinfer.formats.text import decode, read_bytes
+from ccinfer.model.network import listed
+
+_DELIMITERS = ",;\t|"
+_TITLE_ROWS = 20  # how far down the header may be
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+class Sheet(NamedTuple):
+    """Both frames are indexed by the line of the file."""
+
+    evidence: pd.DataFrame
+    """The columns that are variables. Every cell is text, or None where it was blank."""
+    others: pd.DataFrame
+
+
+def read_sheet(path: Path, variables: Sequence[Hashable], encoding: str | None) -> Sheet:
+    """Find the delimiter and the header by where the model's variables are named."""
+    data = read_bytes(path)
+    try:
+        text = decode(data, path, encoding)
+    except ValueError:
+        if encoding:
+            raise
+        # A wrong guess cannot change a result: the names and states would then match nothing.
+        text = data.decode("cp1252", errors="replace").replace("\r\n", "\n").replace("\r", "\n")
+    find = _Finder(variables)
+    options = [
+        (sum(find(cell) is not None for cell in cells), -line, delimiter)
+        for delimiter in _DELIMITERS
+        for line, cells in _rows(
+            "\n".join(text.split("\n", _TITLE_ROWS)[:_TITLE_ROWS]), delimiter, path
+        )
+    ]
+    matches, minus_line, delimiter = max(options, key=lambda option: option[:2], default=(0, 0, ""))
+    if not matches:
+        raise ValueError(f"{path}: no header row names any of the variables {listed(variables)}.")
+
+    (_, header), *rows = (
+        row for row in _rows(text, delimiter, path, strict=True) if row[0] >= -minus_line
+    )
+    for line, cells in rows:
+        if any(cell for index, cell in enumerate(cells) if index >= len(header)):
+            raise ValueError(f"{path}, line {line}: the row has more cells than the header.")
+    table = pd.DataFrame(
+        [
+            [cell or None for cell in cells[: len(header)]] + [None] * (len(header) - len(cells))
+            for _, cells in rows
+        ],
+        index=[line for line, _ in rows],
+        columns=range(len(header)),
+        dtype=object,
+    )
+    found = {index: name for index, cell in enumerate(header) if (name := find(cell)) is not None}
+    others = {
+        k: cell
+        for k, cell in enumerate(header)
+        if k not in found and (cell or table[k].notna().any())
+    }
+    return Sheet(
+        *(table[list(part)].set_axis(list(part.values()), axis=1) for part in (found, others))
+    )
+
+
+def write_sheet(frame: pd.DataFrame, file: TextIO) -> None:
+    """Write numbers in full, and put an apostrophe before text that would run as a formula."""
+    writer = csv.writer(file, lineterminator="\n")
+    for row in (frame.columns, *frame.itertuples(index=False, name=None)):
+        writer.writerow(map(_safe, row))
+
+
+def _safe(cell: Any) -> Any:
+    return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
+
+
+def _rows(
+    text: str, delimiter: str, path: Path, *, strict: bool = False
+) -> Iterable[tuple[int, list[str]]]:
+    """Yield each row that is not empty, with the line on which it ends."""
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        for cells in reader:
+            if any(cells := [unicodedata.normalize("NFC", cell).strip() for cell in cells]):
+                yield reader.line_num, cells
+    except csv.Error as error:
+        if strict:
+            raise ValueError(f"{path}, line {reader.line_num}: {error}.") from error
+
+
+class _Finder:
+    """Matches a header cell to a variable: exactly, or else in any letter case if that is clear."""
+
+    def __init__(self, variables: Sequence[Hashable]) -> None:
+        self._exact = {str(name).strip(): name for name in variables}
+        self._folded: dict[str, Hashable | None] = {}
+        for text, name in self._exact.items():
+            self._folded[text.casefold()] = None if text.casefold() in self._folded else name
+
+    def __call__(self, cell: str) -> Hashable | None:
+        return self._exact.get(cell, self._folded.get(cell.casefold()))

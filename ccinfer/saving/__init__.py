@@ -1,0 +1,1 @@
+"""Saved estimates. docs/saving.md describes the format."""

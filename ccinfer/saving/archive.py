@@ -1,0 +1,111 @@
+"""The container: a zip of one JSON document and raw arrays, written atomically."""
+
+import json
+import math
+import os
+import uuid
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+FORMAT, VERSION = "ccinfer estimate", 1
+MAX_UNPACKED_BYTES = 2**34
+
+_MANIFEST = "manifest.json"
+_TYPES = {"f": "<f8", "i": "<i4"}
+_MOST_COMPRESSION = 200  # we store members as they are, but a user may have zipped them again
+
+
+def write_archive(path: Path, content: dict[str, Any]) -> None:
+    """Either the whole new file replaces `path`, or `path` is left as it was."""
+    arrays: list[Any] = []
+    document = json.dumps({"format": FORMAT, "version": VERSION, "content": _pack(content, arrays)})
+    path = path.resolve()
+    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
+    try:
+        with temporary.open("xb") as file:
+            with zipfile.ZipFile(file, "w") as archive:
+                archive.writestr(_MANIFEST, document)
+                for index, array in enumerate(arrays):
+                    archive.writestr(f"arrays/{index}", array.tobytes())
+            file.flush()
+            os.fsync(file.fileno())
+        if path.exists():
+            temporary.chmod(path.stat().st_mode)
+        temporary.replace(path)
+    except OSError as error:
+        raise type(error)(error.errno, error.strerror, str(path)) from error
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+class NewerFormatError(ValueError):
+    pass
+
+
+def read_archive(file: Any) -> Any:
+    """Return the content. The zip's checksums cover every byte of it."""
+    size = file.seek(0, os.SEEK_END)
+    with zipfile.ZipFile(file) as archive:
+        unpacked = sum(member.file_size for member in archive.infolist())
+        if unpacked > min(MAX_UNPACKED_BYTES, _MOST_COMPRESSION * size):
+            raise ValueError(f"it claims to unpack to {unpacked:,} bytes")
+        document = json.loads(archive.read(_MANIFEST))
+        if document["format"] != FORMAT or document["version"] < 1:
+            raise ValueError("it is some other kind of file")
+        if document["version"] > VERSION:
+            raise NewerFormatError(
+                f"has format version {document['version']}, and this ccinfer reads up to version "
+                f"{VERSION}. Upgrade ccinfer to open it."
+            )
+        return _unpack(document["content"], archive)
+
+
+def _pack(value: Any, arrays: list[Any]) -> Any:
+    """Tag what JSON would lose. Every JSON object in the result is such a tag."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    match value:
+        case float() if not math.isfinite(value):
+            return {"float": repr(value)}
+        case None | bool() | int() | float() | str() if type(value).__module__ == "builtins":
+            return value
+        case list():
+            return [_pack(item, arrays) for item in value]
+        case tuple() | frozenset():
+            tag = "tuple" if isinstance(value, tuple) else "frozenset"
+            return {tag: [_pack(item, arrays) for item in value]}
+        case dict():
+            return {
+                "dict": [[_pack(key, arrays), _pack(item, arrays)] for key, item in value.items()]
+            }
+        case np.ndarray():
+            kind = "f" if value.dtype.kind == "f" else "i"
+            arrays.append(value.astype(_TYPES[kind], copy=False))
+            return {"array": [len(arrays) - 1, kind, list(value.shape)]}
+    raise ValueError(
+        f"{value!r} cannot be saved, because loading it would take code. Names and parameters "
+        "must be strings, numbers, booleans, None, or tuples or frozensets of those."
+    )
+
+
+def _unpack(value: Any, archive: zipfile.ZipFile) -> Any:
+    match value:
+        case list():
+            return [_unpack(item, archive) for item in value]
+        case {"float": text}:
+            return float(text)
+        case {"tuple": items}:
+            return tuple(_unpack(items, archive))
+        case {"frozenset": items}:
+            return frozenset(_unpack(items, archive))
+        case {"dict": pairs}:
+            return dict(_unpack(pairs, archive))
+        case {"array": [index, kind, shape]}:
+            raw = np.frombuffer(archive.read(f"arrays/{index}"), dtype=_TYPES[kind])
+            return raw.astype(raw.dtype.newbyteorder("=")).reshape(shape)
+        case dict():
+            raise ValueError(f"it has an unknown tag {list(value)}")
+    return value

@@ -1,0 +1,100 @@
+"""Models, questions and simplified graphs, to and from plain data."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ccinfer.arrays import Floats
+from ccinfer.model.graph import Factor, FactorGraph
+from ccinfer.model.network import Network
+from ccinfer.model.question import Evidence, Problem, Question
+from ccinfer.model.record import KINDS, ModelRecord, Table
+from ccinfer.model.simplify import Image, Simplified
+
+
+def require(condition: object, what: str) -> None:
+    """Kernels do not check their indices, so whatever they will read is checked here."""
+    if not condition:
+        raise ValueError(f"its {what} is not consistent")
+
+
+def dump_record(record: ModelRecord) -> dict[str, Any]:
+    return {
+        "kind": record.kind,
+        "names": list(record.names),
+        "states": list(map(list, record.states)),
+        "tables": _dump_tables(record.tables),
+        "cliques": list(record.cliques),
+        "edges": list(record.edges),
+        "latents": list(record.latents),
+    }
+
+
+def load_record(data: Mapping[str, Any]) -> ModelRecord:
+    require(data["kind"] in KINDS, "kind of model")
+    tables = _load_tables(data["tables"], dict(enumerate(map(len, data["states"]))))
+    return ModelRecord(**{**data, "tables": tables})
+
+
+def dump_problem(problem: Problem) -> dict[str, Any]:
+    """The simplified graph is saved too: an estimate is laid out by it, whatever later rules do."""
+    question, simplified = problem.question, problem.simplified
+    return {
+        "evidence": question.evidence.states,
+        "log_likelihoods": question.evidence.log_likelihoods,
+        "variables": question.variables,
+        "joint": question.joint,
+        "maximize": question.maximize,
+        "order": question.order,
+        "cardinalities": dict(simplified.graph.cardinalities),
+        "log_tables": _dump_tables([(f.scope, f.log_values) for f in simplified.graph.factors]),
+        "log_constant": simplified.log_constant,
+        "images": [
+            [v, image.variable, image.states.tolist()] for v, image in simplified.images.items()
+        ],
+    }
+
+
+def load_problem(data: Mapping[str, Any], network: Network) -> Problem:
+    cardinalities, sizes = data["cardinalities"], network.graph.cardinalities
+    require(all(type(n) is int and 1 < n <= sizes[v] for v, n in cardinalities.items()), "graph")
+    factors = [
+        Factor(tuple(scope), logs)
+        for scope, logs in _load_tables(data["log_tables"], cardinalities)
+    ]
+    require(
+        all(list(f.scope) == sorted(set(f.scope)) and f.log_values.max() < np.inf for f in factors),
+        "graph",
+    )
+    images = {
+        v: Image(variable, np.array(states, dtype=np.int64))
+        for v, variable, states in data["images"]
+    }
+    for original, (variable, states) in images.items():
+        require(states.shape == (1 if variable is None else cardinalities[variable],), "graph")
+        require(0 <= states.min() <= states.max() < sizes[original], "graph")
+    simplified = Simplified(
+        FactorGraph(cardinalities, factors), float(data["log_constant"]), images, sizes
+    )
+    evidence = Evidence(data["evidence"], data["log_likelihoods"])
+    question = Question(evidence, data["variables"], data["joint"], data["maximize"], data["order"])
+    return Problem(network, question, simplified)
+
+
+def _dump_tables(tables: Sequence[Table]) -> dict[str, Any]:
+    entries = np.concatenate([np.empty(0), *(values.ravel() for _, values in tables)])
+    return {"scopes": [list(scope) for scope, _ in tables], "entries": entries}
+
+
+def _load_tables(
+    data: Mapping[str, Any], cardinalities: Mapping[int, int]
+) -> list[tuple[list[int], Floats]]:
+    tables, end = [], 0
+    for scope in data["scopes"]:
+        shape = [cardinalities[variable] for variable in scope]
+        start, end = end, end + math.prod(shape)
+        tables.append((scope, data["entries"][start:end].astype(np.float64).reshape(shape)))
+    require(end == len(data["entries"]), "list of tables")
+    return tables

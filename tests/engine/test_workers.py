@@ -1,0 +1,128 @@
+import os
+import signal
+from pathlib import Path
+
+import joblib
+import pytest
+from distributed import Client, LocalCluster
+
+from ccinfer import CollapsedCompilationInference
+from ccinfer.backends.table import TableBackend
+from ccinfer.engine import stage, workers
+from ccinfer.sampling.visited import Visited
+from tests.models import ising_clique, ising_grid, mean_hellinger
+
+Infer = CollapsedCompilationInference
+VAST, SMALL = ising_grid(12, coupling=0.5), ising_clique(12)
+
+
+def fit(model, **options):
+    defaults = {
+        "presolve": False,
+        "size_limit": 1,
+        "n_samples": 2400,
+        "n_jobs": 2,
+        "random_state": 0,
+    }
+    return Infer(model, **defaults | options).fit()
+
+
+def error(infer):
+    return mean_hellinger(infer.marginals_, Infer(infer.model).fit().marginals_)
+
+
+class Logged(TableBackend):
+    """Writes down each compilation, and can kill the first worker that compiles."""
+
+    def __init__(self, log, kills=False):
+        self.log, self.kills, self.parent = Path(log), kills, os.getpid()
+
+    def share(self, blueprint, budget):
+        if os.getpid() != self.parent:
+            is_first = not self.log.exists()
+            with self.log.open("a") as file:
+                print(os.getpid(), file=file)
+            if self.kills and is_first:
+                os.kill(os.getpid(), signal.SIGKILL)
+        return super().share(blueprint, budget)
+
+
+def test_jobs_draw_independent_rounds_of_a_vast_tree(monkeypatch):
+    rounds, draw = [], workers._draw
+    monkeypatch.setattr(
+        workers, "_draw", lambda *arguments: rounds.append(draw(*arguments)) or rounds[-1]
+    )
+    infer = fit(VAST)
+    paths = [bytes(path) for finished in rounds for path in finished.paths.copy()]
+    assert 0 < len(paths) == len(set(paths))
+    assert infer.n_samples_ == 2400
+    assert error(infer) < 0.015
+    assert fit(VAST).log_partition_ == infer.log_partition_
+
+
+def test_jobs_share_out_a_small_tree_and_count_each_leaf_once():
+    infer = fit(SMALL, n_samples=4900)
+    assert (infer.is_exact_, infer.n_samples_) == (True, 2**12)
+    assert error(infer) < 1e-10
+
+
+def test_online_sampling_in_processes():
+    infer = fit(
+        ising_grid(6, coupling=0.1, field=0.05),
+        policy="frontier_distance",
+        backend="table",
+        n_samples=60,
+    )
+    assert infer.n_samples_ == 60
+    assert error(infer) < 0.08
+
+
+def test_a_process_that_dies_changes_nothing(tmp_path):
+    with joblib.parallel_config(backend="loky"):
+        survivor = fit(VAST, backend=Logged(tmp_path / "log", kills=True))
+    assert len((tmp_path / "log").read_text().split()) > 1
+    assert survivor.log_partition_ == fit(VAST, backend="table").log_partition_
+
+
+def test_dask_compiles_once_for_each_worker_and_survives_a_death(tmp_path):
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with (
+        LocalCluster(**options) as cluster,
+        Client(cluster),
+        joblib.parallel_config(backend="dask"),
+    ):
+        survivor = fit(VAST, backend=Logged(tmp_path / "log", kills=True))
+        exhausted = fit(SMALL, n_samples=4900)
+    compilers = (tmp_path / "log").read_text().split()
+    assert 1 < len(compilers) == len(set(compilers))
+    assert survivor.log_partition_ == fit(VAST, backend="table").log_partition_
+    assert error(exhausted) < 1e-10
+
+
+@pytest.mark.parametrize(("owner", "method"), [(Visited, "add"), (stage.Stage, "_shape")])
+def test_ctrl_c_keeps_every_finished_round_and_a_consistent_state(monkeypatch, owner, method):
+    calls, original = [], getattr(owner, method)
+
+    def interrupting(*arguments):
+        result = original(*arguments)
+        calls.append(1)
+        if len(calls) == 4:
+            signal.raise_signal(signal.SIGINT)
+        return result
+
+    monkeypatch.setattr(owner, method, interrupting)
+    infer = Infer(SMALL, presolve=False, size_limit=1, n_samples=120, random_state=0)
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            infer.fit()
+    finally:
+        signal.signal(signal.SIGINT, usual)
+    assert infer.n_samples_ == (40 if method == "add" else 30)
+    assert (infer.partial_fit(n_samples=4900).is_exact_, infer.n_samples_) == (True, 2**12)
+    assert error(infer) < 1e-10

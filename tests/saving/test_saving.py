@@ -1,0 +1,196 @@
+import json
+import os
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from pgmpy import models
+from pgmpy.factors.discrete import DiscreteFactor, TabularCPD
+
+from ccinfer import CollapsedCompilationInference
+from tests.models import Truth, example, ising_clique, ising_grid, markov
+
+Infer = CollapsedCompilationInference
+SAMPLING = {"presolve": False, "size_limit": 400, "n_samples": 24, "random_state": 0}
+VERSION_1 = Path(__file__).with_name("version-1.ccinfer")
+
+
+def reloaded(infer, tmp_path):
+    infer.save(tmp_path / "x")
+    return Infer.load(tmp_path / "x")
+
+
+def numbers(infer):
+    return [
+        infer.log_partition_,
+        *(p for factor in infer.marginals_.values() for p in factor.values.tolist()),
+    ]
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"n_samples": 6000}, {"policy": "min_entropy", "n_samples": 6}], ids=str
+)
+def test_a_loaded_estimate_carries_on_as_if_never_saved(tmp_path, options):
+    likelihood = DiscreteFactor([3], [2], [0.2, 0.8])
+    infer = Infer(ising_grid(6), **SAMPLING | options).fit(
+        evidence={0: 1}, virtual_evidence=[likelihood]
+    )
+    loaded = reloaded(infer, tmp_path)
+    assert numbers(loaded) == numbers(infer)
+    assert loaded.history_ == infer.history_
+    assert loaded.log_partition_bounds_ == infer.log_partition_bounds_
+    assert loaded.get_params() | {"model": None} == infer.get_params() | {"model": None}
+    assert_allclose(numbers(loaded.partial_fit()), numbers(infer.partial_fit()), rtol=1e-12)
+
+
+def test_other_processes_give_the_same_numbers_whatever_their_hash_seed(tmp_path):
+    script = f"""
+import sys
+from ccinfer import CollapsedCompilationInference as Infer
+from tests.models import example
+
+names = {{"Age", "Theft"}}
+if sys.argv[1] == "fit":
+    infer = Infer(example("insurance"), **{SAMPLING})
+    infer.fit(variables=names, evidence={{"PropCost": "Million"}}).save(sys.argv[2])
+else:
+    infer = Infer.load(sys.argv[2])
+print(infer.partial_fit().is_exact_, infer.log_partition_, infer.query(names).values.tolist())
+"""
+    outputs = [
+        subprocess.check_output(
+            [sys.executable, "-c", script, step, tmp_path / "x"],
+            env=os.environ | {"PYTHONHASHSEED": seed},
+        )
+        for step, seed in (("fit", "1"), ("load", "2"), ("fit", "3"))
+    ]
+    assert outputs[0].startswith(b"False")
+    assert len(set(outputs)) == 1
+
+
+def every_kind():
+    network = markov(("AB", [[1, 2], [3, 4]]), ("BC", [[5, 1], [2, 2]]))
+    graph = models.FactorGraph()
+    graph.add_edges_from((v, factor) for factor in network.factors for v in factor.variables)
+    graph.add_factors(*network.factors)
+    naive = models.NaiveBayes(feature_vars=["x"], dependent_var="y")
+    naive.add_cpds(
+        TabularCPD("y", 2, [[0.4], [0.6]]), TabularCPD("x", 2, [[0.9, 0.3], [0.1, 0.7]], ["y"], [2])
+    )
+    return [example("asia"), network, graph, network.to_junction_tree(), naive]
+
+
+@pytest.mark.parametrize("model", every_kind(), ids=lambda model: type(model).__name__)
+def test_the_model_comes_back_whole(tmp_path, model):
+    loaded = reloaded(Infer().fit(model), tmp_path).model
+    assert type(loaded) is type(model)
+    assert loaded.check_model()
+    assert set(map(frozenset, loaded.edges)) == set(map(frozenset, model.edges))
+    assert_allclose(
+        Truth(loaded).posterior(*Truth(model).names), Truth(model).posterior(*Truth(model).names)
+    )
+
+
+def test_names_keep_their_types(tmp_path):
+    states = {("a", 1): [True, False], 7: ["7", 7], "x": [None, (2.5, ("y",))]}
+    infer = Infer(markov(DiscreteFactor(list(states), [2, 2, 2], range(8), states)))
+    loaded = reloaded(infer.fit(variables=[("a", 1)], evidence={7: "7"}), tmp_path)
+    assert repr(loaded.model.factors[0].state_names) == repr(states)
+    assert loaded.query(["x"]) == infer.query(["x"])
+
+
+@pytest.mark.parametrize("make", [np.random.default_rng, np.random.RandomState])
+def test_an_unfitted_estimator_with_a_generator_and_fixed_marginals(tmp_path, make):
+    infer = Infer(
+        ising_grid(4), **SAMPLING | {"random_state": make(1), "proposal": {2: {0: 0.9, 1: 0.1}}}
+    )
+    assert numbers(reloaded(infer, tmp_path).fit()) == numbers(infer.fit())
+
+
+def test_the_last_query_and_a_search_are_kept(tmp_path):
+    infer = Infer(ising_grid(9), **SAMPLING | {"size_limit": 1})
+    for ask in (lambda i: i.query([5], {0: 1}), lambda i: i.map_query()):
+        before = ask(infer)
+        loaded = reloaded(infer, tmp_path)
+        assert (ask(loaded), loaded.n_samples_) == (before, 24)
+        assert ask(loaded.partial_fit()) == ask(infer.partial_fit())
+
+
+def test_version_1_opens_and_runs_on_to_the_exact_answer():
+    infer = Infer.load(VERSION_1)
+    assert (infer.n_samples_, infer.is_exact_) == (24, False)
+    assert infer.log_partition_ == pytest.approx(25.368699395156703, abs=1e-12)
+    assert infer.partial_fit(n_samples=10_000).is_exact_
+    assert_allclose(infer.marginals_[5].values, Truth(ising_clique(12), {0: 1}).posterior(5))
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    infer = Infer(example("asia")).fit()
+    infer.save(tmp_path / "x")
+    before = (tmp_path / "x").read_bytes()
+    with pytest.raises(ValueError, match="policy of your own cannot be saved"):
+        Infer(example("asia"), policy=lambda sample: sample.candidates[0]).save(tmp_path / "x")
+    with pytest.raises(ValueError, match="cannot be saved"):
+        Infer(markov(([object()], [1, 2]))).save(tmp_path / "x")
+    monkeypatch.setattr(os, "fsync", lambda _: os.close(-1))
+    with pytest.raises(OSError, match="Bad file"):
+        infer.fit(evidence={"lung": "yes"}).save(tmp_path / "x")
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [before]
+
+
+def rewritten(path, edit):
+    with zipfile.ZipFile(VERSION_1) as source, zipfile.ZipFile(path, "w") as target:
+        for name in source.namelist():
+            data = source.read(name)
+            target.writestr(name, edit(data.decode()) if name == "manifest.json" else data)
+    return path
+
+
+def test_a_newer_file_says_so(tmp_path):
+    with pytest.raises(ValueError, match=r"format version 2.*Upgrade"):
+        Infer.load(
+            rewritten(tmp_path / "x", lambda text: json.dumps(json.loads(text) | {"version": 2}))
+        )
+
+
+def outcome(path):
+    try:
+        return Infer.load(path)
+    except ValueError as error:
+        return str(error)
+
+
+@given(st.integers(0, VERSION_1.stat().st_size - 1), st.integers(1, 255), st.booleans())
+def test_a_damaged_file_is_refused_or_unharmed(tmp_path_factory, place, flip, truncate):
+    data = bytearray(VERSION_1.read_bytes())
+    data[place] ^= flip
+    (path := tmp_path_factory.getbasetemp() / "damaged").write_bytes(
+        data[:place] if truncate else data
+    )
+    found = outcome(path)
+    assert (
+        "is damaged" in found
+        if isinstance(found, str)
+        else numbers(found) == numbers(Infer.load(VERSION_1))
+    )
+
+
+@given(
+    st.integers(0, 10**6),
+    st.sampled_from(["-1", "0", "3", "99999999999", "null", '"x"', "[]", "1e999"]),
+)
+def test_an_edited_file_cannot_crash_the_interpreter(tmp_path_factory, place, value):
+    def edit(text):
+        words = text.split(", ")
+        plain = [index for index, word in enumerate(words) if word.isdigit()]
+        words[plain[place % len(plain)]] = value
+        return ", ".join(words)
+
+    found = outcome(rewritten(tmp_path_factory.getbasetemp() / "edited", edit))
+    assert str(found).count("is damaged") or found.partial_fit(n_samples=8).marginals_
