@@ -1,6 +1,5 @@
 """How a plan's time is shared out, and what has been spent of it."""
 
-import math
 from dataclasses import dataclass
 
 from ccinfer.budget import Budget
@@ -10,6 +9,7 @@ LADDER_SHARE = 0.08
 COMPILE_SHARE = 0.12
 LOOKAHEAD_SHARE = 0.05
 EXACT_SHARE = 0.7  # of the time left, so that a forecast may be a little off
+SECONDS_PER_FACTOR = 1.2e-4  # for the quickest plan that samples
 SAMPLES_FOR_A_RACE = 5_000  # fewer cannot tell which of two plans is the better
 
 
@@ -20,12 +20,10 @@ class Allowance:
     seconds: float
     most_samples: float
     budget: Budget
+    has_deadline: bool = False
+    needs_answer: bool = True
     spent: float = 0.0
 
     @property
     def seconds_for_exact(self) -> float:
         return EXACT_SHARE * (self.seconds - self.spent)
-
-    @property
-    def has_deadline(self) -> bool:
-        return self.budget.deadline < math.inf

@@ -13,7 +13,7 @@ from joblib import effective_n_jobs
 
 from ccinfer.budget import Budget
 from ccinfer.engine import rivals
-from ccinfer.engine.allowance import SAMPLES_FOR_A_RACE, Allowance
+from ccinfer.engine.allowance import SAMPLES_FOR_A_RACE, SECONDS_PER_FACTOR, Allowance
 from ccinfer.engine.planner import Planner
 from ccinfer.engine.plans import CutsetPlan
 from ccinfer.engine.settings import DEFAULT_SECONDS, Limits, Settings
@@ -109,7 +109,9 @@ class Anytime(ABC):
                     if seconds := self._seconds_to_plan_for(call):
                         self._plan(seconds, call)
                     else:
-                        self._advance(self._next_stage(call), self._effort(call), call)
+                        self._advance(
+                            self._next_stage(call), self._effort(call), call, self._budget(call)
+                        )
         finally:
             self.elapsed += time.monotonic() - started
 
@@ -143,29 +145,31 @@ class Anytime(ABC):
             return None
         if self.settings.shares_circuits and samples >= SAMPLES_FOR_A_RACE > self.planned_samples:
             return seconds
-        can_grow = self.settings.size_limit is None or self.settings.presolve
-        return seconds if can_grow and seconds >= _MORE_SECONDS * self.planned_seconds else None
+        return seconds if seconds >= _MORE_SECONDS * self.planned_seconds else None
 
     def _plan(self, seconds: float, call: Call) -> None:
-        deadline = call.started + _PLANNING_SHARE * (call.limits.time_limit or math.inf)
+        limit = call.limits.time_limit or math.inf
+        reserve = 0 if self.has_answer else SECONDS_PER_FACTOR * len(self.problem.graph.factors)
+        budget = replace(call.budget, deadline=call.started + _PLANNING_SHARE * limit - reserve)
         allowance = Allowance(
-            seconds, self._samples_left(call), replace(call.budget, deadline=deadline)
+            seconds, self._samples_left(call), budget, limit < math.inf, not self.has_answer
         )
         planner = self.planner(allowance)
         self.stages = [rivals.most_accurate(self.stages)] if self.has_answer else []
         self.planned_seconds, self.planned_samples = seconds, allowance.most_samples
-        for stage in planner.stages():
-            if isinstance(stage.plan, CutsetPlan) and stage.plan.is_presolve:
-                self._presolve(
-                    stage,
-                    Budget(call.budget.memory) if planner.is_narrow else allowance.budget,
-                    call,
-                )
-            elif all(stage.plan != other.plan for other in self.stages):
-                self.stages.append(stage)
-                self._pilot(stage, seconds, call)
-            if self._is_over(call):
-                break
+        try:
+            for stage in planner.stages():
+                if isinstance(stage.plan, CutsetPlan) and stage.plan.is_presolve:
+                    self._presolve(
+                        stage, Budget(budget.memory) if planner.is_narrow else budget, call
+                    )
+                elif all(stage.plan != other.plan for other in self.stages):
+                    self.stages.append(stage)
+                    self._pilot(stage, call, budget)
+                if self._is_over(call):
+                    break
+        except OutOfTimeError:
+            self.stages = [stage for stage in self.stages if stage.estimate.count]
         if not self.stages:
             self.stages.append(planner.last_resort())
         self.work += allowance.spent
@@ -181,14 +185,20 @@ class Anytime(ABC):
                 stage.advance(Effort(math.inf), self.rng, budget, observe)
         call.report(1.0 if self.is_exact else self._fraction_done(call))
 
-    def _pilot(self, stage: Stage, seconds: float, call: Call) -> None:
+    def _pilot(self, stage: Stage, call: Call, budget: Budget) -> None:
         """Draw a few short rounds, enough to compare this stage with a rival."""
+        if isinstance(
+            stage.plan, CutsetPlan
+        ):  # its rounds are short, where one online sample is not
+            budget = self._budget(call)
         for _ in range(_PILOT_ROUNDS):
             if not self._is_over(call):
                 effort, share = self._effort(call), _PILOT_SHARE / _PILOT_ROUNDS
                 is_race = SAMPLES_FOR_A_RACE <= self.planned_samples < math.inf
                 samples = math.ceil(2 * share * self.planned_samples) if is_race else effort.samples
-                self._advance(stage, Effort(min(effort.seconds, share * seconds), samples), call)
+                seconds = min(effort.seconds, share * self.planned_seconds)
+                self._advance(stage, Effort(seconds, samples), call, budget)
+                budget = call.budget
 
     def _next_stage(self, call: Call) -> Stage:
         per_sample = call.limits.n_samples is not None and call.limits.time_limit is None
@@ -206,9 +216,11 @@ class Anytime(ABC):
             samples = math.ceil(samples / math.ceil(samples / max(ideal, call.jobs)))
         return Effort(seconds, samples, call.jobs)
 
-    def _advance(self, stage: Stage, effort: Effort, call: Call) -> None:
+    def _budget(self, call: Call) -> Budget:
         """The very first round ignores the clock, because a call must give an answer."""
-        budget = call.budget if self.sample_count else Budget(call.budget.memory)
+        return call.budget if self.sample_count else Budget(call.budget.memory)
+
+    def _advance(self, stage: Stage, effort: Effort, call: Call, budget: Budget) -> None:
         stage.advance(effort, self.rng, budget, partial(self._observe, call))
         call.report(1.0 if self.is_exact else self._fraction_done(call))
 

@@ -13,6 +13,7 @@ from ccinfer.engine.allowance import (
     LADDER_SHARE,
     LOOKAHEAD_SHARE,
     SAMPLES_FOR_A_RACE,
+    SECONDS_PER_FACTOR,
     Allowance,
 )
 from ccinfer.engine.plans import CutsetPlan, blueprint_for
@@ -86,6 +87,16 @@ class CutsetPlanner:
         return self._stage(self._compile(tree, math.inf))
 
     def blocks(self) -> Stage:
+        """Make the plan that suits any model. If it is the only hope of an answer, finish it."""
+        budget = self._allowance.budget
+        if self._allowance.needs_answer:
+            self._allowance.budget = Budget(budget.memory)
+        try:
+            return self._blocks()
+        finally:
+            self._allowance.budget = budget
+
+    def _blocks(self) -> Stage:
         limit = self._limit(COMPILE_SHARE / 2)
         trees = (cutsets.blocks(self._graph, cells) for cells in _BLOCK_CELLS)
         tries = (self._try(tree, limit) for tree in trees if self._size(tree) <= limit)
@@ -196,6 +207,7 @@ class CutsetPlanner:
         blueprint = blueprint_for(self._problem, tree, cutsets.sampling_order(self._whole, tree))
         circuit = self._backend.share(blueprint, replace(self._allowance.budget, edges=edges))
         self._allowance.spent += circuit.size * self._backend.costs.compile_seconds_per_edge
+        self._allowance.spent += SECONDS_PER_FACTOR / 4 * len(self._graph.factors)
         return Compiled(blueprint, circuit)
 
     def _stage(self, compiled: Compiled) -> Stage:
@@ -203,15 +215,17 @@ class CutsetPlanner:
         plan = CutsetPlan(tuple(blueprint.tree.order), tuple(blueprint.given))
         bits = min(cutsets.cutset_bits(self._graph, blueprint.tree), 500)
         seconds_to_finish = 2**bits * (circuit.seconds_per_row + _SECONDS_PER_SAMPLED_BIT * bits)
+        minibuckets = []
         if plan.cutset:
-            table_cells, sweeps, seconds = size_lookahead(
+            table_cells, sweeps, seconds, minibuckets = size_lookahead(
                 self._problem.graph,
                 plan.lookahead_order,
                 self._settings.size_limit or math.inf,
                 LOOKAHEAD_SHARE * min(allowance.seconds, seconds_to_finish),
                 allowance.budget.memory,
             )
-            plan = replace(plan, table_cells=table_cells, sweeps=sweeps)
+            is_mixed = 2 * seconds < allowance.seconds - allowance.spent or seconds < _QUICK_SECONDS
+            plan = replace(plan, table_cells=table_cells, sweeps=sweeps, is_mixed=is_mixed)
             allowance.spent += seconds
-        tree = plan.around(self._problem, blueprint, circuit, allowance.budget)
+        tree = plan.around(self._problem, blueprint, circuit, allowance.budget, minibuckets)
         return Stage(self._problem, self._settings, plan, tree, seconds_to_finish)

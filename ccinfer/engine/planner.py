@@ -4,8 +4,8 @@ In order of preference: dense tables, if the presolve is on and they fit; a cuts
 can be visited; and otherwise two rival cutsets, between which the run decides by their errors.
 """
 
+import math
 from collections.abc import Iterator
-from contextlib import suppress
 from functools import cached_property
 
 from ccinfer.budget import Budget
@@ -15,18 +15,20 @@ from ccinfer.engine.cutset_planner import CutsetPlanner, auto_size_limit
 from ccinfer.engine.plans import CutsetPlan, OnlinePlan, blueprint_for
 from ccinfer.engine.settings import Settings
 from ccinfer.engine.stage import Stage
-from ccinfer.errors import OutOfTimeError
 from ccinfer.model.question import Problem
 from ccinfer.planning import cutsets
 from ccinfer.planning.elimination import EliminationTree, eliminate
 from ccinfer.planning.heuristics import breadth_first_order, requested_order
+from ccinfer.planning.minibuckets import split_buckets
 from ccinfer.planning.portfolio import find_tree
 
 _NARROW_CELLS = 200  # for each variable; no plan is quicker than solving such a model outright
+_THIN_CELLS = 40  # the same for a circuit
 _MOST_CELLS_PER_SECOND = 2e10  # even for matrix multiplication
 _SECONDS_PER_FRESH_BYTE = 8e-10  # for the system to hand over new pages
 _SLICING_MOVES_PER_VARIABLE = 300
 _ONLINE_EDGES = 100_000  # the paper's best
+_HURRIED_ONLINE_EDGES = 3_000
 
 
 class Planner:
@@ -36,18 +38,21 @@ class Planner:
 
     def stages(self) -> Iterator[Stage]:
         """Yield the stages worth running. The caller stops asking once one of them is exact."""
-        with suppress(OutOfTimeError):
-            if self._settings.presolve and (stage := self._presolve()):
-                yield stage
-            if self._settings.shares_circuits:
-                yield from self._cutset_planner().stages()
-            else:
-                yield self._online()
+        if self._settings.presolve and (stage := self._presolve()):
+            yield stage
+        if not self._settings.shares_circuits:
+            yield self._online(self._settings.size_limit or self._affordable_online())
+        elif self._is_quickest_whole():
+            yield self._cutset_planner().keeping(self._requested_tree)
+        else:
+            yield from self._cutset_planner().stages()
 
     def last_resort(self) -> Stage:
         """Return the quickest plan that gives any answer, whatever the clock says."""
         self._allowance = Allowance(0.0, 1, Budget(self._allowance.budget.memory))
-        return self._cutset_planner().blocks() if self._settings.shares_circuits else self._online()
+        if self._settings.shares_circuits:
+            return self._cutset_planner().blocks()
+        return self._online(min(self._settings.size_limit or math.inf, _HURRIED_ONLINE_EDGES))
 
     @property
     def is_narrow(self) -> bool:
@@ -79,7 +84,7 @@ class Planner:
     def _presolve(self) -> Stage | None:
         """Use dense tables, on a few slices of the model in turn if memory is all that is short."""
         whole, budget = self._best_tree, self._allowance.budget
-        allowed = float("inf") if self.is_narrow else self._allowance.seconds_for_exact
+        allowed = math.inf if self.is_narrow else self._allowance.seconds_for_exact
         moves = 0 if self.is_narrow else _SLICING_MOVES_PER_VARIABLE * len(whole.order)
         for tree in cutsets.ladder(self._graph, whole, moves, {}):
             slices = 2 ** cutsets.cutset_bits(self._graph, tree)
@@ -92,19 +97,41 @@ class Planner:
                 break
             allocating = _SECONDS_PER_FRESH_BYTE * program.bytes_per_row
             if program.bytes_per_row <= budget.memory and seconds + allocating <= allowed:
-                plan = CutsetPlan(tuple(tree.order), tuple(blueprint.given), is_presolve=True)
-                shared = plan.around(self._problem, blueprint, program, budget)
+                plan = CutsetPlan(
+                    tuple(tree.order), tuple(blueprint.given), is_mixed=False, is_presolve=True
+                )
+                parts = (
+                    split_buckets(self._problem.graph, plan.lookahead_order, 0)
+                    if plan.cutset
+                    else []
+                )
+                shared = plan.around(self._problem, blueprint, program, budget, parts)
                 return Stage(self._problem, self._settings, plan, shared, seconds)
         return None
+
+    def _is_quickest_whole(self) -> bool:
+        """Tell whether the model is so narrow that cutting variables would save next to nothing."""
+        tree, backend, allowance = self._requested_tree, self._settings.backend, self._allowance
+        if self._settings.size_limit is not None or tree.total_cells > _THIN_CELLS * len(
+            tree.order
+        ):
+            return False
+        seconds = allowance.seconds_for_exact if allowance.has_deadline else math.inf
+        return backend.predict_size(self._graph, tree) <= auto_size_limit(
+            backend, seconds, allowance.budget
+        )
 
     def _cutset_planner(self) -> CutsetPlanner:
         return CutsetPlanner(self._problem, self._settings, self._allowance, self._requested_tree)
 
-    def _online(self) -> Stage:
+    def _affordable_online(self) -> float:
+        """Every sample compiles its own circuits, so they must be far smaller than a shared one."""
+        seconds = self._allowance.seconds / len(self._graph.factors)
+        per_edge = self._settings.backend.costs.compile_seconds_per_edge + 1e-6
+        return min(_ONLINE_EDGES, max(_HURRIED_ONLINE_EDGES, seconds / per_edge))
+
+    def _online(self, limit: float) -> Stage:
         budget = self._allowance.budget
-        # Every sample compiles its own circuits, so they must be far smaller than a shared one.
-        affordable = auto_size_limit(self._settings.backend, self._allowance.seconds / 100, budget)
-        limit = self._settings.size_limit or min(_ONLINE_EDGES, affordable)
         plan = OnlinePlan(tuple(self._requested_tree.order), limit)
         return Stage(
             self._problem, self._settings, plan, plan.build(self._problem, self._settings, budget)

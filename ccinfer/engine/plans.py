@@ -1,6 +1,7 @@
 """Plans are plain data. Each says how to build one sample tree, the same one every time."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ccinfer.backends.base import Blueprint, SharedCircuit
@@ -9,7 +10,7 @@ from ccinfer.engine.custom import fixed_marginals, named_policy
 from ccinfer.engine.settings import Settings
 from ccinfer.model.question import Problem
 from ccinfer.planning.elimination import EliminationTree, eliminate
-from ccinfer.planning.minibuckets import split_buckets
+from ccinfer.planning.minibuckets import MiniBucket, split_buckets
 from ccinfer.planning.schedule import by_buckets, one_by_one
 from ccinfer.sampling import proposals
 from ccinfer.sampling.determinism import make_oracle
@@ -39,6 +40,8 @@ class CutsetPlan:
     table_cells: float = 0.0
     """The largest table of the lookahead."""
     sweeps: int = 1
+    is_mixed: bool = True
+    """Whether there is time for the bold lookahead beside the cautious one."""
     is_presolve: bool = False
 
     @property
@@ -48,23 +51,32 @@ class CutsetPlan:
     def build(self, problem: Problem, settings: Settings, budget: Budget) -> SharedTree:
         blueprint = blueprint_for(problem, eliminate(problem.structure, self.order), self.cutset)
         backend = settings.tables if self.is_presolve else settings.backend
-        return self.around(problem, blueprint, backend.share(blueprint, budget), budget)
+        minibuckets = (
+            split_buckets(problem.graph, self.lookahead_order, self.table_cells)
+            if self.cutset
+            else []
+        )
+        return self.around(
+            problem, blueprint, backend.share(blueprint, budget), budget, minibuckets
+        )
 
     def around(
-        self, problem: Problem, blueprint: Blueprint, circuit: SharedCircuit, budget: Budget
+        self,
+        problem: Problem,
+        blueprint: Blueprint,
+        circuit: SharedCircuit,
+        budget: Budget,
+        minibuckets: Sequence[MiniBucket],
     ) -> SharedTree:
-        """Finish building, with a circuit that the planner has already compiled."""
+        """Finish building, from the parts that the planner has already made."""
         graph, guesses, log_bound = problem.graph, [], math.inf
         greed = _GREED_OF_A_SEARCH if problem.question.maximize else 1.0
         if self.cutset:
-            minibuckets = split_buckets(graph, self.lookahead_order, self.table_cells)
             is_split = len(minibuckets) > len(graph.cardinalities)
-            for bold in (False, True) if is_split else (False,):
+            for bold in (False, True) if is_split and self.is_mixed else (False,):
                 lookahead = Lookahead(graph, minibuckets, bold=bold)
                 lookahead.tighten(self.sweeps if is_split else 1, budget)
-                guesses.append(
-                    [list(lookahead.guesses(variable, greed)) for variable in self.cutset]
-                )
+                guesses.append([list(lookahead.guesses(v, greed)) for v in self.cutset])
                 log_bound = log_bound if bold else lookahead.log_total
         shares = [1 - _BOLD_SHARE, _BOLD_SHARE] if len(guesses) == 2 else [1.0]
         proposal = LookaheadMixture(graph, guesses or [[]], shares)

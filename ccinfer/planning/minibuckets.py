@@ -6,8 +6,9 @@ from typing import NamedTuple
 from ccinfer.model.graph import FactorGraph, Scope
 
 _SMALLEST_TABLE, _LARGEST_TABLE = 2.0**8, 2.0**18
-_SECONDS_PER_CELL, _SECONDS_PER_TABLE = 3e-8, 1.5e-4  # in one sweep of both lookaheads
+_SECONDS_PER_CELL, _SECONDS_PER_INPUT = 3e-8, 4e-5  # in one sweep of both lookaheads
 _BYTES_PER_CELL = 200  # several times the need, since a run has other uses for its memory
+_ONE_TABLE_IN = 8  # a first guess at how few of the tables reach the largest size
 _MOST_SWEEPS = 4
 
 
@@ -29,18 +30,22 @@ def split_buckets(graph: FactorGraph, order: Sequence[int], max_cells: float) ->
     minibuckets: list[MiniBucket] = []
     for variable in order:
         groups: list[tuple[list[int], set[int]]] = []
+        sizes: list[int] = []
         for index, scope in sorted(waiting.pop(variable), key=lambda item: -graph.cells(item[1])):
+            growths = [graph.cells(scope - union) for _, union in groups]
             fitting = [
-                (inputs, union)
-                for inputs, union in groups
-                if scope <= union or graph.cells(scope | union) <= max_cells
+                k
+                for k, growth in enumerate(growths)
+                if growth == 1 or growth * sizes[k] <= max_cells
             ]
             if fitting:
-                inputs, union = min(fitting, key=lambda group: graph.cells(scope - group[1]))
-                inputs.append(index)
-                union |= scope
+                best = min(fitting, key=growths.__getitem__)
+                groups[best][0].append(index)
+                groups[best][1].update(scope)
+                sizes[best] *= growths[best]
             else:
                 groups.append(([index], scope))
+                sizes.append(graph.cells(scope))
         for inputs, union in groups:
             variables = tuple(sorted(union, key=position.__getitem__))
             if len(variables) > 1:
@@ -50,20 +55,27 @@ def split_buckets(graph: FactorGraph, order: Sequence[int], max_cells: float) ->
     return minibuckets
 
 
+class LookaheadSize(NamedTuple):
+    table_cells: float
+    sweeps: int
+    seconds: float
+    minibuckets: list[MiniBucket]
+
+
 def size_lookahead(
     graph: FactorGraph, order: Sequence[int], size_limit: float, seconds: float, memory: float
-) -> tuple[float, int, float]:
-    """Return the largest table and the number of sweeps that fit the limits, and their cost."""
-    overhead = _SECONDS_PER_TABLE * len(order)
-    affordable = min(max(seconds / 2, overhead) / _SECONDS_PER_CELL, memory / _BYTES_PER_CELL)
-    table_cells = max(_SMALLEST_TABLE, min(_LARGEST_TABLE, size_limit, affordable))
+) -> LookaheadSize:
+    """Choose the largest tables and the most sweeps that fit the limits."""
+    overhead = _SECONDS_PER_INPUT * (len(order) + len(graph.factors))
+    affordable = min(max(seconds, overhead) / 2 / _SECONDS_PER_CELL, memory / _BYTES_PER_CELL)
+    table_cells = min(_LARGEST_TABLE, size_limit, _ONE_TABLE_IN * affordable / len(order))
     while True:
-        cells = sum(
-            graph.cells(part.variables) for part in split_buckets(graph, order, table_cells)
-        )
+        table_cells = max(_SMALLEST_TABLE, table_cells)
+        minibuckets = split_buckets(graph, order, table_cells)
+        cells = sum(graph.cells(part.variables) for part in minibuckets)
         if cells <= affordable or table_cells == _SMALLEST_TABLE:
             break
-        table_cells = max(_SMALLEST_TABLE, table_cells * min(0.5, 1.5 * affordable / cells))
+        table_cells *= min(0.5, affordable / cells)
     per_sweep = overhead + _SECONDS_PER_CELL * cells
     sweeps = max(1, min(_MOST_SWEEPS, int(1.5 * seconds / per_sweep)))
-    return table_cells, sweeps, sweeps * per_sweep
+    return LookaheadSize(table_cells, sweeps, sweeps * per_sweep, minibuckets)

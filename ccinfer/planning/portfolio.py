@@ -7,7 +7,7 @@ from ccinfer.budget import Budget
 from ccinfer.model.graph import FactorGraph
 from ccinfer.planning.annealing import MOVES_PER_SECOND, anneal
 from ccinfer.planning.elimination import EliminationTree, eliminate
-from ccinfer.planning.heuristics import breadth_first_order, greedy_order, min_fill, min_weight
+from ccinfer.planning.heuristics import breadth_first_order, greedy_order, min_fill
 
 _SECONDS_PER_VARIABLE = 1e-4  # for one quick order
 _WORTH_ANNEALING = 0.1  # seconds of use; a cheaper query never waits for numba
@@ -15,7 +15,8 @@ _SHARE_OF_USE = 0.7
 _MOVES_PER_VARIABLE = 6_000
 _FEWEST_MOVES_PER_VARIABLE = 100
 _HOTTEST = (2.5, 0.8, 1.2, 0.5)  # a warm start refines a good order, a hot one finds another
-_HOPELESS_CELLS = 2.0**48
+_HOPELESS_CELLS = 2.0**48  # after two restarts
+_BEYOND_SEARCH = 2.0**90  # after two quick orders
 _LONGEST_SECONDS = 1.2  # for one restart, which Ctrl-C has to wait for
 _PATIENCE = 8  # restarts with no gain worth having
 
@@ -36,6 +37,8 @@ def find_tree(
     while allowance() > 0 and (tree := next(trees, None)):
         best = min(best, tree, key=_cells)
         spent += _SECONDS_PER_VARIABLE * count
+        if best.total_cells > _BEYOND_SEARCH:
+            return best, spent
 
     if seconds_per_cell * best.total_cells < _WORTH_ANNEALING:
         return best, spent
@@ -59,7 +62,7 @@ def find_tree(
 
 
 def _quick_trees(graph: FactorGraph) -> Iterator[EliminationTree]:
-    yield eliminate(graph, _completed(graph, greedy_order(graph, min_weight)))
+    yield eliminate(graph, _completed(graph, greedy_order(graph, None, max_cells=2.0**40)))
     yield eliminate(graph, breadth_first_order(graph)[::-1])
     yield eliminate(graph, _completed(graph, greedy_order(graph, min_fill, max_cells=2.0**40)))
 

@@ -29,6 +29,7 @@ def load_plan(data: Mapping[str, Any], problem: Problem, *, is_spent: bool = Fal
             tuple(data["cutset"]),
             float(data["table_cells"]),
             int(data["sweeps"]),
+            bool(data["is_mixed"]),
             bool(data["is_presolve"]),
         )
         variables = plan.lookahead_order

@@ -70,9 +70,8 @@ def main():
             infer, _ = instance.fit(
                 [instance.last_variable], policy=policy, random_state=0, **options
             )
-            print(
-                f"policy={policy}: {infer.n_samples_ / (time.monotonic() - started):,.2f} samples a second"
-            )
+            rate = infer.n_samples_ / (time.monotonic() - started)
+            print(f"policy={policy}: {rate:,.2f} samples a second")
 
 
 if __name__ == "__main__":

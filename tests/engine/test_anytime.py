@@ -139,6 +139,12 @@ def test_a_time_limit_too_short_to_plan_gives_an_answer_and_more_time_a_better_p
     assert infer.partial_fit(time_limit=600).is_exact_
 
 
+def test_an_online_sample_that_cannot_finish_in_time_gives_way_to_smaller_circuits():
+    infer = sampled(policy="frontier_distance", size_limit=10**6, time_limit=1e-6).fit()
+    assert (infer.n_samples_, infer.is_exact_) == (1, False)
+    assert infer.partial_fit(time_limit=600).is_exact_
+
+
 def test_an_explicit_size_limit_holds():
     infer = sampled(size_limit=3000, n_samples=10).fit()
     assert 500 < infer._run.best._tree.circuit.size <= 3000
