@@ -22,6 +22,7 @@ class Allowance:
     budget: Budget
     has_deadline: bool = False
     needs_answer: bool = True
+    jobs: int = 1
     spent: float = 0.0
 
     @property

@@ -152,7 +152,12 @@ class Anytime(ABC):
         reserve = 0 if self.has_answer else SECONDS_PER_FACTOR * len(self.problem.graph.factors)
         budget = replace(call.budget, deadline=call.started + _PLANNING_SHARE * limit - reserve)
         allowance = Allowance(
-            seconds, self._samples_left(call), budget, limit < math.inf, not self.has_answer
+            seconds,
+            self._samples_left(call),
+            budget,
+            limit < math.inf,
+            not self.has_answer,
+            call.jobs,
         )
         planner = self.planner(allowance)
         self.stages = [rivals.most_accurate(self.stages)] if self.has_answer else []

@@ -24,7 +24,7 @@ from ccinfer.model.question import Problem
 from ccinfer.planning import cutsets
 from ccinfer.planning.annealing import MOVES_PER_SECOND
 from ccinfer.planning.elimination import EliminationTree
-from ccinfer.planning.minibuckets import size_lookahead
+from ccinfer.planning.minibuckets import MiniBucket, size_lookahead
 
 _QUICK_SECONDS = 0.1  # a circuit that compiles this fast is always allowed
 _MOST_BITS = 120  # beyond this a lookahead cannot steer a minimal cutset, and blocks do better
@@ -215,7 +215,7 @@ class CutsetPlanner:
         plan = CutsetPlan(tuple(blueprint.tree.order), tuple(blueprint.given))
         bits = min(cutsets.cutset_bits(self._graph, blueprint.tree), 500)
         seconds_to_finish = 2**bits * (circuit.seconds_per_row + _SECONDS_PER_SAMPLED_BIT * bits)
-        minibuckets = []
+        minibuckets: list[MiniBucket] = []
         if plan.cutset:
             table_cells, sweeps, seconds, minibuckets = size_lookahead(
                 self._problem.graph,

@@ -69,7 +69,7 @@ class Planner:
             shares.PRESOLVE_ORDER_SHARE if presolve else shares.ORDER_SHARE
         )
         tree, spent = find_tree(
-            self._graph, costs.edges_per_cell * per_edge, seconds, allowance.budget
+            self._graph, costs.edges_per_cell * per_edge, seconds, allowance.budget, allowance.jobs
         )
         allowance.spent += spent
         return tree

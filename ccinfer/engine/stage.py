@@ -19,6 +19,7 @@ from ccinfer.sampling.sampler import Sampler, SampleTree
 _SHARE_OF_MEMORY = 0.1  # for the visited leaves, and as much again for one round's population
 _MOST_MEMORY = 2**29
 _LOG_NEGLIGIBLE = math.log(1e-3)
+_ROUNDS_PER_JOB = 6
 _NEVER = 1e5  # seconds
 
 
@@ -63,16 +64,19 @@ class Stage:
         budget: Budget,
         observe: Callable[["Stage", Round], None],
     ) -> None:
-        """Draw one round, or one for each job. Each is recorded whole or not at all."""
+        """Draw one round, or some for each job. Each is recorded whole or not at all."""
         tree, jobs = self.tree(budget), int(min(effort.jobs, effort.samples))
         if jobs > 1 and self._team is None:
             self._team = Team(tree, self._recipe)
 
         if self._team and jobs > 1 and self._is_vast():
-            shape = self._shape(tree, effort.seconds, effort.samples / jobs, self._memory / jobs)
-            for finished in self._team.draw_apart(
-                shape, rng.integers(2**63, size=jobs).tolist(), budget
-            ):
+            # Several rounds each, so that a job seldom waits for a slower one.
+            rounds = jobs * (_ROUNDS_PER_JOB if effort.samples == math.inf else 1)
+            shape = self._shape(
+                tree, effort.seconds / 2, effort.samples / jobs, self._memory / jobs
+            )
+            seeds = rng.integers(2**63, size=rounds).tolist()
+            for finished in self._team.draw_apart(jobs, shape, seeds, budget):
                 with uninterrupted():
                     self._add(finished, observe)
             return

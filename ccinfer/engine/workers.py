@@ -37,10 +37,10 @@ class Team:
         self._prefer = "threads" if isinstance(tree, SharedTree) else "processes"
 
     def draw_apart(
-        self, shape: tuple[int, int], seeds: Sequence[int], budget: Budget
+        self, jobs: int, shape: tuple[int, int], seeds: Sequence[int], budget: Budget
     ) -> Iterator[Round]:
         """Draw one round for each seed. They know nothing of each other, or of earlier rounds."""
-        return self._map(_draw, [(shape, seed) for seed in seeds], budget)
+        return self._map(jobs, _draw, [(shape, seed) for seed in seeds], budget)
 
     def evaluate(
         self, jobs: int, particles: Any, paths: Integers, log_multipliers: Floats, budget: Budget
@@ -48,7 +48,7 @@ class Team:
         """Share out the leaves of one round."""
         shares = np.array_split(np.arange(len(paths)), jobs)
         tasks = [(particles, paths[share], log_multipliers[:, share]) for share in shares]
-        parts: list[Leaves] = list(self._map(_evaluate, tasks, budget))
+        parts: list[Leaves] = list(self._map(jobs, _evaluate, tasks, budget))
         zero = Tally.zero(self._handle.tree.output_count)
         return Leaves(
             np.concatenate([part.log_masses for part in parts]),
@@ -57,30 +57,32 @@ class Team:
         )
 
     def _map(
-        self, function: Callable[..., Any], tasks: Sequence[tuple[Any, ...]], budget: Budget
+        self,
+        jobs: int,
+        function: Callable[..., Any],
+        tasks: Sequence[tuple[Any, ...]],
+        budget: Budget,
     ) -> Iterator[Any]:
         """Yield results in order. A task whose worker died is run again, which biases nothing."""
-        done = failures = 0
+        done, failures, is_late = 0, 0, False
         while done < len(tasks):
             parallel = Parallel(
-                len(tasks), prefer=self._prefer, return_as="generator", max_nbytes=None
+                jobs, prefer=self._prefer, return_as="generator", max_nbytes=None, batch_size=1
             )
             # Monotonic clocks differ between machines, so the deadline travels as a date.
             limits = budget.memory, time.time() + budget.seconds_left
-            calls = (delayed(_run)(function, self._handle, *limits, task) for task in tasks[done:])
-            results = []
             try:
-                for result in parallel(calls):
-                    results.append(result)  # what arrives before a failure still counts
+                for result in parallel(
+                    delayed(_run)(function, self._handle, *limits, task) for task in tasks[done:]
+                ):
+                    done, failures, is_late = done + 1, 0, is_late or result is None
+                    if result is not None:
+                        yield result
             except BrokenExecutor:
-                failures = 1 if results else failures + 1
-                if failures > _RETRIES:
+                if (failures := failures + 1) > _RETRIES:
                     raise
-            for result in results:
-                if result is None:
-                    raise OutOfTimeError
-                done += 1
-                yield result
+        if is_late:
+            raise OutOfTimeError
 
 
 class _Handle:

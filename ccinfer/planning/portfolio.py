@@ -1,7 +1,7 @@
 """Search for an elimination order, for a time that follows what the order will cost to use."""
 
-import itertools
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 
 from ccinfer.budget import Budget
 from ccinfer.model.graph import FactorGraph
@@ -18,11 +18,12 @@ _HOTTEST = (2.5, 0.8, 1.2, 0.5)  # a warm start refines a good order, a hot one 
 _HOPELESS_CELLS = 2.0**48  # after two restarts
 _BEYOND_SEARCH = 2.0**90  # after two quick orders
 _LONGEST_SECONDS = 1.2  # for one restart, which Ctrl-C has to wait for
+_MOST_THREADS = 4
 _PATIENCE = 8  # restarts with no gain worth having
 
 
 def find_tree(
-    graph: FactorGraph, seconds_per_cell: float, seconds: float, budget: Budget
+    graph: FactorGraph, seconds_per_cell: float, seconds: float, budget: Budget, jobs: int = 1
 ) -> tuple[EliminationTree, float]:
     """Return the best tree found within about `seconds` of work, and the work done."""
     count = len(graph.cardinalities)
@@ -42,20 +43,22 @@ def find_tree(
 
     if seconds_per_cell * best.total_cells < _WORTH_ANNEALING:
         return best, spent
-    failures = 0
-    for seed, hottest in enumerate(itertools.cycle(_HOTTEST)):
+    restarts, failures, threads = 0, 0, min(jobs, _MOST_THREADS)
+    while failures < _PATIENCE and (restarts < 2 or best.total_cells <= _HOPELESS_CELLS):
         speed = MOVES_PER_SECOND / max(1, _mean_width(best) / 8)
         moves = min(
-            _MOVES_PER_VARIABLE * count,
-            speed * allowance(),
-            speed * min(seconds / 3, _LONGEST_SECONDS),
+            _MOVES_PER_VARIABLE * count, speed * min(allowance(), seconds / 3, _LONGEST_SECONDS)
         )
-        if moves < _FEWEST_MOVES_PER_VARIABLE * count or failures == _PATIENCE:
+        if moves < _FEWEST_MOVES_PER_VARIABLE * count:
             break
-        if seed >= 2 and best.total_cells > _HOPELESS_CELLS:
-            break
-        tree = anneal(graph, best, moves, hottest, seed)
-        failures = 0 if tree.total_cells < 0.7 * best.total_cells else failures + 1
+        with ThreadPoolExecutor(threads) as pool:
+            seeds = range(restarts, restarts := restarts + threads)
+            tries = [
+                pool.submit(anneal, graph, best, moves, _HOTTEST[k % len(_HOTTEST)], k)
+                for k in seeds
+            ]
+            tree = min((attempt.result() for attempt in tries), key=_cells)
+        failures = 0 if tree.total_cells < 0.7 * best.total_cells else failures + threads
         best = min(best, tree, key=_cells)
         spent += moves / speed + _SECONDS_PER_VARIABLE * count
     return best, spent
