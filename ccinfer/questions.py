@@ -174,6 +174,8 @@ class FurtherQuestions:
         if 24 * n * len(network.names) > settings.memory:
             raise TooLargeError(f"{n:,} samples of this model do not fit in memory_limit.")
         rng = request.make_rng() if random_state is None else make_rng(random_state)
+        # Rounds drawn apart leave out the visited leaves, which the reservoirs would count twice.
+        request = replace(request, limits=replace(request.limits, n_jobs=1))
         draws = request.refine(Draws(network, given, int(n), settings, rng))
         if draws.effective_sample_size < n:
             warn(

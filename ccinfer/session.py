@@ -12,7 +12,7 @@ import numpy as np
 from sklearn.exceptions import NotFittedError
 
 from ccinfer.engine.anytime import Anytime
-from ccinfer.engine.diagnosis import warn_if_poor
+from ccinfer.engine.diagnosis import warn, warn_if_poor
 from ccinfer.engine.progress import progress_bar
 from ccinfer.engine.run import Run
 from ccinfer.engine.settings import Limits, Settings, make_rng
@@ -138,7 +138,12 @@ class Session:
     def answer(self, request: Request, network: Network, question: Question) -> Run:
         if self.fitted and self.fitted.has_answer and self.fitted.asked.question.answers(question):
             return self.fitted
-        return self.cached(request, network, question, lambda: request.start(network, question))
+        run = self.cached(request, network, question, lambda: request.start(network, question))
+        if self.fitted and self.fitted.is_exact and not run.is_exact:
+            warn(
+                "This answer is an estimate: is_exact_ describes the fitted question, not this one."
+            )
+        return run
 
     def cached(
         self, request: Request, network: Network, question: Question, start: Callable[[], Work]

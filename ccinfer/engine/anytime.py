@@ -109,9 +109,8 @@ class Anytime(ABC):
                     if seconds := self._seconds_to_plan_for(call):
                         self._plan(seconds, call)
                     else:
-                        self._advance(
-                            self._next_stage(call), self._effort(call), call, self._budget(call)
-                        )
+                        stage = self._next_stage(call)
+                        self._advance(stage, self._effort(call), call, self._budget(call))
         finally:
             self.elapsed += time.monotonic() - started
 
@@ -137,10 +136,8 @@ class Anytime(ABC):
         """Plan at the start, and again when far more is on offer than was planned for."""
         if not self.stages:
             return call.limits.seconds
-        seconds, samples = (
-            call.limits.time_limit or max(DEFAULT_SECONDS, self.work),
-            self._samples_left(call),
-        )
+        seconds = call.limits.time_limit or max(DEFAULT_SECONDS, self.work)
+        samples = self._samples_left(call)
         if any(stage.seconds_to_finish - stage.seconds < seconds / 2 for stage in self.stages):
             return None
         if self.settings.shares_circuits and samples >= SAMPLES_FOR_A_RACE > self.planned_samples:
@@ -155,28 +152,28 @@ class Anytime(ABC):
             seconds,
             self._samples_left(call),
             budget,
-            limit < math.inf,
-            not self.has_answer,
-            call.jobs,
+            has_deadline=limit < math.inf,
+            needs_answer=not self.has_answer,
+            jobs=call.jobs,
         )
         planner = self.planner(allowance)
         self.stages = [rivals.most_accurate(self.stages)] if self.has_answer else []
-        self.planned_seconds, self.planned_samples = seconds, allowance.most_samples
         try:
             for stage in planner.stages():
                 if isinstance(stage.plan, CutsetPlan) and stage.plan.is_presolve:
-                    self._presolve(
-                        stage, Budget(budget.memory) if planner.is_narrow else budget, call
-                    )
+                    unhurried = Budget(budget.memory)
+                    self._presolve(stage, unhurried if planner.is_narrow else budget, call)
                 elif all(stage.plan != other.plan for other in self.stages):
                     self.stages.append(stage)
-                    self._pilot(stage, call, budget)
+                    self._pilot(stage, call, allowance)
                 if self._is_over(call):
                     break
         except OutOfTimeError:
             self.stages = [stage for stage in self.stages if stage.estimate.count]
         if not self.stages:
             self.stages.append(planner.last_resort())
+        # Only now, so that a run that was stopped while planning plans again.
+        self.planned_seconds, self.planned_samples = seconds, allowance.most_samples
         self.work += allowance.spent
 
     def _presolve(self, stage: Stage, budget: Budget, call: Call) -> None:
@@ -190,19 +187,18 @@ class Anytime(ABC):
                 stage.advance(Effort(math.inf), self.rng, budget, observe)
         call.report(1.0 if self.is_exact else self._fraction_done(call))
 
-    def _pilot(self, stage: Stage, call: Call, budget: Budget) -> None:
+    def _pilot(self, stage: Stage, call: Call, allowance: Allowance) -> None:
         """Draw a few short rounds, enough to compare this stage with a rival."""
-        if isinstance(
-            stage.plan, CutsetPlan
-        ):  # its rounds are short, where one online sample is not
-            budget = self._budget(call)
+        # One online sample can outlast the whole call, so it has to leave time for a last resort.
+        budget = self._budget(call) if isinstance(stage.plan, CutsetPlan) else allowance.budget
+        share, most = _PILOT_SHARE / _PILOT_ROUNDS, allowance.most_samples
         for _ in range(_PILOT_ROUNDS):
             if not self._is_over(call):
-                effort, share = self._effort(call), _PILOT_SHARE / _PILOT_ROUNDS
-                is_race = SAMPLES_FOR_A_RACE <= self.planned_samples < math.inf
-                samples = math.ceil(2 * share * self.planned_samples) if is_race else effort.samples
-                seconds = min(effort.seconds, share * self.planned_seconds)
-                self._advance(stage, Effort(seconds, samples), call, budget)
+                seconds, samples, _jobs = self._effort(call)
+                if SAMPLES_FOR_A_RACE <= most < math.inf:
+                    samples = math.ceil(2 * share * most)
+                effort = Effort(min(seconds, share * allowance.seconds), samples)
+                self._advance(stage, effort, call, budget)
                 budget = call.budget
 
     def _next_stage(self, call: Call) -> Stage:
@@ -210,10 +206,8 @@ class Anytime(ABC):
         return rivals.most_promising(self.stages, self.planned_seconds / 2, per_sample=per_sample)
 
     def _effort(self, call: Call) -> Effort:
-        seconds, samples = (
-            min(call.limits.seconds / _ROUNDS_PER_CALL, _LONGEST_ROUND),
-            self._samples_left(call),
-        )
+        seconds = min(call.limits.seconds / _ROUNDS_PER_CALL, _LONGEST_ROUND)
+        samples = self._samples_left(call)
         if call.limits.tol:  # short rounds at first, so as not to overshoot
             seconds = min(seconds, max(sum(s.seconds for s in self.stages) / _PILOT_ROUNDS, 0.002))
         if call.limits.n_samples:  # even rounds, and enough to judge the error from their spread

@@ -31,7 +31,8 @@ _MOST_BITS = 120  # beyond this a lookahead cannot steer a minimal cutset, and b
 _MOST_FOCUSED_BITS = 400
 _MOST_MOVES_PER_VARIABLE = 2_000
 _SECONDS_PER_SAMPLED_BIT = 1e-7
-_BLOCK_CELLS = (2**9, 2**6, 2**4, 2**2, 0)
+_BLOCK_CELLS = (2**14, 2**11, 2**8, 2**5, 2**2, 0)
+_BLOCK_SLACK = 64  # blocks this many times a variable's share of the size limit are worth a try
 _AUTO_SLACK = 1.6  # how far a circuit may overshoot a size limit that we chose ourselves
 
 Ladder = Sequence[EliminationTree]
@@ -98,7 +99,8 @@ class CutsetPlanner:
 
     def _blocks(self) -> Stage:
         limit = self._limit(COMPILE_SHARE / 2)
-        trees = (cutsets.blocks(self._graph, cells) for cells in _BLOCK_CELLS)
+        largest = _BLOCK_SLACK * limit / max(1, len(self._whole.order))
+        trees = (cutsets.blocks(self._graph, cells) for cells in _BLOCK_CELLS if cells <= largest)
         tries = (self._try(tree, limit) for tree in trees if self._size(tree) <= limit)
         return self._stage(next(filter(None, tries)))
 

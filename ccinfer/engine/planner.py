@@ -9,8 +9,7 @@ from collections.abc import Iterator
 from functools import cached_property
 
 from ccinfer.budget import Budget
-from ccinfer.engine import allowance as shares
-from ccinfer.engine.allowance import Allowance
+from ccinfer.engine.allowance import ORDER_SHARE, PRESOLVE_ORDER_SHARE, Allowance
 from ccinfer.engine.cutset_planner import CutsetPlanner, auto_size_limit
 from ccinfer.engine.plans import CutsetPlan, OnlinePlan, blueprint_for
 from ccinfer.engine.settings import Settings
@@ -19,7 +18,6 @@ from ccinfer.model.question import Problem
 from ccinfer.planning import cutsets
 from ccinfer.planning.elimination import EliminationTree, eliminate
 from ccinfer.planning.heuristics import breadth_first_order, requested_order
-from ccinfer.planning.minibuckets import split_buckets
 from ccinfer.planning.portfolio import find_tree
 
 _NARROW_CELLS = 200  # for each variable; no plan is quicker than solving such a model outright
@@ -65,12 +63,9 @@ class Planner:
         presolve, allowance = self._settings.presolve, self._allowance
         costs = (self._settings.tables if presolve else self._settings.backend).costs
         per_edge = costs.compile_seconds_per_edge + costs.count_seconds_per_edge
-        seconds = allowance.seconds * (
-            shares.PRESOLVE_ORDER_SHARE if presolve else shares.ORDER_SHARE
-        )
-        tree, spent = find_tree(
-            self._graph, costs.edges_per_cell * per_edge, seconds, allowance.budget, allowance.jobs
-        )
+        per_cell = costs.edges_per_cell * per_edge
+        seconds = allowance.seconds * (PRESOLVE_ORDER_SHARE if presolve else ORDER_SHARE)
+        tree, spent = find_tree(self._graph, per_cell, seconds, allowance.budget, allowance.jobs)
         allowance.spent += spent
         return tree
 
@@ -97,29 +92,21 @@ class Planner:
                 break
             allocating = _SECONDS_PER_FRESH_BYTE * program.bytes_per_row
             if program.bytes_per_row <= budget.memory and seconds + allocating <= allowed:
-                plan = CutsetPlan(
-                    tuple(tree.order), tuple(blueprint.given), is_mixed=False, is_presolve=True
-                )
-                parts = (
-                    split_buckets(self._problem.graph, plan.lookahead_order, 0)
-                    if plan.cutset
-                    else []
-                )
-                shared = plan.around(self._problem, blueprint, program, budget, parts)
+                order, cutset = tuple(tree.order), tuple(blueprint.given)
+                plan = CutsetPlan(order, cutset, is_mixed=False, is_presolve=True)
+                shared = plan.around(self._problem, blueprint, program, budget)
                 return Stage(self._problem, self._settings, plan, shared, seconds)
         return None
 
     def _is_quickest_whole(self) -> bool:
         """Tell whether the model is so narrow that cutting variables would save next to nothing."""
         tree, backend, allowance = self._requested_tree, self._settings.backend, self._allowance
-        if self._settings.size_limit is not None or tree.total_cells > _THIN_CELLS * len(
-            tree.order
-        ):
+        is_thin = tree.total_cells <= _THIN_CELLS * len(tree.order)
+        if self._settings.size_limit is not None or not is_thin:
             return False
         seconds = allowance.seconds_for_exact if allowance.has_deadline else math.inf
-        return backend.predict_size(self._graph, tree) <= auto_size_limit(
-            backend, seconds, allowance.budget
-        )
+        limit = auto_size_limit(backend, seconds, allowance.budget)
+        return backend.predict_size(self._graph, tree) <= limit
 
     def _cutset_planner(self) -> CutsetPlanner:
         return CutsetPlanner(self._problem, self._settings, self._allowance, self._requested_tree)
@@ -131,8 +118,9 @@ class Planner:
         return min(_ONLINE_EDGES, max(_HURRIED_ONLINE_EDGES, seconds / per_edge))
 
     def _online(self, limit: float) -> Stage:
-        budget = self._allowance.budget
-        plan = OnlinePlan(tuple(self._requested_tree.order), limit)
-        return Stage(
-            self._problem, self._settings, plan, plan.build(self._problem, self._settings, budget)
-        )
+        problem, settings, budget = self._problem, self._settings, self._allowance.budget
+        tree, room = self._requested_tree, budget.memory / settings.backend.costs.bytes_per_edge
+        if settings.backend.predict_size(self._graph, tree) > room / 4:  # several are alive at once
+            limit = min(limit, room / 4)
+        plan = OnlinePlan(tuple(tree.order), limit, largest_product=room / 2)
+        return Stage(problem, settings, plan, plan.build(problem, settings, budget))

@@ -51,14 +51,7 @@ class CutsetPlan:
     def build(self, problem: Problem, settings: Settings, budget: Budget) -> SharedTree:
         blueprint = blueprint_for(problem, eliminate(problem.structure, self.order), self.cutset)
         backend = settings.tables if self.is_presolve else settings.backend
-        minibuckets = (
-            split_buckets(problem.graph, self.lookahead_order, self.table_cells)
-            if self.cutset
-            else []
-        )
-        return self.around(
-            problem, blueprint, backend.share(blueprint, budget), budget, minibuckets
-        )
+        return self.around(problem, blueprint, backend.share(blueprint, budget), budget)
 
     def around(
         self,
@@ -66,12 +59,15 @@ class CutsetPlan:
         blueprint: Blueprint,
         circuit: SharedCircuit,
         budget: Budget,
-        minibuckets: Sequence[MiniBucket],
+        minibuckets: Sequence[MiniBucket] = (),
     ) -> SharedTree:
         """Finish building, from the parts that the planner has already made."""
         graph, guesses, log_bound = problem.graph, [], math.inf
         greed = _GREED_OF_A_SEARCH if problem.question.maximize else 1.0
         if self.cutset:
+            minibuckets = minibuckets or split_buckets(
+                graph, self.lookahead_order, self.table_cells
+            )
             is_split = len(minibuckets) > len(graph.cardinalities)
             for bold in (False, True) if is_split and self.is_mixed else (False,):
                 lookahead = Lookahead(graph, minibuckets, bold=bold)
@@ -89,10 +85,12 @@ class OnlinePlan:
 
     order: tuple[int, ...]
     size_limit: float
+    largest_product: float
+    """Two circuits whose product could have more edges than this are not multiplied yet."""
 
     def build(self, problem: Problem, settings: Settings, budget: Budget) -> OnlineTree:
         graph, tree = problem.graph, eliminate(problem.graph, self.order)
-        setting = Setting(graph, tree, problem.centre, self.size_limit)
+        setting = Setting(graph, tree, problem.centre, self.size_limit, self.largest_product)
         if callable(settings.policy):
             policy = named_policy(problem, settings.policy)
         else:

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 import unicodedata
 from collections.abc import Hashable, Iterable, Sequence
 from pathlib import Path
@@ -35,6 +36,7 @@ def read_sheet(path: Path, variables: Sequence[Hashable], encoding: str | None) 
             raise
         # A wrong guess cannot change a result: the names and states would then match nothing.
         text = data.decode("cp1252", errors="replace").replace("\r\n", "\n").replace("\r", "\n")
+    text = re.sub(r"(?m)^```\w*$", "", text)  # pasted from Markdown
     find = _Finder(variables)
     options = [
         (sum(find(cell) is not None for cell in cells), -line, delimiter)

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from ccinfer.model.graph import FactorGraph
 from ccinfer.planning.annealing import anneal
 from ccinfer.planning.elimination import EliminationTree, eliminate
-from ccinfer.planning.heuristics import greedy_order, min_weight
+from ccinfer.planning.heuristics import greedy_order
 
 _WARM = 4.0  # reshapes the tree around a cut, and does not melt it
 _SHRINK = 0.7  # each rung of the ladder has at most this share of the cells of the one before
@@ -89,4 +89,4 @@ def blocks(graph: FactorGraph, max_cells: float) -> EliminationTree:
 
     The cutset is large, but a lookahead sums the blocks out exactly and so steers it well.
     """
-    return eliminate(graph, greedy_order(graph, min_weight, max_cells))
+    return eliminate(graph, greedy_order(graph, None, max_cells))

@@ -3,6 +3,7 @@
 Each sample has circuits of its own, so the variables sampled can differ from one to the next.
 """
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -31,6 +32,8 @@ _CHOICES_REMEMBERED = 500_000
 class _Operand(NamedTuple):
     circuit: Circuit
     variables: frozenset[int]
+    frontier: frozenset[int]
+    """The variables that other operands have too."""
 
 
 @dataclass(frozen=True)
@@ -79,6 +82,7 @@ class OnlineTree(SampleTree[Sequence[Node]]):
         self._seconds = 0.0  # since the round began
         self._bytes_per_particle = 1e4 + backend.costs.bytes_per_edge * setting.size_limit
         self._graph, self._size_limit = setting.graph, setting.size_limit
+        self._largest_product = max(1, setting.largest_product)
         self._schedule, self._outputs = schedule, outputs
         self._policy, self._proposal, self._oracle = policy, proposal, oracle
         self._compile = cache(backend.compiler(setting.graph, setting.tree))
@@ -143,33 +147,48 @@ class OnlineTree(SampleTree[Sequence[Node]]):
         return self._advance(replace(progress, domains=domains, assignment=assignment), budget)
 
     def _advance(self, progress: _Progress, budget: Budget) -> Node:
-        """Multiply until a circuit is too large, or the model is compiled."""
-        step, operands, products = progress.step, dict(progress.operands), self._schedule.products
+        """Multiply until a circuit is too large or would become so, or the model is compiled."""
+        operands, products = dict(progress.operands), self._schedule.products
         first_product = len(self._graph.factors)
 
-        def take(index: int) -> _Operand:
-            if index < first_product:
+        def conditioned(index: int) -> _Operand:
+            if index not in operands:
                 factor = self._graph.factors[index]
-                operands[index] = _Operand(self._compile(factor), frozenset(factor.scope))
-            circuit, variables = operands.pop(index)
-            for variable in sorted(variables & progress.assignment.keys()):
-                circuit = circuit.condition(variable, progress.assignment[variable])
-            return _Operand(circuit, variables.difference(progress.assignment))
+                operands[index] = _Operand(self._compile(factor), *[frozenset(factor.scope)] * 2)
+            circuit, variables, frontier = operands[index]
+            if fixed := variables & progress.assignment.keys():
+                for variable in sorted(fixed):
+                    circuit = circuit.condition(variable, progress.assignment[variable])
+                operands[index] = _Operand(circuit, variables - fixed, frontier - fixed)
+            return operands[index]
 
-        newest = take(first_product + step - 1) if step else None
-        while True:
+        for step in itertools.count(progress.step):
             budget.check_time()
-            if newest is not None:
-                operands[first_product + step - 1] = newest
-                if self._is_too_large(newest):
-                    return self._choose(replace(progress, step=step, operands=operands), newest)
-                if step == len(products):
-                    return self._finish(progress, newest)
-            newest, right = take(products[step].left), products[step].right
-            if right is not None:
-                circuit, variables = take(right)
-                newest = _Operand(newest.circuit.multiply(circuit), newest.variables | variables)
-            step += 1
+            here = replace(progress, step=step, operands=operands)
+            if step and self._is_too_large(newest := conditioned(first_product + step - 1)):
+                return self._choose(here, newest)
+            if step == len(products):
+                break
+            left, right, scope = products[step]
+            indices = [left] if right is None else [left, right]
+            pair = list(map(conditioned, indices))
+            if self._could_blow_up(pair):
+                return self._choose(here, max(pair, key=lambda operand: len(operand.frontier)))
+            circuit, variables, _ = operands.pop(indices[0])
+            for index in indices[1:]:
+                other = operands.pop(index)
+                circuit, variables = circuit.multiply(other.circuit), variables | other.variables
+            operands[first_product + step] = _Operand(circuit, variables, variables & scope)
+        return self._finish(progress, newest)
+
+    def _could_blow_up(self, pair: Sequence[_Operand]) -> bool:
+        """Decide before multiplying, since a failed allocation would end the process."""
+        if (
+            len(pair) < 2
+            or self._graph.cells(pair[0].frontier | pair[1].frontier) <= self._largest_product
+        ):
+            return False
+        return pair[0].circuit.size * pair[1].circuit.size > self._largest_product
 
     def _is_too_large(self, operand: _Operand) -> bool:
         self._seconds += _SECONDS_PER_STEP
@@ -182,7 +201,7 @@ class OnlineTree(SampleTree[Sequence[Node]]):
         situation = Situation(
             operand.circuit,
             sorted(operand.variables),
-            operand.variables & self._schedule.products[progress.step - 1].scope,
+            operand.frontier,
             progress.assignment,
             [self._graph.factors[index] for index in self._schedule.factors_after(progress.step)],
         )

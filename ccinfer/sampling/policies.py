@@ -26,6 +26,7 @@ class Setting(NamedTuple):
     tree: EliminationTree
     queried: Sequence[int]
     size_limit: float
+    largest_product: float = math.inf
 
 
 def min_entropy(setting: Setting) -> Policy:

@@ -22,7 +22,10 @@ def load_plan(data: Mapping[str, Any], problem: Problem, *, is_spent: bool = Fal
     order = tuple(data["order"])
     plan: Plan
     if data["kind"] == "online":
-        plan, variables = OnlinePlan(order, float(data["size_limit"])), order
+        plan, variables = (
+            OnlinePlan(order, float(data["size_limit"]), float(data["largest_product"])),
+            order,
+        )
     else:
         plan = CutsetPlan(
             order,

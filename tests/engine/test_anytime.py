@@ -148,3 +148,18 @@ def test_an_online_sample_that_cannot_finish_in_time_gives_way_to_smaller_circui
 def test_an_explicit_size_limit_holds():
     infer = sampled(size_limit=3000, n_samples=10).fit()
     assert 500 < infer._run.best._tree.circuit.size <= 3000
+
+
+def test_an_estimate_beside_an_exact_fit_is_not_passed_off_as_exact():
+    infer = sampled(n_samples=3000).fit(evidence=dict.fromkeys(range(70), 0))
+    with pytest.warns(ConvergenceWarning, match="This answer is an estimate"):
+        infer.query([5], {})
+    assert infer.is_exact_
+
+
+@pytest.mark.parametrize("backend", ["sdd", "table"])
+def test_with_no_size_limit_memory_still_holds(backend):
+    options = {"size_limit": None, "memory_limit": "5M", "backend": backend, "n_samples": 2}
+    with pytest.raises(ValueError, match="memory_limit"):
+        sampled(ising_clique(26), **options).fit()
+    assert sampled(ising_clique(26), policy="min_entropy", **options).fit().n_samples_ == 2

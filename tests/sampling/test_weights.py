@@ -11,7 +11,7 @@ from ccinfer.budget import Budget
 from ccinfer.engine import plans
 from ccinfer.engine.allowance import Allowance
 from ccinfer.engine.planner import Planner
-from ccinfer.engine.plans import CutsetPlan
+from ccinfer.engine.plans import CutsetPlan, OnlinePlan
 from ccinfer.engine.settings import ORDERS, PROPOSALS, Settings
 from ccinfer.model.conversion import to_network
 from ccinfer.model.question import Evidence, Question, pose
@@ -107,3 +107,10 @@ def test_a_trie_too_small_to_remember_every_leaf(memory):
     problem, settings = prepare(model)
     tree = CutsetPlan((0, 4), (3, 1, 2), table_cells=4).build(problem, settings, Budget())
     assert_unbiased(model, problem, tree, [(1, 1)] * 3, memory)
+
+
+@pytest.mark.parametrize("order", ORDERS)
+def test_sampling_before_a_product_that_could_blow_up(order):
+    problem, settings = prepare(MODEL, policy="frontier_distance", order=order)
+    plan = OnlinePlan(tuple(problem.graph.cardinalities), np.inf, largest_product=5)
+    assert_unbiased(MODEL, problem, plan.build(problem, settings, Budget()))

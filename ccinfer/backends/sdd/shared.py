@@ -101,7 +101,11 @@ def compile_sdd(
     tops = [factor.labels.size for factor in factors]  # the edges that a conjunction can reach
 
     def operand(index: int) -> SddNode:
-        return formulas.factor(factors[index]) if index < len(factors) else nodes.pop(index)
+        if index >= len(factors):
+            return nodes.pop(index)
+        parameters = len(factors[index].log_weights)  # each takes a path through a balanced tree
+        _check_room(manager, tops[index] + parameters * parameters.bit_length(), budget)
+        return formulas.factor(factors[index])
 
     for left, right, scope in plan_products(graph, blueprint.tree, [f.scope for f in factors]):
         if abandoned.is_set():

@@ -9,8 +9,9 @@ import numpy as np
 from ccinfer.arrays import Floats
 from ccinfer.backends.base import Blueprint, Circuit, CircuitBackend, Costs, SharedCircuit
 from ccinfer.backends.table.arithmetic import Logarithmic
-from ccinfer.backends.table.program import TableProgram
+from ccinfer.backends.table.program import TOO_LARGE, TableProgram
 from ccinfer.budget import Budget
+from ccinfer.errors import TooLargeError
 from ccinfer.model.graph import Factor, FactorGraph
 from ccinfer.planning.elimination import EliminationTree, eliminate
 
@@ -24,6 +25,8 @@ class TableBackend(CircuitBackend):
         return lambda factor: _Tables(graph, tree, (factor,))
 
     def share(self, blueprint: Blueprint, budget: Budget) -> SharedCircuit:
+        if blueprint.tree.total_cells > 2**62:
+            raise TooLargeError(TOO_LARGE)
         return TableProgram(blueprint)
 
 

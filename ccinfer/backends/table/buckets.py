@@ -8,7 +8,9 @@ import numpy as np
 from ccinfer.arrays import Floats, Integers, log_sum
 from ccinfer.backends.base import Blueprint, Costs, Counts, SharedCircuit
 from ccinfer.backends.table import TableBackend
+from ccinfer.backends.table.program import TOO_LARGE
 from ccinfer.budget import Budget
+from ccinfer.errors import TooLargeError
 from ccinfer.model.graph import Factor
 
 ROW = 2**62
@@ -108,6 +110,8 @@ class _Maxima(SharedCircuit):
         )
 
     def count(self, rows: Integers, budget: Budget) -> Counts:
+        if self.bytes_per_row > max(budget.memory, BYTES_PER_CELL * _BATCH_CELLS):
+            raise TooLargeError(TOO_LARGE)
         blueprint, log_totals = self._blueprint, np.zeros(len(rows))
         for start in range(0, len(rows), step := rows_per_batch(self.size)):
             columns = dict(zip(blueprint.given, rows[start : start + step].T, strict=True))

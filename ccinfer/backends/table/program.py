@@ -9,8 +9,11 @@ from ccinfer.arrays import Floats, Integers
 from ccinfer.backends.base import Blueprint, Counts, SharedCircuit
 from ccinfer.backends.table.arithmetic import Arithmetic, Logarithmic, RangeError, Scaled, Table
 from ccinfer.budget import Budget
+from ccinfer.errors import TooLargeError
 from ccinfer.model.graph import Factor, Scope
 from ccinfer.planning.products import plan_products
+
+TOO_LARGE = "The tables do not fit in memory_limit. Use a smaller size_limit."
 
 _WORTH_COMPILING = 2**22  # cells; a smaller program never waits for numba
 _SECONDS_PER_ENTRY = 8e-10  # to read or write it
@@ -44,6 +47,8 @@ class TableProgram(SharedCircuit):
         self._forecast()
 
     def count(self, rows: Integers, budget: Budget) -> Counts:
+        if self.bytes_per_row > max(budget.memory, _BATCH_BYTES):
+            raise TooLargeError(TOO_LARGE)
         batch = max(1, int(min(_BATCH_BYTES, budget.memory) / self.bytes_per_row))
         parts = [self._count(rows[k : k + batch], budget) for k in range(0, len(rows), batch)]
         return Counts(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))

@@ -1,0 +1,41 @@
+"""The paper's own comparisons, for the marginal of the last variable."""
+
+import argparse
+
+import instances
+
+POLICIES = ("frontier_distance", "min_entropy", "rb_variance")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("table", choices=["proposals", "sizes", "policies"])
+    instances.add_arguments(parser, side=12)
+    parser.add_argument("--seconds", type=float, default=15)
+    parser.add_argument("--size-limit", type=int, default=10_000)
+    arguments = parser.parse_intermixed_args()
+
+    for instance in instances.chosen(arguments):
+        columns = {
+            "proposals": {
+                "uniform": {"proposal": "uniform"},
+                "true marginals": {"proposal": instance.marginals},
+                "circuit": {"proposal": "circuit"},
+            },
+            "sizes": {f"{size:,}": {"size_limit": size} for size in (10_000, 30_000, 100_000)},
+            "policies": {instance.name: {}},
+        }[arguments.table]
+        common = {"presolve": False, "size_limit": arguments.size_limit, "random_state": 0}
+        print("| Policy |", " | ".join(columns), "|")
+        for policy in POLICIES:
+            cells = []
+            for options in columns.values():
+                options = common | options | {"policy": policy, "time_limit": arguments.seconds}
+                infer, _ = instance.fit([instance.last_variable], **options)
+                samples = "exact" if infer.is_exact_ else infer.n_samples_
+                cells.append(f"{instance.error(infer):.1e} ({samples})")
+            print(f"| {policy} |", " | ".join(cells), "|", flush=True)
+
+
+if __name__ == "__main__":
+    main()
