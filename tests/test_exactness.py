@@ -54,9 +54,10 @@ def test_a_used_up_sample_tree_equals_brute_force(backend, policy):
         check(seed, backend=backend, policy=policy, **TINY)
 
 
-def test_the_presolve_slices_a_model_that_is_too_large_for_memory():
+@pytest.mark.parametrize("memory_limit", ["200K", "20K"])
+def test_the_presolve_slices_a_model_that_is_too_large_for_memory(memory_limit):
     model = ising_clique(16)
-    infer = CollapsedCompilationInference(model, memory_limit="200K").fit()
+    infer = CollapsedCompilationInference(model, memory_limit=memory_limit).fit()
     assert infer.is_exact_
     assert infer.n_samples_ == 0
     assert_allclose(infer.marginals_[3].values, Truth(model).posterior(3), atol=1e-9)

@@ -25,6 +25,7 @@ _THIN_CELLS = 40  # the same for a circuit
 _MOST_CELLS_PER_SECOND = 2e10  # even for matrix multiplication
 _SECONDS_PER_FRESH_BYTE = 8e-10  # for the system to hand over new pages
 _SLICING_MOVES_PER_VARIABLE = 300
+_MOST_SLICES = 2**13  # few enough that every one is remembered, so that the presolve ends
 _ONLINE_EDGES = 100_000  # the paper's best
 _HURRIED_ONLINE_EDGES = 3_000
 
@@ -83,7 +84,10 @@ class Planner:
         moves = 0 if self.is_narrow else _SLICING_MOVES_PER_VARIABLE * len(whole.order)
         for tree in cutsets.ladder(self._graph, whole, moves, {}):
             slices = 2 ** cutsets.cutset_bits(self._graph, tree)
-            if slices * tree.total_cells > _MOST_CELLS_PER_SECOND * allowed:
+            if (
+                slices > _MOST_SLICES
+                or slices * tree.total_cells > _MOST_CELLS_PER_SECOND * allowed
+            ):
                 break
             blueprint = blueprint_for(self._problem, tree, cutsets.sampling_order(whole, tree))
             program = self._settings.tables.share(blueprint, budget)

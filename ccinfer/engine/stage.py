@@ -17,7 +17,7 @@ from ccinfer.sampling.estimate import Round, RunningEstimate
 from ccinfer.sampling.sampler import Sampler, SampleTree
 
 _SHARE_OF_MEMORY = 0.1  # for the visited leaves, and as much again for one round's population
-_MOST_MEMORY = 2**29
+_LEAST_MEMORY, _MOST_MEMORY = 2**23, 2**29  # with less, no tree could ever be used up
 _LOG_NEGLIGIBLE = math.log(1e-3)
 _ROUNDS_PER_JOB = 6
 _NEVER = 1e5  # seconds
@@ -48,7 +48,7 @@ class Stage:
         self._recipe = partial(plan.build, problem, settings)
         self._tree = tree
         self._team: Team | None = None
-        self._memory = min(_SHARE_OF_MEMORY * settings.memory, _MOST_MEMORY)
+        self._memory = min(max(_SHARE_OF_MEMORY * settings.memory, _LEAST_MEMORY), _MOST_MEMORY)
         self.sampler = Sampler(problem.outputs.count, self._memory)
         self.estimate = RunningEstimate()
 
