@@ -3,7 +3,7 @@
 import math
 import re
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from numbers import Real
 from pathlib import Path
@@ -28,6 +28,10 @@ class Budget:
     @property
     def seconds_left(self) -> float:
         return self.deadline - time.monotonic()
+
+    def part(self, fraction: float) -> "Budget":
+        """Return a budget with this fraction of the time that is left."""
+        return replace(self, deadline=time.monotonic() + fraction * self.seconds_left)
 
     def check_time(self) -> None:
         if self.seconds_left < 0:

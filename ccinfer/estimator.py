@@ -166,9 +166,8 @@ class CollapsedCompilationInference(FurtherQuestions, BaseEstimator, Inference):
             )
             if variables is not None:
                 asked = Question.about(read_variables(network, variables), asked.evidence)
-            if not stored.answers(asked) or not (
-                model is None or network.equals(session.convert(model))
-            ):
+            is_same_model = model is None or network.equals(session.convert(model))
+            if not (is_same_model and stored.answers(asked)):
                 raise ValueError(
                     "partial_fit adds to the stored estimate, which is for another model, other "
                     "evidence or other variables. Call fit to start a new one."

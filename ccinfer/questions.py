@@ -12,7 +12,6 @@ import pandas as pd
 from pgmpy.factors.discrete import DiscreteFactor
 
 from ccinfer.arrays import exp_in_range
-from ccinfer.engine.anytime import Anytime
 from ccinfer.engine.diagnosis import warn
 from ccinfer.engine.run import Run
 from ccinfer.engine.settings import make_rng
@@ -84,11 +83,8 @@ class FurtherQuestions:
             if is_marginal and network.graph.cells(wanted) <= _SMALL_JOINT and len(wanted) < 32:
                 work = session.answer(request, network, replace(question, joint=len(wanted) > 1))
                 joint = work.problem.table(wanted, work.summary().posteriors)
-                states = dict(
-                    zip(
-                        wanted, map(int, np.unravel_index(joint.argmax(), joint.shape)), strict=True
-                    )
-                )
+                best = np.unravel_index(joint.argmax(), joint.shape)
+                states = dict(zip(wanted, map(int, best), strict=True))
             else:
                 work = self._search(request, network, question)
                 states = work.states()
@@ -111,33 +107,20 @@ class FurtherQuestions:
         with (session := self._session).lock:
             request, network = self._request(show_progress), session.network(self.model)
             given = session.evidence(network, evidence, None)
-            names = [
-                network.names[v]
-                for v in read_variables(network, () if variables is None else variables)
-            ]
-            _, question = _question_for(network, names, given, elimination_order)
-        request, rng = request.without_tol(), request.make_rng()
-        asked, settings = pose(network, replace(question, maximize=True)), request.settings
-        works: list[Anytime] = []
-        graph, log_scale = asked.graph, 0.0
+        chosen = read_variables(network, () if variables is None else variables)
+        names = [network.names[variable] for variable in chosen]
+        _, question = _question_for(network, names, given, elimination_order)
+        request, settings, rng = request.without_tol(), request.settings, request.make_rng()
+        asked = pose(network, replace(question, maximize=True))
+        graph, log_scale, is_exact = asked.graph, 0.0, True
         if network.is_bayesian and names:
             graph = explanation.max_marginal_graph(asked, settings, request.limits.seconds)
-            works.append(
-                total := request.refine(
-                    Run(
-                        explanation.derived_problem(asked, graph, maximize=False),
-                        settings.with_tables(),
-                        rng,
-                    )
-                )
-            )
+            problem = explanation.derived_problem(asked, graph, maximize=False)
+            total = request.refine(Run(problem, settings.with_tables(), rng))
             log_scale = total.summary().log_total + asked.simplified.log_constant
-        works.append(
-            search := request.refine(
-                explanation.Search.over(graph, asked, explanation.maximizing(settings), rng)
-            )
-        )
-        if not all(work.is_exact for work in works):
+            is_exact = total.is_exact
+        search = explanation.Search.over(graph, asked, explanation.maximizing(settings), rng)
+        if not (request.refine(search).is_exact and is_exact):
             warn(_UNPROVEN)
         return exp_in_range(search.log_value - log_scale)
 

@@ -150,7 +150,7 @@ class Session:
     ) -> Work:
         """Return cached work that answers `question`, or start some. New parameters clear it."""
         parameters = [network, *request.parameters.values()]
-        if list(map(id, parameters)) != list(map(id, self._parameters)):
+        if list(map(_identity, parameters)) != list(map(_identity, self._parameters)):
             self._cache.clear()
             self._parameters = parameters
         key = next((known for known in reversed(self._cache) if known.answers(question)), question)
@@ -186,3 +186,10 @@ class Session:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, lock=threading.RLock())
+
+
+def _identity(parameter: Any) -> object:
+    """Compare plain values by value, which survives pickling, and models without walking them."""
+    return (
+        (type(parameter), parameter) if isinstance(parameter, int | float | str) else id(parameter)
+    )

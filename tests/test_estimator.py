@@ -230,3 +230,17 @@ def test_the_stored_estimate_survives_bad_input(asia):
     with pytest.raises(ImpossibleEvidenceError):
         infer.query(["smoke"], impossible)
     assert infer.log_partition_ == before
+
+
+def test_a_pickled_copy_keeps_a_refined_query(sampling):
+    sampling.set_params(tol=1e-9).query([5])
+    copy = pickle.loads(pickle.dumps(sampling.partial_fit()))
+    assert (copy.query([5]), copy.n_samples_) == (sampling.query([5]), 240)
+
+
+def test_everything_observed():
+    infer, evidence = Infer(markov(("AB", [[1, 2], [3, 4]]))), {"A": 1, "B": 0}
+    assert infer.map_query(evidence=evidence) == {}
+    assert infer.max_marginal(evidence=evidence) == pytest.approx(3)
+    assert infer.sample(2, evidence).to_dict("records") == [evidence] * 2
+    assert infer.fit(evidence=evidence).log_partition_ == pytest.approx(np.log(3))

@@ -1,5 +1,6 @@
 """The `ccinfer` command."""
 
+import functools
 import os
 import sys
 import warnings
@@ -15,7 +16,8 @@ _NO_ANSWER, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
 def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            say_once = functools.cache(say)
+            warnings.showwarning = lambda message, *_, **__: say_once(f"warning: {message}")
             arguments = make_parser().parse_args(argv)
             command = Command(arguments)
             getattr(command, arguments.command)()

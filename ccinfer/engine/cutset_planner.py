@@ -33,6 +33,7 @@ _MOST_MOVES_PER_VARIABLE = 2_000
 _SECONDS_PER_SAMPLED_BIT = 1e-7
 _BLOCK_CELLS = (2**14, 2**11, 2**8, 2**5, 2**2, 0)
 _BLOCK_SLACK = 64  # blocks this many times a variable's share of the size limit are worth a try
+_RIVALS_PART = 0.5  # of the time left for planning
 _AUTO_SLACK = 1.6  # how far a circuit may overshoot a size limit that we chose ourselves
 
 Ladder = Sequence[EliminationTree]
@@ -73,6 +74,8 @@ class CutsetPlanner:
         is_race = self._allowance.most_samples >= SAMPLES_FOR_A_RACE
         if is_race:
             yield self.blocks()
+            # On a slow machine, compiling the rival must not use up the time for sampling.
+            self._allowance.budget = self._allowance.budget.part(_RIVALS_PART)
         if self._problem.focus:
             reluctance = cutsets.reluctance(self._graph, self._problem.focus)
             rungs = self._ladder(reluctance, _MOST_FOCUSED_BITS)
@@ -129,10 +132,10 @@ class CutsetPlanner:
         # With no size limit of the user's, smaller circuits may be quicker to finish.
         lowest = limit if self._settings.size_limit else limit / 8
         expected_rungs = 2 + 1.5 * math.log2(max(1, size / lowest))
-        moves = min(
-            MOVES_PER_SECOND * LADDER_SHARE * allowance.seconds / expected_rungs,
-            _MOST_MOVES_PER_VARIABLE * len(self._whole.order),
-        ) * (self._settings.order == "elimination" and self._problem.question.order is None)
+        moves = MOVES_PER_SECOND * LADDER_SHARE * allowance.seconds / expected_rungs
+        moves = min(moves, _MOST_MOVES_PER_VARIABLE * len(self._whole.order))
+        if self._settings.order != "elimination" or self._problem.question.order is not None:
+            moves = 0  # the order is the user's
         rungs = []
         for tree in cutsets.ladder(self._graph, self._whole, moves, reluctance):
             allowance.budget.check_time()

@@ -111,9 +111,8 @@ def make_rng(random_state: Any) -> np.random.Generator:
     """Return a generator of our own, so that an estimate never shares one with the user."""
     if isinstance(random_state, np.random.Generator | np.random.RandomState):
         random_state = int.from_bytes(random_state.bytes(16))
-    if random_state is not None and not (
-        isinstance(random_state, Integral) and int(random_state) >= 0
-    ):
+    is_seed = isinstance(random_state, Integral) and int(random_state) >= 0
+    if random_state is not None and not is_seed:
         raise ValueError(
             "random_state must be None, an integer that is not negative, or a numpy generator, "
             f"not {random_state!r}."

@@ -71,10 +71,9 @@ class Team:
             )
             # Monotonic clocks differ between machines, so the deadline travels as a date.
             limits = budget.memory, time.time() + budget.seconds_left
+            calls = [delayed(_run)(function, self._handle, *limits, task) for task in tasks[done:]]
             try:
-                for result in parallel(
-                    delayed(_run)(function, self._handle, *limits, task) for task in tasks[done:]
-                ):
+                for result in parallel(calls):
                     done, failures, is_late = done + 1, 0, is_late or result is None
                     if result is not None:
                         yield result

@@ -38,19 +38,15 @@ def read_sheet(path: Path, variables: Sequence[Hashable], encoding: str | None) 
         text = data.decode("cp1252", errors="replace").replace("\r\n", "\n").replace("\r", "\n")
     text = re.sub(r"(?m)^```\w*$", "", text)  # pasted from Markdown
     find = _Finder(variables)
-    options = [
-        (sum(find(cell) is not None for cell in cells), -line, delimiter)
-        for delimiter in _DELIMITERS
-        for line, cells in _rows(
-            "\n".join(text.split("\n", _TITLE_ROWS)[:_TITLE_ROWS]), delimiter, path
-        )
-    ]
-    matches, minus_line, delimiter = max(options, key=lambda option: option[:2], default=(0, 0, ""))
+    top = "\n".join(text.split("\n", _TITLE_ROWS)[:_TITLE_ROWS])
+    headers = {option: _header(_rows(top, option, path), find) for option in _DELIMITERS}
+    delimiter = max(headers, key=lambda option: headers[option][0])
+    matches, header_line = headers[delimiter]
     if not matches:
         raise ValueError(f"{path}: no header row names any of the variables {listed(variables)}.")
 
     (_, header), *rows = (
-        row for row in _rows(text, delimiter, path, strict=True) if row[0] >= -minus_line
+        row for row in _rows(text, delimiter, path, strict=True) if row[0] >= header_line
     )
     for line, cells in rows:
         if any(cell for index, cell in enumerate(cells) if index >= len(header)):
@@ -80,6 +76,20 @@ def write_sheet(frame: pd.DataFrame, file: TextIO) -> None:
     writer = csv.writer(file, lineterminator="\n")
     for row in (frame.columns, *frame.itertuples(index=False, name=None)):
         writer.writerow(map(_safe, row))
+
+
+def _header(rows: Iterable[tuple[int, list[str]]], find: "_Finder") -> tuple[int, int]:
+    """Return how many variables the header names, and its line.
+
+    It is the first row that names any, since data can look like names too. A title has one cell.
+    """
+    naming = [
+        (sum(map(bool, cells)) == 1, line, matches)
+        for line, cells in rows
+        if (matches := sum(find(cell) is not None for cell in cells))
+    ]
+    _, line, matches = min(naming, default=(True, 0, 0))
+    return matches, line
 
 
 def _safe(cell: Any) -> Any:

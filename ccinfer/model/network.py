@@ -35,11 +35,9 @@ class Network:
         return self.is_bayesian or self.record.kind == "JunctionTree"
 
     def equals(self, other: "Network") -> bool:
-        if (self.names, self.states, len(self.graph.factors)) != (
-            other.names,
-            other.states,
-            len(other.graph.factors),
-        ):
+        if self.names != other.names or self.states != other.states:
+            return False
+        if len(self.graph.factors) != len(other.graph.factors):
             return False
         pairs = zip(self.graph.factors, other.graph.factors, strict=True)
         return all(

@@ -132,9 +132,8 @@ class _FixedCutsetPlanner(Planner):
 
     def last_resort(self) -> Stage:
         allowance = replace(self._allowance, budget=Budget(self._allowance.budget.memory))
-        return CutsetPlanner(self._problem, self._settings, allowance, self._best_tree).keeping(
-            self._rest
-        )
+        planner = CutsetPlanner(self._problem, self._settings, allowance, self._best_tree)
+        return planner.keeping(self._rest)
 
 
 def start_search(
@@ -149,9 +148,8 @@ def start_search(
         return projected
     projected.refine(Limits(_LEAVES_WANTED, seconds / 2), time.monotonic())
     # `asked.graph` is already simplified, so its variables and states carry over as they are.
-    return MarginalSearch.over(asked.graph, asked, settings.with_tables(), rng).start_from(
-        projected, rest
-    )
+    search = MarginalSearch.over(asked.graph, asked, settings.with_tables(), rng)
+    return search.start_from(projected, rest)
 
 
 def maximizing(settings: Settings) -> Settings:
@@ -172,26 +170,17 @@ def _reduced_to_focus(
     asked: Problem, reducer: buckets.Reducer, settings: Settings, seconds: float
 ) -> FactorGraph | None:
     """Eliminate every variable that was not asked for, or return None if that does not fit."""
-    graph, cells = asked.graph, _affordable_cells(settings, seconds)
+    graph, kept, cells = asked.graph, set(asked.focus), _affordable_cells(settings, seconds)
     if asked.question.order is None:
-        order = greedy_order(graph, min_fill, cells, kept=set(asked.focus))
+        order = greedy_order(graph, min_fill, cells, kept=kept, in_all=cells)
     else:
-        order = [
-            v
-            for v in requested_order(graph, asked.question.order, asked.focus)
-            if v not in asked.focus
-        ]
-    if len(order) + len(asked.focus) < len(graph.cardinalities):
-        return None
-    if (
-        order
-        and sum(map(eliminate(graph, [*order, *asked.focus]).cells.__getitem__, order)) > cells
-    ):
+        order = [v for v in requested_order(graph, asked.question.order, kept) if v not in kept]
+        tree = eliminate(graph, [*order, *asked.focus])
+        order = order if sum(tree.cells[variable] for variable in order) <= cells else []
+    if len(order) + len(kept) < len(graph.cardinalities):
         return None
     _, factors = buckets.eliminate_buckets(graph.factors, order, reducer, Budget())
-    return FactorGraph(
-        {variable: graph.cardinalities[variable] for variable in asked.focus}, factors
-    )
+    return FactorGraph({v: graph.cardinalities[v] for v in asked.focus}, factors)
 
 
 def derived_problem(asked: Problem, graph: FactorGraph, *, maximize: bool) -> Problem:
@@ -204,9 +193,8 @@ def derived_problem(asked: Problem, graph: FactorGraph, *, maximize: bool) -> Pr
 
 def _tree_without(graph: FactorGraph, cutset: Collection[int]) -> EliminationTree:
     rest = graph.without(cutset)
-    return eliminate(
-        graph, list(dict.fromkeys([*greedy_order(rest, min_fill), *rest.cardinalities]))
-    )
+    order = dict.fromkeys([*greedy_order(rest, min_fill), *rest.cardinalities])
+    return eliminate(graph, list(order))
 
 
 def _affordable_cells(settings: Settings, seconds: float) -> float:

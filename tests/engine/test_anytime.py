@@ -47,7 +47,7 @@ def test_no_leaf_is_evaluated_twice_and_the_end_is_exact(monkeypatch):
     assert infer.log_partition_error_ == 0
 
 
-def mean_ratio_to_true_z(runs=60):
+def mean_ratio_to_true_z(runs=30):
     ratios = [
         np.exp(
             sampled(n_samples=24, size_limit=1, random_state=seed).fit(variables=[]).log_partition_

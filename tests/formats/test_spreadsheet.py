@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from ccinfer.cli import main
+from ccinfer.formats.spreadsheet import read_sheet
 
 MODEL = """network n {}
 variable Größe { type discrete [3] { None, NA, groß };
@@ -90,3 +91,9 @@ def test_a_bad_csv(predict, content, message):
     status, rows, errors = predict(content)
     assert (status, rows) == (2, [])
     assert message in errors
+
+
+def test_data_that_looks_like_names_is_not_taken_for_the_header(tmp_path):
+    (tmp_path / "rows.csv").write_text("0\nid,0,1\n2,0,1\n")
+    evidence, others = read_sheet(tmp_path / "rows.csv", [0, 1, 2], None)
+    assert (evidence.to_dict("records"), others["id"].tolist()) == ([{0: "0", 1: "1"}], ["2"])
