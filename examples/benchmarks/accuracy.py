@@ -32,7 +32,7 @@ def main():
         started = time.monotonic()
         infer, warned = instance.fit(variables, random_state=arguments.seed, **options)
         seconds = time.monotonic() - started
-        error = f"{instance.error(infer):.1e}" if instance.marginals and variables != [] else ""
+        error = f"{instance.error(infer):.1e}" if variables != [] else ""
         off = abs(infer.log_partition_ - instance.log_partition) / math.log(10)
         verdict = "exact" if infer.is_exact_ else "warned" if warned else "estimate"
         cells = (

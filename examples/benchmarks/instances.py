@@ -32,6 +32,7 @@ class Instance:
 
     def error(self, infer):
         """Return the mean Hellinger distance over unobserved variables with two or more states."""
+        self.marginals = self.marginals or _solved(self.name, self.model, self.evidence).marginals
         gaps = [
             np.linalg.norm(np.sqrt(factor.values) - np.sqrt(self.marginals[name])) / np.sqrt(2)
             for name, factor in infer.marginals_.items()
@@ -60,7 +61,7 @@ def generate(family, side, seed):
 
 
 def load(path):
-    """Use the answers beside the model. If there are none, or no marginals, try the presolve."""
+    """Use the answers beside the model. Those that are missing come from the presolve."""
     model, observed = read_model(path), [int(word) for word in _words(path, ".evid")]
     observed = observed[2 - len(observed) % 2 :]
     evidence = dict(zip(observed[::2], observed[1::2], strict=True))

@@ -11,7 +11,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=["proposals", "sizes", "policies"])
     instances.add_arguments(parser, side=12)
-    parser.add_argument("--seconds", type=float, default=20)
+    parser.add_argument("--seconds", type=float, default=15)
     parser.add_argument("--size-limit", type=int, default=30_000)
     arguments = parser.parse_intermixed_args()
 
