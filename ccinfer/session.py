@@ -18,6 +18,7 @@ from ccinfer.engine.run import Run
 from ccinfer.engine.settings import Limits, Settings, make_rng
 from ccinfer.engine.shortcut import solve_small
 from ccinfer.errors import TooLargeError
+from ccinfer.interrupts import unwrapping_interrupts
 from ccinfer.model.conversion import to_network
 from ccinfer.model.network import Network
 from ccinfer.model.question import Evidence, Question, pose
@@ -71,7 +72,7 @@ class Request:
         """Do one call's worth of work. Raise if there is no answer, and warn if it is poor."""
         is_terminal = sys.stderr is not None and sys.stderr.isatty()
         shown = bool(self.parameters["verbose"]) or (self.show_progress and is_terminal)
-        with progress_bar(work, shown=shown) as show:
+        with unwrapping_interrupts(), progress_bar(work, shown=shown) as show:
 
             def report(fraction: float) -> None:
                 show(fraction)

@@ -126,3 +126,12 @@ def test_ctrl_c_keeps_every_finished_round_and_a_consistent_state(monkeypatch, o
     assert infer.n_samples_ == (40 if method == "add" else 30)
     assert (infer.partial_fit(n_samples=4900).is_exact_, infer.n_samples_) == (True, 2**12)
     assert error(infer) < 1e-10
+
+
+def test_ctrl_c_buried_under_another_error_is_raised_as_itself(monkeypatch):
+    def as_numba_does(*_):
+        raise SystemError("returned a result with an exception set") from KeyboardInterrupt()
+
+    monkeypatch.setattr(stage.Stage, "_shape", as_numba_does)
+    with pytest.raises(KeyboardInterrupt):
+        fit(SMALL)
