@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from pgmpy.factors.discrete import DiscreteFactor
 
 from ccinfer import CollapsedCompilationInference, ImpossibleEvidenceError
+from tests.backends.test_contract import LayeredBackend
 from tests.models import Truth, ising_clique, ising_grid, markov, random_case
 
 WHOLE = {"presolve": False, "size_limit": None}
@@ -40,6 +41,12 @@ def check(seed, **options):
 def test_every_backend_equals_brute_force(backend, first_seed):
     for seed in range(first_seed, first_seed + 50):
         check(seed, backend=backend, **WHOLE)
+
+
+@pytest.mark.parametrize(("options", "models"), [(WHOLE, 300), (TINY, 60)], ids=["whole", "tiny"])
+def test_layered_sdds_equal_brute_force(options, models):
+    for seed in range(models):
+        check(seed, backend=LayeredBackend(), policy="min_entropy", **options)
 
 
 def test_the_presolve_equals_brute_force():
@@ -99,6 +106,7 @@ def test_a_small_exact_query_never_calls_a_kernel():
     script = """
 import numba.core.dispatcher as numba_functions
 from ccinfer import CollapsedCompilationInference
+from tests.backends.test_contract import LayeredBackend
 from tests.models import example
 
 numba_functions.Dispatcher.compile = None

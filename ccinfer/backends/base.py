@@ -29,8 +29,8 @@ class Circuit(ABC):
         """Return the product. Neither operand mentions a variable that the other has fixed."""
 
     @abstractmethod
-    def condition(self, variable: int, state: int) -> Self:
-        """Return the circuit with one of its variables fixed, and no longer mentioned."""
+    def condition(self, assignment: Mapping[int, int]) -> Self:
+        """Return the circuit with some of its variables fixed, and no longer mentioned."""
 
     @abstractmethod
     def count(self, log_weights: Mapping[int, Floats]) -> tuple[float, Mapping[int, Floats]]:
@@ -39,6 +39,9 @@ class Circuit(ABC):
         `log_weights` gives extra weights to the states of some of those variables. Only an
         impossible state may have a marginal of zero. If the sum is zero, the marginals are unused.
         """
+
+
+Compile = Callable[[Factor], Circuit]
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +90,9 @@ class Costs(NamedTuple):
     compile_seconds_per_edge: float = 0.0
     count_seconds_per_edge: float = 1e-7
     bytes_per_edge: float = 100.0
+    online_seconds_per_edge: float = 2e-7
+    online_seconds_per_variable: float = 4e-6
+    """What one count during online sampling costs, with the products that lead up to it."""
 
 
 class CircuitBackend(ABC):
@@ -95,7 +101,7 @@ class CircuitBackend(ABC):
     costs = Costs()
 
     @abstractmethod
-    def compiler(self, graph: FactorGraph, tree: EliminationTree) -> Callable[[Factor], Circuit]:
+    def compiler(self, graph: FactorGraph, tree: EliminationTree) -> Compile:
         """Return a function that turns any of `graph.factors` into a circuit.
 
         Only circuits from the same function are multiplied, roughly in the order of `tree`.
@@ -107,8 +113,8 @@ class CircuitBackend(ABC):
         return costs.edges_per_cell * tree.total_cells + costs.edges_per_variable * len(tree.order)
 
     def share(self, blueprint: Blueprint, budget: Budget) -> SharedCircuit:
-        """Build a circuit for many rows. This default compiles anew for every row."""
-        return _Recompiling(self, blueprint)
+        """Build a circuit for many rows."""
+        return Recompiling(self, self.compiler, blueprint)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
@@ -134,11 +140,18 @@ def posterior(
     return normalized(log_joint)
 
 
-class _Recompiling(SharedCircuit):
+class Recompiling(SharedCircuit):
+    """Stands in for a shared circuit, by compiling anew for every row."""
+
     _SECONDS_PER_FACTOR = 1e-4
 
-    def __init__(self, backend: CircuitBackend, blueprint: Blueprint) -> None:
-        self._backend, self._blueprint = backend, blueprint
+    def __init__(
+        self,
+        backend: CircuitBackend,
+        compiler: Callable[[FactorGraph, EliminationTree], Compile],
+        blueprint: Blueprint,
+    ) -> None:
+        self._compiler, self._blueprint = compiler, blueprint
         self.size = int(backend.predict_size(blueprint.graph, blueprint.tree))
         per_edge = backend.costs.compile_seconds_per_edge + backend.costs.count_seconds_per_edge
         overhead = self._SECONDS_PER_FACTOR * (len(blueprint.graph.factors) + 1)
@@ -160,7 +173,7 @@ class _Recompiling(SharedCircuit):
 
     def _compile(self, graph: FactorGraph, budget: Budget) -> Circuit:
         tree = self._blueprint.tree
-        circuits = dict(enumerate(map(self._backend.compiler(graph, tree), graph.factors)))
+        circuits = dict(enumerate(map(self._compiler(graph, tree), graph.factors)))
         products = plan_products(graph, tree, [factor.scope for factor in graph.factors])
         for index, (left, right, _) in enumerate(products, start=len(circuits)):
             budget.check_time()

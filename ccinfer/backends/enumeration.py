@@ -1,11 +1,11 @@
 """The reference backend: a circuit is the full table of its variables."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from ccinfer.arrays import Floats, exp_positive, log_sum
-from ccinfer.backends.base import Circuit, CircuitBackend, Costs
+from ccinfer.backends.base import Circuit, CircuitBackend, Compile, Costs
 from ccinfer.errors import TooLargeError
 from ccinfer.model.graph import Factor, FactorGraph
 from ccinfer.planning.elimination import EliminationTree
@@ -18,7 +18,7 @@ class EnumerationBackend(CircuitBackend):
 
     costs = Costs(count_seconds_per_edge=2e-7)
 
-    def compiler(self, graph: FactorGraph, tree: EliminationTree) -> Callable[[Factor], Circuit]:
+    def compiler(self, graph: FactorGraph, tree: EliminationTree) -> Compile:
         return _FullTable
 
     def predict_size(self, graph: FactorGraph, tree: EliminationTree) -> float:
@@ -43,8 +43,8 @@ class _FullTable(Circuit):
             )
         return _FullTable(self.table.multiply(other.table))
 
-    def condition(self, variable: int, state: int) -> "_FullTable":
-        return _FullTable(self.table.condition({variable: state}))
+    def condition(self, assignment: Mapping[int, int]) -> "_FullTable":
+        return _FullTable(self.table.condition(assignment))
 
     def count(self, log_weights: Mapping[int, Floats]) -> tuple[float, dict[int, Floats]]:
         table = self.table

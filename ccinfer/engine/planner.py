@@ -28,6 +28,7 @@ _SLICING_MOVES_PER_VARIABLE = 300
 _MOST_SLICES = 2**13  # few enough that every one is remembered, so that the presolve ends
 _ONLINE_EDGES = 100_000  # the paper's best
 _HURRIED_ONLINE_EDGES = 3_000
+_ONLINE_SAMPLES = 20  # that a call should have time for, if each factor costs a count
 
 
 class Planner:
@@ -118,7 +119,7 @@ class Planner:
     def _affordable_online(self) -> float:
         """Every sample compiles its own circuits, so they must be far smaller than a shared one."""
         seconds = self._allowance.seconds / len(self._graph.factors)
-        per_edge = self._settings.backend.costs.compile_seconds_per_edge + 1e-6
+        per_edge = _ONLINE_SAMPLES * self._settings.backend.costs.online_seconds_per_edge
         return min(_ONLINE_EDGES, max(_HURRIED_ONLINE_EDGES, seconds / per_edge))
 
     def _online(self, limit: float) -> Stage:

@@ -33,7 +33,7 @@ class Team:
 
     def __init__(self, tree: SampleTree[Any], recipe: Callable[[Budget], SampleTree[Any]]) -> None:
         self._handle = _Handle(tree, recipe)
-        # The shared kernels release the GIL, and PySDD does not.
+        # The shared kernels release the GIL, and online sampling mostly holds it.
         self._prefer = "threads" if isinstance(tree, SharedTree) else "processes"
 
     def draw_apart(

@@ -18,6 +18,7 @@ from ccinfer.planning.products import plan_products
 Domains = Mapping[int, Booleans]
 """The states still allowed, for the variables that have lost some."""
 
+_LOGS = np.array([-np.inf, 0.0])  # of false and true
 _LARGEST_PRODUCT = 16  # times the oracle's limit; a larger product is not even tried
 
 
@@ -80,11 +81,11 @@ class CompiledOracle(Oracle):
     def narrow(self, domains: Domains, variable: int | None) -> Domains | None:
         if variable is not None and variable not in self._variables:
             return domains
-        allowed = {v: log(states) for v, states in domains.items() if v in self._variables}
+        allowed = {v: _LOGS.take(states) for v, states in domains.items() if v in self._variables}
         log_total, marginals = self._circuit.count(allowed)
         if log_total == -math.inf:
             return None
-        return {**domains, **{v: p > 0 for v, p in marginals.items() if not p.all()}}
+        return {**domains, **{v: p > 0 for v, p in marginals.items() if 0 in p.tolist()}}
 
 
 class PropagatingOracle(Oracle):

@@ -24,8 +24,7 @@ from ccinfer.sampling.proposals import Proposal
 from ccinfer.sampling.sampler import Leaves, SampleTree
 from ccinfer.sampling.situation import Situation
 
-_SECONDS_PER_STEP, _SECONDS_PER_EDGE = 3e-4, 1.2e-7
-_SECONDS_PER_COUNTED_EDGE = 2.5e-7
+_SECONDS_PER_STEP = 3e-4
 _CHOICES_REMEMBERED = 500_000
 
 
@@ -80,6 +79,7 @@ class OnlineTree(SampleTree[Sequence[Node]]):
     ) -> None:
         self.output_count = outputs.count
         self._seconds = 0.0  # since the round began
+        self._costs = backend.costs
         self._bytes_per_particle = 1e4 + backend.costs.bytes_per_edge * setting.size_limit
         self._graph, self._size_limit = setting.graph, setting.size_limit
         self._largest_product = max(1, setting.largest_product)
@@ -136,7 +136,7 @@ class OnlineTree(SampleTree[Sequence[Node]]):
 
     def _restrict(self, progress: _Progress, variable: int | None, budget: Budget) -> Node:
         """Assign every variable that has one state left (literal entailment), and go on."""
-        self._seconds += _SECONDS_PER_COUNTED_EDGE * self._oracle.size
+        self._seconds += self._costs.online_seconds_per_edge * self._oracle.size
         domains = self._oracle.narrow(progress.domains, variable)
         if domains is None:
             return self._rejected(progress)
@@ -157,8 +157,7 @@ class OnlineTree(SampleTree[Sequence[Node]]):
                 operands[index] = _Operand(self._compile(factor), *[frozenset(factor.scope)] * 2)
             circuit, variables, frontier = operands[index]
             if fixed := variables & progress.assignment.keys():
-                for variable in sorted(fixed):
-                    circuit = circuit.condition(variable, progress.assignment[variable])
+                circuit = circuit.condition({v: progress.assignment[v] for v in sorted(fixed)})
                 operands[index] = _Operand(circuit, variables - fixed, frontier - fixed)
             return operands[index]
 
@@ -194,7 +193,6 @@ class OnlineTree(SampleTree[Sequence[Node]]):
         self._seconds += _SECONDS_PER_STEP
         if not operand.variables or self._size_limit == math.inf:
             return False
-        self._seconds += _SECONDS_PER_EDGE * operand.circuit.size
         return operand.circuit.size > self._size_limit
 
     def _choose(self, progress: _Progress, operand: _Operand) -> Node:
@@ -213,12 +211,17 @@ class OnlineTree(SampleTree[Sequence[Node]]):
             self._choices[key] = variable
         possible = (situation.marginals[variable] > 0) & progress.domains.get(variable, True)
         proposal = self._proposal(situation, variable) * possible
-        self._seconds += _SECONDS_PER_COUNTED_EDGE * situation.counts * operand.circuit.size
+        self._seconds += situation.counts * self._seconds_to_count(operand)
         if not possible.any():
             return self._rejected(progress)
         return Choice(progress, variable, proposal / proposal.sum())
 
+    def _seconds_to_count(self, operand: _Operand) -> float:
+        for_edges = self._costs.online_seconds_per_edge * operand.circuit.size
+        return for_edges + self._costs.online_seconds_per_variable * len(operand.variables)
+
     def _finish(self, progress: _Progress, operand: _Operand) -> Sample:
+        self._seconds += self._seconds_to_count(operand)
         log_mass, marginals = operand.circuit.count({})
         if log_mass == -math.inf:
             return self._rejected(progress)

@@ -1,14 +1,14 @@
 """Which variable to sample next. A policy is a function of the partial sample alone."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import entr
 
-from ccinfer.arrays import Integers
+from ccinfer.arrays import Floats, Integers
 from ccinfer.backends.base import only
 from ccinfer.model.graph import FactorGraph
 from ccinfer.planning.elimination import EliminationTree
@@ -31,7 +31,12 @@ class Setting(NamedTuple):
 
 def min_entropy(setting: Setting) -> Policy:
     """MinEnt: the variable that the circuit is surest of."""
-    return lambda situation: _least({v: entr(p).sum() for v, p in situation.marginals.items()})
+
+    def choose(situation: Situation) -> int:
+        marginals = situation.marginals
+        return _least(_sum_by_variable(entr(_end_to_end(marginals, marginals)), marginals))
+
+    return choose
 
 
 def frontier_distance(setting: Setting) -> Policy:
@@ -65,13 +70,12 @@ def rb_variance(setting: Setting) -> Policy:
         query = next((variable for variable in setting.queried if variable in marginals), None)
         if query is None:
             return fallback(situation)
-        scores = dict.fromkeys(marginals, 0.0)
+        plain = np.maximum(_end_to_end(marginals, marginals), 1e-300)
+        terms = np.zeros_like(plain)
         for state in np.flatnonzero(marginals[query]).tolist():
             _, given = situation.count({query: only(state, len(marginals[query]))})
-            for variable, marginal in marginals.items():
-                joint = given[variable] * marginals[query][state]
-                scores[variable] += (joint**2 / np.maximum(marginal, 1e-300)).sum()
-        return _least(scores)
+            terms += (_end_to_end(given, marginals) * marginals[query][state]) ** 2 / plain
+        return _least(_sum_by_variable(terms, marginals))
 
     return choose
 
@@ -92,6 +96,16 @@ def cutset(setting: Setting) -> Policy:
         return _least({variable: -math.log1p(score) for variable, score in scores.items()})
 
     return choose
+
+
+def _end_to_end(marginals: Mapping[int, Floats], variables: Iterable[int]) -> Floats:
+    return np.concatenate([marginals[variable] for variable in variables])
+
+
+def _sum_by_variable(terms: Floats, marginals: Mapping[int, Floats]) -> dict[int, float]:
+    """Add up terms that lie end to end, one for each state of each of these variables."""
+    starts = np.cumsum([0, *map(len, marginals.values())])[:-1]
+    return dict(zip(marginals, np.add.reduceat(terms, starts).tolist(), strict=True))
 
 
 def _least(scores: Mapping[int, float]) -> int:

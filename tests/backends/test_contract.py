@@ -7,15 +7,25 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from ccinfer import backends
 from ccinfer.arrays import log
-from ccinfer.backends import BACKENDS
-from ccinfer.backends.base import Blueprint
+from ccinfer.backends.base import Blueprint, CircuitBackend
+from ccinfer.backends.sdd.layered import LayeredCompiler
 from ccinfer.budget import Budget
 from ccinfer.model.conversion import to_network
 from ccinfer.model.graph import Factor, FactorGraph
 from ccinfer.planning.elimination import eliminate
 from tests.models import Truth, markov, random_markov
 
+
+class LayeredBackend(CircuitBackend):
+    """The circuits that the SDD backend keeps for models larger than these tests'."""
+
+    def compiler(self, graph, tree):
+        return LayeredCompiler(graph, tree)
+
+
+BACKENDS = {**backends.BACKENDS, "layered": LayeredBackend}
 SEEDS = range(20)
 
 
@@ -67,9 +77,23 @@ def test_conditioning_fixes_a_variable_and_leaves_the_original_alone(backend, se
     for state in network.states[variable]:
         truth = Truth(model, {network.names[variable]: state})
         assert_counts(
-            circuit.condition(variable, state), {}, truth, network, {*range(6)} - {variable}
+            circuit.condition({variable: state}), {}, truth, network, {*range(6)} - {variable}
         )
     assert_counts(circuit, {}, Truth(model), network, range(6))
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_conditioning_on_several_variables_before_a_product(backend, seed):
+    model, network, rng = case(seed)
+    graph, order = network.graph, rng.permutation(6).tolist()
+    fixed = {v: int(rng.integers(graph.cardinalities[v])) for v in order[seed % 2 :: 2]}
+    compile_factor, halves = backend.compiler(graph, eliminate(graph, order)), []
+    for factors in graph.factors[::2], graph.factors[1::2]:
+        circuit = functools.reduce(lambda a, b: a.multiply(b), map(compile_factor, factors))
+        own = {v: fixed[v] for factor in factors for v in factor.scope if v in fixed}
+        halves.append(circuit.condition(own) if own else circuit)
+    truth = Truth(model, {network.names[v]: state for v, state in fixed.items()})
+    assert_counts(halves[0].multiply(halves[1]), {}, truth, network, {*order} - {*fixed})
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 
 from ccinfer import CollapsedCompilationInference
 from ccinfer.backends.base import Blueprint
-from ccinfer.backends.sdd import SddBackend
 from ccinfer.backends.sdd.shared import FlatSdd
+from ccinfer.backends.sdd.small import PySddCompiler
 from ccinfer.budget import Budget
 from ccinfer.errors import TooLargeError
 from ccinfer.model.conversion import to_network
@@ -52,16 +52,16 @@ def test_a_chain_of_5000_variables(in_worker, options):
 def test_conditioning_at_the_bottom_of_a_deep_vtree():
     """On an ordinary stack this kills the process from a depth of about 170."""
     graph = to_network(markov(*(([k, k + 1], STEP) for k in range(600)))).graph
-    compile_factor = SddBackend().compiler(graph, eliminate(graph, list(range(601))))
+    compile_factor = PySddCompiler(graph, eliminate(graph, list(range(601))))
     circuit = compile_factor(graph.factors[0])
     for factor in graph.factors[1:]:
         circuit = circuit.multiply(compile_factor(factor))
-    assert_allclose(circuit.condition(0, 1).count({})[1][1], STEP[1])
+    assert_allclose(circuit.condition({0: 1}).count({})[1][1], STEP[1])
 
 
 def test_circuits_of_two_compilers_do_not_mix():
     graph = to_network(markov(("AB", STEP))).graph
-    a, b = (SddBackend().compiler(graph, eliminate(graph, [0, 1]))(graph.factors[0]) for _ in "ab")
+    a, b = (PySddCompiler(graph, eliminate(graph, [0, 1]))(graph.factors[0]) for _ in "ab")
     with pytest.raises(ValueError, match="different compilers"):
         a.multiply(b)
 

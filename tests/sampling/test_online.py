@@ -90,7 +90,7 @@ def test_the_friends_estimate_converges():
 def test_with_the_oracle_no_sample_is_rejected(backend, monkeypatch):
     def rejections():
         options = {"policy": "frontier_distance", "proposal": "uniform", "order": "bfs"}
-        _, tree = planned(colouring(), backend=backend, size_limit=3, **options)
+        _, tree = planned(colouring(), backend=BACKENDS[backend](), size_limit=3, **options)
         return sum(leaf.tally.log_mass == -np.inf for leaf in draw_leaves(tree, 40))
 
     assert rejections() == 0

@@ -18,6 +18,7 @@ from ccinfer.model.question import Evidence, Question, pose
 from ccinfer.sampling.estimate import RunningEstimate
 from ccinfer.sampling.policies import POLICIES
 from ccinfer.sampling.sampler import Sampler
+from tests.backends.test_contract import BACKENDS
 from tests.models import Truth, ising_clique, markov
 from tests.sampling.paths import every_path
 
@@ -71,11 +72,18 @@ def assert_unbiased(model, problem, tree, rounds=((1, 1),), memory=1e6):
     list(itertools.product(POLICIES, ORDERS, [*PROPOSALS, SKEWED])),
     ids=str,
 )
-@pytest.mark.parametrize(("backend", "size_limit"), [("sdd", 45), ("table", 9), ("enumeration", 5)])
+@pytest.mark.parametrize(
+    ("backend", "size_limit"), [("sdd", 45), ("layered", 9), ("table", 9), ("enumeration", 5)]
+)
 def test_one_sample_for_every_policy_order_and_proposal(
     policy, order, proposal, backend, size_limit
 ):
-    options = {"policy": policy, "order": order, "proposal": proposal, "backend": backend}
+    options = {
+        "policy": policy,
+        "order": order,
+        "proposal": proposal,
+        "backend": BACKENDS[backend](),
+    }
     assert_unbiased(MODEL, *planned(MODEL, size_limit=size_limit, **options))
 
 

@@ -1,15 +1,28 @@
-"""Sentential decision diagrams, built by PySDD and evaluated in batches by numba."""
+"""Sentential decision diagrams.
 
-from collections.abc import Callable
+| Circuit                          | Built by | Counted by     | Module    |
+|----------------------------------|----------|----------------|-----------|
+| one for all samples, the default | PySDD    | a batch kernel | `shared`  |
+| one for each online sample       | kernels  | a kernel       | `layered` |
+| too small to wait for numba      | PySDD    | PySDD          | `small`   |
+"""
 
-from ccinfer.backends.base import Blueprint, Circuit, CircuitBackend, Costs, SharedCircuit
-from ccinfer.backends.sdd.circuit import SddCompiler
+from ccinfer.backends.base import (
+    Blueprint,
+    CircuitBackend,
+    Compile,
+    Costs,
+    Recompiling,
+    SharedCircuit,
+)
+from ccinfer.backends.sdd.layered import LayeredCompiler
 from ccinfer.backends.sdd.shared import FlatSdd
+from ccinfer.backends.sdd.small import PySddCompiler
 from ccinfer.budget import Budget
-from ccinfer.model.graph import Factor, FactorGraph
+from ccinfer.model.graph import FactorGraph
 from ccinfer.planning.elimination import EliminationTree
 
-_WORTH_FLATTENING = 50_000  # edges; below this, counting with PySDD beats waiting for numba
+_SMALL_IF_BUILT_ONCE, _SMALL_IF_REBUILT = 50_000, 10_000  # edges
 
 
 class SddBackend(CircuitBackend):
@@ -21,14 +34,16 @@ class SddBackend(CircuitBackend):
         compile_seconds_per_edge=1.6e-6,
         count_seconds_per_edge=4.5e-10,
         bytes_per_edge=300.0,
+        online_seconds_per_edge=2.5e-8,
     )
 
-    def compiler(self, graph: FactorGraph, tree: EliminationTree) -> Callable[[Factor], Circuit]:
-        return SddCompiler(graph, tree)
+    def compiler(self, graph: FactorGraph, tree: EliminationTree) -> Compile:
+        is_small = self.predict_size(graph, tree) < _SMALL_IF_REBUILT
+        return (PySddCompiler if is_small else LayeredCompiler)(graph, tree)
 
     def share(self, blueprint: Blueprint, budget: Budget) -> SharedCircuit:
         joints = sum(blueprint.graph.cells(scope) for scope in blueprint.scopes if len(scope) > 1)
         size = self.predict_size(blueprint.graph, blueprint.tree)
-        if not blueprint.given and size * (1 + joints) < _WORTH_FLATTENING:
-            return super().share(blueprint, budget)
+        if not blueprint.given and size * (1 + joints) < _SMALL_IF_BUILT_ONCE:
+            return Recompiling(self, PySddCompiler, blueprint)
         return FlatSdd(blueprint, budget)

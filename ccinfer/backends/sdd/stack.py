@@ -12,7 +12,7 @@ Result = TypeVar("Result")
 _MIB = 2**20
 _BYTES_PER_APPLY = 56_000  # one level of the vtree in a conjunction: 48 KiB of arrays, and frames
 _BYTES_PER_WALK = 512  # one level in any other recursion
-MAX_APPLY_DEPTH = 18_000  # a stack of about 1 GiB, of which only the pages touched take memory
+_MAX_APPLY_DEPTH = 18_000  # a stack of about 1 GiB, of which only the pages touched take memory
 
 _stack_size_lock = threading.Lock()  # the size of new stacks is a setting of the whole process
 
@@ -21,7 +21,7 @@ class DeepStack:
     """Runs calls, one at a time, on a stack that fits a vtree of the given depth."""
 
     def __init__(self, depth: int) -> None:
-        size = min(depth, MAX_APPLY_DEPTH) * _BYTES_PER_APPLY + depth * _BYTES_PER_WALK
+        size = min(depth, _MAX_APPLY_DEPTH) * _BYTES_PER_APPLY + depth * _BYTES_PER_WALK
         self._executor = ThreadPoolExecutor(1, thread_name_prefix="ccinfer-sdd")
         with _stack_size_lock:
             usual = threading.stack_size((size // _MIB + 8) * _MIB)

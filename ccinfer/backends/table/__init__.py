@@ -1,13 +1,13 @@
 """Dense tables: variable elimination, with the posteriors from a backward pass."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ccinfer.arrays import Floats
-from ccinfer.backends.base import Blueprint, Circuit, CircuitBackend, Costs, SharedCircuit
+from ccinfer.backends.base import Blueprint, Circuit, CircuitBackend, Compile, Costs, SharedCircuit
 from ccinfer.backends.table.arithmetic import Logarithmic
 from ccinfer.backends.table.program import TOO_LARGE, TableProgram
 from ccinfer.budget import Budget
@@ -19,9 +19,14 @@ from ccinfer.planning.elimination import EliminationTree, eliminate
 class TableBackend(CircuitBackend):
     """The fastest backend for one exact answer, unless the model is full of zeros."""
 
-    costs = Costs(count_seconds_per_edge=3e-9, bytes_per_edge=16.0)
+    costs = Costs(
+        count_seconds_per_edge=3e-9,
+        bytes_per_edge=16.0,
+        online_seconds_per_edge=1e-8,
+        online_seconds_per_variable=3e-4,
+    )
 
-    def compiler(self, graph: FactorGraph, tree: EliminationTree) -> Callable[[Factor], Circuit]:
+    def compiler(self, graph: FactorGraph, tree: EliminationTree) -> Compile:
         return lambda factor: _Tables(graph, tree, (factor,))
 
     def share(self, blueprint: Blueprint, budget: Budget) -> SharedCircuit:
@@ -52,8 +57,8 @@ class _Tables(Circuit):
     def multiply(self, other: "_Tables") -> "_Tables":
         return _Tables(self.whole_graph, self.whole_tree, self.factors + other.factors)
 
-    def condition(self, variable: int, state: int) -> "_Tables":
-        factors = tuple(factor.condition({variable: state}) for factor in self.factors)
+    def condition(self, assignment: Mapping[int, int]) -> "_Tables":
+        factors = tuple(factor.condition(assignment) for factor in self.factors)
         return _Tables(self.whole_graph, self.whole_tree, factors)
 
     def count(self, log_weights: Mapping[int, Floats]) -> tuple[float, dict[int, Floats]]:

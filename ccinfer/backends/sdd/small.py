@@ -1,8 +1,8 @@
-"""SDDs that are multiplied, conditioned and counted one step at a time."""
+"""SDDs that PySDD multiplies, conditions and counts by itself, with no kernel to wait for."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 from pysdd.sdd import SddNode
@@ -11,13 +11,12 @@ from ccinfer.arrays import Booleans, Floats, exp_positive
 from ccinfer.backends.base import Circuit
 from ccinfer.backends.sdd.encoding import encode
 from ccinfer.backends.sdd.formulas import Formulas, Numbering
-from ccinfer.backends.sdd.stack import MAX_APPLY_DEPTH, DeepStack
-from ccinfer.errors import TooLargeError
+from ccinfer.backends.sdd.stack import DeepStack
 from ccinfer.model.graph import Factor, FactorGraph
 from ccinfer.planning.elimination import EliminationTree
 
 
-class SddCompiler:
+class PySddCompiler:
     """Turns the factors of one graph into SDDs of one manager."""
 
     def __init__(self, graph: FactorGraph, tree: EliminationTree) -> None:
@@ -25,11 +24,6 @@ class SddCompiler:
         self._trackers = {v: encode(graph.ones((v,)), tracked=True) for v in tree.order}
         factors = [*self._trackers.values(), *self._encoded.values()]
         self._numbering = numbering = Numbering(graph, tree, factors)
-        if numbering.vtree.depth > MAX_APPLY_DEPTH:
-            raise TooLargeError(
-                f"This order makes the vtree {numbering.vtree.depth:,} levels deep, and PySDD can "
-                f"condition at most {MAX_APPLY_DEPTH:,}. Use policy='cutset' or backend='table'."
-            )
         self._log_weights = np.zeros(numbering.count + 1)  # of the positive literals, by number
         for encoded, parameters in numbering.parameters.items():
             self._log_weights[parameters.start : parameters.stop] = encoded.log_weights[:, 0]
@@ -37,22 +31,22 @@ class SddCompiler:
         self.stack = DeepStack(numbering.vtree.depth)
         self.formulas = self.stack.run(Formulas, numbering)
 
-    def __call__(self, factor: Factor) -> "SddCircuit":
+    def __call__(self, factor: Factor) -> "PySddCircuit":
         return self.stack.run(self._compile, factor)
 
-    def _compile(self, factor: Factor) -> "SddCircuit":
+    def _compile(self, factor: Factor) -> "PySddCircuit":
         node, used = self.formulas.manager.true(), np.zeros(len(self._log_weights), dtype=bool)
         for encoded in (self._encoded[factor], *(self._trackers[v] for v in factor.scope)):
             node &= self.formulas.factor(encoded)
             used[self._numbering.parameters[encoded]] = True
         for variable in factor.scope:
             used[self._numbering.bits[variable]] = True
-        return SddCircuit(
+        return PySddCircuit(
             self, node, frozenset(factor.scope), used, self._encoded[factor].log_scale
         )
 
     def count(
-        self, circuit: "SddCircuit", log_weights: Mapping[int, Floats]
+        self, circuit: "PySddCircuit", log_weights: Mapping[int, Floats]
     ) -> tuple[float, dict[int, Floats]]:
         """Count with PySDD itself: for a single set of weights, flattening would cost more."""
         if circuit.node.is_false():
@@ -79,8 +73,8 @@ class SddCompiler:
 
 
 @dataclass(frozen=True, eq=False)
-class SddCircuit(Circuit):
-    compiler: SddCompiler
+class PySddCircuit(Circuit):
+    compiler: PySddCompiler
     node: SddNode
     variables: frozenset[int]
     used: Booleans
@@ -91,10 +85,10 @@ class SddCircuit(Circuit):
     def size(self) -> int:
         return int(self.compiler.stack.run(self.node.size))
 
-    def multiply(self, other: "SddCircuit") -> "SddCircuit":
+    def multiply(self, other: "PySddCircuit") -> "PySddCircuit":
         if other.compiler is not self.compiler:  # PySDD would give a wrong answer in silence
             raise ValueError("Circuits from different compilers cannot be multiplied.")
-        return SddCircuit(
+        return PySddCircuit(
             self.compiler,
             self.compiler.stack.run(self.compiler.formulas.conjoin, self.node, other.node),
             self.variables | other.variables,
@@ -102,13 +96,16 @@ class SddCircuit(Circuit):
             self.log_scale + other.log_scale,
         )
 
-    def condition(self, variable: int, state: int) -> "SddCircuit":
+    def condition(self, assignment: Mapping[int, int]) -> "PySddCircuit":
         # A conjunction stops at the variable's level, where PySDD's `condition` walks everything.
         formulas = self.compiler.formulas
-        node = self.compiler.stack.run(
-            lambda: formulas.conjoin(self.node, formulas.state(variable, state))
-        )
-        return replace(self, node=node, variables=self.variables - {variable})
+
+        def conjoin() -> SddNode:
+            states = (formulas.state(*item) for item in assignment.items())
+            return formulas.conjoin(self.node, reduce(formulas.conjoin, states))
+
+        node = self.compiler.stack.run(conjoin)
+        return replace(self, node=node, variables=self.variables.difference(assignment))
 
     def count(self, log_weights: Mapping[int, Floats]) -> tuple[float, dict[int, Floats]]:
         return self.compiler.stack.run(self.compiler.count, self, log_weights)

@@ -1,0 +1,111 @@
+"""Layers of nodes, and the product of two circuits made of them."""
+
+from collections.abc import Container, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ccinfer.arrays import Floats, Integers
+from ccinfer.backends.sdd.layered import kernels
+from ccinfer.backends.sdd.layered.places import BOTTOM, Place
+
+
+class Layer:
+    """All nodes of a circuit at one place. It never changes, so circuits share their lower layers.
+
+    A node has an edge for each state of the place's variable, or a single edge at a split. An
+    edge has a weight, and a link to one node in each of the layers `below`.
+    """
+
+    __slots__ = ("below", "links", "log_weights", "place", "size")
+
+    def __init__(
+        self, place: Place, log_weights: Floats, links: Integers, below: Sequence["Layer"]
+    ) -> None:
+        self.place, self.log_weights, self.links, self.below = place, log_weights, links, below
+        self.size: int = log_weights.size + sum([layer.size for layer in below])
+
+    def seen_from(self, place: Place) -> tuple[Floats, Integers, Sequence["Layer"]]:
+        """Return the edges at `place`. Above its own place, each node just leads down to itself."""
+        if place is self.place:
+            return self.log_weights, self.links, self.below
+        count, branch = len(self.links), int(self.place.start >= place.middle)
+        below = [END] * (2 if place.variable is None else 1)
+        links = np.zeros((count, 1, len(below)), np.int32)
+        below[branch], links[:, 0, branch] = self, np.arange(count)
+        return np.zeros((count, 1)), links, below
+
+
+END = Layer(BOTTOM, np.zeros((1, 0)), np.zeros((1, 0, 0), np.int32), ())
+"""One node, which is true."""
+
+
+class Functions(NamedTuple):
+    """Some functions, each of which is a node of `layer` times a scale."""
+
+    layer: Layer
+    nodes: Integers
+    log_scales: Floats
+
+
+class Draft(NamedTuple):
+    """A layer whose nodes are not merged yet, and whose edges link to functions."""
+
+    place: Place
+    log_weights: Floats
+    links: Integers
+
+
+def reduce(draft: Draft, below: Sequence[Functions]) -> Functions:
+    """Use up a draft to make a layer of distinct nodes, given the functions in each branch."""
+    place, log_weights, links = draft
+    for branch, (_, nodes, log_scales) in enumerate(below):
+        kernels.relink(log_weights, links, branch, nodes, log_scales)
+    log_weights, links, nodes, log_scales = kernels.merge(log_weights, links)
+    layer = Layer(place, log_weights, links, [functions.layer for functions in below])
+    return Functions(layer, nodes, log_scales)
+
+
+def multiply(left: Layer, right: Layer, fixed: Container[int] = ()) -> Functions:
+    """Multiply two roots, and leave out the `fixed` variables, which must have one state left.
+
+    The way down finds the pairs of nodes that occur together. It ends at a layer that only one
+    operand reaches and that is still needed whole. The way up merges the equal products.
+    """
+    steps: list[Functions | Draft] = []
+    waiting: list[tuple[Layer, Layer, Integers]] = [(left, right, np.zeros((1, 2), np.int32))]
+    while waiting:
+        left, right, pairs = waiting.pop()
+        side, whole = (1, right) if left is END else (0, left)
+        if (left is END or right is END) and len(pairs) in (0, len(whole.links)):
+            steps.append(Functions(whole, pairs[:, side].copy(), np.zeros(len(pairs))))
+            continue
+        place = left.place.meet(right.place)
+        left_weights, left_links, left_below = left.seen_from(place)
+        right_weights, right_links, right_below = right.seen_from(place)
+        log_weights = kernels.add_weights(pairs, left_weights, right_weights)
+        links = np.empty((*log_weights.shape, len(left_below)), np.int32)
+        for branch, operands in enumerate(zip(left_below, right_below, strict=True)):
+            reached = kernels.follow(pairs, left_links, right_links, branch, log_weights, links)
+            waiting.append((*operands, reached))
+        steps.append(Draft(place, log_weights, links))
+
+    results: list[Functions] = []
+    for step in reversed(steps):
+        if isinstance(step, Draft):
+            below = slice(-step.links.shape[2], None)
+            results[below] = [_bypass(reduce(step, results[below]), fixed)]
+        else:
+            results.append(step)
+    return results[0]
+
+
+def _bypass(functions: Functions, fixed: Container[int]) -> Functions:
+    """Skip a layer that decides nothing: that of a fixed variable, or a split with one side."""
+    layer, variable = functions.layer, functions.layer.place.variable
+    is_idle = END in layer.below if variable is None else variable in fixed
+    if not is_idle or not len(layer.links):
+        return functions
+    branch = -1 if layer.below[0] is END else 0
+    targets = layer.links[:, :, branch].max(axis=1)  # the one edge that has a weight
+    return Functions(layer.below[branch], targets[functions.nodes], functions.log_scales)

@@ -1,0 +1,56 @@
+"""The vtree of a layered SDD: the elimination tree, with every fork made of two-way splits."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ccinfer.planning.elimination import EliminationTree
+
+
+@dataclass(eq=False, repr=False, slots=True)
+class Place:
+    """A variable with one branch below it, or a split with two.
+
+    The variables at and below it have the ranks from `start` up to `stop`, and those from
+    `middle` on lie in the second branch.
+    """
+
+    variable: int | None
+    start: int
+    middle: int
+    stop: int
+    parent: "Place | None" = None
+
+    def covers(self, other: "Place") -> bool:
+        return other is BOTTOM or (self.start <= other.start and other.stop <= self.stop)
+
+    def meet(self, other: "Place") -> "Place":
+        """Return the lowest place that covers both."""
+        place = other if other.covers(self) else self
+        while not place.covers(other) and place.parent:
+            place = place.parent
+        return place
+
+
+BOTTOM = Place(None, 0, 0, 0)
+"""Below every variable."""
+
+
+def lay_out(tree: EliminationTree) -> dict[int, Place]:
+    places: dict[int, Place] = {}
+    for rank, variable in enumerate(tree.depth_first()):
+        place = places[variable] = Place(variable, rank, rank + 1, rank + 1)
+        if children := [places[child] for child in tree.children[variable]]:
+            below = _join(children)
+            below.parent, place.start = place, below.start
+    if roots := [places[root] for root in tree.children[None]]:
+        _join(roots)
+    return places
+
+
+def _join(siblings: Sequence[Place]) -> Place:
+    if len(siblings) == 1:
+        return siblings[0]
+    siblings, half = sorted(siblings, key=lambda place: place.start), len(siblings) // 2
+    first, second = _join(siblings[:half]), _join(siblings[half:])
+    first.parent = second.parent = split = Place(None, first.start, second.start, second.stop)
+    return split
