@@ -1,4 +1,4 @@
-"""Make Ctrl-C arrive at a safe moment, and as a KeyboardInterrupt."""
+"""Make an interruption arrive at a safe moment, and as what it is."""
 
 import signal
 import sys
@@ -9,14 +9,14 @@ from contextlib import contextmanager
 
 @contextmanager
 def uninterrupted() -> Iterator[None]:
-    """Hold it back for the few milliseconds in which stored state is inconsistent."""
+    """Hold it back for the few milliseconds in which a finished round is being stored."""
     usual = signal.getsignal(signal.SIGINT)
     if threading.current_thread() is not threading.main_thread() or not callable(usual):
         yield  # no KeyboardInterrupt can arrive here
         return
     arrived = []
-    signal.signal(signal.SIGINT, lambda *arguments: arrived.append(arguments))
     try:
+        signal.signal(signal.SIGINT, lambda *arguments: arrived.append(arguments))
         yield
     finally:
         signal.signal(signal.SIGINT, usual)
@@ -26,14 +26,18 @@ def uninterrupted() -> Iterator[None]:
 
 @contextmanager
 def unwrapping_interrupts() -> Iterator[None]:
-    """Raise Ctrl-C as itself: numba and zipfile can bury it under an error of their own."""
+    """Raise Ctrl-C or a timer's exception as itself, where numba or zipfile has buried it."""
     earlier = sys.exception()  # the caller may be handling an interrupt already
     try:
         yield
     except Exception as error:
+        chain: list[BaseException] = []
         cause: BaseException | None = error
-        while cause is not None and not isinstance(cause, KeyboardInterrupt):
+        while cause is not None and cause is not earlier and cause not in chain:
+            chain.append(cause)
             cause = cause.__cause__ or cause.__context__
-        if cause is None or cause is earlier:
+        interrupts: list[BaseException] = [e for e in chain if isinstance(e, KeyboardInterrupt)]
+        buried = interrupts or [e for e in chain if not isinstance(e, SystemError)]
+        if not buried or buried[0] is error:
             raise
-        raise KeyboardInterrupt from None
+        raise buried[0] from None

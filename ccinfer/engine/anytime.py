@@ -2,7 +2,6 @@
 
 import math
 import time
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -45,8 +44,8 @@ class Call:
         return int(effective_n_jobs(self.limits.n_jobs))
 
 
-class Anytime(ABC):
-    """Subclasses say what they keep from each round."""
+class Anytime:
+    """Subclasses extend `take`, to keep what they need from each round."""
 
     def __init__(self, problem: Problem, settings: Settings, rng: np.random.Generator) -> None:
         self.problem, self.settings, self.rng = problem, settings, rng
@@ -58,8 +57,13 @@ class Anytime(ABC):
         """In forecast seconds, which unlike real ones are the same on every run."""
         self.planned_seconds = self.planned_samples = self.elapsed = 0.0
 
-    @abstractmethod
-    def observe(self, stage: Stage, finished: Round, call: Call) -> None: ...
+    def take(self, stage: Stage, finished: Round, call: Call) -> None:
+        stage.add(finished)
+        samples = 0 if stage.plan.is_presolve else finished.samples  # slices are not samples
+        self.sample_count += samples
+        self.work += finished.seconds / (call.jobs if samples else 1)
+        if finished.is_exact:
+            self.stages = [stage]
 
     @property
     def margin(self) -> float:
@@ -160,7 +164,7 @@ class Anytime(ABC):
         self.stages = [rivals.most_accurate(self.stages)] if self.has_answer else []
         try:
             for stage in planner.stages():
-                if isinstance(stage.plan, CutsetPlan) and stage.plan.is_presolve:
+                if stage.plan.is_presolve:
                     unhurried = Budget(budget.memory)
                     self._presolve(stage, unhurried if planner.is_narrow else budget, call)
                 elif all(stage.plan != other.plan for other in self.stages):
@@ -177,14 +181,10 @@ class Anytime(ABC):
         self.work += allowance.spent
 
     def _presolve(self, stage: Stage, budget: Budget, call: Call) -> None:
-        """Slices of the model are not samples, so they are neither counted nor limited."""
-
-        def observe(_: Stage, finished: Round) -> None:
-            self._observe(call, stage, finished._replace(samples=0))
-
+        take = partial(self.take, stage, call=call)
         with suppress(OutOfTimeError):
             while not stage.estimate.exact:
-                stage.advance(Effort(math.inf), self.rng, budget, observe)
+                stage.advance(Effort(math.inf), self.rng, budget, take)
         call.report(1.0 if self.is_exact else self._fraction_done(call))
 
     def _pilot(self, stage: Stage, call: Call, allowance: Allowance) -> None:
@@ -220,12 +220,5 @@ class Anytime(ABC):
         return call.budget if self.sample_count else Budget(call.budget.memory)
 
     def _advance(self, stage: Stage, effort: Effort, call: Call, budget: Budget) -> None:
-        stage.advance(effort, self.rng, budget, partial(self._observe, call))
+        stage.advance(effort, self.rng, budget, partial(self.take, stage, call=call))
         call.report(1.0 if self.is_exact else self._fraction_done(call))
-
-    def _observe(self, call: Call, stage: Stage, finished: Round) -> None:
-        self.sample_count += finished.samples
-        self.work += finished.seconds / (call.jobs if finished.samples else 1)
-        if finished.is_exact:
-            self.stages = [stage]
-        self.observe(stage, finished, call)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 from ccinfer.backends.base import Blueprint, SharedCircuit
 from ccinfer.budget import Budget
@@ -17,7 +18,7 @@ from ccinfer.sampling.determinism import make_oracle
 from ccinfer.sampling.lookahead import Lookahead
 from ccinfer.sampling.mixture import LookaheadMixture
 from ccinfer.sampling.online import OnlineTree
-from ccinfer.sampling.policies import POLICIES, Setting
+from ccinfer.sampling.policies import POLICIES, Context
 from ccinfer.sampling.shared import SharedTree
 
 _BOLD_SHARE = 0.6
@@ -87,17 +88,18 @@ class OnlinePlan:
     size_limit: float
     largest_product: float
     """Two circuits whose product could have more edges than this are not multiplied yet."""
+    is_presolve: ClassVar[bool] = False
 
     def build(self, problem: Problem, settings: Settings, budget: Budget) -> OnlineTree:
         graph, tree = problem.graph, eliminate(problem.graph, self.order)
-        setting = Setting(graph, tree, problem.centre, self.size_limit, self.largest_product)
+        context = Context(graph, tree, problem.centre, self.size_limit, self.largest_product)
         if callable(settings.policy):
             policy = named_policy(problem, settings.policy)
         else:
-            policy = POLICIES[settings.policy](setting)
+            policy = POLICIES[settings.policy](context)
         oracle_limit = max(self.size_limit, _SMALLEST_ORACLE) if self.size_limit < math.inf else 0
         return OnlineTree(
-            setting,
+            context,
             (by_buckets if settings.order == "elimination" else one_by_one)(graph, tree),
             problem.outputs,
             backend=settings.backend,

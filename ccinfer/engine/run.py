@@ -16,6 +16,8 @@ from ccinfer.engine.stage import Stage
 from ccinfer.model.question import Problem
 from ccinfer.sampling.estimate import Round, Summary, Tally
 
+History = list[dict[str, Any]]
+
 _LONGEST_HISTORY = 500
 _FOLLOWED_VARIABLES = 8  # the history holds the marginals of a focus up to this size
 _FEWEST_ROUNDS_TO_STOP = 8
@@ -24,7 +26,7 @@ _FEWEST_ROUNDS_TO_STOP = 8
 class Run(Anytime):
     def __init__(self, problem: Problem, settings: Settings, rng: np.random.Generator) -> None:
         super().__init__(problem, settings, rng)
-        self.history: list[dict[str, Any]] = []
+        self.history: History = []
 
     @classmethod
     def solved(
@@ -73,7 +75,8 @@ class Run(Anytime):
         upper = constant + min(stage.log_upper_bound for stage in self.stages)
         return min(lower, estimate), max(upper, estimate)
 
-    def observe(self, stage: Stage, finished: Round, call: Call) -> None:
+    def take(self, stage: Stage, finished: Round, call: Call) -> None:
+        super().take(stage, finished, call)
         if self.has_answer and stage in self.stages:
             self._record(self.elapsed + time.monotonic() - call.started)
 

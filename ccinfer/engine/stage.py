@@ -49,7 +49,8 @@ class Stage:
         self._tree = tree
         self._team: Team | None = None
         self._memory = min(max(_SHARE_OF_MEMORY * settings.memory, _LEAST_MEMORY), _MOST_MEMORY)
-        self.sampler = Sampler(problem.outputs.count, self._memory)
+        self._blank_sampler = partial(Sampler, problem.outputs.count, self._memory)
+        self.sampler = self._blank_sampler()
         self.estimate = RunningEstimate()
 
     def tree(self, budget: Budget) -> SampleTree[Any]:
@@ -62,9 +63,9 @@ class Stage:
         effort: Effort,
         rng: np.random.Generator,
         budget: Budget,
-        observe: Callable[["Stage", Round], None],
+        take: Callable[[Round], None],
     ) -> None:
-        """Draw one round, or some for each job. Each is recorded whole or not at all."""
+        """Draw one round, or some for each job, and hand each to `take`, which must `add` it."""
         tree, jobs = self.tree(budget), int(min(effort.jobs, effort.samples))
         if jobs > 1 and self._team is None:
             self._team = Team(tree, self._recipe)
@@ -78,7 +79,7 @@ class Stage:
             seeds = rng.integers(2**63, size=rounds).tolist()
             for finished in self._team.draw_apart(jobs, shape, seeds, budget):
                 with uninterrupted():
-                    self._add(finished, observe)
+                    take(finished)
             return
 
         # Where the visited leaves matter there is one walk, so that none is drawn twice.
@@ -88,15 +89,19 @@ class Stage:
         shape = self._shape(tree, seconds, effort.samples, self._memory)
         drawn = self.sampler.draw(tree, shape, rng, budget, evaluate)
         with uninterrupted():
-            self.sampler.note(drawn)
-            self._add(drawn.round, observe)
+            # Any other exception, a timer's for example, could leave the trie at odds with its
+            # exact sum. So a blank sampler stands in meanwhile: forgetting leaves only costs time.
+            sampler, self.sampler = self.sampler, self._blank_sampler()
+            sampler.note(drawn)
+            take(drawn.round)
+            if not drawn.round.is_exact:
+                self.sampler = sampler
 
-    def _add(self, finished: Round, observe: Callable[["Stage", Round], None]) -> None:
-        self.estimate.add(finished)
+    def add(self, finished: Round) -> None:
         self.seconds += finished.seconds
-        observe(self, finished)
+        self.estimate.add(finished)
         if finished.is_exact:
-            self._tree, self._team, self.sampler = None, None, Sampler(0, 0)
+            self._tree, self._team = None, None
 
     def _shape(
         self, tree: SampleTree[Any], seconds: float, most: float, memory: float

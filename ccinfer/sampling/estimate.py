@@ -147,6 +147,7 @@ class RunningEstimate:
         self._summary: Summary | None = None
 
     def add(self, drawn: Round) -> None:
+        """Each step leaves a valid estimate, in case an exception comes between two."""
         self._summary = None
         self.count += drawn.samples
         self.rejected += drawn.samples - int(np.isfinite(drawn.log_weights).sum())
@@ -202,11 +203,9 @@ def _moments(log_weights: Floats) -> tuple[float, float]:
 
 
 def _kish(log_sum_of_weights: float, log_sum_of_squares: float) -> float:
-    return (
-        math.exp(2 * log_sum_of_weights - log_sum_of_squares)
-        if log_sum_of_weights > -math.inf
-        else 0.0
-    )
+    if log_sum_of_weights == -math.inf:
+        return 0.0
+    return math.exp(2 * log_sum_of_weights - log_sum_of_squares)
 
 
 def _log_total(batches: Sequence[Batch]) -> tuple[float, float]:
@@ -232,15 +231,13 @@ def _summarize(batches: Sequence[Batch], log_total: float, log_total_error: floa
         )
     variances = (shares**2 / (1 - shares)) @ (table - posteriors) ** 2
     log_guessed, log_squares = log_sum(np.array([batch[4:] for batch in batches]), axis=0)
-    unseen = (
-        math.exp(log_squares - log_guessed - log_sum(log_masses)) if log_guessed > -np.inf else 0
-    )
+    log_unseen = log_squares - log_guessed if log_guessed > -np.inf else -np.inf
     return Summary(
         posteriors,
         np.sqrt(variances),
         1 / (shares**2).sum() - 1,
         log_total,
         log_total_error,
-        unseen,
+        math.exp(log_unseen - log_sum(log_masses)),
         _kish(log_guessed, log_squares),
     )

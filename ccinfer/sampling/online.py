@@ -19,7 +19,7 @@ from ccinfer.model.outputs import Outputs
 from ccinfer.planning.schedule import Schedule
 from ccinfer.sampling.determinism import Domains, Oracle
 from ccinfer.sampling.estimate import Tally
-from ccinfer.sampling.policies import Policy, Setting
+from ccinfer.sampling.policies import Context, Policy
 from ccinfer.sampling.proposals import Proposal
 from ccinfer.sampling.sampler import Leaves, SampleTree
 from ccinfer.sampling.situation import Situation
@@ -68,7 +68,7 @@ Node = Choice | Sample
 class OnlineTree(SampleTree[Sequence[Node]]):
     def __init__(
         self,
-        setting: Setting,
+        context: Context,
         schedule: Schedule,
         outputs: Outputs,
         *,
@@ -80,13 +80,13 @@ class OnlineTree(SampleTree[Sequence[Node]]):
         self.output_count = outputs.count
         self._seconds = 0.0  # since the round began
         self._costs = backend.costs
-        self._bytes_per_particle = 1e4 + backend.costs.bytes_per_edge * setting.size_limit
-        self._graph, self._size_limit = setting.graph, setting.size_limit
-        self._largest_product = max(1, setting.largest_product)
+        self._bytes_per_particle = 1e4 + backend.costs.bytes_per_edge * context.size_limit
+        self._graph, self._size_limit = context.graph, context.size_limit
+        self._largest_product = max(1, context.largest_product)
         self._schedule, self._outputs = schedule, outputs
         self._policy, self._proposal, self._oracle = policy, proposal, oracle
-        self._compile = cache(backend.compiler(setting.graph, setting.tree))
-        self._width = max(setting.graph.cardinalities.values(), default=1)
+        self._compile = cache(backend.compiler(context.graph, context.tree))
+        self._width = max(context.graph.cardinalities.values(), default=1)
         self._root: Node | None = None
         # Asking once for each node keeps the tree intact even if a user's policy is random.
         self._choices: dict[int, int] = {}
@@ -182,12 +182,11 @@ class OnlineTree(SampleTree[Sequence[Node]]):
 
     def _could_blow_up(self, pair: Sequence[_Operand]) -> bool:
         """Decide before multiplying, since a failed allocation would end the process."""
-        if (
-            len(pair) < 2
-            or self._graph.cells(pair[0].frontier | pair[1].frontier) <= self._largest_product
-        ):
+        if len(pair) < 2:
             return False
-        return pair[0].circuit.size * pair[1].circuit.size > self._largest_product
+        (left, right), largest = pair, self._largest_product
+        is_wide = self._graph.cells(left.frontier | right.frontier) > largest
+        return is_wide and left.circuit.size * right.circuit.size > largest
 
     def _is_too_large(self, operand: _Operand) -> bool:
         self._seconds += _SECONDS_PER_STEP

@@ -19,7 +19,7 @@ Policy = Callable[[Situation], int]
 _TIE = 1e-9  # a count's last digits depend on the order of its sums, and a choice must not
 
 
-class Setting(NamedTuple):
+class Context(NamedTuple):
     """What stays the same for every choice of a run."""
 
     graph: FactorGraph
@@ -29,7 +29,7 @@ class Setting(NamedTuple):
     largest_product: float = math.inf
 
 
-def min_entropy(setting: Setting) -> Policy:
+def min_entropy(context: Context) -> Policy:
     """MinEnt: the variable that the circuit is surest of."""
 
     def choose(situation: Situation) -> int:
@@ -39,9 +39,9 @@ def min_entropy(setting: Setting) -> Policy:
     return choose
 
 
-def frontier_distance(setting: Setting) -> Policy:
+def frontier_distance(context: Context) -> Policy:
     """FD: the variable whose farthest frontier variable is nearest."""
-    graph = setting.graph
+    graph = context.graph
     column = {variable: index for index, variable in enumerate(graph.cardinalities)}
 
     @lru_cache(maxsize=1024)
@@ -58,16 +58,16 @@ def frontier_distance(setting: Setting) -> Policy:
     return choose
 
 
-def rb_variance(setting: Setting) -> Policy:
+def rb_variance(context: Context) -> Policy:
     """RBVar: the variable that says least about the query, by the sum of P(q | x)^2 P(x).
 
     Until the circuit mentions a query variable every choice scores the same, and MinEnt decides.
     """
-    fallback = min_entropy(setting)
+    fallback = min_entropy(context)
 
     def choose(situation: Situation) -> int:
         marginals = situation.marginals
-        query = next((variable for variable in setting.queried if variable in marginals), None)
+        query = next((variable for variable in context.queried if variable in marginals), None)
         if query is None:
             return fallback(situation)
         plain = np.maximum(_end_to_end(marginals, marginals), 1e-300)
@@ -80,9 +80,9 @@ def rb_variance(setting: Setting) -> Policy:
     return choose
 
 
-def cutset(setting: Setting) -> Policy:
+def cutset(context: Context) -> Policy:
     """Take the variable that lies in the most oversized clusters ahead."""
-    graph, tree = setting.graph, setting.tree
+    graph, tree = context.graph, context.tree
 
     def choose(situation: Situation) -> int:
         scores = dict.fromkeys(situation.candidates, 0.0)
@@ -113,7 +113,7 @@ def _least(scores: Mapping[int, float]) -> int:
     return min(variable for variable, score in scores.items() if score <= lowest + _TIE)
 
 
-POLICIES: dict[str, Callable[[Setting], Policy]] = {
+POLICIES: dict[str, Callable[[Context], Policy]] = {
     "frontier_distance": frontier_distance,
     "min_entropy": min_entropy,
     "rb_variance": rb_variance,

@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from ccinfer.interrupts import unwrapping_interrupts
+
 FORMAT, VERSION = "ccinfer estimate", 1
 MAX_UNPACKED_BYTES = 2**34
 
@@ -18,6 +20,7 @@ _TYPES = {"f": "<f8", "i": "<i4"}
 _MOST_COMPRESSION = 200  # we store members as they are, but a user may have zipped them again
 
 
+@unwrapping_interrupts()
 def write_archive(path: Path, content: dict[str, Any]) -> None:
     """Either the whole new file replaces `path`, or `path` is left as it was."""
     arrays: list[Any] = []

@@ -50,12 +50,13 @@ class Draws(Run):
         self._visited: dict[Stage, _Reservoir] = defaultdict(_Reservoir)
         self._drawn: dict[Stage, _Reservoir] = defaultdict(_Reservoir)
 
-    def observe(self, stage: Stage, finished: Round, call: Call) -> None:
+    def take(self, stage: Stage, finished: Round, call: Call) -> None:
         """Mirror the estimate: each round is the leaves visited before it, and its own."""
+        super().take(stage, finished, call)
         if finished.is_exact:
             self._drawn.pop(stage, None)
         drawn, visited = self._drawn[stage], self._visited[stage]
-        log_share = 0.0 if finished.is_exact else np.log(max(finished.samples, 1))
+        log_share = 0.0 if finished.is_exact else np.log(finished.samples)
         drawn.offer(visited.rows, visited.log_mass + log_share, self.rng)
         self._offer(drawn, finished.paths, finished.log_weights + log_share)
         log_masses = finished.log_weights - finished.log_boosts

@@ -23,6 +23,7 @@ from ccinfer.engine.plans import CutsetPlan
 from ccinfer.engine.settings import Limits, Settings
 from ccinfer.engine.stage import Stage
 from ccinfer.errors import TooLargeError
+from ccinfer.interrupts import unwrapping_interrupts
 from ccinfer.model.graph import Factor, FactorGraph
 from ccinfer.model.question import Evidence, Problem, Question, pose
 from ccinfer.planning.elimination import EliminationTree, eliminate
@@ -52,12 +53,8 @@ class Search(Anytime):
         cls, graph: FactorGraph, asked: Problem, settings: Settings, rng: np.random.Generator
     ) -> Self:
         sharpened = [Factor(f.scope, f.log_values * cls.sharpness) for f in graph.factors]
-        return cls(
-            asked,
-            derived_problem(asked, replace(graph, factors=sharpened), maximize=True),
-            settings,
-            rng,
-        )
+        problem = derived_problem(asked, replace(graph, factors=sharpened), maximize=True)
+        return cls(asked, problem, settings, rng)
 
     @property
     def log_value(self) -> float:
@@ -66,12 +63,13 @@ class Search(Anytime):
         log_value = (self.log_best + self.problem.simplified.log_constant) / self.sharpness
         return log_value + self.asked.simplified.log_constant
 
-    def observe(self, stage: Stage, finished: Round, call: Call) -> None:
+    def take(self, stage: Stage, finished: Round, call: Call) -> None:
         log_values = finished.log_weights - finished.log_boosts
         if log_values.max(initial=-np.inf) > self.log_best:
             assert isinstance(stage.plan, CutsetPlan)
-            self.log_best = float(log_values.max())
-            self.best = stage.plan, finished.paths[log_values.argmax()].tolist()
+            path, log_best = finished.paths[log_values.argmax()].tolist(), float(log_values.max())
+            self.best, self.log_best = (stage.plan, path), log_best
+        super().take(stage, finished, call)  # last, so that no leaf counts before it is looked at
 
     def states(self) -> dict[int, int]:
         """Return the best state of each variable that was asked for."""
@@ -136,6 +134,7 @@ class _FixedCutsetPlanner(Planner):
         return planner.keeping(self._rest)
 
 
+@unwrapping_interrupts()
 def start_search(
     asked: Problem, settings: Settings, seconds: float, rng: np.random.Generator
 ) -> Search:

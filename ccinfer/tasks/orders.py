@@ -1,6 +1,6 @@
 """pgmpy's `elimination_order` argument, and the graph that an order induces."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable
 from typing import Any
 
 import networkx as nx
@@ -12,7 +12,7 @@ from ccinfer.planning.heuristics import SCORES
 
 
 def read_order(
-    network: Network, order: Any, wanted: Iterable[int], evidence: Evidence
+    network: Network, order: Any, wanted: Collection[int], evidence: Evidence
 ) -> str | tuple[int, ...] | None:
     """Return a heuristic's name, a list of variables, or None to leave it to the planner."""
     if order is None or isinstance(order, str):
@@ -24,11 +24,7 @@ def read_order(
             )
         return None if name == "greedy" else name
 
-    variables, wanted, observed = (
-        read_variables(network, order),
-        list(wanted),
-        dict(evidence.states),
-    )
+    variables, observed = read_variables(network, order), dict(evidence.states)
     if kept := [network.names[v] for v in variables if v in observed or v in wanted]:
         raise ValueError(
             f"elimination_order must not hold query or evidence variables: {listed(kept)}."

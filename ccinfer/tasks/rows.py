@@ -19,6 +19,7 @@ from ccinfer.budget import Budget
 from ccinfer.engine.run import Run
 from ccinfer.engine.settings import Settings
 from ccinfer.errors import ImpossibleEvidenceError, TooLargeError, UnknownStateError
+from ccinfer.interrupts import unwrapping_interrupts
 from ccinfer.model.graph import Factor, FactorGraph
 from ccinfer.model.network import Network
 from ccinfer.model.question import Evidence, Question, read_variables
@@ -67,6 +68,7 @@ def read_rows(network: Network, frame: Any) -> Rows:
     return Rows(variables, states[distinct], inverse)
 
 
+@unwrapping_interrupts()
 def answer_rows(
     network: Network,
     rows: Rows,

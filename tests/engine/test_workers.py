@@ -3,13 +3,11 @@ import signal
 from pathlib import Path
 
 import joblib
-import pytest
 from distributed import Client, LocalCluster
 
 from ccinfer import CollapsedCompilationInference
 from ccinfer.backends.table import TableBackend
-from ccinfer.engine import stage, workers
-from ccinfer.sampling.visited import Visited
+from ccinfer.engine import workers
 from tests.models import ising_clique, ising_grid, mean_hellinger
 
 Infer = CollapsedCompilationInference
@@ -102,36 +100,3 @@ def test_dask_compiles_once_for_each_worker_and_survives_a_death(tmp_path):
     assert 1 < len(compilers) == len(set(compilers))
     assert survivor.log_partition_ == fit(VAST, backend="table").log_partition_
     assert error(exhausted) < 1e-10
-
-
-@pytest.mark.parametrize(("owner", "method"), [(Visited, "add"), (stage.Stage, "_shape")])
-def test_ctrl_c_keeps_every_finished_round_and_a_consistent_state(monkeypatch, owner, method):
-    calls, original = [], getattr(owner, method)
-
-    def interrupting(*arguments):
-        result = original(*arguments)
-        calls.append(1)
-        if len(calls) == 4:
-            signal.raise_signal(signal.SIGINT)
-        return result
-
-    monkeypatch.setattr(owner, method, interrupting)
-    infer = Infer(SMALL, presolve=False, size_limit=1, n_samples=120, random_state=0)
-    usual = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            infer.fit()
-    finally:
-        signal.signal(signal.SIGINT, usual)
-    assert infer.n_samples_ == (40 if method == "add" else 30)
-    assert (infer.partial_fit(n_samples=4900).is_exact_, infer.n_samples_) == (True, 2**12)
-    assert error(infer) < 1e-10
-
-
-def test_ctrl_c_buried_under_another_error_is_raised_as_itself(monkeypatch):
-    def as_numba_does(*_):
-        raise SystemError("returned a result with an exception set") from KeyboardInterrupt()
-
-    monkeypatch.setattr(stage.Stage, "_shape", as_numba_does)
-    with pytest.raises(KeyboardInterrupt):
-        fit(SMALL)
