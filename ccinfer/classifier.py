@@ -132,11 +132,9 @@ class PosteriorClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
         y = column_or_1d(np.asarray(y, dtype=object), warn=True)
         check_consistent_length(X, y)
         spelt = {find_state(self.target, states, label): label for label in pd.unique(y)}
-        return (
-            [spelt[index] for index in range(len(states))]
-            if len(spelt) == len(states)
-            else list(states)
-        )
+        if len(spelt) < len(states):
+            return list(states)
+        return [spelt[index] for index in range(len(states))]
 
 
 def _sorting_order(labels: Sequence[Any]) -> list[int]:

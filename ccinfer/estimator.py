@@ -2,7 +2,7 @@
 
 import copy
 import os
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 from numbers import Real
 from pathlib import Path
@@ -76,8 +76,6 @@ class CollapsedCompilationInference(FurtherQuestions, BaseEstimator, Inference):
     >>> infer.is_exact_
     True
     """
-
-    _after_round: Callable[[Anytime], None] | None = None  # how the command line saves checkpoints
 
     def __init__(
         self,
@@ -161,11 +159,11 @@ class CollapsedCompilationInference(FurtherQuestions, BaseEstimator, Inference):
             if session.current is None:
                 return self._fit(request, model, variables, evidence, virtual_evidence)
             network, stored = session.current.asked.network, session.current.asked.question
-            asked = replace(
-                stored, evidence=stored.evidence.updated(network, evidence, virtual_evidence)
-            )
-            if variables is not None:
-                asked = Question.about(read_variables(network, variables), asked.evidence)
+            given = stored.evidence.updated(network, evidence, virtual_evidence)
+            if variables is None:
+                asked = replace(stored, evidence=given)
+            else:
+                asked = Question.about(read_variables(network, variables), given)
             is_same_model = model is None or network.equals(session.convert(model))
             if not (is_same_model and stored.answers(asked)):
                 raise ValueError(
@@ -214,9 +212,8 @@ class CollapsedCompilationInference(FurtherQuestions, BaseEstimator, Inference):
             given = session.evidence(network, evidence, virtual_evidence)
             given.check_unobserved(network, wanted)
             order = read_order(network, elimination_order, wanted, given)
-            run = session.answer(
-                request, network, Question.about(wanted, given, joint=joint, order=order)
-            )
+            question = Question.about(wanted, given, joint=joint, order=order)
+            run = session.answer(request, network, question)
             summary = run.summary()
         scale = 1.0 if normalize or network.is_normalized else exp_in_range(summary.log_total)
 
@@ -233,11 +230,8 @@ class CollapsedCompilationInference(FurtherQuestions, BaseEstimator, Inference):
             run = self._run
             network, stored = run.problem.network, run.problem.question
             question = Question(stored.evidence, (network.number(variable),))
-            run = (
-                run
-                if stored.answers(question)
-                else self._session.answer(self._request(), network, question)
-            )
+            if not stored.answers(question):
+                run = self._session.answer(self._request(), network, question)
             return run.interval(network.number(variable), level)
 
     @property
@@ -304,7 +298,7 @@ class CollapsedCompilationInference(FurtherQuestions, BaseEstimator, Inference):
         saved = estimates.load(Path(path))
         infer = cls(**saved.parameters)
         if saved.work is not None:
-            infer._restore(saved.work, is_fitted=saved.is_fitted)
+            infer._session.restore(infer._parameters, saved.work, is_fitted=saved.is_fitted)
         return infer
 
     def __call__(self, model: Any) -> Self:
@@ -322,9 +316,9 @@ class CollapsedCompilationInference(FurtherQuestions, BaseEstimator, Inference):
     @property
     def _session(self) -> Session:
         """Made on first use, because scikit-learn wants `__init__` to store parameters only."""
-        session: Session = self.__dict__.get("_memory") or self.__dict__.setdefault(
-            "_memory", Session()
-        )
+        if "_memory" not in self.__dict__:
+            self.__dict__.setdefault("_memory", Session())  # two threads may get here at once
+        session: Session = self.__dict__["_memory"]
         return session
 
     @property
@@ -341,12 +335,9 @@ class CollapsedCompilationInference(FurtherQuestions, BaseEstimator, Inference):
             )
         return work
 
-    def _restore(self, work: Anytime, *, is_fitted: bool) -> None:
-        self._session.restore(self._parameters, work, is_fitted=is_fitted)
-
     def _request(self, show_progress: bool = False) -> Request:
         limits = Limits(self.n_samples, self.time_limit, self.tol, self.n_jobs)
-        return Request(self._parameters, limits, show_progress, self._after_round)
+        return Request(self._parameters, limits, show_progress)
 
     def _fit(
         self, request: Request, model: Any, variables: Any, evidence: Any, virtual_evidence: Any
@@ -356,7 +347,7 @@ class CollapsedCompilationInference(FurtherQuestions, BaseEstimator, Inference):
             question = Question(Evidence().updated(network, evidence, virtual_evidence))
             if variables is not None:
                 wanted = read_variables(network, variables)
-                is_small = network.graph.cells(wanted) <= _SMALL_JOINT and len(wanted) < 32
+                is_small = network.graph.fits(wanted, _SMALL_JOINT)
                 question = Question.about(wanted, question.evidence, joint=is_small)
             session.fit(request, network, question)
         return self

@@ -27,6 +27,7 @@ from ccinfer.tasks.rows import Answers, answer_rows, read_rows
 Observations = Mapping[Hashable, Any]
 
 _SMALL_JOINT = 1024  # cells; marginal MAP reads a joint up to this size, and avoids a larger one
+_BYTES_PER_DRAWN_STATE = 24
 _UNPROVEN = (
     "This is the most probable assignment found so far, and is not proven to be the best. "
     "Call partial_fit, or raise time_limit or n_samples."
@@ -80,7 +81,7 @@ class FurtherQuestions:
             wanted, question = _question_for(network, variables, given, elimination_order)
             is_marginal = len(wanted) + len(given.states) < len(network.names)
             work: Run | explanation.Search
-            if is_marginal and network.graph.cells(wanted) <= _SMALL_JOINT and len(wanted) < 32:
+            if is_marginal and network.graph.fits(wanted, _SMALL_JOINT):
                 work = session.answer(request, network, replace(question, joint=len(wanted) > 1))
                 joint = work.problem.table(wanted, work.summary().posteriors)
                 best = np.unravel_index(joint.argmax(), joint.shape)
@@ -154,7 +155,7 @@ class FurtherQuestions:
             request, network = self._request(), session.network(self.model)
             given = session.evidence(network, evidence, virtual_evidence)
         settings = request.settings
-        if 24 * n * len(network.names) > settings.memory:
+        if _BYTES_PER_DRAWN_STATE * n * len(network.names) > settings.memory:
             raise TooLargeError(f"{n:,} samples of this model do not fit in memory_limit.")
         rng = request.make_rng() if random_state is None else make_rng(random_state)
         # Rounds drawn apart leave out the visited leaves, which the reservoirs would count twice.
@@ -212,21 +213,16 @@ class FurtherQuestions:
         def run_alone(question: Question) -> Run:
             return (alone := self._request()).refine(alone.start(network, question))
 
-        rows = read_rows(network, X)
-        return (
-            network,
-            wanted,
-            answer_rows(network, rows, wanted, request.settings, request.limits.seconds, run_alone),
-        )
+        rows, seconds = read_rows(network, X), request.limits.seconds
+        answers = answer_rows(network, rows, wanted, request.settings, seconds, run_alone)
+        return network, wanted, answers
 
     def _search(self, request: Request, network: Network, question: Question) -> explanation.Search:
         question = replace(question, maximize=True)
 
         def start() -> explanation.Search:
-            rng = request.make_rng()
-            return explanation.start_search(
-                pose(network, question), request.settings, request.limits.seconds, rng
-            )
+            asked, rng = pose(network, question), request.make_rng()
+            return explanation.start_search(asked, request.settings, request.limits.seconds, rng)
 
         return self._session.cached(request.without_tol(), network, question, start)
 

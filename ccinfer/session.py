@@ -28,7 +28,6 @@ Work = TypeVar("Work", bound=Anytime)
 
 _CACHED, _CACHED_INEXACT = 16, 2  # an inexact run holds circuits, and so takes far more memory
 _BYTES_PER_JOINT_CELL = 100  # a joint is copied several times on its way out
-_MOST_AXES = 60
 
 
 @dataclass(frozen=True)
@@ -54,14 +53,13 @@ class Request:
 
     def start(self, network: Network, question: Question) -> Run:
         settings, variables = self.settings, question.variables or ()
-        if question.joint:
-            cells = network.graph.cells(variables)
-            if cells * _BYTES_PER_JOINT_CELL > settings.memory or len(variables) > _MOST_AXES:
-                raise TooLargeError(
-                    f"The joint of these {len(variables)} variables, with about "
-                    f"10^{math.log10(cells):.0f} entries, is too large to hold. Pass joint=False "
-                    "to get each variable's marginal."
-                )
+        most_cells = settings.memory / _BYTES_PER_JOINT_CELL
+        if question.joint and not network.graph.fits(variables, most_cells):
+            raise TooLargeError(
+                f"The joint of these {len(variables)} variables, with about "
+                f"10^{math.log10(network.graph.cells(variables)):.0f} entries, is too large to "
+                "hold. Pass joint=False to get each variable's marginal."
+            )
         if settings.presolve and question.order is None:
             problem = pose(network, question, thorough=False)
             if total := solve_small(problem, settings.memory):
@@ -95,6 +93,7 @@ class Session:
         self.last_queried: Anytime | None = None
         self._cache: dict[Question, Anytime] = {}
         self._owed: set[Question] = set()
+        """Cached searches that get another call's worth of work when they are next read."""
         self._parameters: list[Any] = []
         self._converted: tuple[Snapshot, Network] | None = None
 
@@ -116,10 +115,9 @@ class Session:
         return self.fitted.problem.network if self.fitted else self.convert(model)
 
     def evidence(self, network: Network, evidence: Any, virtual_evidence: Any) -> Evidence:
-        fitted = (
-            self.fitted.asked.question.evidence if self.fitted and evidence is None else Evidence()
-        )
-        return fitted.updated(network, evidence, virtual_evidence)
+        if self.fitted and evidence is None:
+            return self.fitted.asked.question.evidence.updated(network, None, virtual_evidence)
+        return Evidence().updated(network, evidence, virtual_evidence)
 
     def fit(self, request: Request, network: Network, question: Question) -> None:
         """Replace the fitted run. Ctrl-C keeps the finished samples, and an error the old run."""
@@ -191,6 +189,5 @@ class Session:
 
 def _identity(parameter: Any) -> object:
     """Compare plain values by value, which survives pickling, and models without walking them."""
-    return (
-        (type(parameter), parameter) if isinstance(parameter, int | float | str) else id(parameter)
-    )
+    is_plain = isinstance(parameter, int | float | str)
+    return (type(parameter), parameter) if is_plain else id(parameter)

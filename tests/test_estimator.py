@@ -129,6 +129,21 @@ def test_queries_follow_edits_to_the_model_until_it_is_fitted():
     assert_allclose(infer.query(["A"]).values, [0.75, 0.25])
 
 
+def test_queries_follow_a_state_that_is_renamed_in_place():
+    model = markov(DiscreteFactor(["A"], [2], [3, 1], {"A": ["low", "high"]}))
+    infer = Infer(model)
+    infer.query(["A"])
+    model.factors[0].state_names["A"].reverse()
+    assert infer.map_query(["A"]) == {"A": "high"}
+
+
+@pytest.mark.parametrize("count", [40, 60, 70])
+def test_many_variables_of_one_state_need_no_more_axes_than_numpy_has(count):
+    model = markov(([0, count], [[1, 2], [3, 4]]), *(([k], [2.0]) for k in range(1, count)))
+    assert Infer(model).map_query(range(count)) == {0: 1} | dict.fromkeys(range(1, count), 0)
+    assert_allclose(Infer(model).fit(variables=range(count)).query([0]).values, [0.3, 0.7])
+
+
 def test_evidence_none_is_the_fitted_evidence_and_empty_is_none(asia):
     infer, reference = Infer().fit(asia, evidence={"xray": "yes"}), VariableElimination(asia)
     assert infer.query(["lung"]) == reference.query(["lung"], {"xray": "yes"})

@@ -9,10 +9,9 @@ from typing import Any
 import pandas as pd
 
 from ccinfer.cli import reports
-from ccinfer.cli.checkpoint import Checkpoint
+from ccinfer.cli.resumable import Resumable
 from ccinfer.engine.settings import Limits
 from ccinfer.errors import ImpossibleEvidenceError, UnknownStateError
-from ccinfer.estimator import CollapsedCompilationInference
 from ccinfer.formats.models import read_model
 from ccinfer.formats.spreadsheet import read_sheet, write_sheet
 from ccinfer.formats.uai import read_evidence
@@ -32,7 +31,7 @@ class Command:
         started, seconds = time.monotonic(), Limits(time_limit=arguments.time_limit).time_limit
         self.arguments, self.was_interrupted = arguments, False
         self.infer = _estimator(arguments, read_model(arguments.model))
-        self.network = self.infer._session.convert(self.infer.model)
+        self.network = self.infer.network
         self.evidence = self._read_evidence()
         if seconds is not None:  # reading a large file counts too
             self.infer.time_limit = max(seconds / 2, seconds - int(time.monotonic() - started))
@@ -54,8 +53,10 @@ class Command:
         free = [name for name in self.network.names if name not in self.evidence]
         self._work(free, lambda: self.infer.map_query(evidence=self.evidence), maximize=True)
         states = self.evidence | self.infer.map_query(evidence=self.evidence)
-        report = reports.explanation_as_json if self.arguments.json else reports.uai_explanation
-        print(report(self.infer, self.network, states), flush=True)
+        if self.arguments.json:
+            print(reports.explanation_as_json(self.infer, self.network, states), flush=True)
+        else:
+            print(reports.uai_explanation(self.network, states), flush=True)
         say("exact" if self.infer.is_exact_ else f"the best of {self.infer.n_samples_:,} samples")
 
     def predict(self) -> None:
@@ -78,34 +79,28 @@ class Command:
 
     def _fit(self, variables: list[Hashable] | None, report: Callable[[Any], str]) -> None:
         self._work(variables, lambda: self.infer.fit(variables=variables, evidence=self.evidence))
-        print(
-            reports.as_json(self.infer, variables) if self.arguments.json else report(self.infer),
-            flush=True,
-        )
+        text = reports.as_json(self.infer, variables) if self.arguments.json else report(self.infer)
+        print(text, flush=True)
         say(reports.status(self.infer))
 
     def _work(
         self, variables: list[Hashable] | None, start: Callable[[], object], maximize: bool = False
     ) -> None:
         """Start or resume. After Ctrl-C, carry on with what there is."""
-        checkpoint = self.arguments.checkpoint and Checkpoint(self.arguments.checkpoint, self.infer)
-        question = Question(
-            Evidence().updated(self.network, self.evidence, None),
-            None if variables is None else tuple(sorted(read_variables(self.network, variables))),
-            maximize=maximize,
-        )
+        numbers = None if variables is None else read_variables(self.network, variables)
+        evidence = Evidence().updated(self.network, self.evidence, None)
+        question = Question(evidence, numbers and tuple(sorted(numbers)), maximize=maximize)
         try:
-            if checkpoint and checkpoint.resume(self.network, question):
+            if (path := self.arguments.checkpoint) and self.infer.use_checkpoint(path, question):
                 say(f"resuming from {self.infer.n_samples_:,} samples")
                 start = self.infer.partial_fit
             start()
         except KeyboardInterrupt:
-            if (work := self.infer._session.current) is None or not work.has_answer:
+            if not self.infer.has_answer:
                 raise
             say("interrupted")
             self.was_interrupted = True
-        if checkpoint:
-            checkpoint.save(self.infer._work)
+        self.infer.save_checkpoint()
 
     def _variable(self, text: str) -> Hashable:
         """Find a variable by its name as text, since the variables of a UAI file are integers."""
@@ -127,8 +122,8 @@ class Command:
         return {network.names[v]: network.states[v][state] for v, state in states.items()}
 
 
-def _estimator(arguments: argparse.Namespace, model: Any) -> CollapsedCompilationInference:
-    return CollapsedCompilationInference(
+def _estimator(arguments: argparse.Namespace, model: Any) -> Resumable:
+    return Resumable(
         model,
         backend=arguments.backend,
         size_limit=arguments.size_limit,

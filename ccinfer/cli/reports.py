@@ -18,12 +18,8 @@ def uai_partition(infer: CollapsedCompilationInference) -> str:
     return f"PR\n{infer.log_partition_ / math.log(10)!r}"
 
 
-def uai_explanation(
-    infer: CollapsedCompilationInference, network: Network, states: Mapping[Hashable, Hashable]
-) -> str:
-    positions = [
-        own.index(states[name]) for name, own in zip(network.names, network.states, strict=True)
-    ]
+def uai_explanation(network: Network, states: Mapping[Hashable, Hashable]) -> str:
+    positions = [network.states[v].index(states[name]) for v, name in enumerate(network.names)]
     return "MPE\n" + " ".join(map(str, [len(positions), *positions]))
 
 
@@ -43,9 +39,8 @@ def table(infer: CollapsedCompilationInference, variables: Sequence[Hashable]) -
         columns = factor.state_names[name], factor.values, *infer.confidence_interval(name)
         for state, p, low, high in zip(*columns, strict=True):
             interval = "exact" if infer.is_exact_ else f"[{low:.6f}, {high:.6f}]"
-            rows.append(
-                (str(name), str(state), f"{p:.6f}" if p == 0 or p > 1e-4 else f"{p:.2e}", interval)
-            )
+            probability = f"{p:.6f}" if p == 0 or p > 1e-4 else f"{p:.2e}"
+            rows.append((str(name), str(state), probability, interval))
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 

@@ -1,6 +1,7 @@
-"""`--checkpoint`: resume from a file, and save to it at intervals."""
+"""The estimator as the commands use it: it can resume from a file, and save to it at intervals."""
 
 import time
+from dataclasses import replace
 from pathlib import Path
 
 from ccinfer.engine.anytime import Anytime
@@ -9,46 +10,59 @@ from ccinfer.estimator import CollapsedCompilationInference
 from ccinfer.model.network import Network
 from ccinfer.model.question import Question
 from ccinfer.saving import estimates
+from ccinfer.session import Request
 
 _LEAST_INTERVAL = 1.0
 _WORK_PER_SAVE = 20  # so that saving takes at most a twentieth of the time
 
 
-class Checkpoint:
-    def __init__(self, path: Path, infer: CollapsedCompilationInference) -> None:
+class Resumable(CollapsedCompilationInference):
+    _checkpoint: Path | None = None
+    _next_save = 0.0
+
+    @property
+    def network(self) -> Network:
+        return self._session.convert(self.model)
+
+    @property
+    def has_answer(self) -> bool:
+        return self._session.current is not None and self._session.current.has_answer
+
+    def use_checkpoint(self, path: Path, question: Question) -> bool:
+        """Save to `path` from now on. Return whether it held work on `question` to resume."""
         if not path.parent.is_dir():
             raise ValueError(f"The folder of the checkpoint {path} does not exist.")
-        self._path, self._infer = path, infer
-        self._next = time.monotonic() + _LEAST_INTERVAL
-        infer._after_round = self._save_if_due
+        if exists := path.exists():
+            work = _load(path, self.network, question)
+            self._session.restore(self._parameters, work, is_fitted=isinstance(work, Run))
+        self._checkpoint, self._next_save = path, time.monotonic() + _LEAST_INTERVAL
+        return exists
 
-    def resume(self, network: Network, question: Question) -> bool:
-        """Give the estimator the saved work, if there is a file. Refuse one for other work."""
-        if not self._path.exists():
-            return False
-        saved = estimates.load(self._path)
-        if saved.work is None:
-            raise ValueError(f"The checkpoint {self._path} holds no estimate.")
-        asked = saved.work.asked
-        for what, agrees in (
-            ("another model", asked.network.equals(network)),
-            ("other evidence", asked.question.evidence == question.evidence),
-            ("another question", asked.question.answers(question)),
-        ):
-            if not agrees:
-                raise ValueError(
-                    f"The checkpoint {self._path} was made for {what}. Name a new file."
-                )
-        self._infer._restore(saved.work, is_fitted=isinstance(saved.work, Run))
-        return True
+    def save_checkpoint(self, work: Anytime | None = None) -> None:
+        """Save `work`, which may still be under way, or else the stored work."""
+        if self._checkpoint is not None:
+            started, work = time.monotonic(), work or self._work
+            saved = estimates.Saved(self._parameters, work, isinstance(work, Run))
+            estimates.save(self._checkpoint, work.asked.network, saved)
+            now = time.monotonic()
+            self._next_save = now + max(_LEAST_INTERVAL, _WORK_PER_SAVE * (now - started))
 
-    def save(self, work: Anytime) -> None:
-        started = time.monotonic()
-        saved = estimates.Saved(self._infer.get_params(deep=False), work, isinstance(work, Run))
-        estimates.save(self._path, work.asked.network, saved)
-        now = time.monotonic()
-        self._next = now + max(_LEAST_INTERVAL, _WORK_PER_SAVE * (now - started))
+    def _request(self, show_progress: bool = False) -> Request:
+        return replace(super()._request(show_progress), after_round=self._save_if_due)
 
     def _save_if_due(self, work: Anytime) -> None:
-        if work.is_worth_keeping and time.monotonic() >= self._next:
-            self.save(work)
+        if work.is_worth_keeping and time.monotonic() >= self._next_save:
+            self.save_checkpoint(work)
+
+
+def _load(path: Path, network: Network, question: Question) -> Anytime:
+    if (work := estimates.load(path).work) is None:
+        raise ValueError(f"The checkpoint {path} holds no estimate.")
+    for what, agrees in (
+        ("another model", work.asked.network.equals(network)),
+        ("other evidence", work.asked.question.evidence == question.evidence),
+        ("another question", work.asked.question.answers(question)),
+    ):
+        if not agrees:
+            raise ValueError(f"The checkpoint {path} was made for {what}. Name a new file.")
+    return work

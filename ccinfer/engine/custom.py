@@ -65,9 +65,8 @@ def read_marginals(network: Network, marginals: Mapping[Hashable, Any]) -> dict[
             values = align(network, marginal, "The proposal")[1]
         elif isinstance(marginal, Mapping):
             values = np.zeros(len(states))
-            values[[find_state(name, states, state) for state in marginal]] = list(
-                marginal.values()
-            )
+            for state, probability in marginal.items():
+                values[find_state(name, states, state)] = probability
         else:
             values = np.asarray(marginal, dtype=np.float64)
         if values.shape != (len(states),) or not (values.min() >= 0 and 0 < values.sum() < np.inf):

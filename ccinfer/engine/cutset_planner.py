@@ -57,6 +57,7 @@ class CutsetPlanner:
     ) -> None:
         self._problem, self._settings, self._allowance = problem, settings, allowance
         self._graph, self._backend, self._whole = problem.structure, settings.backend, whole
+        self._asked_limit = settings.size_limit or math.inf
 
     def stages(self) -> Iterator[Stage]:
         if self._settings.size_limit == math.inf:
@@ -120,11 +121,8 @@ class CutsetPlanner:
 
     def _ladder(self, reluctance: Mapping[int, float], most_bits: float) -> Ladder:
         """Cut variables until the circuit should fit. Return no rungs if that takes too many."""
-        allowance, limit, size = (
-            self._allowance,
-            self._limit(COMPILE_SHARE),
-            self._size(self._whole),
-        )
+        allowance = self._allowance
+        limit, size = self._limit(COMPILE_SHARE), self._size(self._whole)
         if size <= min(limit, auto_size_limit(self._backend, 0, allowance.budget)):
             return [self._whole]
         if size > limit * 2 ** (most_bits / 3):
@@ -162,12 +160,8 @@ class CutsetPlanner:
             for index, tree in enumerate(rungs)
             if self._size(tree) <= limit and cutsets.cutset_bits(self._graph, tree) <= most_bits
         }
-        best = min(seconds, key=seconds.__getitem__, default=None)
-        return (
-            best
-            if best is not None and seconds[best] <= self._allowance.seconds_for_exact
-            else None
-        )
+        in_time = [k for k in seconds if seconds[k] <= self._allowance.seconds_for_exact]
+        return min(in_time, key=seconds.__getitem__, default=None)
 
     def _descend(self, tree: EliminationTree, limit: float) -> Compiled:
         """Compile `tree`, cutting more variables for as long as the circuit turns out too large."""
@@ -198,15 +192,13 @@ class CutsetPlanner:
         """Compile, unless the circuit is too large. With nothing left to cut, any size will do."""
         if not tree.order:
             return self._compile(tree, math.inf)
-        most = min(self._settings.size_limit or math.inf, _AUTO_SLACK * limit)
+        most = min(self._asked_limit, _AUTO_SLACK * limit)
         try:
             compiled = self._compile(tree, most)
         except TooLargeError:
             self._allowance.spent += most * self._backend.costs.compile_seconds_per_edge
             return None
-        return (
-            compiled if compiled.circuit.size <= (self._settings.size_limit or math.inf) else None
-        )
+        return compiled if compiled.circuit.size <= self._asked_limit else None
 
     def _compile(self, tree: EliminationTree, edges: float) -> Compiled:
         blueprint = blueprint_for(self._problem, tree, cutsets.sampling_order(self._whole, tree))
@@ -225,7 +217,7 @@ class CutsetPlanner:
             table_cells, sweeps, seconds, minibuckets = size_lookahead(
                 self._problem.graph,
                 plan.lookahead_order,
-                self._settings.size_limit or math.inf,
+                self._asked_limit,
                 LOOKAHEAD_SHARE * min(allowance.seconds, seconds_to_finish),
                 allowance.budget.memory,
             )

@@ -85,10 +85,8 @@ class Planner:
         moves = 0 if self.is_narrow else _SLICING_MOVES_PER_VARIABLE * len(whole.order)
         for tree in cutsets.ladder(self._graph, whole, moves, {}):
             slices = 2 ** cutsets.cutset_bits(self._graph, tree)
-            if (
-                slices > _MOST_SLICES
-                or slices * tree.total_cells > _MOST_CELLS_PER_SECOND * allowed
-            ):
+            least_seconds = slices * tree.total_cells / _MOST_CELLS_PER_SECOND
+            if slices > _MOST_SLICES or least_seconds > allowed:
                 break
             blueprint = blueprint_for(self._problem, tree, cutsets.sampling_order(whole, tree))
             program = self._settings.tables.share(blueprint, budget)

@@ -93,9 +93,8 @@ class _Elimination:
         for parent, child in zip([None, *path[:0:-1]], path[::-1], strict=True):
             if child not in self._beliefs:
                 own, tables, separator, message, product = self._clusters[child]
-                ratio = (1.0 if parent is None else self._marginal(parent, separator)) / (
-                    message + (message == 0)
-                )
+                from_above = 1.0 if parent is None else self._marginal(parent, separator)
+                ratio = from_above / (message + (message == 0))
                 tables = tables if product is None else [(own, product)]
                 self._beliefs[child] = self._multiply([(separator, ratio), *tables], own)
         return self._marginal(path[0], scope).ravel()
@@ -128,6 +127,6 @@ class _Elimination:
 
 
 def _union(tables: Sequence[Table]) -> Scope:
-    return (
-        tables[0][0] if len(tables) == 1 else tuple(sorted({v for own, _ in tables for v in own}))
-    )
+    if len(tables) == 1:
+        return tables[0][0]
+    return tuple(sorted({variable for own, _ in tables for variable in own}))

@@ -119,17 +119,15 @@ def _run(
             handle = _unpack(handle, memory)
     try:
         with handle.lock:
-            return function(
-                handle.tree, *task, Budget(memory, time.monotonic() + deadline - time.time())
-            )
+            budget = Budget(memory, time.monotonic() + deadline - time.time())
+            return function(handle.tree, *task, budget)
     except OutOfTimeError:
         return None
 
 
 def _draw(tree: SampleTree[Any], shape: tuple[int, int], seed: int, budget: Budget) -> Round:
-    return (
-        Sampler(tree.output_count, 0).draw(tree, shape, np.random.default_rng(seed), budget).round
-    )
+    forgetful = Sampler(tree.output_count, memory=0)
+    return forgetful.draw(tree, shape, np.random.default_rng(seed), budget).round
 
 
 def _evaluate(tree: SampleTree[Any], *arguments: Any) -> Leaves:

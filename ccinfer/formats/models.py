@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Callable
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,8 @@ from ccinfer.formats.problog import read_problog
 from ccinfer.formats.text import decode, read_bytes
 from ccinfer.formats.uai import read_uai
 from ccinfer.model.conversion import to_network
+
+_DECLARED_CODE_PAGE = re.compile(rb"""\s*<\?xml[^>]*encoding=["']((?:iso-|windows-)[\w-]+)""", re.I)
 
 
 def read_model(path: str | os.PathLike[str]) -> Any:
@@ -41,22 +44,27 @@ def _through_pgmpy(name: str, parse: Callable[[Any, str], Any]) -> Callable[[Pat
         from pgmpy import readwrite  # noqa: PLC0415 (slow to import, and UAI files never need it)
 
         data = read_bytes(path)
-        declared = re.match(
-            rb"""\s*<\?xml[^>]*encoding=["']((?:iso-|windows-)[\w-]+)""", data, re.I
-        )
-        text = decode(data, path, declared[1].decode() if declared else None)
+        declared = _DECLARED_CODE_PAGE.match(data)
+        try:
+            text, doubt = decode(data, path, declared[1].decode() if declared else None), None
+        except ValueError as error:  # an unknown code page matters only if it is in a name
+            text, doubt = decode(data, path, "latin-1"), error
         text = re.sub(r"^\s*<\?xml[^>]*\?>", "", text)
         text = "\n".join(line.rstrip() for line in text.split("\n"))  # a BIF block must end "}\n"
         try:
             if name in ("BIF", "NET") and text.count("{") != text.count("}"):
                 raise ValueError("its braces do not match")
             model = parse(readwrite, text + "\n")
-            to_network(model)  # pgmpy's readers skip what they cannot parse
+            network = to_network(model)  # pgmpy's readers skip what they cannot parse
         except Exception as error:  # they fail with every kind of exception
+            if doubt:
+                raise doubt from None
             cause = " ".join(str(error).split())[:200]
             raise ValueError(
                 f"{path} is truncated or is not valid {name} ({type(error).__name__}: {cause})"
             ) from error
+        if doubt and not "".join(map(str, [*network.names, *chain(*network.states)])).isascii():
+            raise doubt
         return model
 
     return read

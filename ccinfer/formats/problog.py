@@ -84,10 +84,8 @@ class _Gates:
                 holds = gate(holds, other_holds)
             else:
                 output = gate.outer(holds, other_holds)
-                variable, holds = (
-                    self._add(np.array([1 - output, output]), [variable, other]),
-                    np.array([0.0, 1.0]),
-                )
+                variable = self._add(np.array([1 - output, output]), [variable, other])
+                holds = np.array([0.0, 1.0])
         return variable, holds
 
     def _literal(self, key: int | None) -> Literal:

@@ -49,13 +49,11 @@ def read_sheet(path: Path, variables: Sequence[Hashable], encoding: str | None) 
         row for row in _rows(text, delimiter, path, strict=True) if row[0] >= header_line
     )
     for line, cells in rows:
-        if any(cell for index, cell in enumerate(cells) if index >= len(header)):
+        if any(cells[len(header) :]):
             raise ValueError(f"{path}, line {line}: the row has more cells than the header.")
+    padded = ((cells + [""] * len(header))[: len(header)] for _, cells in rows)
     table = pd.DataFrame(
-        [
-            [cell or None for cell in cells[: len(header)]] + [None] * (len(header) - len(cells))
-            for _, cells in rows
-        ],
+        [[cell or None for cell in cells] for cells in padded],
         index=[line for line, _ in rows],
         columns=range(len(header)),
         dtype=object,

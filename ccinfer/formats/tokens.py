@@ -46,9 +46,8 @@ class Tokens:
         (word,) = self.words(1, what)
         digits = re.fullmatch(r"\+?0*([0-9]{1,18})(?:\.0*)?", word)
         if digits is None or not lowest <= int(digits[1]) <= highest:
-            allowed = (
-                f"a whole number from {lowest:,} to {highest:,}" if lowest < highest else lowest
-            )
+            in_range = f"a whole number from {lowest:,} to {highest:,}"
+            allowed = in_range if lowest < highest else lowest
             raise self.error(f"{what} must be {allowed}, not {word[:40]!r}.")
         return int(digits[1])
 
@@ -57,9 +56,8 @@ class Tokens:
         values = np.array([_number(word) for word in words])
         if not 0 <= values.min() <= values.max() < np.inf:
             index = int((~(np.isfinite(values) & (values >= 0))).argmax())
-            message = (
-                f"{what} must hold finite numbers that are not negative, not {words[index][:40]!r}."
-            )
+            word = words[index][:40]
+            message = f"{what} must hold finite numbers that are not negative, not {word!r}."
             raise self.error(message, back=count - index)
         for index in np.flatnonzero(values == 0).tolist():
             if re.match(r"[^eEdD]*[1-9]", words[index]):

@@ -9,12 +9,12 @@ import numpy as np
 from pgmpy.models import DiscreteBayesianNetwork, DiscreteMarkovNetwork
 
 from ccinfer.formats.tokens import Tokens
+from ccinfer.model.graph import MAX_AXES
 from ccinfer.model.record import ModelRecord, Table
 
 MAX_VARIABLES = 10_000_000
 MAX_STATES = 10_000_000  # of all variables together
 MAX_TABLE_ENTRIES = 2**28
-MAX_SCOPE = 60  # numpy arrays have at most 64 axes
 
 _NORMALIZED = 2e-6  # six digits are usual
 
@@ -78,7 +78,7 @@ def read_evidence(path: Path, cardinalities: Sequence[int]) -> dict[int, int]:
 
 
 def _read_scope(tokens: Tokens, index: int, cardinalities: Sequence[int]) -> list[int]:
-    length = tokens.integer(f"the number of variables of factor {index}", 0, MAX_SCOPE)
+    length = tokens.integer(f"the number of variables of factor {index}", 0, MAX_AXES)
     what = f"a variable of factor {index}"
     scope = [tokens.integer(what, 0, len(cardinalities) - 1) for _ in range(length)]
     if len(set(scope)) < length:

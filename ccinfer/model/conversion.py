@@ -50,11 +50,8 @@ def to_network(model: Any) -> Network:
     kind = next(kind for kind in KINDS if isinstance(model, getattr(models, kind)))
     cliques = list(model.nodes) if isinstance(model, models.ClusterGraph) else []
     edges = [] if is_bayesian or kind == "FactorGraph" else list(model.edges)
-    latents = (
-        [name for name in names if name in hidden]
-        if is_bayesian and (hidden := model.latents)
-        else []
-    )
+    hidden = model.latents if is_bayesian else ()
+    latents = [name for name in names if name in hidden]
     record = ModelRecord(kind, names, states, tables, cliques, edges, latents)
     return Network(record, FactorGraph(dict(enumerate(map(len, states))), factors), is_bayesian)
 

@@ -11,6 +11,8 @@ from ccinfer.arrays import Floats
 
 Scope = tuple[int, ...]
 
+MAX_AXES = 60  # numpy allows 64, and a variable of one state adds an axis but no cells
+
 
 @dataclass(frozen=True, eq=False)
 class Factor:
@@ -87,6 +89,10 @@ class FactorGraph:
     def cells(self, variables: Iterable[int]) -> int:
         """Count the joint states of `variables`."""
         return math.prod(map(self.cardinalities.__getitem__, variables))
+
+    def fits(self, variables: Collection[int], cells: float) -> bool:
+        """Tell whether a table of that many cells can hold their joint."""
+        return len(variables) <= MAX_AXES and self.cells(variables) <= cells
 
     def condition(self, assignment: Mapping[int, int]) -> "FactorGraph":
         """Fix the variables in `assignment`, and drop them."""

@@ -29,12 +29,10 @@ class Evidence:
 
     def updated(self, network: Network, evidence: Any, virtual_evidence: Any) -> "Evidence":
         """Check a user's arguments, and replace the parts that are not None."""
-        return Evidence(
-            self.states if evidence is None else _read_states(network, evidence),
-            self.log_likelihoods
-            if virtual_evidence is None
-            else _read_likelihoods(network, virtual_evidence),
-        )
+        states = self.states if evidence is None else _read_states(network, evidence)
+        if virtual_evidence is None:
+            return Evidence(states, self.log_likelihoods)
+        return Evidence(states, _read_likelihoods(network, virtual_evidence))
 
     def check_unobserved(self, network: Network, variables: Iterable[int]) -> None:
         if both := [network.names[v] for v in sorted(dict(self.states).keys() & variables)]:
@@ -107,11 +105,7 @@ class Problem:
             network.graph.cardinalities if question.variables is None else question.variables
         )
 
-        scopes = [
-            self.simplified.scope_of([variable])
-            for variable in self.variables
-            if not question.maximize
-        ]
+        scopes = [] if question.maximize else [simplified.scope_of([v]) for v in self.variables]
         if question.joint:
             scopes.append(self.simplified.scope_of(self.variables))
         self.outputs = Outputs(self.graph, scopes)
@@ -139,6 +133,5 @@ def pose(network: Network, question: Question, *, thorough: bool = True) -> Prob
     graph = network.relevant_graph(evidence.variables, question.variables)
     likelihoods = [Factor((v,), np.array(logs)) for v, logs in evidence.log_likelihoods]
     graph = FactorGraph(graph.cardinalities, [*graph.factors, *likelihoods])
-    return Problem(
-        network, question, (simplify if thorough else condition)(graph, dict(evidence.states))
-    )
+    simplified = (simplify if thorough else condition)(graph, dict(evidence.states))
+    return Problem(network, question, simplified)

@@ -9,12 +9,20 @@ _LARGE = 4096  # entries; above this, comparing in place beats copying to bytes
 
 class Snapshot:
     def __init__(self, model: Any) -> None:
-        self._outline, large = _outline(model)
+        outline, large = _outline(model)
+        self._outline = _copy_containers(outline)
         self._large = [table.copy() for table in large]
 
     def matches(self, model: Any) -> bool:
         outline, large = _outline(model)
         return outline == self._outline and all(map(np.array_equal, large, self._large))
+
+
+def _copy_containers(value: Any) -> Any:
+    """Names can be edited in place. They are not copied themselves, as some compare by identity."""
+    if type(value) is dict:
+        return {key: _copy_containers(item) for key, item in value.items()}
+    return type(value)(map(_copy_containers, value)) if type(value) in (list, tuple) else value
 
 
 def _outline(model: Any) -> tuple[object, list[Any]]:

@@ -66,9 +66,8 @@ def _cut_some(
 
     def merit(variable: int) -> tuple[float, int]:
         gain = -math.log(max(1 - saving(variable) / total, 1e-9))
-        return gain / math.log(graph.cardinalities[variable]) / reluctance.get(
-            variable, 1.0
-        ), variable
+        per_bit = gain / math.log(graph.cardinalities[variable])
+        return per_bit / reluctance.get(variable, 1.0), variable
 
     cut, total = set(), tree.total_cells
     while touched and total > _SHRINK * tree.total_cells:

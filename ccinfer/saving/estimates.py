@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ccinfer.arrays import Floats
 from ccinfer.backends import BACKENDS
 from ccinfer.backends.base import CircuitBackend
 from ccinfer.backends.table.buckets import MaximizingBackend
 from ccinfer.engine.anytime import Anytime
 from ccinfer.engine.custom import read_marginals
 from ccinfer.engine.plans import CutsetPlan
-from ccinfer.engine.run import Run
+from ccinfer.engine.run import History, Run
 from ccinfer.engine.settings import Settings
 from ccinfer.model.conversion import to_network
 from ccinfer.model.network import Network
@@ -65,9 +66,8 @@ def load(path: Path) -> Saved:
                 parameters["random_state"] = _load_rng(parameters["random_state"])
             memory = Settings.from_parameters(parameters).memory
             work = None if work is None else _load_work(work, network, memory)
-            return Saved(
-                {"model": model, **parameters}, work, content["is_fitted"] and isinstance(work, Run)
-            )
+            is_fitted = content["is_fitted"] and isinstance(work, Run)
+            return Saved({"model": model, **parameters}, work, is_fitted)
         except NewerFormatError as error:
             raise ValueError(f"{path} {error}") from None
         except Exception as error:  # damage can surface as any kind of exception
@@ -88,11 +88,8 @@ def _dump_parameter(name: str, value: Any, network: Network) -> Any:
             network.names[v]: values.tolist()
             for v, values in read_marginals(network, value).items()
         }
-    return (
-        _dump_rng(value)
-        if isinstance(value, np.random.Generator | np.random.RandomState)
-        else value
-    )
+    is_rng = isinstance(value, np.random.Generator | np.random.RandomState)
+    return _dump_rng(value) if is_rng else value
 
 
 def _dump_rng(rng: np.random.Generator | np.random.RandomState) -> dict[str, Any]:
@@ -101,22 +98,17 @@ def _dump_rng(rng: np.random.Generator | np.random.RandomState) -> dict[str, Any
             return {key: plain(value) for key, value in state.items()}
         return state.tolist() if isinstance(state, np.ndarray) else state
 
-    is_legacy = isinstance(rng, np.random.RandomState)
-    state = (
-        rng.get_state(legacy=False)
-        if isinstance(rng, np.random.RandomState)
-        else rng.bit_generator.state
-    )
-    return {"is_legacy": is_legacy, "state": plain(state)}
+    if isinstance(rng, np.random.RandomState):
+        return {"is_legacy": True, "state": plain(rng.get_state(legacy=False))}
+    return {"is_legacy": False, "state": plain(rng.bit_generator.state)}
 
 
 def _load_rng(data: Mapping[str, Any]) -> Any:
     state = data["state"]
     require(state["bit_generator"] in _BIT_GENERATORS, "random state")
-    require(
-        0 <= state["state"].get("pos", 0) <= 624 and 0 <= state.get("buffer_pos", 0) <= 4,
-        "random state",
-    )
+    # numpy uses these two as indices without checking them.
+    require(0 <= state["state"].get("pos", 0) <= 624, "random state")
+    require(0 <= state.get("buffer_pos", 0) <= 4, "random state")
     bits = getattr(np.random, state["bit_generator"])()
     bits.state = state
     return np.random.RandomState(bits) if data["is_legacy"] else np.random.Generator(bits)
@@ -139,31 +131,23 @@ def _dump_work(work: Anytime, network: Network) -> dict[str, Any]:
         best = work.best and [dump_plan(work.best[0]), work.best[1]]
         return data | {"asked": dump_problem(work.asked), "best": best, "log_best": work.log_best}
     assert isinstance(work, Run)
-    return data | {
-        "history": [
-            r | {"marginals": _map(r, lambda rows: np.array(rows).tolist())} for r in work.history
-        ]
-    }
+    return data | {"history": _convert_marginals(work.history, np.ndarray.tolist)}
 
 
 def _load_work(data: Mapping[str, Any], network: Network, memory: float) -> Anytime:
     stored = data["settings"]
-    settings = Settings.from_parameters(
-        stored
-        | {
-            "backend": _BACKENDS[stored["backend"]](),
-            "memory_limit": min(memory, stored["memory"]),
-            "verbose": 0,
-        }
-        | {"size_limit": stored["size_limit"] or "auto"}
-    )
+    as_parameters = {
+        "backend": _BACKENDS[stored["backend"]](),
+        "size_limit": stored["size_limit"] or "auto",
+        "memory_limit": min(memory, stored["memory"]),
+        "verbose": 0,
+    }
+    settings = Settings.from_parameters(stored | as_parameters)
     problem, rng = load_problem(data["problem"], network), _load_rng(data["rng"])
     work: Anytime
     if data["kind"] == "run":
         work = Run(problem, settings, rng)
-        work.history = [
-            r | {"marginals": _map(r, lambda rows: tuple(np.array(rows)))} for r in data["history"]
-        ]
+        work.history = _convert_marginals(data["history"], tuple)
     else:
         work = _SEARCHES[data["kind"]](load_problem(data["asked"], network), problem, settings, rng)
         work.log_best = float(data["log_best"])
@@ -178,5 +162,10 @@ def _load_work(data: Mapping[str, Any], network: Network, memory: float) -> Anyt
     return work
 
 
-def _map(record: Mapping[str, Any], convert: Any) -> dict[Any, Any]:
-    return {name: convert(rows) for name, rows in record["marginals"].items()}
+def _convert_marginals(history: History, convert: Callable[[Floats], Any]) -> History:
+    """Each marginal of a record is three rows: the estimate, and the ends of its interval."""
+    converted = []
+    for record in history:
+        marginals = {name: convert(np.array(rows)) for name, rows in record["marginals"].items()}
+        converted.append(record | {"marginals": marginals})
+    return converted

@@ -22,10 +22,8 @@ def load_plan(data: Mapping[str, Any], problem: Problem, *, is_spent: bool = Fal
     order = tuple(data["order"])
     plan: Plan
     if data["kind"] == "online":
-        plan, variables = (
-            OnlinePlan(order, float(data["size_limit"]), float(data["largest_product"])),
-            order,
-        )
+        plan = OnlinePlan(order, float(data["size_limit"]), float(data["largest_product"]))
+        variables = order
     else:
         plan = CutsetPlan(
             order,
@@ -95,9 +93,6 @@ def _dump_tally(tally: Tally) -> list[Any]:
 
 def _load_tally(data: list[Any], problem: Problem) -> Tally:
     log_mass, posteriors = float(data[0]), data[1].astype(np.float64)
-    is_valid = (
-        posteriors.shape == (problem.outputs.count,)
-        and ((posteriors >= 0) & (posteriors < 2)).all()
-    )
-    require(is_valid and log_mass < np.inf, "estimate")
+    require(posteriors.shape == (problem.outputs.count,), "estimate")
+    require(((posteriors >= 0) & (posteriors < 2)).all() and log_mass < np.inf, "estimate")
     return Tally(log_mass, posteriors)

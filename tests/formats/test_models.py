@@ -36,6 +36,15 @@ def test_saved_on_windows_with_trailing_spaces_and_no_last_newline(saved, encodi
     assert_is_survey(saved)
 
 
+def test_an_unmarked_code_page_is_harmless_in_a_comment_and_refused_in_a_name(tmp_path):
+    path, text = tmp_path / "survey.bif", str(readwrite.BIFWriter(example("survey").copy()))
+    path.write_bytes(f"// enquête\n{text}".encode("cp1252"))
+    assert_is_survey(path)
+    path.write_bytes(text.replace("young", "âgé").encode("cp1252"))
+    with pytest.raises(ValueError, match=r"line \d+: this is not utf-8 text"):
+        read_model(path)
+
+
 @pytest.mark.parametrize("fraction", [0, 0.2, 0.6, 0.97])
 def test_truncated(saved, fraction):
     saved.write_bytes(saved.read_bytes()[: int(fraction * saved.stat().st_size)])

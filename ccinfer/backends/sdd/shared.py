@@ -37,9 +37,8 @@ class FlatSdd(SharedCircuit):
 
         def build() -> tuple[FlatCircuit, int]:
             node = compile_sdd(blueprint, numbering, budget, abandoned)
-            return flatten(
-                node, numbering.parameter_count, numbering.vtree.left_to_right
-            ), node.size()
+            flat = flatten(node, numbering.parameter_count, numbering.vtree.left_to_right)
+            return flat, node.size()
 
         try:
             self._circuit, self.size = DeepStack(numbering.vtree.depth).run(build)

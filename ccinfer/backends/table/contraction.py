@@ -39,14 +39,8 @@ def contract(
         if compiled:
             return _by_loops(a, b, layout).reshape([sizes[axis] for axis in axes])
     label = {axis: index for index, axis in enumerate(sizes)}.__getitem__
-    operands: tuple[Any, ...] = (
-        a,
-        list(map(label, a_axes)),
-        b,
-        list(map(label, b_axes)),
-        list(map(label, axes)),
-    )
-    return np.asarray(np.einsum(*operands))
+    operands: tuple[Any, ...] = a, list(map(label, a_axes)), b, list(map(label, b_axes))
+    return np.asarray(np.einsum(*operands, list(map(label, axes))))
 
 
 def contract_logs(a: Floats, a_axes: Axes, b: Floats, b_axes: Axes, axes: Axes) -> Floats:

@@ -77,12 +77,9 @@ class TableProgram(SharedCircuit):
             other = one if right is None else tables[right]
             tables[index] = arithmetic.product(tables[left], other, self._axes[index])
             for operand, sibling in ((left, right), (right, left)):
-                if (
-                    operand is not None
-                    and operand >= len(self._factors)
-                    and not self._wanted(sibling)
-                ):
-                    tables[operand].values = _shape_only(tables[operand].values)
+                if operand is None or operand < len(self._factors) or self._wanted(sibling):
+                    continue
+                tables[operand].values = _shape_only(tables[operand].values)
 
         root = len(self._axes) - 1
         log_totals, gradient = arithmetic.total(tables[root])
@@ -156,9 +153,8 @@ class TableProgram(SharedCircuit):
             kept += entries[left] * self._wanted(right)
             kept += entries[right] * self._wanted(left) if right is not None else 0
         self.bytes_per_row = 8 * (kept + 4 * max(entries))
-        self.seconds_per_row += (
-            calls * _SECONDS_PER_CALL * min(1, self.bytes_per_row / _BATCH_BYTES)
-        )
+        share_of_batch = min(1, self.bytes_per_row / _BATCH_BYTES)
+        self.seconds_per_row += calls * _SECONDS_PER_CALL * share_of_batch
 
 
 def _shape_only(values: Floats) -> Floats:
