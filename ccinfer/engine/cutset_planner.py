@@ -24,7 +24,7 @@ from ccinfer.model.question import Problem
 from ccinfer.planning import cutsets
 from ccinfer.planning.annealing import MOVES_PER_SECOND
 from ccinfer.planning.elimination import EliminationTree
-from ccinfer.planning.minibuckets import MiniBucket, size_lookahead
+from ccinfer.planning.minibuckets import SMALLEST_TABLE, MiniBucket, size_lookahead
 
 _QUICK_SECONDS = 0.1  # a circuit that compiles this fast is always allowed
 _MOST_BITS = 120  # beyond this a lookahead cannot steer a minimal cutset, and blocks do better
@@ -105,7 +105,9 @@ class CutsetPlanner:
         limit = self._limit(COMPILE_SHARE / 2)
         largest = _BLOCK_SLACK * limit / max(1, len(self._whole.order))
         trees = (cutsets.blocks(self._graph, cells) for cells in _BLOCK_CELLS if cells <= largest)
-        tries = (self._try(tree, limit) for tree in trees if self._size(tree) <= limit)
+        # Blocks that are too large for the circuit still fit the lookahead's tables.
+        innermost = cutsets.blocks(self._graph, SMALLEST_TABLE).order
+        tries = (self._try(tree, limit, innermost) for tree in trees if self._size(tree) <= limit)
         return self._stage(next(filter(None, tries)))
 
     def _size(self, tree: EliminationTree) -> float:
@@ -188,20 +190,25 @@ class CutsetPlanner:
             compiled = grown
         return compiled
 
-    def _try(self, tree: EliminationTree, limit: float) -> Compiled | None:
+    def _try(
+        self, tree: EliminationTree, limit: float, innermost: Sequence[int] = ()
+    ) -> Compiled | None:
         """Compile, unless the circuit is too large. With nothing left to cut, any size will do."""
         if not tree.order:
-            return self._compile(tree, math.inf)
+            return self._compile(tree, math.inf, innermost)
         most = min(self._asked_limit, _AUTO_SLACK * limit)
         try:
-            compiled = self._compile(tree, most)
+            compiled = self._compile(tree, most, innermost)
         except TooLargeError:
             self._allowance.spent += most * self._backend.costs.compile_seconds_per_edge
             return None
         return compiled if compiled.circuit.size <= self._asked_limit else None
 
-    def _compile(self, tree: EliminationTree, edges: float) -> Compiled:
-        blueprint = blueprint_for(self._problem, tree, cutsets.sampling_order(self._whole, tree))
+    def _compile(
+        self, tree: EliminationTree, edges: float, innermost: Sequence[int] = ()
+    ) -> Compiled:
+        cutset = cutsets.sampling_order(self._whole, tree, innermost)
+        blueprint = blueprint_for(self._problem, tree, cutset)
         circuit = self._backend.share(blueprint, replace(self._allowance.budget, edges=edges))
         self._allowance.spent += circuit.size * self._backend.costs.compile_seconds_per_edge
         self._allowance.spent += SECONDS_PER_FACTOR / 4 * len(self._graph.factors)

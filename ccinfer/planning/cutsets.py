@@ -21,11 +21,17 @@ def cutset_bits(graph: FactorGraph, tree: EliminationTree) -> float:
     return sum(math.log2(n) for v, n in graph.cardinalities.items() if v not in tree.position)
 
 
-def sampling_order(whole: EliminationTree, tree: EliminationTree) -> tuple[int, ...]:
-    """List the variables that `tree` leaves out, from the root of the `whole` tree downward."""
+def sampling_order(
+    whole: EliminationTree, tree: EliminationTree, innermost: Sequence[int] = ()
+) -> tuple[int, ...]:
+    """List the variables that `tree` leaves out, from the root of the `whole` tree downward.
+
+    Those of the elimination order `innermost` come last, so that a lookahead sums them out first.
+    """
     if len(tree.order) == len(whole.order):
         return ()
-    return tuple(v for v in reversed(whole.depth_first()) if v not in tree.position)
+    upward = dict.fromkeys([*innermost, *whole.depth_first()])
+    return tuple(variable for variable in reversed(upward) if variable not in tree.position)
 
 
 def reluctance(graph: FactorGraph, focus: Sequence[int]) -> dict[int, float]:

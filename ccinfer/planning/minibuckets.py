@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ccinfer.model.graph import FactorGraph, Scope
 
-_SMALLEST_TABLE, _LARGEST_TABLE = 2.0**8, 2.0**18
+SMALLEST_TABLE, _LARGEST_TABLE = 2.0**8, 2.0**18
 _SECONDS_PER_CELL, _SECONDS_PER_INPUT = 3e-8, 4e-5  # in one sweep of both lookaheads
 _BYTES_PER_CELL = 200  # several times the need, since a run has other uses for its memory
 _ONE_TABLE_IN = 8  # a first guess at how few of the tables reach the largest size
@@ -70,10 +70,10 @@ def size_lookahead(
     affordable = min(max(seconds, overhead) / 2 / _SECONDS_PER_CELL, memory / _BYTES_PER_CELL)
     table_cells = min(_LARGEST_TABLE, size_limit, _ONE_TABLE_IN * affordable / len(order))
     while True:
-        table_cells = max(_SMALLEST_TABLE, table_cells)
+        table_cells = max(SMALLEST_TABLE, table_cells)
         minibuckets = split_buckets(graph, order, table_cells)
         cells = sum(graph.cells(part.variables) for part in minibuckets)
-        if cells <= affordable or table_cells == _SMALLEST_TABLE:
+        if cells <= affordable or table_cells == SMALLEST_TABLE:
             break
         table_cells *= min(0.5, affordable / cells)
     per_sweep = overhead + _SECONDS_PER_CELL * cells

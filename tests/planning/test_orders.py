@@ -77,3 +77,11 @@ def test_minibuckets_respect_their_size_and_use_each_table_once():
         *range(len(graph.factors)),
         *messages,
     ]
+
+
+def test_blocks_that_are_sampled_still_come_first_for_the_lookahead():
+    graph = grid(12)
+    sweep, blocks = eliminate(graph, range(144)), cutsets.blocks(graph, 64).order
+    cutset = cutsets.sampling_order(sweep, eliminate(graph, blocks[:10]), blocks)
+    assert cutset[::-1][: len(blocks) - 10] == tuple(blocks[10:])
+    assert sorted([*cutset, *blocks[:10]]) == list(range(144))
