@@ -77,6 +77,14 @@ def test_an_estimate_in_json_is_marked_as_one(capsys, grid):
     assert "an estimate from 200 samples" in output.err
 
 
+def test_the_interval_of_pr_is_in_decades_like_its_result(capsys, grid):
+    options = "--no-presolve", "--size-limit", "500", "--seed", "1", "--json", "--samples"
+    output = run(capsys, "pr", grid, *options, "200")
+    half_width = float(output.err.split("+-")[-1].split()[0])
+    assert 1.9 < half_width * math.log(10) / json.loads(output.out)["log_partition_error"] < 3
+    assert "cannot be judged yet" in run(capsys, "pr", grid, *options, "1").err
+
+
 @pytest.mark.parametrize("is_terminal", [True, False])
 def test_the_progress_bar_shows_only_in_a_terminal(capsys, monkeypatch, grid, is_terminal):
     monkeypatch.setattr(progress, "_DELAY_SECONDS", 0)

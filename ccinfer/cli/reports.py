@@ -64,10 +64,12 @@ def as_json(infer: CollapsedCompilationInference, variables: Sequence[Hashable] 
     return json.dumps(result, allow_nan=False)
 
 
-def status(infer: CollapsedCompilationInference) -> str:
+def status(infer: CollapsedCompilationInference, *, is_partition: bool) -> str:
     if infer.is_exact_:
         return "exact"
-    return (
-        f"an estimate from {infer.n_samples_:,} samples; "
-        f"the widest 95% interval is +-{infer.history_[-1]['margin']:.2g}"
-    )
+    samples, margin = f"an estimate from {infer.n_samples_:,} samples", infer.history_[-1]["margin"]
+    if not math.isfinite(margin):
+        return f"{samples}; its error cannot be judged yet"
+    if is_partition:
+        return f"{samples}; the 95% interval is +-{margin / math.log(10):.2g} in log10 Z"
+    return f"{samples}; the widest 95% interval is +-{margin:.2g}"

@@ -27,7 +27,7 @@ _SECONDS_PER_FRESH_BYTE = 8e-10  # for the system to hand over new pages
 _SLICING_MOVES_PER_VARIABLE = 300
 _MOST_SLICES = 2**13  # few enough that every one is remembered, so that the presolve ends
 _ONLINE_EDGES = 100_000  # the paper's best
-_HURRIED_ONLINE_EDGES = 3_000
+_HURRIED_ONLINE_EDGES = 10_000  # smaller circuits are hardly any quicker
 _ONLINE_SAMPLES = 20  # that a call should have time for, if each factor costs a count
 
 

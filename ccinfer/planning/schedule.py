@@ -38,6 +38,7 @@ def one_by_one(graph: FactorGraph, tree: EliminationTree) -> Schedule:
     for index in sorted(range(count), key=places.__getitem__):
         scope = graph.factors[index].scope
         uses.subtract(scope)
-        frontier = frozenset(variable for variable in frontier.union(scope) if uses[variable])
+        if changed := {v for v in scope if (v in frontier) != bool(uses[v])}:
+            frontier ^= changed  # else the same set serves again, which saves much memory
         products.append(Product(index, count + len(products) - 1 if products else None, frontier))
     return Schedule(products, count)
