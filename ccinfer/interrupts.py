@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def uninterrupted() -> Iterator[None]:
-    """Hold it back for the few milliseconds in which a finished round is being stored."""
+    """Hold Ctrl-C back for the few milliseconds in which a finished round is being stored."""
     usual = signal.getsignal(signal.SIGINT)
     if threading.current_thread() is not threading.main_thread() or not callable(usual):
         yield  # no KeyboardInterrupt can arrive here

@@ -28,7 +28,7 @@ _GRID = 2.0**44  # logs on this grid add up with no rounding, so that equal node
 class LayeredCompiler:
     def __init__(self, graph: FactorGraph, tree: EliminationTree) -> None:
         self._graph, self._places = graph, lay_out(tree)
-        self.indicator = functools.cache(self._indicator)
+        self._observed: dict[tuple[int, int], LayeredSdd] = {}
 
     def __call__(self, factor: Factor) -> "LayeredSdd":
         """Start from a node for each cell, and merge upward one variable at a time."""
@@ -46,8 +46,14 @@ class LayeredCompiler:
         log_scale += float(root.log_scales[0])
         return LayeredSdd(self, root.layer if log_scale > -math.inf else END, log_scale)
 
-    def _indicator(self, variable: int, state: int) -> "LayeredSdd":
-        return self(Factor((variable,), only(state, self._graph.cardinalities[variable])))
+    def indicator(self, assignment: Mapping[int, int]) -> "LayeredSdd":
+        """Return the circuit that is one under `assignment`, and zero elsewhere."""
+        # From the bottom up, each product has only the top of the one before to walk.
+        pairs = sorted(assignment.items(), key=lambda pair: self._places[pair[0]].stop)
+        for variable, state in set(pairs).difference(self._observed):
+            weights = only(state, self._graph.cardinalities[variable])
+            self._observed[variable, state] = self(Factor((variable,), weights))
+        return functools.reduce(LayeredSdd.multiply, map(self._observed.__getitem__, pairs))
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,8 +74,7 @@ class LayeredSdd(Circuit):
         return self.compiler.circuit(product, self.log_scale + other.log_scale)
 
     def condition(self, assignment: Mapping[int, int]) -> "LayeredSdd":
-        indicators = (self.compiler.indicator(*item) for item in assignment.items())
-        return self.multiply(functools.reduce(LayeredSdd.multiply, indicators), assignment)
+        return self.multiply(self.compiler.indicator(assignment), fixed=assignment)
 
     def count(self, log_weights: Mapping[int, Floats]) -> tuple[float, Mapping[int, Floats]]:
         if self.log_scale == -math.inf:
