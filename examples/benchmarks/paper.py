@@ -11,8 +11,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=["proposals", "sizes", "policies"])
     instances.add_arguments(parser, side=12)
-    parser.add_argument("--seconds", type=float, default=15)
-    parser.add_argument("--size-limit", type=int, default=30_000)
+    parser.add_argument("--seconds", type=float, default=30)
+    parser.add_argument("--size-limit", type=int, default=100_000)
     arguments = parser.parse_intermixed_args()
 
     for instance in instances.chosen(arguments):
@@ -22,7 +22,7 @@ def main():
                 "true marginals": {"proposal": instance.marginals},
                 "circuit": {"proposal": "circuit"},
             },
-            "sizes": {f"{size:,}": {"size_limit": size} for size in (10_000, 30_000, 100_000)},
+            "sizes": {f"{size:,}": {"size_limit": size} for size in (10**4, 10**5, 10**6)},
             "policies": {instance.name: {}},
         }[arguments.table]
         common = {"presolve": False, "size_limit": arguments.size_limit, "random_state": 0}
