@@ -15,7 +15,7 @@ from ccinfer.engine.anytime import Anytime
 from ccinfer.engine.diagnosis import warn, warn_if_poor
 from ccinfer.engine.progress import progress_bar
 from ccinfer.engine.run import Run
-from ccinfer.engine.settings import Limits, Settings, make_rng
+from ccinfer.engine.settings import Limits, Settings, check_random_state, make_rng
 from ccinfer.engine.shortcut import solve_small
 from ccinfer.errors import TooLargeError
 from ccinfer.interrupts import unwrapping_interrupts
@@ -63,7 +63,8 @@ class Request:
         if settings.presolve and question.order is None:
             problem = pose(network, question, thorough=False)
             if total := solve_small(problem, settings.memory):
-                return Run.solved(problem, settings, self.make_rng(), total)
+                check_random_state(self.parameters["random_state"])
+                return Run.solved(problem, settings, total)
         return Run(pose(network, question), settings, self.make_rng())
 
     def refine(self, work: Work) -> Work:

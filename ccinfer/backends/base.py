@@ -126,13 +126,18 @@ def only(state: int, cardinality: int) -> Floats:
 
 
 def posterior(
-    circuit: Circuit, marginals: Mapping[int, Floats], scope: Scope, shape: Sequence[int]
+    circuit: Circuit,
+    marginals: Mapping[int, Floats],
+    scope: Scope,
+    shape: Sequence[int],
+    budget: Budget,
 ) -> Floats:
     """Return the joint posterior of `scope`, from a count for each state of all but the last."""
     if len(scope) <= 1:
         return marginals[scope[0]] if scope else np.ones(())
     log_joint = np.full(shape, -np.inf)
     for states in np.ndindex(*shape[:-1]):
+        budget.check_time()
         observed = {v: only(s, size) for v, s, size in zip(scope, states, shape, strict=False)}
         log_total, rest = circuit.count(observed)
         if log_total > -np.inf:
@@ -167,7 +172,7 @@ class Recompiling(SharedCircuit):
             counts.log_totals[column] = log_total
             if log_total > -np.inf:
                 for scope, start in zip(blueprint.scopes, blueprint.offsets, strict=False):
-                    table = posterior(circuit, marginals, scope, graph.shape(scope))
+                    table = posterior(circuit, marginals, scope, graph.shape(scope), budget)
                     counts.posteriors[start : start + table.size, column] = table.ravel()
         return counts
 

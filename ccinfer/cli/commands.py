@@ -33,8 +33,11 @@ class Command:
         self.infer = _estimator(arguments, read_model(arguments.model))
         self.network = self.infer.network
         self.evidence = self._read_evidence()
-        if seconds is not None:  # reading a large file counts too
-            self.infer.time_limit = max(seconds / 2, seconds - int(time.monotonic() - started))
+        if seconds is not None:
+            # Reading a large file counts too, and writing its result takes about as long again.
+            # Whole seconds leave the plan for a small file the same from run to run.
+            overhead = int(2 * (time.monotonic() - started))
+            self.infer.time_limit = max(seconds / 2, seconds - overhead)
 
     def query(self) -> None:
         named = self.arguments.variables or self.infer.model.graph.get("queries")

@@ -21,6 +21,7 @@ History = list[dict[str, Any]]
 _LONGEST_HISTORY = 500
 _FOLLOWED_VARIABLES = 8  # the history holds the marginals of a focus up to this size
 _FEWEST_ROUNDS_TO_STOP = 8
+_NEVER_DRAWN = np.random.default_rng(0)  # seeding a new one is a twentieth of a small query
 
 
 class Run(Anytime):
@@ -29,11 +30,9 @@ class Run(Anytime):
         self.history: History = []
 
     @classmethod
-    def solved(
-        cls, problem: Problem, settings: Settings, rng: np.random.Generator, total: Tally
-    ) -> Self:
+    def solved(cls, problem: Problem, settings: Settings, total: Tally) -> Self:
         """Make a run whose exact answer is already known."""
-        run = cls(problem, settings, rng)
+        run = cls(problem, settings, _NEVER_DRAWN)
         run.stages = [Stage(problem, settings, CutsetPlan((), is_presolve=True), None)]
         run.stages[0].estimate.exact = total
         if run.has_answer:

@@ -18,6 +18,7 @@ from ccinfer.sampling.policies import POLICIES
 DEFAULT_SECONDS = 10.0
 ORDERS = ("elimination", "bfs", "reverse_bfs")
 PROPOSALS = ("lookahead", "circuit", "uniform")
+_GENERATORS = (np.random.Generator, np.random.RandomState)
 _PAPERS_ORDER = {
     "frontier_distance": "reverse_bfs",
     "min_entropy": "reverse_bfs",
@@ -109,15 +110,20 @@ class Limits:
 
 def make_rng(random_state: Any) -> np.random.Generator:
     """Return a generator of our own, so that an estimate never shares one with the user."""
-    if isinstance(random_state, np.random.Generator | np.random.RandomState):
+    check_random_state(random_state)
+    if isinstance(random_state, _GENERATORS):
         random_state = int.from_bytes(random_state.bytes(16))
-    is_seed = isinstance(random_state, Integral) and int(random_state) >= 0
-    if random_state is not None and not is_seed:
+    return np.random.default_rng(None if random_state is None else int(random_state))
+
+
+def check_random_state(random_state: Any) -> None:
+    if random_state is None or isinstance(random_state, _GENERATORS):
+        return
+    if not isinstance(random_state, Integral) or int(random_state) < 0:
         raise ValueError(
             "random_state must be None, an integer that is not negative, or a numpy generator, "
             f"not {random_state!r}."
         )
-    return np.random.default_rng(None if random_state is None else int(random_state))
 
 
 def _check_choice(name: str, value: object, choices: Collection[str], other: str = "") -> None:

@@ -165,20 +165,21 @@ class OnlineTree(SampleTree[Sequence[Node]]):
             budget.check_time()
             here = replace(progress, step=step, operands=operands)
             if step and self._is_too_large(newest := conditioned(first_product + step - 1)):
-                return self._choose(here, newest)
+                return self._choose(here, newest, budget)
             if step == len(products):
                 break
             left, right, scope = products[step]
             indices = [left] if right is None else [left, right]
             pair = list(map(conditioned, indices))
             if self._could_blow_up(pair):
-                return self._choose(here, max(pair, key=lambda operand: len(operand.frontier)))
+                wider = max(pair, key=lambda operand: len(operand.frontier))
+                return self._choose(here, wider, budget)
             circuit, variables, _ = operands.pop(indices[0])
             for index in indices[1:]:
                 other = operands.pop(index)
                 circuit, variables = circuit.multiply(other.circuit), variables | other.variables
             operands[first_product + step] = _Operand(circuit, variables, variables & scope)
-        return self._finish(progress, newest)
+        return self._finish(progress, newest, budget)
 
     def _could_blow_up(self, pair: Sequence[_Operand]) -> bool:
         """Decide before multiplying, since a failed allocation would end the process."""
@@ -194,13 +195,14 @@ class OnlineTree(SampleTree[Sequence[Node]]):
             return False
         return operand.circuit.size > self._size_limit
 
-    def _choose(self, progress: _Progress, operand: _Operand) -> Node:
+    def _choose(self, progress: _Progress, operand: _Operand, budget: Budget) -> Node:
         situation = Situation(
             operand.circuit,
             sorted(operand.variables),
             operand.frontier,
             progress.assignment,
             [self._graph.factors[index] for index in self._schedule.factors_after(progress.step)],
+            budget,
         )
         if situation.plain_count[0] == -math.inf:
             return self._rejected(progress)
@@ -219,7 +221,7 @@ class OnlineTree(SampleTree[Sequence[Node]]):
         for_edges = self._costs.online_seconds_per_edge * operand.circuit.size
         return for_edges + self._costs.online_seconds_per_variable * len(operand.variables)
 
-    def _finish(self, progress: _Progress, operand: _Operand) -> Sample:
+    def _finish(self, progress: _Progress, operand: _Operand, budget: Budget) -> Sample:
         self._seconds += self._seconds_to_count(operand)
         log_mass, marginals = operand.circuit.count({})
         if log_mass == -math.inf:
@@ -228,7 +230,7 @@ class OnlineTree(SampleTree[Sequence[Node]]):
         for scope, place in self._outputs.slices.items():
             free = tuple(variable for variable in scope if variable not in progress.assignment)
             cells = tuple(progress.assignment.get(variable, slice(None)) for variable in scope)
-            table = posterior(operand.circuit, marginals, free, self._graph.shape(free))
+            table = posterior(operand.circuit, marginals, free, self._graph.shape(free), budget)
             posteriors[place].reshape(self._graph.shape(scope))[cells] = table
         return Sample(progress.sampled, Tally(log_mass, posteriors))
 

@@ -1,11 +1,12 @@
 """What a policy and a proposal get to see when a circuit has grown too large."""
 
 from collections.abc import Mapping, Sequence, Set
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 from ccinfer.arrays import Floats
 from ccinfer.backends.base import Circuit
+from ccinfer.budget import Budget
 from ccinfer.model.graph import Factor
 
 
@@ -18,10 +19,12 @@ class Situation:
     """The candidates that also have factors outside the circuit."""
     assignment: Mapping[int, int]
     uncompiled: Sequence[Factor]
+    budget: Budget = field(default_factory=Budget)
     counts: int = 0
     """How often the circuit was counted, which is most of the cost of a choice."""
 
     def count(self, log_weights: Mapping[int, Floats]) -> tuple[float, Mapping[int, Floats]]:
+        self.budget.check_time()
         self.counts += 1
         return self.circuit.count(log_weights)
 

@@ -77,6 +77,12 @@ def test_the_sdd_backend_visits_every_online_leaf_of_a_grid(order):
         assert_allclose(infer.marginals_[name].values, marginal.values, atol=1e-9)
 
 
+def test_a_large_table_leaves_pysdd_however_small_the_model():
+    for states, expected in ((100, PySddCompiler), (300, LayeredCompiler)):
+        graph = to_network(markov(("AB", np.ones((states, 2))))).graph
+        assert isinstance(SddBackend().compiler(graph, eliminate(graph, [0, 1])), expected)
+
+
 def test_a_very_deep_circuit_is_built_conditioned_and_freed_without_recursion():
     count, step = 20_000, np.array([[0.9, 0.1], [0.3, 0.7]])
     factors = [Factor((k, k + 1), np.log(step)) for k in range(count)]

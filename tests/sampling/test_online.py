@@ -7,8 +7,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from ccinfer import CollapsedCompilationInference
+from ccinfer.backends.base import posterior
 from ccinfer.budget import Budget
 from ccinfer.engine import plans
+from ccinfer.errors import OutOfTimeError
 from ccinfer.model.conversion import to_network
 from ccinfer.planning.elimination import eliminate
 from ccinfer.sampling import policies
@@ -124,6 +126,15 @@ def test_frontier_distance_picks_the_centre_of_the_frontier():
 def test_rb_variance_picks_the_variable_that_says_least_about_the_query():
     star = markov(*(([0, k], [[s, 1], [1, s]]) for k, s in ((1, 5), (2, 1.2), (3, 2))))
     assert choose(policies.rb_variance, star) == 2
+
+
+def test_the_many_counts_of_one_choice_or_one_joint_stop_at_the_deadline():
+    circuit = compile_all(BACKENDS["enumeration"](), to_network(ising_grid(2)).graph)
+    late = Budget(deadline=0.0)
+    with pytest.raises(OutOfTimeError):
+        Situation(circuit, range(4), set(), {}, [], late).count({})
+    with pytest.raises(OutOfTimeError):
+        posterior(circuit, {}, (0, 1), (2, 2), late)
 
 
 def test_a_users_policy_sees_names_and_may_even_be_random():

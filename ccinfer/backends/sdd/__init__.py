@@ -23,6 +23,7 @@ from ccinfer.model.graph import FactorGraph
 from ccinfer.planning.elimination import EliminationTree
 
 _SMALL_IF_BUILT_ONCE, _SMALL_IF_REBUILT = 50_000, 10_000  # edges
+_SMALL_TABLE = 256  # cells; the parameters of a larger one cost PySDD far more than is forecast
 
 
 class SddBackend(CircuitBackend):
@@ -38,7 +39,9 @@ class SddBackend(CircuitBackend):
     )
 
     def compiler(self, graph: FactorGraph, tree: EliminationTree) -> Compile:
-        is_small = self.predict_size(graph, tree) < _SMALL_IF_REBUILT
+        is_small = self.predict_size(graph, tree) < _SMALL_IF_REBUILT and all(
+            factor.log_values.size <= _SMALL_TABLE for factor in graph.factors
+        )
         return (PySddCompiler if is_small else LayeredCompiler)(graph, tree)
 
     def share(self, blueprint: Blueprint, budget: Budget) -> SharedCircuit:

@@ -35,7 +35,9 @@ def contract(
             if size > 1
         ]
         if _suits_blas(layout, compiled):
-            return _by_matrices(a, b, layout).reshape([sizes[axis] for axis in axes])
+            product = _by_matrices(a, b, layout).reshape([sizes[axis] for axis in axes])
+            # The loops need C order. Without them, the next transposition would copy it again.
+            return np.asarray(product, order="C" if compiled else "K")
         if compiled:
             return _by_loops(a, b, layout).reshape([sizes[axis] for axis in axes])
     label = {axis: index for index, axis in enumerate(sizes)}.__getitem__
@@ -96,8 +98,8 @@ def _by_matrices(a: Floats, b: Floats, layout: Layout) -> Floats:
 
     product = as_matrices(a, _BATCH, _ROWS, _INNER) @ as_matrices(b, _BATCH, _INNER, _COLUMNS)
     found = places(_BATCH, _ROWS, _COLUMNS)
-    product = product.reshape([layout[k][1] for k in found]).transpose(np.argsort(found))
-    return np.ascontiguousarray(product)
+    axes = sorted(range(len(found)), key=found.__getitem__)
+    return np.asarray(product.reshape([layout[k][1] for k in found]).transpose(axes))
 
 
 def _by_loops(a: Floats, b: Floats, layout: Layout) -> Floats:
