@@ -3,6 +3,9 @@ BIN := .venv/bin
 
 .PHONY: demo test
 
+# pip compiles nothing below, so each test that starts a process relies on cached bytecode.
+unexport PYTHONDONTWRITEBYTECODE
+
 demo: .venv/installed
 	$(BIN)/python examples/demo.py
 
