@@ -85,6 +85,13 @@ def test_the_interval_of_pr_is_in_decades_like_its_result(capsys, grid):
     assert "cannot be judged yet" in run(capsys, "pr", grid, *options, "1").err
 
 
+def test_pr_does_not_pass_a_resumed_margin_of_marginals_off_as_its_own(capsys, tmp_path, grid):
+    options = "--no-presolve", "--size-limit", "500", "--seed", "1", "--samples", "200"
+    run(capsys, "mar", grid, *options, "--checkpoint", str(tmp_path / "x"))
+    errors = run(capsys, "pr", grid, *options, "--checkpoint", str(tmp_path / "x")).err
+    assert "400 samples; the widest 95% interval" in errors
+
+
 @pytest.mark.parametrize("is_terminal", [True, False])
 def test_the_progress_bar_shows_only_in_a_terminal(capsys, monkeypatch, grid, is_terminal):
     monkeypatch.setattr(progress, "_DELAY_SECONDS", 0)

@@ -84,7 +84,8 @@ class Command:
         self._work(variables, lambda: self.infer.fit(variables=variables, evidence=self.evidence))
         text = reports.as_json(self.infer, variables) if self.arguments.json else report(self.infer)
         print(text, flush=True)
-        say(reports.status(self.infer, is_partition=variables == []))
+        # `pr` can resume a checkpoint that tracks marginals, and the margin is then theirs.
+        say(reports.status(self.infer, is_partition=variables == [] and not self.infer.marginals_))
 
     def _work(
         self, variables: list[Hashable] | None, start: Callable[[], object], maximize: bool = False

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 from ccinfer.backends.base import Blueprint, CircuitBackend, SharedCircuit
@@ -104,9 +105,10 @@ class CutsetPlanner:
     def _blocks(self) -> Stage:
         limit = self._limit(COMPILE_SHARE / 2)
         largest = _BLOCK_SLACK * limit / max(1, len(self._whole.order))
-        trees = (cutsets.blocks(self._graph, cells) for cells in _BLOCK_CELLS if cells <= largest)
+        blocks_of = cache(lambda cells: cutsets.blocks(self._graph, cells))
+        trees = (blocks_of(cells) for cells in _BLOCK_CELLS if cells <= largest)
         # Blocks that are too large for the circuit still fit the lookahead's tables.
-        innermost = cutsets.blocks(self._graph, SMALLEST_TABLE).order
+        innermost = blocks_of(int(SMALLEST_TABLE)).order
         tries = (self._try(tree, limit, innermost) for tree in trees if self._size(tree) <= limit)
         return self._stage(next(filter(None, tries)))
 

@@ -15,7 +15,7 @@ from ccinfer import CollapsedCompilationInference
 from ccinfer.backends.sdd.shared import FlatSdd
 from ccinfer.engine.stage import Stage
 from ccinfer.sampling.visited import Visited
-from tests.models import Truth, ising_clique
+from tests.models import Truth, ising_clique, mean_hellinger
 
 MODEL = ising_clique(6)
 TRUTH = Truth(MODEL)
@@ -115,7 +115,8 @@ def test_ctrl_c_keeps_every_finished_round_and_a_consistent_state(monkeypatch, o
         signal.signal(signal.SIGINT, usual)
     assert infer.n_samples_ == (40 if method == "add" else 30)
     assert (infer.partial_fit(n_samples=4900).is_exact_, infer.n_samples_) == (True, 2**12)
-    assert_allclose(infer.marginals_[0].values, Truth(model).posterior(0), atol=1e-10)
+    exact = CollapsedCompilationInference(model).fit()
+    assert mean_hellinger(infer.marginals_, exact.marginals_) < 1e-10
 
 
 @pytest.mark.parametrize("kind", [KeyboardInterrupt, TimeoutError])
