@@ -23,6 +23,7 @@ from ccinfer.sampling.estimate import Round
 
 _ROUNDS_PER_CALL, _FEWEST_ROUNDS = 48, 12
 _LONGEST_ROUND = 1.0  # seconds; what an interruption can lose
+_REPEATS = 4  # so that a job seldom waits for a slower one
 _PILOT_SHARE, _PILOT_ROUNDS = 0.04, 8
 _PLANNING_SHARE = 0.85  # of a time limit; the rest is kept for some answer
 _MORE_SECONDS = 3  # times what was planned for, to be worth a new plan
@@ -194,10 +195,10 @@ class Anytime:
         share, most = _PILOT_SHARE / _PILOT_ROUNDS, allowance.most_samples
         for _ in range(_PILOT_ROUNDS):
             if not self._is_over(call):
-                seconds, samples, _jobs = self._effort(call)
+                seconds, samples, jobs, _ = self._effort(call)
                 if SAMPLES_FOR_A_RACE <= most < math.inf:
                     samples = math.ceil(2 * share * most)
-                effort = Effort(min(seconds, share * allowance.seconds), samples)
+                effort = Effort(min(seconds, share * allowance.seconds), samples, jobs)
                 self._advance(stage, effort, call, budget)
                 budget = call.budget
 
@@ -209,11 +210,13 @@ class Anytime:
         seconds = min(call.limits.seconds / _ROUNDS_PER_CALL, _LONGEST_ROUND)
         samples = self._samples_left(call)
         if call.limits.tol:  # short rounds at first, so as not to overshoot
-            seconds = min(seconds, max(sum(s.seconds for s in self.stages) / _PILOT_ROUNDS, 0.002))
+            so_far = sum(stage.seconds for stage in self.stages) / call.jobs
+            seconds = min(seconds, max(so_far / _PILOT_ROUNDS, 0.002))
         if call.limits.n_samples:  # even rounds, and enough to judge the error from their spread
             ideal = math.ceil(max(call.limits.n_samples, self.sample_count) / _FEWEST_ROUNDS)
             samples = math.ceil(samples / math.ceil(samples / max(ideal, call.jobs)))
-        return Effort(seconds, samples, call.jobs)
+        could_overshoot = call.limits.tol or call.limits.n_samples
+        return Effort(seconds, samples, call.jobs, 1 if could_overshoot else _REPEATS)
 
     def _budget(self, call: Call) -> Budget:
         """The very first round ignores the clock, because a call must give an answer."""

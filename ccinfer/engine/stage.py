@@ -19,7 +19,6 @@ from ccinfer.sampling.sampler import Sampler, SampleTree
 _SHARE_OF_MEMORY = 0.1  # for the visited leaves, and as much again for one round's population
 _LEAST_MEMORY, _MOST_MEMORY = 2**23, 2**29  # with less, no tree could ever be used up
 _LOG_NEGLIGIBLE = math.log(1e-3)
-_ROUNDS_PER_JOB = 6
 _NEVER = 1e5  # seconds
 
 
@@ -29,6 +28,8 @@ class Effort(NamedTuple):
     seconds: float
     samples: float = math.inf
     jobs: int = 1
+    repeats: int = 1
+    """Jobs that draw apart take this many such steps before they wait for each other."""
 
 
 class Stage:
@@ -66,17 +67,15 @@ class Stage:
         take: Callable[[Round], None],
     ) -> None:
         """Draw one round, or some for each job, and hand each to `take`, which must `add` it."""
-        tree, jobs = self.tree(budget), int(min(effort.jobs, effort.samples))
+        tree = self.tree(budget)
+        # A first answer must not wait for workers to start.
+        jobs = int(min(effort.jobs, effort.samples)) if self.estimate.count else 1
         if jobs > 1 and self._team is None:
             self._team = Team(tree, self._recipe)
 
         if self._team and jobs > 1 and self._is_vast():
-            # Several rounds each, so that a job seldom waits for a slower one.
-            rounds = jobs * (_ROUNDS_PER_JOB if effort.samples == math.inf else 1)
-            shape = self._shape(
-                tree, effort.seconds / 2, effort.samples / jobs, self._memory / jobs
-            )
-            seeds = rng.integers(2**63, size=rounds).tolist()
+            shape = self._shape(tree, effort.seconds, effort.samples / jobs, self._memory / jobs)
+            seeds = rng.integers(2**63, size=jobs * effort.repeats).tolist()
             for finished in self._team.draw_apart(jobs, shape, seeds, budget):
                 with uninterrupted():
                     take(finished)

@@ -1,5 +1,7 @@
 """Spread a stage's work over joblib's workers: threads, processes or a Dask cluster."""
 
+import math
+import multiprocessing
 import threading
 import time
 import uuid
@@ -12,6 +14,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 from joblib import Parallel, delayed
+from joblib.parallel import get_active_backend
 
 from ccinfer.arrays import Floats, Integers
 from ccinfer.budget import Budget
@@ -21,7 +24,11 @@ from ccinfer.sampling.sampler import Leaves, Sampler, SampleTree
 from ccinfer.sampling.shared import SharedTree
 
 _RETRIES = 3  # in a row, with no task finishing in between
+_STARTUP_SECONDS = 3.0  # for a new process to import the libraries
+_GRACE_SECONDS = 0.5  # past the deadline, for a worker to notice it
 _building = threading.Lock()
+
+Tasks = Sequence[tuple[Any, ...]]
 
 
 class Team:
@@ -35,6 +42,7 @@ class Team:
         self._handle = _Handle(tree, recipe)
         # The shared kernels release the GIL, and online sampling mostly holds it.
         self._prefer = "threads" if isinstance(tree, SharedTree) else "processes"
+        self._has_started = False
 
     def draw_apart(
         self, jobs: int, shape: tuple[int, int], seeds: Sequence[int], budget: Budget
@@ -57,17 +65,33 @@ class Team:
         )
 
     def _map(
-        self,
-        jobs: int,
-        function: Callable[..., Any],
-        tasks: Sequence[tuple[Any, ...]],
-        budget: Budget,
+        self, jobs: int, function: Callable[..., Any], tasks: Tasks, budget: Budget
     ) -> Iterator[Any]:
-        """Yield results in order. A task whose worker died is run again, which biases nothing."""
+        """Yield results in order. They are the same wherever the tasks run."""
+        backend, _ = get_active_backend(prefer=self._prefer)
+        if getattr(backend, "supports_sharedmem", False):
+            return self._dispatch(jobs, function, tasks, budget, patience=math.inf)
+        seconds = budget.seconds_left
+        is_worth_starting = jobs * (seconds - _STARTUP_SECONDS) >= seconds
+        if self._has_started or is_worth_starting:
+            return self._dispatch(jobs, function, tasks, budget, patience=_GRACE_SECONDS)
+        return (function(self._handle.tree, *task, budget) for task in tasks)
+
+    def _dispatch(
+        self, jobs: int, function: Callable[..., Any], tasks: Tasks, budget: Budget, patience: float
+    ) -> Iterator[Any]:
+        """Run a task again if its worker dies, which biases nothing."""
         done, failures, is_late = 0, 0, False
         while done < len(tasks):
+            budget.check_time()
+            timeout = budget.seconds_left + patience
             parallel = Parallel(
-                jobs, prefer=self._prefer, return_as="generator", max_nbytes=None, batch_size=1
+                jobs,
+                prefer=self._prefer,
+                return_as="generator",
+                max_nbytes=None,
+                batch_size=1,
+                timeout=timeout if timeout < math.inf else None,
             )
             # Monotonic clocks differ between machines, so the deadline travels as a date.
             limits = budget.memory, time.time() + budget.seconds_left
@@ -80,6 +104,10 @@ class Team:
             except BrokenExecutor:
                 if (failures := failures + 1) > _RETRIES:
                     raise
+            except multiprocessing.TimeoutError:  # joblib has stopped the workers
+                self._has_started = False
+                raise OutOfTimeError from None
+        self._has_started = True
         if is_late:
             raise OutOfTimeError
 

@@ -1,5 +1,6 @@
 import os
 import signal
+import time
 from pathlib import Path
 
 import joblib
@@ -30,13 +31,14 @@ def error(infer):
 
 
 class Logged(TableBackend):
-    """Writes down each compilation, and can kill the first worker that compiles."""
+    """Writes down each compilation by a worker. It can kill the first one, or stall them all."""
 
-    def __init__(self, log, kills=False):
-        self.log, self.kills, self.parent = Path(log), kills, os.getpid()
+    def __init__(self, log, kills=False, stall=0):
+        self.log, self.kills, self.stall, self.parent = Path(log), kills, stall, os.getpid()
 
     def share(self, blueprint, budget):
         if os.getpid() != self.parent:
+            time.sleep(self.stall)
             is_first = not self.log.exists()
             with self.log.open("a") as file:
                 print(os.getpid(), file=file)
@@ -64,6 +66,16 @@ def test_jobs_share_out_a_small_tree_and_count_each_leaf_once():
     assert error(infer) < 1e-10
 
 
+def test_only_the_first_round_is_left_to_one_job(monkeypatch):
+    drawn, draw = [], workers._draw
+    monkeypatch.setattr(
+        workers, "_draw", lambda *arguments: drawn.append(draw(*arguments)) or drawn[-1]
+    )
+    infer = fit(VAST)
+    shared_out = sum(finished.samples for finished in drawn)
+    assert shared_out == infer.n_samples_ - infer.history_[0]["n_samples"]
+
+
 def test_online_sampling_in_processes():
     infer = fit(
         ising_grid(6, coupling=0.1, field=0.05),
@@ -80,6 +92,23 @@ def test_a_process_that_dies_changes_nothing(tmp_path):
         survivor = fit(VAST, backend=Logged(tmp_path / "log", kills=True))
     assert len((tmp_path / "log").read_text().split()) > 1
     assert survivor.log_partition_ == fit(VAST, backend="table").log_partition_
+
+
+def test_processes_are_not_started_without_time_to_repay_it(tmp_path, monkeypatch):
+    monkeypatch.setattr(workers, "_STARTUP_SECONDS", 600)
+    with joblib.parallel_config(backend="loky"):
+        alone = fit(VAST, backend=Logged(tmp_path / "log"), time_limit=60)
+    assert not (tmp_path / "log").exists()
+    assert alone.log_partition_ == fit(VAST, backend="table", time_limit=60).log_partition_
+
+
+def test_a_time_limit_does_not_wait_for_stalled_workers(tmp_path, monkeypatch):
+    monkeypatch.setattr(workers, "_STARTUP_SECONDS", 0)
+    with joblib.parallel_config(backend="loky"):
+        infer = fit(VAST, backend=Logged(tmp_path / "log", stall=60), time_limit=1)
+    assert not (tmp_path / "log").exists()
+    assert 0 < infer.n_samples_ < 2400
+    assert error(infer.set_params(n_jobs=1, time_limit=None).partial_fit(n_samples=2400)) < 0.015
 
 
 def test_dask_compiles_once_for_each_worker_and_survives_a_death(tmp_path):
