@@ -78,6 +78,15 @@ def show(label, result):
     print(f"{label}: {work}, {seconds:.1f} s, {memory:,.0f} MiB", flush=True)
 
 
+def compare_jobs(path):
+    """Take turns, so that a drift in the machine's speed falls on both sides."""
+    totals = {1: 0, 2: 0}
+    for n_jobs in (1, 2, 2, 1) * 2:
+        show(f"n_jobs={n_jobs}", result := fresh(jobs, path, n_jobs))
+        totals[n_jobs] += result[1]
+    print(f"two jobs drew {totals[2] / totals[1]:.2f} times the samples of one", flush=True)
+
+
 def main():
     parts = ["scaling", "wide", "jobs", "memory"]
     parser = argparse.ArgumentParser(description=__doc__)
@@ -92,8 +101,7 @@ def main():
         for name in ("100x100 grid", "clique of 200"):
             show(f"{name} in 10 s and 1 GiB", fresh(wide, name))
     if "jobs" in arguments.parts:
-        for n_jobs in (1, 2):
-            show(f"n_jobs={n_jobs}", fresh(jobs, arguments.model, n_jobs))
+        compare_jobs(arguments.model)
     if "memory" in arguments.parts:
         for label, function in (
             ("1,000 partial_fit calls", many_calls),
