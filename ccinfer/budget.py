@@ -30,8 +30,9 @@ class Budget:
         return self.deadline - time.monotonic()
 
     def part(self, fraction: float) -> "Budget":
-        """Return a budget with this fraction of the time that is left."""
-        return replace(self, deadline=time.monotonic() + fraction * self.seconds_left)
+        """Return a budget with this fraction of the memory, and of the time that is left."""
+        deadline = time.monotonic() + fraction * self.seconds_left
+        return replace(self, memory=fraction * self.memory, deadline=deadline)
 
     def check_time(self) -> None:
         if self.seconds_left < 0:

@@ -74,6 +74,7 @@ class SharedCircuit(ABC):
 
     size: int
     bytes_per_row: float = 0.0
+    """The working memory of a count of one row. Each thread that counts needs its own."""
     seconds_per_row: float
     """A forecast from the circuit's shape. Plans never read the clock, so that seeds repeat."""
 

@@ -34,8 +34,8 @@ _MOST_MOVES_PER_VARIABLE = 2_000
 _SECONDS_PER_SAMPLED_BIT = 1e-7
 _BLOCK_CELLS = (2**14, 2**11, 2**8, 2**5, 2**2, 0)
 _BLOCK_SLACK = 64  # blocks this many times a variable's share of the size limit are worth a try
-_RIVALS_PART = 0.5  # of the time left for planning
-_AUTO_SLACK = 1.6  # how far a circuit may overshoot a size limit that we chose ourselves
+_RIVALS_PART = 0.5  # of the memory, and of the time left for planning
+_AUTO_SLACK = 1.6  # how far a circuit may overshoot a size limit that we chose to save time
 
 Ladder = Sequence[EliminationTree]
 
@@ -76,7 +76,7 @@ class CutsetPlanner:
         is_race = self._allowance.most_samples >= SAMPLES_FOR_A_RACE
         if is_race:
             yield self.blocks()
-            # On a slow machine, compiling the rival must not use up the time for sampling.
+            # The first stage keeps its memory, and even a slow machine needs time for sampling.
             self._allowance.budget = self._allowance.budget.part(_RIVALS_PART)
         if self._problem.focus:
             reluctance = cutsets.reluctance(self._graph, self._problem.focus)
@@ -198,7 +198,8 @@ class CutsetPlanner:
         """Compile, unless the circuit is too large. With nothing left to cut, any size will do."""
         if not tree.order:
             return self._compile(tree, math.inf, innermost)
-        most = min(self._asked_limit, _AUTO_SLACK * limit)
+        room = auto_size_limit(self._backend, math.inf, self._allowance.budget)
+        most = min(self._asked_limit, _AUTO_SLACK * limit, room)
         try:
             compiled = self._compile(tree, most, innermost)
         except TooLargeError:

@@ -70,8 +70,9 @@ class Stage:
         tree = self.tree(budget)
         # A first answer must not wait for workers to start.
         jobs = int(min(effort.jobs, effort.samples)) if self.estimate.count else 1
-        if jobs > 1 and self._team is None:
-            self._team = Team(tree, self._recipe)
+        if jobs > 1:
+            self._team = self._team or Team(tree, self._recipe)
+            jobs = self._team.room_for(jobs, budget.memory)
 
         if self._team and jobs > 1 and self._is_vast():
             shape = self._shape(tree, effort.seconds, effort.samples / jobs, self._memory / jobs)

@@ -26,6 +26,8 @@ from ccinfer.sampling.shared import SharedTree
 _RETRIES = 3  # in a row, with no task finishing in between
 _STARTUP_SECONDS = 3.0  # for a new process to import the libraries
 _GRACE_SECONDS = 0.5  # past the deadline, for a worker to notice it
+_THREADS_SHARE = 0.2  # of the memory limit, for all threads but the first
+_BYTES_PER_THREAD = 2**25  # for its batches, besides what the circuit asks for
 _building = threading.Lock()
 
 Tasks = Sequence[tuple[Any, ...]]
@@ -43,6 +45,13 @@ class Team:
         # The shared kernels release the GIL, and online sampling mostly holds it.
         self._prefer = "threads" if isinstance(tree, SharedTree) else "processes"
         self._has_started = False
+
+    def room_for(self, jobs: int, memory: float) -> int:
+        """Return how many jobs fit. Threads share a memory limit, and processes have one each."""
+        if not self._uses_threads():
+            return jobs
+        each = _BYTES_PER_THREAD + self._handle.tree.working_bytes
+        return int(min(jobs, 1 + _THREADS_SHARE * memory / each))
 
     def draw_apart(
         self, jobs: int, shape: tuple[int, int], seeds: Sequence[int], budget: Budget
@@ -64,12 +73,15 @@ class Team:
             sum(part.seconds for part in parts) - (jobs - 1) * particles.seconds,
         )
 
+    def _uses_threads(self) -> bool:
+        backend, _ = get_active_backend(prefer=self._prefer)
+        return bool(getattr(backend, "supports_sharedmem", False))
+
     def _map(
         self, jobs: int, function: Callable[..., Any], tasks: Tasks, budget: Budget
     ) -> Iterator[Any]:
         """Yield results in order. They are the same wherever the tasks run."""
-        backend, _ = get_active_backend(prefer=self._prefer)
-        if getattr(backend, "supports_sharedmem", False):
+        if self._uses_threads():
             return self._dispatch(jobs, function, tasks, budget, patience=math.inf)
         seconds = budget.seconds_left
         is_worth_starting = jobs * (seconds - _STARTUP_SECONDS) >= seconds

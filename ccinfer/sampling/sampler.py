@@ -39,6 +39,8 @@ class SampleTree(ABC, Generic[Particles]):
 
     output_count: int
     log_upper_bound = np.inf
+    working_bytes = 0.0
+    """What each thread needs to evaluate leaves while others do."""
     spare_width = 1
     """How many particles are worth walking down for each leaf that is evaluated."""
 

@@ -33,6 +33,7 @@ class SharedTree(SampleTree[Population]):
     ) -> None:
         self.log_upper_bound = log_upper_bound
         self.output_count = outputs.count
+        self.working_bytes = circuit.bytes_per_row
         self.circuit, self.proposal = circuit, proposal
         self._scatter = _Scatter(outputs, blueprint)
         rows = min(

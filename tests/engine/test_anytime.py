@@ -163,3 +163,13 @@ def test_with_no_size_limit_memory_still_holds(backend):
     with pytest.raises(ValueError, match="memory_limit"):
         sampled(ising_clique(26), **options).fit()
     assert sampled(ising_clique(26), policy="min_entropy", **options).fit().n_samples_ == 2
+
+
+@pytest.mark.parametrize("megabytes", [60, 100])
+def test_a_rival_plan_leaves_memory_for_the_first(megabytes):
+    options = {"size_limit": "auto", "n_samples": 5000, "memory_limit": f"{megabytes}M"}
+    run = sampled(ising_grid(20), **options).fit()._run
+    first, rival = (stage._tree.circuit.size for stage in run.stages)
+    room = megabytes * 2**20 / run.settings.backend.costs.bytes_per_edge
+    assert first <= room
+    assert room / 8 < rival <= room / 2

@@ -4,6 +4,7 @@ import time
 from pathlib import Path
 
 import joblib
+import pytest
 from distributed import Client, LocalCluster
 
 from ccinfer import CollapsedCompilationInference
@@ -74,6 +75,17 @@ def test_only_the_first_round_is_left_to_one_job(monkeypatch):
     infer = fit(VAST)
     shared_out = sum(finished.samples for finished in drawn)
     assert shared_out == infer.n_samples_ - infer.history_[0]["n_samples"]
+
+
+@pytest.mark.parametrize(("memory_limit", "threads"), [("100M", 1), ("400M", 3), ("4G", 8)])
+def test_no_more_threads_run_than_fit_in_memory(memory_limit, threads, monkeypatch):
+    asked, parallel = [1], workers.Parallel
+    monkeypatch.setattr(
+        workers, "Parallel", lambda jobs, **options: asked.append(jobs) or parallel(jobs, **options)
+    )
+    infer = fit(VAST, n_jobs=8, memory_limit=memory_limit)
+    assert max(asked) == threads
+    assert infer.n_samples_ == 2400
 
 
 def test_online_sampling_in_processes():

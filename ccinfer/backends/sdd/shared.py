@@ -51,27 +51,30 @@ class FlatSdd(SharedCircuit):
             labels = factor.labels.ravel()
             outputs.append(np.where(labels >= 0, labels + numbering.parameters[factor].start, -1))
         self._outputs = np.concatenate(outputs)
-        self._scratch = threading.local()
+        slots, pairs = self._circuit.slot_count, len(self._circuit.pairs)
+        self._scratch_sizes = slots * SLOT, pairs * LANES, slots * LANES
+        self._spare_scratch: list[list[Floats]] = []
+        self.bytes_per_row = 8 * sum(self._scratch_sizes)
 
         slowdown = 1 + self.size / (self.size + _CACHED_EDGES)
         loads = len(self._weights.given) + sum(len(f.log_weights) for f in factors if f.given)
-        self.seconds_per_row = _SECONDS_PER_PAIR * slowdown * len(self._circuit.pairs)
+        self.seconds_per_row = _SECONDS_PER_PAIR * slowdown * pairs
         self.seconds_per_row += _SECONDS_PER_WEIGHT * (loads + len(self._outputs) + 20)
 
     def count(self, rows: Integers, budget: Budget) -> Counts:
         budget.check_time()
         if self._circuit.root < 0:
             return Counts(np.full(len(rows), -np.inf), np.zeros((len(self._outputs), len(rows))))
-        if not hasattr(self._scratch, "arrays"):
-            slots, pairs = self._circuit.slot_count, len(self._circuit.pairs)
-            self._scratch.arrays = [
-                _aligned_zeros(n) for n in (slots * SLOT, pairs * LANES, slots * LANES)
-            ]
+        try:
+            scratch = self._spare_scratch.pop()
+        except IndexError:  # other threads have them all
+            scratch = [_aligned_zeros(size) for size in self._scratch_sizes]
         columns = np.zeros((rows.shape[1], -(-len(rows) // LANES) * LANES), dtype=np.int32)
         columns[:, : len(rows)] = rows.T
         log_totals, posteriors = evaluate(
-            self._circuit, self._weights, columns, self._outputs, *self._scratch.arrays
+            self._circuit, self._weights, columns, self._outputs, *scratch
         )
+        self._spare_scratch.append(scratch)
         return Counts(log_totals[: len(rows)] + self._log_scale, posteriors[:, : len(rows)])
 
 
