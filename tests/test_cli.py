@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from ccinfer.cli import main
+from ccinfer.cli.resumable import Resumable
 from ccinfer.engine import progress
 from tests.models import example_path, ising_grid
 
@@ -157,6 +158,18 @@ def test_a_checkpoint_resumes_and_refuses_other_work(
         in run(capsys, "mar" if command == ["mpe"] else "mpe", grid, *options, status=2).err
     )
     assert (tmp_path / "c").read_bytes() == before
+
+
+@pytest.mark.filterwarnings("default::sklearn.exceptions.ConvergenceWarning")
+def test_a_poor_estimate_is_called_poor_after_ctrl_c(capsys, grid, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Resumable, "_save_if_due", interrupt)  # it runs after each round
+    assert main(["pr", grid, "--no-presolve", "--size-limit", "1", "--samples", "100"]) == 130
+    printed = capsys.readouterr()
+    assert printed.out.startswith("PR")
+    assert "warning: Too few samples" in printed.err
 
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])

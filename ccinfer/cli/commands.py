@@ -103,6 +103,7 @@ class Command:
             if not self.infer.has_answer:
                 raise
             say("interrupted")
+            self.infer.warn_if_poor()
             self.was_interrupted = True
         self.infer.save_checkpoint()
 

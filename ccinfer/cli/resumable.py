@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from ccinfer.engine.anytime import Anytime
+from ccinfer.engine.diagnosis import warn_if_poor
 from ccinfer.engine.run import Run
 from ccinfer.estimator import CollapsedCompilationInference
 from ccinfer.model.network import Network
@@ -27,6 +28,11 @@ class Resumable(CollapsedCompilationInference):
     @property
     def has_answer(self) -> bool:
         return self._session.current is not None and self._session.current.has_answer
+
+    def warn_if_poor(self) -> None:
+        """Give the warning that an interrupted call never reached."""
+        if isinstance(self._work, Run):
+            warn_if_poor(self._work, self._request().limits)
 
     def use_checkpoint(self, path: Path, question: Question) -> bool:
         """Save to `path` from now on. Return whether it held work on `question` to resume."""
