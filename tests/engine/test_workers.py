@@ -48,7 +48,7 @@ class Logged(TableBackend):
         return super().share(blueprint, budget)
 
 
-def test_jobs_draw_independent_rounds_of_a_vast_tree(monkeypatch):
+def test_jobs_draw_all_but_the_first_round_of_a_vast_tree_independently(monkeypatch):
     rounds, draw = [], workers._draw
     monkeypatch.setattr(
         workers, "_draw", lambda *arguments: rounds.append(draw(*arguments)) or rounds[-1]
@@ -56,6 +56,8 @@ def test_jobs_draw_independent_rounds_of_a_vast_tree(monkeypatch):
     infer = fit(VAST)
     paths = [bytes(path) for finished in rounds for path in finished.paths.copy()]
     assert 0 < len(paths) == len(set(paths))
+    shared_out = sum(finished.samples for finished in rounds)
+    assert shared_out == infer.n_samples_ - infer.history_[0]["n_samples"]
     assert infer.n_samples_ == 2400
     assert error(infer) < 0.015
     assert fit(VAST).log_partition_ == infer.log_partition_
@@ -65,16 +67,6 @@ def test_jobs_share_out_a_small_tree_and_count_each_leaf_once():
     infer = fit(SMALL, n_samples=4900)
     assert (infer.is_exact_, infer.n_samples_) == (True, 2**12)
     assert error(infer) < 1e-10
-
-
-def test_only_the_first_round_is_left_to_one_job(monkeypatch):
-    drawn, draw = [], workers._draw
-    monkeypatch.setattr(
-        workers, "_draw", lambda *arguments: drawn.append(draw(*arguments)) or drawn[-1]
-    )
-    infer = fit(VAST)
-    shared_out = sum(finished.samples for finished in drawn)
-    assert shared_out == infer.n_samples_ - infer.history_[0]["n_samples"]
 
 
 @pytest.mark.parametrize(("memory_limit", "threads"), [("100M", 1), ("400M", 3), ("4G", 8)])
