@@ -20,6 +20,10 @@ class Product(NamedTuple):
     scope: frozenset[int]
     """The variables that some later operand shares. The others are finished."""
 
+    @property
+    def operands(self) -> tuple[int, ...]:
+        return (self.left,) if self.right is None else (self.left, self.right)
+
 
 def plan_products(
     graph: FactorGraph, tree: EliminationTree, scopes: Sequence[Scope]
@@ -53,6 +57,47 @@ def plan_products(
     if len(buckets.get(None, ())) > 1:
         multiply_all(buckets[None])
     return products
+
+
+def ending_near(
+    wanted: Set[int], products: Sequence[Product], scopes: Sequence[Scope]
+) -> Sequence[Product]:
+    """Regroup the same multiplications, so that they end where the `wanted` operands meet.
+
+    A backward pass then starts from there, and for a single operand it is a single step.
+    """
+    steps = dict(enumerate(products, start=len(scopes)))
+    shared = [*map(frozenset, scopes), *(product.scope for product in products)]
+    leads_there = set(wanted)
+    for index, (left, right, _) in steps.items():
+        if left in leads_there or right in leads_there:
+            leads_there.add(index)
+    regrouped: list[Product] = []
+
+    def multiply(left: int, right: int | None, scope: frozenset[int]) -> int:
+        regrouped.append(Product(left, right, scope))
+        return len(scopes) + len(regrouped) - 1
+
+    def copy(top: int) -> int:
+        below, new = [top], dict[int, int]()
+        for index in below:
+            below += steps[index].operands if index in steps else ()
+        for index in sorted(filter(steps.__contains__, below)):
+            left, right, scope = steps[index]
+            new[index] = multiply(new.get(left, left), right and new.get(right, right), scope)
+        return new.get(top, top)
+
+    # Walk back from the old end, and multiply up whatever branches off on the way.
+    end, above, held = len(shared) - 1, None, frozenset[int]()
+    while end in steps and len(onward := leads_there.intersection(steps[end].operands)) == 1:
+        branches, (end,) = set(steps[end].operands) - onward, onward
+        for branch in branches:
+            held = (held | shared[branch]) & shared[end]
+            above = copy(branch) if above is None else multiply(above, copy(branch), held)
+    if above is None:
+        return products
+    multiply(copy(end), above, frozenset())
+    return regrouped
 
 
 def pair_up(

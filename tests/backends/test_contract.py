@@ -132,7 +132,7 @@ def test_a_shared_circuit_answers_every_row(backend, seed):
     model, network, rng = case(seed)
     graph, shuffled = network.graph, rng.permutation(6).tolist()
     given, free = shuffled[: seed % 4], shuffled[seed % 4 :]
-    scopes = [(free[0],), tuple(sorted(free[1:3])), (free[-1],)]
+    scopes = [(free[0],), tuple(sorted(free[1:3])), (free[-1],)][: 1 + seed % 3]
     blueprint = Blueprint(graph, given, eliminate(graph.joining(scopes), free), scopes)
     rows = list(itertools.product(*map(range, graph.shape(given))))
     counts = backend.share(blueprint, Budget()).count(np.array(rows, dtype=int), Budget())

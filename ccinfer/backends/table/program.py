@@ -12,7 +12,7 @@ from ccinfer.backends.table.arithmetic import Arithmetic, Logarithmic, RangeErro
 from ccinfer.budget import Budget
 from ccinfer.errors import TooLargeError
 from ccinfer.model.graph import Factor, Scope
-from ccinfer.structure.products import plan_products
+from ccinfer.structure.products import ending_near, plan_products
 
 TOO_LARGE = "The tables do not fit in memory_limit. Use a smaller size_limit."
 
@@ -29,7 +29,8 @@ class TableProgram(SharedCircuit):
         self._factors = list(blueprint.graph.mentioning_all().factors)
         scopes = [tuple(v for v in factor.scope if v not in given) for factor in self._factors]
         self._sources = self._find_sources(scopes)
-        self._products = plan_products(blueprint.graph, blueprint.tree, scopes)
+        products = plan_products(blueprint.graph, blueprint.tree, scopes)
+        self._products = ending_near(set(self._sources), products, scopes)
 
         # An axis is named by its variable's place in the order, and the rows come last of all.
         self._row_axis = len(position)
