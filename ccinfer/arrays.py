@@ -9,11 +9,42 @@ Floats = NDArray[np.float64]
 Integers = NDArray[np.integer[Any]]
 Booleans = NDArray[np.bool_]
 
+_LONG, _SAMPLED = 2**13, 61  # a prime, so that the samples fall on every state
+
 
 def log(values: ArrayLike) -> Floats:
     """Take logs, with minus infinity for zero and no warning about it."""
     with np.errstate(divide="ignore"):
         return np.asarray(np.log(values), dtype=np.float64)
+
+
+def log_of_tables(values: Floats) -> Floats:
+    """Like `log`, and quicker on a long row that is mostly zeros."""
+    if (places := _few_others(values, 0.0)) is None:
+        return log(values)
+    logs = np.full(len(values), -np.inf)
+    logs[places] = np.log(values[places])
+    return logs
+
+
+def exp_of_table(logs: Floats) -> Floats:
+    """Leave log space. The result is in C order, and may take over the memory of `logs`."""
+    if logs.size < _LONG:
+        return np.exp(logs, order="C")
+    row = logs.ravel()
+    if (places := _few_others(row, -np.inf)) is None:
+        np.exp(row, out=row)
+    else:
+        values, row[:] = np.exp(row[places]), 0.0
+        row[places] = values
+    return row.reshape(logs.shape)
+
+
+def _few_others(row: Floats, usual: float) -> Integers | None:
+    """List the other entries, if few. A zero makes numpy's log and exp six times as slow."""
+    if len(row) < _LONG or (row[::_SAMPLED] == usual).mean() < 0.5:
+        return None
+    return np.flatnonzero(row != usual)
 
 
 def exp_in_range(log_value: float) -> float:

@@ -11,7 +11,7 @@ from pgmpy import models
 from pgmpy.factors.discrete import DiscreteFactor, TabularCPD
 from pgmpy.inference import VariableElimination
 
-from ccinfer.arrays import Floats, log
+from ccinfer.arrays import Floats, log, log_of_tables
 from ccinfer.errors import UnsupportedModelError
 from ccinfer.garbage import collector_paused
 from ccinfer.model.graph import Factor, FactorGraph
@@ -69,7 +69,7 @@ def to_network(model: Any) -> Network:
     if not 0 <= entries.min() <= entries.max() < np.inf:
         for source, values in zip(sources, arrays, strict=True):
             _check_weights(values, source, "The CPD" if is_bayesian else "The model's factor")
-    logs, tables, factors, end = log(entries), [], [], 0
+    logs, tables, factors, end = log_of_tables(entries), [], [], 0
     for source, scope, values in zip(sources, scopes, arrays, strict=True):
         start, end = end, end + values.size
         tables.append((scope, own := entries[start:end].reshape(values.shape)))

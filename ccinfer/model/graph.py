@@ -7,12 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
-from ccinfer.arrays import Floats
+from ccinfer.arrays import Floats, exp_of_table
 from ccinfer.model.flat import FlatGraph
 
 Scope = tuple[int, ...]
 
 MAX_AXES = 60  # numpy allows 64, and a variable of one state adds an axis but no cells
+MANY_FACTORS = 200  # from which it pays to look at all of them together
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +42,7 @@ class Factor:
     def scaled(self) -> tuple[Floats, float]:
         """The values over their maximum, which may underflow, and the log of that maximum."""
         log_scale = max(float(self.log_values.max()), -1e300)
-        return np.exp(self.log_values - log_scale, order="C"), log_scale
+        return exp_of_table(np.subtract(self.log_values, log_scale, order="C")), log_scale
 
     def condition(self, assignment: Mapping[int, int]) -> "Factor":
         """Fix the variables in `assignment`, and drop their axes."""
@@ -89,6 +90,12 @@ class FactorGraph:
     @cached_property
     def flat(self) -> FlatGraph:
         return FlatGraph.of(self.cardinalities, self.factors)
+
+    @cached_property
+    def has_zeros(self) -> bool:
+        if len(self.factors) < MANY_FACTORS:
+            return any(factor.has_zeros for factor in self.factors)
+        return bool((self.flat.logs == -np.inf).any())
 
     def shape(self, variables: Iterable[int]) -> tuple[int, ...]:
         return tuple(map(self.cardinalities.__getitem__, variables))

@@ -7,18 +7,18 @@ multiplied.
 
 import math
 from collections import deque
-from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple
+from itertools import compress
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ccinfer.arrays import Booleans, Floats, Integers
+from ccinfer.arrays import Floats, Integers
 from ccinfer.errors import ImpossibleEvidenceError
-from ccinfer.model.graph import Factor, FactorGraph, Scope
+from ccinfer.model.graph import MANY_FACTORS, Factor, FactorGraph, Scope
 
-_MANY = 200  # factors, from which a first look at all of them together pays
 _ROUNDING = 1e-10  # of a log
 
 
@@ -84,7 +84,7 @@ def simplify(graph: FactorGraph, evidence: Mapping[int, int]) -> Simplified:
     """Condition `graph` on `evidence` and shrink it. Raise if that proves Z to be zero."""
     start = condition(graph, evidence)
     factors = start.graph.factors
-    suspects = set(factors if len(factors) < _MANY else _suspects(factors))
+    suspects = set(factors if len(factors) < MANY_FACTORS else _suspects(factors))
     if not suspects and len({factor.scope for factor in factors}) == len(factors):
         return start
     simplifier = _Simplifier(start, suspects)
@@ -159,7 +159,8 @@ class _Simplifier:
     def _split_off(self, factor: Factor) -> None:
         """Take out one variable whose effect is the same whatever the others are."""
         logs = factor.log_values
-        for axis in np.flatnonzero(_might_split(logs[None])[0]).tolist() if logs.ndim > 1 else ():
+        suspects = _might_split(logs.shape, logs.item) if logs.ndim > 1 else ()
+        for axis in compress(range(logs.ndim), suspects):
             effects = np.moveaxis(logs - logs.take([0], axis), axis, 0).reshape(
                 logs.shape[axis], -1
             )
@@ -227,19 +228,19 @@ def _suspects(factors: Sequence[Factor]) -> Iterator[Factor]:
     for factor in factors:
         by_shape.setdefault(factor.log_values.shape, []).append(factor)
     for shape, group in by_shape.items():
-        tables = np.array([factor.log_values for factor in group])
-        rows = tables.reshape(len(group), -1)
+        rows = np.array([factor.log_values for factor in group]).reshape(len(group), -1)
         is_suspect = rows.min(axis=1) == -np.inf
         if len(shape) > 1:
-            is_suspect |= _might_split(np.maximum(tables, -1e300)).any(axis=1)
+            is_suspect |= np.any([*_might_split(shape, np.maximum(rows, -1e300).T.__getitem__)], 0)
         else:
             is_suspect |= rows[:, 0] == rows[:, -1]
         yield from (group[index] for index in np.flatnonzero(is_suspect))
 
 
-def _might_split(tables: Floats) -> Booleans:
-    """For each table and axis, compare the axis's effect at the first corner and at the last."""
-    shape, rows = np.array(tables.shape[1:]), tables.reshape(len(tables), -1)
-    moves = (shape - 1) * (rows.shape[1] // shape.cumprod())
-    gaps = rows[:, moves] - rows[:, :1] - (rows[:, -1:] - rows[:, -1 - moves])
-    return np.asarray(abs(gaps) <= _ROUNDING)
+def _might_split(shape: Sequence[int], entry: Callable[[int], Any]) -> Iterator[Any]:
+    """Compare each axis's effect at the first corner and at the last, in one table or in many."""
+    first, last, stride = entry(0), entry(-1), math.prod(shape)
+    for size in shape:
+        stride //= size
+        move = (size - 1) * stride
+        yield abs(entry(move) - first - (last - entry(-1 - move))) <= _ROUNDING

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ccinfer.arrays import Floats, exp_positive, log
+from ccinfer.arrays import Floats, exp_of_table, exp_positive, log
 from ccinfer.tables.contraction import Axes, contract, contract_logs
 
 _SAFE_LOG = 670.0  # a float reaches e^±708
@@ -59,14 +59,14 @@ class Scaled(Arithmetic):
 
     def leaf(self, axes: Axes, log_values: Floats) -> Table:
         top = np.maximum(log_values.reshape(-1, log_values.shape[-1]).max(axis=0), -1e300)
-        log_values = log_values - top
+        log_values = np.subtract(log_values, top, order="C")
         lowest = float(log_values.min())
         if lowest == -np.inf:
             lowest = float(log_values.min(where=log_values > -np.inf, initial=0.0))
         if lowest < -_SAFE_LOG:
             raise RangeError
         self._log_scale = self._log_scale + top
-        return Table(axes, np.exp(log_values, order="C"), lowest)
+        return Table(axes, exp_of_table(log_values), lowest)
 
     def product(self, left: Table, right: Table, axes: Axes) -> Table:
         if left.lowest + right.lowest < -_SAFE_LOG or left.highest + right.highest > _SAFE_LOG / 2:

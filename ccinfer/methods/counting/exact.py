@@ -26,7 +26,7 @@ _WIDEST_LOG = 600.0  # of a weight that a float can carry
 
 
 def has_constraints(graph: FactorGraph) -> bool:
-    return len(graph.flat.logs) <= _MOST_ENTRIES and bool((graph.flat.logs == -np.inf).any())
+    return graph.has_zeros and len(graph.flat.logs) <= _MOST_ENTRIES
 
 
 def is_mostly_logic(graph: FactorGraph) -> bool:
