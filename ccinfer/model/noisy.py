@@ -18,11 +18,16 @@ _FEWEST_PARENTS = 4
 _TOLERANCE = 1e-8  # of each entry, so that the split table is the same up to rounding
 
 
+def may_have_noisy_tables(graph: FactorGraph) -> bool:
+    """A glance, which takes far less than to split them."""
+    return any(True for factor in graph.factors for _ in _possible_children(factor))
+
+
 def split_noisy_tables(graph: FactorGraph, first_new: int) -> FactorGraph:
     """Return `graph` itself if it has no such table. New variables start at `first_new`."""
     sizes, factors, numbers = dict(graph.cardinalities), [], itertools.count(first_new)
     for factor in graph.factors:
-        found = next(_readings(factor), None) if len(factor.scope) > _FEWEST_PARENTS else None
+        found = next(_readings(factor), None)
         if found is None:
             factors.append(factor)
             continue
@@ -38,9 +43,8 @@ def split_noisy_tables(graph: FactorGraph, first_new: int) -> FactorGraph:
 
 def _readings(factor: Factor) -> Iterator[tuple[int, list[Floats]]]:
     """Yield a child, and tables indexed by the highest so far, a parent, and the next highest."""
-    for axis, child in enumerate(factor.scope):
-        logs = np.moveaxis(factor.log_values, axis, -1)
-        if not _may_be_noisy(logs) or logs.max() > _TOLERANCE:
+    for child, logs in _possible_children(factor):
+        if logs.max() > _TOLERANCE:
             continue
         table = np.exp(logs)
         if table.shape[-1] > 1 and abs(table.sum(axis=-1) - 1).max() <= _TOLERANCE:
@@ -48,6 +52,13 @@ def _readings(factor: Factor) -> Iterator[tuple[int, list[Floats]]]:
                 yield child, steps
             if steps := _as_chain(table[..., ::-1]):
                 yield child, [steps[0][:, ::-1], *(step[::-1, :, ::-1] for step in steps[1:])]
+
+
+def _possible_children(factor: Factor) -> Iterator[tuple[int, Floats]]:
+    """Yield each with the logs, in which its axis is the last."""
+    for axis, child in enumerate(factor.scope if len(factor.scope) > _FEWEST_PARENTS else ()):
+        if _may_be_noisy(logs := np.moveaxis(factor.log_values, axis, -1)):
+            yield child, logs
 
 
 def _may_be_noisy(logs: Floats) -> bool:

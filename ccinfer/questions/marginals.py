@@ -23,7 +23,7 @@ from ccinfer.model.conversion import to_pgmpy
 from ccinfer.model.graph import Scope
 from ccinfer.model.network import Network
 from ccinfer.model.question import Evidence, Problem, Question, layout_for, pose
-from ccinfer.questions.shaping import parts_of, pose_for_sums, without_separated
+from ccinfer.questions.shaping import divided, pose_for_sums
 
 NEVER_DRAWN = np.random.default_rng(0)  # seeding a new one is a twentieth of a small query
 
@@ -53,10 +53,9 @@ class Marginals(Work):
         if settings.method == "collapsed" or question.order is not None:
             return cls(pose(network, in_full), settings, rng)
         problem = (pose_for_sums if settings.method == "auto" else pose)(network, in_full)
-        work = cls(
-            problem if question.with_total else without_separated(problem, settings), settings, rng
-        )
-        work.parts = parts_of(work.problem)
+        problem, parts = divided(problem, settings, question.with_total)
+        work = cls(problem, settings, rng)
+        work.parts = parts
         return work
 
     def table(self, variables: Sequence[int]) -> Floats:

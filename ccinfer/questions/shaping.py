@@ -2,17 +2,21 @@
 
 import math
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
+from ccinfer.arrays import Booleans
 from ccinfer.budget import Budget
 from ccinfer.engine.settings import Settings
 from ccinfer.engine.work import Part
 from ccinfer.methods.forward.solver import Forward
+from ccinfer.model.graph import FactorGraph
 from ccinfer.model.network import Network
-from ccinfer.model.noisy import split_noisy_tables
+from ccinfer.model.noisy import may_have_noisy_tables, split_noisy_tables
 from ccinfer.model.question import Problem, Question, graph_for, pose
-from ccinfer.structure.peeling import components, eliminable
+from ccinfer.structure.heuristics import greedy_order
+from ccinfer.structure.peeling import LARGE, components, eliminable
 from ccinfer.structure.portfolio import quick_cells
 
 _EASY_BITS = 14.0  # in each cluster
@@ -24,45 +28,73 @@ _TRIES = 256
 def pose_for_sums(network: Network, question: Question) -> Problem:
     """Split noisy tables if that brings an exact answer nearer. Samplers do better without."""
     graph = graph_for(network, question)
-    whole, split = pose(network, question, graph), split_noisy_tables(graph, len(network.names))
+    whole = pose(network, question, graph)
+    if not may_have_noisy_tables(graph) or _is_plainly_cheap(whole.structure):
+        return whole
+    split = split_noisy_tables(graph, len(network.names))
     if split is graph or (cells := quick_cells(whole.structure)) < _CHEAP_CELLS:
         return whole
     other = pose(network, question, split)
     return other if quick_cells(other.structure) < min(cells, _HOPELESS_CELLS) else whole
 
 
-def without_separated(problem: Problem, settings: Settings) -> Problem:
+def _is_plainly_cheap(graph: FactorGraph) -> bool:
+    count = len(graph.cardinalities)
+    return count <= LARGE and len(greedy_order(graph, None, in_all=_CHEAP_CELLS)) == count
+
+
+class _Components:
+    """For each variable of a problem, its connected component and whether it is hard to sum out."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._graph = problem.structure
+        self.variables = np.array(list(self._graph.cardinalities), dtype=int)
+        self.labels = components(self._graph)
+
+    @cached_property
+    def is_hard(self) -> Booleans:
+        return ~eliminable(self._graph, _EASY_BITS)
+
+
+def divided(problem: Problem, settings: Settings, with_total: bool) -> tuple[Problem, list[Part]]:
+    """Return as much of the problem as is needed, and the independent parts of that."""
+    found = _Components(problem)
+    if not with_total and (near := _without_separated(problem, found, settings)):
+        problem, found = near, _Components(near)
+    return problem, _parts_of(problem, found)
+
+
+def _without_separated(problem: Problem, found: _Components, settings: Settings) -> Problem | None:
     """Leave out what is d-separated from the question, if it is hard and is seen to be possible.
 
     What is easy stays, because it costs little and gives the total.
     """
-    graph, simplified = problem.structure, problem.simplified
-    labels, variables = components(graph), np.array(list(graph.cardinalities), dtype=int)
+    labels, variables, simplified = found.labels, found.variables, problem.simplified
     is_apart = ~np.isin(labels, labels[np.isin(variables, problem.focus)])
-    if not is_apart.any() or eliminable(graph, _EASY_BITS)[is_apart].all():
-        return problem
+    if not (is_apart.any() and found.is_hard[is_apart].any()):
+        return None
     near, apart = problem.split([variables[~is_apart].tolist(), variables[is_apart].tolist()])
-    if (apart.graph.flat.logs == -np.inf).any():
+    if apart.graph.has_zeros:
         _, logs = Forward(apart, settings).sample(_TRIES, np.random.default_rng(0), Budget())
         if logs.max() == -np.inf:
-            return problem
+            return None
     kept = {None, *near.graph.cardinalities}
     images = {v: image for v, image in simplified.images.items() if image.variable in kept}
     question = replace(problem.question, with_total=False)
     return Problem(problem.network, question, replace(simplified, graph=near.graph, images=images))
 
 
-def parts_of(problem: Problem) -> list[Part]:
+def _parts_of(problem: Problem, found: _Components) -> list[Part]:
     """Put all easy components into a first part, and give each hard one its own."""
-    labels = components(problem.structure)
+    labels = found.labels
     if not labels.any():
         return [Part(problem)]
     sizes = np.bincount(labels)
-    hardness = np.bincount(labels, ~eliminable(problem.structure, _EASY_BITS))
+    hardness = np.bincount(labels, found.is_hard)
     hard = np.flatnonzero(hardness)[hardness[hardness > 0].argsort(kind="stable")]
     bins = [np.flatnonzero(hardness == 0), *np.array_split(hard, _MOST_HARD_PARTS)]
-    bins, variables = [own for own in bins if len(own)], np.array(list(problem.graph.cardinalities))
-    groups = [variables[np.isin(labels, own)].tolist() for own in bins]
+    bins = [own for own in bins if len(own)]
+    groups = [found.variables[np.isin(labels, own)].tolist() for own in bins]
     weights = [1 / len(bins) + sizes[own].sum() / len(labels) for own in bins]
     shares = [float(weight / math.fsum(weights)) for weight in weights]
     return list(map(Part, problem.split(groups), shares))

@@ -24,6 +24,7 @@ from ccinfer.tables.buckets import Buckets
 _LOG_RANGE = 640.0  # leaves a float some twenty digits to spare
 _MOST_CELLS, _BYTES_PER_CELL = 2e7, 40
 _MOST_CELLS_BOTH_WAYS = 1.5e6  # the backward pass, or a maximum, builds every cluster in full
+_CELLS_PER_PLAN, _CELLS_PER_ENTRY = 3e6, 60  # summed in the time it takes to simplify and plan
 _MOST_VARIABLES = 2_000
 
 
@@ -43,7 +44,9 @@ def solve_small(network: Network, question: Question, settings: Settings) -> Sol
     last = problem.focus if len(problem.focus) == 1 else ()
     is_one_way = len(problem.outputs.slices) <= 1 and not maximize
     cells = _MOST_CELLS if is_one_way else _MOST_CELLS_BOTH_WAYS
-    cells = min(cells, settings.memory / _BYTES_PER_CELL)
+    entries = sum(factor.log_values.size for factor in graph.factors)
+    cells_for_a_plan = _CELLS_PER_PLAN + _CELLS_PER_ENTRY * entries
+    cells = min(cells, cells_for_a_plan, settings.memory / _BYTES_PER_CELL)
     order = [*greedy_order(graph, None, cells, kept=last, in_all=cells), *last]
     if len(order) < len(graph.cardinalities):
         return None
