@@ -37,6 +37,8 @@ class Planning:
     spent_before: float = 0.0
     order_effort: float = 1.0
     """Of the usual, in the search for `tree`."""
+    known_order: Sequence[int] = ()
+    """For the whole network, if one has been searched for."""
     notes: dict[object, Any] = field(default_factory=dict)
     """What a method has worked out, in case it is asked again."""
 
@@ -78,9 +80,8 @@ class Planning:
         costs = (settings.tables if settings.presolve else settings.backend).costs
         per_edge = costs.compile_seconds_per_edge + costs.count_seconds_per_edge
         seconds = budget.seconds * (_PRESOLVE_ORDER_SHARE if settings.presolve else _ORDER_SHARE)
-        tree, spent = find_tree(
-            problem.structure, costs.edges_per_cell * per_edge, self.order_effort * seconds, budget
-        )
+        per_cell, seconds = costs.edges_per_cell * per_edge, self.order_effort * seconds
+        tree, spent = find_tree(problem.structure, per_cell, seconds, budget, self.known_order)
         self.spent += spent
         return tree
 

@@ -114,9 +114,10 @@ class Work(ABC):
         margin = f", margin {self.margin:.1e}" if math.isfinite(self.margin) else ""
         return f"{self.samples:,} samples{margin}"
 
-    def finished_by(self, solver: Solver) -> Self:
-        """Take an exact answer that needed no planning."""
-        self.parts[0].solvers.append(solver)
+    def finished_by(self, *solvers: Solver) -> Self:
+        """Take an exact answer for each part, found outside the loop."""
+        for part, solver in zip(self.parts, solvers, strict=True):
+            part.solvers.append(solver)
         return self
 
     def note_round(self, elapsed: float) -> None:

@@ -6,6 +6,7 @@ the list. After that, `engine/rivals.py` shares out the time by how well each is
 
 from collections.abc import Generator, Iterator
 
+from ccinfer import costs
 from ccinfer.engine.planning import SAMPLES_FOR_A_RACE, Method, Planning
 from ccinfer.engine.solver import Solved, Solver
 from ccinfer.methods.chains.solver import Chains, chains
@@ -21,11 +22,13 @@ from ccinfer.methods.search.proof import can_prove, try_to_prove
 from ccinfer.methods.search.solver import Search
 from ccinfer.native.process import is_installed
 from ccinfer.structure.peeling import eliminable, is_wider_than
+from ccinfer.structure.portfolio import is_plainly_within
 
 _SHARE_FOR_A_CHECK, _SHARE_FOR_A_RIVAL = 0.2, 1.0  # of the usual budget for a plan
 _SHARE_FOR_A_QUICK_PROOF, _SHARE_FOR_A_PROOF = 0.1, 0.25
 _SHARE_FOR_GATES, _SHARE_FOR_A_QUICK_COUNT = 0.04, 0.08
 _SHARE_FOR_A_COUNT, _SHARE_FOR_A_SECOND_COUNT = 0.45, 0.2
+_SHARE_FOR_EASY_TABLES, _SECONDS_FOR_EASY_TABLES = 0.1, 1.0
 _ORDER_EFFORT_FOR_LOGIC = 0.25
 _SOUND_SHARE = 0.02  # of weighted samples that are effective
 _WIDEST_GAP = 500.0  # nats; a long proof would only take time from the search
@@ -46,7 +49,7 @@ def choose(planning: Planning) -> Iterator[Solver]:
 
 def _maximize(planning: Planning) -> Iterator[Solver]:
     problem = planning.problem
-    if not problem.summed and eliminable(problem.graph, _EASY_BITS).all():
+    if not problem.summed and _is_easy(planning):
         yield from presolve(planning)
         yield from filter(None, [collapsed_to_the_end(planning)])
     search = planning.solver(MarginalSearch if problem.summed else Search)
@@ -62,6 +65,13 @@ def _maximize(planning: Planning) -> Iterator[Solver]:
     elif seconds_to_plan(planning) < planning.budget.seconds / 4:
         yield from presolve(planning)
         yield from collapsed(planning)  # a beam search, which ends exact
+
+
+def _is_easy(planning: Planning) -> bool:
+    """Whether tables would find the maximum before a search and a quick proof could."""
+    graph, seconds = planning.problem.graph, _SHARE_FOR_EASY_TABLES * planning.budget.seconds
+    cells = min(seconds, _SECONDS_FOR_EASY_TABLES) / costs.SECONDS_PER_LOG_CELL
+    return is_plainly_within(graph, cells) or bool(eliminable(graph, _EASY_BITS).all())
 
 
 def _estimate(planning: Planning) -> Iterator[Solver]:

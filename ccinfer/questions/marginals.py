@@ -189,9 +189,12 @@ def start_marginals(
         total = compiled.look_up(question, settings, seconds)
     if total:
         return Marginals.found(network, question, settings, total)
-    if solved := compiled.solve_afresh(replace(question, with_total=True), settings, seconds):
+    if solved := compiled.solve_small(replace(question, with_total=True), settings):
         return Marginals(solved.problem, settings, NEVER_DRAWN).finished_by(solved)
-    return Marginals.planned(network, question, settings, make_rng())
+    work = Marginals.planned(network, question, settings, make_rng())
+    if question.order is None:
+        compiled.finish_in_order(work, seconds)
+    return work
 
 
 def filtered(

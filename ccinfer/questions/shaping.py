@@ -11,13 +11,11 @@ from ccinfer.budget import Budget
 from ccinfer.engine.settings import Settings
 from ccinfer.engine.work import Part
 from ccinfer.methods.forward.solver import Forward
-from ccinfer.model.graph import FactorGraph
 from ccinfer.model.network import Network
 from ccinfer.model.noisy import may_have_noisy_tables, split_noisy_tables
 from ccinfer.model.question import Problem, Question, graph_for, pose
-from ccinfer.structure.heuristics import greedy_order
-from ccinfer.structure.peeling import LARGE, components, eliminable
-from ccinfer.structure.portfolio import quick_cells
+from ccinfer.structure.peeling import components, eliminable
+from ccinfer.structure.portfolio import is_plainly_within, quick_cells
 
 _EASY_BITS = 14.0  # in each cluster
 _CHEAP_CELLS, _HOPELESS_CELLS = 2.0**22, 2.0**50
@@ -29,18 +27,13 @@ def pose_for_sums(network: Network, question: Question) -> Problem:
     """Split noisy tables if that brings an exact answer nearer. Samplers do better without."""
     graph = graph_for(network, question)
     whole = pose(network, question, graph)
-    if not may_have_noisy_tables(graph) or _is_plainly_cheap(whole.structure):
+    if not may_have_noisy_tables(graph) or is_plainly_within(whole.structure, _CHEAP_CELLS):
         return whole
     split = split_noisy_tables(graph, len(network.names))
     if split is graph or (cells := quick_cells(whole.structure)) < _CHEAP_CELLS:
         return whole
     other = pose(network, question, split)
     return other if quick_cells(other.structure) < min(cells, _HOPELESS_CELLS) else whole
-
-
-def _is_plainly_cheap(graph: FactorGraph) -> bool:
-    count = len(graph.cardinalities)
-    return count <= LARGE and len(greedy_order(graph, None, in_all=_CHEAP_CELLS)) == count
 
 
 class _Components:

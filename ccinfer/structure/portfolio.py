@@ -1,7 +1,7 @@
 """Search for an elimination order, for a time that follows what the order will cost to use."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 from ccinfer import costs
@@ -10,7 +10,7 @@ from ccinfer.model.graph import FactorGraph
 from ccinfer.structure.annealing import anneal
 from ccinfer.structure.elimination import EliminationTree, eliminate
 from ccinfer.structure.heuristics import breadth_first_order, greedy_order, min_fill
-from ccinfer.structure.peeling import is_hopelessly_wide
+from ccinfer.structure.peeling import LARGE, is_hopelessly_wide
 
 _WORTH_ANNEALING = 0.1  # seconds of use; a cheaper query never waits for numba
 _SHARE_OF_USE = 0.7
@@ -26,11 +26,19 @@ _PATIENCE = 8  # restarts with no gain worth having
 
 
 def find_tree(
-    graph: FactorGraph, seconds_per_cell: float, seconds: float, budget: Budget
+    graph: FactorGraph,
+    seconds_per_cell: float,
+    seconds: float,
+    budget: Budget,
+    known: Sequence[int] = (),
 ) -> tuple[EliminationTree, float]:
-    """Return the best tree found within about `seconds` of work, and the work done."""
+    """Return the best tree found within about `seconds` of work, and the work done.
+
+    An order that is `known` from a search is tried first. A graph is searched again only if it is
+    a small part of that one, whose best orders can be very different.
+    """
     count = len(graph.cardinalities)
-    trees = _quick_trees(graph)
+    trees = _quick_trees(graph, known)
     best, spent = next(trees), costs.SECONDS_TO_ORDER_A_VARIABLE * count
 
     def allowance() -> float:
@@ -44,7 +52,9 @@ def find_tree(
         if best.total_cells > _BEYOND_SEARCH:
             return best, spent
 
-    if seconds_per_cell * best.total_cells < _WORTH_ANNEALING or _has_dense_core(graph):
+    was_searched = 0 < len(known) < 2 * count
+    is_cheap = seconds_per_cell * best.total_cells < _WORTH_ANNEALING
+    if was_searched or is_cheap or _has_dense_core(graph):
         return best, spent
     restarts, failures, threads = 0, 0, min(budget.jobs, _MOST_THREADS)
     while failures < _PATIENCE and (restarts < 2 or best.total_cells <= _HOPELESS_CELLS):
@@ -74,14 +84,22 @@ def quick_cells(graph: FactorGraph) -> float:
     return math.inf if is_hopelessly_wide(graph) else min(map(_cells, _quick_trees(graph)))
 
 
-def _quick_trees(graph: FactorGraph) -> Iterator[EliminationTree]:
+def is_plainly_within(graph: FactorGraph, cells: float) -> bool:
+    """Tell whether the quickest order of a graph that is not large needs at most these in all."""
+    count = len(graph.cardinalities)
+    return count <= LARGE and len(greedy_order(graph, None, in_all=cells)) == count
+
+
+def _quick_trees(graph: FactorGraph, known: Sequence[int] = ()) -> Iterator[EliminationTree]:
+    if known:
+        yield eliminate(graph, _completed(graph, [v for v in known if v in graph.cardinalities]))
     yield eliminate(graph, _completed(graph, greedy_order(graph, None, max_cells=2.0**40)))
     yield eliminate(graph, breadth_first_order(graph)[::-1])
     yield eliminate(graph, _completed(graph, greedy_order(graph, min_fill, max_cells=2.0**40)))
 
 
 def _completed(graph: FactorGraph, start: list[int]) -> list[int]:
-    """Sweep across the variables that a greedy order gave up on."""
+    """Sweep across the variables that an order leaves out."""
     if len(start) == len(graph.cardinalities):
         return start
     return list(dict.fromkeys(start + breadth_first_order(graph)[::-1]))

@@ -49,10 +49,13 @@ class Ancestors:
         )
 
     def marginal(
-        self, states: Integers, target: int, most_steps: float
+        self, states: Integers, is_cut: Booleans, target: int, most_steps: float
     ) -> tuple[float, Floats] | None:
-        """A negative state is unobserved. Give up if it is too much work, or might underflow."""
-        kept = _ancestors(self._families, self._children_first, states, target)
+        """Give up if it is too much work, or might underflow.
+
+        A negative state is unobserved. A variable that `is_cut` was set to its state from outside.
+        """
+        kept = _ancestors(self._families, self._children_first, states, is_cut, target)
         free = np.flatnonzero(kept & (states < 0))
         if states[target] >= 0 or len(free) ** 2 > most_steps:
             return None
@@ -71,11 +74,13 @@ class Ancestors:
 
 @kernel
 def _ancestors(
-    families: Ragged, children_first: Integers, states: Integers, target: int
+    families: Ragged, children_first: Integers, states: Integers, is_cut: Booleans, target: int
 ) -> Booleans:
     kept = np.zeros(len(states), np.bool_)
     for variable in children_first:
-        if kept[variable] or states[variable] >= 0 or variable == target:
+        if is_cut[variable]:
+            kept[variable] = False
+        elif kept[variable] or states[variable] >= 0 or variable == target:
             for k in range(families.starts[variable], families.starts[variable + 1]):
                 kept[families.items[k]] = True
     return kept

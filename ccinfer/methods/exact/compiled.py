@@ -20,18 +20,19 @@ from ccinfer.engine.estimate import Tally
 from ccinfer.engine.planning import Planning
 from ccinfer.engine.settings import Settings
 from ccinfer.engine.solver import Solver
+from ccinfer.engine.work import Work
 from ccinfer.errors import ImpossibleEvidenceError, TooLargeError
 from ccinfer.jit import is_loaded
 from ccinfer.methods.exact.ancestors import Ancestors
 from ccinfer.methods.exact.presolve import presolve
 from ccinfer.methods.exact.small import solve_small
 from ccinfer.model.network import Network
-from ccinfer.model.question import Evidence, Problem, Question, pose
-from ccinfer.structure.elimination import EliminationTree, eliminate
+from ccinfer.model.question import Evidence, Problem, Question
+from ccinfer.structure.elimination import EliminationTree
 from ccinfer.structure.portfolio import find_tree
 
 _FIRST_CREDIT, _CREDIT_PER_SECOND = 0.05, 12.0
-_SHARE_OF_A_CALL = 0.3
+_SHARE_OF_A_CALL, _SHARE_FOR_AN_ORDER = 0.3, 0.2
 _SHARE_OF_MEMORY, _MOST_BYTES = 0.25, 2**29
 _QUICK_ORDERS, _QUESTIONS_TO_LOAD = 3, 6
 _CALLS_FOR_ANCESTORS = 8
@@ -62,12 +63,11 @@ class Compiled:
 
     def look_up(self, question: Question, settings: Settings, seconds: float) -> Tally | None:
         """Answer from what is kept, if that is the quicker way, as `layout_for` lays it out."""
-        if not settings.presolve or question.order is not None:
+        if not settings.presolve or question.order is not None or question.families:
             return None
-        if question.evidence.interventions or question.families:
-            return None
+        is_cut = bool(question.evidence.interventions)
         if not (self._junction or self._is_too_large) and self._is_worth_a_kernel():
-            self._invest(min(self._credit, _SHARE_OF_A_CALL * seconds), settings.memory)
+            self._invest(_SHARE_OF_A_CALL * seconds, settings.memory, with_junction=not is_cut)
         if not (self._junction or self._ancestors):
             return None
         sizes = self.network.graph.cardinalities
@@ -78,28 +78,27 @@ class Compiled:
             question, wanted
         )
 
-    def solve_afresh(self, question: Question, settings: Settings, seconds: float) -> Solver | None:
-        if not settings.presolve or question.order is not None:
-            return None
+    def solve_small(self, question: Question, settings: Settings) -> Solver | None:
         if solved := solve_small(self.network, question, settings):
             self.note(solved.problem, solved.seconds)
-        return solved or self._solve_in_order(question, settings, seconds)
-
-    def _solve_in_order(
-        self, question: Question, settings: Settings, seconds: float
-    ) -> Solver | None:
-        """Answer with dense tables, if the known order is too cheap to be worth a new search."""
-        if self._tree is None:
-            return None
-        if self._tree.total_cells > costs.MOST_CELLS_PER_SECOND * seconds:
-            return None
-        problem = pose(self.network, question)
-        budget = Budget(settings.memory, seconds=min(_LONGEST_SECONDS, _SHARE_OF_A_CALL * seconds))
-        planning, kept = Planning(problem, settings, budget), problem.graph.cardinalities
-        planning.tree = eliminate(problem.structure, [v for v in self._tree.order if v in kept])
-        if solved := next(presolve(planning), None):
-            self.note(problem, planning.spent)
         return solved
+
+    def finish_in_order(self, work: Work, seconds: float) -> None:
+        """Solve every part or none, if the known order is too cheap to be worth a new search."""
+        if self._tree is None or self._tree.total_cells > costs.MOST_CELLS_PER_SECOND * seconds:
+            return
+        seconds, spent, found = min(_LONGEST_SECONDS, _SHARE_OF_A_CALL * seconds), 0.0, []
+        for part in reversed(work.parts):  # the hardest first
+            budget = Budget(work.settings.memory, seconds=seconds)
+            planning = Planning(
+                part.problem, work.settings, budget, spent=spent, known_order=self._tree.order
+            )
+            if (solved := next(presolve(planning), None)) is None:
+                return
+            found.append(solved)
+            spent = planning.spent
+        work.finished_by(*reversed(found))
+        self.note(work.problem, spent)
 
     def _is_worth_a_kernel(self) -> bool:
         """A script with a few small questions should not have to wait for numba."""
@@ -108,8 +107,8 @@ class Compiled:
         is_early = asked < _QUESTIONS_TO_LOAD and is_cheap and not is_loaded(kernels.propagate)
         return bool(asked) and not is_early and not numba.config.DISABLE_JIT
 
-    def _invest(self, seconds: float, memory: float) -> None:
-        graph = self.network.graph
+    def _invest(self, most_seconds: float, memory: float, *, with_junction: bool) -> None:
+        graph, seconds = self.network.graph, min(self._credit, most_seconds)
         if self._ancestors is None and self.network.is_bayesian:
             entries = sum(factor.log_values.size for factor in graph.factors)
             is_cheap = costs.SECONDS_TO_LAY_OUT_A_FACTOR * len(graph.factors) <= seconds
@@ -121,8 +120,9 @@ class Compiled:
         ordering = _QUICK_ORDERS * costs.SECONDS_TO_ORDER_A_VARIABLE * len(graph.cardinalities)
         per_cell = costs.SECONDS_TO_JOIN_A_CELL + _QUESTIONS * costs.SECONDS_PER_JUNCTION_ENTRY
         if self._tree is None and ordering <= seconds:
-            self._tree, _ = find_tree(graph, per_cell, 2 * seconds, Budget())
-        if self._tree and Junction.seconds_to_build(self._tree) <= seconds:
+            searching = min(ordering + _SHARE_FOR_AN_ORDER * self._credit, most_seconds)
+            self._tree, _ = find_tree(graph, per_cell, searching, Budget())
+        if with_junction and self._tree and Junction.seconds_to_build(self._tree) <= seconds:
             budget = Budget(min(_SHARE_OF_MEMORY * memory, _MOST_BYTES))
             with suppress(TooLargeError, ImpossibleEvidenceError):
                 scopes = [(variable,) for variable in graph.cardinalities]
@@ -132,15 +132,19 @@ class Compiled:
     def _from_ancestors(self, evidence: Evidence, wanted: list[int]) -> Tally | None:
         if self._ancestors is None or len(wanted) != 1 or evidence.likelihoods:
             return None
-        seconds = min(self._afresh(1), self._junction.most_seconds / 4 if self._junction else 1.0)
+        rival = None if evidence.interventions else self._junction
+        seconds = min(self._afresh(1), rival.most_seconds / 4 if rival else 1.0)
         if seconds < _CALLS_FOR_ANCESTORS * costs.SECONDS_PER_CALL:
             return None
-        states = np.full(len(self.network.names), -1)
+        states, is_cut = np.full(count := len(self.network.names), -1), np.zeros(count, dtype=bool)
+        for variable, state in evidence.interventions:
+            states[variable], is_cut[variable] = state, True
         for variable, state in evidence.states:
+            if is_cut[variable]:  # the two may disagree
+                return None
             states[variable] = state
-        found = self._ancestors.marginal(
-            states, wanted[0], seconds / costs.SECONDS_PER_JUNCTION_ENTRY
-        )
+        steps = seconds / costs.SECONDS_PER_JUNCTION_ENTRY
+        found = self._ancestors.marginal(states, is_cut, wanted[0], steps)
         return Tally(*found) if found else None
 
     def _afresh(self, marginals: int) -> float:
@@ -148,7 +152,7 @@ class Compiled:
         return min(total / asked, _LONGEST_SECONDS)
 
     def _from_junction(self, question: Question, variables: list[int]) -> Tally | None:
-        if (junction := self._junction) is None:
+        if (junction := self._junction) is None or question.evidence.interventions:
             return None
         count = len(self.network.names)
         given, logs, log_scale = encode(question.evidence, count, self._observing)

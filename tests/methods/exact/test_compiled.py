@@ -1,5 +1,6 @@
 """Later questions come from one junction tree, and get the answers that first ones would."""
 
+import functools
 import math
 
 import numpy as np
@@ -9,10 +10,23 @@ from pgmpy.factors.discrete import DiscreteFactor
 
 from ccinfer import CollapsedCompilationInference as Infer
 from ccinfer import ImpossibleEvidenceError
+from ccinfer.engine import loop
 from ccinfer.methods.exact import compiled
 from ccinfer.methods.exact.ancestors import Ancestors
 from ccinfer.model.conversion import to_network
-from tests.models import Truth, bayesian, garden, ising_clique, ising_grid, markov, random_case
+from ccinfer.questions import shaping
+from tests.models import (
+    Truth,
+    bayesian,
+    garden,
+    grid_edges,
+    ising,
+    ising_clique,
+    ising_grid,
+    markov,
+    random_bayesian,
+    random_case,
+)
 
 
 def compiled_for(model, monkeypatch, **parameters):
@@ -57,13 +71,75 @@ def test_one_marginal_from_its_ancestors(seed):
         Ancestors(to_network(model)),
         Truth(model, evidence),
     )
-    states = np.array([evidence.get(v, -1) for v in model])
+    states, is_cut = np.array([evidence.get(v, -1) for v in model]), np.zeros(len(model), bool)
     for target in (v for v in model if v not in evidence):
-        log_total, values = ancestors.marginal(states, target, 1e9)
+        log_total, values = ancestors.marginal(states, is_cut, target, 1e9)
         assert math.exp(log_total) == pytest.approx(truth.total)
         if truth.total:
             assert_allclose(values, truth.posterior(target), atol=1e-12)
-        assert ancestors.marginal(states, target, 0.0) is None
+        assert ancestors.marginal(states, is_cut, target, 0.0) is None
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_interventions_reuse_what_was_compiled(seed, monkeypatch):
+    model = random_bayesian(rng := np.random.default_rng(seed), sizes=(2, 3))
+    infer, sizes = compiled_for(model, monkeypatch), model.get_cardinality()
+    for _ in range(12):
+        target, *others = rng.permutation(len(model)).tolist()
+        states = [(v, int(rng.integers(sizes[v]))) for v in others]
+        do, evidence = dict(states[: (cut := rng.integers(1, 3))]), dict(states[cut : cut + 2])
+        if not (truth := Truth(model, evidence, do=do)).total:
+            with pytest.raises(ImpossibleEvidenceError):
+                infer.query([target], evidence, do=do)
+            continue
+        found = infer.query([target], evidence, do=do)
+        assert_allclose(found.values, truth.posterior(target), atol=1e-12)
+        assert infer.log_partition_ == pytest.approx(math.log(truth.total), abs=1e-9)
+
+
+def test_evidence_against_an_intervention_is_still_impossible(monkeypatch):
+    infer = compiled_for(garden(), monkeypatch)
+    monkeypatch.setattr(compiled, "solve_small", lambda *_: None)
+    infer.query(["wet"], do={"rain": "no"})
+    with pytest.raises(ImpossibleEvidenceError):
+        infer.query(["wet"], {"rain": "yes"}, do={"rain": "no"})
+
+
+def in_known_order(model, monkeypatch):
+    """Return an estimator with an order for the whole model, and no other way to an answer."""
+    infer = compiled_for(model, monkeypatch)
+    monkeypatch.setattr(compiled.Junction, "seconds_to_build", lambda tree: math.inf)
+    monkeypatch.setattr(compiled.Ancestors, "marginal", lambda *_: None)
+    monkeypatch.setattr(compiled, "solve_small", lambda *_: None)
+    monkeypatch.setattr(loop, "_Loop", None)
+    return infer
+
+
+def test_a_known_order_solves_each_part(monkeypatch):
+    model = ising([*grid_edges(3), *((a + 9, b + 9) for a, b in grid_edges(2)), (8, 13)])
+    monkeypatch.setattr(shaping, "_EASY_BITS", 2.0)
+    infer, truth = in_known_order(model, monkeypatch), Truth(model, {8: 1})
+    for v, factor in infer.fit(evidence={8: 1}).marginals_.items():
+        assert v == 8 or np.allclose(factor.values, truth.posterior(v), rtol=1e-10)
+    assert len(infer._session.fitted.parts) == 3
+    assert infer.log_partition_ == pytest.approx(math.log(truth.total))
+
+
+def test_a_known_order_is_extended_to_the_links_of_noisy_tables(monkeypatch):
+    rng, causes = np.random.default_rng(0), range(8)
+
+    def effect(name):
+        parents = sorted(rng.permutation(causes)[:5].tolist())
+        absent = 0.95 * functools.reduce(np.kron, [[1, rng.random()] for _ in parents])
+        return name, parents, [absent, 1 - absent]
+
+    model = bayesian(*((v, [], [[0.8], [0.2]]) for v in causes), effect(8), effect(9))
+    monkeypatch.setattr(shaping, "is_plainly_within", lambda *_: False)
+    monkeypatch.setattr(shaping, "quick_cells", lambda graph: 2**40 / len(graph.cardinalities))
+    infer, truth = in_known_order(model, monkeypatch), Truth(model, {8: 1, 9: 1})
+    for v in causes:
+        assert_allclose(infer.query([v], {8: 1, 9: 1}).values, truth.posterior(v))
+    assert max(infer._session.last_queried.problem.graph.cardinalities) >= len(model)
 
 
 def test_evidence_can_bring_back_a_state_that_floats_would_lose(monkeypatch):
