@@ -1,11 +1,14 @@
 """Posterior samples: `sample`."""
 
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ccinfer.arrays import Integers
 from ccinfer.engine.loop import refine
 from ccinfer.engine.settings import Limits, Settings
 from ccinfer.engine.solver import States
@@ -44,13 +47,17 @@ def draw(
     found = {v: column for part in work.parts for v, column in part.leader.draws(rng).items()}
     found = work.problem.simplified.restore_states(found, count)
     _draw_pruned(network, found, count, rng)
-    columns = {
-        v: as_column(states).take(found[v]).reset_index(drop=True)
-        for v, states in enumerate(network.states)
-    }
+    columns = {v: _named(found[v], states) for v, states in enumerate(network.states)}
     frame = pd.DataFrame(columns).set_axis(pd.Index(network.names, tupleize_cols=False), axis=1)
     frame.attrs["exact"] = work.is_exact
     return frame
+
+
+def _named(drawn: Integers, states: Sequence[Hashable]) -> Any:
+    """A bare array is the quicker, but pandas would guess a new dtype for one of objects."""
+    own = as_column(states)
+    names = own.array.take(drawn)
+    return pd.Series(names, dtype=object) if own.dtype == object else names
 
 
 def _draw_pruned(network: Network, found: States, count: int, rng: np.random.Generator) -> None:

@@ -70,8 +70,9 @@ def scores(
     """Return logs over the states of `variable`, a row for each of the others' `count` states."""
     total: Floats = np.zeros((count, 1))
     for scope, logs in tables:
-        others = tuple(states[v] for v in scope if v != variable)
-        total = total + np.moveaxis(logs, scope.index(variable), -1)[others]
+        axes = [axis for axis, v in enumerate(scope) if v != variable]
+        others = tuple(states[scope[axis]] for axis in axes)
+        total = total + logs.transpose(*axes, scope.index(variable))[others]
     return total
 
 
