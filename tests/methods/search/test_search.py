@@ -1,5 +1,7 @@
 """Whatever is called exact equals enumeration, and every bound holds."""
 
+import itertools
+
 import joblib
 import numpy as np
 import pytest
@@ -16,7 +18,7 @@ from ccinfer.model.conversion import to_network
 from ccinfer.model.flat import Ragged
 from ccinfer.native.process import is_installed
 from ccinfer.questions import explanation
-from tests.models import ising_clique, ising_grid, markov, random_markov
+from tests.models import ising, ising_clique, ising_grid, markov, random_markov
 
 needs_toulbar2 = pytest.mark.skipif(not is_installed("pytoulbar2"), reason="no wheel")
 
@@ -56,6 +58,7 @@ def check(seed, count, **options):
 def searching(monkeypatch):
     """Make small models take the path of large ones."""
     monkeypatch.setattr(choice, "_EASY_BITS", -1.0)
+    monkeypatch.setattr(choice, "_SECONDS_FOR_EASY_TABLES", 0.0)
     monkeypatch.setattr(explanation, "_SMALL_JOINT", 0)
     monkeypatch.setattr(explanation, "_reduced_to_focus", lambda *_: None)
 
@@ -64,6 +67,13 @@ def searching(monkeypatch):
 @pytest.mark.parametrize("first", range(0, 500, 125))
 def test_500_small_models(searching, first, count):
     assert sum(check(seed, count, n_samples=12) for seed in range(first, first + 125)) > 100
+
+
+def test_tables_that_take_a_moment_need_no_search(monkeypatch):
+    monkeypatch.setattr(choice, "Search", None)
+    model = ising(list(itertools.combinations(range(21), 2)), attractive=True)
+    leaning = sum(np.log(f.values) for f in model.factors if len(f.variables) == 1)
+    assert Infer(model).map_query() == dict.fromkeys(range(21), leaning.argmax())
 
 
 @needs_toulbar2
