@@ -35,10 +35,7 @@ def components(graph: FactorGraph) -> Integers:
     # SciPy takes a millisecond to start, which a small query would notice.
     labels: dict[int, int] = {}
     for label, first in enumerate(v for v in graph.cardinalities if v not in labels):
-        reached = {first}
-        while reached:
-            labels |= dict.fromkeys(reached, label)
-            reached = {u for v in reached for u in graph.neighbours[v] if u not in labels}
+        labels |= dict.fromkeys(graph.distances([first]), label)
     return np.array([labels[variable] for variable in graph.cardinalities], dtype=np.int64)
 
 

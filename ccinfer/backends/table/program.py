@@ -139,8 +139,8 @@ class TableProgram(SharedCircuit):
         entries = [float(math.prod(shape[axis] for axis in axes)) for axes in self._axes]
         self.size, self.seconds_per_row, calls = 0, 0.0, len(self._factors)
         kept = 3 * sum(entries[: len(self._factors)])
-        for index, (left, right, _) in enumerate(self._products, start=len(self._factors)):
-            operands = [left] if right is None else [left, right]
+        for index, product in enumerate(self._products, start=len(self._factors)):
+            left, right, operands = product.left, product.right, product.operands
             cells = math.prod(shape[a] for a in {a for k in operands for a in self._axes[k]})
             moved = entries[index] + sum(entries[k] for k in operands)
             arithmetic = min(

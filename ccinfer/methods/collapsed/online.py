@@ -168,8 +168,7 @@ class OnlineTree(SampleTree[Sequence[Node]]):
                 return self._choose(here, newest, budget)
             if step == len(products):
                 break
-            left, right, scope = products[step]
-            indices = [left] if right is None else [left, right]
+            indices, scope = products[step].operands, products[step].scope
             pair = list(map(conditioned, indices))
             if self._could_blow_up(pair):
                 wider = max(pair, key=lambda operand: len(operand.frontier))
