@@ -127,12 +127,13 @@ def test_size_does_not_depend_on_what_else_was_compiled(backend):
     assert whole.size >= 0 < before
 
 
+@pytest.mark.parametrize("wanted", [1, 3])
 @pytest.mark.parametrize("seed", SEEDS)
-def test_a_shared_circuit_answers_every_row(backend, seed):
+def test_a_shared_circuit_answers_every_row(backend, seed, wanted):
     model, network, rng = case(seed)
     graph, shuffled = network.graph, rng.permutation(6).tolist()
     given, free = shuffled[: seed % 4], shuffled[seed % 4 :]
-    scopes = [(free[0],), tuple(sorted(free[1:3])), (free[-1],)][: 1 + seed % 3]
+    scopes = [(free[0],), tuple(sorted(free[1:3])), (free[-1],)][:wanted]
     blueprint = Blueprint(graph, given, eliminate(graph.joining(scopes), free), scopes)
     rows = list(itertools.product(*map(range, graph.shape(given))))
     counts = backend.share(blueprint, Budget()).count(np.array(rows, dtype=int), Budget())
