@@ -15,6 +15,7 @@ from ccinfer.engine.solver import Solved
 from ccinfer.engine.work import Work
 from ccinfer.errors import TooLargeError
 from ccinfer.garbage import collector_paused
+from ccinfer.interrupts import unwrapping_interrupts
 from ccinfer.methods.choice import choose
 from ccinfer.methods.exact.compiled import Compiled
 from ccinfer.methods.exact.presolve import NAME as EXACT
@@ -167,6 +168,7 @@ class Marginals(Work):
         raise KeyError(scope)
 
 
+@unwrapping_interrupts()
 def start_marginals(
     compiled: Compiled,
     question: Question,

@@ -22,6 +22,7 @@ from ccinfer.engine.settings import Settings
 from ccinfer.engine.solver import Solver
 from ccinfer.engine.work import Work
 from ccinfer.errors import ImpossibleEvidenceError, TooLargeError
+from ccinfer.interrupts import unwrapping_interrupts
 from ccinfer.jit import is_loaded
 from ccinfer.methods.exact.ancestors import Ancestors
 from ccinfer.methods.exact.presolve import presolve
@@ -61,6 +62,7 @@ class Compiled:
         self._usual_seconds[is_single] = total + seconds, count + 1
         self._credit = (self._credit or _FIRST_CREDIT) + _CREDIT_PER_SECOND * seconds
 
+    @unwrapping_interrupts()
     def look_up(self, question: Question, settings: Settings, seconds: float) -> Tally | None:
         """Answer from what is kept, if that is the quicker way, as `layout_for` lays it out."""
         if not settings.presolve or question.order is not None or question.families:

@@ -115,6 +115,17 @@ def in_known_order(model, monkeypatch):
     return infer
 
 
+@pytest.mark.parametrize("step", ["find_tree", "presolve"])
+def test_ctrl_c_in_a_kernel_arrives_as_itself(step, monkeypatch):
+    def as_numba_reports_it(*_):
+        raise SystemError from KeyboardInterrupt()
+
+    infer = in_known_order(ising_grid(3), monkeypatch)
+    monkeypatch.setattr(compiled, step, as_numba_reports_it)
+    with pytest.raises(KeyboardInterrupt):
+        infer.query([4], {0: 1})
+
+
 def test_a_known_order_solves_each_part(monkeypatch):
     model = ising([*grid_edges(3), *((a + 9, b + 9) for a, b in grid_edges(2)), (8, 13)])
     monkeypatch.setattr(shaping, "_EASY_BITS", 2.0)
