@@ -8,6 +8,7 @@ from collections.abc import Hashable, Iterable, Mapping
 from types import FrameType
 from typing import Any
 
+import networkx as nx
 import numpy as np
 from pgmpy.factors.discrete import DiscreteFactor
 from pgmpy.inference import CausalInference
@@ -20,14 +21,33 @@ def as_engine_for(frame: FrameType | None, infer: Any) -> Any:
     caller = frame.f_back.f_locals if frame and frame.f_back else {}
     if not isinstance(caller.get("self"), CausalInference) or not caller.get("do"):
         return infer
+    do, evidence = dict(caller["do"]), dict(caller.get("evidence") or {})
     adjusted = set(caller.get("adjustment_set") or ())
-    if adjusted and set(caller.get("evidence") or ()) - adjusted:
+    affected = set(do).union(*(nx.descendants(infer.model, name) for name in do))
+    if adjusted and (evidence.keys() - adjusted or (len(do) > 1 and adjusted & affected)):
         warn(
-            "pgmpy's CausalInference leaves the evidence out of each adjusted term, so its answer "
-            "may be wrong with any engine. Call query(variables, evidence, do=...) on ccinfer.",
+            "pgmpy's CausalInference leaves the evidence out of each adjusted term, and cannot "
+            "adjust for what another intervention affects. ccinfer has answered "
+            "query(variables, evidence, do=do) instead, so pgmpy's own engines may differ.",
             UserWarning,
         )
-    return _Adjusting(infer, set(caller["do"]), adjusted)
+        return _Bypassing(infer, caller["variables"], evidence, do)
+    return _Adjusting(infer, set(do), adjusted)
+
+
+class _Bypassing:
+    """Gives the right answer for every term, so that their weighted mean is right too."""
+
+    def __init__(self, infer: Any, variables: Any, evidence: Any, do: Any) -> None:
+        self._infer, self._variables = infer, variables
+        self._answer = infer.query(variables, evidence, do=do, show_progress=False)
+
+    def query(self, variables: Any, evidence: Any = None, **options: Any) -> DiscreteFactor:
+        if variables is self._variables:
+            return self._answer.copy()
+        weights = self._infer.query(variables, **options)
+        weights.values = np.ones_like(weights.values)
+        return weights
 
 
 class _Adjusting:

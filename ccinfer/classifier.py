@@ -1,6 +1,6 @@
 """A network as a scikit-learn classifier and transformer."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, Self
 
@@ -17,14 +17,16 @@ from sklearn.utils.validation import (
 )
 
 from ccinfer.arrays import Floats
+from ccinfer.errors import UnknownStateError
 from ccinfer.estimator import CollapsedCompilationInference
 from ccinfer.learning.em import Learner, read_weights
-from ccinfer.learning.start import starting_network, states_in
+from ccinfer.learning.start import as_model, starting_network, states_in
+from ccinfer.model.cells import as_frame, as_pandas, factorize, read_rows
 from ccinfer.model.conversion import to_network
-from ccinfer.model.network import no_such_variable
-from ccinfer.model.states import as_column, find_state, in_order
+from ccinfer.model.dynamic import is_template, slices_for, unroll
+from ccinfer.model.network import Network, no_such_variable
+from ccinfer.model.states import StateFinder, as_column, in_order
 from ccinfer.parameters import make_rng
-from ccinfer.questions.rows import read_rows
 
 
 class PosteriorClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
@@ -74,13 +76,13 @@ class PosteriorClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
             )
         if self.learn not in (True, False):
             raise ValueError(f"learn must be True or False, not {self.learn!r}.")
-        model, learner = self.inference.model, None
+        model, learner, X = self.inference.model, None, as_pandas(X)
         if self.learn:
             columns = self._columns_of(X, list(getattr(model, "nodes", ())))
             learner = self._first_learner(self._rows(X, y, columns), classes, sample_weight)
             network = learner.network
         else:
-            network = to_network(model)
+            network = self._network(model, X)
             read_rows(network, self._evidence(X, columns := self._columns_of(X, network.names)))
         states = network.states[network.number(self.target)]
         labels = self._labels(states, X, y)
@@ -104,14 +106,19 @@ class PosteriorClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
         """Act as `fit` the first time, with `classes` for the labels. Later, add to the counts."""
         if not hasattr(self, "classes_"):
             return self._fit(X, y, classes, sample_weight)
+        X = as_pandas(X)
         if (learner := self._learner) is None:
-            network = to_network(self.inference_.model)
+            network = self._network(self.inference_.model, X, self._columns)
             read_rows(network, self._evidence(X, self._columns))
             self._labels(network.states[network.number(self.target)], X, y)
             return self
         rows = self._rows(X, y, self._columns)
-        if new := self._unseen(rows):
-            learner = learner.widened({learner.network.number(v): own for v, own in new.items()})
+        new = {
+            learner.network.number(name): states_in(pd.Series(values, dtype=object))
+            for name, finder in self._open_columns(rows).items()
+            if (values := _unseen(finder, factorize(rows[name])[1]))
+        }
+        learner = learner.widened(new) if new else learner
         self._adopt(learner.taught(rows, sample_weight, self.inference, self._make_rng()))
         return self
 
@@ -121,9 +128,13 @@ class PosteriorClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
         Where a variable's states were learned from the data, a value that is new counts as a gap.
         """
         check_is_fitted(self)
-        rows = self._evidence(X, self._columns)
-        for name, values in self._unseen(rows).items():
-            rows[name] = rows[name].astype(object).mask(rows[name].isin(values))
+        rows = self._evidence(as_pandas(X), self._columns)
+        for name, finder in self._open_columns(rows).items():
+            codes, cells = factorize(rows[name])
+            is_new = np.array([*(bool(_unseen(finder, [cell])) for cell in cells), False])
+            rows[name] = (
+                rows[name].astype(object).mask(is_new[codes]) if is_new.any() else rows[name]
+            )
         posteriors = self.inference_.predict_proba(rows, [self.target])
         return np.asarray(posteriors.to_numpy()[:, self._order])
 
@@ -146,6 +157,12 @@ class PosteriorClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
         tags.target_tags.required = False
         tags.classifier_tags.poor_score = True  # it is only as good as the network it is given
         return tags
+
+    def _network(self, model: Any, X: Any, known: Sequence[Hashable] = ()) -> Network:
+        """Unroll a dynamic one as far as the target and the columns reach."""
+        if not is_template(network := to_network(model)):
+            return network
+        return unroll(network, slices_for([[self.target], list(getattr(X, "columns", known))]))
 
     def _columns_of(self, X: Any, names: Sequence[Hashable]) -> list[Hashable]:
         if self.target not in names:
@@ -188,25 +205,24 @@ class PosteriorClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
     def _adopt(self, learner: Learner | None) -> None:
         self._learner = learner
         if learner:
-            self.inference_.model = learner.network.record.build()
+            self.inference_.model = as_model(learner.network, self.inference.model)
 
     def _make_rng(self) -> np.random.Generator:
         return make_rng(self.inference.random_state)
 
-    def _unseen(self, rows: pd.DataFrame) -> dict[Hashable, list[Hashable]]:
-        """Find new values of the variables whose states no CPD had fixed."""
+    def _open_columns(self, rows: pd.DataFrame) -> dict[Hashable, StateFinder]:
+        """Return the variables whose states no CPD had fixed."""
         if self._learner is None:
             return {}
-        network, found = self._learner.network, {}
-        fixed = {self.target, *(v for cpd in self.inference.model.cpds for v in cpd.variables)}
-        for name, column in rows.items():
-            known = set(network.states[network.number(name)])
-            if name not in fixed and (new := [x for x in states_in(column) if x not in known]):
-                found[name] = new
-        return found
+        network, cpds = self._learner.network, getattr(self.inference.model, "cpds", ())
+        fixed = {self.target, *(name for cpd in cpds for name in cpd.variables)}
+        names = (name for name in rows.columns if name not in fixed)
+        return {name: StateFinder(name, network.states[network.number(name)]) for name in names}
 
     def _evidence(self, X: Any, columns: Sequence[Hashable]) -> pd.DataFrame:
-        if not isinstance(X, pd.DataFrame):
+        if hasattr(X, "columns"):  # which an array would lose the names of
+            X = as_frame(X)
+        else:
             if hasattr(X, "toarray"):
                 raise TypeError("Sparse input is not supported: a zero is a state, not a gap.")
             if np.iscomplexobj(
@@ -229,9 +245,26 @@ class PosteriorClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
         y = column_or_1d(np.asarray(y, dtype=object), warn=True)
         check_consistent_length(X, y)
         known = y[~pd.isna(y)] if self.learn else y
-        spelt = {find_state(self.target, states, label): label for label in pd.unique(known)}
+        finder, labels = StateFinder(self.target, states, may_be_encoded=True), pd.unique(known)
+        try:
+            spelt = {finder.find(label): label for label in labels}
+        except UnknownStateError:
+            if None in map(finder.as_code, labels):
+                raise
+            # Neither names nor positions, so these are scikit-learn's codes of the sorted classes.
+            return list(np.argsort(in_order(states)).tolist())
         guessed = _spelt_alike(states, spelt)
         return [spelt.get(index, guessed[index]) for index in range(len(states))]
+
+
+def _unseen(finder: StateFinder, cells: Iterable[Any]) -> list[Hashable]:
+    """List the values that are no spelling of any state."""
+    found: list[Hashable] = []
+    for cell in cells:
+        members = list(cell) if finder.is_several(cell) else [cell]
+        new = [member for member in members if finder.named(member) is None]
+        found += [cell] if new and isinstance(cell, tuple | frozenset) else new
+    return found
 
 
 def _spelt_alike(states: Sequence[Hashable], spelt: Mapping[int, Any]) -> Sequence[Hashable]:

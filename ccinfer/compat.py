@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 from pgmpy.factors.discrete import DiscreteFactor
+from pgmpy.inference import Inference
 from pgmpy.models import DynamicBayesianNetwork
 
 from ccinfer.errors import UnsupportedModelError, warn
@@ -19,7 +20,7 @@ __all__ = ["BeliefPropagation", "DBNInference"]
 Marginals = dict[Hashable, DiscreteFactor]
 
 
-class BeliefPropagation:
+class BeliefPropagation(Inference):
     """Stands in for `pgmpy.inference.BeliefPropagation`.
 
     Queries go to a `CollapsedCompilationInference`, and need no junction tree. Asking for the
@@ -77,10 +78,11 @@ class BeliefPropagation:
         show_progress: bool = True,
     ) -> DiscreteFactor | Marginals:
         """Return the posterior of `variables`, or with `joint=False` each one's marginal."""
-        found = self.inference.query(
-            variables, evidence, virtual_evidence, joint=joint, show_progress=show_progress
-        )
-        _warn_if_estimate(self.inference.is_exact_)
+        with self.inference._session.lock:  # `predict` calls this from several threads
+            found = self.inference.query(
+                variables, evidence, virtual_evidence, joint=joint, show_progress=show_progress
+            )
+            _warn_if_estimate(self.inference.is_exact_)
         return found
 
     def map_query(
@@ -106,7 +108,7 @@ class BeliefPropagation:
         self._maximize, _ = maximize, self._cliques
 
 
-class DBNInference:
+class DBNInference(Inference):
     """Stands in for `pgmpy.inference.DBNInference`. Variables are pairs (name, slice).
 
     Parameters

@@ -27,6 +27,7 @@ from ccinfer.engine.settings import Limits, Settings
 from ccinfer.engine.work import Work
 from ccinfer.errors import warn
 from ccinfer.garbage import collector_paused
+from ccinfer.model.cells import as_frame
 from ccinfer.model.conversion import align, to_pgmpy
 from ccinfer.model.network import Network
 from ccinfer.model.question import Evidence, Question, read_variables
@@ -163,7 +164,7 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
             A file to save to at intervals. If it exists, the work in it is taken up again.
         """
         _warn_if_evidence(y)
-        given = evidence, virtual_evidence, do
+        given = evidence, _reusable(virtual_evidence), do
         return self._fit(self._limits(), model, variables, given, checkpoint)
 
     def partial_fit(
@@ -186,7 +187,7 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
         stored this acts as `fit`. Otherwise the other arguments must agree with what is stored.
         """
         _warn_if_evidence(y)
-        limits, arguments = self._limits(), (evidence, virtual_evidence, do)
+        limits, arguments = self._limits(), (evidence, _reusable(virtual_evidence), do)
         if (n_samples, time_limit, tol) != (None, None, None):
             limits = replace(limits, n_samples=n_samples, time_limit=time_limit, tol=tol)
         with (session := self._session).lock:
@@ -249,6 +250,7 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
         """
         with (session := self._session).lock:
             limits, variables = self._limits(show_progress), _reusable(variables)
+            virtual_evidence = _reusable(virtual_evidence)
             network = session.network(self.model, variables, evidence, virtual_evidence, do)
             wanted = read_variables(network, variables)
             if not wanted:
@@ -281,6 +283,7 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
     ) -> float:
         """Return the posterior mean of a function given as a factor, which may be negative."""
         with (session := self._session).lock:
+            virtual_evidence = _reusable(virtual_evidence)
             network = session.network(self.model, [f], evidence, virtual_evidence, do)
             variables, values = align(network, f, "The function")
             if not np.isfinite(values).all():
@@ -323,6 +326,7 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
         """
         with (session := self._session).lock:
             limits, variables = self._limits(show_progress), _reusable(variables)
+            virtual_evidence = _reusable(virtual_evidence)
             network = session.network(self.model, variables, evidence, virtual_evidence, do)
             given = session.evidence(network, evidence, virtual_evidence, do)
             wanted, question = explanation.question_for(
@@ -380,7 +384,7 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
         `random_state` replaces the estimator's for this call.
         """
         with (session := self._session).lock:
-            limits = self._limits()
+            limits, virtual_evidence = self._limits(), _reusable(virtual_evidence)
             network = session.network(self.model, evidence, virtual_evidence, do)
             given = session.evidence(network, evidence, virtual_evidence, do)
         rng = self._make_rng() if random_state is None else make_rng(random_state)
@@ -394,14 +398,14 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
         The columns are named ``variable_state``, and `attrs["exact"]` says whether every row is
         exact. The fitted evidence and interventions play no part.
         """
-        network = self._network(variables := _reusable(variables), X, do)
+        network = self._network(variables := _reusable(variables), X := as_frame(X), do)
         network = network.cut(Evidence().updated(network, None, do=do).interventions)
         wanted = read_variables(network, variables)
         return rows.posteriors_of(network, X, wanted, self._for_rows(network))
 
     def log_likelihood(self, X: pd.DataFrame) -> pd.Series:
         """Return the log probability of each row of evidence, or minus infinity if impossible."""
-        network = self._network(X)
+        network = self._network(X := as_frame(X))
         return rows.log_likelihoods_of(network, X, self._for_rows(network))
 
     def induced_graph(self, elimination_order: Iterable[Hashable]) -> nx.Graph:
@@ -439,9 +443,12 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
 
     @property
     def log_probability_(self) -> float:
-        """The log of the unnormalised mass of the states from `map_query`, with the evidence."""
+        """The log of the unnormalised mass of the states from `map_query`, with the evidence.
+
+        It is NaN if the other variables could not be summed out.
+        """
         with self._session.lock:
-            return self._search.log_value
+            return self._search.log_mass
 
     @property
     def log_probability_bounds_(self) -> tuple[float, float]:

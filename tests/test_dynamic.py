@@ -136,9 +136,11 @@ def test_a_bad_variable(variable, message):
 
 def test_a_missing_cpd():
     model = dynamic(weather())
-    del model.cpds[-1]
-    with pytest.raises(ValueError, match=r"\('wet', 1\) has no CPD"):
+    whole = list(model.cpds)
+    model.cpds = [cpd for cpd in whole if cpd.variable != ("rain", 1)]
+    with pytest.raises(ValueError, match=r"\('rain', 1\) has no CPD"):
         DBNInference(model)
+    model.cpds = whole[:-1]
     model.add_cpds(TabularCPD(("wet", 1), 3, np.full((3, 2), 1 / 3), [("rain", 1)], [2]))
     with pytest.raises(ValueError, match="states"):
         DBNInference(model)

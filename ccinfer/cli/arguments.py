@@ -52,6 +52,8 @@ def make_parser() -> argparse.ArgumentParser:
     predict.add_argument("--encoding", help="of ROWS, if it is neither Unicode nor Windows-1252")
     summary = "learn a Bayesian network's CPDs from a CSV file, by EM, and write them as BIF"
     _add_learning(commands.add_parser("learn", help=summary, description=summary))
+    summary = "compile every kernel now, for an image or a CI cache"
+    commands.add_parser("warm-up", help=summary, description=summary)
     return parser
 
 

@@ -25,9 +25,9 @@ from ccinfer.errors import UnknownStateError
 from ccinfer.formats.spreadsheet import Sheet, read_sheet, write_sheet
 from ccinfer.formats.uai import read_evidence, read_query
 from ccinfer.model.conversion import to_network
-from ccinfer.model.dynamic import unroll
+from ccinfer.model.dynamic import unroll, warn_of_timeless
 from ccinfer.model.network import listed, no_such_variable
-from ccinfer.model.states import find_state, find_states, split_states
+from ccinfer.model.states import StateFinder, find_state, split_states
 
 
 def say(message: str) -> None:
@@ -160,7 +160,7 @@ class Command:
             known = self._states[name := self._variable(text)]
             state: Any
             if isinstance(values := split_states(known, value), list):
-                state = list(itertools.compress(known, find_states(name, known, values)))
+                state = list(itertools.compress(known, StateFinder(name, known).find_all(values)))
             else:
                 state = known[find_state(name, known, value)]
             if states.setdefault(name, state) != state:
@@ -188,9 +188,12 @@ def _static(model: Any, arguments: argparse.Namespace) -> Any:
     words = (getattr(arguments, name, ()) for name in ("variables", "target", "evidence", "do"))
     times = re.findall(r"@(\d+)", " ".join(itertools.chain(*words)))
     slices = max([2, model.graph["slices"], *(int(time) + 1 for time in times)])
-    record = unroll(to_network(model), slices).record
-    names: Any = record.names
-    return replace(record, names=[f"{node}@{time}" for node, time in names]).build()
+    network = unroll(to_network(model), slices)
+    pairs: Any = network.names
+    names = [f"{node}@{time}" for node, time in pairs]
+    set_by_do = {_typed(pair).partition("=")[0].strip() for pair in arguments.do}
+    warn_of_timeless(network, [v for v, name in enumerate(names) if name in set_by_do])
+    return replace(network.record, names=names).build()
 
 
 def _typed(argument: str) -> str:

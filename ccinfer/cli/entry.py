@@ -13,6 +13,7 @@ from contextlib import contextmanager
 from ccinfer.cli.arguments import make_parser
 from ccinfer.cli.commands import Command, say
 from ccinfer.cli.learning import learn
+from ccinfer.cli.warm_up import warm_up
 from ccinfer.errors import AllSamplesRejectedError
 
 _NO_ANSWER, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
@@ -29,6 +30,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             arguments = make_parser().parse_args(argv)
             if arguments.command == "learn":
                 learn(arguments)
+                return 0
+            if arguments.command == "warm-up":
+                warm_up()
                 return 0
             command = Command(arguments)
             getattr(command, arguments.command)()

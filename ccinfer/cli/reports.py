@@ -32,10 +32,8 @@ def explanation_as_json(
     named = {str(name): str(state) for name, state in states.items()}
     result = {
         "assignment": named,
-        "log_probability": infer.log_probability_,
-        "log_probability_bounds": [
-            x if math.isfinite(x) else None for x in infer.log_probability_bounds_
-        ],
+        "log_probability": _finite(infer.log_probability_),
+        "log_probability_bounds": list(map(_finite, infer.log_probability_bounds_)),
         "exact": infer.is_exact_,
         "n_samples": infer.n_samples_,
     }
@@ -45,10 +43,11 @@ def explanation_as_json(
 def search_status(infer: CollapsedCompilationInference) -> str:
     if infer.is_exact_:
         return "exact"
-    value = infer.log_probability_ / math.log(10)
-    upper = infer.log_probability_bounds_[1] / math.log(10)
+    lower, upper = (bound / math.log(10) for bound in infer.log_probability_bounds_)
+    is_known = not math.isnan(infer.log_probability_)
+    value = f"{infer.log_probability_ / math.log(10):.8g}" if is_known else f"at least {lower:.8g}"
     samples = f"the best of {infer.n_samples_:,} samples"
-    return f"{samples} has a log10 value of {value:.8g}, and none has more than {upper:.8g}"
+    return f"{samples} has a log10 value of {value}, and none has more than {upper:.8g}"
 
 
 def table(infer: CollapsedCompilationInference, variables: Sequence[Hashable]) -> str:
@@ -71,12 +70,11 @@ def as_json(infer: CollapsedCompilationInference, variables: Sequence[Hashable] 
         marginals[str(name)] = dict(zip(states, factors[name].values.tolist(), strict=True))
         low, high = infer.confidence_interval(name)
         intervals[str(name)] = {state: [low[k], high[k]] for k, state in enumerate(states)}
-    error = infer.log_partition_error_
     result = {
         "marginals": marginals,
         "intervals": intervals,
         "log_partition": infer.log_partition_,
-        "log_partition_error": error if math.isfinite(error) else None,
+        "log_partition_error": _finite(infer.log_partition_error_),
         "exact": infer.is_exact_,
         "n_samples": infer.n_samples_,
     }
@@ -92,3 +90,7 @@ def status(infer: CollapsedCompilationInference, *, is_partition: bool) -> str:
     if is_partition:
         return f"{samples}; the 95% interval is +-{margin / math.log(10):.2g} in log10 Z"
     return f"{samples}; the widest 95% interval is +-{margin:.2g}"
+
+
+def _finite(number: float) -> float | None:
+    return number if math.isfinite(number) else None

@@ -35,6 +35,7 @@ def refine(work: AnyWork, limits: Limits) -> AnyWork:
     """Do one call's worth of work. Raise if there is no answer, and warn if it is poor."""
     try:
         if not work.is_finished:
+            work.take_ownership()
             with unwrapping_interrupts(), progress_bar(work, shown=limits.show_progress) as show:
                 _Loop(work, limits, show).run()
     except KeyboardInterrupt:

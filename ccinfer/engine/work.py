@@ -1,5 +1,6 @@
 """The work on one question: its solvers, and what they have found so far."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -65,8 +66,8 @@ class Part:
 
     @property
     def log_bounds(self) -> tuple[float, float]:
-        lower = max(solver.log_lower_bound for solver in self.solvers)
-        return lower, min(solver.log_upper_bound for solver in self.solvers)
+        lower = max((solver.log_lower_bound for solver in self.solvers), default=-math.inf)
+        return lower, min((solver.log_upper_bound for solver in self.solvers), default=math.inf)
 
     def keep(self, solvers: Sequence[Solver]) -> None:
         dropped = self.samples - sum(solver.samples for solver in solvers)
@@ -113,6 +114,15 @@ class Work(ABC):
         """A few words for the progress bar."""
         margin = f", margin {self.margin:.1e}" if math.isfinite(self.margin) else ""
         return f"{self.samples:,} samples{margin}"
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _is_borrowed=True)
+
+    def take_ownership(self) -> None:
+        """Copy unpickled arrays before changing any: joblib and Dask hand them over read-only."""
+        if vars(self).pop("_is_borrowed", False):
+            shared = {id(kept): kept for kept in (self.asked.network, self.settings, self.rng)}
+            vars(self).update(copy.deepcopy(vars(self), shared))
 
     def finished_by(self, *solvers: Solver) -> Self:
         """Take an exact answer for each part, found outside the loop."""

@@ -42,7 +42,6 @@ class Team(Generic[Tools]):
     ) -> None:
         self._recipe, self._is_threadsafe = recipe, is_threadsafe
         self._handle = None if tools is None else _Handle(tools, recipe, is_threadsafe)
-        self._prefer = "threads" if is_threadsafe else "processes"
         self._has_started = False
 
     def tools(self, budget: Budget) -> Tools:
@@ -79,6 +78,11 @@ class Team(Generic[Tools]):
     def _uses_threads(self) -> bool:
         backend, _ = get_active_backend(prefer=self._prefer)
         return bool(getattr(backend, "supports_sharedmem", False))
+
+    @property
+    def _prefer(self) -> str | None:
+        """joblib refuses a wish for processes where threads are required. They are its default."""
+        return "threads" if self._is_threadsafe else None
 
     def _dispatch(
         self, jobs: int, function: Callable[..., Any], tasks: Tasks, budget: Budget, patience: float

@@ -41,6 +41,8 @@ def add_typed_node(found: Declarations, block: Statement) -> None:
         raise source.unsupported(block.place, name, f"of the type {shown(kind)}")
     text, count = ";".join(part.text for part in types[0].body or ()), _COUNT.search(kind)
     states = braces.items(text) if count and int(count[1]) == 1 else braces.names(text)
+    if count and int(count[1]) < len(states):
+        states = braces.items_around_brackets(text)
     if count and int(count[1]) != len(states):
         message = f"the node {shown(name)} declares {count[1]} states, but lists {len(states)}."
         raise source.error(types[0].place, message)
@@ -92,11 +94,13 @@ def _add_table(found: Declarations, family: Family, body: Sequence[Statement]) -
     elif len(whole) > 1 or any(row.states is not None for row in rows):
         raise family.error("is given both as a whole and again.")
     else:
-        found.add_table(family, family.child_slowest(whole[0]))
+        found.add_table(family, found.child_slowest(family, whole[0]))
 
 
 def _row_states(found: Declarations, family: Family, label: str, place: int) -> list[int]:
     states = [braces.unquote(label)] if len(family.parents) == 1 else braces.names(label)
+    if len(states) > len(family.parents):
+        states = braces.items_around_brackets(label)
     if len(states) != len(family.parents):
         raise family.error(f"needs a state for each parent, not {shown(label)}.", place)
     return [found.state(place, *pair) for pair in zip(family.parents, states, strict=True)]

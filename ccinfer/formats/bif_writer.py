@@ -14,6 +14,9 @@ from ccinfer.model.record import ModelRecord
 # BIF has no quoting that all three know. pyAgrum takes 1e for a number, and 1a for a word.
 _WORD = re.compile(r"(?!\d+[eE])\d*[A-Za-z_][\w.%?-]*", re.ASCII)
 _INTEGER = re.compile(r"-?\d{1,9}", re.ASCII)
+# pgmpy's reader looks for these anywhere: in the heading of a table, and in the network's name.
+_LIKE_A_ROW = re.compile(r"(?:table|default)[-.\deE]")
+_LIKE_A_BLOCK = re.compile("variable|probability")
 _KEYWORDS = {
     "default",
     "discrete",
@@ -28,7 +31,18 @@ _KEYWORDS = {
 
 def check_names(record: ModelRecord) -> None:
     advice = "Rename it with ASCII letters, digits and underscores, starting with a letter."
+    folded: dict[str, Hashable] = {}
     for name, states in zip(record.names, record.states, strict=True):
+        if (twin := folded.setdefault(str(name).lower(), name)) != name:
+            raise ValueError(
+                f"pgmpy would read {spelt(twin)} and {spelt(name)} as one. Rename one."
+            )
+        if row := _LIKE_A_ROW.search(str(name)):
+            raise ValueError(
+                f"pgmpy would take the {row[0]!r} in {spelt(name)} for a row of numbers. Rename it."
+            )
+        if len(set(map(str, states))) < len(states):
+            raise ValueError(f"Two states of {spelt(name)} are spelt alike. Rename one.")
         if not _is_word(name):
             raise ValueError(f"BIF cannot hold the variable name {spelt(name)}. {advice}")
         if len(states) < 2:
@@ -52,7 +66,8 @@ def _is_word(name: Hashable) -> bool:
 
 def _lines(record: ModelRecord, name: str) -> Iterator[str]:
     names, states = list(map(str, record.names)), [list(map(str, own)) for own in record.states]
-    yield f"network {name if _is_word(name) else 'unknown'} {{\n}}"
+    is_safe = _is_word(name) and not _LIKE_A_BLOCK.search(name)
+    yield f"network {name if is_safe else 'unknown'} {{\n}}"
     for variable, own in zip(names, states, strict=True):
         yield f"variable {variable} {{\n  type discrete [ {len(own)} ] {{ {', '.join(own)} }};\n}}"
     for (child, *parents), table in record.tables:

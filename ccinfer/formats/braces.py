@@ -18,6 +18,10 @@ C_COMMENT = r"//[^\n]*+|/\*(?:[^*]++|\*(?!/))*+\*/"
 _IN_INTERVAL = r";(?=[-+.\deinf]++[\[\])])"  # pyAgrum leaves states such as [1;2.5[ unquoted
 _WORD = re.compile(rf'{STRING}|[^\s"]++', re.DOTALL)
 _ITEM = re.compile(rf'((?:{STRING}|[^,"]++)*+)(?:,|\Z)', re.DOTALL)
+# An interval may open and close with either kind of bracket, facing either way.
+_BRACKETED_ITEM = re.compile(
+    r"((?:[(\[\]][^,()\[\]]*+,[^,()\[\]]*+[)\[\]]|\([^()]*+\)|[^,])*+)(?:,|\Z)", re.DOTALL
+)
 _ESCAPE = re.compile(r'\\\n[ \t]*+|\\(["\\])')
 _KEYWORD = re.compile(r"\w*")
 
@@ -110,6 +114,11 @@ def items(text: str) -> list[str]:
     while parts and not parts[-1].strip():
         parts.pop()
     return list(map(unquote, parts))
+
+
+def items_around_brackets(text: str) -> list[str]:
+    """Split at commas outside brackets: pgmpy does not quote states such as (0, 10]."""
+    return [item.strip() for item in _BRACKETED_ITEM.findall(text) if item.strip()]
 
 
 def names(text: str) -> list[str]:

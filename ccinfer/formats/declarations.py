@@ -53,19 +53,6 @@ class Family:
     def child_fastest(self, words: Sequence[str]) -> Floats:
         return self.numbers(words, math.prod(self.shape)).reshape(self.shape)
 
-    def child_slowest(self, words: Sequence[str]) -> Floats:
-        """Follow the specification, unless only the other order gives distributions."""
-        other = self.child_fastest(words)
-        table = np.moveaxis(other.reshape(self.shape[-1], *self.shape[:-1]), 0, -1)
-        if _worst_miss(table) <= COLUMN_TOLERANCE or _worst_miss(other) > COLUMN_TOLERANCE:
-            return table
-        self.source.warn(
-            self.place,
-            f"the table of {shown(self.child)} sums to 1 only with that node's states changing "
-            "fastest, which is not this format's order. It was read that way.",
-        )
-        return other
-
 
 class Declarations:
     """Readers declare every node, and then give each a table."""
@@ -77,6 +64,8 @@ class Declarations:
         self._places: dict[str, int] = {}
         self._tables: dict[str, tuple[Family, Floats]] = {}
         self._implied_entries = 0
+        self._transposed: list[Family] = []
+        self._either_way: list[tuple[Family, Floats]] = []
 
     def add_node(self, place: int, name: str, states: Sequence[str]) -> None:
         if not name:
@@ -172,6 +161,23 @@ class Declarations:
             table[tuple(np.array(list(chosen), dtype=np.intp).T)] = values[list(chosen.values())]
         return table
 
+    def child_slowest(self, family: Family, words: Sequence[str]) -> Floats:
+        """Follow the specification, unless only the other order gives distributions."""
+        other = family.child_fastest(words)
+        table = np.moveaxis(other.reshape(family.shape[-1], *family.shape[:-1]), 0, -1)
+        if _worst_miss(other) > COLUMN_TOLERANCE or np.array_equal(table, other):
+            return table
+        if _worst_miss(table) <= COLUMN_TOLERANCE:
+            self._either_way.append((family, other))
+            return table
+        self._transposed.append(family)
+        self.source.warn(
+            family.place,
+            f"the table of {shown(family.child)} sums to 1 only with that node's states changing "
+            "fastest, which is not this format's order. It was read that way.",
+        )
+        return other
+
     def add_table(self, family: Family, table: Floats) -> None:
         self._tables[family.child] = family, family.checked(table)
 
@@ -181,6 +187,13 @@ class Declarations:
         for name in (name for name in self.states if name not in self._tables):
             message = f"the node {shown(name)} has no table. The file may be truncated."
             raise self.source.error(self._places[name], message)
+        for family, other in self._either_way if self._transposed else ():
+            self._tables[family.child] = family, other
+            self.source.warn(
+                family.place,
+                f"the table of {shown(family.child)} sums to 1 in either order. It was read like "
+                f"that of {shown(self._transposed[0].child)}, with its states changing fastest.",
+            )
         try:
             TopologicalSorter({v: own.parents for v, (own, _) in self._tables.items()}).prepare()
         except CycleError as error:

@@ -14,7 +14,7 @@ from ccinfer.model.conversion import COLUMN_TOLERANCE, to_network
 from ccinfer.model.record import DYNAMIC, ModelRecord, Table
 
 _CHANCE = ("cpt", "deterministic", "truthtable", "noisymax")
-_UTILITIES = ("utility", "mau")
+_UTILITIES = ("utility", "mau", "maux")
 _PYAGRUM = re.compile(r'<!-- This network was created by (?:py|a)Agrum|app="aGrUM', re.IGNORECASE)
 
 

@@ -56,8 +56,9 @@ def _table(found: Declarations, family: Family, definition: Element) -> Floats:
         return element.one(found.source, "table").text.replace(",", " ").split()
 
     if not definition.all("entry", "default"):
-        read = family.child_fastest if definition.tag == "definition" else family.child_slowest
-        return read(numbers(definition))
+        if definition.tag == "definition":
+            return family.child_fastest(numbers(definition))
+        return found.child_slowest(family, numbers(definition))
     if definition.all("table"):
         raise family.error("is given both as a whole and in rows.")
     rows = [Row(default.place, None, numbers(default)) for default in definition.all("default")]

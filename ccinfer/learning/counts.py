@@ -12,14 +12,15 @@ import pandas as pd
 from ccinfer import costs
 from ccinfer.arrays import Floats, Integers, log
 from ccinfer.backends.junction import UNOBSERVED, Junction
+from ccinfer.backends.junction.evidence import one_hot
 from ccinfer.budget import Budget
 from ccinfer.engine.settings import Settings
 from ccinfer.errors import ImpossibleEvidenceError, TooLargeError
 from ccinfer.interrupts import unwrapping_interrupts
+from ccinfer.model.cells import read_rows
 from ccinfer.model.network import Network, spelt
 from ccinfer.model.question import Question
 from ccinfer.questions.marginals import Marginals
-from ccinfer.questions.rows import evidence_in, read_cells
 from ccinfer.structure.elimination import EliminationTree
 from ccinfer.structure.peeling import is_hopelessly_wide
 from ccinfer.structure.portfolio import find_tree
@@ -49,9 +50,15 @@ class Counter:
         seconds: float,
         answer: Answer,
     ) -> None:
-        self._graph, self._labels, self._weights = network.graph, frame.index, weights
+        self._graph, self._labels, self._rows = (
+            network.graph,
+            frame.index,
+            read_rows(network, frame),
+        )
+        self._is_counted = weights > 0
+        self._weights = weights = np.bincount(self._rows.inverse, weights).astype(float)
         self._settings, self._seconds, self._answer = settings, seconds, answer
-        self._variables, self._cells, self._allowed = read_cells(network, frame)
+        self._variables, self._cells = self._rows.variables, self._rows.codes
         self._sizes = np.array(network.graph.shape(self._variables), dtype=int)
         self._families = [factor.scope for factor in network.graph.factors]
         is_whole = (self._cells < self._sizes).all(axis=1) & (
@@ -108,15 +115,16 @@ class Counter:
         return None
 
     def _add_from_circuit(self, junction: Junction, tables: Sequence[Floats]) -> Iterator[float]:
-        logs = log(np.concatenate([np.empty(0), *(own.ravel() for own in self._allowed)]))
-        firsts = np.cumsum([0, *(own.size for own in self._allowed)])[:-1]
+        widest, columns = self._sizes.max(initial=1), self._rows.columns
+        logs = np.concatenate([one_hot(widest), *(log(own) for c in columns for own in c.sets)])
+        firsts = 2 * widest + np.cumsum([0, *(c.size * len(c.sets) for c in columns)])[:-1]
         wanted = np.arange(len(tables) + len(firsts)) < len(tables)
         for rows in self._batches(self._gappy, _BATCH_SECONDS / junction.most_seconds):
             cells, weights = self._cells[rows], self._weights[rows]
             given = np.full((len(rows), len(wanted)), UNOBSERVED)
-            given[:, ~wanted] = np.where(
-                cells == self._sizes, UNOBSERVED, firsts + cells * self._sizes
-            )
+            of_sets = firsts + (cells - self._sizes - 1) * self._sizes
+            starts = np.where(cells < self._sizes, widest - cells, of_sets)
+            given[:, ~wanted] = np.where(cells == self._sizes, UNOBSERVED, starts)
             log_totals, sums = junction.accumulate(given, logs, wanted, weights)
             if log_totals.min() == -np.inf:
                 raise self._impossible(rows[log_totals.argmin()])
@@ -127,9 +135,8 @@ class Counter:
     def _add_from_estimator(
         self, network: Network, row: int, tables: Sequence[Floats]
     ) -> tuple[float, bool]:
-        evidence = evidence_in(self._variables, self._cells[row], self._allowed)
         try:
-            work = self._answer(network, Question(evidence, families=True))
+            work = self._answer(network, Question(self._rows.evidence(row), families=True))
         except ImpossibleEvidenceError:
             raise self._impossible(row) from None
         for scope, table in zip(self._families, tables, strict=True):
@@ -141,7 +148,8 @@ class Counter:
         return (rows[start : start + step] for start in range(0, len(rows), step))
 
     def _impossible(self, row: int) -> ImpossibleEvidenceError:
+        label = self._labels[((self._rows.inverse == row) & self._is_counted).argmax()]
         return ImpossibleEvidenceError(
-            f"Row {spelt(self._labels[row])} is impossible under the model's CPDs, so its gaps "
+            f"Row {spelt(label)} is impossible under the model's CPDs, so its gaps "
             "cannot be filled. Start from CPDs without zeros, or from none."
         )

@@ -16,7 +16,8 @@ from ccinfer.engine.settings import is_positive
 from ccinfer.errors import warn
 from ccinfer.estimator import CollapsedCompilationInference
 from ccinfer.learning.counts import Counter
-from ccinfer.learning.start import starting_network
+from ccinfer.learning.start import as_model, starting_network
+from ccinfer.model.cells import as_frame
 from ccinfer.model.graph import Factor, FactorGraph
 from ccinfer.model.network import Network, spelt
 from ccinfer.parameters import make_rng
@@ -38,7 +39,7 @@ def learn_parameters(
 
     Parameters
     ----------
-    model : DiscreteBayesianNetwork or NaiveBayes
+    model : DiscreteBayesianNetwork, NaiveBayes or DAG
         Learning starts from the CPDs that it has. Other variables take their states from X.
         One that is never observed needs a CPD, or ``model.nodes[name]["cardinality"]``.
     X : DataFrame
@@ -63,11 +64,9 @@ def learn_parameters(
     array([[0.67, 0.25],
            [0.33, 0.75]])
     """
-    rng = make_rng(random_state)
+    rng, X = make_rng(random_state), as_frame(X)
     learner = Learner(starting_network(model, X, rng), max_iter, tol, pseudo_counts)
-    learned = learner.taught(X, sample_weight, inference, rng).network.record.build()
-    learned.name = model.name
-    return learned
+    return as_model(learner.taught(X, sample_weight, inference, rng).network, model)
 
 
 @dataclass(frozen=True)

@@ -1,41 +1,60 @@
 """The network that learning starts from: the model's CPDs, and made-up ones where it has none."""
 
-from collections.abc import Hashable, Sequence
+import copy
+from collections.abc import Collection, Hashable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pgmpy.base import DAG
 from pgmpy.models import DiscreteBayesianNetwork
 
 from ccinfer.arrays import Floats
 from ccinfer.errors import TooLargeError, UnsupportedModelError
+from ccinfer.model.cells import factorize
 from ccinfer.model.conversion import to_network
 from ccinfer.model.network import Network, no_such_variable, spelt
 from ccinfer.model.record import ModelRecord
 from ccinfer.model.states import in_order
-from ccinfer.questions.rows import check_frame, factorize
 
 _MOST_ENTRIES = 2**26
 
 
 def starting_network(model: Any, frame: pd.DataFrame, rng: np.random.Generator) -> Network:
-    if not isinstance(model, DiscreteBayesianNetwork):
+    if not (isinstance(model, DiscreteBayesianNetwork) or type(model) is DAG):
+        advice = " Call its to_dag first." if hasattr(model, "to_dag") else ""
         raise UnsupportedModelError(
-            f"Learning needs a DiscreteBayesianNetwork, not {type(model).__name__}."
+            f"Learning needs a DiscreteBayesianNetwork or a DAG, not {type(model).__name__}."
+            + advice
         )
-    check_frame(frame)
-    names, known = list(model.nodes), {cpd.variable for cpd in model.cpds}
-    if known >= set(names):
-        return to_network(model)
     columns = dict(frame.items())
     if strangers := [name for name in columns if name not in model]:
-        raise no_such_variable(strangers[0], names)
-    stated = {
-        v: own for cpd in model.cpds for v, own in cpd.state_names.items() if v in cpd.variables
-    }
-    stated |= {cpd.variable: cpd.state_names[cpd.variable] for cpd in model.cpds}
+        raise no_such_variable(strangers[0], list(model.nodes))
+    hidden = {name for name in model if name not in columns or columns[name].isna().all()}
+    return _told_apart(to_network(_completed(model, columns, hidden, rng)), hidden, rng)
+
+
+def as_model(network: Network, original: Any) -> Any:
+    """Build the learned model, with the original's roles and other attributes."""
+    model = network.record.build()
+    model.graph.update(copy.deepcopy(original.graph))
+    for own, given in ((model.nodes, original.nodes), (model.edges, original.edges)):
+        for key, attributes in given.items():
+            own[key].update(copy.deepcopy(attributes))
+    return model
+
+
+def _completed(
+    model: Any, columns: dict[Hashable, pd.Series], hidden: set[Hashable], rng: np.random.Generator
+) -> Any:
+    cpds = getattr(model, "cpds", [])
+    names, known = list(model.nodes), {cpd.variable for cpd in cpds}
+    if cpds and known >= set(names):
+        return model
+    stated = {v: own for cpd in cpds for v, own in cpd.state_names.items() if v in cpd.variables}
+    stated |= {cpd.variable: cpd.state_names[cpd.variable] for cpd in cpds}
     states = [stated.get(name) or _states(model, name, columns.get(name)) for name in names]
-    hidden = {name for name in names if name not in columns or columns[name].isna().all()}
     numbers, tables = {name: number for number, name in enumerate(names)}, []
     for name in names:
         family = [name, *model.predecessors(name)]
@@ -49,8 +68,32 @@ def starting_network(model: Any, frame: pd.DataFrame, rng: np.random.Generator) 
         tables.append((scope, _guess(shape, rng if hidden.intersection(family) else None)))
     kind = "NaiveBayes" if type(model).__name__ == "NaiveBayes" else "DiscreteBayesianNetwork"
     whole = ModelRecord(kind, names, states, tables, latents=list(model.latents)).build()
-    whole.cpds = [*(cpd for cpd in whole.cpds if cpd.variable not in known), *model.cpds]
-    return to_network(whole)
+    whole.cpds = [*(cpd for cpd in whole.cpds if cpd.variable not in known), *cpds]
+    return whole
+
+
+def _told_apart(
+    network: Network, hidden: Collection[Hashable], rng: np.random.Generator
+) -> Network:
+    """EM never separates two states of a hidden variable that all its children treat alike."""
+    tables, uses = (
+        list(network.record.tables),
+        {network.number(name): list[int]() for name in hidden},
+    )
+    for child, (scope, _) in enumerate(tables):
+        for parent in uses.keys() & scope[1:]:
+            uses[parent].append(child)
+    uneven: set[int] = set()
+    for variable, children in sorted(uses.items()):
+        size = len(network.states[variable])
+        views = [np.moveaxis(tables[c][1], list(tables[c][0]).index(variable), 0) for c in children]
+        if views and len(np.unique(np.hstack([v.reshape(size, -1) for v in views]), axis=0)) < size:
+            uneven.update(children)
+    for child in sorted(uneven):
+        scope, table = tables[child]
+        table = table * _guess(table.shape, rng)
+        tables[child] = scope, table / table.sum(axis=0)
+    return to_network(replace(network.record, tables=tables).build()) if uneven else network
 
 
 def _states(model: Any, name: Hashable, column: pd.Series | None) -> Sequence[Hashable]:

@@ -14,6 +14,7 @@ from ccinfer.methods.collapsed.planner import collapsed, collapsed_to_the_end, s
 from ccinfer.methods.collapsed.solver import Collapsed
 from ccinfer.methods.counting import exact as counting
 from ccinfer.methods.counting.compiled import compiled, meets_dead_ends
+from ccinfer.methods.counting.formula import seconds_to_encode
 from ccinfer.methods.counting.guided import Guided
 from ccinfer.methods.exact.presolve import presolve, share_for_presolve
 from ccinfer.methods.forward.solver import Forward
@@ -112,7 +113,12 @@ def _satisfy(planning: Planning) -> Iterator[Solver]:
 
 def _is_worth_counting(planning: Planning) -> bool:
     is_allowed = planning.settings.presolve and planning.budget.samples >= SAMPLES_FOR_A_RACE
-    return is_allowed and counting.is_mostly_logic(planning.problem.graph)
+    graph = planning.problem.graph
+    return (
+        is_allowed
+        and counting.is_mostly_logic(graph)
+        and seconds_to_encode(graph) < planning.budget.seconds / 4
+    )
 
 
 def _solve_logic(planning: Planning) -> Iterator[Solver]:

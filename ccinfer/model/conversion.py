@@ -8,14 +8,15 @@ from typing import Any
 
 import numpy as np
 from pgmpy import models
-from pgmpy.factors.discrete import DiscreteFactor, TabularCPD
+from pgmpy.factors.discrete import DiscreteFactor, NoisyORCPD, TabularCPD
 from pgmpy.inference import VariableElimination
 
 from ccinfer.arrays import Floats, log, log_of_tables
-from ccinfer.errors import UnsupportedModelError
+from ccinfer.errors import UnsupportedModelError, warn
 from ccinfer.garbage import collector_paused
+from ccinfer.model.cpds import cpds_of, cpds_of_two_slices
 from ccinfer.model.graph import Factor, FactorGraph
-from ccinfer.model.network import Network, listed
+from ccinfer.model.network import Network, listed, spelt
 from ccinfer.model.record import KINDS, ModelRecord
 
 COLUMN_TOLERANCE = 0.01 + 1e-5  # pgmpy's own
@@ -43,17 +44,13 @@ def to_network(model: Any) -> Network:
     if not names:
         raise ValueError("The model has no variables.")
     if is_dynamic:
-        sources = _dynamic_cpds(model, names)
+        sources = cpds_of_two_slices(model, names)
     else:
-        sources = _cpds(model, names, model.cpds) if is_bayesian else list(model.factors)
+        sources = cpds_of(model, names) if is_bayesian else list(model.factors)
     numbers = {name: number for number, name in enumerate(names)}
     states = _agreed_states(sources, numbers)
     if is_dynamic:
-        pairs = zip(states, states[len(names) // 2 :], strict=False)
-        states = 2 * [
-            later if _is_counting(first) and len(first) == len(later) else first
-            for first, later in pairs
-        ]
+        states = 2 * list(map(_for_all_slices, names, states, states[len(names) // 2 :]))
     named, scopes, arrays = dict(zip(names, states, strict=True)), [], []
     for source in sources:
         scopes.append([numbers[name] for name in source.variables])
@@ -125,53 +122,23 @@ def _variables(model: Any) -> list[Hashable]:
     if isinstance(model, models.ClusterGraph):
         return list(dict.fromkeys(name for clique in model.nodes for name in clique))
     if isinstance(model, models.DynamicBayesianNetwork):
-        nodes = dict.fromkeys(node[0] for node in model.nodes)
-        return [(node, time) for time in (0, 1) for node in nodes]
-    return [node for node in model.nodes if not isinstance(node, DiscreteFactor)]
-
-
-def _dynamic_cpds(model: Any, names: Sequence[Any]) -> list[TabularCPD]:
-    """pgmpy has no second node for a root that no arc leads to, so its first CPD serves again."""
-    nodes, with_cpds = [name for name in names if name in model], {c.variable for c in model.cpds}
-    if missing := [
-        name for name in names if name not in with_cpds and (name in model or not name[1])
-    ]:
-        raise ValueError(
-            f"The variable {missing[0]!r} has no CPD. Add one with model.add_cpds, or copy it from "
-            "the other slice with model.initialize_initial_state."
-        )
-    cpds = dict(zip(nodes, _cpds(model, nodes, model.cpds[::-1]), strict=True))  # the first counts
-    for name in (name for name in names if name not in cpds):
-        first = cpds[name[0], 0]
-        cpds[name] = TabularCPD(
-            name, first.variable_card, first.get_values(), state_names={name: _own_states(first, 0)}
-        )
-    return [cpds[name] for name in names]
-
-
-def _cpds(model: Any, names: Sequence[Hashable], given: Sequence[Any]) -> list[TabularCPD]:
-    cpds = {cpd.variable: cpd for cpd in given}
-    for name in names:
-        if name not in cpds:
-            raise ValueError(f"The variable {name!r} has no CPD. Add one with model.add_cpds.")
-        cpd, parents = cpds[name], list(model.predecessors(name))
-        if not isinstance(cpd, TabularCPD):
-            raise UnsupportedModelError(
-                f"ccinfer needs discrete TabularCPDs, but {name!r} has a {type(cpd).__name__}."
-            )
-        if set(cpd.variables[1:]) != set(parents):
-            raise ValueError(
-                f"The CPD of {name!r} is conditioned on {cpd.variables[1:]}, "
-                f"but its parents are {parents}."
-            )
-    return [cpds[name] for name in names]
+        names = dict.fromkeys(node[0] for node in model.nodes)
+        return [(name, time) for time in (0, 1) for name in names]
+    nodes = [node for node in model.nodes if not isinstance(node, DiscreteFactor)]
+    if isinstance(model, models.FactorGraph):  # `to_factor_graph` names a node for each factor
+        scopes = {frozenset(getattr(factor, "variables", ())) for factor in model.factors}
+        mentioned = frozenset().union(*scopes)
+        return [node for node in nodes if node in mentioned or frozenset(model[node]) not in scopes]
+    return nodes
 
 
 def _own_states(source: DiscreteFactor, axis: int) -> list[Hashable]:
     name, size = source.variables[axis], source.values.shape[axis]
     states = list(source.state_names.get(name, range(size)))
     if len(states) != size or not size:
-        raise ValueError(f"The variable {name!r} has {size} states, but its names are {states}.")
+        raise ValueError(
+            f"The variable {spelt(name)} has {size} states, but its names are {states}."
+        )
     return states
 
 
@@ -203,14 +170,41 @@ def _agreed_states(sources: Sequence[Any], numbers: dict[Hashable, int]) -> list
             if name in found and found[name][2] == source.state_names.get(name):
                 continue
             if name not in numbers:
-                raise ValueError(f"A factor mentions {name!r}, which is not a node of the model.")
+                raise ValueError(
+                    f"A factor mentions {spelt(name)}, which is not a node of the model."
+                )
             own = _own_states(source, axis)
             first, its_axis, known = found.setdefault(name, (source, axis, own))
             if own != known and _is_positional(first, its_axis, own):
+                _check_truth(name, source, own)
                 found[name] = source, axis, own
+            elif own != known and _is_positional(source, axis, known):
+                _check_truth(name, source, known)
     if missing := [name for name in numbers if name not in found]:
         raise ValueError(f"No factor mentions {listed(missing)}, so the states are unknown.")
     return [found[name][2] for name in numbers]
+
+
+def _for_all_slices(name: Any, first: list[Hashable], later: list[Hashable]) -> list[Hashable]:
+    is_numbered = len(first) == len(later) and (_is_counting(first) or _is_counting(later))
+    if not is_numbered and set(first) != set(later):
+        raise ValueError(
+            f"The node {spelt(name[0])} has the states {listed(first)} in slice 0, but "
+            f"{listed(later)} in slice 1. Every slice needs the same states, each with its column "
+            "in the CPDs. pgmpy's fit only finds those that occur in a slice."
+        )
+    return later if is_numbered and _is_counting(first) else first
+
+
+def _check_truth(name: Hashable, source: DiscreteFactor, states: Sequence[Hashable]) -> None:
+    """One table numbers these states, and by position its 0 would then be true."""
+    if [str(state).lower() for state in states] != ["true", "false"]:
+        return
+    clash = f"One table numbers the states of {spelt(name)}, and another has {listed(states)}"
+    advice = "Give every table its state_names."
+    if isinstance(source, NoisyORCPD):  # whose order is not even the user's choice
+        raise ValueError(f"{clash}, so a NoisyORCPD would take 0 for a cause that is on. {advice}")
+    warn(f"{clash}. They are matched by position, so 0 means true. {advice}", UserWarning)
 
 
 def _reorder(source: DiscreteFactor, states: Sequence[Sequence[Hashable]], role: str) -> Floats:
@@ -221,8 +215,8 @@ def _reorder(source: DiscreteFactor, states: Sequence[Sequence[Hashable]], role:
             continue
         if set(own) != set(wanted):
             raise ValueError(
-                f"{role} over {source.variables} gives {source.variables[axis]!r} the states "
-                f"{listed(own)}, but the model's are {listed(wanted)}."
+                f"{role} over [{listed(source.variables)}] gives {spelt(source.variables[axis])} "
+                f"the states {listed(own)}, but the model's are {listed(wanted)}."
             )
         values = values.take([own.index(state) for state in wanted], axis=axis)
     return values
@@ -231,12 +225,14 @@ def _reorder(source: DiscreteFactor, states: Sequence[Sequence[Hashable]], role:
 def _check_weights(values: Floats, source: DiscreteFactor, role: str) -> None:
     if not 0 <= values.min() <= values.max() < np.inf:
         flaw = "NaN" if np.isnan(values).any() else "negative" if values.min() < 0 else "infinite"
-        raise ValueError(f"{role} over {source.variables} has an entry that is {flaw}.")
+        raise ValueError(f"{role} over [{listed(source.variables)}] has an entry that is {flaw}.")
 
 
 def _column_sums(values: Floats, cpd: TabularCPD) -> Floats:
     """A CPD is divided by these, or else an answer would depend on what was pruned."""
     sums = values.sum(axis=0)
     if abs((worst := sums.flat[abs(sums - 1).argmax()]) - 1) > COLUMN_TOLERANCE:
-        raise ValueError(f"A column in the CPD of {cpd.variable!r} sums to {worst:g}, not to 1.")
+        raise ValueError(
+            f"A column in the CPD of {spelt(cpd.variable)} sums to {worst:g}, not to 1."
+        )
     return np.asarray(sums)

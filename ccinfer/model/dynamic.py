@@ -6,7 +6,9 @@ from functools import cached_property
 from numbers import Integral
 from typing import Any, TypeVar
 
-from ccinfer.errors import TooLargeError
+import numpy as np
+
+from ccinfer.errors import TooLargeError, warn
 from ccinfer.garbage import collector_paused
 from ccinfer.model.graph import Factor, FactorGraph
 from ccinfer.model.network import Network, spelt
@@ -42,6 +44,22 @@ def slice_of(name: Any) -> int:
 def slices_for(arguments: Iterable[Any]) -> int:
     """Count the slices that lists of names, dicts, data frames and factors reach: at least two."""
     return 1 + max([1, *map(slice_of, _names_in(arguments))])
+
+
+def warn_of_timeless(network: Network, intervened: Iterable[int]) -> None:
+    """A node that has one state for all time is held as a copy of itself in the slice before."""
+    if network.template is None:
+        return
+    width = len(network.template.names) // 2
+    for variable in (variable for variable in intervened if variable >= width):
+        first = variable % width
+        scope, table = network.template.record.tables[first + width]
+        if list(scope[1:]) == [first] and (np.diagonal(table) == 1).all():
+            warn(
+                f"{spelt(network.names[variable])} only copies its earlier slices, and do leaves "
+                f"those as they were. To set it for all time, set {spelt(network.names[first])}.",
+                UserWarning,
+            )
 
 
 def _names_in(arguments: Iterable[Any]) -> Iterator[Any]:

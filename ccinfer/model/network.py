@@ -7,6 +7,7 @@ from functools import cached_property
 from graphlib import TopologicalSorter
 
 import numpy as np
+from pgmpy.models.DynamicBayesianNetwork import DynamicNode
 
 from ccinfer.arrays import log
 from ccinfer.model.conditionals import find_conditionals
@@ -97,7 +98,7 @@ class Network:
         sizes, factors = self.graph.cardinalities, list(self.graph.factors)
         for variable, state in interventions:
             factors[variable] = Factor((variable,), log(np.arange(sizes[variable]) == state))
-        return replace(self, graph=FactorGraph(sizes, factors))
+        return replace(self, graph=FactorGraph(sizes, factors), template=None)  # slices now differ
 
     def _ancestors(self, variables: Iterable[int]) -> set[int]:
         found, waiting = set(), list(variables)
@@ -139,4 +140,6 @@ def listed(names: Sequence[Hashable]) -> str:
 
 def spelt(name: object) -> str:
     """Show a name as a user would type it, and not as `np.int64(7)`."""
+    if isinstance(name, DynamicNode):
+        return repr(name.to_tuple())
     return repr(name.item() if isinstance(name, np.generic) else name)

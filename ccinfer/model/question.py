@@ -13,11 +13,12 @@ import numpy as np
 from ccinfer.arrays import log
 from ccinfer.garbage import collector_paused
 from ccinfer.model.conversion import to_likelihood, to_pgmpy
+from ccinfer.model.dynamic import warn_of_timeless
 from ccinfer.model.graph import Factor, FactorGraph, Scope
 from ccinfer.model.network import Network, listed
 from ccinfer.model.outputs import Outputs
 from ccinfer.model.simplify import Simplified, condition, simplify
-from ccinfer.model.states import find_state, find_states, is_several
+from ccinfer.model.states import StateFinder, find_state
 
 Likelihoods = tuple[tuple[int, tuple[float, ...]], ...]
 
@@ -54,6 +55,7 @@ class Evidence:
             interventions, several = _read_states(network, do, "do")
             if several:
                 raise ValueError(f"do must set {network.names[several[0][0]]!r} to a single state.")
+            warn_of_timeless(network, dict(interventions))
         if interventions and not network.is_bayesian:
             raise ValueError(
                 f"do needs a Bayesian network, whose arcs say what causes what, "
@@ -91,8 +93,10 @@ def _read_states(
     found, subsets = [], []
     for name, value in given.items():
         states = network.states[variable := network.number(name)]
-        if is_several(states, value):
-            subsets.append((variable, tuple(log(find_states(name, states, value)).tolist())))
+        if isinstance(value, list | set | tuple | frozenset) and (
+            finder := StateFinder(name, states)
+        ).is_several(value):
+            subsets.append((variable, tuple(log(finder.find_all(value)).tolist())))
         else:
             found.append((variable, find_state(name, states, value)))
     return tuple(sorted(found)), tuple(sorted(subsets))

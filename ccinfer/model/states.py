@@ -1,7 +1,10 @@
 """Find the state that a user's value stands for."""
 
-from collections.abc import Hashable, Sequence
+import re
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -12,6 +15,8 @@ from ccinfer.arrays import Booleans
 from ccinfer.errors import UnknownStateError, warn
 from ccinfer.model.network import listed, spelt
 
+Reading = Callable[[object], Hashable]
+
 _TRUTH = {"false": 0, "true": 1}
 _LIKE_TRUTH = {
     **dict.fromkeys(("no", "n", "f", "off", "absent", "negative", "neg"), 0),
@@ -19,54 +24,115 @@ _LIKE_TRUTH = {
 }
 
 
-def find_state(variable: Hashable, states: Sequence[Hashable], value: object) -> int:
-    """Try the value as a name, then as another spelling of a name, and last as a position."""
-    with suppress(TypeError, ValueError):  # some states refuse to be compared
-        if type(value) in (str, int) and states.count(value) == 1:
-            return states.index(value)  # the usual case, at a tenth of the cost
-    is_missing = pd.isna(value) is True  # which is not a way to spell the state "None" or "nan"
-    for reading in (_exactly,) if is_missing else (_exactly, _as_text, _loosely):
-        key = reading(value)
-        matches = [index for index, state in enumerate(states) if reading(state) == key]
-        if len(matches) == 1:
-            return matches[0]
-        if matches:
+class StateFinder:
+    """For one variable. After the first, a value costs the same however many states there are."""
+
+    def __init__(
+        self, variable: Hashable, states: Sequence[Hashable], *, may_be_encoded: bool = False
+    ) -> None:
+        """Data `may_be_encoded` by scikit-learn, which numbers values in their sorted order."""
+        self._variable, self._states, self._may_be_encoded = variable, states, may_be_encoded
+        self._indices: dict[Reading, dict[Hashable, list[int]]] = {}
+        self._has_warned = False
+
+    def find(self, value: object) -> int:
+        """Try the value as a name, then as another spelling of a name, and last as a position."""
+        if (index := self.named(value)) is not None:
+            return index
+        if (position := self.as_code(value)) is None or not self._has_positions:
             raise UnknownStateError(
-                f"The value {spelt(value)} for {spelt(variable)} is ambiguous. "
-                f"Its states are {listed(states)}."
+                f"The variable {spelt(self._variable)} has no state {spelt(value)}. "
+                f"Its states are {listed(self._states)}."
             )
-    # A column of integers turns into floats as soon as it has a gap.
-    is_whole = isinstance(value, Real) and not isinstance(value, bool) and not is_missing
-    if is_whole and value in range(len(states)) and _has_positions(states):
-        position = range(len(states)).index(value)  # type: ignore[arg-type]
-        if len(states) == 2 and _LIKE_TRUTH.get(str(_loosely(states[position]))) == 1 - position:
+        if not self._has_warned and (doubt := self._doubt_about(position)):
+            self._has_warned = True
             warn(
-                f"{position} was taken as a position among the states of {spelt(variable)}, so it "
-                f"means {spelt(states[position])}. Use the names {listed(states)} to be sure.",
+                f"{position} was taken as a position among the states of {spelt(self._variable)}, "
+                f"so it means {spelt(self._states[position])}. {doubt}"
+                f"Use the names {listed(self._states)} to be sure.",
                 UserWarning,
             )
         return position
-    raise UnknownStateError(
-        f"The variable {spelt(variable)} has no state {spelt(value)}. "
-        f"Its states are {listed(states)}."
-    )
 
+    def named(self, value: object) -> int | None:
+        """Return the state that the value spells, if there is one."""
+        is_missing = pd.isna(value) is True  # which is not a way to spell the state "None" or "nan"
+        for reading in (_exactly,) if is_missing else (_exactly, _as_text, _loosely):
+            if len(matches := self._matches(reading, value)) > 1:
+                raise UnknownStateError(
+                    f"The value {spelt(value)} for {spelt(self._variable)} is ambiguous. "
+                    f"Its states are {listed(self._states)}."
+                )
+            if matches:
+                return matches[0]
+        return None
 
-def is_several(states: Sequence[Hashable], value: object) -> bool:
-    """Tell whether a value means "one of these". A tuple or a frozenset might be one state."""
-    if isinstance(value, tuple | frozenset):
-        return _exactly(value) not in list(map(_exactly, states))
-    return isinstance(value, list | set)
+    def as_code(self, value: Any) -> int | None:
+        """A column of integers turns into floats as soon as it has a gap."""
+        is_number = isinstance(value, Real) and not isinstance(value, bool)
+        is_code = is_number and 0 <= value < len(self._states) and value == int(value)
+        return int(value) if is_code else None
 
+    def is_several(self, value: object) -> bool:
+        """Tell whether a value means "one of these". A tuple or a frozenset might be one state."""
+        if isinstance(value, tuple | frozenset):
+            return not self._matches(_exactly, value)
+        return isinstance(value, list | set)
 
-def find_states(variable: Hashable, states: Sequence[Hashable], values: Any) -> Booleans:
-    if not len(values):
-        raise UnknownStateError(
-            f"The set of states for {spelt(variable)} is empty, which nothing can match."
+    def find_all(self, values: Any) -> Booleans:
+        if not len(values):
+            raise UnknownStateError(
+                f"The set of states for {spelt(self._variable)} is empty, which nothing can match."
+            )
+        allowed = np.zeros(len(self._states), dtype=bool)
+        allowed[list(map(self.find, values))] = True
+        return allowed
+
+    def _matches(self, reading: Reading, value: object) -> Sequence[int]:
+        if reading not in self._indices:
+            index = self._indices[reading] = defaultdict(list)
+            for position, state in enumerate(self._states):
+                index[reading(state)].append(position)
+        return self._indices[reading].get(reading(value), ())
+
+    @cached_property
+    def _has_positions(self) -> bool:
+        """Whether an integer could not be mistaken for a state with another position."""
+        return all(
+            isinstance(reading, str) and _TRUTH.get(reading, position) == position
+            for position, reading in enumerate(map(_loosely, self._states))
         )
-    allowed = np.zeros(len(states), dtype=bool)
-    allowed[[find_state(variable, states, value) for value in values]] = True
-    return allowed
+
+    def _doubt_about(self, position: int) -> str | None:
+        """Say what else the user may have meant by this number."""
+        state = self._states[position]
+        if len(self._states) == 2 and _LIKE_TRUTH.get(str(_loosely(state))) == 1 - position:
+            return "That may be the opposite of what was meant. "
+        if self._speaks_of_numbers:
+            return "It was not taken as a value that a state describes. "
+        if self._may_be_encoded and (coded := self._sorted[position]) != position:
+            return (
+                f"As a code from scikit-learn's encoders, meta-estimators or cross_val_predict it "
+                f"would mean {spelt(self._states[coded])}, so sort the states for those. "
+            )
+        return None
+
+    @cached_property
+    def _speaks_of_numbers(self) -> bool:
+        """As bins and "stage 2" do. The number in "s0" or "State1" is only its position."""
+        numbers = (re.findall(r"\d+", str(state)) for state in self._states)
+        return any(own not in ([], [str(position)]) for position, own in enumerate(numbers))
+
+    @cached_property
+    def _sorted(self) -> list[int]:
+        return in_order(self._states)
+
+
+def find_state(variable: Hashable, states: Sequence[Hashable], value: object) -> int:
+    with suppress(TypeError, ValueError):  # some states refuse to be compared
+        if type(value) in (str, int) and states.count(value) == 1:
+            return states.index(value)  # the usual case, at a tenth of the cost
+    return StateFinder(variable, states).find(value)
 
 
 def split_states(states: Sequence[Hashable], text: str) -> str | list[str]:
@@ -89,9 +155,9 @@ def as_column(states: Sequence[Hashable]) -> pd.Series:
     return pd.Series(list(states), dtype=object if len(set(map(type, states))) > 1 else None)
 
 
-def _exactly(value: object) -> object:
+def _exactly(value: object) -> Hashable:
     try:
-        return {value}  # a set compares by hash first, which keeps arrays and pandas.NA harmless
+        return frozenset([value])  # it compares by hash first, which keeps pandas.NA harmless
     except TypeError:
         return object()
 
@@ -100,7 +166,7 @@ def _as_text(value: object) -> str:
     return str(value.item() if isinstance(value, np.generic) else value).strip()
 
 
-def _loosely(value: object) -> object:
+def _loosely(value: object) -> Hashable:
     text = _as_text(value).casefold()
     for number in (int, float):
         try:
@@ -108,12 +174,3 @@ def _loosely(value: object) -> object:
         except ValueError:
             continue
     return text
-
-
-def _has_positions(states: Sequence[Hashable]) -> bool:
-    """Tell whether an integer could not be mistaken for a state with another position."""
-    for position, state in enumerate(states):
-        reading = _loosely(state)
-        if not isinstance(reading, str) or _TRUTH.get(reading, position) != position:
-            return False
-    return True

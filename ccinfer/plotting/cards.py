@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ccinfer.arrays import Floats
+from ccinfer.plotting.labels import shortened
 
 WIDTH, HEADER, ROW, MARGIN = 1.5, 0.23, 0.16, 0.06
 INK = "#26323f"
@@ -14,6 +15,7 @@ INK = "#26323f"
 _MOST_ROWS = 8
 _NAME_POINTS, _STATE_POINTS = 8.5, 7.0
 _BAR_START, _BAR_LENGTH = 0.66, 0.46
+_NAME_ROOM, _STATE_ROOM = 0.9 * (WIDTH - MARGIN), _BAR_START - 1.5 * MARGIN
 _INCHES_PER_LETTER = 0.009  # for each point of its size
 _SMALLEST_SHARE = 0.7  # of a size, before text is cut short
 
@@ -47,10 +49,7 @@ class Card:
         from matplotlib.patches import FancyBboxPatch, Rectangle  # noqa: PLC0415 (optional)
 
         def write(x: float, y: float, text: str, room: float, points: float, **how: Any) -> None:
-            fitting = room / (_INCHES_PER_LETTER * points) / (1.15 if text.isupper() else 1)
-            if len(text) > (most := int(fitting / _SMALLEST_SHARE)):
-                text = f"{text[: most - 4]}…{text[-3:]}"
-            size = scale * points * min(1, fitting / max(len(text), 1))
+            size = scale * points * min(1, _letters(text, room, points) / max(len(text), 1))
             ax.text(
                 x,
                 y,
@@ -74,7 +73,7 @@ class Card:
             centre,
             top + HEADER / 2,
             self.name,
-            0.9 * (WIDTH - MARGIN),
+            _NAME_ROOM,
             _NAME_POINTS,
             ha="center",
             weight="bold",
@@ -89,18 +88,33 @@ class Card:
                 ax.plot(
                     ends, [y, y], "|-", color=INK, lw=0.7 * scale, ms=4 * scale, mew=0.7 * scale
                 )
-            write(left + MARGIN, y, label, _BAR_START - 1.5 * MARGIN, _STATE_POINTS)
+            write(left + MARGIN, y, label, _STATE_ROOM, _STATE_POINTS)
             write(left + WIDTH - MARGIN, y, _percent(value), WIDTH, _STATE_POINTS, ha="right")
 
     def _rows(self) -> list[tuple[str, float, int | None]]:
         """Of many states, the likeliest get a row each and the rest share one."""
         order = np.argsort(-self.values, kind="stable").tolist()
         count = len(order) if len(order) <= _MOST_ROWS else _MOST_ROWS - 1
+        shown = sorted(order[:count])
+        labels = _fitted([self.states[k] for k in shown], _STATE_ROOM, _STATE_POINTS)
         rows: list[tuple[str, float, int | None]]
-        rows = [(self.states[k], float(self.values[k]), k) for k in sorted(order[:count])]
+        rows = [(label, float(self.values[k]), k) for label, k in zip(labels, shown, strict=True)]
         if rest := order[count:]:
             rows.append((f"{len(rest)} others", float(self.values[rest].sum()), None))
         return rows
+
+
+def fitted_names(names: Sequence[str]) -> list[str]:
+    return _fitted(names, _NAME_ROOM, _NAME_POINTS)
+
+
+def _fitted(texts: Sequence[str], room: float, points: float) -> list[str]:
+    return shortened(texts, [int(_letters(t, room, points) / _SMALLEST_SHARE) for t in texts])
+
+
+def _letters(text: str, room: float, points: float) -> float:
+    """Return how many letters like these fit at full size."""
+    return room / (_INCHES_PER_LETTER * points) / (1.15 if text.isupper() else 1)
 
 
 def _percent(value: float) -> str:

@@ -1,5 +1,6 @@
 """Charts of marginals, and of how an estimate converges."""
 
+import math
 from collections.abc import Hashable, Iterable
 from typing import Any
 
@@ -8,6 +9,8 @@ import numpy as np
 from ccinfer.estimator import CollapsedCompilationInference
 
 _MOST_VARIABLES = 12
+_WIDTH_INCHES, _LEAST_INCHES = 6.4, 4.8  # matplotlib's usual figure
+_INCHES_PER_BAR, _MOST_INCHES = 0.2, 100.0
 
 
 def plot_convergence(
@@ -22,6 +25,7 @@ def plot_convergence(
         One of at most eight variables given to `fit` or `query`. The default plots log Z.
     ax : matplotlib axes, optional
     """
+    check_estimator(infer)
     history = infer.history_
     if variable is None:
         estimate, error = (
@@ -69,6 +73,7 @@ def plot_marginals(
         The default is every tracked variable, if there are at most twelve.
     ax : matplotlib axes, optional
     """
+    check_estimator(infer)
     marginals = infer.marginals_
     if variables is None and len(marginals) > _MOST_VARIABLES:
         raise ValueError(f"{len(marginals):,} variables are too many to plot. Pass `variables`.")
@@ -76,7 +81,9 @@ def plot_marginals(
     if unknown := [name for name in names if name not in marginals]:
         raise ValueError(f"The estimate does not track {unknown}.")
 
-    ax, places, labels = axes(ax), list[float](), list[str]()
+    bars = sum(len(marginals[name].values) + 0.5 for name in names)
+    height = min(max(_LEAST_INCHES, _INCHES_PER_BAR * bars + 1), _MOST_INCHES)
+    ax, places, labels = axes(ax, figsize=(_WIDTH_INCHES, height)), list[float](), list[str]()
     for index, name in enumerate(names):
         values, (low, high) = marginals[name].values, infer.confidence_interval(name)
         rows = len(places) + index / 2 + np.arange(len(values))
@@ -84,11 +91,21 @@ def plot_marginals(
         ax.barh(rows, values, xerr=errors, capsize=3)
         places += rows.tolist()
         labels += [_literal(f"{name} = {state}") for state in marginals[name].state_names[name]]
-    ax.set_yticks(places, labels)
+    step = math.ceil(_INCHES_PER_BAR * bars / (_MOST_INCHES - 1)) or 1
+    ax.set_yticks(places[::step], labels[::step])
+    ax.margins(y=min(0.05, 1 / max(bars, 1)))
     ax.yaxis.set_inverted(True)
     ax.set(xlim=(0, 1), xlabel="probability")
     ax.set_title("Exact marginals" if infer.is_exact_ else "Marginals with 95% intervals")
     return ax
+
+
+def check_estimator(infer: object) -> None:
+    if not isinstance(infer, CollapsedCompilationInference):
+        raise TypeError(
+            f"A plot needs a fitted estimator, not a {type(infer).__name__}. "
+            "Pass CollapsedCompilationInference(model).fit()."
+        )
 
 
 def axes(ax: Any, **figure: Any) -> Any:

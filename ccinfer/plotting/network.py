@@ -12,7 +12,7 @@ from ccinfer.model.network import Network
 from ccinfer.model.question import Question, read_variables
 from ccinfer.plotting import cards
 from ccinfer.plotting.cards import WIDTH, Card
-from ccinfer.plotting.charts import axes
+from ccinfer.plotting.charts import axes, check_estimator
 from ccinfer.plotting.layers import Layout, lay_out
 from ccinfer.questions.marginals import Marginals
 from ccinfer.structure.heuristics import breadth_first_order
@@ -40,6 +40,7 @@ def plot_network(
         most sixty variables, and otherwise the variables of the last `fit` or `query`.
     ax : matplotlib axes, optional
     """
+    check_estimator(infer)
     work = infer._marginals
     network, question = work.problem.network, work.problem.question
     focus = () if variables is None else read_variables(network, variables)
@@ -51,7 +52,8 @@ def plot_network(
     if not question.answers(needed := Question.about(shown, question.evidence, with_total=False)):
         work = infer._answer_alone(network, needed)
 
-    deck = {variable: _card(work, variable, variable in focus) for variable in shown}
+    names = cards.fitted_names([str(network.names[variable]) for variable in shown])
+    deck = {v: _card(work, v, name, v in focus) for v, name in zip(shown, names, strict=True)}
     layout = lay_out(_arcs(network.cut(question.evidence.interventions), shown), _GAP)
     note = "exact" if work.is_exact else "estimated, with 95% intervals"
     if len(shown) < len(network.names):
@@ -84,7 +86,7 @@ def _arcs(network: Network, shown: Sequence[int]) -> nx.DiGraph:
     return graph
 
 
-def _card(work: Marginals, variable: int, is_focus: bool) -> Card:
+def _card(work: Marginals, variable: int, name: str, is_focus: bool) -> Card:
     network, evidence, style = work.problem.network, work.problem.question.evidence, cards.INFERRED
     for given, own in (
         (evidence.likelihoods, cards.WEIGHED),
@@ -94,7 +96,7 @@ def _card(work: Marginals, variable: int, is_focus: bool) -> Card:
         style = own if any(v == variable for v, _ in given) else style
     is_certain = work.is_exact or style in (cards.OBSERVED, cards.SET)
     interval = None if is_certain else work.interval(variable, 0.95)
-    name, states = str(network.names[variable]), list(map(str, network.states[variable]))
+    states = list(map(str, network.states[variable]))
     return Card(name, states, work.table([variable]), interval, style, is_focus)
 
 

@@ -68,10 +68,20 @@ class Explanation(Work):
         return self.is_finished and not self.is_projected
 
     @property
+    def leading_method(self) -> str:
+        """A search from a file may have its best states, and no solver yet."""
+        return super().leading_method if self.parts[0].solvers else "search"
+
+    @property
     def log_value(self) -> float:
-        """The log of the unnormalised probability of the best assignment."""
+        """The log of the unnormalised probability of the best assignment to `problem`."""
         self.check_has_answer()
         return self.best.log_value + self._log_constant
+
+    @property
+    def log_mass(self) -> float:
+        """The same for the states that were asked for, of which that may be a single term."""
+        return self.log_value + (math.nan if self.is_projected else 0.0)
 
     @property
     def log_bounds(self) -> tuple[float, float]:
@@ -95,7 +105,7 @@ class Explanation(Work):
     def progress(self) -> dict[str, Any]:
         bounds = self.log_bounds
         return {
-            "log_probability": bounds[0],
+            "log_probability": self.log_mass,
             "log_probability_bounds": bounds,
             "margin": self.margin,
         }
@@ -105,7 +115,7 @@ class Explanation(Work):
 
     def warn_if_unproven(self) -> None:
         if not self.is_exact:
-            _warn_of_gap(self.log_value, self.log_bounds[1])
+            _warn_of_gap(self.log_value, self.log_bounds[1], is_floor=self.is_projected)
 
     def states(self) -> dict[int, int]:
         """Return the best state of each variable that was asked for."""
@@ -130,20 +140,20 @@ class JointMode:
         self._work, self._variables = work, variables
 
     @property
-    def log_value(self) -> float:
+    def log_mass(self) -> float:
         return self._work.log_total + math.log(self._work.table(self._variables).max())
 
     @property
     def log_bounds(self) -> tuple[float, float]:
         """No entry of a table is above its total, and the largest is not below its mean."""
         if self._work.is_exact:
-            return self.log_value, self.log_value
+            return self.log_mass, self.log_mass
         lower, upper = self._work.log_bounds
         return lower - math.log(self._work.table(self._variables).size), upper
 
     def warn_if_unproven(self) -> None:
         if not self._work.is_exact:
-            _warn_of_gap(self.log_value, self.log_bounds[1])
+            _warn_of_gap(self.log_mass, self.log_bounds[1])
 
     def states(self) -> dict[int, int]:
         joint = self._work.table(self._variables)
@@ -242,9 +252,10 @@ def derived_problem(asked: Problem, graph: FactorGraph, *, maximize: bool = True
     )
 
 
-def _warn_of_gap(log_value: float, upper: float) -> None:
+def _warn_of_gap(log_value: float, upper: float, *, is_floor: bool = False) -> None:
+    least = "at least " if is_floor else ""
     most = f", and none has more than {upper:.8g}" if upper < math.inf else ""
-    warn(f"{UNPROVEN} Its log probability is {log_value:.8g}{most}. {MORE_WORK}")
+    warn(f"{UNPROVEN} Its log probability is {least}{log_value:.8g}{most}. {MORE_WORK}")
 
 
 def _reduced_to_focus(

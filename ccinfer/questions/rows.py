@@ -7,36 +7,28 @@ factor that ties it to the states of the model's variable that such a cell allow
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ccinfer.arrays import Booleans, Floats, Integers, log
+from ccinfer.arrays import Floats, Integers, log
 from ccinfer.backends.base import Blueprint, CircuitBackend, SharedCircuit
 from ccinfer.backends.table import TableBackend
 from ccinfer.backends.table.program import WORTH_COMPILING
 from ccinfer.budget import Budget
 from ccinfer.engine.settings import Settings
-from ccinfer.errors import ImpossibleEvidenceError, TooLargeError, UnknownStateError
+from ccinfer.errors import ImpossibleEvidenceError, TooLargeError
 from ccinfer.interrupts import unwrapping_interrupts
+from ccinfer.model.cells import Rows, read_rows
 from ccinfer.model.graph import Factor, FactorGraph
 from ccinfer.model.network import Network, listed
-from ccinfer.model.question import Evidence, Question, read_variables
-from ccinfer.model.states import find_state, find_states, is_several
+from ccinfer.model.question import Question
 from ccinfer.questions.marginals import Marginals
 from ccinfer.structure.portfolio import find_tree
 
 _BATCH_ENTRIES = 2**20
-
-
-class Rows(NamedTuple):
-    variables: Sequence[int]
-    states: Integers
-    """The distinct rows, as `read_cells` gives them."""
-    allowed: Sequence[Booleans]
-    inverse: Integers
-    """Which of them each of the user's rows is."""
+_BYTES_PER_OBSERVED_CELL = 32  # its log, and the copies that a backend makes
 
 
 class Answers(NamedTuple):
@@ -76,72 +68,6 @@ def log_likelihoods_of(network: Network, X: pd.DataFrame, answer: Answer) -> pd.
     return series
 
 
-def read_rows(network: Network, frame: Any) -> Rows:
-    variables, states, allowed = read_cells(network, frame)
-    first_seen: dict[bytes, int] = {}
-    firsts = [first_seen.setdefault(row.tobytes(), index) for index, row in enumerate(states)]
-    distinct, inverse = np.unique(np.array(firsts, dtype=np.int64), return_inverse=True)
-    return Rows(variables, states[distinct], allowed, inverse)
-
-
-def read_cells(network: Network, frame: Any) -> tuple[Sequence[int], Integers, list[Booleans]]:
-    """Return the columns' variables, a code for each cell, and the states that each code allows.
-
-    A single state is its own code. Next comes a gap, and then each set of states.
-    """
-    check_frame(frame)
-    variables, allowed = read_variables(network, list(frame.columns)), []
-    cells = np.empty((len(frame), len(variables)), dtype=np.int32)
-    for index, (variable, (name, column)) in enumerate(zip(variables, frame.items(), strict=True)):
-        states, (codes, values) = network.states[variable], factorize(column)
-        found, size = [], len(states)
-        own = [*np.eye(size, dtype=bool), np.ones(size, dtype=bool)]
-        for code, value in enumerate(values):
-            try:
-                if is_several(states, value):
-                    found.append(len(own))
-                    own.append(find_states(name, states, value))
-                else:
-                    found.append(find_state(name, states, value))
-            except UnknownStateError as error:
-                label = frame.index.tolist()[int((codes == code).argmax())]
-                raise UnknownStateError(f"In row {label!r}: {error}") from None
-        cells[:, index] = np.array([*found, size])[codes]
-        allowed.append(np.array(own))
-    return variables, cells, allowed
-
-
-def check_frame(frame: object) -> None:
-    if not isinstance(frame, pd.DataFrame):
-        raise TypeError(
-            f"X must be a DataFrame with a column for each variable, not {type(frame).__name__}."
-        )
-
-
-def factorize(column: pd.Series) -> tuple[Integers, Sequence[Any]]:
-    """Do as pandas does, but also for cells that are lists or sets."""
-    try:
-        codes, values = pd.factorize(column)
-    except TypeError:
-        keys = column.map(
-            lambda cell: cell if pd.api.types.is_hashable(cell) else (list, repr(cell))
-        )
-        codes, _ = pd.factorize(keys)
-        present, firsts = np.unique(codes, return_index=True)
-        values = column.iloc[firsts[present >= 0]].tolist()
-    return codes, values
-
-
-def evidence_in(variables: Sequence[int], row: Integers, allowed: Sequence[Booleans]) -> Evidence:
-    states, subsets = [], []
-    for variable, code, own in zip(variables, row.tolist(), allowed, strict=True):
-        if code < own.shape[1]:
-            states.append((variable, code))
-        elif code > own.shape[1]:
-            subsets.append((variable, tuple(log(own[code]).tolist())))
-    return Evidence(tuple(sorted(states)), subsets=tuple(sorted(subsets)))
-
-
 @unwrapping_interrupts()
 def answer_rows(
     network: Network,
@@ -152,29 +78,33 @@ def answer_rows(
     wanted: Sequence[int],
 ) -> Answers:
     """Use one circuit for all rows. If none fits, each row gets `seconds` to itself."""
-    count, width = len(rows.states), sum(network.graph.shape(wanted))
+    count, width = len(rows.codes), sum(network.graph.shape(wanted))
     log_totals, posteriors, is_exact = np.full(count, -np.inf), np.zeros((count, width)), True
-    if count and (circuit := _compile(network, rows, wanted, settings, seconds)):
+    observed = _with_observers(network, rows, wanted, settings.memory) if count else None
+    if observed and (circuit := _compile(*observed, wanted, settings, seconds)):
         for start in range(0, count, step := max(8, _BATCH_ENTRIES // (width + 1))):
             batch = slice(start, start + step)
             log_totals[batch], posteriors.T[:, batch] = circuit.count(
-                rows.states[batch], Budget(settings.memory)
+                observed[-1][batch], Budget(settings.memory)
             )
     else:
-        for index, row in enumerate(rows.states):
-            evidence = evidence_in(rows.variables, row, rows.allowed)
+        for index in range(count):
             with suppress(ImpossibleEvidenceError):
-                work = run_alone(Question(evidence, tuple(sorted(wanted))))
+                work = run_alone(Question(rows.evidence(index), tuple(sorted(wanted))))
                 log_totals[index], is_exact = work.log_total, is_exact and work.is_exact
                 posteriors[index] = [p for v in wanted for p in work.table([v])]
     return Answers(log_totals[rows.inverse], posteriors[rows.inverse], is_exact)
 
 
 def _compile(
-    network: Network, rows: Rows, wanted: Sequence[int], settings: Settings, seconds: float
+    graph: FactorGraph,
+    given: list[int],
+    states: Integers,
+    wanted: Sequence[int],
+    settings: Settings,
+    seconds: float,
 ) -> SharedCircuit | None:
-    graph, given = _with_observers(network, rows, wanted)
-    free, count = graph.without(given), len(rows.states)
+    free, count = graph.without(given), len(states)
     per_cell = count * TableBackend.costs.count_seconds_per_edge
     tree, _ = find_tree(free, per_cell, seconds / 4, Budget())
     blueprint = Blueprint(graph, given, tree, [(variable,) for variable in wanted])
@@ -197,17 +127,21 @@ def _compile(
 
 
 def _with_observers(
-    network: Network, rows: Rows, wanted: Sequence[int]
-) -> tuple[FactorGraph, list[int]]:
-    """Return the graph for these rows, and the variable that each of their columns gives."""
-    graph = network.relevant_graph(rows.variables, wanted)
+    network: Network, rows: Rows, wanted: Sequence[int], memory: float
+) -> tuple[FactorGraph, list[int], Integers] | None:
+    """Return the graph for these rows, the variable that each column gives, and its states."""
+    graph, states = network.relevant_graph(rows.variables, wanted), rows.codes.copy()
     cardinalities, factors, given = dict(graph.cardinalities), list(graph.factors), []
-    for variable, column, allowed in zip(rows.variables, rows.states.T, rows.allowed, strict=True):
-        if variable in wanted or column.max() >= cardinalities[variable]:
-            observer = len(network.names) + variable
-            cardinalities[observer] = len(allowed)
-            factors.append(Factor((variable, observer), log(allowed.T)))
+    for column, codes in zip(rows.columns, states.T, strict=True):
+        if column.variable in wanted or codes.max() >= column.size:
+            kinds, codes[:] = np.unique(codes, return_inverse=True)
+            if (memory := memory - _BYTES_PER_OBSERVED_CELL * len(kinds) * column.size) < 0:
+                return None
+            observer = len(network.names) + column.variable
+            cardinalities[observer] = len(kinds)
+            allowed = np.array(list(map(column.allowed_by, kinds.tolist())))
+            factors.append(Factor((column.variable, observer), log(allowed.T)))
             given.append(observer)
         else:
-            given.append(variable)
-    return FactorGraph(cardinalities, factors).mentioning_all(), given
+            given.append(column.variable)
+    return FactorGraph(cardinalities, factors).mentioning_all(), given, states

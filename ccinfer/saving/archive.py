@@ -49,7 +49,7 @@ def read_archive(file: Any) -> tuple[int, Any]:
                 f"has format version {document['version']}, and this ccinfer reads up to version "
                 f"{VERSION}. Upgrade ccinfer to open it."
             )
-        return document["version"], _unpack(document["content"], archive)
+        return document["version"], _unpack(document["content"], _Members(archive))
 
 
 def _pack(value: Any, arrays: list[Any]) -> Any:
@@ -80,7 +80,20 @@ def _pack(value: Any, arrays: list[Any]) -> Any:
     )
 
 
-def _unpack(value: Any, archive: zipfile.ZipFile) -> Any:
+class _Members:
+    """Each is read once, or a small file could fill the memory with copies."""
+
+    def __init__(self, archive: zipfile.ZipFile) -> None:
+        self._archive, self._read = archive, set[str]()
+
+    def read(self, name: str) -> bytes:
+        if name in self._read:
+            raise ValueError(f"it names {name} twice")
+        self._read.add(name)
+        return self._archive.read(name)
+
+
+def _unpack(value: Any, archive: _Members) -> Any:
     match value:
         case list():
             return [_unpack(item, archive) for item in value]

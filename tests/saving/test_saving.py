@@ -192,8 +192,10 @@ def test_other_version_1_estimates_run_on(name, samples, log_partition, truth, t
 def test_every_version_1_search_keeps_its_best_and_goes_on(name, samples, log_value, tmp_path):
     infer = reloaded(version_1(name), tmp_path)
     assert (infer.n_samples_, infer.is_exact_) == (samples, name == "search-exact")
-    assert infer.log_probability_ == pytest.approx(log_value)
-    assert infer.partial_fit(n_samples=20).log_probability_ >= log_value - 1e-9
+    assert infer.log_probability_bounds_[0] == pytest.approx(log_value)
+    is_a_term = name == "search-projected"  # of a sum that is out of reach
+    assert infer.log_probability_ == pytest.approx(np.nan if is_a_term else log_value, nan_ok=True)
+    assert infer.partial_fit(n_samples=20).log_probability_bounds_[0] >= log_value - 1e-9
 
 
 @pytest.mark.parametrize(

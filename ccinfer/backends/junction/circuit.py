@@ -13,6 +13,7 @@ from ccinfer.backends.junction.layout import lay_out
 from ccinfer.budget import Budget
 from ccinfer.errors import ImpossibleEvidenceError, TooLargeError
 from ccinfer.interrupts import unwrapping_interrupts
+from ccinfer.jit import call_without_waiting
 from ccinfer.model.graph import MAX_AXES, Factor, FactorGraph, Scope
 from ccinfer.structure.cliques import CliqueTree
 from ccinfer.structure.elimination import EliminationTree
@@ -47,6 +48,7 @@ class Junction:
         factors = [Factor(f.scope, np.asarray(f.log_values - peak)) for f, peak in pairs]
         graph = FactorGraph(graph.cardinalities, factors)
         self._wiring, entries = lay_out(graph, CliqueTree(graph, tree), scopes, budget)
+        self._most_visits = 2 * (len(self._wiring.own_cells) + len(self._wiring.parent_cells))
         if self._wiring.starts[-2] == len(entries):
             raise ImpossibleEvidenceError
         self.offsets: list[int] = self._wiring.starts[: len(scopes) + 1].tolist()
@@ -75,11 +77,12 @@ class Junction:
     @property
     def most_seconds(self) -> float:
         """For any one question."""
-        visits = len(self._wiring.own_cells) + len(self._wiring.parent_cells)
-        return 2 * visits * costs.SECONDS_PER_JUNCTION_ENTRY
+        return self._most_visits * costs.SECONDS_PER_JUNCTION_ENTRY
 
     def seconds(self, given: Integers, wanted: Booleans) -> float:
-        _, visits = kernels.mark(self._wiring, self._work, given, wanted)
+        _, visits = call_without_waiting(
+            kernels.mark, len(given), self._wiring, self._work, given, wanted
+        )
         return visits * costs.SECONDS_PER_JUNCTION_ENTRY
 
     def propagate(
@@ -87,24 +90,26 @@ class Junction:
     ) -> tuple[float, Floats]:
         """Return the log total, and cells that hold the wanted posteriors until the next call."""
         arguments = self._wiring, self._priors, self._work, given, log_likelihoods, wanted, as_logs
-        return self.log_total + kernels.propagate(*arguments), self._work.beliefs.entries
+        log_total = call_without_waiting(kernels.propagate, self._most_visits, *arguments)
+        return self.log_total + log_total, self._work.beliefs.entries
 
     def accumulate(
         self, rows: Integers, log_likelihoods: Floats, wanted: Booleans, weights: Floats
     ) -> tuple[Floats, Floats]:
         """Return a log total for each row of evidence, and the weighted sum of the posteriors."""
         sums, circuit = np.zeros(self.offsets[-1]), (self._wiring, self._priors, self._work)
-        logs = kernels.accumulate(*circuit, rows, log_likelihoods, wanted, weights, sums, False)
+        arguments = *circuit, rows, log_likelihoods, wanted, weights, sums, False
+        logs = call_without_waiting(kernels.accumulate, len(rows) * self._most_visits, *arguments)
         return self.log_total + logs, sums
 
     def _calibrate(self, entries: Floats, mode: int, budget: Budget) -> tuple[Beliefs, float]:
         wiring, edges = self._wiring, range(len(self._wiring.parents) - 1)
-        separators = np.zeros(wiring.separator_starts[-1])
+        separators, visits = np.zeros(wiring.separator_starts[-1]), self._most_visits
         work = self._workspace(Beliefs(entries, separators, np.empty(0)))
         for is_upward, nodes in ((True, edges[len(self.offsets) - 1 :]), (False, edges[::-1])):
             for node in nodes:
                 budget.check_time()
-                kernels.send(wiring, work, node, is_upward, mode)
+                call_without_waiting(kernels.send, visits, wiring, work, node, is_upward, mode)
         log_total = float(entries[-1])
         entries -= log_total
         least = np.minimum.reduceat(np.where(entries > -np.inf, entries, 0.0), wiring.starts[:-1])

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ccinfer.arrays import Booleans, Floats, Integers
-from ccinfer.jit import kernel
+from ccinfer.jit import inner_kernel, kernel
 
 PLAIN, LOGS, MAXIMA = 0, 1, 2
 
@@ -43,8 +43,8 @@ class Workspace(NamedTuple):
     wanted_below: Integers
 
 
-@kernel
-def send(
+@inner_kernel
+def _send(
     wiring: Wiring, work: Workspace, node: int, is_upward: bool | np.bool_, mode: int
 ) -> float:
     """Update one end of the edge above `node`. Return the log of a scale, or NaN on underflow."""
@@ -84,7 +84,7 @@ def send(
     return float(np.log(top)) if floors[receiver] > _SMALLEST else np.nan
 
 
-@kernel
+@inner_kernel
 def _reduce_logs(logs: Floats, cells: Integers, found: Floats, size: int, mode: int) -> None:
     sums = found[size:]
     for cell in range(size):
@@ -98,8 +98,8 @@ def _reduce_logs(logs: Floats, cells: Integers, found: Floats, size: int, mode: 
             found[cell] += np.log(sums[cell])
 
 
-@kernel
-def mark(wiring: Wiring, work: Workspace, given: Integers, wanted: Booleans) -> tuple[int, int]:
+@inner_kernel
+def _mark(wiring: Wiring, work: Workspace, given: Integers, wanted: Booleans) -> tuple[int, int]:
     """Return the lowest node that is above all marked leaves, and how many entries are visited."""
     evidence, asked = work.evidence_below, work.wanted_below
     marks = wanted_count = visits = 0
@@ -119,7 +119,7 @@ def mark(wiring: Wiring, work: Workspace, given: Integers, wanted: Booleans) -> 
     return len(evidence) - 1, visits
 
 
-@kernel
+@inner_kernel
 def _attempt(
     wiring: Wiring,
     prior: Beliefs,
@@ -147,24 +147,24 @@ def _attempt(
         root = node if asked[node] == asked[top] > 0 else root
     for node in range(top):
         if evidence[node] and not asked[node] == asked[top] > 0 and log_total > -np.inf:
-            log_total += send(wiring, work, node, upward, mode)
+            log_total += _send(wiring, work, node, upward, mode)
     for node in range(top - 1, -1, -1):
         if asked[node] and evidence[node] < evidence[top] and log_total > -np.inf:
-            log_scale = send(wiring, work, node, not upward, mode)
+            log_scale = _send(wiring, work, node, not upward, mode)
             log_total += log_scale if node >= root or not log_scale > -np.inf else 0.0
     if log_total > -np.inf:
         log_total += _log_sum(entries[wiring.starts[root] : wiring.starts[root + 1]], mode)
     return log_total
 
 
-@kernel
+@inner_kernel
 def _copy(source: Floats, target: Floats, starts: Integers, node: int) -> None:
     source, target = source[starts[node] : starts[node + 1]], target[starts[node] :]
     for k in range(len(source)):
         target[k] = source[k]
 
 
-@kernel
+@inner_kernel
 def _observe(entries: Floats, log_likelihoods: Floats, mode: int) -> float:
     """Return the least of the likelihoods that are not zero."""
     least = 1.0
@@ -179,7 +179,7 @@ def _observe(entries: Floats, log_likelihoods: Floats, mode: int) -> float:
     return least
 
 
-@kernel
+@inner_kernel
 def _log_sum(entries: Floats, mode: int) -> float:
     top, total = -1e300 if mode == LOGS else 0.0, 0.0
     for entry in entries:
@@ -189,8 +189,8 @@ def _log_sum(entries: Floats, mode: int) -> float:
     return float(top + np.log(total))
 
 
-@kernel
-def propagate(
+@inner_kernel
+def _propagate(
     wiring: Wiring,
     priors: tuple[Beliefs, Beliefs],
     work: Workspace,
@@ -200,7 +200,7 @@ def propagate(
     as_logs: bool,
 ) -> float:
     """Return the log probability of the evidence. The wanted leaves then hold their posteriors."""
-    top, _ = mark(wiring, work, given, wanted)
+    top, _ = _mark(wiring, work, given, wanted)
     for mode in range(PLAIN, LOGS + 1):
         log_total = _attempt(wiring, priors[mode], work, top, given, likelihoods, mode)
         if not np.isnan(log_total):
@@ -220,8 +220,8 @@ def propagate(
     return log_total
 
 
-@kernel
-def accumulate(
+@inner_kernel
+def _accumulate(
     wiring: Wiring,
     priors: tuple[Beliefs, Beliefs],
     work: Workspace,
@@ -235,9 +235,14 @@ def accumulate(
     """Propagate each row, and add its weighted posteriors to `sums`."""
     log_totals = np.empty(len(rows))
     for row in range(len(rows)):
-        log_totals[row] = propagate(wiring, priors, work, rows[row], likelihoods, wanted, as_logs)
+        log_totals[row] = _propagate(wiring, priors, work, rows[row], likelihoods, wanted, as_logs)
         for leaf in range(len(wanted)):
             if wanted[leaf] and log_totals[row] > -np.inf:
                 for k in range(wiring.starts[leaf], wiring.starts[leaf + 1]):
                     sums[k] += weights[row] * work.beliefs.entries[k]
     return log_totals
+
+
+# Only these are compiled on their own, so that the functions above also run as plain Python.
+send, mark = kernel(_send), kernel(_mark)
+propagate, accumulate = kernel(_propagate), kernel(_accumulate)

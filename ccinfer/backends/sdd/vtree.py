@@ -5,8 +5,10 @@ its small children, and on its right are its large children. A cell of its clust
 element: a prime that depends on few variables, so that many cells share it, and one sub.
 """
 
+import os
 import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
@@ -74,8 +76,7 @@ class VtreeLayout:
             else f"I {rank} {position[node[0]]} {position[node[1]]}\n"
             for rank, node in zip(position, self._nodes, strict=True)
         ]
-        with tempfile.TemporaryDirectory() as folder:
-            path = Path(folder, "vtree")
+        with _scratch_file() as path:
             path.write_text(f"vtree {len(lines)}\n" + "".join(lines))
             return Vtree.from_file(bytes(path))
 
@@ -115,3 +116,14 @@ class VtreeLayout:
             return nodes[0]
         half = len(nodes) // 2
         return self._add(self._balance(nodes[:half]), self._balance(nodes[half:]))
+
+
+@contextmanager
+def _scratch_file() -> Iterator[Path]:
+    """In memory where the system allows it, so that a full or read-only disk does not matter."""
+    if hasattr(os, "memfd_create") and Path("/proc/self/fd").is_dir():
+        with os.fdopen(os.memfd_create("vtree")) as file:
+            yield Path(f"/proc/self/fd/{file.fileno()}")
+    else:
+        with tempfile.TemporaryDirectory() as folder:
+            yield Path(folder, "vtree")

@@ -7,7 +7,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from ccinfer.arrays import Booleans
+from ccinfer import costs
+from ccinfer.arrays import Booleans, Integers
 from ccinfer.model.graph import Factor, FactorGraph
 
 Cube = tuple[tuple[int, int], ...]
@@ -27,7 +28,7 @@ class Formula:
         self.literals = {v: self._add_variable(size) for v, size in graph.cardinalities.items()}
         for factor in graph.factors:
             self.clauses += (
-                [-x for x in cube] for cube in self._cubes(factor, factor.log_values == -np.inf)
+                [-x for x in cube] for _, cube in self._cubes(factor, factor.log_values == -np.inf)
             )
         self.constraints = list(self.clauses)
         """The clauses that decide what is possible. The others only define weighted literals."""
@@ -69,36 +70,46 @@ class Formula:
     def _add_weights(self, factor: Factor) -> None:
         """The commonest value needs no literal."""
         logs = factor.log_values
-        values, counts = np.unique(logs[logs > -np.inf], return_counts=True)
-        self.log_scale += (usual := float(values[counts.argmax()]))
-        for value in (value for value in values.tolist() if value != usual):
-            for cube in self._cubes(factor, logs == value, are_disjoint=True):
-                literal = self._conjunction(cube)
-                self.log_weights[literal] = self.log_weights.get(literal, 0.0) + value - usual
+        values, labels, counts = np.unique(logs, return_inverse=True, return_counts=True)
+        usual = int(np.where(values > -np.inf, counts, 0).argmax())
+        self.log_scale += float(values[usual])
+        labels = labels.reshape(logs.shape)
+        labels = np.where((labels == usual) | (logs == -np.inf), 0, labels + 1)
+        for label, cube in self._cubes(factor, labels, are_disjoint=True):
+            literal, weight = self._conjunction(cube), float(values[label - 1] - values[usual])
+            self.log_weights[literal] = self.log_weights.get(literal, 0.0) + weight
 
     def _cubes(
-        self, factor: Factor, cells: Booleans, are_disjoint: bool = False
-    ) -> Iterator[list[int]]:
-        for cube in _cover(cells.tobytes(), cells.shape, are_disjoint):
-            yield [self.literals[factor.scope[axis]][state] for axis, state in cube]
+        self, factor: Factor, labels: Integers | Booleans, are_disjoint: bool = False
+    ) -> Iterator[tuple[int, list[int]]]:
+        for label, cube in _cover(labels.astype(np.int32).tobytes(), labels.shape, are_disjoint):
+            yield label, [self.literals[factor.scope[axis]][state] for axis, state in cube]
 
     def log_weight(self, model: set[int]) -> float:
         return math.fsum(weight for x, weight in self.log_weights.items() if x in model)
 
 
+def seconds_to_encode(graph: FactorGraph) -> float:
+    """A table whose entries all differ takes a clause for each axis of each."""
+    flat = graph.flat
+    lowest, highest = flat.extremes()
+    axes = np.where(highest > lowest, np.diff(flat.scopes.starts), 1)
+    return costs.SECONDS_TO_ENCODE_AN_ENTRY * float(np.diff(flat.table_starts) @ axes)
+
+
 @lru_cache(maxsize=512)
-def _cover(cells: bytes, shape: tuple[int, ...], are_disjoint: bool) -> list[Cube]:
-    """Cover the marked cells with cubes that hold no other, each grown for as long as it can be."""
-    marked = np.frombuffer(cells, dtype=bool).reshape(shape)
-    left, cubes = marked.copy(), []
-    for cell in map(tuple, np.argwhere(marked).tolist()):
-        if left[cell]:
+def _cover(cells: bytes, shape: tuple[int, ...], are_disjoint: bool) -> list[tuple[int, Cube]]:
+    """Cover the cells of each label but zero with cubes, each grown for as long as it can be."""
+    labels = np.frombuffer(cells, dtype=np.int32).reshape(shape)
+    left, counts, cubes = labels.copy(), np.bincount(labels.ravel()).tolist(), []
+    for cell in map(tuple, np.argwhere(labels).tolist()):
+        if label := int(left[cell]):
             index: tuple[int | slice, ...] = cell
-            for axis in range(len(shape)):
+            for axis in range(len(shape) if counts[label] > 1 else 0):
                 wider = (*index[:axis], slice(None), *index[axis + 1 :])
-                index = wider if (left if are_disjoint else marked)[wider].all() else index
-            left[index] = False
-            cubes.append(
-                tuple((a, state) for a, state in enumerate(index) if isinstance(state, int))
-            )
-    return cubes
+                index = (
+                    wider if ((left if are_disjoint else labels)[wider] == label).all() else index
+                )
+            left[index] = 0
+            cubes.append((label, tuple((a, s) for a, s in enumerate(index) if isinstance(s, int))))
+    return sorted(cubes, key=lambda found: found[0])

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ccinfer.arrays import Booleans, Floats, Integers
-from ccinfer.jit import kernel
+from ccinfer.jit import is_ready, kernel
 from ccinfer.model.flat import Ragged
 from ccinfer.model.network import Network
 
@@ -32,6 +32,10 @@ class _Tables(NamedTuple):
 
 
 class Ancestors:
+    @staticmethod
+    def is_ready() -> bool:
+        return all(map(is_ready, (_ancestors, _smallest_first, _eliminate)))
+
     def __init__(self, network: Network) -> None:
         flat, count = network.graph.flat, len(network.names)
         self._families, self._bits = flat.scopes, np.log2(flat.sizes)

@@ -23,7 +23,7 @@ from ccinfer.engine.solver import Solver
 from ccinfer.engine.work import Work
 from ccinfer.errors import ImpossibleEvidenceError, TooLargeError
 from ccinfer.interrupts import unwrapping_interrupts
-from ccinfer.jit import is_loaded
+from ccinfer.jit import is_loaded, is_ready
 from ccinfer.methods.exact.ancestors import Ancestors
 from ccinfer.methods.exact.presolve import presolve
 from ccinfer.methods.exact.small import solve_small
@@ -36,6 +36,7 @@ _FIRST_CREDIT, _CREDIT_PER_SECOND = 0.05, 12.0
 _SHARE_OF_A_CALL, _SHARE_FOR_AN_ORDER = 0.3, 0.2
 _SHARE_OF_MEMORY, _MOST_BYTES = 0.25, 2**29
 _QUICK_ORDERS, _QUESTIONS_TO_LOAD = 3, 6
+_SECONDS_NOT_SMALL = 0.25  # for the average question; such a caller is used to waiting
 _CALLS_FOR_ANCESTORS = 8
 _QUESTIONS = 100  # that an order is chosen for
 _BYTES_PER_ENTRY, _BYTES_FOR_MESSAGES = 24, 2**20
@@ -103,11 +104,16 @@ class Compiled:
         self.note(work.problem, spent)
 
     def _is_worth_a_kernel(self) -> bool:
-        """A script with a few small questions should not have to wait for numba."""
+        """A few small questions should not wait for numba to load, nor any for it to compile."""
         asked = sum(count for _, count in self._usual_seconds.values())
         is_cheap = self._credit < _CREDIT_PER_SECOND * costs.SECONDS_TO_LOAD_A_KERNEL / 4
         is_early = asked < _QUESTIONS_TO_LOAD and is_cheap and not is_loaded(kernels.propagate)
-        return bool(asked) and not is_early and not numba.config.DISABLE_JIT
+        if not asked or is_early or numba.config.DISABLE_JIT:
+            return False
+        is_dear = self._credit > _CREDIT_PER_SECOND * _SECONDS_NOT_SMALL * asked + _FIRST_CREDIT
+        return is_dear or (
+            all(map(is_ready, (kernels.mark, kernels.propagate))) and Ancestors.is_ready()
+        )
 
     def _invest(self, most_seconds: float, memory: float, *, with_junction: bool) -> None:
         graph, seconds = self.network.graph, min(self._credit, most_seconds)

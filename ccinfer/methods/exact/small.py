@@ -73,12 +73,21 @@ def _sum(problem: Problem, order: list[int], settings: Settings) -> Solved | Non
         if log_total < log_gain - _LOG_RANGE:
             return None
         posteriors = [np.empty(0), *map(_Beliefs(found).posterior, problem.outputs.slices)]
+    cells = np.concatenate(posteriors)
+    is_faint = cells.min(initial=1.0) < math.exp(log_gain - _LOG_RANGE - log_total)
+    if is_faint and _log_spread(problem) > _LOG_RANGE:  # it may be no true zero
+        return None
     log_scale = sum(factor.scaled[1] for factor in factors)
-    total = Tally(log_total + log_scale, np.concatenate(posteriors))
-    solved = Solved.of(problem, settings, NAME, total)
-    cells = sum(cluster.message.size * sizes[v] for v, cluster in found.clusters.items())
-    solved.seconds = cells * costs.SECONDS_PER_TABLE_ENTRY * (1 if len(posteriors) <= 2 else 12)
+    solved = Solved.of(problem, settings, NAME, Tally(log_total + log_scale, cells))
+    summed = sum(cluster.message.size * sizes[v] for v, cluster in found.clusters.items())
+    solved.seconds = summed * costs.SECONDS_PER_TABLE_ENTRY * (1 if len(posteriors) <= 2 else 12)
     return solved
+
+
+def _log_spread(problem: Problem) -> float:
+    """Bound how far below one a product of scaled entries can be, unless it is zero."""
+    lowest, highest = problem.graph.flat.extremes()
+    return float((highest - lowest).sum())
 
 
 def _log_gain(problem: Problem) -> float:

@@ -8,11 +8,9 @@ import math
 
 import numpy as np
 
-from ccinfer.arrays import Integers
 from ccinfer.engine.planning import Planning
 from ccinfer.methods.search.kernels import cells_at
 from ccinfer.methods.search.solver import Search
-from ccinfer.model.flat import FlatGraph
 from ccinfer.native.process import is_installed, run_script
 
 _TOP = 2**52  # the cost of anything that is ruled out
@@ -38,7 +36,10 @@ def try_to_prove(planning: Planning, search: Search, share: float) -> None:
     scale = _TOP / max(span, 1e-9)
     losses = highest.repeat(np.diff(graph.table_starts)) - graph.logs
     whole = np.floor(np.minimum(losses * scale, _TOP)).astype(np.int64)
-    job = {"wcsp": _as_wcsp(graph, whole), "seconds": seconds}
+    items, starts = graph.scopes.items.tolist(), graph.scopes.starts.tolist()
+    scopes = [items[start:end] for start, end in zip(starts, starts[1:], strict=False)]
+    job = {"sizes": graph.sizes.tolist(), "scopes": scopes, "costs": whole, "top": _TOP}
+    job["seconds"] = seconds
     reports = run_script("toulbar2", job, seconds + _SECONDS_TO_START, budget.memory)
     planning.spent += seconds
     for report in reports:
@@ -55,21 +56,3 @@ def try_to_prove(planning: Planning, search: Search, share: float) -> None:
         elif not planning.has_deadline:
             continue  # how far it got depends on the clock, and a seed should repeat
         search.offer(search.broods[0].elite if states is None else states, bound)
-
-
-def _as_wcsp(graph: FlatGraph, costs: Integers) -> str:
-    """Write the format that toulbar2 reads fastest. A table lists only its costs above zero."""
-    sizes, starts = graph.sizes.tolist(), graph.table_starts.tolist()
-    lines = [f"model {len(sizes)} {max(sizes)} {len(starts) - 1} {_TOP}", " ".join(map(str, sizes))]
-    tuples: dict[tuple[int, ...], list[str]] = {}
-    ends = graph.scopes.starts.tolist()
-    variables = graph.scopes.items.tolist()
-    every = costs.tolist()
-    for factor in range(len(starts) - 1):
-        scope = variables[ends[factor] : ends[factor + 1]]
-        if (shape := tuple(sizes[variable] for variable in scope)) not in tuples:
-            tuples[shape] = [" ".join(map(str, cell)) for cell in np.ndindex(shape)]
-        pairs = zip(tuples[shape], every[starts[factor] : starts[factor + 1]], strict=True)
-        rows = [f"{cell} {cost}" for cell, cost in pairs if cost]
-        lines += [" ".join(map(str, [len(scope), *scope, 0, len(rows)])), *rows]
-    return "\n".join(lines) + "\n"

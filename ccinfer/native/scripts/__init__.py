@@ -1,1 +1,1 @@
-"""What those processes run. These import nothing of ccinfer, so that they start at once."""
+"""What those processes run. The solvers import nothing of ccinfer, and so start at once."""

@@ -1,6 +1,7 @@
 """Count the models of a weighted formula: all of them, and those with each of some states."""
 
 import math
+import sys
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -18,6 +19,7 @@ def solve(groups: list[Clauses], seconds: float, **formula: Any) -> Iterator[flo
     The cases of a group divide the total between them. This gives up as soon as it is clear that
     `seconds` will not do.
     """
+    sys.set_int_max_str_digits(0)  # pyganak builds its counts from decimal text
     counter, deadline = _Counter(**formula), time.monotonic() + seconds
     yield (log_total := counter.log_count([]))
     started = time.monotonic()

@@ -1,20 +1,21 @@
 """Run the script that a folder's job names, and write down each thing that it yields."""
 
+import ctypes
 import json
 import os
 import runpy
 import signal
+import subprocess
 import sys
 from pathlib import Path
 
-_GRACE_SECONDS = 5
+_PR_SET_PDEATHSIG = 1  # from linux/prctl.h
 
 
-def main(folder: Path) -> None:
+def main(folder: Path, parent: int) -> None:
     brief = json.loads((folder / "job.json").read_text())
-    if hasattr(signal, "alarm"):  # in case the parent is killed before it can stop us
-        signal.alarm(brief["seconds"] + _GRACE_SECONDS)
     sys.path[:] = [os.path.abspath(entry) for entry in brief["path"]]  # noqa: PTH100
+    _end_with(parent)
     os.chdir(folder)
     solve = runpy.run_path(str(Path(__file__).with_name(f"{brief['script']}.py")))["solve"]
     with (folder / "reports.jsonl").open("a") as file:
@@ -23,5 +24,18 @@ def main(folder: Path) -> None:
     os._exit(0)  # freeing a large solver can take seconds
 
 
+def _end_with(parent: int) -> None:
+    """No thread of ours could see to it: solvers hold the interpreter's lock, and get paused."""
+    if sys.platform == "linux" and ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL) == 0:
+        if os.getppid() != parent:  # it has gone already
+            os._exit(1)
+    else:
+        guard = Path(__file__).with_name("guard.py")
+        environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+        subprocess.Popen(
+            [sys.executable, "-P", guard, str(parent), str(os.getpid())], env=environment
+        )
+
+
 if __name__ == "__main__":
-    main(Path(sys.argv[1]).absolute())
+    main(Path(sys.argv[1]).absolute(), int(sys.argv[2]))

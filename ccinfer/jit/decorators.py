@@ -1,4 +1,4 @@
-"""The one way in which ccinfer hands a function to numba."""
+"""The kinds of kernel."""
 
 import functools
 from collections.abc import Callable
@@ -8,7 +8,12 @@ import numba
 import numpy as np
 from numba.extending import register_jitable
 
+from ccinfer.jit.cache import KernelCache, note_kernel_in
+
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+KERNELS: list[Any] = []
+"""All that have been imported."""
 
 _OPTIONS = {"nogil": True, "error_model": "numpy"}
 
@@ -28,26 +33,24 @@ def summing_kernel(function: Function) -> Function:
 
 def inner_kernel(function: Function) -> Function:
     """For a function that only kernels call. It compiles sooner, with no entry for Python."""
+    note_kernel_in(function.__module__)
     return cast(Function, register_jitable(**_OPTIONS)(function))
 
 
 def inlined_kernel(function: Function) -> Function:
     """Like `inner_kernel`, for a small helper whose call would cost more than its body."""
+    note_kernel_in(function.__module__)
     return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
 
 
-def is_loaded(function: Any) -> bool:
-    return bool(getattr(function, "signatures", ()))
-
-
 def _compile(function: Function, **options: Any) -> Function:
-    options |= _OPTIONS
     if numba.config.DISABLE_JIT:
         return cast(Function, functools.partial(_interpreted, function))
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # no writable folder for the cache
-        return cast(Function, numba.njit(**options)(function))
+    note_kernel_in(function.__module__)
+    compiled = numba.njit(**options, **_OPTIONS)(function)
+    compiled._cache = KernelCache(function, options)
+    KERNELS.append(compiled)
+    return cast(Function, compiled)
 
 
 def _interpreted(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -1,0 +1,122 @@
+"""`ccinfer warm-up`: put each method to work on a small model, which compiles its kernels."""
+
+import itertools
+import sys
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from ccinfer import CollapsedCompilationInference, jit
+from ccinfer.arrays import Floats
+from ccinfer.backends.junction import UNOBSERVED, Junction
+from ccinfer.budget import Budget
+from ccinfer.methods.exact.ancestors import Ancestors
+from ccinfer.model.conversion import to_network
+from ccinfer.model.record import ModelRecord
+from ccinfer.structure.elimination import eliminate
+
+_EXCLUSION = np.array([[1.0, 1.0], [1.0, 0.0]])
+
+
+def warm_up(*, show_progress: bool = True) -> None:
+    jit.allow_waiting()
+    steps = tqdm(_STEPS, file=sys.stderr, disable=not show_progress, bar_format=_BAR)
+    for step in steps:
+        steps.set_description_str(step.__name__.strip("_").replace("_", " "))
+        with warnings.catch_warnings(action="ignore"):  # these short runs need not converge
+            step()
+
+
+def repeated_questions() -> None:
+    network = to_network(_bayesian(6, parents=2, reach=3))
+    graph, given, flags = network.graph, np.full(6, UNOBSERVED), np.zeros(6, dtype=bool)
+    junction = Junction(graph, eliminate(graph, range(6)), [(v,) for v in range(6)], Budget())
+    junction.seconds(given, flags)
+    junction.propagate(given, np.zeros(2), flags)
+    junction.accumulate(given[None], np.zeros(2), flags, np.ones(1))
+    Ancestors(network).marginal(given, flags, 5, np.inf)
+
+
+def _tables() -> None:
+    _estimator(_markov(_grid(19))).fit()
+    _estimator(_markov(_grid(19)), memory_limit="8M").fit(variables=[0, 1])
+    _estimator(_markov(itertools.combinations(range(25), 2))).fit()
+
+
+def _circuits() -> None:
+    for policy in ("cutset", "min_entropy"):
+        for states in (2, 3):
+            options = {"presolve": False, "size_limit": 300, "n_samples": 64, "policy": policy}
+            _estimator(_markov(_grid(6), states), **options).fit()
+
+
+def _collapsed_sampling() -> None:
+    for backend in ("sdd", "table"):
+        options = {"method": "collapsed", "backend": backend, "size_limit": 20_000}
+        _estimator(_markov(_grid(14)), presolve=False, n_samples=6000, **options).fit()
+    _estimator(_markov(_grid(6)), presolve=False, size_limit=300, n_samples=64).sample(4)
+
+
+def _markov_chains() -> None:
+    for model in (_markov(_grid(8)), _markov(_grid(5), 3), _bayesian(60, parents=3, reach=60)):
+        infer = _estimator(model, presolve=False, method="chains", n_samples=20_000)
+        infer.fit(variables=[0, 1]).fit().sample(4)
+
+
+def _search() -> None:
+    for states in (2, 3):
+        model = _markov(itertools.combinations(range(40), 2), states)
+        _estimator(model, n_samples=100).map_query()
+
+
+def _logic() -> None:
+    infer = _estimator(_markov(itertools.combinations(range(50), 2), table=_EXCLUSION))
+    infer.fit().sample(4)
+    _estimator(
+        _bayesian(150, parents=3, reach=150, is_logic=True), presolve=False, n_samples=6000
+    ).fit()
+
+
+def _estimator(model: Any, **options: Any) -> CollapsedCompilationInference:
+    return CollapsedCompilationInference(model, random_state=0, **options)
+
+
+def _grid(side: int) -> list[tuple[int, int]]:
+    cells = range(side * side)
+    across = [(cell, cell + 1) for cell in cells if (cell + 1) % side]
+    return [*across, *((cell, cell + side) for cell in cells[:-side])]
+
+
+def _markov(edges: Iterable[Sequence[int]], states: int = 2, table: Floats | None = None) -> Any:
+    rng, pairs = np.random.default_rng(0), list(edges)
+    tables = [(e, rng.uniform(0.5, 2, (states, states)) if table is None else table) for e in pairs]
+    count = 1 + max(map(max, pairs))
+    return ModelRecord(
+        "DiscreteMarkovNetwork", range(count), [range(states)] * count, tables
+    ).build()
+
+
+def _bayesian(count: int, parents: int, reach: int, *, is_logic: bool = False) -> Any:
+    rng, tables = np.random.default_rng(0), []
+    for child in range(count):
+        earlier = rng.permutation(range(max(0, child - reach), child))[:parents].tolist()
+        is_gate = is_logic and child > count // 3
+        chances = rng.random([2] * len(earlier))
+        chances = chances.round() if is_gate else chances
+        tables.append(([child, *earlier], np.array([chances, 1 - chances])))
+    return ModelRecord("DiscreteBayesianNetwork", range(count), [range(2)] * count, tables).build()
+
+
+_BAR = "{desc}: {percentage:3.0f}%|{bar}| {n}/{total} [{elapsed}]"
+_STEPS: list[Callable[[], None]] = [
+    repeated_questions,
+    _tables,
+    _circuits,
+    _collapsed_sampling,
+    _markov_chains,
+    _search,
+    _logic,
+]

@@ -1,0 +1,130 @@
+"""Machine code on disk, in place of numba's own cache.
+
+That one checks an entry against the kernel's file alone, trusts what it reads, raises when it
+cannot write, and does not read a folder that it could not write to. Here an entry is one file,
+named for all the source that went into it, and it starts with its own checksum.
+"""
+
+import hashlib
+import os
+import pickle
+import sys
+import uuid
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cached_property
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import llvmlite
+import numba
+from numba.core.caching import NullCache
+from numba.core.compiler import CompileResult
+from numba.core.serialize import dumps
+from numba.misc.appdirs import AppDirs
+
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
+_TOOLS = numba.__version__, llvmlite.__version__, sys.implementation.cache_tag
+
+_sources: dict[str, bytes | None] = {}
+"""Of the modules with kernels, as they were when imported: an upgrade may replace the files."""
+
+
+def note_kernel_in(module: str) -> None:
+    _sources[module] = _source_of(module)
+
+
+class KernelCache(NullCache):
+    def __init__(self, function: Any, options: dict[str, Any]) -> None:
+        self._module, self._source = function.__module__, Path(function.__code__.co_filename)
+        self._stem = f"{self._source.stem}.{function.__qualname__}"
+        self._options = [(name, sorted(flags)) for name, flags in options.items()]
+
+    @property
+    def cache_path(self) -> str:
+        return str(self._folders[0])
+
+    @property
+    def has_entry(self) -> bool:
+        return any(any(folder.glob(self._name("*", self._version))) for folder in self._folders)
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        context.refresh()
+        name = self._name(self._variant(signature, context.codegen()), self._version)
+        for folder in self._folders:
+            with suppress(OSError):
+                data = (folder / name).read_bytes()
+                checksum, packed = data[:_CHECKSUM_BYTES], data[_CHECKSUM_BYTES:]
+                if hashlib.sha256(packed).digest() == checksum:
+                    return CompileResult._rebuild(context, *pickle.loads(packed))
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        if compiled.library.has_dynamic_globals:  # it holds addresses of this process
+            return
+        variant, packed = self._variant(signature, compiled.codegen), dumps(compiled._reduce())
+        for folder in self._folders:
+            temporary = folder / f"{uuid.uuid4().hex}.tmp"
+            with suppress(OSError):
+                try:
+                    folder.mkdir(parents=True, exist_ok=True)
+                    for outdated in folder.glob(self._name(variant, "*")):
+                        outdated.unlink(missing_ok=True)
+                    temporary.write_bytes(hashlib.sha256(packed).digest() + packed)
+                    temporary.replace(folder / self._name(variant, self._version))
+                    return
+                finally:
+                    temporary.unlink(missing_ok=True)
+
+    def _name(self, variant: str, version: str) -> str:
+        return f"{self._stem}-{variant}-{version}.nbc"
+
+    def _variant(self, signature: Any, codegen: Any) -> str:
+        """Machines that share a folder may have different processors and Pythons."""
+        return _digest(str(signature), codegen.magic_tuple(), sys.implementation.cache_tag)
+
+    @cached_property
+    def _version(self) -> str:
+        return _digest(_TOOLS, self._options, sorted(_ingredients(self._module, set())))
+
+    @cached_property
+    def _folders(self) -> list[Path]:
+        """Where numba would look. Each is read, and the first that can be is written to."""
+        beside = self._source.absolute().parent
+        own = f"{beside.name}_{_digest(os.fsdecode(beside))}"
+        if numba.config.CACHE_DIR:
+            return [Path(numba.config.CACHE_DIR, own)]
+        return [beside / "__pycache__", Path(AppDirs("numba", appauthor=False).user_cache_dir, own)]
+
+
+def _ingredients(name: str, seen: set[str]) -> Iterator[str]:
+    """Describe a module, its constants, and in turn the modules that its kernels could draw on."""
+    seen.add(name)
+    source = _sources.get(name) or _source_of(name)
+    yield _digest(name, source or uuid.uuid4())  # with no source, nothing cached can be trusted
+    module = sys.modules.get(name)
+    for key, value in list(vars(module).items()) if module and name in _sources else ():
+        if isinstance(value, int | float):
+            yield f"{name}.{key}={value!r}"
+        owner = value.__name__ if isinstance(value, ModuleType) else _module_of(value)
+        if owner not in seen and (owner in _sources or owner.startswith("ccinfer.")):
+            yield from _ingredients(owner, seen)
+
+
+def _module_of(value: object) -> str:
+    return str(getattr(value, "__module__", ""))
+
+
+def _source_of(module: str) -> bytes | None:
+    """A frozen application has no source files, but is itself a file that an upgrade changes."""
+    with suppress(OSError, KeyError, AttributeError, TypeError):
+        if getattr(sys, "frozen", False):
+            status = Path(sys.executable).stat()
+            return f"{status.st_size} {status.st_mtime_ns}".encode()
+        return hashlib.sha256(Path(sys.modules[module].__file__ or "").read_bytes()).digest()
+    return None
+
+
+def _digest(*parts: object) -> str:
+    return hashlib.sha256(ascii(parts).encode()).hexdigest()[:16]
