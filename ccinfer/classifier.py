@@ -16,17 +16,17 @@ from sklearn.utils.validation import (
     column_or_1d,
 )
 
-from ccinfer.arrays import Floats
 from ccinfer.errors import UnknownStateError
 from ccinfer.estimator import CollapsedCompilationInference
 from ccinfer.learning.em import Learner, read_weights
 from ccinfer.learning.start import as_model, starting_network, states_in
+from ccinfer.methods.parameters import make_rng
 from ccinfer.model.cells import as_frame, as_pandas, factorize, read_rows
 from ccinfer.model.conversion import to_network
 from ccinfer.model.dynamic import is_template, slices_for, unroll
 from ccinfer.model.network import Network, no_such_variable
 from ccinfer.model.states import StateFinder, as_column, in_order
-from ccinfer.parameters import make_rng
+from ccinfer.support.arrays import Floats
 
 
 class PosteriorClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from ccinfer.arrays import exp_of_table, log, log_of_tables
+from ccinfer.support.arrays import exp_of_table, log, log_of_tables
 
 
 @pytest.mark.parametrize("zeros", [0.0, 0.3, 0.9, 1.0])

@@ -1,9 +1,7 @@
 """Answers called exact, against brute force and closed forms."""
 
-import itertools
 import subprocess
 import sys
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,7 +9,6 @@ from numpy.testing import assert_allclose
 from pgmpy.factors.discrete import DiscreteFactor
 
 from ccinfer import CollapsedCompilationInference, ImpossibleEvidenceError
-from ccinfer.methods.exact import presolve
 from tests.backends.test_contract import LayeredBackend
 from tests.models import Truth, ising_clique, ising_grid, markov, random_case
 
@@ -71,17 +68,6 @@ def test_the_presolve_slices_a_model_that_is_too_large_for_memory(memory_limit):
     assert infer.is_exact_
     assert infer.n_samples_ == 0
     assert_allclose(infer.marginals_[3].values, Truth(model).posterior(3), atol=1e-9)
-
-
-@pytest.mark.parametrize(("tick", "method"), [(0, "exact"), (10_000, "collapsed")])
-def test_slices_that_cannot_end_in_time_make_way(tick, method, monkeypatch):
-    clock = SimpleNamespace(monotonic=itertools.count(step=tick).__next__)
-    monkeypatch.setattr(presolve, "time", clock)
-    monkeypatch.setattr(presolve, "_BATCH_ENTRIES", 1)
-    model = ising_clique(16)
-    infer = CollapsedCompilationInference(model, memory_limit="50K", time_limit=600, tol=0.01).fit()
-    assert infer.method_ == method
-    assert_allclose(infer.marginals_[3].values, Truth(model).posterior(3), atol=0.02)
 
 
 @pytest.mark.parametrize("options", [{}, WHOLE, TINY, TINY | {"policy": "min_entropy"}], ids=str)

@@ -8,16 +8,16 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "ccinfer"
 LAYERS = """
-errors arrays costs native interrupts garbage
-budget jit
-simd
+errors native
+support jit
 model
-formats structure tables
+formats structure
+tables
 backends
 engine
 methods
-questions parameters
-session saving causal
+questions
+saving
 estimator
 learning compat plotting
 classifier
@@ -65,7 +65,7 @@ def test_an_init_file_only_exports():
 
 def test_the_command_line_has_no_way_in_that_a_user_lacks():
     for module in (name for name in MODULES if top(name) == "cli" and name != "cli.warm_up"):
-        assert not {"engine", "methods", "questions", "session", "saving"} & set(
+        assert not {"engine", "methods", "questions", "estimator", "saving"} & set(
             map(top, imports_of(module))
         )
         for node in ast.walk(MODULES[module]):

@@ -15,7 +15,7 @@ from pgmpy.inference import CausalInference, VariableElimination
 from pgmpy.models import DiscreteBayesianNetwork, LinearGaussianBayesianNetwork
 
 from ccinfer import CollapsedCompilationInference, ImpossibleEvidenceError
-from ccinfer.engine import planning
+from ccinfer.methods.elimination import ordering
 from tests.models import Truth, example, normalized, random_bayesian
 
 Infer = CollapsedCompilationInference
@@ -90,9 +90,9 @@ def test_max_marginal_and_the_induced_graph_equal_pgmpys(seed):
 
 @pytest.mark.parametrize("presolve", [True, False])
 def test_an_elimination_order_is_followed(monkeypatch, presolve):
-    orders, eliminate = [], planning.eliminate
+    orders, eliminate = [], ordering.eliminate
     monkeypatch.setattr(
-        planning, "eliminate", lambda g, order: orders.append(order) or eliminate(g, order)
+        ordering, "eliminate", lambda g, order: orders.append(order) or eliminate(g, order)
     )
     model, order = example("asia"), ["either", "asia", "xray", "smoke", "tub", "bronc", "lung"]
     found = Infer(model, presolve=presolve).query(["dysp"], elimination_order=order)

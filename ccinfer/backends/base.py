@@ -9,12 +9,13 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ccinfer.arrays import Floats, Integers, log, normalized
-from ccinfer.budget import Budget
-from ccinfer.costs import SECONDS_TO_RECOMPILE_A_FACTOR, CircuitCosts
 from ccinfer.model.graph import Factor, FactorGraph, Scope
 from ccinfer.structure.elimination import EliminationTree
 from ccinfer.structure.products import plan_products
+from ccinfer.support.arrays import Floats, Integers, log, normalized
+from ccinfer.support.budget import Budget
+from ccinfer.support.costs import SECONDS_TO_RECOMPILE_A_FACTOR, CircuitCosts
+from ccinfer.support.steps import Steps
 from ccinfer.tables import buckets
 
 
@@ -102,12 +103,18 @@ class SharedCircuit(ABC):
     size: int
     bytes_per_row: float = 0.0
     """The working memory of a count of one row. Each thread that counts needs its own."""
+    fresh_bytes_per_row: float = 0.0
+    """The part of it that is in arrays so large that the system has to hand over new pages."""
     seconds_per_row: float
     """A forecast from the circuit's shape. Plans never read the clock, so that seeds repeat."""
 
     @abstractmethod
     def count(self, rows: Integers, budget: Budget) -> Counts:
         """Evaluate the circuit for each row, which holds a state for each given variable."""
+
+    def count_in_steps(self, rows: Integers, budget: Budget) -> Steps[Counts]:
+        yield len(rows) * self.seconds_per_row
+        return self.count(rows, budget)
 
     def complete(
         self, rows: Integers, rng: np.random.Generator, budget: Budget
@@ -136,6 +143,10 @@ class CircuitBackend(ABC):
     def share(self, blueprint: Blueprint, budget: Budget) -> SharedCircuit:
         """Build a circuit for many rows."""
         return Recompiling(self, self.compiler, blueprint)
+
+    def share_in_steps(self, blueprint: Blueprint, budget: Budget) -> Steps[SharedCircuit]:
+        yield 0.0
+        return self.share(blueprint, budget)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"

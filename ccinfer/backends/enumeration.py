@@ -4,12 +4,12 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from ccinfer import costs
-from ccinfer.arrays import Floats, exp_positive, log_sum
 from ccinfer.backends.base import Circuit, CircuitBackend, Compile
 from ccinfer.errors import TooLargeError
 from ccinfer.model.graph import Factor, FactorGraph
 from ccinfer.structure.elimination import EliminationTree
+from ccinfer.support import costs
+from ccinfer.support.arrays import Floats, exp_positive, log_sum
 
 MAX_STATES = 2**22
 

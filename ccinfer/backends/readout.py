@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ccinfer.arrays import Floats, Integers
 from ccinfer.backends.base import Blueprint
 from ccinfer.jit import kernel
 from ccinfer.model.outputs import Outputs
 from ccinfer.model.question import Problem
 from ccinfer.structure.elimination import EliminationTree
+from ccinfer.support.arrays import Floats, Integers
 
 
 def blueprint_for(problem: Problem, tree: EliminationTree, given: tuple[int, ...]) -> Blueprint:

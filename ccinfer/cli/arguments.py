@@ -5,7 +5,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import NoReturn
 
-from ccinfer.parameters import CHOICES
+from ccinfer.methods.parameters import CHOICES
 
 
 class _Parser(argparse.ArgumentParser):
@@ -104,6 +104,7 @@ def _add_options(parser: argparse.ArgumentParser) -> None:
     for name, choices in CHOICES.items():
         add(f"--{name}", choices=list(choices), default="sdd" if name == "backend" else "auto")
     add("--no-presolve", action="store_true", help="never answer with dense tables")
+    add("--verbose", action="store_true", help="say which methods ran, as on a terminal")
     add("--seed", type=int)
     add("--jobs", type=int, metavar="N", help="cores to use; -1 for all")
 

@@ -217,5 +217,5 @@ def _estimator(arguments: argparse.Namespace, model: Any) -> CollapsedCompilatio
         memory_limit=arguments.memory_limit,
         n_jobs=arguments.jobs,
         random_state=arguments.seed,
-        verbose=int(sys.stderr.isatty()),
+        verbose=int(arguments.verbose or sys.stderr.isatty()),
     )

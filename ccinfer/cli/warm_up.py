@@ -10,13 +10,13 @@ import numpy as np
 from tqdm import tqdm
 
 from ccinfer import CollapsedCompilationInference, jit
-from ccinfer.arrays import Floats
-from ccinfer.backends.junction import UNOBSERVED, Junction
-from ccinfer.budget import Budget
-from ccinfer.methods.exact.ancestors import Ancestors
 from ccinfer.model.conversion import to_network
 from ccinfer.model.record import ModelRecord
 from ccinfer.structure.elimination import eliminate
+from ccinfer.support.arrays import Floats
+from ccinfer.support.budget import Budget
+from ccinfer.tables.ancestors import Ancestors
+from ccinfer.tables.junction import UNOBSERVED, Junction
 
 _EXCLUSION = np.array([[1.0, 1.0], [1.0, 0.0]])
 
@@ -66,6 +66,14 @@ def _markov_chains() -> None:
         infer.fit(variables=[0, 1]).fit().sample(4)
 
 
+def _beliefs_and_modes() -> None:
+    for model in (
+        _markov(itertools.combinations(range(60), 2)),
+        _bayesian(150, parents=3, reach=150, is_logic=True),
+    ):
+        _estimator(model, presolve=False, n_samples=6000).fit()
+
+
 def _search() -> None:
     for states in (2, 3):
         model = _markov(itertools.combinations(range(40), 2), states)
@@ -75,9 +83,6 @@ def _search() -> None:
 def _logic() -> None:
     infer = _estimator(_markov(itertools.combinations(range(50), 2), table=_EXCLUSION))
     infer.fit().sample(4)
-    _estimator(
-        _bayesian(150, parents=3, reach=150, is_logic=True), presolve=False, n_samples=6000
-    ).fit()
 
 
 def _estimator(model: Any, **options: Any) -> CollapsedCompilationInference:
@@ -117,6 +122,7 @@ _STEPS: list[Callable[[], None]] = [
     _circuits,
     _collapsed_sampling,
     _markov_chains,
+    _beliefs_and_modes,
     _search,
     _logic,
 ]

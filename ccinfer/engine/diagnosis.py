@@ -4,7 +4,7 @@ import math
 
 from ccinfer.engine import rivals
 from ccinfer.engine.estimate import MORE_WORK, Summary
-from ccinfer.engine.work import Part
+from ccinfer.engine.part import Part
 
 _POOR_HELLINGER, _POOR_MARGIN = 0.015, 0.05
 _POOR_LOG_TOTAL = 0.5
@@ -13,7 +13,8 @@ _POOR_LOG_TOTAL = 0.5
 def complaint_about(part: Part, summary: Summary) -> str | None:
     if part.is_exact:
         return None
-    if not math.isfinite(summary.margin) or summary.degrees_of_freedom < 2:
+    is_unjudged = not math.isfinite(summary.margin) or summary.degrees_of_freedom < 2
+    if is_unjudged and part.leader.is_sampler:
         return f"Too few samples carry weight to judge the error of the estimate. {MORE_WORK}"
     if summary.doubt:
         return summary.doubt

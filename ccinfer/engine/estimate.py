@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from ccinfer.arrays import Booleans, Floats, Integers, log_sum, normalized
 from ccinfer.errors import require
+from ccinfer.support.arrays import Booleans, Floats, Integers, log_sum, normalized
 
 MORE_WORK = "Call partial_fit, or raise time_limit or n_samples."
 
@@ -138,7 +138,10 @@ class Summary:
         pull = self.quantile(level) ** 2 * per_sample
         centre = (p + pull / 2) / (1 + pull)
         half = np.sqrt(pull * spread + pull**2 / 4) / (1 + pull)
-        return np.clip(centre - half, 0, p), np.clip(centre + half, p, 1)
+        # However steady the estimate of a rare event is, its cause may not have been drawn yet.
+        undrawn = min(0.5, -math.log1p(-level) * self.unseen)
+        low, high = np.minimum(centre - half, 1 - undrawn), np.maximum(centre + half, undrawn)
+        return np.clip(low, 0, p), np.clip(high, p, 1)
 
     @cached_property
     def margin(self) -> float:

@@ -1,34 +1,40 @@
-"""The anytime loop: plan, advance solvers until a limit is reached, and plan again when it pays."""
+"""The anytime loop: give out turns until a limit is reached. It knows no method."""
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 from typing import TypeVar
 
 from joblib import effective_n_jobs
 
-from ccinfer.budget import Budget
-from ccinfer.costs import DEFAULT_SECONDS, SECONDS_TO_PLAN_A_FACTOR
-from ccinfer.engine import rivals
-from ccinfer.engine.planning import SAMPLES_FOR_A_RACE, Planning
-from ccinfer.engine.progress import progress_bar
+from ccinfer.engine import turns
+from ccinfer.engine.clock import Clock
+from ccinfer.engine.findings import SAMPLES_FOR_A_RACE, Outlook
+from ccinfer.engine.part import Part
+from ccinfer.engine.progress import print_account, progress_bar
 from ccinfer.engine.settings import Limits
-from ccinfer.engine.solver import Solver
-from ccinfer.engine.work import Part, Work
+from ccinfer.engine.solver import URGENT, Solver
+from ccinfer.engine.work import Effort, Work
 from ccinfer.errors import OutOfTimeError, warn
-from ccinfer.interrupts import uninterrupted, unwrapping_interrupts
+from ccinfer.support.budget import Budget
+from ccinfer.support.interrupts import uninterrupted, unwrapping_interrupts
 
 AnyWork = TypeVar("AnyWork", bound=Work)
 
-_ROUNDS_PER_CALL, _FEWEST_ROUNDS = 48, 12
-_LONGEST_ROUND = 1.0  # seconds; what an interruption can lose
+_FIRST_TURN, _LATER_TURNS = 1 / 200, 1 / 48  # of a call
+_GROWTH = 1 / 4  # a turn is this much of a solver's time so far, between those two
+_LONGEST_TURN = 1.0  # seconds; what an interruption can lose
+_SHORTEST_TURN = 0.002  # seconds; with a tolerance, turns start here so as not to overshoot it
+_TRIAL = 0.03  # of the time, after which the samplers can be judged
+_BEFORE_A_LAST_RESORT = 0.85  # of a time limit, for a first round that may be long
+_FEWEST_ROUNDS = 12  # of samples, to judge the error from their spread
 _REPEATS = 4  # so that a job seldom waits for a slower one
-_TRIAL_SHARE, _TRIAL_ROUNDS = 0.04, 8
-_PLANNING_SHARE = 0.85  # of a time limit; the rest is kept for some answer
-_RESCUE_SHARE = 0.08
-_MORE_SECONDS = 3  # times what was planned for, to be worth a new plan
+_LATER_CALLS = 2.0  # a caller who has come back is expected to spend this many times as much again
+_EXACT_FIRST = 0.7  # of a call, for which samples or a tolerance cannot cut an exact attempt short
+_OVERTIME_SHARE, _LEAST_OVERTIME = 0.08, 1.0  # of a call; seconds
 
 
 def refine(work: AnyWork, limits: Limits) -> AnyWork:
@@ -36,14 +42,16 @@ def refine(work: AnyWork, limits: Limits) -> AnyWork:
     try:
         if not work.is_finished:
             work.take_ownership()
-            with unwrapping_interrupts(), progress_bar(work, shown=limits.show_progress) as show:
+            with unwrapping_interrupts(), progress_bar(work, limits) as show:
                 _Loop(work, limits, show).run()
     except KeyboardInterrupt:
         if work.has_answer and (complaint := work.complaint(limits)):
             with suppress(Warning):  # a filter must not turn Ctrl-C into another exception
                 warn(complaint)
         raise
-    work.check_has_answer()
+    if limits.verbose:
+        print_account(work)
+    work.check_is_possible()
     if complaint := work.complaint(limits):
         warn(complaint)
     return work
@@ -51,177 +59,194 @@ def refine(work: AnyWork, limits: Limits) -> AnyWork:
 
 class _Loop:
     def __init__(self, work: Work, limits: Limits, show: Callable[[float], None]) -> None:
-        self._work, self._limits, self._show = work, limits, show
-        deadline, jobs = limits.started + (limits.time_limit or math.inf), limits.n_jobs
-        self._budget = Budget(work.settings.memory, deadline, jobs=int(effective_n_jobs(jobs)))
+        self._work, self._limits, self._show, self._clock = work, limits, show, Clock(limits)
+        self._jobs = int(effective_n_jobs(limits.n_jobs))
         self._samples_before, self._seconds_before = work.samples, work.seconds
+        self._earlier = work.elapsed if self._clock.is_real else work.seconds
+        self._used = dict.fromkeys(work.parts, 0.0)
+        self._late: set[Solver] = set()
+        """Those that have run into the deadline."""
 
     def run(self) -> None:
+        work = self._work
         try:
-            while part := self._next_part():
-                try:
-                    if seconds := self._seconds_to_plan_for(part):
-                        self._plan(part, seconds)
-                    else:
-                        self._advance(part, self._next_solver(part), self._round(part))
-                except OutOfTimeError:
-                    if all(map(_has_begun, self._work.parts)):
-                        break
-            for part in self._work.parts:
-                if not (part.has_answer or self._work.is_finished):
-                    with suppress(OutOfTimeError):
-                        self._rescue(part)
+            for part in (part for part in work.parts if not part.is_exact):
+                part.enlist(work.method(part.problem, work.settings), work.settings)
+            waiting = list(work.parts)
+            while waiting and not work.is_finished:
+                part = min(waiting, key=lambda part: self._used[part] / part.share)
+                if part.is_exact or not self._take_turn(part):
+                    waiting.remove(part)
+            for part in work.parts:
+                self._rescue(part)
         finally:
-            self._work.elapsed += time.monotonic() - self._limits.started
+            work.elapsed += time.monotonic() - self._limits.started
 
-    def _next_part(self) -> Part | None:
-        waiting = [] if self._work.is_finished else self._work.parts
-        waiting = [part for part in waiting if not self._is_over(part)]
-        return min(waiting, key=lambda part: part.seconds / part.share, default=None)
+    def _take_turn(self, part: Part) -> bool:
+        """Return whether any solver had a use for one."""
+        if not (claims := self._claims(part)):
+            return False
+        limits, clock, seconds = self._limits, self._clock, self._seconds_to_come(part)
+        per_sample = limits.n_samples is not None and not clock.is_real
+        solver = turns.next_solver(claims, clock, seconds, per_sample=per_sample)
+        has_an_end = solver is turns.ending(claims, clock, seconds)  # and so gets every core
+        beside = [] if has_an_end else turns.companions(solver, claims, clock, self._jobs)
+        self._advance(part, solver, self._turn(part, solver, self._jobs - len(beside)), beside)
+        return True
 
-    def _is_over(self, part: Part) -> bool:
-        return part.is_exact or (_has_begun(part) and self._fraction_done() >= 1)
+    def _claims(self, part: Part) -> turns.Claims:
+        """Ask the solvers, and leave out those that the limits have no room for."""
+        part.findings.outlook = outlook = self._outlook(part)
+        claims = {s: claim for s in part.solvers if s not in self._late and (claim := s.claim())}
+        if not (part.has_answer or part.samples):  # a call must give an answer, however short
+            is_late = self._seconds_used() >= self._limits.seconds
+            return {s: c for s, c in claims.items() if not is_late or s.is_sampler or c == URGENT}
+        if self._limits.n_samples or self._limits.tol:
+            attempts = {solver: claim for solver, claim in claims.items() if not solver.is_sampler}
+            is_early = self._seconds_used() < _EXACT_FIRST * self._limits.seconds
+            is_ending = outlook.is_ending and self._seconds_used() < self._limits.seconds
+            if attempts and (is_early or is_ending):
+                claims = {
+                    s: claim for s, claim in claims.items() if s in attempts or claim == URGENT
+                }
+        if self._fraction_done() >= 1:
+            return {}
+        left = self._clock.deadline - time.monotonic()
+        return {s: c for s, c in claims.items() if s.seconds_to_resume * self._clock.pace(s) < left}
+
+    def _outlook(self, part: Part) -> Outlook:
+        clock, solvers, seconds = self._clock, part.solvers, self._seconds_to_come(part)
+        spent = part.share * self._earlier + self._used[part]
+        sampled = sum(clock.spent(solver) for solver in solvers if solver.is_sampler)
+        samples = self._limits.n_samples or math.inf
+        part.findings.outlook = part.findings.outlook._replace(samples=samples)  # for `to_finish`
+        held = sum(solver.resident_bytes for solver in solvers)
+        return Outlook(
+            seconds=seconds / clock.slowness,
+            seconds_in_all=(seconds + spent) / clock.slowness,
+            samples=samples,
+            memory=max(0.0, self._share(part) * self._work.settings.memory - held),
+            jobs=self._jobs,
+            has_deadline=clock.is_real,
+            has_answer=part.has_answer,
+            has_had_a_trial=sampled >= _TRIAL * (seconds + spent)
+            or part.samples >= 2 * _TRIAL * samples,
+            is_sampled=part.is_sampled,
+            is_sound=any(solver.is_sound for solver in solvers),
+            seconds_to_end=min(map(clock.to_finish, solvers)) / clock.slowness,
+            slowness=clock.slowness,
+        )
+
+    def _seconds_used(self) -> float:
+        if self._clock.is_real:
+            return time.monotonic() - self._limits.started
+        return self._work.seconds - self._seconds_before
+
+    def _seconds_to_come(self, part: Part) -> float:
+        """Work goes on across calls, so ten short ones can finish what one long one would."""
+        limits, used = self._limits, self._seconds_used()
+        left = limits.seconds - used
+        if not self._clock.is_real and (limits.n_samples or limits.tol):
+            left = max(left, used / 2)  # it may go on for much longer
+        return self._share(part) * max(0.0, left + _LATER_CALLS * self._earlier)
 
     def _fraction_done(self) -> float:
         work, limits, fractions = self._work, self._limits, [0.0]
         if limits.n_samples:
             fractions.append((work.samples - self._samples_before) / limits.n_samples)
-        if limits.time_limit:
-            fractions.append((time.monotonic() - limits.started) / limits.time_limit)
         if limits.tol:
             fractions.append(min(1.0, limits.tol / max(work.margin, 1e-300)) ** 2)
-        waits_for_tol = limits.tol and work.has_answer and work.always_meets_tol
-        if not (limits.n_samples or limits.time_limit or waits_for_tol):
-            fractions.append((work.seconds - self._seconds_before) / DEFAULT_SECONDS)
+        waits_for_tol = limits.tol and work.always_meets_tol and work.is_sampled
+        if limits.time_limit or not (limits.n_samples or waits_for_tol):
+            fractions.append(self._seconds_used() / limits.seconds)
         return min(1.0, max(fractions))
-
-    def _samples_left(self) -> float:
-        drawn = self._work.samples - self._samples_before
-        return max(1, (self._limits.n_samples or math.inf) - drawn)
 
     def _share(self, part: Part) -> float:
         return part.share / sum(other.share for other in self._work.parts if not other.is_exact)
 
-    def _seconds_to_plan_for(self, part: Part) -> float | None:
-        """Plan at the start, and again when far more is on offer than was planned for."""
-        if not part.solvers:
-            return self._limits.seconds
-        seconds = self._limits.time_limit or max(DEFAULT_SECONDS, self._work.seconds)
-        if rivals.finishing(part.solvers, self._share(part) * seconds / 2):
-            return None
-        if self._samples_left() >= SAMPLES_FOR_A_RACE > part.planned_samples:
-            return seconds
-        return seconds if seconds >= _MORE_SECONDS * part.planned_seconds else None
+    def _turn(self, part: Part, solver: Solver, jobs: int) -> Budget:
+        limits, clock, whole = self._limits, self._clock, self._share(part) * self._limits.seconds
+        first, longest = _FIRST_TURN * whole, min(_LATER_TURNS * whole, _LONGEST_TURN)
+        seconds = min(max(_GROWTH * clock.spent(solver), first), longest)
+        if limits.tol and solver.is_sampler:
+            seconds = min(seconds, max(_GROWTH * clock.spent(solver) / 2 / jobs, _SHORTEST_TURN))
+        is_steady = seconds == longest and not (limits.tol or limits.n_samples)
+        deadline = clock.deadline
+        if solver.is_sampler and clock.is_real and not (part.has_answer or part.samples):
+            # A call must give an answer, so a quick first round ignores the clock.
+            in_time = limits.started + _BEFORE_A_LAST_RESORT * limits.seconds
+            deadline = math.inf if solver.is_quick else in_time
+        return Budget(
+            memory=part.findings.outlook.memory + solver.resident_bytes,
+            deadline=deadline,
+            seconds=seconds / clock.pace(solver),
+            samples=self._samples_for(part, solver, jobs),
+            jobs=jobs,
+            repeats=_REPEATS if is_steady else 1,
+        )
 
-    def _plan(self, part: Part, seconds: float) -> None:
-        work, limits, samples = self._work, self._limits, self._samples_left()
-        reserve = SECONDS_TO_PLAN_A_FACTOR * len(part.problem.graph.factors) * (not part.has_answer)
-        budget = replace(
-            self._budget,
-            memory=self._share(part) * work.settings.memory,
-            deadline=limits.started + _PLANNING_SHARE * (limits.time_limit or math.inf) - reserve,
-            seconds=self._share(part) * seconds,
-            samples=samples,
-        )
-        leader = part.leader if part.has_answer else None
-        part.keep([s for s in part.solvers if s is leader or s.plan is None])
-        planning = Planning(
-            part.problem, work.settings, budget, bool(limits.time_limit), part.solvers
-        )
-        try:
-            for solver in work.method(planning):
-                if all((type(solver), solver.plan) != (type(s), s.plan) for s in part.solvers):
-                    part.solvers.append(solver)
-                    self._try_out(part, solver, planning)
-                elif solver in part.solvers:  # the method may have helped it along
-                    self._note(part, solver)
-                if self._is_over(part):
-                    break
-        except OutOfTimeError:
-            part.keep([solver for solver in part.solvers if solver.samples or solver.has_answer])
-        if not part.solvers:
-            quickest = Planning(
-                part.problem, work.settings, Budget(budget.memory, seconds=0, samples=1)
-            )
-            part.solvers.append(next(work.method(quickest)))
-        # Only now, so that work that was stopped while planning plans again.
-        part.planned_seconds, part.planned_samples = seconds, samples
-        work.seconds += planning.spent_before + planning.spent
+    def _samples_for(self, part: Part, solver: Solver, jobs: int) -> float:
+        """Make the rounds even. In a race they start small, so that each rival gets a trial."""
+        if not (wanted := self._limits.n_samples):
+            return math.inf
+        left = max(1, wanted - (self._work.samples - self._samples_before))
+        ideal = self._share(part) * max(wanted, self._work.samples) / _FEWEST_ROUNDS
+        if wanted >= SAMPLES_FOR_A_RACE and solver.seconds_to_finish > self._limits.seconds:
+            ideal = min(ideal, max(2 * _FIRST_TURN * wanted, _GROWTH * solver.samples))
+        return math.ceil(left / math.ceil(left / max(math.ceil(ideal), jobs)))
 
     def _rescue(self, part: Part) -> None:
-        """An error would waste the whole call, so a method may overrun it a little."""
-        seconds = self._limits.seconds
-        deadline = max(self._budget.deadline, time.monotonic() + max(1.0, _RESCUE_SHARE * seconds))
-        budget = Budget(self._budget.memory, deadline, seconds=seconds)
-        planning = Planning(
-            part.problem, self._work.settings, budget, running=part.solvers, has_failed=True
-        )
-        for solver in self._work.method(planning):
-            if solver not in part.solvers:
-                part.solvers.append(solver)
-                self._advance(part, solver, replace(budget, seconds=0.0, samples=1))
-            if part.has_answer or part.is_exact:
-                break
+        """An error would waste the whole call, so solvers may overrun it a little."""
+        overtime = max(_LEAST_OVERTIME, _OVERTIME_SHARE * self._limits.seconds)
+        tried: list[Solver] = []
+        while not (self._work.is_finished or part.is_exact or part.has_answer & part.is_possible):
+            part.findings.outlook = outlook = self._outlook(part)._replace(is_overdue=True)
+            urgent = (s for s in part.solvers if s not in tried and s.claim() == URGENT)
+            if (solver := next(urgent, None)) is None:
+                return
+            tried.append(solver)
+            budget = Budget(outlook.memory + solver.resident_bytes, seconds=overtime, samples=1)
+            deadline = math.inf if solver.is_quick else time.monotonic() + overtime
+            self._advance(part, solver, replace(budget, deadline=deadline))
 
-    def _try_out(self, part: Part, solver: Solver, planning: Planning) -> None:
-        """Advance for a few short rounds, enough to compare this solver with a rival."""
-        share, most = _TRIAL_SHARE / _TRIAL_ROUNDS, planning.budget.samples
-        if solver.is_exact:
-            self._note(part, solver)
-        for index in range(_TRIAL_ROUNDS):
-            # Past its share, only a quick solver with an estimate to refine is worth going on with.
-            is_slow = solver.seconds > _TRIAL_SHARE * planning.budget.seconds
-            if self._is_over(part) or (is_slow and not (solver.is_quick and solver.has_answer)):
-                break
-            budget = self._round(part)
-            seconds = min(budget.seconds, share * planning.budget.seconds)
-            budget = replace(budget, seconds=seconds, repeats=1)
-            if SAMPLES_FOR_A_RACE <= most < math.inf:
-                budget = replace(
-                    budget, samples=min(math.ceil(2 * share * most), self._samples_left())
-                )
-            if index == 0 and not solver.is_quick:  # it has to leave time for a last resort
-                budget = replace(budget, deadline=planning.budget.deadline)
-            self._advance(part, solver, budget)
-
-    def _next_solver(self, part: Part) -> Solver:
-        per_sample = self._limits.n_samples is not None and self._limits.time_limit is None
-        horizon = self._share(part) * part.planned_seconds / 2
-        return rivals.most_promising(part.solvers, horizon, per_sample=per_sample)
-
-    def _round(self, part: Part) -> Budget:
-        limits, jobs, share = self._limits, self._budget.jobs, self._share(part)
-        seconds = min(share * limits.seconds / _ROUNDS_PER_CALL, _LONGEST_ROUND)
-        samples = self._samples_left()
-        if limits.tol:  # short rounds at first, so as not to overshoot
-            seconds = min(seconds, max(part.seconds / jobs / _TRIAL_ROUNDS, 0.002))
-        if limits.n_samples:  # even rounds, and enough to judge the error from their spread
-            ideal = math.ceil(share * max(limits.n_samples, self._work.samples) / _FEWEST_ROUNDS)
-            samples = math.ceil(samples / math.ceil(samples / max(ideal, jobs)))
-        repeats = 1 if limits.tol or limits.n_samples else _REPEATS
-        budget = replace(self._budget, seconds=seconds, samples=samples, repeats=repeats)
-        # The very first round ignores the clock, because a call must give an answer.
-        return budget if _has_begun(part) else budget.unhurried
-
-    def _advance(self, part: Part, solver: Solver, budget: Budget) -> None:
-        work, limits = self._work, self._limits
-        seconds, samples = solver.seconds, solver.samples
+    def _advance(
+        self, part: Part, solver: Solver, budget: Budget, beside: Sequence[Solver] = ()
+    ) -> None:
+        work, limits, everyone = self._work, self._limits, [solver, *beside]
+        before = [(s.seconds, s.elapsed, s.samples) for s in everyone]
         try:
-            solver.advance(budget, work.rng)
+            with ThreadPoolExecutor(self._jobs) as pool:
+                others = [pool.submit(self._run, other, budget.alone) for other in beside]
+                self._run(solver, budget)
+                for other in others:
+                    other.result()
         finally:
             with uninterrupted():
-                work.seconds += (solver.seconds - seconds) / (budget.jobs if solver.samples else 1)
-                if (solver.seconds, solver.samples) != (seconds, samples) or solver.is_exact:
-                    self._note(part, solver)
+                self._account(part, everyone, before, budget.jobs)
         self._show(1.0 if work.is_finished else self._fraction_done())
         if limits.after_round:
             limits.after_round(work)
 
-    def _note(self, part: Part, solver: Solver) -> None:
-        if solver.is_exact:
-            part.keep([solver])
-        self._work.note_round(self._work.elapsed + time.monotonic() - self._limits.started)
+    def _run(self, solver: Solver, budget: Budget) -> None:
+        try:
+            with self._clock.timing(solver):
+                solver.advance(budget, self._work.rng)
+        except OutOfTimeError:
+            self._late.add(solver)
 
-
-def _has_begun(part: Part) -> bool:
-    return part.samples > 0 or part.has_answer or part.is_exact
+    def _account(
+        self, part: Part, solvers: list[Solver], before: list[tuple[float, float, int]], jobs: int
+    ) -> None:
+        work, first, (seconds, elapsed, _) = self._work, solvers[0], before[0]
+        forecast = (first.seconds - seconds) / (jobs if first.samples else 1)
+        work.seconds += forecast
+        self._used[part] += first.elapsed - elapsed if self._clock.is_real else forecast
+        for solver, (_, elapsed, samples) in zip(solvers, before, strict=True):
+            so_far = work.efforts.get(solver.kind, Effort())
+            work.efforts[solver.kind] = Effort(
+                so_far.seconds + solver.elapsed - elapsed, so_far.samples + solver.samples - samples
+            )
+            if not part.is_exact or solver.is_exact:
+                part.take_in(solver)
+        if part.is_exact or (first.seconds > seconds and (first.is_sampler or first.has_answer)):
+            work.note_round(work.elapsed + time.monotonic() - self._limits.started)

@@ -1,8 +1,9 @@
-"""Choose among the solvers of one problem: which to report, and which to work on next."""
+"""Compare the estimates of one problem, and decide what to report."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,81 +14,96 @@ DISAGREE = f"Two independent estimates disagree by more than their errors. {MORE
 
 _DISAGREEMENT = 6.0  # standard errors
 _NEGLIGIBLE = 0.01
+_PLAUSIBLE = 4.0  # standard errors
+_LOG_OVERSHOOT = (
+    3.0  # by Markov's inequality, one unbiased estimate in twenty is this much too high
+)
+_LOG_SHORTFALL = 1.0  # an error bar on weights cannot be trusted to reach further up than this
+_LOG_SLACK_PER_PROBABILITY = 0.005  # by which a total with no error bar may well be off
 
 
-def leader(solvers: Sequence[Solver]) -> Solver:
-    if len(solvers) == 1:
-        return solvers[0]
-    if exact := [solver for solver in solvers if solver.is_exact]:
-        return exact[0]
+class Verdict(NamedTuple):
+    solver: Solver
+    summary: Summary
+
+
+def verdict(solvers: Sequence[Solver]) -> Verdict:
+    """Take the surest sampler, checked by its rivals and helped by a guess that it bears out."""
+    guesses = (Verdict(s, own) for s in solvers if not s.is_sampler and (own := s.summary()))
+    guess, found = next(guesses, None), credible(solvers)
+    if not found:
+        assert guess is not None
+        return guess
+    first = min(found, key=lambda solver: found[solver].squared_error)
+    summary = found[first]
+    if not summary.rests_on_total:
+        total = min(found.values(), key=lambda other: other.log_total_error)
+        summary = replace(summary, log_total=total.log_total, log_total_error=total.log_total_error)
+    for solver, other in found.items():
+        if solver.method != first.method:
+            summary = _checked(summary, other)
+    sampled = Verdict(first, summary)
+    return _vouching(sampled, guess) if guess and guess.summary.is_settled else sampled
+
+
+def surest(solvers: Sequence[Solver]) -> Solver:
     if found := credible(solvers):
         return min(found, key=lambda solver: found[solver].squared_error)
-    return max(solvers, key=lambda solver: solver.best.log_value)
-
-
-def finishing(solvers: Sequence[Solver], seconds: float) -> Solver | None:
-    """Return a solver that should be exact within `seconds`, if there is one."""
-    return next((s for s in solvers if s.seconds_to_finish - s.seconds < seconds), None)
-
-
-def most_promising(solvers: Sequence[Solver], seconds: float, *, per_sample: bool) -> Solver:
-    """Pick a solver that can finish in `seconds`, or else the one that buys accuracy cheapest."""
-
-    def spent(solver: Solver) -> float:
-        return solver.samples if per_sample else solver.seconds
-
-    if len(solvers) == 1:
-        return solvers[0]
-    if not per_sample and (solver := finishing(solvers, seconds)):
-        return solver
-    laggard = min(solvers, key=lambda solver: spent(solver) / solver.least_share)
-    is_behind = spent(laggard) < laggard.least_share * sum(map(spent, solvers))
-    if is_behind or not (found := credible(solvers)):
-        return laggard
-    return min(found, key=lambda solver: found[solver].squared_error * spent(solver))
+    return max(solvers, key=lambda solver: (solver.best.log_value, solver.has_answer))
 
 
 def credible(solvers: Sequence[Solver]) -> dict[Solver, Summary]:
     """Leave out a solver that has missed mass: an unbiased estimate of Z rarely overshoots far."""
-    summaries = {solver: found for solver in solvers if (found := solver.summary())}
-    floors = (s.log_total - min(4 * s.log_total_error, 3.0) for s in summaries.values())
-    floor = max(floors, default=0.0) - 1e-3
-    return {
-        solver: s
-        for solver, s in summaries.items()
-        if s.log_total + min(4 * s.log_total_error, 1.0 if s.rests_on_total else math.inf) >= floor
-    }
+    summaries = {s: found for s in solvers if s.is_sampler and (found := s.summary())}
+
+    def lowest(summary: Summary) -> float:
+        return summary.log_total - min(_PLAUSIBLE * summary.log_total_error, _LOG_OVERSHOOT)
+
+    def highest(summary: Summary) -> float:
+        reach = _LOG_SHORTFALL if summary.rests_on_total else math.inf
+        return summary.log_total + min(_PLAUSIBLE * summary.log_total_error, reach)
+
+    floor = max(map(lowest, summaries.values()), default=0.0) - _NEGLIGIBLE / 10
+    return {solver: summary for solver, summary in summaries.items() if highest(summary) >= floor}
 
 
-def verdict(solvers: Sequence[Solver]) -> Summary:
-    """Return the leader's estimate, with its errors widened wherever a sound rival disagrees."""
-    first = leader(solvers)
-    summary, found = first.summary(), credible(solvers)
-    assert summary is not None
-    if first.is_exact:
+def _checked(summary: Summary, other: Summary) -> Summary:
+    """Widen the errors wherever a sound rival disagrees."""
+    if not other.is_settled or other.doubt or other.degrees_of_freedom <= _PLAUSIBLE:
         return summary
-    if not summary.rests_on_total:
-        surest = min(found.values(), key=lambda other: other.log_total_error)
-        summary = replace(
-            summary, log_total=surest.log_total, log_total_error=surest.log_total_error
-        )
-    for solver, other in found.items():
-        if solver.method != first.method and other.is_settled and not other.doubt:
-            gaps = abs(other.posteriors - summary.posteriors)
-            allowed = _DISAGREEMENT * np.hypot(other.errors, summary.errors) + 4 * other.unseen
-            if other.degrees_of_freedom > 4 and (gaps > allowed + _NEGLIGIBLE).any():
-                errors = np.where(
-                    gaps > allowed / 2, np.maximum(summary.errors, gaps / 2), summary.errors
-                )
-                summary = replace(summary, errors=errors, doubt=DISAGREE)
-    return summary
+    gaps = abs(other.posteriors - summary.posteriors)
+    allowed = _DISAGREEMENT * np.hypot(other.errors, summary.errors) + _PLAUSIBLE * other.unseen
+    if not (gaps > allowed + _NEGLIGIBLE).any():
+        return summary
+    errors = np.where(gaps > allowed / 2, np.maximum(summary.errors, gaps / 2), summary.errors)
+    return replace(summary, errors=errors, doubt=DISAGREE)
+
+
+def _vouching(sampled: Verdict, guess: Verdict) -> Verdict:
+    """Move toward a guess by the share of their distance that is noise (James and Stein, 1961)."""
+    summary, guessed = sampled.summary, guess.summary
+    slack = _LOG_OVERSHOOT + _LOG_SLACK_PER_PROBABILITY * len(summary.posteriors)
+    has_missed_mass = summary.rests_on_total and summary.log_total < guessed.log_total - slack
+    if not summary.degrees_of_freedom or (summary.doubt and has_missed_mass):
+        return guess
+    gaps = guessed.posteriors - summary.posteriors
+    scales = np.maximum(np.maximum(guessed.posteriors, summary.posteriors), 1e-300)
+    noise, distance = (float((x**2 / scales).sum()) for x in (summary.errors, gaps))
+    # A few probabilities can agree by luck, so the guess has to earn its weight on many.
+    luck = 1 - 2 / max(len(gaps) / 2, 2)
+    weight = luck * min(1.0, noise / distance) if distance else 0.0
+    posteriors = summary.posteriors + weight * gaps
+    errors = np.hypot(summary.errors, weight * gaps)
+    moved = replace(summary, posteriors=posteriors, errors=errors)
+    return Verdict(guess.solver if weight > 0.5 else sampled.solver, moved)
 
 
 def has_missed_mass(solvers: Sequence[Solver], best: Summary) -> bool:
     """Tell whether some solver is sure of more mass than the reported estimate has found."""
     floors = [(solver.log_lower_bound, 0.0) for solver in solvers]
-    floors += [(s.log_total, s.log_total_error) for solver in solvers if (s := solver.summary())]
+    floors += [(s.log_total, s.log_total_error) for s in credible(solvers).values()]
     return any(
-        floor - best.log_total > 0.01 + _DISAGREEMENT * math.hypot(error, best.log_total_error)
+        floor - best.log_total
+        > _NEGLIGIBLE + _DISAGREEMENT * math.hypot(error, best.log_total_error)
         for floor, error in floors
     )

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from ccinfer.arrays import Floats, Integers, log_sum, normalized
 from ccinfer.backends.readout import Readout, blueprint_for
-from ccinfer.budget import Budget
 from ccinfer.engine.estimate import Round, RunningEstimate, Summary, Tally
 from ccinfer.engine.settings import Settings
 from ccinfer.engine.solver import Solver, States
 from ccinfer.engine.workers import Team
-from ccinfer.interrupts import uninterrupted
 from ccinfer.model.question import Problem
 from ccinfer.structure.elimination import eliminate
+from ccinfer.support.arrays import Floats, Integers, log_sum, normalized
+from ccinfer.support.budget import Budget
+from ccinfer.support.interrupts import uninterrupted
 
 _BATCH_STATES = 2**22
 
@@ -98,11 +98,16 @@ class ImportanceSampler(RoundSolver):
 
     seconds_per_sample: float
     is_threadsafe = True
+    guide: Any = None
+    """Plain data that `sample` may read. Workers get nothing else but the problem."""
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         super().__init__(problem, settings)
-        recipe = partial(_twin, type(self), problem, settings)
-        self._team = Team(recipe, is_threadsafe=self.is_threadsafe)
+        self.follow(None)
+
+    def follow(self, guide: Any) -> None:
+        recipe = partial(_twin, type(self), self.problem, self.settings, guide)
+        self.guide, self._team = guide, Team(recipe, is_threadsafe=self.is_threadsafe)
 
     @abstractmethod
     def sample(
@@ -148,6 +153,8 @@ class ImportanceSampler(RoundSolver):
 
 
 def _twin(
-    kind: type[ImportanceSampler], problem: Problem, settings: Settings, _: Budget
+    kind: type[ImportanceSampler], problem: Problem, settings: Settings, guide: Any, _: Budget
 ) -> ImportanceSampler:
-    return kind(problem, settings)
+    twin = kind(problem, settings)
+    twin.guide = guide
+    return twin

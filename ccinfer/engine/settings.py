@@ -9,7 +9,7 @@ from typing import Any
 
 from ccinfer.backends.base import CircuitBackend
 from ccinfer.backends.table import TableBackend
-from ccinfer.costs import DEFAULT_SECONDS
+from ccinfer.support.costs import DEFAULT_SECONDS
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,8 @@ class Limits:
     tol: float | None = None
     n_jobs: int | None = None
     show_progress: bool = False
+    verbose: bool = False
+    """Whether to print an account of each call."""
     after_round: Callable[[Any], None] | None = None
     """Is given the work."""
     started: float = field(default_factory=time.monotonic)

@@ -1,22 +1,28 @@
-"""The seam. A method offers solvers, and a solver is one way of answering one problem, at work."""
+"""The seam. A solver is one way of answering one problem, and works in turns."""
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from ccinfer.arrays import Integers
-from ccinfer.budget import Budget
 from ccinfer.engine.estimate import Summary, Tally
+from ccinfer.engine.findings import Findings
 from ccinfer.engine.settings import Settings
 from ccinfer.errors import require
 from ccinfer.model.question import Problem
+from ccinfer.support.arrays import Integers
+from ccinfer.support.budget import Budget
 
 States = dict[int, Integers]
 """A column of states for each variable."""
+
+Draw = Callable[[int, np.random.Generator], States]
+
+URGENT = math.inf
+A_CHECK = 0.08  # of the samplers' time, which costs the winner 4% of its accuracy
 
 
 class Best(NamedTuple):
@@ -46,14 +52,26 @@ class Solver(ABC):
     method: str
     """What `method_` calls it."""
     kind: ClassVar[str]
-    """What it is saved as."""
+    """What it is saved as, and what a user sees in the account of a run."""
+    is_sampler = True
+    """Samplers share one turn between them, by how well each is doing."""
     plan: object = None
-    """Plain data, if a larger budget would lead to another solver that replaces this one."""
-    least_share = 0.08
-    """Of the work, however its rivals do. This keeps a loser going as a check on the winner."""
+    """Plain data, if a planner made this solver and a later plan may replace it."""
     is_quick = True
     """Whether a first round is sure to be short, so that it need not watch the clock."""
-    seconds_to_finish = math.inf
+    is_apart = False
+    """Whether its next turn needs one core and nothing shared, and so can run beside another."""
+    is_in_a_child = False
+    """Whether another process does its work. The clock alone can then tell how much is done."""
+    is_steady = True
+    """Whether its last turn says anything of its pace. One spent on setting up does not."""
+    seconds_to_finish, samples_to_finish = math.inf, 0.0
+    """In all, to an exact answer."""
+    seconds_to_resume = 0.0
+    """Of its next step that cannot be paused."""
+    resident_bytes = 0.0
+    pace: float | None = None
+    """Seconds by the clock for each second of forecast, once that has been measured."""
     log_lower_bound, log_upper_bound = -math.inf, math.inf
     """Certain bounds on the problem's total, or on its maximum."""
     best = Best()
@@ -61,10 +79,33 @@ class Solver(ABC):
     def __init__(self, problem: Problem, settings: Settings) -> None:
         self.problem, self.settings = problem, settings
         self.seconds, self.samples = 0.0, 0
+        self.elapsed = 0.0
+        self.findings = Findings()
+        """Its part replaces this by the one that all of its solvers share."""
+        self.offers: list[Solver] = []
+        """Solvers that this one has made, such as a `Solved`. Its part takes them in."""
+
+    def claim(self) -> float:
+        """Say how much it wants a turn now. Zero is not at all, and `URGENT` is before any other.
+
+        For a sampler this is its least share of the samplers' time, which keeps a loser going as
+        a check on the winner. For any other it is a weight, where all samplers together have one.
+        """
+        return A_CHECK
 
     @abstractmethod
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
         """Work for about `budget.seconds` on each of its jobs, and draw at most its samples."""
+
+    @property
+    def is_sound(self) -> bool:
+        """Whether it is doing so well that its rivals can do little but check on it."""
+        return False
+
+    @property
+    def author(self) -> str:
+        """The kind of solver that the answer is owed to."""
+        return self.kind
 
     def summary(self) -> Summary | None:
         """Return the estimate of the posteriors and the total, if there is one."""
@@ -92,6 +133,7 @@ class Solver(ABC):
         return {
             "seconds": self.seconds,
             "samples": self.samples,
+            "elapsed": self.elapsed,
             "seconds_to_finish": self.seconds_to_finish,
             "log_bounds": [self.log_lower_bound, self.log_upper_bound],
             "best": list(self.best),
@@ -104,9 +146,26 @@ class Solver(ABC):
 
     def restore(self, data: Mapping[str, Any]) -> None:
         self.seconds, self.samples = float(data["seconds"]), int(data["samples"])
+        self.elapsed = float(data["elapsed"])
         self.seconds_to_finish = float(data["seconds_to_finish"])
         self.log_lower_bound, self.log_upper_bound = map(float, data["log_bounds"])
         self.best = Best.load(data["best"], self.problem)
+
+
+class Attempt(Solver):
+    """A solver with nothing to report until it has finished. It then offers the result."""
+
+    is_sampler = False
+    perishables: ClassVar[tuple[str, ...]] = ()
+    """Attributes that cannot be pickled, such as a paused generator. The class has defaults."""
+
+    def succeed(self, answer: Tally | Best, draw: Draw | None = None) -> None:
+        solved = Solved.of(self.problem, self.settings, self.method, answer)
+        solved.found_by, solved.draw = self.kind, draw
+        self.offers.append(solved)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in self.perishables}
 
 
 class Solved(Solver):
@@ -114,6 +173,8 @@ class Solved(Solver):
 
     kind = "solved"
     total: Tally | None = None
+    found_by = "tables"
+    draw: Draw | None = None
 
     @classmethod
     def of(cls, problem: Problem, settings: Settings, method: str, answer: Tally | Best) -> Self:
@@ -130,11 +191,19 @@ class Solved(Solver):
         found = solver.summary()
         answer = Tally(found.log_total, found.posteriors) if found else solver.best
         solved = cls.of(solver.problem, solver.settings, solver.method, answer)
-        solved.samples = solver.samples
+        solved.samples, solved.found_by = solver.samples, solver.author
         return solved
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
         pass
+
+    @property
+    def author(self) -> str:
+        return self.found_by
+
+    def draws(self, rng: np.random.Generator) -> States:
+        assert self.draw is not None
+        return self.draw(self.problem.question.draws, rng)
 
     def summary(self) -> Summary | None:
         return self._summary
@@ -152,9 +221,17 @@ class Solved(Solver):
         return True
 
     def dump(self) -> dict[str, Any]:
-        return super().dump() | {"method": self.method, "total": self.total and self.total.dump()}
+        return super().dump() | {
+            "method": self.method,
+            "found_by": self.found_by,
+            "total": self.total and self.total.dump(),
+        }
 
     def restore(self, data: Mapping[str, Any]) -> None:
         super().restore(data)
-        self.method = str(data["method"])
+        self.method, self.found_by = str(data["method"]), str(data["found_by"])
         self.total = data["total"] and Tally.load(data["total"], self.problem.outputs.count)
+
+
+Method = Callable[[Problem, Settings], Sequence[type[Solver]]]
+"""Lists the solvers that should stand by for a problem."""

@@ -3,75 +3,27 @@
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from ccinfer.engine import rivals
-from ccinfer.engine.estimate import Summary
-from ccinfer.engine.planning import Method
+from ccinfer.engine.part import Part
 from ccinfer.engine.settings import Limits, Settings
-from ccinfer.engine.solver import Solver
+from ccinfer.engine.solver import Method, Solver
 from ccinfer.errors import AllSamplesRejectedError, ImpossibleEvidenceError
 from ccinfer.model.question import Problem
 
 _LONGEST_HISTORY = 500
 
 
-@dataclass(eq=False)
-class Part:
-    """A piece of the problem that shares no variable with the rest, and its rival solvers."""
+class Effort(NamedTuple):
+    """What one kind of solver has used, over all calls."""
 
-    problem: Problem
-    share: float = 1.0
-    """Of the time."""
-    solvers: list[Solver] = field(default_factory=list)
-    dropped_samples: int = 0
-    planned_seconds: float = 0.0
-    planned_samples: float = 0.0
-    _judged: tuple[list[Summary | None], Summary] | None = None
-
-    @property
-    def samples(self) -> int:
-        return self.dropped_samples + sum(solver.samples for solver in self.solvers)
-
-    @property
-    def seconds(self) -> float:
-        return sum(solver.seconds for solver in self.solvers)
-
-    @property
-    def has_answer(self) -> bool:
-        return any(solver.has_answer for solver in self.solvers)
-
-    @property
-    def is_exact(self) -> bool:
-        return any(solver.is_exact for solver in self.solvers)
-
-    @property
-    def leader(self) -> Solver:
-        """The solver whose answer is reported."""
-        return rivals.leader(self.solvers)
-
-    @property
-    def summary(self) -> Summary:
-        found = [solver.summary() for solver in self.solvers]
-        if len(found) == 1 and found[0]:
-            return found[0]
-        if self._judged is None or list(map(id, found)) != list(map(id, self._judged[0])):
-            self._judged = found, rivals.verdict(self.solvers)
-        return self._judged[1]
-
-    @property
-    def log_bounds(self) -> tuple[float, float]:
-        lower = max((solver.log_lower_bound for solver in self.solvers), default=-math.inf)
-        return lower, min((solver.log_upper_bound for solver in self.solvers), default=math.inf)
-
-    def keep(self, solvers: Sequence[Solver]) -> None:
-        dropped = self.samples - sum(solver.samples for solver in solvers)
-        self.solvers[:], self.dropped_samples = solvers, dropped
+    seconds: float = 0.0
+    """By the clock."""
+    samples: int = 0
 
 
 class Work(ABC):
@@ -90,6 +42,7 @@ class Work(ABC):
         self.seconds = 0.0
         """Forecast ones, which unlike the `elapsed` ones are the same on every run."""
         self.elapsed = 0.0
+        self.efforts: dict[str, Effort] = {}
 
     @cached_property
     def history(self) -> list[dict[str, Any]]:
@@ -127,7 +80,7 @@ class Work(ABC):
     def finished_by(self, *solvers: Solver) -> Self:
         """Take an exact answer for each part, found outside the loop."""
         for part, solver in zip(self.parts, solvers, strict=True):
-            part.solvers.append(solver)
+            part.admit(solver)
         return self
 
     def note_round(self, elapsed: float) -> None:
@@ -147,6 +100,10 @@ class Work(ABC):
     @property
     def has_answer(self) -> bool:
         return all(part.has_answer for part in self.parts)
+
+    @property
+    def is_sampled(self) -> bool:
+        return all(part.is_sampled for part in self.parts)
 
     @property
     def is_impossible(self) -> bool:
@@ -175,14 +132,20 @@ class Work(ABC):
     def effective_sample_size(self) -> float:
         if not self.has_answer:
             return 0.0
-        return min((part.leader.effective_sample_size for part in self.parts), default=math.inf)
+        return min(rivals.surest(part.solvers).effective_sample_size for part in self.parts)
 
     def check_has_answer(self) -> None:
         if self.has_answer:
             return
-        if self.is_impossible:
-            raise ImpossibleEvidenceError
-        raise AllSamplesRejectedError(
+        raise ImpossibleEvidenceError if self.is_impossible else self._rejection()
+
+    def check_is_possible(self) -> None:
+        self.check_has_answer()
+        if not all(part.is_possible for part in self.parts):
+            raise self._rejection()
+
+    def _rejection(self) -> AllSamplesRejectedError:
+        return AllSamplesRejectedError(
             f"All {self.samples:,} samples were rejected, so the evidence is very unlikely "
             "or impossible. Allow more time or samples, or a larger size_limit."
         )

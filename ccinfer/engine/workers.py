@@ -15,9 +15,9 @@ import cloudpickle
 from joblib import Parallel, delayed
 from joblib.parallel import get_active_backend
 
-from ccinfer import costs
-from ccinfer.budget import Budget
 from ccinfer.errors import OutOfTimeError
+from ccinfer.support import costs
+from ccinfer.support.budget import Budget
 
 Tools = TypeVar("Tools")
 

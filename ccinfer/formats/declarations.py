@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ccinfer.arrays import Floats
 from ccinfer.formats.source import Source, shown
 from ccinfer.model.conversion import COLUMN_TOLERANCE
 from ccinfer.model.graph import MAX_AXES
 from ccinfer.model.network import listed
 from ccinfer.model.record import ModelRecord, Table
+from ccinfer.support.arrays import Floats
 
 MAX_IMPLIED_ENTRIES = 2**24  # in all tables that a file describes without writing them out
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ccinfer.arrays import Floats
 from ccinfer.formats import braces
 from ccinfer.formats.braces import C_COMMENT, Statement, Syntax
 from ccinfer.formats.declarations import Declarations, Family, intervals
 from ccinfer.formats.source import Source, shown, to_floats
+from ccinfer.support.arrays import Floats
 
 _SYNTAX = Syntax("DNE", C_COMMENT)
 _NODE = re.compile(r"(define\s++)?node\s++([^\s(]++)\s*+(\([^()]*+\))?", re.IGNORECASE)

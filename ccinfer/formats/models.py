@@ -18,7 +18,7 @@ from ccinfer.formats.text import decode, read_bytes
 from ccinfer.formats.uai import read_uai
 from ccinfer.formats.xdsl import read_xdsl
 from ccinfer.formats.xmlbif import read_xmlbif
-from ccinfer.garbage import collector_paused
+from ccinfer.support.garbage import collector_paused
 
 Reader = Callable[[Source], Any]
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ccinfer.arrays import Floats
 from ccinfer.formats import braces
 from ccinfer.formats.bif import read_family
 from ccinfer.formats.braces import Statement, Syntax
 from ccinfer.formats.declarations import Declarations, Family, intervals
 from ccinfer.formats.source import Source, shown
+from ccinfer.support.arrays import Floats
 
 _SYNTAX = Syntax("NET", r"%[^\n]*+")
 _NODE = re.compile(

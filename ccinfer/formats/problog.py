@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ccinfer.arrays import Floats
 from ccinfer.formats.text import decode, read_bytes
 from ccinfer.model.record import ModelRecord, Table
+from ccinfer.support.arrays import Floats
 
 Literal = tuple[int, Floats]
 """A variable, and for each of its states whether the literal holds."""

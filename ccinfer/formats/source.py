@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ccinfer.arrays import Floats
 from ccinfer.errors import warn
+from ccinfer.support.arrays import Floats
 
 _SHOWN = 40  # characters of the file that a message may quote
 _NOT_ZERO = re.compile(r"[^eEdD]*[1-9]")

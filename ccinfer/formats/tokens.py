@@ -7,8 +7,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ccinfer.arrays import Floats
 from ccinfer.formats.source import Source, first_flaw, to_floats
+from ccinfer.support.arrays import Floats
 
 _COMMENT = re.compile(r"(?:#|//|%|^[ \t]*+c(?=\s|$)).*", re.MULTILINE)
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ccinfer.arrays import Floats
 from ccinfer.formats.declarations import Declarations, Family
 from ccinfer.formats.markup import Element
 from ccinfer.formats.source import Source, shown
 from ccinfer.model.conversion import COLUMN_TOLERANCE, to_network
 from ccinfer.model.record import DYNAMIC, ModelRecord, Table
+from ccinfer.support.arrays import Floats
 
 _CHANCE = ("cpt", "deterministic", "truthtable", "noisymax")
 _UTILITIES = ("utility", "mau", "maux")

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from ccinfer.arrays import Floats
 from ccinfer.formats.declarations import Declarations, Family, Row
 from ccinfer.formats.markup import Element
 from ccinfer.formats.source import Source, shown
+from ccinfer.support.arrays import Floats
 
 _CHANCE = ("nature", "chance", "discrete")
 _TABLES = ("definition", "probability")

@@ -9,14 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ccinfer import costs
-from ccinfer.arrays import Floats, Integers, log
-from ccinfer.backends.junction import UNOBSERVED, Junction
-from ccinfer.backends.junction.evidence import one_hot
-from ccinfer.budget import Budget
 from ccinfer.engine.settings import Settings
 from ccinfer.errors import ImpossibleEvidenceError, TooLargeError
-from ccinfer.interrupts import unwrapping_interrupts
 from ccinfer.model.cells import read_rows
 from ccinfer.model.network import Network, spelt
 from ccinfer.model.question import Question
@@ -24,6 +18,12 @@ from ccinfer.questions.marginals import Marginals
 from ccinfer.structure.elimination import EliminationTree
 from ccinfer.structure.peeling import is_hopelessly_wide
 from ccinfer.structure.portfolio import find_tree
+from ccinfer.support import costs
+from ccinfer.support.arrays import Floats, Integers, log
+from ccinfer.support.budget import Budget
+from ccinfer.support.interrupts import unwrapping_interrupts
+from ccinfer.tables.junction import UNOBSERVED, Junction
+from ccinfer.tables.junction.evidence import one_hot
 
 _BATCH_CELLS = 2**18
 _BATCH_SECONDS = 0.2  # which Ctrl-C has to wait for
@@ -104,7 +104,7 @@ class Counter:
         per_cell = (
             costs.SECONDS_TO_JOIN_A_CELL + 4 * len(self._gappy) * costs.SECONDS_PER_JUNCTION_ENTRY
         )
-        tree, _ = find_tree(self._graph, per_cell, self._seconds / 4, Budget())
+        tree = find_tree(self._graph, per_cell, self._seconds / 4)
         return tree if per_cell * tree.total_cells <= len(self._gappy) * self._seconds else None
 
     def _compile(self, network: Network) -> Junction | None:

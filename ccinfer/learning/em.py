@@ -11,16 +11,16 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from ccinfer.arrays import Floats, log
 from ccinfer.engine.settings import is_positive
 from ccinfer.errors import warn
 from ccinfer.estimator import CollapsedCompilationInference
 from ccinfer.learning.counts import Counter
 from ccinfer.learning.start import as_model, starting_network
+from ccinfer.methods.parameters import make_rng
 from ccinfer.model.cells import as_frame
 from ccinfer.model.graph import Factor, FactorGraph
 from ccinfer.model.network import Network, spelt
-from ccinfer.parameters import make_rng
+from ccinfer.support.arrays import Floats, log
 
 _DELAY_SECONDS = 1.0
 

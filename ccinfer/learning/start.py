@@ -10,13 +10,13 @@ import pandas as pd
 from pgmpy.base import DAG
 from pgmpy.models import DiscreteBayesianNetwork
 
-from ccinfer.arrays import Floats
 from ccinfer.errors import TooLargeError, UnsupportedModelError
 from ccinfer.model.cells import factorize
 from ccinfer.model.conversion import to_network
 from ccinfer.model.network import Network, no_such_variable, spelt
 from ccinfer.model.record import ModelRecord
 from ccinfer.model.states import in_order
+from ccinfer.support.arrays import Floats
 
 _MOST_ENTRIES = 2**26
 

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ccinfer.arrays import Booleans, Integers, log
 from ccinfer.errors import UnknownStateError
 from ccinfer.model.network import Network
 from ccinfer.model.question import Evidence, read_variables
 from ccinfer.model.states import StateFinder
+from ccinfer.support.arrays import Booleans, Integers, log
 
 
 class Column(NamedTuple):

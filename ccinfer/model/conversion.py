@@ -11,13 +11,13 @@ from pgmpy import models
 from pgmpy.factors.discrete import DiscreteFactor, NoisyORCPD, TabularCPD
 from pgmpy.inference import VariableElimination
 
-from ccinfer.arrays import Floats, log, log_of_tables
 from ccinfer.errors import UnsupportedModelError, warn
-from ccinfer.garbage import collector_paused
 from ccinfer.model.cpds import cpds_of, cpds_of_two_slices
 from ccinfer.model.graph import Factor, FactorGraph
 from ccinfer.model.network import Network, listed, spelt
 from ccinfer.model.record import KINDS, ModelRecord
+from ccinfer.support.arrays import Floats, log, log_of_tables
+from ccinfer.support.garbage import collector_paused
 
 COLUMN_TOLERANCE = 0.01 + 1e-5  # pgmpy's own
 _UNDIRECTED = (models.DiscreteMarkovNetwork, models.FactorGraph, models.ClusterGraph)

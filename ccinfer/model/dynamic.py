@@ -9,10 +9,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ccinfer.errors import TooLargeError, warn
-from ccinfer.garbage import collector_paused
 from ccinfer.model.graph import Factor, FactorGraph
 from ccinfer.model.network import Network, spelt
 from ccinfer.model.record import DYNAMIC, ModelRecord, Table
+from ccinfer.support.garbage import collector_paused
 
 Item = TypeVar("Item")
 

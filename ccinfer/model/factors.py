@@ -7,7 +7,7 @@ import numpy as np
 from pgmpy import config
 from pgmpy.factors.discrete import DiscreteFactor, TabularCPD
 
-from ccinfer.arrays import Floats
+from ccinfer.support.arrays import Floats
 
 
 class FactorMaker:

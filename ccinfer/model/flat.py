@@ -1,12 +1,13 @@
 """A factor graph as a few long arrays, which is how kernels read it."""
 
 import itertools
+import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ccinfer.arrays import Floats, Integers
+from ccinfer.support.arrays import Floats, Integers
 
 
 class Ragged(NamedTuple):
@@ -58,10 +59,41 @@ class FlatGraph(NamedTuple):
             sizes, scopes, strides, starts_of(lengths), np.concatenate([np.empty(0), *tables])
         )
 
+    @property
+    def offsets(self) -> Integers:
+        """Where each variable's states start, among those of all variables."""
+        return starts_of(self.sizes)
+
+    @property
+    def edges(self) -> Integers:
+        """The same for each item of `scopes`."""
+        return starts_of(self.sizes[self.scopes.items])
+
+    def normalized(self, logs: Floats) -> tuple[Floats, Floats]:
+        """Turn logs for every state into probabilities. Also return each variable's log total."""
+        firsts = self.offsets[:-1]
+        tops = np.maximum.reduceat(logs, firsts)
+        weights = np.exp(logs - tops.repeat(self.sizes))
+        totals = np.add.reduceat(weights, firsts)
+        return weights / totals.repeat(self.sizes), tops + np.log(totals)
+
+    def likeliest(self, scores: Floats) -> Integers:
+        """Return each variable's first state with the highest score."""
+        firsts = self.offsets[:-1]
+        is_top = scores == np.maximum.reduceat(scores, firsts).repeat(self.sizes)
+        tops = np.flatnonzero(is_top)
+        return np.asarray(tops[tops.searchsorted(firsts)] - firsts)
+
     def factors_of(self, count: int | None = None) -> Ragged:
         """For each variable, the factors that hold it, among the first `count`."""
         end = self.scopes.starts[-1 if count is None else count]
         return Ragged.grouping(self.scopes.items[:end], self.scopes.rows[:end], len(self.sizes))
+
+    def log_value(self, states: Integers) -> float:
+        """Return the log of the product at one state of every variable."""
+        moves = np.append(0, (self.strides * states[self.scopes.items]).cumsum())
+        cells = self.table_starts[:-1] + np.diff(moves[self.scopes.starts])
+        return math.fsum(self.logs[cells].tolist())
 
     def extremes(self) -> tuple[Floats, Floats]:
         """Return each table's smallest and largest log that is finite."""

@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ccinfer.arrays import Floats, exp_of_table
 from ccinfer.model.flat import FlatGraph
+from ccinfer.support.arrays import Floats, exp_of_table
 
 Scope = tuple[int, ...]
 

@@ -9,11 +9,11 @@ from graphlib import TopologicalSorter
 import numpy as np
 from pgmpy.models.DynamicBayesianNetwork import DynamicNode
 
-from ccinfer.arrays import log
 from ccinfer.model.conditionals import find_conditionals
 from ccinfer.model.factors import FactorMaker
 from ccinfer.model.graph import Factor, FactorGraph
 from ccinfer.model.record import ModelRecord
+from ccinfer.support.arrays import log
 
 _NAMES_LISTED = 12
 

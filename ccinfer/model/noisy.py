@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from ccinfer.arrays import Floats, log
 from ccinfer.model.graph import Factor, FactorGraph
+from ccinfer.support.arrays import Floats, log
 
 _FEWEST_PARENTS = 4
 _TOLERANCE = 1e-8  # of each entry, so that the split table is the same up to rounding

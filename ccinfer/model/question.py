@@ -10,8 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from ccinfer.arrays import log
-from ccinfer.garbage import collector_paused
 from ccinfer.model.conversion import to_likelihood, to_pgmpy
 from ccinfer.model.dynamic import warn_of_timeless
 from ccinfer.model.graph import Factor, FactorGraph, Scope
@@ -19,6 +17,8 @@ from ccinfer.model.network import Network, listed
 from ccinfer.model.outputs import Outputs
 from ccinfer.model.simplify import Simplified, condition, simplify
 from ccinfer.model.states import StateFinder, find_state
+from ccinfer.support.arrays import log
+from ccinfer.support.garbage import collector_paused
 
 Likelihoods = tuple[tuple[int, tuple[float, ...]], ...]
 

@@ -10,9 +10,9 @@ import numpy as np
 from pgmpy import models
 from pgmpy.models.DynamicBayesianNetwork import DynamicNode
 
-from ccinfer.arrays import Floats
-from ccinfer.garbage import collector_paused
 from ccinfer.model.factors import FactorMaker
+from ccinfer.support.arrays import Floats
+from ccinfer.support.garbage import collector_paused
 
 Table = tuple[Sequence[int], Floats]
 """Variables by number, with the child first in a CPD, and a table with an axis for each."""

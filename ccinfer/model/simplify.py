@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ccinfer.arrays import Floats, Integers
 from ccinfer.errors import ImpossibleEvidenceError
 from ccinfer.model.graph import MANY_FACTORS, Factor, FactorGraph, Scope
+from ccinfer.support.arrays import Floats, Integers
 
 _ROUNDING = 1e-10  # of a log
 

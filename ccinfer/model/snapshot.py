@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ccinfer.garbage import collector_paused
+from ccinfer.support.garbage import collector_paused
 
 _VALUES, _SCOPE, _STATES, _SHAPE = map(attrgetter, ("values", "variables", "state_names", "shape"))
 

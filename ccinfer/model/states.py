@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ccinfer.arrays import Booleans
 from ccinfer.errors import UnknownStateError, warn
 from ccinfer.model.network import listed, spelt
+from ccinfer.support.arrays import Booleans
 
 Reading = Callable[[object], Hashable]
 

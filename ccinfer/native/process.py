@@ -41,13 +41,13 @@ class Child:
         self.resident_bytes = 0
         self._process: psutil.Popen | None = None
         self._started: list[psutil.Popen] = []
-        self._read = 0
+        self._read, self.has_started = 0, False
         if not can_start():
             return
         with suppress(OSError, psutil.Error):
             self._folder = Path(tempfile.mkdtemp(prefix="ccinfer-"))
             self._end = weakref.finalize(self, _clear, self._folder, self._started, os.getpid())
-            self._process = self._start(script, job)
+            self._process, self.has_started = self._start(script, job), True
 
     @property
     def is_running(self) -> bool:

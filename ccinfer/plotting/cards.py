@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ccinfer.arrays import Floats
 from ccinfer.plotting.labels import shortened
+from ccinfer.support.arrays import Floats
 
 WIDTH, HEADER, ROW, MARGIN = 1.5, 0.23, 0.16, 0.06
 INK = "#26323f"

@@ -6,10 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from ccinfer import costs
-from ccinfer.arrays import exp_in_range
-from ccinfer.backends.junction import Junction
-from ccinfer.budget import Budget, parse_memory
 from ccinfer.errors import TooLargeError
 from ccinfer.model.network import Network
 from ccinfer.model.record import ModelRecord
@@ -17,6 +13,10 @@ from ccinfer.structure.cliques import CliqueTree
 from ccinfer.structure.elimination import EliminationTree
 from ccinfer.structure.peeling import is_hopelessly_wide
 from ccinfer.structure.portfolio import find_tree
+from ccinfer.support import costs
+from ccinfer.support.arrays import exp_in_range
+from ccinfer.support.budget import Budget, parse_memory
+from ccinfer.tables.junction import Junction
 
 _BYTES_PER_CELL = 150  # for the tree, its beliefs, and pgmpy's copies of both
 
@@ -79,9 +79,7 @@ class Cliques:
         given: Any = self.network.record.cliques
         scopes = (tuple(sorted(map(self.network.number, clique))) for clique in given)
         if not is_hopelessly_wide(graph := self.network.graph.joining(scopes)):
-            tree, _ = find_tree(
-                graph, costs.SECONDS_TO_JOIN_A_CELL, costs.DEFAULT_SECONDS / 4, Budget()
-            )
+            tree = find_tree(graph, costs.SECONDS_TO_JOIN_A_CELL, costs.DEFAULT_SECONDS / 4)
             if _BYTES_PER_CELL * tree.total_cells <= self._memory:
                 return tree
         raise TooLargeError(

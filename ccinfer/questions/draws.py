@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ccinfer.arrays import Integers
 from ccinfer.engine.loop import refine
+from ccinfer.engine.rivals import surest
 from ccinfer.engine.settings import Limits, Settings
 from ccinfer.engine.solver import States
 from ccinfer.errors import TooLargeError, warn
@@ -17,6 +17,7 @@ from ccinfer.model.network import Network
 from ccinfer.model.question import Evidence, Question
 from ccinfer.model.states import as_column
 from ccinfer.questions.marginals import Marginals
+from ccinfer.support.arrays import Integers
 from ccinfer.tables import buckets
 
 _BYTES_PER_DRAWN_STATE = 24
@@ -44,7 +45,9 @@ def draw(
             f"These {count:,} draws come from about {work.effective_sample_size:,.0f} "
             "effective samples, so they are correlated. Raise time_limit or n_samples."
         )
-    found = {v: column for part in work.parts for v, column in part.leader.draws(rng).items()}
+    found = {
+        v: column for part in work.parts for v, column in surest(part.solvers).draws(rng).items()
+    }
     found = work.problem.simplified.restore_states(found, count)
     _draw_pruned(network, found, count, rng)
     columns = {v: _named(found[v], states) for v, states in enumerate(network.states)}

@@ -7,19 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from ccinfer import costs
-from ccinfer.arrays import exp_in_range
 from ccinfer.backends.table import MaximizingBackend
 from ccinfer.engine.estimate import MORE_WORK
 from ccinfer.engine.loop import refine
-from ccinfer.engine.planning import EXACT_SHARE
 from ccinfer.engine.settings import Limits, Settings
 from ccinfer.engine.solver import Best
 from ccinfer.engine.work import Work
 from ccinfer.errors import TooLargeError, warn
-from ccinfer.interrupts import unwrapping_interrupts
 from ccinfer.methods.choice import choose
-from ccinfer.methods.exact.small import solve_small
+from ccinfer.methods.elimination.small import solve_small
 from ccinfer.model.graph import Factor, FactorGraph
 from ccinfer.model.network import Network
 from ccinfer.model.question import Evidence, Problem, Question, graph_for, pose, read_variables
@@ -28,6 +24,9 @@ from ccinfer.questions.orders import read_order
 from ccinfer.structure.cutsets import tree_without
 from ccinfer.structure.elimination import eliminate
 from ccinfer.structure.heuristics import greedy_order, min_fill, requested_order
+from ccinfer.support import costs
+from ccinfer.support.arrays import exp_in_range
+from ccinfer.support.interrupts import unwrapping_interrupts
 from ccinfer.tables import buckets
 
 UNPROVEN = "This is the most probable assignment found so far, and is not proven to be the best."
@@ -70,7 +69,9 @@ class Explanation(Work):
     @property
     def leading_method(self) -> str:
         """A search from a file may have its best states, and no solver yet."""
-        return super().leading_method if self.parts[0].solvers else "search"
+        return (
+            super().leading_method if any(s.has_answer for s in self.parts[0].solvers) else "search"
+        )
 
     @property
     def log_value(self) -> float:
@@ -112,6 +113,9 @@ class Explanation(Work):
 
     def complaint(self, limits: Limits) -> str | None:
         return None  # reading the states warns
+
+    def check_is_possible(self) -> None:
+        self.check_has_answer()
 
     def warn_if_unproven(self) -> None:
         if not self.is_exact:
@@ -277,5 +281,5 @@ def _reduced_to_focus(
 
 
 def _affordable_cells(settings: Settings, seconds: float) -> float:
-    in_time = EXACT_SHARE / 2 * seconds / costs.SECONDS_PER_LOG_CELL
+    in_time = costs.EXACT_SHARE / 2 * seconds / costs.SECONDS_PER_LOG_CELL
     return min(max(in_time, 1e6), settings.memory / costs.BYTES_PER_LOG_CELL)

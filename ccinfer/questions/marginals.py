@@ -7,24 +7,24 @@ from typing import Any, Self
 
 import numpy as np
 
-from ccinfer.arrays import Floats
 from ccinfer.engine.diagnosis import complaint_about
 from ccinfer.engine.estimate import MORE_WORK, Summary, Tally
 from ccinfer.engine.settings import Limits, Settings
 from ccinfer.engine.solver import Solved
 from ccinfer.engine.work import Work
 from ccinfer.errors import TooLargeError
-from ccinfer.garbage import collector_paused
-from ccinfer.interrupts import unwrapping_interrupts
 from ccinfer.methods.choice import choose
-from ccinfer.methods.exact.compiled import Compiled
-from ccinfer.methods.exact.presolve import NAME as EXACT
-from ccinfer.methods.exact.slices import pass_over_slices
+from ccinfer.methods.elimination.repeated import Compiled
+from ccinfer.methods.elimination.slices import pass_over_slices
+from ccinfer.methods.elimination.solver import NAME as EXACT
 from ccinfer.model.conversion import to_pgmpy
 from ccinfer.model.graph import Scope
 from ccinfer.model.network import Network
 from ccinfer.model.question import Evidence, Problem, Question, layout_for, pose
 from ccinfer.questions.shaping import divided, pose_for_sums
+from ccinfer.support.arrays import Floats
+from ccinfer.support.garbage import collector_paused
+from ccinfer.support.interrupts import unwrapping_interrupts
 
 NEVER_DRAWN = np.random.default_rng(0)  # seeding a new one is a twentieth of a small query
 
@@ -128,7 +128,7 @@ class Marginals(Work):
 
     @property
     def margin(self) -> float:
-        is_settled = self.has_answer and all(summary.is_settled for summary in self.summaries)
+        is_settled = self.is_sampled and all(summary.is_settled for summary in self.summaries)
         return self._widest if is_settled else math.inf
 
     def progress(self) -> dict[str, Any]:
@@ -195,7 +195,7 @@ def start_marginals(
         return Marginals(solved.problem, settings, NEVER_DRAWN).finished_by(solved)
     work = Marginals.planned(network, question, settings, make_rng())
     if question.order is None:
-        compiled.finish_in_order(work, seconds)
+        compiled.lend_order(work)
     return work
 
 

@@ -12,20 +12,20 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ccinfer.arrays import Floats, Integers, log
 from ccinfer.backends.base import Blueprint, CircuitBackend, SharedCircuit
 from ccinfer.backends.table import TableBackend
 from ccinfer.backends.table.program import WORTH_COMPILING
-from ccinfer.budget import Budget
 from ccinfer.engine.settings import Settings
 from ccinfer.errors import ImpossibleEvidenceError, TooLargeError
-from ccinfer.interrupts import unwrapping_interrupts
 from ccinfer.model.cells import Rows, read_rows
 from ccinfer.model.graph import Factor, FactorGraph
 from ccinfer.model.network import Network, listed
 from ccinfer.model.question import Question
 from ccinfer.questions.marginals import Marginals
 from ccinfer.structure.portfolio import find_tree
+from ccinfer.support.arrays import Floats, Integers, log
+from ccinfer.support.budget import Budget
+from ccinfer.support.interrupts import unwrapping_interrupts
 
 _BATCH_ENTRIES = 2**20
 _BYTES_PER_OBSERVED_CELL = 32  # its log, and the copies that a backend makes
@@ -106,7 +106,7 @@ def _compile(
 ) -> SharedCircuit | None:
     free, count = graph.without(given), len(states)
     per_cell = count * TableBackend.costs.count_seconds_per_edge
-    tree, _ = find_tree(free, per_cell, seconds / 4, Budget())
+    tree = find_tree(free, per_cell, seconds / 4)
     blueprint = Blueprint(graph, given, tree, [(variable,) for variable in wanted])
 
     def forecast(backend: CircuitBackend, size_limit: float) -> float:

@@ -6,16 +6,16 @@ from functools import cached_property
 
 import numpy as np
 
-from ccinfer.arrays import Booleans
-from ccinfer.budget import Budget
+from ccinfer.engine.part import Part
 from ccinfer.engine.settings import Settings
-from ccinfer.engine.work import Part
 from ccinfer.methods.forward.solver import Forward
 from ccinfer.model.network import Network
 from ccinfer.model.noisy import may_have_noisy_tables, split_noisy_tables
 from ccinfer.model.question import Problem, Question, graph_for, pose
 from ccinfer.structure.peeling import components, eliminable
 from ccinfer.structure.portfolio import is_plainly_within, quick_cells
+from ccinfer.support.arrays import Booleans
+from ccinfer.support.budget import Budget
 
 _EASY_BITS = 14.0  # in each cluster
 _CHEAP_CELLS, _HOPELESS_CELLS = 2.0**22, 2.0**50

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from ccinfer.formats.writing import replacing
-from ccinfer.interrupts import unwrapping_interrupts
+from ccinfer.support.interrupts import unwrapping_interrupts
 
-FORMAT, VERSION = "ccinfer estimate", 2
+FORMAT, VERSION = "ccinfer estimate", 3
 MAX_UNPACKED_BYTES = 2**34
 
 _MANIFEST = "manifest.json"

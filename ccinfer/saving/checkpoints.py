@@ -1,6 +1,7 @@
 """Save work at intervals while it is being done, and take it up again."""
 
 import logging
+import os
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -21,14 +22,16 @@ _WORK_PER_SAVE = 20  # so that saving takes at most a twentieth of the time
 class Checkpoint:
     """With no path it does nothing."""
 
-    def __init__(self, path: Any, parameters: Mapping[str, Any], *, is_fitted: bool) -> None:
+    def __init__(
+        self, path: str | os.PathLike[str] | None, parameters: Mapping[str, Any], *, is_fitted: bool
+    ) -> None:
         self._path = None if path is None else Path(path)
         self._parameters, self._is_fitted = dict(parameters), is_fitted
         self._next_save = time.monotonic() + _LEAST_INTERVAL
         if self._path and not self._path.parent.is_dir():
             raise ValueError(f"The folder of the checkpoint {path} does not exist.")
 
-    def resume(self, network: Network, question: Question) -> Any:
+    def resume(self, network: Network, question: Question) -> Work | None:
         """Return the work in the file, or None if there is no file yet."""
         if self._path is None or not self._path.exists():
             return None

@@ -11,12 +11,12 @@ from ccinfer.backends.base import CircuitBackend
 from ccinfer.backends.table import MaximizingBackend
 from ccinfer.engine.work import Work
 from ccinfer.errors import require
-from ccinfer.methods.collapsed.custom import read_marginals
+from ccinfer.methods.collapsed.online.custom import read_marginals
+from ccinfer.methods.parameters import BACKENDS, CHOICES, PARAMETERS, read_settings
 from ccinfer.model.conversion import to_network
 from ccinfer.model.dynamic import slice_count, unroll
 from ccinfer.model.network import Network
-from ccinfer.parameters import BACKENDS, CHOICES, PARAMETERS, read_settings
-from ccinfer.saving import version_1
+from ccinfer.saving import version_1, version_2
 from ccinfer.saving.archive import NewerFormatError, read_archive, write_archive
 from ccinfer.saving.models import dump_record, load_record
 from ccinfer.saving.work import dump_work, load_work
@@ -55,6 +55,7 @@ def load(path: Path, like: Network | None = None) -> Saved:
             network = unroll(network, content["slices"]) if content.get("slices") else network
             network = like if like and like.equals(network) else network
             content = version_1.upgrade(content, network) if version == 1 else content
+            content = version_2.upgrade(content) if version <= 2 else content
             parameters = {name: content["parameters"][name] for name in PARAMETERS}
             if isinstance(parameters["random_state"], dict):
                 parameters["random_state"] = _load_rng(parameters["random_state"])

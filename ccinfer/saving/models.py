@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ccinfer.arrays import Floats
 from ccinfer.errors import require
 from ccinfer.model.graph import Factor, FactorGraph
 from ccinfer.model.network import Network
 from ccinfer.model.question import Evidence, Problem, Question
 from ccinfer.model.record import KINDS, ModelRecord, Table
 from ccinfer.model.simplify import Image, Simplified
+from ccinfer.support.arrays import Floats
 
 
 def dump_record(record: ModelRecord) -> dict[str, Any]:

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ccinfer.arrays import Floats
+from ccinfer.engine.findings import Findings
+from ccinfer.engine.part import Part
 from ccinfer.engine.settings import Settings
 from ccinfer.engine.solver import Best, Solved, Solver
-from ccinfer.engine.work import Part, Work
+from ccinfer.engine.work import Effort, Work
 from ccinfer.errors import require
 from ccinfer.methods.choice import SOLVERS
 from ccinfer.model.network import Network
@@ -16,6 +17,7 @@ from ccinfer.model.question import Problem
 from ccinfer.questions.explanation import Explanation
 from ccinfer.questions.marginals import Marginals
 from ccinfer.saving.models import dump_problem, load_problem
+from ccinfer.support.arrays import Floats
 
 History = list[dict[str, Any]]
 
@@ -28,6 +30,7 @@ def dump_work(work: Work) -> dict[str, Any]:
         "parts": list(map(_dump_part, work.parts)),
         "seconds": work.seconds,
         "elapsed": work.elapsed,
+        "efforts": {kind: list(effort) for kind, effort in work.efforts.items()},
         "history": _convert_marginals(work.history, np.ndarray.tolist),
     }
 
@@ -49,6 +52,7 @@ def load_work(
     pairs = zip(data["parts"], problems, strict=True)
     work.parts = [_load_part(part, own, work.settings) for part, own in pairs]
     work.seconds, work.elapsed = float(data["seconds"]), float(data["elapsed"])
+    work.efforts = {str(kind): Effort(float(t), int(n)) for kind, (t, n) in data["efforts"].items()}
     work.history = _convert_marginals(data["history"], tuple)
     return work
 
@@ -59,8 +63,7 @@ def _dump_part(part: Part) -> dict[str, Any]:
         "share": part.share,
         "solvers": list(map(_dump_solver, part.solvers)),
         "dropped_samples": part.dropped_samples,
-        "planned_seconds": part.planned_seconds,
-        "planned_samples": part.planned_samples,
+        "findings": part.findings.dump(),
     }
 
 
@@ -73,14 +76,11 @@ def _dump_solver(solver: Solver) -> dict[str, Any]:
 
 def _load_part(data: Mapping[str, Any], problem: Problem, settings: Settings) -> Part:
     require(0 < data["share"] <= 1, "list of parts")
-    return Part(
-        problem,
-        float(data["share"]),
-        [SOLVERS[solver["kind"]].load(solver, problem, settings) for solver in data["solvers"]],
-        int(data["dropped_samples"]),
-        float(data["planned_seconds"]),
-        float(data["planned_samples"]),
-    )
+    solvers = [SOLVERS[own["kind"]].load(own, problem, settings) for own in data["solvers"]]
+    findings = Findings.load(data["findings"], problem)
+    for solver in solvers:
+        solver.findings = findings
+    return Part(problem, float(data["share"]), solvers, findings, int(data["dropped_samples"]))
 
 
 def _convert_marginals(history: History, convert: Callable[[Floats], Any]) -> History:

@@ -9,10 +9,10 @@ import math
 
 import numpy as np
 
-from ccinfer.arrays import Floats, Integers
 from ccinfer.jit import kernel
 from ccinfer.model.graph import FactorGraph
 from ccinfer.structure.elimination import EliminationTree, eliminate
+from ccinfer.support.arrays import Floats, Integers
 
 _SPARE_WIDTH = 12  # how far a separator may grow past the widest one at the start
 _FROZEN, _POLISHED = 7.0, 40.0  # the shape is settled at the first coldness, details at the second

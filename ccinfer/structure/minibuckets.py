@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ccinfer import costs
 from ccinfer.model.graph import FactorGraph, Scope
+from ccinfer.support import costs
 
 SMALLEST_TABLE, _LARGEST_TABLE = 2.0**8, 2.0**18
 _BYTES_PER_CELL = 200  # several times the need, since a run has other uses for its memory

@@ -6,11 +6,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from ccinfer.arrays import Booleans, Floats, Integers
 from ccinfer.jit import kernel
 from ccinfer.model.flat import FlatGraph, Ragged
 from ccinfer.model.graph import FactorGraph
 from ccinfer.structure.heuristics import greedy_order
+from ccinfer.support.arrays import Booleans, Floats, Integers
 
 LARGE = 2_000  # variables, from which it pays to wait for a kernel
 _PIECE, _PIECE_BITS = 15_000, 60.0  # a far larger graph leaves no time to search

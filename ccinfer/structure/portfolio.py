@@ -1,16 +1,16 @@
 """Search for an elimination order, for a time that follows what the order will cost to use."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property, lru_cache, partial
 
-from ccinfer import costs
-from ccinfer.budget import Budget
 from ccinfer.model.graph import FactorGraph
 from ccinfer.structure.annealing import anneal
 from ccinfer.structure.elimination import EliminationTree, eliminate
 from ccinfer.structure.heuristics import breadth_first_order, greedy_order, min_fill
 from ccinfer.structure.peeling import LARGE, is_hopelessly_wide
+from ccinfer.support import costs
 
 _WORTH_ANNEALING = 0.1  # seconds of use; a cheaper query never waits for numba
 _SHARE_OF_USE = 0.7
@@ -22,66 +22,103 @@ _HOPELESS_DEGREE = 48
 _BEYOND_SEARCH = 2.0**90  # after two quick orders
 _LONGEST_SECONDS = 1.2  # for one restart, which Ctrl-C has to wait for
 _MOST_THREADS = 4
-_PATIENCE = 8  # restarts with no gain worth having
+_PATIENCE, _GAIN = 8, 0.7  # restarts that leave more than this share of the cells
+_GREEDY_CELLS = 2.0**40  # past such clusters, a sweep finishes the order
+_USUAL_WIDTH, _USUAL_CROWDING = 8, 40  # at which the speed of annealing was measured
 
 
-def find_tree(
-    graph: FactorGraph,
-    seconds_per_cell: float,
-    seconds: float,
-    budget: Budget,
-    known: Sequence[int] = (),
-) -> tuple[EliminationTree, float]:
-    """Return the best tree found within about `seconds` of work, and the work done.
+class TreeSearch:
+    """Quick orders first, and then restarts of annealing from the best so far.
 
     An order that is `known` from a search is tried first. A graph is searched again only if it is
     a small part of that one, whose best orders can be very different.
     """
-    count = len(graph.cardinalities)
-    trees = _quick_trees(graph, known)
-    best, spent = next(trees), costs.SECONDS_TO_ORDER_A_VARIABLE * count
 
-    def allowance() -> float:
-        if budget.seconds_left < 0:
-            return 0.0
-        return min(seconds, _SHARE_OF_USE * seconds_per_cell * best.total_cells) - spent
+    def __init__(
+        self, graph: FactorGraph, seconds_per_cell: float, known: Sequence[int] = ()
+    ) -> None:
+        self._graph, self._seconds_per_cell, self._known = graph, seconds_per_cell, known
+        self._count = len(graph.cardinalities)
+        self.best: EliminationTree | None = None
+        self.spent = 0.0
+        self.quick_tries, self.restarts, self.failures = int(not known), 0, 0
 
-    while allowance() > 0 and (tree := next(trees, None)):
-        best = min(best, tree, key=_cells)
-        spent += costs.SECONDS_TO_ORDER_A_VARIABLE * count
-        if best.total_cells > _BEYOND_SEARCH:
-            return best, spent
+    @property
+    def is_quick(self) -> bool:
+        """Whether quick orders are left to try."""
+        return self.quick_tries < len(_QUICK_ORDERS)
 
-    was_searched = 0 < len(known) < 2 * count
-    is_cheap = seconds_per_cell * best.total_cells < _WORTH_ANNEALING
-    if was_searched or is_cheap or _has_dense_core(graph):
-        return best, spent
-    restarts, failures, threads = 0, 0, min(budget.jobs, _MOST_THREADS)
-    while failures < _PATIENCE and (restarts < 2 or best.total_cells <= _HOPELESS_CELLS):
-        speed = costs.ANNEALING_MOVES_PER_SECOND / max(
-            1, _mean_width(best) / 8, _crowding(best) / 40
+    @property
+    def seconds_to_order(self) -> float:
+        return costs.SECONDS_TO_ORDER_A_VARIABLE * self._count
+
+    def is_worthwhile(self, seconds: float) -> bool:
+        """Tell whether another step pays, if all of them may take this long."""
+        if self.best is None:
+            return True
+        cells = self.best.total_cells
+        if self._allowance(seconds) <= 0 or (self.quick_tries > 2 and cells > _BEYOND_SEARCH):
+            return False
+        if self.is_quick:
+            return True
+        was_searched = 0 < len(self._known) < 2 * self._count
+        is_stale = self.failures >= _PATIENCE or (self.restarts >= 2 and cells > _HOPELESS_CELLS)
+        if was_searched or is_stale or self._seconds_per_cell * cells < _WORTH_ANNEALING:
+            return False
+        return (
+            self._moves(seconds) >= _FEWEST_MOVES_PER_VARIABLE * self._count and not self._is_dense
         )
-        moves = min(
-            _MOVES_PER_VARIABLE * count, speed * min(allowance(), seconds / 3, _LONGEST_SECONDS)
+
+    def step(self, seconds: float, jobs: int = 1) -> None:
+        if self.is_quick or self.best is None:
+            order = _QUICK_ORDERS[self.quick_tries](self._graph, self._known)
+            trees, spent = [eliminate(self._graph, _completed(self._graph, order))], 0.0
+            self.quick_tries += 1
+        else:
+            moves, threads = self._moves(seconds), min(jobs, _MOST_THREADS)
+            seeds = range(self.restarts, self.restarts + threads)
+            with ThreadPoolExecutor(threads) as pool:
+                trees = list(pool.map(partial(_restart, self._graph, self.best, moves), seeds))
+            is_gain = min(map(_cells, trees)) < _GAIN * self.best.total_cells
+            self.restarts, self.failures = seeds.stop, 0 if is_gain else self.failures + threads
+            spent = moves / _moves_per_second(self.best)
+        self.best = min([*filter(None, [self.best]), *trees], key=_cells)
+        self.spent += spent + self.seconds_to_order
+
+    def _allowance(self, seconds: float) -> float:
+        assert self.best is not None
+        return (
+            min(seconds, _SHARE_OF_USE * self._seconds_per_cell * self.best.total_cells)
+            - self.spent
         )
-        if moves < _FEWEST_MOVES_PER_VARIABLE * count:
-            break
-        with ThreadPoolExecutor(threads) as pool:
-            seeds = range(restarts, restarts := restarts + threads)
-            tries = [
-                pool.submit(anneal, graph, best, moves, _HOTTEST[k % len(_HOTTEST)], k)
-                for k in seeds
-            ]
-            tree = min((attempt.result() for attempt in tries), key=_cells)
-        failures = 0 if tree.total_cells < 0.7 * best.total_cells else failures + threads
-        best = min(best, tree, key=_cells)
-        spent += moves / speed + costs.SECONDS_TO_ORDER_A_VARIABLE * count
-    return best, spent
+
+    def _moves(self, seconds: float) -> float:
+        assert self.best is not None
+        longest = min(self._allowance(seconds), seconds / 3, _LONGEST_SECONDS)
+        return min(_MOVES_PER_VARIABLE * self._count, _moves_per_second(self.best) * longest)
+
+    @cached_property
+    def _is_dense(self) -> bool:
+        return _has_dense_core(self._graph)
+
+
+def find_tree(
+    graph: FactorGraph, seconds_per_cell: float, seconds: float, known: Sequence[int] = ()
+) -> EliminationTree:
+    """Return the best tree found within about `seconds` of work."""
+    search = TreeSearch(graph, seconds_per_cell, known)
+    while search.is_worthwhile(seconds):
+        search.step(seconds)
+    assert search.best is not None
+    return search.best
 
 
 def quick_cells(graph: FactorGraph) -> float:
     """Return the cost of the best order that takes no search."""
-    return math.inf if is_hopelessly_wide(graph) else min(map(_cells, _quick_trees(graph)))
+    if is_hopelessly_wide(graph):
+        return math.inf
+    orders = (_completed(graph, order(graph, ())) for order in _QUICK_ORDERS[1:])
+    return min(eliminate(graph, order).total_cells for order in orders)
 
 
 def is_plainly_within(graph: FactorGraph, cells: float) -> bool:
@@ -90,12 +127,22 @@ def is_plainly_within(graph: FactorGraph, cells: float) -> bool:
     return count <= LARGE and len(greedy_order(graph, None, in_all=cells)) == count
 
 
-def _quick_trees(graph: FactorGraph, known: Sequence[int] = ()) -> Iterator[EliminationTree]:
-    if known:
-        yield eliminate(graph, _completed(graph, [v for v in known if v in graph.cardinalities]))
-    yield eliminate(graph, _completed(graph, greedy_order(graph, None, max_cells=2.0**40)))
-    yield eliminate(graph, breadth_first_order(graph)[::-1])
-    yield eliminate(graph, _completed(graph, greedy_order(graph, min_fill, max_cells=2.0**40)))
+_QUICK_ORDERS: list[Callable[[FactorGraph, Sequence[int]], list[int]]] = [
+    lambda graph, known: [variable for variable in known if variable in graph.cardinalities],
+    lambda graph, _: greedy_order(graph, None, _GREEDY_CELLS),
+    lambda graph, _: breadth_first_order(graph)[::-1],
+    lambda graph, _: greedy_order(graph, min_fill, _GREEDY_CELLS),
+]
+
+
+def _restart(graph: FactorGraph, tree: EliminationTree, moves: float, seed: int) -> EliminationTree:
+    return anneal(graph, tree, moves, _HOTTEST[seed % len(_HOTTEST)], seed)
+
+
+@lru_cache(maxsize=1)
+def _moves_per_second(tree: EliminationTree) -> float:
+    slowdown = max(1, _mean_width(tree) / _USUAL_WIDTH, _crowding(tree) / _USUAL_CROWDING)
+    return costs.ANNEALING_MOVES_PER_SECOND / slowdown
 
 
 def _completed(graph: FactorGraph, start: list[int]) -> list[int]:

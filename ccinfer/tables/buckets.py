@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccinfer.arrays import Floats, Integers, log_sum
-from ccinfer.budget import Budget
 from ccinfer.model.graph import Factor, Scope
+from ccinfer.support.arrays import Floats, Integers, log_sum
+from ccinfer.support.budget import Budget
 from ccinfer.tables.contraction import contract
 
 ROW = 2**62

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ccinfer.arrays import Floats, Integers, log_sum
 from ccinfer.jit import kernel, summing_kernel
+from ccinfer.support.arrays import Floats, Integers, log_sum
 
 Axes = tuple[int, ...]
 

@@ -11,18 +11,19 @@ import families
 import numpy as np
 from pgmpy.factors.discrete import DiscreteFactor
 
-from ccinfer import CollapsedCompilationInference, costs
+from ccinfer import CollapsedCompilationInference
 from ccinfer.backends.readout import blueprint_for
 from ccinfer.backends.sdd import SddBackend
 from ccinfer.backends.table import MaximizingBackend, TableBackend
-from ccinfer.budget import Budget
-from ccinfer.methods.counting.formula import Formula
-from ccinfer.methods.counting.topdown import compile_formula
+from ccinfer.methods.counting.topdown import Compiler
 from ccinfer.model.conversion import to_network
 from ccinfer.model.question import Evidence, Question, pose
 from ccinfer.structure.annealing import anneal
 from ccinfer.structure.cutsets import tree_without
+from ccinfer.structure.formula import Formula
 from ccinfer.structure.heuristics import greedy_order, min_fill
+from ccinfer.support import costs
+from ccinfer.support.budget import Budget
 
 
 def glass(side):
@@ -62,7 +63,13 @@ def compiling_clauses():
     pairs = [factor.scope for factor in blueprint(30).graph.factors if len(factor.scope) == 2]
     model = families.markov([DiscreteFactor(pair, [2, 2], [1, 1, 1, 0]) for pair in pairs])
     formula = Formula(to_network(model).graph)
-    return lambda: compile_formula(formula, Budget(1e9, seconds=1)).seconds
+
+    def run():
+        compiler = Compiler(formula, budget := Budget(1e9, seconds=1))
+        compiler.run(budget)
+        return compiler.seconds
+
+    return run
 
 
 def working(side=30, **options):

@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+from applications import APPLICATIONS
 from pgmpy.factors.discrete import DiscreteFactor, TabularCPD
 from pgmpy.models import DiscreteBayesianNetwork, DiscreteMarkovNetwork
 
@@ -100,7 +101,7 @@ FAMILIES = {
         hopfield,
         near_logic,
     )
-}
+} | APPLICATIONS
 
 
 def _grid(side):

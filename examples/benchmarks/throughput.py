@@ -1,7 +1,6 @@
 """The flat kernel against PySDD's own counting, and samples a second, on one core."""
 
 import argparse
-import threading
 import time
 
 import instances
@@ -10,7 +9,8 @@ import numpy as np
 from ccinfer.backends.sdd.formulas import Numbering
 from ccinfer.backends.sdd.shared import compile_sdd, encode_blueprint
 from ccinfer.backends.sdd.stack import DeepStack
-from ccinfer.budget import Budget
+from ccinfer.support.budget import Budget
+from ccinfer.support.steps import finish
 
 ROWS = 256
 
@@ -36,7 +36,7 @@ def compare_kernels(instance, size_limit):
     rows = rng.integers(blueprint.graph.shape(blueprint.given), size=(ROWS, len(blueprint.given)))
 
     def measure():
-        node = compile_sdd(blueprint, numbering, Budget(), threading.Event())
+        node = finish(compile_sdd(blueprint, numbering, Budget()), Budget())
         counter, weights = node.wmc(log_mode=True), rng.normal(size=2 * numbering.count)
 
         def by_pysdd():

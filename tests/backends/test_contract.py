@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from ccinfer import parameters
-from ccinfer.arrays import log
 from ccinfer.backends.base import Blueprint, CircuitBackend
 from ccinfer.backends.sdd.layered import LayeredCompiler
-from ccinfer.budget import Budget
+from ccinfer.methods import parameters
 from ccinfer.model.conversion import to_network
 from ccinfer.model.graph import Factor, FactorGraph
 from ccinfer.structure.elimination import eliminate
+from ccinfer.support.arrays import log
+from ccinfer.support.budget import Budget
 from tests.models import Truth, markov, random_markov
 
 

@@ -9,10 +9,10 @@ from ccinfer import CollapsedCompilationInference
 from ccinfer.backends.base import Blueprint
 from ccinfer.backends.sdd.shared import FlatSdd
 from ccinfer.backends.sdd.small import PySddCompiler
-from ccinfer.budget import Budget
 from ccinfer.errors import TooLargeError
 from ccinfer.model.conversion import to_network
 from ccinfer.structure.elimination import eliminate
+from ccinfer.support.budget import Budget
 from tests.models import ising_clique, markov
 
 STEP = np.array([[0.9, 0.1], [0.3, 0.7]])

@@ -12,9 +12,9 @@ from pgmpy.models import DiscreteBayesianNetwork, DiscreteMarkovNetwork, Dynamic
 from scipy.special import comb
 
 from ccinfer import CollapsedCompilationInference
-from ccinfer.methods.counting.formula import Formula, seconds_to_encode
 from ccinfer.model import states
 from ccinfer.model.conversion import to_network
+from ccinfer.structure.formula import Formula, seconds_to_encode
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 

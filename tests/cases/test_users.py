@@ -15,8 +15,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OrdinalEncoder
 
 from ccinfer import CollapsedCompilationInference, PosteriorClassifier, learn_parameters, read_model
-from ccinfer.backends.junction import Junction
 from ccinfer.compat import BeliefPropagation, DBNInference
+from ccinfer.tables.junction import Junction
 
 
 def right_or_flagged(compute, expected, tolerance=1e-6):

@@ -73,7 +73,7 @@ def test_z_is_unbiased_and_the_test_would_notice_wrong_weights(monkeypatch):
 
 def test_rival_stages_converge_on_the_truth_and_a_seed_repeats_them():
     first, second = (sampled(tol=0.004).fit() for _ in range(2))
-    assert len(first._work.parts[0].solvers) == 2
+    assert sum(solver.plan is not None for solver in first._work.parts[0].solvers) == 2
     assert first.log_partition_ == second.log_partition_
     assert abs(first.log_partition_ - EXACT.log_partition_) < 4 * first.log_partition_error_
     widths = [np.ptp(first.confidence_interval(v), axis=0).max() / 2 for v in GRID.nodes]
@@ -170,7 +170,11 @@ def test_a_rival_plan_leaves_memory_for_the_first(megabytes):
     options = {"size_limit": "auto", "n_samples": 5000, "memory_limit": f"{megabytes}M"}
     options["method"] = "collapsed"
     run = sampled(ising_grid(20), **options).fit()._work
-    first, rival = (solver.team.tools(None).circuit.size for solver in run.parts[0].solvers)
+    first, rival = (
+        solver.team.tools(None).circuit.size
+        for solver in run.parts[0].solvers
+        if solver.plan and not solver.is_stopgap
+    )
     room = megabytes * 2**20 / run.settings.backend.costs.bytes_per_edge
     assert first <= room
     assert room / 8 < rival <= room / 2

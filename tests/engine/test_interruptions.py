@@ -141,7 +141,7 @@ def test_ctrl_c_keeps_what_chains_and_searches_have_found(ask, monkeypatch):
     def interrupting(loop, *arguments):
         advance(loop, *arguments)
         if loop._work.samples > 20:
-            signal.raise_signal(signal.SIGINT)
+            raise KeyboardInterrupt
 
     advance, model = _Loop._advance, ising_clique(30, coupling=0.1, field=0)
     monkeypatch.setattr(_Loop, "_advance", interrupting)

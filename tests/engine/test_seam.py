@@ -15,7 +15,8 @@ TRUTH = Truth(MODEL)
 
 
 class Uniform(ImportanceSampler):
-    method, seconds_per_sample = "uniform", 1e-6
+    method = kind = "uniform"
+    seconds_per_sample = 1e-6
 
     def sample(self, count, rng, budget):
         graph = self.problem.graph
@@ -28,7 +29,7 @@ class Uniform(ImportanceSampler):
 
 @pytest.fixture
 def fit(monkeypatch):
-    monkeypatch.setitem(METHODS, "uniform", lambda p: iter([Uniform(p.problem, p.settings)]))
+    monkeypatch.setitem(METHODS, "uniform", lambda *_: [Uniform])
     return lambda **o: Infer(MODEL, presolve=False, method="uniform", random_state=0, **o).fit()
 
 

@@ -7,10 +7,11 @@ import joblib
 import pytest
 from distributed import Client, LocalCluster
 
-from ccinfer import CollapsedCompilationInference, costs
+from ccinfer import CollapsedCompilationInference
 from ccinfer.backends.table import TableBackend
 from ccinfer.engine import workers
 from ccinfer.methods.collapsed import solver
+from ccinfer.support import costs
 from tests.models import ising_clique, ising_grid, mean_hellinger
 
 Infer = CollapsedCompilationInference

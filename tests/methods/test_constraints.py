@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,17 +11,21 @@ from sklearn.exceptions import ConvergenceWarning
 
 from ccinfer import AllSamplesRejectedError, ImpossibleEvidenceError
 from ccinfer import CollapsedCompilationInference as Infer
-from ccinfer.budget import Budget
-from ccinfer.engine.planning import Planning
+from ccinfer.engine import children
+from ccinfer.engine.findings import Findings
 from ccinfer.methods import choice
-from ccinfer.methods.counting import exact, guided
-from ccinfer.methods.counting.compiled import compiled
+from ccinfer.methods.counting import external, guided
+from ccinfer.methods.counting.compiled import TopDown
+from ccinfer.methods.counting.external import Ganak, GateDiagrams
 from ccinfer.methods.counting.guided import Guided
+from ccinfer.methods.counting.satisfy import Satisfy
 from ccinfer.methods.forward.solver import Forward
+from ccinfer.methods.parameters import read_settings
 from ccinfer.model.conversion import to_network
 from ccinfer.model.question import Evidence, Question, pose
+from ccinfer.native.process import is_installed
 from ccinfer.native.scripts import circuit, ganak, sat
-from ccinfer.parameters import read_settings
+from ccinfer.support.budget import Budget
 from tests.models import Truth, bayesian, markov, random_bayesian, random_markov
 
 SETTINGS = read_settings(Infer().get_params())
@@ -50,12 +55,24 @@ def in_this_process(monkeypatch):
     def run_script(script, job, *_):
         return list({"sat": sat, "ganak": ganak, "circuit": circuit}[script].solve(**job))
 
-    for module in (exact, guided):
-        monkeypatch.setattr(module, "run_script", run_script)
+    def child(script, job):
+        ended = {"has_started": True, "is_running": False, "resident_bytes": 0}
+        return SimpleNamespace(reports=run_script(script, job), run=lambda *_: None, **ended)
+
+    monkeypatch.setattr(guided, "run_script", run_script)
+    monkeypatch.setattr(children, "Child", child)
 
 
-def planning_for(problem):
-    return Planning(problem, SETTINGS, Budget(1e8, seconds=1))
+def solved(problem, *kinds):
+    """Give each of these one long turn, and return the first exact answer."""
+    findings = Findings()
+    for kind in kinds:
+        solver = kind(problem, SETTINGS)
+        solver.findings = findings
+        solver.advance(Budget(1e8, seconds=60), RNG)
+        if solver.offers:
+            return solver.offers[0]
+    return None
 
 
 def check(solver, truth):
@@ -71,7 +88,7 @@ def check(solver, truth):
 
 def test_the_compiler_agrees_with_enumeration(cases):
     for problem, truth in cases:
-        check(next(compiled(planning_for(problem), 1)), truth)
+        check(solved(problem, TopDown), truth)
 
 
 def test_the_compiler_gives_joints(cases):
@@ -80,7 +97,7 @@ def test_the_compiler_gives_joints(cases):
         network, variables = problem.network, problem.variables[:3]
         question = Question(problem.question.evidence, variables, joint=True)
         joint = pose(network, question, network.graph, thorough=False)
-        found = next(compiled(planning_for(joint), 1)).summary().posteriors
+        found = solved(joint, TopDown).summary().posteriors
         for scope, place in joint.outputs.slices.items():
             expected = truth.posterior(*(network.names[v] for v in scope))
             assert_allclose(found[place], expected.ravel(), atol=1e-12)
@@ -97,8 +114,7 @@ def test_the_counter_agrees_with_enumeration(cases):
             problem.network.graph,
             Question.about(variables, problem.question.evidence),
         )
-        planning = planning_for(pose(problem.network, question, graph, thorough=False))
-        check(next(itertools.chain(exact.disproof(planning, 1), exact.counted(planning, 1))), truth)
+        check(solved(pose(problem.network, question, graph, thorough=False), Satisfy, Ganak), truth)
 
 
 @pytest.mark.usefixtures("in_this_process")
@@ -154,10 +170,8 @@ def test_guided_weights_are_unbiased_over_every_path(cases, monkeypatch):
 
 @pytest.mark.usefixtures("in_this_process")
 def test_gates_as_functions_agree_with_enumeration(cases, monkeypatch):
-    monkeypatch.setattr(exact, "_MOST_INPUTS_SHARE", 1)
-    found = [
-        (s, truth) for problem, truth in cases for s in exact.by_gates(planning_for(problem), 1)
-    ]
+    monkeypatch.setattr(external, "_MOST_INPUTS_SHARE", 1)
+    found = [(s, truth) for problem, truth in cases if (s := solved(problem, GateDiagrams))]
     assert len(found) > 400  # the others have no inputs
     for solver, truth in found:
         check(solver, truth)
@@ -172,10 +186,10 @@ def test_a_fault_tree_with_its_top_event_observed_or_not(seed):
         tables.append((v, rng.permutation(v)[:2].tolist(), [1 - fails, fails]))
     network, evidence = to_network(model := bayesian(*tables)), {13: 1} if seed % 2 else {}
     problem = pose(network, Question(Evidence().updated(network, evidence)), thorough=False)
-    check(next(exact.by_gates(planning_for(problem), 1)), Truth(model, evidence))
-    if exact.can_count(planning := planning_for(problem)) and seed < 6:
+    check(solved(problem, GateDiagrams), Truth(model, evidence))
+    if is_installed("pyganak") and seed < 6:
         check(
-            next(itertools.chain(exact.disproof(planning, 1), exact.counted(planning, 1))),
+            solved(problem, Satisfy, Ganak),
             Truth(model, evidence),
         )
 
@@ -187,7 +201,7 @@ def test_the_counter_keeps_the_full_range(log_weight):
     model = markov(*fields, *(([v, v + 1], [[0, 1], [1, 1]]) for v in range(0, 12, 2)))
     problem = pose(to_network(model), Question(Evidence(), ()), thorough=False)
     expected = 6 * np.logaddexp(math.log(2) + log_weight / 2, log_weight)
-    assert next(exact.counted(planning_for(problem), 60)).total.log_mass == pytest.approx(expected)
+    assert solved(problem, Satisfy, Ganak).total.log_mass == pytest.approx(expected)
 
 
 def planted_colouring(count, edges, seed=0):

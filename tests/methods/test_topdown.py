@@ -10,11 +10,17 @@ from numpy.testing import assert_allclose
 from scipy.stats import chisquare
 
 from ccinfer import CollapsedCompilationInference as Infer
-from ccinfer.budget import Budget
-from ccinfer.methods.counting.topdown import clauses, compile_formula, compiler
+from ccinfer.methods.counting.topdown import Compiler, clauses, compiler
+from ccinfer.support.budget import Budget
 from tests.models import markov
 
 PLENTY = Budget(1e8, seconds=60)
+
+
+def compile_formula(formula, budget):
+    attempt = Compiler(formula, budget)
+    attempt.run(budget)
+    return attempt
 
 
 def formula(count, rows, log_weights=None):

@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
 
-from ccinfer.budget import Budget
 from ccinfer.model.conversion import to_network
 from ccinfer.structure import cutsets
 from ccinfer.structure.annealing import anneal
 from ccinfer.structure.elimination import eliminate
 from ccinfer.structure.minibuckets import split_buckets
 from ccinfer.structure.portfolio import find_tree
+from ccinfer.support.budget import Budget
 from tests.models import ising_grid, markov, random_markov
 
 

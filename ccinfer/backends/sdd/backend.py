@@ -7,7 +7,6 @@
 | too small to wait for numba      | PySDD    | PySDD          | `small`   |
 """
 
-from ccinfer import costs
 from ccinfer.backends.base import (
     Blueprint,
     CircuitBackend,
@@ -18,9 +17,11 @@ from ccinfer.backends.base import (
 from ccinfer.backends.sdd.layered import LayeredCompiler
 from ccinfer.backends.sdd.shared import FlatSdd
 from ccinfer.backends.sdd.small import PySddCompiler
-from ccinfer.budget import Budget
 from ccinfer.model.graph import FactorGraph
 from ccinfer.structure.elimination import EliminationTree
+from ccinfer.support import costs
+from ccinfer.support.budget import Budget
+from ccinfer.support.steps import Steps, finish
 
 _SMALL_IF_BUILT_ONCE, _SMALL_IF_REBUILT = 50_000, 10_000  # edges
 _SMALL_TABLE = 256  # cells; the parameters of a larger one cost PySDD far more than is forecast
@@ -38,8 +39,11 @@ class SddBackend(CircuitBackend):
         return (PySddCompiler if is_small else LayeredCompiler)(graph, tree)
 
     def share(self, blueprint: Blueprint, budget: Budget) -> SharedCircuit:
+        return finish(self.share_in_steps(blueprint, budget), budget)
+
+    def share_in_steps(self, blueprint: Blueprint, budget: Budget) -> Steps[SharedCircuit]:
         joints = sum(blueprint.graph.cells(scope) for scope in blueprint.scopes if len(scope) > 1)
         size = self.predict_size(blueprint.graph, blueprint.tree)
         if not blueprint.given and size * (1 + joints) < _SMALL_IF_BUILT_ONCE:
             return Recompiling(self, PySddCompiler, blueprint)
-        return FlatSdd(blueprint, budget)
+        return (yield from FlatSdd.build(blueprint, budget))

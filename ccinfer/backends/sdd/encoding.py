@@ -15,8 +15,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ccinfer.arrays import Floats, Integers
 from ccinfer.model.graph import Factor, Scope
+from ccinfer.support.arrays import Floats, Integers
 
 NO_PARAMETER = -1
 IMPOSSIBLE = -2

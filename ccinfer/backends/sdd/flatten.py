@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from pysdd.sdd import SddNode
 
-from ccinfer.arrays import Integers
 from ccinfer.jit import kernel
+from ccinfer.support.arrays import Integers
 
 ONE = 0
 _ZERO = -1

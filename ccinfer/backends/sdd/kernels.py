@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ccinfer.arrays import Floats, Integers
 from ccinfer.backends.sdd.flatten import ONE, FlatCircuit
 from ccinfer.backends.sdd.simd import (
     LANES,
@@ -21,7 +20,8 @@ from ccinfer.backends.sdd.simd import (
     splat,
 )
 from ccinfer.jit import inlined_kernel, kernel
-from ccinfer.simd import maximum, store, where
+from ccinfer.jit.simd import maximum, store, where
+from ccinfer.support.arrays import Floats, Integers
 
 ZERO_EXPONENT = -1e15
 SLOT = 2 * LANES  # floats in one slot of `values`: the mantissas, then the exponents

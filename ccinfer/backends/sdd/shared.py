@@ -1,13 +1,11 @@
 """One flattened SDD for all samples that differ only in their weights."""
 
-import threading
+import time
 from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 from pysdd.sdd import SddManager, SddNode
 
-from ccinfer import costs
-from ccinfer.arrays import Floats, Integers
 from ccinfer.backends.base import Blueprint, Counts, SharedCircuit
 from ccinfer.backends.sdd.encoding import Encoded, encode
 from ccinfer.backends.sdd.flatten import FlatCircuit, flatten
@@ -15,35 +13,51 @@ from ccinfer.backends.sdd.formulas import Formulas, Numbering
 from ccinfer.backends.sdd.kernels import SLOT, Weights, evaluate, split_exponents
 from ccinfer.backends.sdd.simd import LANES
 from ccinfer.backends.sdd.stack import DeepStack
-from ccinfer.budget import Budget
-from ccinfer.errors import OutOfTimeError, TooLargeError
+from ccinfer.errors import TooLargeError
 from ccinfer.model.graph import Factor, FactorGraph, Scope
 from ccinfer.structure.products import plan_products
+from ccinfer.support import costs
+from ccinfer.support.arrays import Floats, Integers
+from ccinfer.support.budget import Budget
+from ccinfer.support.steps import Job, Steps
 
 _MERGED_CELLS = 2**9  # larger tables of weights would fall out of the processor's cache
 _BYTES_PER_EDGE = 110  # in PySDD's manager
 _FORMULA_EDGES = 30_000  # live in the manager, but not part of the final circuit
+_SECONDS_ON_THE_STACK = 0.05  # between two pauses, each of which changes threads
 _CACHED_EDGES = 1_000_000  # beyond this the kernel waits for main memory
 
 
 class FlatSdd(SharedCircuit):
     """Plain arrays only: the manager that built the circuit is gone when this is ready."""
 
-    def __init__(self, blueprint: Blueprint, budget: Budget) -> None:
-        self.blueprint = blueprint
+    @classmethod
+    def build(cls, blueprint: Blueprint, budget: Budget) -> Steps["FlatSdd"]:
         tracked, factors = encode_blueprint(blueprint)
         numbering = Numbering(blueprint.graph, blueprint.tree, factors)
-        abandoned = threading.Event()
+        job, stack = Job(_flattened(blueprint, numbering, budget)), DeepStack(numbering.vtree.depth)
 
-        def build() -> tuple[FlatCircuit, int]:
-            node = compile_sdd(blueprint, numbering, budget, abandoned)
-            flat = flatten(node, numbering.parameter_count, numbering.vtree.left_to_right)
-            return flat, node.size()
+        def work_a_while() -> None:
+            until = time.monotonic() + _SECONDS_ON_THE_STACK
+            job.step()
+            while not job.is_done and time.monotonic() + job.next_seconds < until:
+                job.step()
 
-        try:
-            self._circuit, self.size = DeepStack(numbering.vtree.depth).run(build)
-        finally:
-            abandoned.set()  # after Ctrl-C the thread must not carry on alone
+        while not job.is_done:
+            yield job.next_seconds
+            stack.run(work_a_while)
+        return cls(blueprint, numbering, tracked, *job.result)
+
+    def __init__(
+        self,
+        blueprint: Blueprint,
+        numbering: Numbering,
+        tracked: dict[Scope, Encoded],
+        circuit: FlatCircuit,
+        size: int,
+    ) -> None:
+        self.blueprint, self._circuit, self.size = blueprint, circuit, size
+        factors = list(numbering.parameters)
         self._weights = _tabulate(blueprint, factors)
         self._log_scale = sum(factor.log_scale for factor in factors)
 
@@ -113,9 +127,15 @@ def encode_blueprint(blueprint: Blueprint) -> tuple[dict[Scope, Encoded], list[E
     return tracked, [*tracked.values(), *others] or [encode(graph.ones(()))]
 
 
-def compile_sdd(
-    blueprint: Blueprint, numbering: Numbering, budget: Budget, abandoned: threading.Event
-) -> SddNode:
+def _flattened(
+    blueprint: Blueprint, numbering: Numbering, budget: Budget
+) -> Steps[tuple[FlatCircuit, int]]:
+    node = yield from compile_sdd(blueprint, numbering, budget)
+    yield 0.0
+    return flatten(node, numbering.parameter_count, numbering.vtree.left_to_right), node.size()
+
+
+def compile_sdd(blueprint: Blueprint, numbering: Numbering, budget: Budget) -> Steps[SddNode]:
     """Multiply bucket by bucket, so that each conjunction touches only the top of a circuit."""
     formulas, factors = Formulas(numbering), list(numbering.parameters)
     graph, manager = blueprint.graph, formulas.manager
@@ -131,14 +151,13 @@ def compile_sdd(
         return formulas.factor(factors[index])
 
     for left, right, scope in plan_products(graph, blueprint.tree, [f.scope for f in factors]):
-        if abandoned.is_set():
-            raise OutOfTimeError
         if right is None:
             node, top = operand(left), tops[left]
         else:
             # A conjunction can be neither interrupted nor survived if it fails, so decide first.
             most = min(graph.cells(scopes[left] | scopes[right]), tops[left] * tops[right])
             _check_room(manager, most, budget)
+            yield most * costs.LEAST_SECONDS_TO_CONJOIN_A_CELL
             pair = operand(left), operand(right)
             formulas.tidy()
             before = manager.size()
@@ -153,8 +172,6 @@ def compile_sdd(
 
 def _check_room(manager: SddManager, cells: int, budget: Budget) -> None:
     """Raise unless a conjunction over this many cells fits the budget."""
-    if budget.seconds_left < cells * costs.LEAST_SECONDS_TO_CONJOIN_A_CELL:
-        raise OutOfTimeError
     if (manager.size() + 2 * cells) * _BYTES_PER_EDGE > budget.memory:
         raise TooLargeError("The SDD does not fit in memory_limit. Use a smaller size_limit.")
     if max(manager.live_size(), cells / 4) > budget.edges + _FORMULA_EDGES:

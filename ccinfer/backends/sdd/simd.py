@@ -6,7 +6,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from ccinfer.simd import Vector, address, constant, larger, loader, splatter, unary
+from ccinfer.jit.simd import Vector, address, constant, larger, loader, splatter, unary
 
 LANES = 8
 

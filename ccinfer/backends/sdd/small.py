@@ -7,13 +7,13 @@ from functools import cached_property, reduce
 import numpy as np
 from pysdd.sdd import SddNode
 
-from ccinfer.arrays import Booleans, Floats, exp_positive
 from ccinfer.backends.base import Circuit
 from ccinfer.backends.sdd.encoding import encode
 from ccinfer.backends.sdd.formulas import Formulas, Numbering
 from ccinfer.backends.sdd.stack import DeepStack
 from ccinfer.model.graph import Factor, FactorGraph
 from ccinfer.structure.elimination import EliminationTree
+from ccinfer.support.arrays import Booleans, Floats, exp_positive
 
 
 class PySddCompiler:

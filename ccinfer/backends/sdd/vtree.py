@@ -16,10 +16,10 @@ from typing import NamedTuple
 import numpy as np
 from pysdd.sdd import Vtree
 
-from ccinfer.arrays import Integers
 from ccinfer.model.graph import FactorGraph, Scope
 from ccinfer.structure.elimination import EliminationTree
 from ccinfer.structure.products import pair_up
+from ccinfer.support.arrays import Integers
 
 _SHARING = 4  # a child goes left if this many cells of the cluster still share each prime
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ccinfer.arrays import Floats, exp_of_table, exp_positive, log
+from ccinfer.support.arrays import Floats, exp_of_table, exp_positive, log
 from ccinfer.tables.contraction import Axes, contract, contract_logs
 
 _SAFE_LOG = 670.0  # a float reaches e^±708

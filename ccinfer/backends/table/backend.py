@@ -6,15 +6,16 @@ from functools import cached_property
 
 import numpy as np
 
-from ccinfer import costs
-from ccinfer.arrays import Floats
 from ccinfer.backends.base import Blueprint, Circuit, CircuitBackend, Compile, SharedCircuit
 from ccinfer.backends.table.arithmetic import Logarithmic
 from ccinfer.backends.table.program import TOO_LARGE, TableProgram
-from ccinfer.budget import Budget
 from ccinfer.errors import TooLargeError
 from ccinfer.model.graph import Factor, FactorGraph
 from ccinfer.structure.elimination import EliminationTree, eliminate
+from ccinfer.support import costs
+from ccinfer.support.arrays import Floats
+from ccinfer.support.budget import Budget
+from ccinfer.support.steps import finish
 
 
 class TableBackend(CircuitBackend):
@@ -62,6 +63,6 @@ class _Tables(Circuit):
         blueprint = replace(
             self._blueprint, graph=replace(graph, factors=[*graph.factors, *weights])
         )
-        counts = TableProgram(blueprint).run(Logarithmic(), np.empty((1, 0), int), Budget())
+        counts = finish(TableProgram(blueprint).run(Logarithmic(), np.empty((1, 0), int)), Budget())
         marginals = np.split(counts.posteriors[:, 0], blueprint.offsets[1:-1])
         return float(counts.log_totals[0]), dict(zip(blueprint.tree.order, marginals, strict=False))

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from ccinfer import costs
-from ccinfer.arrays import Integers
 from ccinfer.backends.base import Blueprint, Counts, SharedCircuit
 from ccinfer.backends.table.backend import TableBackend
 from ccinfer.backends.table.program import TOO_LARGE
-from ccinfer.budget import Budget
 from ccinfer.errors import TooLargeError
+from ccinfer.support import costs
+from ccinfer.support.arrays import Integers
+from ccinfer.support.budget import Budget
 from ccinfer.tables import buckets
 
 

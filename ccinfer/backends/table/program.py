@@ -1,23 +1,26 @@
 """A fixed sequence of table contractions, run forward for the total and back for posteriors."""
 
 import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from ccinfer import costs
-from ccinfer.arrays import Floats, Integers
 from ccinfer.backends.base import Blueprint, Counts, SharedCircuit
 from ccinfer.backends.table.arithmetic import Arithmetic, Logarithmic, RangeError, Scaled, Table
-from ccinfer.budget import Budget
 from ccinfer.errors import TooLargeError
 from ccinfer.model.graph import Factor, Scope
 from ccinfer.structure.products import ending_near, plan_products
+from ccinfer.support import costs
+from ccinfer.support.arrays import Floats, Integers
+from ccinfer.support.budget import Budget
+from ccinfer.support.steps import Job, Steps, finish
 
 TOO_LARGE = "The tables do not fit in memory_limit. Use a smaller size_limit."
 
 WORTH_COMPILING = 2**22  # cells; a smaller program never waits for numba
 _BATCH_BYTES = 2**25
+_RECYCLED_BYTES = 2**25  # the most that glibc's malloc keeps for the next array
 
 
 class TableProgram(SharedCircuit):
@@ -46,24 +49,29 @@ class TableProgram(SharedCircuit):
         self._forecast()
 
     def count(self, rows: Integers, budget: Budget) -> Counts:
+        return finish(self.count_in_steps(rows, budget), budget)
+
+    def count_in_steps(self, rows: Integers, budget: Budget) -> Steps[Counts]:
         if self.bytes_per_row > max(budget.memory, _BATCH_BYTES):
             raise TooLargeError(TOO_LARGE)
-        batch = max(1, int(min(_BATCH_BYTES, budget.memory) / self.bytes_per_row))
-        parts = [self._count(rows[k : k + batch], budget) for k in range(0, len(rows), batch)]
+        batch, parts = max(1, int(min(_BATCH_BYTES, budget.memory) / self.bytes_per_row)), []
+        for start in range(0, len(rows), batch):
+            parts.append((yield from self._count(rows[start : start + batch])))
         return Counts(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
 
-    def _count(self, rows: Integers, budget: Budget) -> Counts:
-        try:
-            with np.errstate(over="ignore", invalid="ignore"):
-                compiled = self.size * len(rows) > WORTH_COMPILING
-                counts = self.run(Scaled(compiled), rows, budget)
-            if np.isfinite(counts.posteriors).all():  # a gradient can overflow at a zero
-                return counts
-        except RangeError:
-            pass
-        return self.run(Logarithmic(), rows, budget)
+    def _count(self, rows: Integers) -> Steps[Counts]:
+        job = Job(self.run(Scaled(compiled=self.size * len(rows) > WORTH_COMPILING), rows))
+        with suppress(RangeError):
+            while not job.is_done:
+                yield job.next_seconds
+                with np.errstate(over="ignore", invalid="ignore"):
+                    job.step()
+            if np.isfinite(job.result.posteriors).all():  # a gradient can overflow at a zero
+                return job.result
+        del job
+        return (yield from self.run(Logarithmic(), rows))
 
-    def run(self, arithmetic: Arithmetic, rows: Integers, budget: Budget) -> Counts:
+    def run(self, arithmetic: Arithmetic, rows: Integers) -> Steps[Counts]:
         columns = dict(zip(self.blueprint.given, rows.T, strict=True))
         tables = {
             index: arithmetic.leaf(self._axes[index], self._leaf(factor, columns, len(rows)))
@@ -72,7 +80,7 @@ class TableProgram(SharedCircuit):
         one = arithmetic.leaf((self._row_axis,), np.zeros(len(rows)))
         steps = list(enumerate(self._products, start=len(self._factors)))
         for index, (left, right, _) in steps:
-            budget.check_time()
+            yield len(rows) * self._seconds_per_pass[index]
             other = one if right is None else tables[right]
             tables[index] = arithmetic.product(tables[left], other, self._axes[index])
             for operand, sibling in ((left, right), (right, left)):
@@ -86,7 +94,8 @@ class TableProgram(SharedCircuit):
         for index, (left, right, _) in reversed(steps):
             del tables[index]
             if self._needs_gradient[index]:
-                budget.check_time()
+                passes = self._wanted(left) + self._wanted(right)
+                yield len(rows) * passes * self._seconds_per_pass[index]
                 above = gradients.pop(index)
                 for operand, sibling in ((left, right), (right, left)):
                     if operand is not None and self._needs_gradient[operand]:
@@ -138,6 +147,7 @@ class TableProgram(SharedCircuit):
         shape = (*self.blueprint.graph.shape(self.blueprint.tree.order), 1)
         entries = [float(math.prod(shape[axis] for axis in axes)) for axes in self._axes]
         self.size, self.seconds_per_row, calls = 0, 0.0, len(self._factors)
+        self._seconds_per_pass: dict[int, float] = {}
         kept = 3 * sum(entries[: len(self._factors)])
         for index, product in enumerate(self._products, start=len(self._factors)):
             left, right, operands = product.left, product.right, product.operands
@@ -149,11 +159,13 @@ class TableProgram(SharedCircuit):
             arithmetic += cells * costs.SECONDS_PER_MATRIX_CELL
             passes = 1 + self._wanted(left) + self._wanted(right)
             self.size += cells
-            self.seconds_per_row += passes * (moved * costs.SECONDS_PER_TABLE_ENTRY + arithmetic)
+            self._seconds_per_pass[index] = moved * costs.SECONDS_PER_TABLE_ENTRY + arithmetic
+            self.seconds_per_row += passes * self._seconds_per_pass[index]
             calls += passes
             kept += entries[left] * self._wanted(right)
             kept += entries[right] * self._wanted(left) if right is not None else 0
         self.bytes_per_row = 8 * (kept + 4 * max(entries))
+        self.fresh_bytes_per_row = 8 * sum(n for n in entries if 8 * n > _RECYCLED_BYTES)
         share_of_batch = min(1, self.bytes_per_row / _BATCH_BYTES)
         self.seconds_per_row += calls * costs.SECONDS_PER_CONTRACTION * share_of_batch
 

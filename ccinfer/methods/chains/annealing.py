@@ -11,12 +11,12 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ccinfer.arrays import Floats, Integers, log_sum, normalized
-from ccinfer.budget import Budget
 from ccinfer.engine.estimate import Summary, ratio_estimate
 from ccinfer.errors import require
 from ccinfer.methods.chains.lanes import CHAINS, GROUPS
 from ccinfer.methods.chains.model import ChainModel
+from ccinfer.support.arrays import Floats, Integers, log_sum, normalized
+from ccinfer.support.budget import Budget
 
 SHORTEST, _LONGEST = 8, 2**17  # sweeps in one pass
 FEWEST_EFFECTIVE = 24

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccinfer.arrays import log_sum
 from ccinfer.model.graph import Factor, FactorGraph
+from ccinfer.support.arrays import log_sum
 from ccinfer.tables import buckets
 
 SHARP = 6.0  # nats between a table's entries, at which one variable at a time moves poorly

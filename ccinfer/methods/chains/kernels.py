@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ccinfer.arrays import Floats, Integers
 from ccinfer.jit import inlined_kernel, kernel
+from ccinfer.jit.simd import maximum, store, where
 from ccinfer.methods.chains.lanes import (
     CHAINS,
     GROUPS,
@@ -22,7 +22,7 @@ from ccinfer.methods.chains.lanes import (
 )
 from ccinfer.methods.chains.sites import Sites
 from ccinfer.model.flat import FlatGraph, Ragged
-from ccinfer.simd import maximum, store, where
+from ccinfer.support.arrays import Floats, Integers
 
 
 @kernel

@@ -1,6 +1,7 @@
 """Vector operations on one number for each chain. They give the same bits on any processor."""
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 from llvmlite import ir
 from numba import types
@@ -8,7 +9,7 @@ from numba.core.cgutils import get_or_insert_function
 from numba.extending import intrinsic
 
 from ccinfer.jit import inlined_kernel
-from ccinfer.simd import (
+from ccinfer.jit.simd import (
     Vector,
     address,
     constant,
@@ -29,11 +30,28 @@ CHUNK = 32
 
 _FLOATS, _INDICES = Vector(types.float32, CHAINS), Vector(types.uint32, CHAINS)
 _F, _I = ir.VectorType(ir.FloatType(), CHAINS), ir.VectorType(ir.IntType(32), CHAINS)
-_PIECE = 16  # lanes of one AVX-512 register
-_PIECE_F, _PIECE_I = ir.VectorType(ir.FloatType(), _PIECE), ir.VectorType(ir.IntType(32), _PIECE)
-_MOST_PICKED = 256  # entries; from a larger table a gather is quicker
+
 _ROUNDER = 1.5 * 2.0**23
 _TWO_TO_THE = (1.0, 0.69314720, 0.24022647, 0.05550329, 0.00961848, 0.00133999, 0.00015346)
+_ATANH = tuple(2 / math.log(2) / power for power in (1, 3, 5, 7))
+_ROOT_OF_A_HALF = 0x3F3504F3  # its bits
+
+
+class _Permute(NamedTuple):
+    """An instruction that picks entries from registers, many times as fast as a gather."""
+
+    name: str
+    lanes: int
+    registers: int
+    most: int
+    """Entries, beyond which a gather is quicker after all."""
+
+
+_PERMUTES = {
+    "+avx512f": _Permute("llvm.x86.avx512.vpermi2var.ps.512", 16, 2, 256),
+    "+avx2": _Permute("llvm.x86.avx2.permps", 8, 1, 32),
+    "": _Permute("", CHAINS, 1, 0),
+}
 
 load, load_indices = loader(_FLOATS), loader(_INDICES)
 load_groups = loader(Vector(types.float32, GROUPS))
@@ -54,6 +72,20 @@ def exp2(builder: Any, values: Any) -> Any:
     is_tiny = builder.fcmp_ordered("<", values, constant(_F, -100.0))
     whole = builder.select(is_tiny, constant(_I, 0), whole)
     return builder.fmul(power, builder.bitcast(whole, _F))
+
+
+@unary(_FLOATS, _FLOATS)
+def log2(builder: Any, values: Any) -> Any:
+    """For positive numbers: the exponent, plus a series for a mantissa that is near one."""
+    bits = builder.bitcast(values, _I)
+    whole = builder.ashr(builder.sub(bits, constant(_I, _ROOT_OF_A_HALF)), constant(_I, 23))
+    mantissa = builder.bitcast(builder.sub(bits, builder.shl(whole, constant(_I, 23))), _F)
+    one = constant(_F, 1.0)
+    ratio = builder.fdiv(builder.fsub(mantissa, one), builder.fadd(mantissa, one))
+    square, series = builder.fmul(ratio, ratio), constant(_F, _ATANH[-1])
+    for coefficient in _ATANH[-2::-1]:
+        series = builder.fadd(builder.fmul(series, square), constant(_F, coefficient))
+    return builder.fadd(builder.sitofp(whole, _F), builder.fmul(series, ratio))
 
 
 @unary(_FLOATS, Vector(types.float32, GROUPS))
@@ -89,40 +121,46 @@ def look_up(table: Any, start: int, size: int, indices: Any) -> Any:
     if size > _most_picked():
         return _gather(table, start, indices)
     values = _pick(table, start, indices)
-    for first in range(CHUNK, size, CHUNK):
+    for first in range(_picked_at_once(), size, _picked_at_once()):
         values = where(indices >= first, _pick(table, start + first, indices), values)
     return values
 
 
-def _can_pick(context: Any) -> bool:
-    return "+avx512f" in context.codegen().magic_tuple()[2]
+def _permute(context: Any) -> _Permute:
+    features = context.codegen().magic_tuple()[2]
+    return next(permute for feature, permute in _PERMUTES.items() if feature in features)
 
 
 @intrinsic
 def _most_picked(_: Any) -> Any:
-    return types.intp(), lambda context, *_: ir.IntType(64)(_MOST_PICKED * _can_pick(context))
+    return types.intp(), lambda context, *_: ir.IntType(64)(_permute(context).most)
+
+
+@intrinsic
+def _picked_at_once(_: Any) -> Any:
+    def emit(context: Any, *_: Any) -> Any:
+        return ir.IntType(64)(_permute(context).lanes * _permute(context).registers)
+
+    return types.intp(), emit
 
 
 @intrinsic
 def _pick(_: Any, table: Any, start: Any, indices: Any) -> Any:
-    """Permute two registers of entries, which is ten times as fast as gathering."""
-
     def emit(context: Any, builder: Any, _: Any, operands: Any) -> Any:
-        if not _can_pick(context):
+        name, lanes, registers, _ = _permute(context)
+        if not name:
             return constant(_F, 0.0)  # never reached
-        kind = ir.FunctionType(_PIECE_F, [_PIECE_F, _PIECE_I, _PIECE_F])
-        permute = get_or_insert_function(builder.module, kind, "llvm.x86.avx512.vpermi2var.ps.512")
+        floats, whole = (ir.VectorType(kind.element, lanes) for kind in (_F, _I))
+        kind = ir.FunctionType(floats, [floats, whole, floats][: registers + 1])
+        permute = get_or_insert_function(builder.module, kind, name)
         first = address(context, builder, table, *operands[:2])
-        low, high = (
-            read(builder, builder.gep(first, [ir.IntType(32)(k)]), _PIECE_F) for k in (0, _PIECE)
+        places = (builder.gep(first, [ir.IntType(32)(k * lanes)]) for k in range(registers))
+        low, *high = (read(builder, place, floats) for place in places)
+        picks = (
+            lanes_of(builder, operands[2], operands[2], range(k, k + lanes))
+            for k in range(0, CHAINS, lanes)
         )
-        pieces = [
-            builder.call(
-                permute,
-                [low, lanes_of(builder, operands[2], operands[2], range(k, k + _PIECE)), high],
-            )
-            for k in range(0, CHAINS, _PIECE)
-        ]
+        pieces = [builder.call(permute, [low, own, *high]) for own in picks]
         while len(pieces) > 1:
             both = range(2 * pieces[0].type.count)
             pieces = [lanes_of(builder, *pieces[k : k + 2], both) for k in range(0, len(pieces), 2)]  # type: ignore[call-arg]

@@ -10,17 +10,20 @@ from typing import Any, Self
 
 import numpy as np
 
-from ccinfer.arrays import Floats, Integers
-from ccinfer.budget import Budget
+from ccinfer.engine.findings import Findings
 from ccinfer.errors import require
 from ccinfer.methods.chains.lanes import CHAINS, GROUPS
 from ccinfer.methods.chains.model import ChainModel, Sums
+from ccinfer.support.arrays import Floats, Integers
+from ccinfer.support.budget import Budget
 
 PER_GROUP = CHAINS // GROUPS
 _DISPERSED = np.arange(CHAINS) % GROUPS < 3
 _SETTLING = 8  # sweeps
 _EPOCH_GROWTH = 5  # so between 4% and 20% of the run is burn-in
-_MOST_ITERATIONS = 30
+_MOST_ITERATIONS, _FADED, _EXPLODED = 30, 1e-2, 1e3
+_WORTH_CORRECTING, _WORSE = 0.8, 4.0  # times the variance: of all outputs, and of any one
+_LOST_SPREADS, _LOST_NATS = 3.0, 10.0  # below the lowest of the annealed chains
 
 
 @dataclass(frozen=True)
@@ -35,10 +38,21 @@ class LongRun:
     epoch_end: float = 1.0
 
     @classmethod
-    def start(cls, model: ChainModel, annealed: Integers, rng: np.random.Generator) -> Self:
-        """Start three groups far from the annealed ones, so that they can find other modes."""
+    def start(
+        cls, model: ChainModel, annealed: Integers, findings: Findings, rng: np.random.Generator
+    ) -> Self:
+        """Start three groups far from the annealed ones, so that they can find other modes.
+
+        Those are at the first states, at the last, and where other solvers suggest or at random.
+        """
         far = model.random_states(rng)
         far[:, ::GROUPS], far[:, 1::GROUPS] = 0, model.sizes[:, None] - 1
+        suggested = [state.row for state in findings.states[:2]]
+        if beliefs := findings.beliefs:
+            noise = rng.gumbel(size=len(beliefs.of_variables))
+            suggested.append(model.flat.likeliest(beliefs.of_variables + noise))
+        for index, row in enumerate(suggested):
+            far[:, 2 + index * GROUPS] = row
         model.anneal(far, np.ones(_SETTLING), rng, Budget())
         states = np.where(_DISPERSED & (model.log_values(far) > -np.inf), far, annealed)
         states = np.ascontiguousarray(states)
@@ -55,7 +69,7 @@ class LongRun:
         for states in self.populations:
             values = model.log_values(states)
             usual = values[~_DISPERSED]
-            is_lost = _DISPERSED & (values < usual.min() - 3 * usual.std() - 10)
+            is_lost = _DISPERSED & (values < usual.min() - _LOST_SPREADS * usual.std() - _LOST_NATS)
             populations.append(np.ascontiguousarray(np.where(is_lost, states[:, ::-1], states)))
         return type(self)(
             tuple(populations),
@@ -88,19 +102,15 @@ class LongRun:
         plain = model.outputs(sums) / PER_GROUP
         if responses is None:
             return plain
-        surprises = (sums.singles[:, 1] / (PER_GROUP * sums.counts[0])).astype(np.float32)
-        pushes = step = responses @ surprises
-        for _ in range(_MOST_ITERATIONS):
-            step = responses @ step
-            if not 1e-2 < np.linalg.norm(step) / (np.linalg.norm(surprises) + 1e-30) < 1e3:
-                break
-            pushes = pushes + step
-        corrected = plain - pushes[model.picks]
+        chances, surprises = sums.singles.transpose(1, 0, 2) / (PER_GROUP * sums.counts[0])
+        if (owed := _undrawn(model, chances, surprises, sums.counts[0])).any():
+            plain = np.maximum(plain + _pushes(responses, owed)[model.picks], plain / 2)
+        corrected = plain - _pushes(responses, (surprises + owed).astype(np.float32))[model.picks]
         before, after = plain.var(axis=1), corrected.var(axis=1)
-        if not after.sum() < 0.8 * before.sum():
+        if not after.sum() < _WORTH_CORRECTING * before.sum():
             return plain
         # A variable's states must stay together, or they would not sum to one.
-        is_worse = (corrected.mean(axis=1) < plain.mean(axis=1) / 2) | (after > 4 * before)
+        is_worse = (corrected.mean(axis=1) < plain.mean(axis=1) / 2) | (after > _WORSE * before)
         owners = np.searchsorted(model.offsets, model.picks, side="right")
         return np.where(np.isin(owners, owners[is_worse])[:, None], plain, corrected)
 
@@ -121,6 +131,33 @@ class LongRun:
         require(populations and all(s.shape[1] == CHAINS for s in (anchor, *populations)), "chains")
         require((older + newer).singles.shape == (sizes.sum(), 2, GROUPS), "chains")
         return cls(tuple(populations), older, newer, anchor, *map(float, data["sweeps"]))
+
+
+def _undrawn(model: ChainModel, chances: Floats, surprises: Floats, sweeps: float) -> Floats:
+    """Return the mass of the states that were never drawn, at the cost of the commonest ones.
+
+    That is no noise but a bias, and it is all that is known of what such states would cause.
+    """
+    is_undrawn = (chances + surprises).sum(axis=1) * PER_GROUP * sweeps < 0.5
+    owed = chances * is_undrawn[:, None]
+    commonest = model.offsets[:-1] + model.flat.likeliest(chances.sum(axis=1))
+    owed[commonest] -= np.add.reduceat(owed, model.offsets[:-1])
+    return np.asarray(owed)
+
+
+def _pushes(responses: Any, nudges: Any) -> Any:
+    """Add up what some nudges do to the neighbours, to theirs, and so on."""
+    pushes = step = responses @ nudges
+    for _ in range(_MOST_ITERATIONS):
+        step = responses @ step
+        if (
+            not _FADED
+            < float(np.linalg.norm(step)) / (float(np.linalg.norm(nudges)) + 1e-300)
+            < _EXPLODED
+        ):
+            break
+        pushes = pushes + step
+    return pushes
 
 
 def load_states(states: Integers, sizes: Integers) -> Integers:

@@ -5,23 +5,26 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import networkx as nx
 import numpy as np
 from scipy import sparse
 
-from ccinfer import costs
-from ccinfer.arrays import Floats, Integers
-from ccinfer.budget import Budget
 from ccinfer.engine.settings import Settings
-from ccinfer.garbage import collector_paused
 from ccinfer.methods.chains import kernels
 from ccinfer.methods.chains.collapse import collapse
 from ccinfer.methods.chains.lanes import CHAINS, CHUNK, GROUPS
 from ccinfer.methods.chains.sites import TO_BITS, lay_out
 from ccinfer.methods.chains.windows import Window, region_around
+from ccinfer.methods.chains.zeros.program import Crossings
+from ccinfer.methods.chains.zeros.ties import Ties, find_ties
 from ccinfer.model.flat import FlatGraph, Ragged, places_of, starts_of
 from ccinfer.model.graph import FactorGraph
 from ccinfer.model.outputs import Outputs
 from ccinfer.model.question import Problem
+from ccinfer.support import costs
+from ccinfer.support.arrays import Floats, Integers
+from ccinfer.support.budget import Budget
+from ccinfer.support.garbage import collector_paused
 
 WINDOW_EDGES = 20_000
 _LONGEST_RUN = 256  # sweeps between two sums in double precision
@@ -60,17 +63,28 @@ class ChainModel:
         graph, self.places = problem.graph, places_of(problem.graph.cardinalities)
         factors, self.log_constant, clusters = collapse(graph)
         kept = {v: size for v, size in graph.cardinalities.items() if v not in clusters}
-        self.graph, self._factor_count = FactorGraph(kept, factors), len(factors)
+        self.graph = FactorGraph(kept, factors)
+        ties = find_ties(self.graph) if graph.has_zeros else Ties(nx.Graph(), [], [])
+        links = [link for *_, link in ties.trees.edges(data="link")]
+        in_trees = {variable for k in ties.trees for variable in factors[k].scope}
+        self.free = {variable: size for variable, size in kept.items() if variable not in in_trees}
+        """The variables that can be drawn from their tables alone."""
+        factors = [factors[k] for k in sorted(range(len(factors)), key=ties.trees.__contains__)]
+        self._factor_count, self._plain_count = len(factors), len(factors) - len(ties.trees)
         self.flat = graph.flat
-        if clusters:
+        if clusters or links:
             self.flat = FlatGraph.of(graph.cardinalities, [*factors, *clusters.values()])
         self.sizes, self.offsets = self.flat.sizes, starts_of(self.flat.sizes)
         self.state_type = np.min_scalar_type(self.sizes.max(initial=1) - 1)
-        self.log_states = float(np.log(self.sizes[self.places[list(kept)]]).sum())
+        self.log_states = float(np.log(self.sizes[self.places[list(kept.keys() - links)]]).sum())
         moves = self.moves = Moves(
-            *(tuple(m for m in own if kept.keys() >= set(m)) for own in moves)
+            *(tuple(m for m in own if self.free.keys() >= set(m)) for own in moves)
         )
-        self._lay_out(self.places[list(kept)], self.places[list(clusters)])
+        self._lay_out(*(self.places[list(own)] for own in (self.free, links, clusters)))
+        self._crossings = None
+        if any(ties):
+            self._crossings = Crossings(self.graph, ties, self.places, self.offsets, self.widest)
+            self._sweep_seconds += self._crossings.seconds + costs.SECONDS_PER_CALL
 
         # A window reads the focus: its joint always, and its marginals if they fit a circuit.
         self._reader, wanted, backend = None, problem.outputs, settings.backend
@@ -92,6 +106,7 @@ class ChainModel:
             self._stride = min(self._stride, _LONGEST_STRIDE)
         self.seconds_per_sweep = self._sweep_seconds + windows / self._stride
         self._run = max(1, min(_LONGEST_RUN, int(_RUN_SECONDS / self._sweep_seconds)))
+        self._run = 1 if self._crossings else self._run
 
     def random_states(self, rng: np.random.Generator) -> Integers:
         shape = len(self.sizes), CHAINS
@@ -100,7 +115,10 @@ class ChainModel:
     def log_values(self, states: Integers, *, softened: bool = False) -> Floats:
         """Return each chain's log mass, with the collapsed variables summed out."""
         graph = self._softened if softened else self.flat
-        return self.log_constant + kernels.log_values(graph, self._factor_count, states.ravel())
+        logs = self.log_constant + kernels.log_values(graph, self._plain_count, states.ravel())
+        if self._crossings and self._plain_count < self._factor_count:
+            logs += self._crossings.log_values(states, softened=softened)
+        return logs
 
     def anneal(
         self, states: Integers, betas: Floats, rng: np.random.Generator, budget: Budget
@@ -109,7 +127,7 @@ class ChainModel:
         trace = np.empty((len(betas), CHAINS))
         for start in range(0, len(betas), self._run):
             budget.check_time()
-            if start % _LONGEST_RUN < self._run:  # single precision drifts
+            if self._crossings or start % _LONGEST_RUN < self._run:  # single precision drifts
                 values = self.log_values(states, softened=True)
             own = betas[start : start + self._run]
             gains = kernels.anneal(self.sites, self._moving, states.ravel(), _keys(rng), own)
@@ -117,6 +135,8 @@ class ChainModel:
             trace[start] = values
             trace[start + 1 : start + len(own)] = totals[:-1]
             values = totals[-1]
+            if self._crossings:
+                self._crossings.anneal(states, own[0], _keys(rng))
         return trace
 
     def run(
@@ -132,6 +152,8 @@ class ChainModel:
         recent = _aligned_zeros(sums.singles.size)
         while done < sweeps and (not done or budget.seconds_left > 0):
             count = min(self._run, self._stride - done % self._stride, sweeps - done)
+            if self._crossings:
+                self._crossings.sweep(states, _keys(rng), weights, recent)
             kernels.sweep(
                 self.sites, states.ravel(), _keys(rng), count, weights, self.offsets, recent
             )
@@ -174,6 +196,10 @@ class ChainModel:
         )
         return by_site[_ranges(self.offsets[variables], self.sizes[variables]).argsort()]
 
+    @property
+    def has_responses(self) -> bool:
+        return bool(len(self.picks)) and len(self.free) == len(self.graph.cardinalities) > 0
+
     @cached_property
     def response_count(self) -> int:
         pairs = self._neighbours
@@ -193,13 +219,14 @@ class ChainModel:
         pairs = np.unique((sites * count + self.sites.neighbours[:, 0])[is_single])
         return Ragged.grouping(pairs // count, pairs % count, len(rows) - 1)
 
-    def _lay_out(self, kept: Integers, collapsed: Integers) -> None:
-        """The sites are the blocks, the chains' variables, and the collapsed ones in reverse."""
+    def _lay_out(self, free: Integers, links: Integers, collapsed: Integers) -> None:
+        """The sites are the blocks, the free variables, links, and collapsed ones in reverse."""
+        kept = np.concatenate([free, links])
         flat, holders = self.flat, self.flat.factors_of(self._factor_count)
         blocks = [self.places[list(block)] for block in self.moves.blocks]
         of_blocks = [np.unique(holders.items[_rows(holders, block)]) for block in blocks]
         forward = self._factor_count + np.arange(len(collapsed))[::-1]
-        ones = np.ones(len(self.sizes), np.int64)
+        ones = np.ones(len(kept) + len(collapsed), np.int64)
         variables = _joined([*map(len, blocks)], ones, [*blocks, kept, collapsed[::-1]])
         lengths = np.append(np.diff(holders.starts)[kept], ones[: len(collapsed)])
         items = [*of_blocks, holders.items[_rows(holders, kept)], forward]
@@ -211,7 +238,7 @@ class ChainModel:
             self.widest += _MARGIN
             self._softened = flat.softened(self.widest)
         self.sites = lay_out(self._softened, variables, factors)
-        self._moving = len(blocks) + len(kept)
+        self._moving = len(blocks) + len(free)
         self._singles = variables.items[variables.starts[:-1]]
         rows, terms = self.sites.rows, self.sites.terms
         look_ups = rows[:-1, 0].repeat(np.diff(rows[:, 1])) @ np.minimum(

@@ -22,7 +22,7 @@ def better_moves(model: ChainModel, run: LongRun, settings: Settings) -> Moves:
     lags = (
         CHAINS * run.sums.counts[0] / np.minimum.reduceat(run.effective_sizes, model.offsets[:-1])
     )
-    slow = {v: lag for v in graph.cardinalities if (lag := float(lags[model.places[v]])) > _SLOW}
+    slow = {v: lag for v in model.free if (lag := float(lags[model.places[v]])) > _SLOW}
     blocks, room = dict.fromkeys(model.moves.blocks), _BLOCKS_SHARE * model.offsets[-1]
     room -= sum(map(graph.cells, blocks))
     tied = [

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ccinfer.arrays import Integers
 from ccinfer.jit import kernel
 from ccinfer.methods.chains.lanes import CHUNK
 from ccinfer.model.flat import FlatGraph, Ragged
+from ccinfer.support.arrays import Integers
 
 TO_BITS = 1 / math.log(2)
 

@@ -1,24 +1,19 @@
 """Share the work between a long run and annealed passes, by how well each is doing."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ccinfer import costs
-from ccinfer.arrays import Floats, Integers
-from ccinfer.budget import Budget
 from ccinfer.engine.estimate import Summary
-from ccinfer.engine.planning import Planning
 from ccinfer.engine.rounds import Reservoir
 from ccinfer.engine.settings import Settings
-from ccinfer.engine.solver import Solver, States
+from ccinfer.engine.solver import A_CHECK, Solver, States
 from ccinfer.engine.workers import Team
 from ccinfer.errors import OutOfTimeError, require
-from ccinfer.interrupts import uninterrupted
 from ccinfer.methods.chains.annealing import FEWEST_EFFECTIVE, SHORTEST, Pass, Passes, run_pass
 from ccinfer.methods.chains.lanes import CHAINS, CHUNK, GROUPS
 from ccinfer.methods.chains.long_run import LongRun, load_states
@@ -26,11 +21,22 @@ from ccinfer.methods.chains.model import ChainModel, Moves, Sums
 from ccinfer.methods.chains.moves import better_moves
 from ccinfer.methods.chains.verdict import Verdict, judge
 from ccinfer.model.question import Problem
+from ccinfer.support import costs
+from ccinfer.support.arrays import Floats, Integers
+from ccinfer.support.budget import Budget
+from ccinfer.support.interrupts import uninterrupted
 
 _BYTES_PER_STATE = 1000  # of the sums that one job holds
+_BYTES_PER_RESPONSE = 96  # four times what one takes, since they are only a help
 _BURN_IN = 64  # sweeps
 _WORK_PER_SUMMARY = 8
 _MOST_PASSES = 64  # in one step of one job
+# Annealing's share of the work. Beside chains that mix it only gives log Z, and a check.
+_SHARE_IF_MIXED, _SHARE_IF_UNUSABLE = 0.15, 0.08
+_SHARE_IF_ANNEALED, _SHARE_IF_UNDECIDED = 0.75, 0.4
+_MEASURING_IF_ANNEALED, _MEASURING_AS_A_CHECK = 1 / 2, 1 / 16  # sweeps for each one of a pass
+_PASSES_WANTED = 32
+_STEPS_TO_DRAW = 4  # over which the states for posterior draws are spread
 _RESPONSES_SHARE, _MOVES_SHARE = 0.05, 0.1  # of the work so far
 
 
@@ -49,10 +55,6 @@ class _Outcome(NamedTuple):
     snapshots: list[Integers]
     """States of the long run, ending with the last."""
     sums: Sums
-
-
-def chains(planning: Planning) -> Iterator[Solver]:
-    yield planning.solver(Chains)
 
 
 class Chains(Solver):
@@ -75,7 +77,7 @@ class Chains(Solver):
         self._responses: tuple[Integers, Any] | None = None
 
     @property
-    def is_mixed(self) -> bool:
+    def is_sound(self) -> bool:
         return self.has_answer and self._verdict.is_mixed
 
     @property
@@ -87,6 +89,15 @@ class Chains(Solver):
         verdict, kept = self._verdict, CHAINS * len(self._snapshots)
         is_limited = self._drawn.count and not verdict.is_annealed
         return min(verdict.effective_size, kept) if is_limited else verdict.effective_size
+
+    def claim(self) -> float:
+        outlook, factors = self.findings.outlook, len(self.problem.graph.factors)
+        self.seconds_to_resume = (
+            0.0 if self.seconds else costs.SECONDS_TO_LAY_OUT_A_FACTOR * factors
+        )
+        if outlook.is_sound and not self.seconds:
+            return 0.0
+        return A_CHECK if self.has_answer or not self.seconds else A_CHECK / 4
 
     def summary(self) -> Summary | None:
         return self._verdict.summary if self.has_answer else None
@@ -137,7 +148,6 @@ class Chains(Solver):
             require(len(graph.cardinalities.keys() & variables) == len(variables) > 0, "chains")
         require(all(graph.cells(block) <= CHUNK for block in moves.blocks), "chains")
         self._use(moves)
-        self._set_share()
 
     def _use(self, moves: Moves) -> None:
         recipe = partial(ChainModel, self.problem, self.settings, moves)
@@ -154,39 +164,43 @@ class Chains(Solver):
         self._run = run.in_next_epoch(model)
 
     def _next_step(self, model: ChainModel, seconds: float, samples: float) -> tuple[_Step, float]:
-        """Return the step, and what will then be owed to annealing."""
+        """Return the step, and what will then be owed to annealing. All is counted in sweeps."""
         share, in_time = self._annealing_share(), seconds / model.seconds_per_sweep
-        so_far = self.seconds / model.seconds_per_sweep
-        longest = max(2 * in_time, so_far * share / 2, SHORTEST)
-        if self._passes.effective_size >= FEWEST_EFFECTIVE:  # more passes now beat longer ones
-            longest = max(in_time / 2, so_far * share / 32, SHORTEST)
-        length = int(min(self._passes.next_length, longest))
+        is_by_samples, allotted = samples < in_time, max(1.0, min(in_time, samples))
+        length = self._pass_length(in_time, share * self.seconds / model.seconds_per_sweep)
         wants_states = bool(self.problem.outputs.count or self._drawn.count)
-        measured = max(1, length // (2 if share > 0.3 else 16)) if wants_states else 1
+        ratio = _MEASURING_IF_ANNEALED if share > _SHARE_IF_MIXED else _MEASURING_AS_A_CHECK
+        measured = max(1, int(length * ratio)) if wants_states else 1
         counted = int(min(measured if wants_states else CHAINS, samples))
-        price = length + measured + costs.SECONDS_PER_PASS / model.seconds_per_sweep
-        allotted = max(1.0, min(in_time, samples))
-        price = counted if samples < in_time else price
-        credit = self._credit + share * allotted
+        overhead = costs.SECONDS_PER_PASS / model.seconds_per_sweep
+        price = counted if is_by_samples else length + measured + overhead
+        credit, betas = self._credit + share * allotted, self._passes.schedule(model, length)
         passes = int(min(max(0, math.ceil(credit / price)), _MOST_PASSES, samples // counted))
-        credit, sweeps = min(credit - passes * price, allotted), 0
         if self._run is None:
-            passes, credit = max(1, passes if self.samples else 1), 0.0
+            return _Step(betas, max(1, passes if self.samples else 1), counted, 0, 1), 0.0
+        room = samples - passes * counted
+        sweeps = int(room if is_by_samples else min(max(1, (1 - share) * allotted), room))
+        sweeps = sweeps if self._run.sweeps else min(sweeps, _BURN_IN)
+        snapshots = max(1, min(sweeps, math.ceil(self._drawn.count / CHAINS / _STEPS_TO_DRAW)))
+        return _Step(betas, passes, counted, sweeps, snapshots), min(
+            credit - passes * price, allotted
+        )
+
+    def _pass_length(self, in_time: float, annealed_so_far: float) -> int:
+        """Passes grow until their weights are usable. After that, more passes beat longer ones."""
+        if self._passes.effective_size < FEWEST_EFFECTIVE:
+            longest = max(2 * in_time, annealed_so_far / 2)
         else:
-            sweeps = int(min(max(1, (1 - share) * allotted), samples - passes * counted))
-            sweeps = int(samples - passes * counted) if samples < in_time else sweeps
-            sweeps = sweeps if self._run.sweeps else min(sweeps, _BURN_IN)
-        snapshots = max(1, min(sweeps, math.ceil(self._drawn.count / CHAINS / 4)))
-        betas = self._passes.schedule(model, length)
-        return _Step(betas, passes, counted, sweeps, snapshots), credit
+            longest = max(in_time / 2, annealed_so_far / _PASSES_WANTED)
+        return int(min(self._passes.next_length, max(longest, SHORTEST)))
 
     def _annealing_share(self) -> float:
         if self._run is None or not self._run.sweeps:
             return 1.0 if self._run is None else 0.0
         verdict, is_usable = self._verdict, self._passes.effective_size >= FEWEST_EFFECTIVE
         if verdict.is_mixed:
-            return 0.15 if is_usable else 0.08
-        return 0.75 if verdict.is_annealed else 0.4
+            return _SHARE_IF_MIXED if is_usable else _SHARE_IF_UNUSABLE
+        return _SHARE_IF_ANNEALED if verdict.is_annealed else _SHARE_IF_UNDECIDED
 
     def _take(
         self, model: ChainModel, step: _Step, outcomes: list[_Outcome], rng: np.random.Generator
@@ -204,7 +218,10 @@ class Chains(Solver):
                 possible = finished.states[:, finished.log_values > -np.inf]
                 self._starts = np.hstack([possible, self._starts])[:, :CHAINS]
         if run is None and self._starts.shape[1] == CHAINS:
-            run, self._starts = LongRun.start(model, self._starts, rng), self._starts[:, :0]
+            run, self._starts = (
+                LongRun.start(model, self._starts, self.findings, rng),
+                self._starts[:, :0],
+            )
         elif run and (moved := [outcome for outcome in outcomes if outcome.snapshots]):
             sums = sum((outcome.sums for outcome in moved[1:]), moved[0].sums)
             run = run.plus(tuple(outcome.snapshots[-1] for outcome in moved), sums)
@@ -217,10 +234,6 @@ class Chains(Solver):
         self.seconds += float(sweeps) * model.seconds_per_sweep
         self._passes, self._run = passes, run
         self.log_lower_bound = float(max(passes.log_highest, *seen))
-        self._set_share()
-
-    def _set_share(self) -> None:
-        self.least_share = Solver.least_share if self.has_answer else Solver.least_share / 4
 
     @property
     def _verdict(self) -> Verdict:
@@ -245,8 +258,10 @@ class Chains(Solver):
         return self._responses[1]
 
     def _corrects(self, model: ChainModel) -> bool:
-        fits = 24 * model.response_count < self.settings.memory / 4
-        return bool(len(model.picks)) and bool(model.graph.cardinalities) and fits
+        return (
+            model.has_responses
+            and _BYTES_PER_RESPONSE * model.response_count < self.settings.memory
+        )
 
     def _seconds_to_sum_up(self, model: ChainModel) -> float:
         correcting = costs.SECONDS_PER_RESPONSE * model.response_count * self._corrects(model)

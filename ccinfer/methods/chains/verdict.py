@@ -10,15 +10,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccinfer.arrays import Floats
 from ccinfer.engine.estimate import MORE_WORK, Summary
 from ccinfer.methods.chains.annealing import FEWEST_EFFECTIVE, Passes
 from ccinfer.methods.chains.lanes import CHAINS, GROUPS
 from ccinfer.methods.chains.long_run import LongRun
+from ccinfer.support.arrays import Floats
 
 _MIXED = 16 * CHAINS  # effective samples, so each chain has crossed its range many times
 _STUCK = 5 * CHAINS
+_SETTLED = 4 * FEWEST_EFFECTIVE
 _DISAGREEMENT = 6.0  # standard errors
+_CHAINS_MISSED = 2  # annealed ones, that chance could well have kept out of a mode
+_ROUNDING = 1e-7  # of single precision
+_LOG_CLEARLY_HIGHER, _LOG_WEIGHTY = 2.0, -3.0  # than any annealed state; as a share of the total
+_ANYWHERE = 0.25  # an error whose interval spans all probabilities
+_NOT_MET = (
+    "Chains from different starts have not met, so the mass of each mode is unknown, and the "
+    f"intervals were widened. {MORE_WORK}"
+)
 
 
 class Verdict(NamedTuple):
@@ -30,51 +39,60 @@ class Verdict(NamedTuple):
 
 def judge(passes: Passes, run: LongRun | None, outputs: Floats | None, log_seen: float) -> Verdict:
     """`outputs` are the long run's, and `log_seen` is the highest mass that any chain has had."""
-    annealed = _doubting(passes, log_seen)
+    annealed = _of_annealing(passes, log_seen)
     if run is None or outputs is None:
         return annealed
-    least = float(run.effective_sizes.min(initial=CHAINS * run.sums.counts[0]))
-    is_usable = passes.effective_size >= FEWEST_EFFECTIVE
-    posteriors, errors = outputs.mean(axis=1), outputs.std(axis=1, ddof=1) / math.sqrt(GROUPS)
-    gaps = abs(posteriors - annealed.summary.posteriors)
-    allowed = _DISAGREEMENT * np.hypot(errors, annealed.summary.errors) + 2 / passes.effective_size
-    if is_usable and (gaps > allowed).any():
+    long = _of_long_run(run, outputs, annealed.summary)
+    if passes.effective_size < FEWEST_EFFECTIVE:  # too few to check anything by
+        return long
+    gaps = abs(outputs.mean(axis=1) - annealed.summary.posteriors)
+    noise = _DISAGREEMENT * np.hypot(_standard_errors(outputs), annealed.summary.errors)
+    if (gaps > noise + _CHAINS_MISSED / passes.effective_size).any() or long.summary.doubt:
         return annealed
+    is_worse = len(gaps) and long.summary.squared_error > annealed.summary.squared_error
+    return annealed if is_worse and not long.is_mixed else long
+
+
+def _of_long_run(run: LongRun, outputs: Floats, annealed: Summary) -> Verdict:
+    """The effective size is that of the slowest state, from the spread between groups of chains."""
+    draws, posteriors = CHAINS * run.sums.counts[0], outputs.mean(axis=1)
+    size = float(run.effective_sizes.min(initial=draws))
     # Stuck chains share the bias of their starts, so the spread of one group is the honest error.
-    widening = min(max(math.sqrt(_MIXED / least), 1.0), math.sqrt(GROUPS))
+    widening = min(max(math.sqrt(_MIXED / size), 1.0), math.sqrt(GROUPS))
     # An event too rare to have shown up can still move a conditional, and so can rounding.
-    unseen, rarity = 1 / (CHAINS * run.sums.counts[0]), np.minimum(posteriors, 1 - posteriors)
-    errors = np.hypot(widening * errors, np.clip(rarity / 2, 0.0, max(unseen, 1e-7)))
+    unsure = np.clip(np.minimum(posteriors, 1 - posteriors) / 2, 0.0, max(1 / draws, _ROUNDING))
     summary = Summary(
         posteriors.clip(0, 1),
-        errors,
+        np.hypot(widening * _standard_errors(outputs), unsure),
         GROUPS - 1,
-        annealed.summary.log_total,
-        annealed.summary.log_total_error,
-        unseen=unseen,
-        is_settled=least >= _MIXED,
+        annealed.log_total,
+        annealed.log_total_error,
+        unseen=1 / draws,
+        is_settled=size >= _MIXED,
         rests_on_total=False,
-        doubt=None
-        if least >= _STUCK
-        else "Chains from different starts have not met, so the mass of each mode is unknown, and "
-        f"the intervals were widened. {MORE_WORK}",
+        doubt=None if size >= _STUCK else _NOT_MET,
     )
-    is_worse = bool(len(errors)) and summary.squared_error > annealed.summary.squared_error
-    if is_usable and least < _MIXED and (least < _STUCK or is_worse):
-        return annealed
-    return Verdict(summary, least, is_mixed=least >= _MIXED, is_annealed=False)
+    return Verdict(summary, size, is_mixed=size >= _MIXED, is_annealed=False)
 
 
-def _doubting(passes: Passes, log_seen: float) -> Verdict:
+def _of_annealing(passes: Passes, log_seen: float) -> Verdict:
     summary, size, doubt = passes.summary, passes.effective_size, None
-    if log_seen > passes.log_highest + 2 and log_seen > summary.log_total - 3:
+    is_new = log_seen > passes.log_highest + _LOG_CLEARLY_HIGHER
+    if is_new and log_seen > summary.log_total + _LOG_WEIGHTY:
         doubt = f"A chain found a mode that annealing has missed. {MORE_WORK}"
-        summary = replace(summary, errors=np.hypot(summary.errors, 0.25))
         gap = max(1.0, log_seen - summary.log_total)
-        summary = replace(summary, log_total_error=math.hypot(summary.log_total_error, gap))
+        summary = replace(
+            summary,
+            errors=np.hypot(summary.errors, _ANYWHERE),
+            log_total_error=math.hypot(summary.log_total_error, gap),
+        )
     elif size < FEWEST_EFFECTIVE:
         doubt = (
             f"The estimate leans on about {size:.0f} annealed chains, so it may have missed a mode "
             f"and its intervals may be too narrow. {MORE_WORK}"
         )
-    return Verdict(replace(summary, doubt=doubt, is_settled=size >= 4 * FEWEST_EFFECTIVE), size)
+    return Verdict(replace(summary, doubt=doubt, is_settled=size >= _SETTLED), size)
+
+
+def _standard_errors(outputs: Floats) -> Floats:
+    return np.asarray(outputs.std(axis=1, ddof=1) / math.sqrt(GROUPS))

@@ -4,16 +4,16 @@ from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 
-from ccinfer import costs
-from ccinfer.arrays import Floats, Integers
 from ccinfer.backends.base import Blueprint, CircuitBackend
 from ccinfer.backends.readout import Readout
-from ccinfer.budget import Budget
 from ccinfer.methods.chains.lanes import CHAINS, GROUPS
 from ccinfer.model.graph import FactorGraph, Scope
 from ccinfer.model.outputs import Outputs
 from ccinfer.structure.elimination import eliminate
 from ccinfer.structure.heuristics import greedy_order
+from ccinfer.support import costs
+from ccinfer.support.arrays import Floats, Integers
+from ccinfer.support.budget import Budget
 
 _MOST_VARIABLES = 256
 _LARGEST_CLUSTER = 2**10

@@ -1,92 +1,209 @@
-"""The solvers of collapsed compilation: one shared circuit, or the paper's online choice."""
+"""Plan collapsed compilation for the time on offer, and again when there is far more."""
 
-import math
-from collections.abc import Iterator
-from typing import cast
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
 
-from ccinfer import costs
-from ccinfer.engine.planning import Planning
-from ccinfer.engine.solver import Solver
-from ccinfer.methods.collapsed.cutset_planner import CutsetPlanner, auto_size_limit
-from ccinfer.methods.collapsed.plans import OnlinePlan
+import numpy as np
+
+from ccinfer.engine.findings import Findings
+from ccinfer.engine.settings import Settings
+from ccinfer.engine.solver import URGENT, Attempt
+from ccinfer.methods.collapsed.cutset.planner import CutsetPlanner
+from ccinfer.methods.collapsed.online.plan import OnlinePlan
 from ccinfer.methods.collapsed.solver import Collapsed
+from ccinfer.model.question import Problem
 from ccinfer.structure.cutsets import tree_without
-from ccinfer.structure.elimination import EliminationTree, eliminate
+from ccinfer.structure.elimination import eliminate
 from ccinfer.structure.heuristics import breadth_first_order
+from ccinfer.structure.portfolio import find_tree
+from ccinfer.support import costs
+from ccinfer.support.budget import Budget
+from ccinfer.support.steps import Job, Steps, finish
 
-_THIN_CELLS = 40  # for each variable; cutting such a model would save next to nothing
-_ONLINE_EDGES = 100_000  # the paper's best
-_HURRIED_ONLINE_EDGES = 10_000  # smaller circuits are hardly any quicker
-_ONLINE_SAMPLES = 20  # that a call should have time for, if each factor costs a count
+# What is to be planned next.
+_TO_THE_END, _BLOCKS, _MINIMAL, _NOTHING = range(4)
 
-
-def collapsed(planning: Planning) -> Iterator[Solver]:
-    problem, settings, planner = planning.problem, planning.settings, _planner(planning)
-    if settings.policy != "cutset" or settings.proposal != "lookahead":
-        yield _online(planning, planner.whole)
-    elif problem.summed:  # each leaf is the sum for one state of the maximised variables
-        planning.budget = planning.budget.unhurried
-        yield planner.keeping(tree_without(problem.graph, problem.maximized))
-    elif planning.is_last_resort:
-        yield planner.blocks()
-    elif finishing := collapsed_to_the_end(planning):
-        yield finishing
-    else:
-        yield from planner.rivals()
+_LIKELY_BEST, _SECOND_BEST = 6.0, 1.5  # weights, for the two rivals if a short cutset will do
+_A_RIVAL = 0.4  # if not
+_ONLY_A_CHECK = 0.15  # beside a sound estimate it can only show a missed mode
+_FEW_BITS_TO_CUT = 2.0**60  # cells in the whole tree
+_SHARE_FOR_A_CHECK = 0.2  # of the time, to plan for
+_MORE_SECONDS = 3  # times what was planned for, to be worth a new plan
+_LAST_SHARE = 0.15  # of a time limit, which is kept for some answer
 
 
-def collapsed_to_the_end(planning: Planning) -> Solver | None:
-    """Return a solver that is forecast to end exact within the budget, if there is one."""
-    if planning.is_last_resort:
-        return None
-    planner = _planner(planning)
-    if _is_quickest_whole(planning, planner.whole):
-        return planner.keeping(planner.whole)
-    return planner.to_the_end()
+class Planner(Attempt):
+    """Prefers a cutset whose every leaf can be visited, and otherwise offers two rivals."""
+
+    method, kind = "collapsed", "planning"
+    is_steady = False
+    perishables = ("_planner", "_job")
+
+    _planner: CutsetPlanner | None = None
+    _job: Job[Collapsed | None] | None = None
+    _stage = _TO_THE_END
+    _planned_seconds, _was_a_race = 0.0, False
+
+    def claim(self) -> float:
+        findings, outlook = self.findings, self.findings.outlook
+        if not findings.is_tree_settled or outlook.is_ending or outlook.is_overdue:
+            return 0.0
+        is_outgrown = outlook.seconds >= _MORE_SECONDS * self._planned_seconds
+        if self._stage == _NOTHING and (is_outgrown or outlook.is_race > self._was_a_race):
+            self._stage, self._planner = _TO_THE_END, None
+        if self._stage == _NOTHING:
+            return 0.0
+        if self._job is None:
+            self.seconds_to_resume = _seconds_to_plan(self.problem, findings)
+        is_alone = self.settings.method == "collapsed"
+        if self._stage == _TO_THE_END and findings.tree:
+            backend = self.settings.backend
+            size = backend.predict_size(self.problem.structure, findings.tree)
+            per_edge = backend.costs.compile_seconds_per_edge + backend.costs.count_seconds_per_edge
+            return URGENT if size * per_edge < costs.NEARLY_FREE else _LIKELY_BEST
+        if not is_alone and self._job is None:
+            is_too_late = outlook.is_sampled and self.seconds_to_resume > outlook.seconds / 2
+            if is_too_late or not outlook.has_had_a_trial:
+                return 0.0
+        if outlook.is_sound:
+            return _ONLY_A_CHECK
+        if not self._is_likely_best:
+            return _A_RIVAL
+        return _SECOND_BEST if self._stage == _MINIMAL and self._was_a_race else _LIKELY_BEST
+
+    def advance(self, budget: Budget, rng: np.random.Generator) -> None:
+        job, self._job, outlook = self._job, None, self.findings.outlook
+        if self._planner is None:
+            whole_call = Budget(budget.memory, seconds=outlook.seconds, samples=outlook.samples)
+            self._planner = _planner_for(self.problem, self.settings, self.findings, whole_call)
+            self._planned_seconds, self._was_a_race = outlook.seconds_in_all, outlook.is_race
+        planner = self._planner
+        job, before, turn = (
+            job or Job(self._next_steps(planner)),
+            planner.spent,
+            budget.for_a_turn(),
+        )
+        job.step()
+        while (
+            not job.is_done
+            and planner.spent - before < budget.seconds
+            and turn.seconds_left > job.next_seconds
+        ):
+            job.step()
+        self.seconds += planner.spent - before
+        self.seconds_to_resume = job.next_seconds
+        if not job.is_done:
+            self._job = job
+        else:
+            self._stage = self._stage_after(job.result)
+            self.offers += filter(None, [job.result])
+
+    def dump(self) -> dict[str, Any]:
+        return super().dump() | {"planned": [self._stage, self._planned_seconds, self._was_a_race]}
+
+    def restore(self, data: Mapping[str, Any]) -> None:
+        super().restore(data)
+        stage, seconds, was_a_race = data["planned"]
+        self._stage = range(_NOTHING + 1).index(stage)
+        self._planned_seconds, self._was_a_race = float(seconds), bool(was_a_race)
+
+    @property
+    def _is_likely_best(self) -> bool:
+        tree, is_alone = self.findings.tree, self.settings.method == "collapsed"
+        return is_alone or (tree is not None and tree.total_cells < _FEW_BITS_TO_CUT)
+
+    def _next_steps(self, planner: CutsetPlanner) -> Steps[Collapsed | None]:
+        problem, outlook = self.problem, self.findings.outlook
+        if _is_online(self.settings) or problem.summed:
+            return _only_plan(problem, self.settings, self.findings, planner)
+        if self._stage == _TO_THE_END:
+            return planner.to_the_end()
+        seconds = max(outlook.seconds, outlook.seconds_in_all / 10)
+        seconds *= _SHARE_FOR_A_CHECK if outlook.is_sound or not self._is_likely_best else 1.0
+        memory = outlook.memory / (2 if outlook.is_race and self._stage == _MINIMAL else 1)
+        planner.budget, planner.spent = replace(planner.budget, seconds=seconds, memory=memory), 0.0
+        return planner.blocks() if self._stage == _BLOCKS else planner.minimal()
+
+    def _stage_after(self, solver: Collapsed | None) -> int:
+        """With too few samples for a race, blocks are only for want of a minimal cutset."""
+        if self._stage == _TO_THE_END:
+            return _NOTHING if solver else _BLOCKS if self._was_a_race else _MINIMAL
+        if self._stage == _BLOCKS:
+            return _MINIMAL if self._was_a_race else _NOTHING
+        return _NOTHING if solver or self._was_a_race else _BLOCKS
 
 
-def seconds_to_plan(planning: Planning) -> float:
+class BeamPlanner(Planner):
+    """For a maximum that is toulbar2's to prove, unless a call is too short for that."""
+
+    kind = "beam planning"
+
+    def claim(self) -> float:
+        return 0.0 if self.findings.outlook.is_race else super().claim()
+
+
+class Stopgap(Attempt):
+    """Plans in no time, when a better plan keeps the caller waiting for any answer at all."""
+
+    method, kind = "collapsed", "quick planning"
+
+    def claim(self) -> float:
+        outlook = self.findings.outlook
+        if (
+            self.seconds
+            or outlook.has_answer
+            or (outlook.is_nearly_over and not outlook.is_overdue)
+        ):
+            return 0.0
+        is_late = outlook.has_deadline and outlook.seconds < _LAST_SHARE * outlook.seconds_in_all
+        has_waited = outlook.seconds_in_all - outlook.seconds > 2 * costs.NEARLY_FREE
+        is_cheap = outlook.is_race and not _is_online(self.settings) and not outlook.has_had_a_trial
+        return URGENT if outlook.is_overdue or is_late or (has_waited and is_cheap) else 0.0
+
+    def advance(self, budget: Budget, rng: np.random.Generator) -> None:
+        problem, no_time = self.problem, Budget(budget.memory, seconds=0, samples=1)
+        planner = _planner_for(problem, self.settings, self.findings, no_time)
+        is_special = _is_online(self.settings) or problem.summed
+        steps = (
+            _only_plan(problem, self.settings, self.findings, planner)
+            if is_special
+            else planner.blocks()
+        )
+        solver = finish(steps, no_time)
+        solver.is_stopgap = solver.is_quick = True
+        self.seconds += _seconds_to_plan(problem, self.findings)
+        self.offers.append(solver)
+
+
+def _is_online(settings: Settings) -> bool:
+    return bool(settings.policy != "cutset" or settings.proposal != "lookahead")
+
+
+def _seconds_to_plan(problem: Problem, findings: Findings) -> float:
     """Forecast the least that any plan will take."""
-    graph = planning.problem.graph
-    ordering = (
-        2 * costs.SECONDS_TO_ORDER_A_VARIABLE * len(graph.cardinalities) * planning.is_hopeless
-    )
-    return ordering + costs.SECONDS_TO_PLAN_A_FACTOR * len(graph.factors)
+    ordering = 0 if findings.tree else 2 * len(problem.graph.cardinalities)
+    planning = costs.SECONDS_TO_PLAN_A_FACTOR * len(problem.graph.factors)
+    return planning + costs.SECONDS_TO_ORDER_A_VARIABLE * ordering
 
 
-def _planner(planning: Planning) -> CutsetPlanner:
-    if CutsetPlanner not in planning.notes:
-        planning.notes[CutsetPlanner] = CutsetPlanner(planning, _requested_tree(planning))
-    return cast(CutsetPlanner, planning.notes[CutsetPlanner])
+def _planner_for(
+    problem: Problem, settings: Settings, findings: Findings, budget: Budget
+) -> CutsetPlanner:
+    graph = problem.structure
+    if settings.order == "elimination":
+        tree = findings.tree or find_tree(graph, 0.0, 0.0)
+    else:
+        order = breadth_first_order(graph, problem.centre)
+        tree = eliminate(graph, order if settings.order == "bfs" else order[::-1])
+    return CutsetPlanner(problem, settings, findings, tree, budget)
 
 
-def _requested_tree(planning: Planning) -> EliminationTree:
-    if planning.settings.order == "elimination":
-        return planning.tree
-    graph = planning.problem.structure
-    order = breadth_first_order(graph, planning.problem.centre)
-    return eliminate(graph, order if planning.settings.order == "bfs" else order[::-1])
-
-
-def _is_quickest_whole(planning: Planning, tree: EliminationTree) -> bool:
-    backend, is_thin = planning.settings.backend, tree.total_cells <= _THIN_CELLS * len(tree.order)
-    if planning.settings.size_limit is not None or not is_thin:
-        return False
-    seconds = planning.seconds_for_exact if planning.has_deadline else math.inf
-    limit = auto_size_limit(backend, seconds, planning.budget)
-    return backend.predict_size(planning.problem.structure, tree) <= limit
-
-
-def _online(planning: Planning, tree: EliminationTree) -> Collapsed:
-    """Every sample compiles its own circuits, so they must be far smaller than a shared one."""
-    problem, settings, budget = planning.problem, planning.settings, planning.budget
-    graph, prices = problem.structure, settings.backend.costs
-    edges = budget.seconds / len(graph.factors) / (_ONLINE_SAMPLES * prices.online_seconds_per_edge)
-    limit = settings.size_limit or min(_ONLINE_EDGES, max(_HURRIED_ONLINE_EDGES, edges))
-    if planning.is_last_resort:
-        limit = min(limit, _HURRIED_ONLINE_EDGES)
-    room = budget.memory / prices.bytes_per_edge
-    if settings.backend.predict_size(graph, tree) > room / 4:  # several are alive at once
-        limit = min(limit, room / 4)
-    plan = OnlinePlan(tuple(tree.order), limit, largest_product=room / 2)
-    return Collapsed(problem, settings, plan, plan.build(problem, settings, budget))
+def _only_plan(
+    problem: Problem, settings: Settings, findings: Findings, planner: CutsetPlanner
+) -> Steps[Collapsed]:
+    if not _is_online(settings):  # each leaf is the sum for one state of the maximised variables
+        return (yield from planner.keeping(tree_without(problem.graph, problem.maximized)))
+    order, vtree = tuple(planner.whole.order), findings.tree or planner.whole
+    plan = OnlinePlan.within(problem, settings, order, vtree, planner.budget)
+    return Collapsed(problem, settings, plan)

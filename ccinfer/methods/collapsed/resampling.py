@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from ccinfer.arrays import Floats, Integers
 from ccinfer.jit import kernel
+from ccinfer.support.arrays import Floats, Integers
 
 _PRIMES = [n for n in range(2, 1000) if all(n % k for k in range(2, math.isqrt(n) + 1))]
 

@@ -14,12 +14,12 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from ccinfer.arrays import Floats, Integers, log_sum
-from ccinfer.budget import Budget
 from ccinfer.engine.estimate import Round, Tally
 from ccinfer.jit import kernel
 from ccinfer.methods.collapsed import resampling
 from ccinfer.methods.collapsed.visited import UNVISITED, Level, Visited
+from ccinfer.support.arrays import Floats, Integers, log_sum
+from ccinfer.support.budget import Budget
 
 Particles = TypeVar("Particles")
 

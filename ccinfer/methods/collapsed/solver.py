@@ -7,20 +7,23 @@ from typing import Any, Self
 
 import numpy as np
 
-from ccinfer.arrays import Floats, Integers
-from ccinfer.budget import Budget
 from ccinfer.engine.estimate import Round, Summary, Tally
 from ccinfer.engine.rounds import RoundSolver
 from ccinfer.engine.settings import Settings
-from ccinfer.engine.solver import Best, States
+from ccinfer.engine.solver import A_CHECK, URGENT, Best, States
 from ccinfer.engine.workers import Team
 from ccinfer.errors import require
-from ccinfer.interrupts import uninterrupted
-from ccinfer.methods.collapsed.plans import CutsetPlan, Plan, dump_plan, load_plan
+from ccinfer.methods.collapsed.cutset.plan import CutsetPlan
+from ccinfer.methods.collapsed.cutset.tree import SharedTree
+from ccinfer.methods.collapsed.online.plan import OnlinePlan
 from ccinfer.methods.collapsed.sampler import Leaves, Sampler, SampleTree
-from ccinfer.methods.collapsed.shared import SharedTree
 from ccinfer.methods.collapsed.visited import UNVISITED
 from ccinfer.model.question import Problem
+from ccinfer.support.arrays import Floats, Integers
+from ccinfer.support.budget import Budget
+from ccinfer.support.interrupts import uninterrupted
+
+Plan = CutsetPlan | OnlinePlan
 
 _SHARE_OF_MEMORY = 0.1  # for the visited leaves, and as much again for one round's population
 _LEAST_MEMORY, _MOST_MEMORY = 2**23, 2**29  # with less, no tree could ever be used up
@@ -36,6 +39,8 @@ class Collapsed(RoundSolver):
 
     method = kind = "collapsed"
     plan: Plan
+    is_stopgap = False
+    """Whether it was planned in no time, so that there is some answer."""
 
     def __init__(
         self, problem: Problem, settings: Settings, plan: Plan, tree: SampleTree[Any] | None = None
@@ -45,10 +50,18 @@ class Collapsed(RoundSolver):
         # The shared kernels release the GIL. Online sampling mostly holds it, and can take long.
         self.is_quick = isinstance(plan, CutsetPlan)
         self.team = Team(partial(plan.build, problem, settings), tree, is_threadsafe=self.is_quick)
+        if isinstance(plan, CutsetPlan) and problem.summed:  # else the planner has seen to that
+            self.samples_to_finish = float(min(problem.graph.cells(plan.cutset), 2**500))
         self.log_upper_bound = tree.log_upper_bound if tree else math.inf
         self._memory = min(max(_SHARE_OF_MEMORY * settings.memory, _LEAST_MEMORY), _MOST_MEMORY)
         self._blank_sampler = partial(Sampler, problem.outputs.count, self._memory)
         self.sampler = self._blank_sampler()
+
+    def claim(self) -> float:
+        outlook = self.findings.outlook
+        if self.is_stopgap and not self.samples:
+            return URGENT
+        return A_CHECK / 4 if self.is_stopgap and outlook.is_sampled else A_CHECK
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
         tree = self.team.tools(budget)
@@ -98,7 +111,9 @@ class Collapsed(RoundSolver):
     def dump(self) -> dict[str, Any]:
         children, remaining = self.sampler.visited.entries()
         return super().dump() | {
-            "plan": dump_plan(self.plan),
+            "plan": {"kind": "online" if isinstance(self.plan, OnlinePlan) else "cutset"}
+            | vars(self.plan),
+            "is_stopgap": self.is_stopgap,
             "summed": self.sampler.summed.dump(),
             "log_seen": self.sampler.log_lower_bound,
             "children": children,
@@ -107,8 +122,10 @@ class Collapsed(RoundSolver):
 
     @classmethod
     def load(cls, data: Mapping[str, Any], problem: Problem, settings: Settings) -> Self:
-        solver = cls(problem, settings, load_plan(data["plan"], problem))
+        kind = OnlinePlan if data["plan"]["kind"] == "online" else CutsetPlan
+        solver = cls(problem, settings, kind.load(data["plan"], problem))
         solver.restore(data)
+        solver.is_stopgap = bool(data["is_stopgap"])
         solver.sampler.summed = Tally.load(data["summed"], problem.outputs.count)
         solver.sampler.log_lower_bound = float(data.get("log_seen", solver.log_lower_bound))
         children, remaining, what = data["children"], data["remaining"], "tree of visited leaves"

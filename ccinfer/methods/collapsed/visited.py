@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ccinfer.arrays import Booleans, Floats, Integers
 from ccinfer.jit import kernel
+from ccinfer.support.arrays import Booleans, Floats, Integers
 
 UNVISITED = -1
 _BYTES_PER_ENTRY = 12

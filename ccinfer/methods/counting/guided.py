@@ -4,15 +4,16 @@ from functools import cached_property
 
 import numpy as np
 
-from ccinfer import costs
-from ccinfer.arrays import Floats, Integers, normalized
-from ccinfer.budget import Budget
 from ccinfer.engine.rounds import ImportanceSampler
 from ccinfer.engine.settings import Settings
+from ccinfer.engine.solver import A_CHECK, URGENT
 from ccinfer.errors import OutOfTimeError
-from ccinfer.methods.counting.formula import Formula
 from ccinfer.model.question import Problem
 from ccinfer.native.process import run_script
+from ccinfer.structure.formula import Formula
+from ccinfer.support import costs
+from ccinfer.support.arrays import Floats, Integers, normalized
+from ccinfer.support.budget import Budget
 
 _LONGEST_ROUND = 60.0  # seconds, where there is no deadline
 _EVEN_SHARE = 0.1  # of each variable's chances, which no table can take away
@@ -29,6 +30,17 @@ class Guided(ImportanceSampler):
         self.seconds_per_sample = solves * (
             costs.SECONDS_PER_SOLVE + costs.SECONDS_PER_SOLVED_LITERAL * len(flat.scopes.items)
         )
+
+    def claim(self) -> float:
+        """It is slow, and only for want of any other sampler."""
+        outlook = self.findings.outlook
+        if self.has_answer:
+            return A_CHECK
+        if not self.findings.states or outlook.is_sampled:
+            return 0.0
+        if outlook.is_overdue:
+            return URGENT
+        return A_CHECK if outlook.has_had_a_trial and self.settings.method == "auto" else 0.0
 
     def sample(
         self, count: int, rng: np.random.Generator, budget: Budget
@@ -56,7 +68,7 @@ class Guided(ImportanceSampler):
 
     @cached_property
     def _formula(self) -> Formula:
-        return Formula(self.problem.graph)
+        return Formula(self.problem.graph, with_weights=False)
 
     @cached_property
     def _chances(self) -> list[list[float]]:

@@ -1,21 +1,27 @@
 """Likelihood weighting: draw parents before children.
 
 Each variable is drawn from the product of the factors that it completes. That is its CPD, and
-also the evidence on any child of which it is the last parent.
+also the evidence on any child of which it is the last parent. Half of the samples also heed what
+belief propagation says of the evidence further on, which finds its rare causes (Yuan and
+Druzdzel, 2003). All are weighed against the mixture, so neither half can do much harm.
 """
 
 from functools import cached_property
 
 import numpy as np
 
-from ccinfer import costs
-from ccinfer.arrays import Floats, Integers
-from ccinfer.budget import Budget
 from ccinfer.engine.rounds import ImportanceSampler
 from ccinfer.engine.settings import Settings
+from ccinfer.engine.solver import A_CHECK
 from ccinfer.jit import kernel
 from ccinfer.model.flat import FlatGraph, Ragged, places_of
 from ccinfer.model.question import Problem
+from ccinfer.support import costs
+from ccinfer.support.arrays import Floats, Integers
+from ccinfer.support.budget import Budget
+
+_LEAST_HINT = 1e-100
+_SOUND_SHARE = 0.02  # of its samples that are effective
 
 
 class Forward(ImportanceSampler):
@@ -27,12 +33,48 @@ class Forward(ImportanceSampler):
         steps = int(flat.sizes.sum()) + len(flat.scopes.items) + len(problem.graph.factors)
         self.seconds_per_sample = costs.SECONDS_PER_FORWARD_STEP * steps
 
+    @property
+    def is_sound(self) -> bool:
+        return self.has_answer and self.effective_sample_size > _SOUND_SHARE * self.samples
+
+    def claim(self) -> float:
+        """Chains do better, unless zeros trap them or they turn out not to mix."""
+        outlook = self.findings.outlook
+        if self.is_sound:
+            return A_CHECK
+        is_wanted = outlook.has_had_a_trial or self.problem.graph.has_zeros
+        return A_CHECK if is_wanted and not outlook.is_sound else 0.0
+
     def sample(
         self, count: int, rng: np.random.Generator, budget: Budget
     ) -> tuple[Integers, Floats]:
         flat, (order, completed, values, log_scale) = self.problem.graph.flat, self._layout
-        states, log_weights = _draw(flat, values, order, completed, count, int(rng.integers(2**32)))
+        seed = int(rng.integers(2**32))
+        states, log_weights = _draw(
+            flat, values, self._hints, flat.offsets, order, completed, count, seed
+        )
         return states, log_weights + log_scale
+
+    def advance(self, budget: Budget, rng: np.random.Generator) -> None:
+        if self.findings.beliefs is not self.guide:
+            self.follow(self.findings.beliefs)
+        super().advance(budget, rng)
+
+    @cached_property
+    def _hints(self) -> Floats:
+        """For every state, the messages of the factors that its variable does not complete."""
+        flat, (order, *_) = self.problem.graph.flat, self._layout
+        if self.guide is None:
+            return np.ones(flat.offsets[-1])
+        steps, last = order.argsort()[flat.scopes.items], np.full(len(flat.table_starts) - 1, -1)
+        np.maximum.at(last, flat.scopes.rows, steps)
+        sizes = flat.sizes[flat.scopes.items]
+        states = np.arange(flat.edges[-1]) + (
+            flat.offsets[flat.scopes.items] - flat.edges[:-1]
+        ).repeat(sizes)
+        is_ahead = (steps < last[flat.scopes.rows]).repeat(sizes)
+        logs = np.bincount(states, self.guide.messages * is_ahead, flat.offsets[-1])
+        return np.maximum(flat.normalized(logs.astype(float))[0], _LEAST_HINT)
 
     @cached_property
     def _layout(self) -> tuple[Integers, Ragged, Floats, float]:
@@ -52,13 +94,21 @@ class Forward(ImportanceSampler):
 
 @kernel
 def _draw(
-    graph: FlatGraph, logs: Floats, order: Integers, completed: Ragged, count: int, seed: int
+    graph: FlatGraph,
+    logs: Floats,
+    hints: Floats,
+    offsets: Integers,
+    order: Integers,
+    completed: Ragged,
+    count: int,
+    seed: int,
 ) -> tuple[Integers, Floats]:
     np.random.seed(seed)  # noqa: NPY002 (numba's own generator, private to this thread)
     rows, log_weights = np.zeros((count, len(order)), np.int32), np.zeros(count)
     weights = np.empty(len(logs))
     for sample in range(count):
-        states = rows[sample]
+        states, is_guided = rows[sample], np.random.random() < 0.5  # noqa: NPY002
+        log_odds = 0.0  # of this sample with hints, against without
         for step, variable in enumerate(order):
             size = graph.sizes[variable]
             for state in range(size):
@@ -80,15 +130,18 @@ def _draw(
             if possible == 0:
                 break
             if possible > 1:
-                total = 0.0
+                total, hinted, own = 0.0, 0.0, offsets[variable]
                 for state in range(size):
                     weights[state] = np.exp(weights[state] - top)
                     total += weights[state]
+                    hinted += weights[state] * hints[own + state]
                 log_weights[sample] += np.log(total)
-                level = total * np.random.random()  # noqa: NPY002
+                level = (hinted if is_guided else total) * np.random.random()  # noqa: NPY002
                 for state in range(size):
-                    level -= weights[state]
+                    level -= weights[state] * (hints[own + state] if is_guided else 1.0)
                     if level < 0:
                         states[variable] = state
                         break
+                log_odds += np.log(hints[own + states[variable]] * total / hinted)
+        log_weights[sample] += np.log(2.0) - np.logaddexp(0.0, log_odds)
     return rows, log_weights

@@ -6,11 +6,11 @@ combined by giving each variable its state in either.
 
 import numpy as np
 
-from ccinfer.arrays import Floats, Integers
 from ccinfer.jit import kernel
 from ccinfer.methods.search.kernels import Landscape, cells_at
 from ccinfer.model.flat import Ragged
 from ccinfer.structure.peeling import peel
+from ccinfer.support.arrays import Floats, Integers
 
 
 def solve_block(

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csgraph
 
-from ccinfer import costs
-from ccinfer.arrays import Floats, Integers
-from ccinfer.budget import Budget
 from ccinfer.methods.search import kernels
 from ccinfer.methods.search.blocks import solve_block
 from ccinfer.model.flat import Ragged, starts_of
 from ccinfer.model.graph import FactorGraph
 from ccinfer.structure.peeling import adjacency, as_matrix
+from ccinfer.support import costs
+from ccinfer.support.arrays import Floats, Integers
+from ccinfer.support.budget import Budget
 
 _CLEARLY = 1e-9  # a gain that is more than rounding
 _KICKS_SHARE = 0.3

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccinfer.arrays import Floats, Integers
 from ccinfer.jit import kernel
 from ccinfer.model.flat import FlatGraph, Ragged
+from ccinfer.support.arrays import Floats, Integers
 
 _LONGEST_KICK = 24  # moves
 _NEGLIGIBLE = -14.0  # temperatures below the best state

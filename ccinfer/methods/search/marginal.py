@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from ccinfer import costs
-from ccinfer.arrays import Integers
-from ccinfer.budget import Budget
 from ccinfer.engine.solver import Best, States
 from ccinfer.methods.search.solver import Search
 from ccinfer.structure.cutsets import tree_without
 from ccinfer.structure.elimination import EliminationTree
 from ccinfer.structure.heuristics import greedy_order
+from ccinfer.support import costs
+from ccinfer.support.arrays import Integers
+from ccinfer.support.budget import Budget
 from ccinfer.tables import buckets
 
 _JOINT_SHARE = 0.3  # of the time

@@ -5,54 +5,96 @@ are called equal only if they are.
 """
 
 import math
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
-from ccinfer.engine.planning import Planning
+from ccinfer.engine.children import InAChild
+from ccinfer.engine.solver import Best
 from ccinfer.methods.search.kernels import cells_at
-from ccinfer.methods.search.solver import Search
-from ccinfer.native.process import is_installed, run_script
+from ccinfer.methods.search.solver import is_proven
+from ccinfer.model.question import Problem
+from ccinfer.native.process import is_installed
+from ccinfer.support.arrays import Integers
 
 _TOP = 2**52  # the cost of anything that is ruled out
 _MOST_ENTRIES = 5_000_000
-_SECONDS_TO_START = 0.7
+_FIRST_SECONDS, _GROWTH = 2, 3  # of each run, which starts from the best states by then
+_WIDEST_GAP = 500.0  # nats; a long proof would only take time from the search
+_HOPEFUL, _HOPELESS = 0.7, 0.1  # weights
 
 
-def can_prove(planning: Planning) -> bool:
-    entries = len(planning.problem.graph.flat.logs)
-    return is_installed("pytoulbar2") and entries <= _MOST_ENTRIES and not planning.problem.summed
+class Proof(InAChild):
+    method, kind, script = "search", "toulbar2", "toulbar2"
+    _runs = 0
 
+    @staticmethod
+    def suits(problem: Problem) -> bool:
+        entries = len(problem.graph.flat.logs)
+        return is_installed("pytoulbar2") and entries <= _MOST_ENTRIES and not problem.summed
 
-def try_to_prove(planning: Planning, search: Search, share: float) -> None:
-    """Spend at most this share of the time, and tell `search` what was found."""
-    budget, graph = planning.budget, planning.problem.graph.flat
-    seconds = int(min(share * budget.seconds, budget.seconds_left - _SECONDS_TO_START))
-    if seconds < 1:
-        return
-    lowest, highest = graph.extremes()
-    ceiling = math.fsum(highest.tolist())
-    # Whatever is no better than the best so far costs the top, and is ruled out.
-    span = ceiling - search.best.log_value if search.has_answer else (highest - lowest).sum() + 1
-    scale = _TOP / max(span, 1e-9)
-    losses = highest.repeat(np.diff(graph.table_starts)) - graph.logs
-    whole = np.floor(np.minimum(losses * scale, _TOP)).astype(np.int64)
-    items, starts = graph.scopes.items.tolist(), graph.scopes.starts.tolist()
-    scopes = [items[start:end] for start, end in zip(starts, starts[1:], strict=False)]
-    job = {"sizes": graph.sizes.tolist(), "scopes": scopes, "costs": whole, "top": _TOP}
-    job["seconds"] = seconds
-    reports = run_script("toulbar2", job, seconds + _SECONDS_TO_START, budget.memory)
-    planning.spent += seconds
-    for report in reports:
+    def claim(self) -> float:
+        findings, outlook = self.findings, self.findings.outlook
+        if self.has_given_up or not (outlook.is_race and outlook.has_had_a_trial):
+            return 0.0
+        gap = findings.log_upper_bound - self._log_best if findings.states else 0.0
+        return _HOPEFUL if self._runs == 0 or gap < _WIDEST_GAP else _HOPELESS
+
+    def job(self) -> Mapping[str, Any]:
+        """Whatever is no better than the best so far costs the top, and is ruled out."""
+        graph, self._log_to_beat = self.problem.graph.flat, self._log_best
+        lowest, highest = graph.extremes()
+        self._ceiling = math.fsum(highest.tolist())
+        span = min(self._ceiling - self._log_to_beat, float((highest - lowest).sum()) + 1)
+        self._scale = _TOP / max(span, 1e-9)
+        items, starts = graph.scopes.items.tolist(), graph.scopes.starts.tolist()
+        in_sight = _HOPEFUL / (1 + _HOPEFUL) * self.findings.outlook.seconds
+        return {
+            "sizes": graph.sizes.tolist(),
+            "scopes": [items[start:end] for start, end in zip(starts, starts[1:], strict=False)],
+            "costs": self._costs(),
+            "top": _TOP,
+            "seconds": max(1, int(min(_FIRST_SECONDS * _GROWTH**self._runs, in_sight)))
+            if self.findings.outlook.has_deadline
+            else 0,
+        }
+
+    def read(self, reports: list[Any]) -> None:
+        if not reports:
+            return
+        (report,), graph, findings = reports, self.problem.graph, self.findings
         states = None if report["states"] is None else np.array(report["states"], dtype=np.int64)
-        if states is not None and not (
-            states.shape == graph.sizes.shape and (states < graph.sizes).all()
-        ):
-            continue
-        bound = math.inf
-        if report["is_complete"] and states is not None:
-            bound = ceiling - int(whole[cells_at(graph, states)].sum()) / scale
+        sizes = graph.flat.sizes
+        if states is not None and not (states.shape == sizes.shape and (states < sizes).all()):
+            self.has_given_up = True
         elif report["is_complete"]:
-            bound = search.best.log_value
-        elif not planning.has_deadline:
-            continue  # how far it got depends on the clock, and a seed should repeat
-        search.offer(search.broods[0].elite if states is None else states, bound)
+            self._conclude(states)
+        elif findings.outlook.has_deadline:  # else how far it got would change what a seed gives
+            if states is not None:
+                findings.offer(graph, states)
+            self._runs += 1
+            self.start_again()
+
+    def _conclude(self, states: Integers | None) -> None:
+        graph, findings, bound = self.problem.graph, self.findings, self._log_to_beat
+        if states is not None:
+            findings.offer(graph, states)
+            bound = (
+                self._ceiling - int(self._costs()[cells_at(graph.flat, states)].sum()) / self._scale
+            )
+        self.log_upper_bound, self.has_given_up = bound, True
+        if findings.states:
+            columns = dict(zip(graph.cardinalities, findings.states[0].row[:, None], strict=True))
+            self.best = Best.among(self.problem, columns)
+        if is_proven(self.best.log_value, bound):
+            self.succeed(self.best)
+
+    def _costs(self) -> Integers:
+        graph = self.problem.graph.flat
+        losses = graph.extremes()[1].repeat(np.diff(graph.table_starts)) - graph.logs
+        return np.asarray(np.floor(np.minimum(losses * self._scale, _TOP)), dtype=np.int64)
+
+    @property
+    def _log_best(self) -> float:
+        return self.findings.states[0].log_value if self.findings.states else -math.inf

@@ -8,26 +8,30 @@ from typing import Any
 
 import numpy as np
 
-from ccinfer.arrays import Integers
-from ccinfer.budget import Budget
 from ccinfer.engine.settings import Settings
-from ccinfer.engine.solver import Best, Solver
+from ccinfer.engine.solver import URGENT, Best, Solver
 from ccinfer.engine.workers import Team
 from ccinfer.errors import require
 from ccinfer.methods.search.climber import Brood, Climber
-from ccinfer.methods.search.kernels import cells_at
 from ccinfer.model.question import Problem
+from ccinfer.support.arrays import Integers
+from ccinfer.support.budget import Budget
 
 _ROUNDING = 1e-9  # of a log; a gap this small is a proof
 _LEAST_EFFORT, _MOST_EFFORT = 0.002, 0.25  # seconds
+_LEAST_SHARE = 0.6  # beside a beam search, which is only there to end in a proof
 _NEWCOMERS = 60  # in the time so far
+
+
+def is_proven(log_value: float, log_upper_bound: float) -> bool:
+    rounding = _ROUNDING + 1e-14 * abs(log_value) if log_value > -math.inf else 0.0
+    return log_upper_bound <= log_value + rounding
 
 
 class Search(Solver):
     """Maximises over every variable of the graph."""
 
     method = kind = "search"
-    least_share = 0.6
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         super().__init__(problem, settings)
@@ -36,10 +40,13 @@ class Search(Solver):
 
     @property
     def is_exact(self) -> bool:
-        value = self.best.log_value
-        return self.log_upper_bound <= value + (
-            _ROUNDING + 1e-14 * abs(value) if value > -math.inf else 0
-        )
+        return is_proven(self.best.log_value, self.log_upper_bound)
+
+    def claim(self) -> float:
+        outlook = self.findings.outlook
+        is_first = not (self.samples or outlook.has_answer or outlook.is_nearly_over)
+        has_news = outlook.is_overdue and bool(self.findings.states)
+        return URGENT if is_first or has_news else _LEAST_SHARE
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
         climber = self.team.tools(budget)
@@ -47,6 +54,9 @@ class Search(Solver):
             bound, states = climber.bound(budget.seconds, budget)
             self.offer(states, bound)
             self.seconds += min(budget.seconds, 0.01)
+        for _, row in self.findings.states[:1]:
+            if not np.array_equal(row, self.broods[0].elite):
+                self.offer(row, rng=rng)
         jobs = self.team.room_for(budget if self.samples else budget.alone, 2**27)
         effort = min(max(self.seconds / jobs / _NEWCOMERS, _LEAST_EFFORT), _MOST_EFFORT)
         elite = self.broods[0].elite
@@ -74,11 +84,12 @@ class Search(Solver):
         self.best = max(self.best, self.score(states))
         self.broods[:1] = [brood[0]._replace(elite=states) if brood else Brood(states)]
         self.log_upper_bound = min(self.log_upper_bound, bound)
+        self.findings.offer(self.problem.graph, states)
 
     def score(self, states: Integers) -> Best:
         graph = self.problem.graph
         found = dict(zip(graph.cardinalities, states.tolist(), strict=True))
-        log_value = math.fsum(graph.flat.logs[cells_at(graph.flat, states)].tolist())
+        log_value = graph.flat.log_value(states)
         return Best(log_value, tuple(found[variable] for variable in self.problem.maximized))
 
     def dump(self) -> dict[str, Any]:

@@ -17,17 +17,17 @@ def solve(groups: list[Clauses], seconds: float, **formula: Any) -> Iterator[flo
     """Yield the log total, and then one for each case, which is a list of literals.
 
     The cases of a group divide the total between them. This gives up as soon as it is clear that
-    `seconds` will not do.
+    `seconds` of the processor's time will not do.
     """
     sys.set_int_max_str_digits(0)  # pyganak builds its counts from decimal text
-    counter, deadline = _Counter(**formula), time.monotonic() + seconds
+    counter, deadline = _Counter(**formula), time.process_time() + seconds
     yield (log_total := counter.log_count([]))
-    started = time.monotonic()
+    started = time.process_time()
     for done, (*cases, last) in enumerate(groups, start=1):
         yield from (logs := list(map(counter.log_count, cases)))
         rest = 1 - sum(math.exp(log - log_total) for log in logs) if log_total > -math.inf else 0
         yield log_total + math.log(rest) if rest > _SAFE_REMAINDER else counter.log_count(last)
-        needed = (time.monotonic() - started) * len(groups) / done
+        needed = (time.process_time() - started) * len(groups) / done
         if min(_COUNTS_TO_JUDGE, len(groups) / 4) <= done and started + needed / 2 > deadline:
             return
 

@@ -6,13 +6,13 @@ from numpy.testing import assert_allclose
 from scipy.stats import chisquare
 
 from ccinfer import CollapsedCompilationInference
-from ccinfer.budget import Budget
 from ccinfer.methods.chains import collapse, kernels
 from ccinfer.methods.chains.lanes import CHAINS
 from ccinfer.methods.chains.model import ChainModel, Moves
+from ccinfer.methods.parameters import read_settings
 from ccinfer.model.conversion import to_network
 from ccinfer.model.question import Evidence, Question, pose
-from ccinfer.parameters import read_settings
+from ccinfer.support.budget import Budget
 from tests.models import Truth, ising_clique, markov, random_table
 
 RNG = np.random.default_rng(0)

@@ -8,13 +8,13 @@ from numpy.testing import assert_allclose
 
 from ccinfer import CollapsedCompilationInference
 from ccinfer.backends.base import posterior
-from ccinfer.budget import Budget
 from ccinfer.errors import OutOfTimeError
-from ccinfer.methods.collapsed import plans, policies
-from ccinfer.methods.collapsed.online import Choice
-from ccinfer.methods.collapsed.situation import Situation
+from ccinfer.methods.collapsed.online import plan, policies
+from ccinfer.methods.collapsed.online.algorithm import Choice
+from ccinfer.methods.collapsed.online.situation import Situation
 from ccinfer.model.conversion import to_network
 from ccinfer.structure.elimination import eliminate
+from ccinfer.support.budget import Budget
 from tests.backends.test_contract import BACKENDS, compile_all
 from tests.methods.collapsed.test_weights import planned
 from tests.models import Truth, ising_grid, markov
@@ -95,7 +95,7 @@ def test_with_the_oracle_no_sample_is_rejected(backend, monkeypatch):
         return sum(leaf.tally.log_mass == -np.inf for leaf in draw_leaves(tree, 40))
 
     assert rejections() == 0
-    monkeypatch.setattr(plans, "_SMALLEST_ORACLE", 1)
+    monkeypatch.setattr(plan, "_SMALLEST_ORACLE", 1)
     assert rejections() > 0
 
 

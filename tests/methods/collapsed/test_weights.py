@@ -7,17 +7,19 @@ import pytest
 from numpy.testing import assert_allclose
 
 from ccinfer import CollapsedCompilationInference
-from ccinfer.budget import Budget
 from ccinfer.engine.estimate import RunningEstimate
-from ccinfer.engine.planning import Planning
-from ccinfer.methods.collapsed import plans
-from ccinfer.methods.collapsed.planner import collapsed
-from ccinfer.methods.collapsed.plans import CutsetPlan, OnlinePlan
-from ccinfer.methods.collapsed.policies import POLICIES
+from ccinfer.engine.findings import Outlook
+from ccinfer.methods.collapsed.cutset.plan import CutsetPlan
+from ccinfer.methods.collapsed.online import plan
+from ccinfer.methods.collapsed.online.plan import OnlinePlan
+from ccinfer.methods.collapsed.online.policies import POLICIES
+from ccinfer.methods.collapsed.planner import Planner
 from ccinfer.methods.collapsed.sampler import Sampler
+from ccinfer.methods.elimination.ordering import Ordering
+from ccinfer.methods.parameters import CHOICES, read_settings
 from ccinfer.model.conversion import to_network
 from ccinfer.model.question import Evidence, Question, pose
-from ccinfer.parameters import CHOICES, read_settings
+from ccinfer.support.budget import Budget
 from tests.backends.test_contract import BACKENDS
 from tests.methods.collapsed.paths import every_path
 from tests.models import Truth, ising_clique, markov
@@ -42,8 +44,12 @@ def prepare(model, **options):
 
 def planned(model, **options):
     problem, settings = prepare(model, **options)
-    solver = next(collapsed(Planning(problem, settings, Budget(seconds=10, samples=1))))
-    return problem, solver.team.tools(Budget())
+    ordering, planner = Ordering(problem, settings), Planner(problem, settings)
+    planner.findings = ordering.findings
+    planner.findings.outlook = Outlook(samples=1)
+    while not planner.offers:
+        (ordering if ordering.claim() else planner).advance(Budget(), RNG)
+    return problem, planner.offers[0].team.tools(Budget())
 
 
 def assert_unbiased(model, problem, tree, rounds=((1, 1),), memory=1e6):
@@ -91,7 +97,7 @@ def test_one_sample_for_every_policy_order_and_proposal(
 
 
 def test_one_sample_when_the_oracle_falls_back_on_propagation(monkeypatch):
-    monkeypatch.setattr(plans, "_SMALLEST_ORACLE", 1)
+    monkeypatch.setattr(plan, "_SMALLEST_ORACLE", 1)
     assert_unbiased(MODEL, *planned(MODEL, size_limit=1, policy="min_entropy", proposal="uniform"))
 
 

@@ -9,8 +9,6 @@ from sklearn.exceptions import ConvergenceWarning
 
 from ccinfer import CollapsedCompilationInference as Infer
 from ccinfer import ImpossibleEvidenceError
-from ccinfer.arrays import log, log_sum
-from ccinfer.budget import Budget
 from ccinfer.methods import choice
 from ccinfer.methods.search.blocks import solve_block
 from ccinfer.methods.search.climber import Climber
@@ -18,6 +16,8 @@ from ccinfer.model.conversion import to_network
 from ccinfer.model.flat import Ragged
 from ccinfer.native.process import is_installed
 from ccinfer.questions import explanation
+from ccinfer.support.arrays import log, log_sum
+from ccinfer.support.budget import Budget
 from tests.models import ising, ising_clique, ising_grid, markov, random_markov
 
 needs_toulbar2 = pytest.mark.skipif(not is_installed("pytoulbar2"), reason="no wheel")
@@ -57,8 +57,8 @@ def check(seed, count, **options):
 @pytest.fixture
 def searching(monkeypatch):
     """Make small models take the path of large ones."""
-    monkeypatch.setattr(choice, "_EASY_BITS", -1.0)
-    monkeypatch.setattr(choice, "_SECONDS_FOR_EASY_TABLES", 0.0)
+    monkeypatch.setattr(choice, "_SOLVABLE_BITS", 0.0)
+    monkeypatch.setattr(choice, "is_wider_than", lambda *_: True)
     monkeypatch.setattr(explanation, "_SMALL_JOINT", 0)
     monkeypatch.setattr(explanation, "_reduced_to_focus", lambda *_: None)
 
@@ -70,7 +70,7 @@ def test_500_small_models(searching, first, count):
 
 
 def test_tables_that_take_a_moment_need_no_search(monkeypatch):
-    monkeypatch.setattr(choice, "Search", None)
+    monkeypatch.setattr(choice.Search, "advance", None)
     model = ising(list(itertools.combinations(range(21), 2)), attractive=True)
     leaning = sum(np.log(f.values) for f in model.factors if len(f.variables) == 1)
     assert Infer(model).map_query() == dict.fromkeys(range(21), leaning.argmax())
@@ -78,8 +78,8 @@ def test_tables_that_take_a_moment_need_no_search(monkeypatch):
 
 @needs_toulbar2
 def test_toulbar2_proves_what_the_bound_cannot(searching, monkeypatch):
-    proofs, prove = [], choice.try_to_prove
-    monkeypatch.setattr(choice, "try_to_prove", lambda *args: proofs.append(prove(*args)))
+    proofs, succeed = [], choice.Proof.succeed
+    monkeypatch.setattr(choice.Proof, "succeed", lambda *args: proofs.append(succeed(*args)))
     # With no search at all, toulbar2 has to find the optimum too.
     monkeypatch.setattr(Climber, "breed", lambda self, brood, *_: (brood, 1, 0.01))
     assert all(check(seed, 7) for seed in range(60))
@@ -98,7 +98,7 @@ def test_costs_that_round_to_the_same_give_no_false_proof(searching, monkeypatch
 
 
 def test_without_toulbar2_the_beam_search_ends_in_a_proof(searching, monkeypatch):
-    monkeypatch.setattr(choice, "can_prove", lambda _: False)
+    monkeypatch.setattr(choice.Proof, "suits", lambda _: False)
     infer, exact = Infer(ising_clique(14), presolve=False), Infer(ising_clique(14))
     assert (infer.map_query(), infer.is_exact_) == (exact.map_query(), True)
 

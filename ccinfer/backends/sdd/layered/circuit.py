@@ -13,7 +13,6 @@ from functools import cached_property
 
 import numpy as np
 
-from ccinfer.arrays import Floats
 from ccinfer.backends.base import Circuit, only
 from ccinfer.backends.sdd.layered import layers
 from ccinfer.backends.sdd.layered.counting import Counter
@@ -21,6 +20,7 @@ from ccinfer.backends.sdd.layered.layers import END, Draft, Functions, Layer
 from ccinfer.backends.sdd.layered.places import lay_out
 from ccinfer.model.graph import Factor, FactorGraph
 from ccinfer.structure.elimination import EliminationTree
+from ccinfer.support.arrays import Floats
 
 _GRID = 2.0**44  # logs on this grid add up with no rounding, so that equal nodes compare equal
 

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ccinfer.arrays import Floats, Integers
 from ccinfer.backends.sdd.layered.layers import Layer
 from ccinfer.jit import inlined_kernel, kernel
+from ccinfer.support.arrays import Floats, Integers
 
 _LEAST = 1e-300  # a possible state must not underflow to an impossible one
 

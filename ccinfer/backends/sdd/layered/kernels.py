@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ccinfer.arrays import Floats, Integers
 from ccinfer.jit import inlined_kernel, kernel
+from ccinfer.support.arrays import Floats, Integers
 
 _EMPTY = -1
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # Knuth's multiplicative hashing

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccinfer.arrays import Floats, Integers
 from ccinfer.backends.sdd.layered import kernels
 from ccinfer.backends.sdd.layered.places import BOTTOM, Place
+from ccinfer.support.arrays import Floats, Integers
 
 
 class Layer:

@@ -4,6 +4,6 @@ Inside it, literal `2 v + 1` says that variable v is true, and `2 v` that it is 
 """
 
 from ccinfer.methods.counting.topdown.circuit import Circuit
-from ccinfer.methods.counting.topdown.compiler import Attempt, compile_formula
+from ccinfer.methods.counting.topdown.compiler import Compiler
 
-__all__ = ["Attempt", "Circuit", "compile_formula"]
+__all__ = ["Circuit", "Compiler"]

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccinfer.arrays import Booleans, Floats, Integers
 from ccinfer.jit import inner_kernel, kernel
+from ccinfer.support.arrays import Booleans, Floats, Integers
 
 _LEAST_FLOW = 1e-300  # zero would mean impossible
 _BATCH_LITERALS = 2**24

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccinfer.arrays import Floats, Integers
 from ccinfer.jit import inlined_kernel, inner_kernel, kernel, signed
 from ccinfer.model.flat import Ragged, starts_of
+from ccinfer.support.arrays import Floats, Integers
 
 UNSET, NO_CLAUSE = 2, -1
 ASSIGNED, STORED, CONFLICTS, STAMP, WORK = range(5)  # the counters

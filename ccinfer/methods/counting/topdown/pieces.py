@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccinfer.arrays import Integers
 from ccinfer.jit import inlined_kernel, inner_kernel, signed
 from ccinfer.methods.counting.topdown.clauses import STAMP, UNSET, WORK, Clauses, is_satisfied
+from ccinfer.support.arrays import Integers
 
 START, STOP, HASH, CHECK, CHOICE = range(5)  # the columns of a piece
 

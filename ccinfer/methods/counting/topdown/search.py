@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccinfer.arrays import Integers
 from ccinfer.jit import inlined_kernel, kernel, signed
 from ccinfer.methods.counting.topdown.clauses import (
     ASSIGNED,
@@ -20,6 +19,7 @@ from ccinfer.methods.counting.topdown.clauses import (
     undo,
 )
 from ccinfer.methods.counting.topdown.pieces import CHECK, CHOICE, HASH, START, STOP, Pieces, split
+from ccinfer.support.arrays import Integers
 
 DEPTH, PENDING, NODES, STATUS = range(4)  # the counters
 RUNNING, DONE, FULL = range(3)

@@ -1,0 +1,48 @@
+"""A solver whose work is done by a process, which is paused between its turns."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ccinfer.engine.solver import Attempt
+from ccinfer.native.process import Child
+from ccinfer.support.budget import Budget
+
+
+class InAChild(Attempt):
+    """A turn is counted as what it was given. So is that of a child that has failed, unless the
+    call goes by the clock: when it failed would otherwise change what a seed gives.
+    """
+
+    is_in_a_child = True
+    perishables = ("_child", "is_apart", "resident_bytes")
+    script: str
+    has_given_up = False
+    _child: Child | None = None
+
+    @abstractmethod
+    def job(self) -> Mapping[str, Any] | None:
+        """Return the arguments of the script, or None if it turns out not to apply."""
+
+    @abstractmethod
+    def read(self, reports: list[Any]) -> None:
+        """Look at all that the script has reported so far."""
+
+    def advance(self, budget: Budget, rng: np.random.Generator) -> None:
+        if self._child is None:
+            job = self.job()
+            self._child = None if job is None else Child(self.script, job)
+            if self._child is None or not self._child.has_started:
+                self.has_given_up = True
+                return
+        child, has_deadline = self._child, self.findings.outlook.has_deadline
+        child.run(min(budget.seconds, budget.seconds_left), budget.memory)
+        self.seconds += budget.seconds
+        self.resident_bytes = child.resident_bytes if has_deadline else 0.0
+        self.has_given_up, self.is_apart = has_deadline and not child.is_running, True
+        self.read(child.reports)
+
+    def start_again(self) -> None:
+        self._child, self.has_given_up, self.is_apart = None, False, False

@@ -1,0 +1,104 @@
+"""A piece of a problem that shares no variable with the rest, and its solvers."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+
+from ccinfer.engine import rivals
+from ccinfer.engine.estimate import Summary
+from ccinfer.engine.findings import Findings
+from ccinfer.engine.settings import Settings
+from ccinfer.engine.solver import Solver
+from ccinfer.model.question import Problem
+
+_MOST_PLANS = 3  # the leader of an old plan, and the two rivals of a new one
+
+
+@dataclass(eq=False)
+class Part:
+    problem: Problem
+    share: float = 1.0
+    """Of the time."""
+    solvers: list[Solver] = field(default_factory=list)
+    findings: Findings = field(default_factory=Findings)
+    dropped_samples: int = 0
+    _judged: tuple[list[Summary | None], rivals.Verdict] | None = None
+
+    @property
+    def samples(self) -> int:
+        return self.dropped_samples + sum(solver.samples for solver in self.solvers)
+
+    @property
+    def has_answer(self) -> bool:
+        return any(solver.has_answer for solver in self.solvers)
+
+    @property
+    def is_sampled(self) -> bool:
+        return any(solver.is_sampler and solver.has_answer for solver in self.solvers)
+
+    @property
+    def is_possible(self) -> bool:
+        """Whether the evidence is known to be. Message passing can answer without knowing."""
+        return self.is_sampled or bool(self.findings.states) or not self.problem.graph.has_zeros
+
+    @property
+    def is_exact(self) -> bool:
+        return any(solver.is_exact for solver in self.solvers)
+
+    @property
+    def leader(self) -> Solver:
+        """The solver whose answer is reported."""
+        if len(self.solvers) == 1 or self.problem.question.maximize:
+            return rivals.surest(self.solvers)
+        return self._verdict.solver
+
+    @property
+    def summary(self) -> Summary:
+        alone = len(self.solvers) == 1 and self.solvers[0].summary()
+        return alone or self._verdict.summary
+
+    @property
+    def log_bounds(self) -> tuple[float, float]:
+        return self.findings.log_lower_bound, self.findings.log_upper_bound
+
+    def enlist(self, kinds: Iterable[type[Solver]], settings: Settings) -> None:
+        """Add those that are missing: all of them at first, and the unsaved ones after loading."""
+        present, rank = set(map(type, self.solvers)), {kind: k for k, kind in enumerate(kinds)}
+        for kind in (kind for kind in rank if kind not in present):
+            self.admit(kind(self.problem, settings))
+        self.solvers.sort(key=lambda solver: rank.get(type(solver), len(rank)))
+
+    def admit(self, solver: Solver) -> None:
+        planned = [other for other in self.solvers if other.plan is not None]
+        if solver.plan is not None:
+            if twins := [other for other in planned if other.plan == solver.plan]:
+                if twins[0].samples:
+                    return
+                self._drop(twins)
+            elif len(planned) >= _MOST_PLANS:
+                best = rivals.surest(planned)
+                self._drop([next(other for other in planned if other is not best)])
+        solver.findings = self.findings
+        self.solvers.append(solver)
+        self.take_in(solver)
+
+    def take_in(self, solver: Solver) -> None:
+        """Collect what a solver has found in its turn."""
+        findings = self.findings
+        findings.log_lower_bound = max(findings.log_lower_bound, solver.log_lower_bound)
+        findings.log_upper_bound = min(findings.log_upper_bound, solver.log_upper_bound)
+        if solver.is_exact:
+            self._drop([other for other in self.solvers if other is not solver])
+            self.findings = solver.findings = Findings()  # which frees their memory
+        while solver.offers:
+            self.admit(solver.offers.pop(0))
+
+    def _drop(self, solvers: Sequence[Solver]) -> None:
+        dropped = self.dropped_samples + sum(solver.samples for solver in solvers)
+        self.solvers, self.dropped_samples = [s for s in self.solvers if s not in solvers], dropped
+
+    @property
+    def _verdict(self) -> rivals.Verdict:
+        found = [solver.summary() for solver in self.solvers]
+        if self._judged is None or list(map(id, found)) != list(map(id, self._judged[0])):
+            self._judged = found, rivals.verdict(self.solvers)
+        return self._judged[1]

@@ -1,0 +1,215 @@
+"""What an estimator remembers between calls: its network, the fitted work, and a cache."""
+
+import math
+import operator
+import threading
+from collections.abc import Callable, Mapping
+from typing import Any, cast
+
+from sklearn.exceptions import NotFittedError
+
+from ccinfer.engine.loop import AnyWork, refine
+from ccinfer.engine.settings import Limits, Settings
+from ccinfer.engine.work import Work
+from ccinfer.errors import warn
+from ccinfer.methods.elimination.repeated import Compiled
+from ccinfer.methods.parameters import read_settings
+from ccinfer.model.conversion import to_network
+from ccinfer.model.dynamic import is_template, slice_count, slices_for, unroll
+from ccinfer.model.network import Network
+from ccinfer.model.question import Evidence, Question
+from ccinfer.model.snapshot import Snapshot
+from ccinfer.questions.explanation import Explanation, JointMode
+from ccinfer.questions.marginals import Marginals
+from ccinfer.support.arrays import Floats
+
+_CACHED, _CACHED_INEXACT = 16, 2  # inexact work holds circuits, and so takes far more memory
+
+
+class Session:
+    def __init__(self) -> None:
+        self.lock = threading.RLock()
+        self.fitted: Marginals | None = None
+        self.last_queried: Work | None = None
+        self.last_search: Explanation | JointMode | None = None
+        self._unbuilt: tuple[Any, ...] = ()
+        """What would make the last query's work, which is only built if someone reads it."""
+        self._cache: dict[Question, Work] = {}
+        self._owed: set[Question] = set()
+        """Cached searches that get another call's worth of work when they are next read."""
+        self._parameters: list[Any] = []
+        self._converted: tuple[Snapshot, Network] | None = None
+        self._settings: tuple[list[Any], Settings] | None = None
+        self._unrolled: Network | None = None
+        self._compiled: Compiled | None = None
+
+    @property
+    def current(self) -> Work | None:
+        """The work that `partial_fit` refines and the attributes describe."""
+        with self.lock:
+            if self._unbuilt:
+                parameters, network, *answer = self._unbuilt
+                self._use(network, parameters)
+                self._remember(Marginals.found(network, *answer))
+            return self.fitted or self.last_queried
+
+    def convert(self, model: Any, *named: Any) -> Network:
+        """Convert `model`, unless it is unchanged. Unroll a dynamic one as far as is `named`."""
+        if model is None:
+            raise NotFittedError("There is no model. Give one to the constructor or to fit.")
+        if self._converted is None or not self._converted[0].matches(model):
+            self._converted = Snapshot(model), to_network(model)
+        network = self._converted[1]
+        return self._unroll(network, slices_for(named)) if is_template(network) else network
+
+    def network(self, model: Any, *named: Any) -> Network:
+        """Return the network to query: the one that was fitted, or else `model` as it is now."""
+        if self.fitted is None:
+            return self.convert(model, *named)
+        network = self.fitted.problem.network
+        if network.template and (slices := slices_for(named)) > slice_count(network):
+            return self._unroll(network.template, slices)
+        return network
+
+    def settings(self, parameters: Mapping[str, Any]) -> Settings:
+        """Check the parameters, unless they are the very same objects as the last time."""
+        values, known = list(parameters.values()), self._settings
+        if known is None or not all(map(operator.is_, values, known[0])):
+            known = self._settings = values, read_settings(parameters)
+        return known[1]
+
+    def compiled(self, network: Network) -> Compiled:
+        if self._compiled is None or self._compiled.network is not network:
+            self._compiled = Compiled(network)
+        return self._compiled
+
+    def _unroll(self, template: Network, slices: int) -> Network:
+        last = self._unrolled
+        if last is None or last.template is not template or slice_count(last) != slices:
+            last = self._unrolled = unroll(template, slices)
+        return last
+
+    def evidence(self, network: Network, evidence: Any, virtual_evidence: Any, do: Any) -> Evidence:
+        """None stands for what was fitted, but new evidence replaces the virtual evidence too."""
+        fitted = self.fitted.asked.question.evidence if self.fitted else Evidence()
+        kept = fitted if evidence is None else Evidence(interventions=fitted.interventions)
+        return kept.updated(network, evidence, virtual_evidence, do)
+
+    def fit(self, work: Marginals, limits: Limits) -> None:
+        """Replace the fitted work. Ctrl-C keeps the finished samples, and an error the old work."""
+        try:
+            self._refine(work, limits)
+        finally:
+            if work.has_answer or (work.is_worth_keeping and self.fitted is None):
+                self.fitted = work
+
+    def refine_current(self, limits: Limits) -> None:
+        assert self.current is not None
+        refine(self.current, limits)
+        if self.fitted:  # searches are not part of the fitted work, so they catch up when read
+            self._owed = {question for question in self._cache if question.maximize}
+
+    def look_up(
+        self, parameters: Mapping[str, Any], network: Network, question: Question, seconds: float
+    ) -> Floats | None:
+        """Return one marginal from the compiled network, and put off building its work."""
+        last = self.last_queried
+        if self.fitted or network.template or (last and last.asked.question.answers(question)):
+            return None
+        settings = self.settings(parameters)
+        total = self.compiled(network).look_up(question, settings, seconds)
+        if total is None or total.log_mass == -math.inf or not len(total.posteriors):
+            return None
+        self._unbuilt = parameters, network, question, settings, total
+        return total.posteriors.copy()
+
+    def answer(
+        self,
+        parameters: Mapping[str, Any],
+        network: Network,
+        question: Question,
+        start: Callable[[], AnyWork],
+        limits: Limits,
+    ) -> AnyWork:
+        """Return stored work that answers `question`, or start some."""
+        fitted = self.fitted
+        if (
+            fitted
+            and fitted.problem.network is network
+            and fitted.has_answer
+            and fitted.asked.question.answers(question)
+        ):
+            return cast(AnyWork, fitted)
+        self._use(network, parameters)
+        key = next((known for known in reversed(self._cache) if known.answers(question)), question)
+        if (work := self._cache.get(key)) and work.has_answer and key not in self._owed:
+            self._remember(work)
+        else:
+            work = self.adopt(parameters, network, work or start(), limits)
+        if self.fitted and self.fitted.is_exact and not (work.is_exact or question.maximize):
+            warn(
+                "This answer is an estimate: is_exact_ describes the fitted question, not this one."
+            )
+        return cast(AnyWork, work)
+
+    def adopt(
+        self, parameters: Mapping[str, Any], network: Network, work: AnyWork, limits: Limits
+    ) -> AnyWork:
+        """Refine work for a query, and cache it even if that is interrupted."""
+        self._use(network, parameters)
+        self._owed.discard(work.asked.question)
+        try:
+            return self._refine(work, limits)
+        finally:
+            if work.is_worth_keeping:
+                self._remember(work)
+
+    def _refine(self, work: AnyWork, limits: Limits) -> AnyWork:
+        was_finished = work.is_finished
+        refine(work, limits)
+        if not was_finished and work.leading_method == "exact" and isinstance(work, Marginals):
+            self.compiled(work.problem.network).note(work.problem, work.seconds)
+        return work
+
+    def restore(self, parameters: Mapping[str, Any], work: Work, *, is_fitted: bool) -> None:
+        """Take on work that was saved, as if it had just been done."""
+        network = self._unrolled = work.asked.network
+        self._converted = Snapshot(parameters["model"]), network.template or network
+        self._use(network, parameters)
+        if is_fitted:
+            self.fitted = cast(Marginals, work)
+        else:
+            self._remember(work)
+
+    def _use(self, network: Network, parameters: Mapping[str, Any]) -> None:
+        """Another network, or other parameters, clear the cache."""
+        new = [network, *parameters.values()]
+        if self._parameters and all(map(operator.is_, new, self._parameters)):
+            return
+        if list(map(_identity, new)) != list(map(_identity, self._parameters)):
+            self._cache.clear()
+            self._parameters = new
+
+    def _remember(self, work: Work) -> None:
+        question, self._unbuilt = work.asked.question, ()
+        self.last_search = work if isinstance(work, Explanation) else self.last_search
+        self._cache.pop(question, None)  # the most recently used goes last
+        self.last_queried = self._cache[question] = work
+        if not work.is_finished:
+            inexact = [known for known, cached in self._cache.items() if not cached.is_finished]
+            for known in inexact[:-_CACHED_INEXACT]:
+                del self._cache[known]
+        if len(self._cache) > _CACHED:
+            del self._cache[next(iter(self._cache))]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"lock": None, "_compiled": None, "_settings": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, lock=threading.RLock())
+
+
+def _identity(parameter: Any) -> object:
+    """Compare plain values by value, which survives pickling, and models without walking them."""
+    is_plain = isinstance(parameter, int | float | str)
+    return (type(parameter), parameter) if is_plain else id(parameter)

@@ -1,0 +1,124 @@
+"""Pass messages until they settle, and share the beliefs."""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+
+from ccinfer.engine.estimate import MORE_WORK, Summary
+from ccinfer.engine.findings import Beliefs
+from ccinfer.engine.solver import URGENT, Solver
+from ccinfer.model.flat import places_of
+from ccinfer.support import costs
+from ccinfer.support.arrays import Floats, exp_positive
+from ccinfer.support.budget import Budget
+from ccinfer.support.interrupts import uninterrupted
+from ccinfer.tables import messages
+
+UNVOUCHED = (
+    "This estimate is from belief propagation, which has no error bar, and no sampler has borne "
+    f"it out. {MORE_WORK}"
+)
+
+_STEP = 0.7  # of the way to each new message; the rest is damping
+_SETTLED_LOG = 1e-3  # so that a rare event is right too, relative to its size
+_SETTLED, _SWEEPS_FOR_RARE_EVENTS = 1e-4, 60
+_MOST_SWEEPS = 300
+_MOST_SHARE = 0.05  # of the time
+_FIRST_SECONDS = 0.1  # for the first answer, however short a turn is
+_WEIGHT = 4.0  # the samplers start better with its beliefs
+
+
+class Propagation(Solver):
+    method = kind = "beliefs"
+    is_sampler = False
+
+    _sweeps, _log_total = 0, 0.0
+    _summary: Summary | None = None
+
+    def claim(self) -> float:
+        outlook, beliefs = self.findings.outlook, self.findings.beliefs
+        if outlook.is_nearly_over > outlook.is_overdue or not self.problem.graph.cardinalities:
+            return 0.0
+        if beliefs is None:
+            return URGENT
+        is_spent = (
+            self._sweeps >= _MOST_SWEEPS or self.seconds > _MOST_SHARE * outlook.seconds_in_all
+        )
+        return 0.0 if beliefs.is_converged or is_spent or outlook.is_ending else _WEIGHT
+
+    def advance(self, budget: Budget, rng: np.random.Generator) -> None:
+        graph, known = self.problem.graph.flat, self.findings.beliefs
+        offsets, edges = graph.offsets, graph.edges
+        totals, sent = np.zeros(offsets[-1]), np.zeros(edges[-1])
+        if known:
+            totals, sent = known.of_variables.copy(), known.messages.copy()
+        highest, order = graph.extremes()[1], np.arange(len(graph.table_starts) - 1)
+        tables = exp_positive(graph.logs - highest.repeat(np.diff(graph.table_starts)))
+        arguments = graph, tables, offsets, edges, totals, sent
+
+        seconds = max(budget.seconds, 0.0 if known else _FIRST_SECONDS)
+        last = min(self._sweeps + math.ceil(seconds / self._seconds_per_sweep), _MOST_SWEEPS)
+        sweeps, is_converged = self._sweeps, False
+        while sweeps < last and not is_converged and (not sweeps or budget.seconds_left > 0):
+            turn = order[::-1].copy() if sweeps % 2 else order
+            log_change, change, _ = messages.propagate(*arguments, turn, _STEP if sweeps else 1.0)
+            sweeps += 1
+            is_converged = log_change < _SETTLED_LOG or (
+                change < _SETTLED and sweeps > _SWEEPS_FOR_RARE_EVENTS
+            )
+        log_total = messages.propagate(*arguments, order, 0.0)[2] + highest.sum()
+        with uninterrupted():
+            self.seconds += (1 + sweeps - self._sweeps) * self._seconds_per_sweep
+            self._log_total = float(log_total + graph.normalized(totals)[1].sum())
+            self._sweeps, self._summary = sweeps, None
+            self.findings.beliefs = Beliefs(totals, sent, is_converged)
+        self.findings.offer(self.problem.graph, graph.likeliest(totals))
+
+    def summary(self) -> Summary | None:
+        if (beliefs := self.findings.beliefs) is None or self.problem.question.draws:
+            return None
+        if self._summary is None:
+            posteriors = self._posteriors(beliefs)
+            self._summary = Summary(
+                posteriors,
+                np.full_like(posteriors, np.inf),
+                0,
+                self._log_total,
+                math.inf,
+                is_settled=beliefs.is_converged
+                and all(len(s) == 1 for s in self.problem.outputs.slices),
+                doubt=UNVOUCHED,
+            )
+        return self._summary
+
+    def dump(self) -> dict[str, Any]:
+        return super().dump() | {"sweeps": self._sweeps, "log_total": self._log_total}
+
+    def restore(self, data: Mapping[str, Any]) -> None:
+        super().restore(data)
+        self._sweeps, self._log_total = int(data["sweeps"]), float(data["log_total"])
+
+    def _posteriors(self, beliefs: Beliefs) -> Floats:
+        """A joint is only the product of its marginals."""
+        graph = self.problem.graph
+        chances = np.maximum(graph.flat.normalized(beliefs.of_variables)[0], 1e-300)
+        offsets, places = graph.flat.offsets.tolist(), places_of(graph.cardinalities).tolist()
+
+        def of(variable: int) -> Floats:
+            return chances[offsets[places[variable]] : offsets[places[variable] + 1]]
+
+        joints = (reduce(np.multiply.outer, map(of, s)) for s in self.problem.outputs.slices)
+        return np.concatenate([np.empty(0), *(joint.ravel() for joint in joints)])
+
+    @cached_property
+    def _seconds_per_sweep(self) -> float:
+        graph = self.problem.graph.flat
+        for_states = costs.SECONDS_PER_MESSAGE_STATE * float(graph.edges[-1])
+        return (
+            for_states
+            + 2 * costs.SECONDS_PER_MESSAGE_TERM * len(graph.logs)
+            + costs.SECONDS_PER_CALL
+        )

@@ -1,0 +1,225 @@
+"""Compile a graph's ties into moves: variable elimination, with each step fixed in advance."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Sequence, Set
+from functools import lru_cache
+from typing import Any
+
+import networkx as nx
+import numpy as np
+
+from ccinfer.methods.chains.lanes import CHAINS
+from ccinfer.methods.chains.zeros import kernels
+from ccinfer.methods.chains.zeros.ties import Ties
+from ccinfer.methods.chains.zeros.writer import Message, Numbers, Writer
+from ccinfer.model.graph import FactorGraph, Scope
+from ccinfer.support.arrays import Floats, Integers
+
+_IMPOSSIBLE = -1e30  # a log; a hundred million of them still add up within single precision
+_ROUNDING = 1e-4  # nats; taken off a total, so that it stays a certain lower bound
+_NOTHING = np.empty(0, np.float32)
+
+
+class Crossings:
+    """The program has three parts: moves, draws of the links, and the totals of the trees."""
+
+    def __init__(
+        self, graph: FactorGraph, ties: Ties, places: Integers, offsets: Integers, penalty: float
+    ) -> None:
+        """`penalty` must be that of the chains' other moves, for all to anneal the same model."""
+        compiler = _Compiler(graph, ties.trees, writer := Writer(graph, places, penalty))
+        for variable in compiler.beside_trees:
+            compiler.draw_beside_trees(variable, int(offsets[places[variable]]))
+        for order in ties.blocks:
+            compiler.draw_block(order)
+        for swap in ties.swaps:
+            writer.next_slot = compiler.first_spare_slot
+            writer.swap(swap, compiler.holding(swap.pair))
+        self._moves_end = len(writer.steps)
+        for tree in compiler.components:
+            compiler.draw_block(compiler.links_inward(tree))
+        self._draws_end, self.seconds = len(writer.steps), writer.seconds
+        self._totals = compiler.totals()
+        self._log_scale = math.fsum(float(graph.factors[k].log_values.max()) for k in ties.trees)
+        self._program, hard, soft = writer.finish()
+        self._slot_count = writer.slot_count
+        self._hard, self._soft = (
+            np.maximum(hard, _IMPOSSIBLE).astype(np.float32),
+            soft.astype(np.float32),
+        )
+
+    def anneal(self, states: Integers, beta: float, keys: Integers) -> None:
+        self._run(self._soft, 0, self._moves_end, beta, states, keys)
+
+    def sweep(self, states: Integers, keys: Integers, emphases: Any, sums: Any) -> None:
+        self._run(self._hard, 0, self._draws_end, 1.0, states, keys, emphases, sums)
+
+    def log_values(self, states: Integers, *, softened: bool) -> Floats:
+        """Return each chain's log of the product of the trees, with their links summed out."""
+        tables, end = self._soft if softened else self._hard, len(self._program.steps)
+        slots = self._run(
+            tables, self._draws_end, end, 1.0, states, np.zeros(2 * CHAINS, np.uint32)
+        )
+        bits = slots.reshape(-1, CHAINS)[self._totals].sum(axis=0, dtype=np.float64)
+        logs = self._log_scale + math.log(2) * bits - _ROUNDING * (bool(self._totals) > softened)
+        return np.where(bits > _IMPOSSIBLE / 2, logs, -np.inf)
+
+    def _run(
+        self,
+        tables: Any,
+        first: int,
+        last: int,
+        beta: float,
+        states: Integers,
+        keys: Integers,
+        emphases: Any = _NOTHING,
+        sums: Any = _NOTHING,
+    ) -> Any:
+        slots = np.empty(self._slot_count * CHAINS, np.float32)
+        kernels.run(
+            self._program, tables, first, last, beta, states.ravel(), keys, slots, emphases, sums
+        )
+        return slots
+
+
+class _Compiler:
+    """A message in a tree is sent again only when a variable behind it has been drawn."""
+
+    def __init__(self, graph: FactorGraph, trees: nx.Graph, writer: Writer) -> None:
+        self._graph, self._writer = graph, writer
+        self._links = {
+            node: {other: e["link"] for other, e in trees[node].items()} for node in trees
+        }
+        self._holders: dict[int, list[int]] = defaultdict(list)
+        for index, factor in enumerate(graph.factors):
+            for variable in factor.scope:
+                self._holders[variable].append(index)
+        # Starting from an end, neighbouring draws need only a few new messages.
+        by_size = sorted(nx.connected_components(trees), key=lambda tree: (-len(tree), min(tree)))
+        ends = (min(tree, key=lambda node: (trees.degree[node], node)) for tree in by_size)
+        self.components = [list(nx.dfs_preorder_nodes(trees, end)) for end in ends]
+        self._tree_of = {node: k for k, tree in enumerate(self.components) for node in tree}
+        links = {link for own in self._links.values() for link in own.values()}
+        scopes = (graph.factors[node].scope for node in self._tree_of)
+        self.beside_trees = list(dict.fromkeys(v for own in scopes for v in own if v not in links))
+        self._parents = {
+            child: parent
+            for tree in self.components
+            for parent, child in nx.dfs_edges(trees, tree[0])
+        }
+        self._messages = {
+            (a, b): writer.reserve((link,))
+            for a, own in self._links.items()
+            for b, link in own.items()
+        }
+        self._fresh: set[tuple[int, int]] = set()
+        self.first_spare_slot = writer.next_slot
+
+    def holding(self, variables: Iterable[int]) -> list[int]:
+        return sorted({factor for variable in variables for factor in self._holders[variable]})
+
+    def links_inward(self, tree: Sequence[int]) -> list[int]:
+        return [self._links[node][self._parents[node]] for node in reversed(tree[1:])]
+
+    def draw_block(self, order: Sequence[int]) -> None:
+        """Eliminate in this order, and draw in the opposite one."""
+        writer, position = self._writer, {variable: k for k, variable in enumerate(order)}
+        writer.next_slot = self.first_spare_slot
+        factors, messages = defaultdict(list), defaultdict[int, list[Message]](list)
+        for index in self.holding(order):
+            factors[
+                min(position.get(v, len(order)) for v in self._graph.factors[index].scope)
+            ].append(index)
+        clusters = []
+        for k, variable in enumerate(order):
+            scopes = [
+                *(self._graph.factors[f].scope for f in factors[k]),
+                *(m.scope for m in messages[k]),
+            ]
+            separator = tuple(sorted({v for own in scopes for v in own if position.get(v, -1) > k}))
+            out = writer.reserve(separator) if separator else None
+            clusters.append(
+                writer.sum(
+                    (*separator, variable), factors[k], messages[k], out, tempered=(True, False)
+                )
+            )
+            if out:
+                messages[min(map(position.__getitem__, separator))].append(out)
+        for cluster in reversed(clusters):
+            writer.draw(cluster)
+
+    def draw_beside_trees(self, variable: int, record_at: int) -> None:
+        writer, touched = self._writer, defaultdict(list)
+        writer.next_slot = self.first_spare_slot
+        for factor in self._holders[variable]:
+            touched[self._tree_of.get(factor)].append(factor)
+        others, messages = touched.pop(None, []), []
+        for nodes in touched.values():
+            messages.append(self._send(nodes[0], None, (variable,), self._between(nodes)))
+        writer.draw(
+            writer.sum((variable,), others, messages, None, tempered=(True, True)), record_at
+        )
+        for node in (node for nodes in touched.values() for node in nodes):
+            self._outdate(node, None)
+
+    def totals(self) -> list[int]:
+        self._fresh.clear()
+        self._writer.next_slot = self.first_spare_slot
+        return [self._send(tree[0], None, (), set()).slot for tree in self.components]
+
+    def _send(self, node: int, target: int | None, carried: Scope, carriers: Set[int]) -> Message:
+        """Return the sum over all that lies behind `node`, for each state of what is `carried`."""
+        if target is not None and node not in carriers and (node, target) in self._fresh:
+            return self._messages[node, target]
+        links = self._links[node]
+        incoming = [
+            self._send(other, node, carried, carriers) for other in links if other != target
+        ]
+        kept = () if target is None else (links[target],)
+        if target is None or node in carriers:
+            out = self._writer.reserve((*carried, *kept))
+        else:
+            out, carried = self._messages[node, target], ()
+            self._fresh.add((node, target))
+        axes, spare = (
+            (*kept, *(link for link in links.values() if link not in kept)),
+            self._writer.next_slot,
+        )
+        cells = self._possible_cells(node, axes, self._graph.cells(carried))
+        self._writer.sum((*carried, *axes), [node], incoming, out, cells=cells)
+        self._writer.next_slot = spare
+        return out
+
+    def _possible_cells(self, node: int, links: Scope, repeats: int) -> Numbers | None:
+        factor = self._graph.factors[node]
+        possible, axes = factor.log_values > -np.inf, tuple(map(factor.scope.index, links))
+        return _possible_cells(possible.tobytes(), possible.shape, axes, repeats)
+
+    def _between(self, nodes: Sequence[int]) -> set[int]:
+        """Return the nodes on the paths between these."""
+        paths = []
+        for node in nodes:
+            paths.append([node])
+            while len(nodes) > 1 and paths[-1][-1] in self._parents:
+                paths[-1].append(self._parents[paths[-1][-1]])
+        shared = set(paths[0]).intersection(*paths)
+        return set().union(*paths) - shared | {next(node for node in paths[0] if node in shared)}
+
+    def _outdate(self, node: int, source: int | None) -> None:
+        for other in self._links[node]:
+            if other != source and (node, other) in self._fresh:
+                self._fresh.remove((node, other))
+                self._outdate(other, node)
+
+
+@lru_cache(maxsize=4096)
+def _possible_cells(cells: bytes, shape: Numbers, axes: Numbers, repeats: int) -> Numbers | None:
+    """List the states of some axes that anything allows, unless a sum would be left with none."""
+    table = np.moveaxis(np.frombuffer(cells, dtype=bool).reshape(shape), axes, range(len(axes)))
+    table = table.reshape(*table.shape[: len(axes)], -1).max(axis=-1)
+    if not all(
+        np.moveaxis(table, a, 0).reshape(n, -1).any(axis=1).all() for a, n in enumerate(table.shape)
+    ):
+        return None
+    return tuple(np.flatnonzero(np.tile(table.ravel(), repeats)).tolist())

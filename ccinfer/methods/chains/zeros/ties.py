@@ -1,0 +1,174 @@
+"""Find in a graph's zeros what has to move together, and what is better summed out."""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence, Set
+from functools import lru_cache
+from typing import NamedTuple
+
+import networkx as nx
+import numpy as np
+
+from ccinfer.model.graph import FactorGraph
+from ccinfer.support.arrays import Integers
+
+_LARGEST_CLUSTER = 16  # cells
+_MOST_IN_A_BLOCK = 48  # variables
+_COVERS = 2  # times over that blocks may hold the tied variables
+_MOST_IN_A_TREE = 48  # factors; a draw sends a message along a third of them
+_SWAPS_PER_VARIABLE = 12
+
+Pair = tuple[int, int]
+
+
+class Swap(NamedTuple):
+    """Each variable takes the counterpart of the other's state, if both have one, or else -1."""
+
+    pair: Pair
+    counterparts: tuple[Integers, Integers]
+
+
+class Ties(NamedTuple):
+    trees: nx.Graph
+    """Of factors. An edge's `link` is a variable that only those two hold. It is summed out."""
+    blocks: list[list[int]]
+    """Each is an elimination order."""
+    swaps: list[Swap]
+
+
+def find_ties(graph: FactorGraph) -> Ties:
+    hard = [
+        k for k, factor in enumerate(graph.factors) if len(factor.scope) > 1 and factor.has_zeros
+    ]
+    pairs = {k: _tied_pairs(graph, k) for k in hard}
+    trees = _trees(graph, pairs)
+    taken = {variable for k in trees for variable in graph.factors[k].scope}
+    tied = dict.fromkeys(
+        pair
+        for k in hard
+        if k not in trees
+        for pair in pairs[k] or _all_pairs_if_tight(graph, k)
+        if taken.isdisjoint(pair)
+    )
+    swaps = [
+        s for k in hard if taken.isdisjoint(graph.factors[k].scope) for s in _swap_in(graph, k)
+    ]
+    most = _SWAPS_PER_VARIABLE * len({variable for swap in swaps for variable in swap.pair})
+    chosen = np.random.default_rng(0).permutation(len(swaps))[:most]
+    return Ties(trees, list(_blocks(graph, list(tied))), [swaps[k] for k in chosen])
+
+
+def _tied_pairs(graph: FactorGraph, index: int) -> list[Pair]:
+    """Two variables are tied if some state of one rules out a state of the other."""
+    scope, logs = graph.factors[index].scope, graph.factors[index].log_values
+    return [(scope[a], scope[b]) for a, b in _tied_axes((logs > -np.inf).tobytes(), logs.shape)]
+
+
+@lru_cache(maxsize=1024)
+def _tied_axes(cells: bytes, shape: tuple[int, ...]) -> list[Pair]:
+    possible, axes = np.frombuffer(cells, dtype=bool).reshape(shape), range(len(shape))
+    pairs = itertools.combinations(axes, 2)
+    return [p for p in pairs if not possible.any(tuple(a for a in axes if a not in p)).all()]
+
+
+def _all_pairs_if_tight(graph: FactorGraph, index: int) -> list[Pair]:
+    """A parity check ties no two variables, and yet lets no one of them change."""
+    factor = graph.factors[index]
+    is_tight = (factor.log_values == -np.inf).mean() >= 0.5
+    return list(itertools.pairwise(factor.scope)) if is_tight else []
+
+
+def _trees(graph: FactorGraph, pairs: Mapping[int, Sequence[Pair]]) -> nx.Graph:
+    holders = defaultdict(list)
+    for index, factor in enumerate(graph.factors):
+        for variable in factor.scope:
+            holders[variable].append(index)
+    trees, groups, cells = nx.Graph(), nx.utils.UnionFind(), defaultdict[int, int](lambda: 1)
+    for variable, size in graph.cardinalities.items():
+        own = holders[variable]
+        if (
+            len(own) == 2
+            and any(k in pairs for k in own)
+            and all(len(graph.factors[k].scope) > 1 for k in own)
+        ):
+            roots = {groups[k] for k in own}
+            is_small = sum(groups.weights[root] for root in roots) <= _MOST_IN_A_TREE
+            if (
+                len(roots) == 2
+                and is_small
+                and all(cells[k] * size <= _LARGEST_CLUSTER for k in own)
+            ):
+                groups.union(*own)
+                trees.add_edge(*own, link=variable)
+                cells.update({k: cells[k] * size for k in own})
+    # A variable beside a tree is drawn on its own, which is no use to one that is tied elsewhere.
+    links = {link for *_, link in trees.edges(data="link")}
+    tied = {v for own in pairs.values() for pair in own if links.isdisjoint(pair) for v in pair}
+    for tree in list(nx.connected_components(trees)):
+        if any(not tied.isdisjoint(graph.factors[k].scope) for k in tree):
+            trees.remove_nodes_from(tree)
+    return trees
+
+
+def _swap_in(graph: FactorGraph, index: int) -> Iterator[Swap]:
+    """Counterparts are the states that clash, and then those that are left over, in order."""
+    factor = graph.factors[index]
+    if len(factor.scope) != 2 or factor.log_values.size <= _LARGEST_CLUSTER:
+        return
+    clashes = factor.log_values == -np.inf
+    if clashes.sum(axis=0).max() == clashes.sum(axis=1).max() == 1:
+        spare = np.flatnonzero(~clashes.any(axis=1)), np.flatnonzero(~clashes.any(axis=0))
+        clashes[tuple(own[: min(map(len, spare))] for own in spare)] = True
+        of_first, of_second = (np.where(clashes.any(a), clashes.argmax(a), -1) for a in (1, 0))
+        yield Swap((factor.scope[0], factor.scope[1]), (of_first, of_second))
+
+
+def _blocks(graph: FactorGraph, pairs: Sequence[Pair]) -> Iterator[list[int]]:
+    """Grow a block from each tie that none holds yet. Untouched variables go first."""
+    pairs = [pair for pair in pairs if graph.cells(pair) <= _LARGEST_CLUSTER]
+    partners: dict[int, list[int]] = defaultdict(list)
+    for a, b in pairs:
+        partners[a].append(b)
+        partners[b].append(a)
+    room, blocks_of = _COVERS * len(partners), defaultdict[int, set[int]](set)
+    for is_first_cover in (True, False):
+        for a, b in pairs:
+            is_covered = (
+                blocks_of[a] and blocks_of[b] if is_first_cover else blocks_of[a] & blocks_of[b]
+            )
+            if not is_covered and (is_first_cover or room > 0):
+                order = _grown(graph, (a, b), partners, blocks_of)
+                for variable in order:
+                    blocks_of[variable].add(room)
+                room -= len(order)
+                yield order
+
+
+def _grown(
+    graph: FactorGraph,
+    seed: Pair,
+    partners: Mapping[int, Sequence[int]],
+    blocks_of: Mapping[int, Set[int]],
+) -> list[int]:
+    """Add variables while their clusters stay small. The last one in is eliminated first."""
+    separators: dict[int, set[int]] = {}
+    rank: dict[int, int] = {}
+    waiting, seen = list(seed), set(seed)
+    for variable in waiting:
+        if len(rank) >= _MOST_IN_A_BLOCK:
+            break
+        changed, owner, around = {}, variable, graph.neighbours[variable] & rank.keys()
+        while graph.cells(around) * graph.cardinalities[owner] <= _LARGEST_CLUSTER:
+            changed[owner] = around
+            parent = max(around, key=rank.__getitem__, default=None)
+            if parent is None or around - {parent} <= separators[parent]:
+                separators |= changed
+                rank[variable] = len(rank)
+                new = [
+                    v for v in partners[variable] if v not in seen and len(blocks_of[v]) < _COVERS
+                ]
+                waiting += new
+                seen.update(new)
+                break
+            owner, around = parent, separators[parent] | around - {parent}
+    return list(rank)[::-1]

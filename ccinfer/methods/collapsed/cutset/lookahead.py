@@ -1,0 +1,150 @@
+"""Guess the mass below a partial sample, by passing messages between mini-buckets.
+
+The copies of a variable in a split bucket are made to agree on its marginal. Two ways of
+weighting the copies fail in opposite ways, which is why the sampler mixes them:
+
+- *Cautious* weights add up to one (weighted mini-buckets; Liu and Ihler, 2011). Every guess is
+  then an upper bound, so no mode can be hidden, but the guesses are too flat.
+- *Bold* weights are each one, which is belief propagation on the join graph. It is usually much
+  closer, and now and then sure of the wrong mode.
+"""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ccinfer.model.graph import Factor, FactorGraph, Scope
+from ccinfer.structure.minibuckets import MiniBucket
+from ccinfer.support.arrays import Floats, log, normalized
+from ccinfer.support.steps import Steps
+from ccinfer.tables import buckets
+from ccinfer.tables.contraction import contract
+
+_DAMPING = 0.7
+_BOLDEST = 30.0  # the log odds beyond which a bold message is not believed
+_LEAST_BELIEF = 1e-300  # beliefs only steer: the zeros that count are those of the tables
+
+
+class Guess(NamedTuple):
+    """How fixing `variables[0]` changes the log of the guessed mass, given the others."""
+
+    variables: Scope
+    log_ratios: NDArray[np.float32]
+    """A row for each joint state of the others."""
+
+
+class Lookahead:
+    """Variables are renamed to their places in the order, so each table leads with its own."""
+
+    def __init__(self, graph: FactorGraph, minibuckets: Sequence[MiniBucket], *, bold: bool):
+        self._minibuckets, self._bold = minibuckets, bold
+        self._first_message = len(graph.factors)
+        by_variable = itertools.groupby(
+            range(len(minibuckets)), lambda k: minibuckets[k].variables[0]
+        )
+        self._buckets = {variable: list(indices) for variable, indices in by_variable}
+        place = {variable: index for index, variable in enumerate(self._buckets)}.__getitem__
+        self._scopes = [tuple(map(place, minibucket.variables)) for minibucket in minibuckets]
+        self._operands = {
+            index: Factor.over(list(map(place, factor.scope)), factor.log_values)
+            for index, factor in enumerate(graph.factors)
+        }
+        self._shifts = [np.zeros(graph.cardinalities[m.variables[0]]) for m in minibuckets]
+        self._conditionals: dict[int, Floats] = {}
+        self._log_sums: dict[int, Floats] = {}
+        self._replies: dict[int, Floats] = {}  # what the rest of the graph says to each message
+
+    @property
+    def log_total(self) -> float:
+        """The guess for log Z: an upper bound, if the weights are cautious."""
+        return sum(float(item.log_values) for item in self._operands.values() if not item.scope)
+
+    def start_from(self, graph: FactorGraph, log_beliefs: Floats) -> None:
+        """Tell each copy of a variable what the others would, if all had an equal say."""
+        pieces = np.split(log_beliefs, graph.flat.sizes.cumsum()[:-1])
+        for variable, logs in zip(graph.cardinalities, pieces, strict=True):
+            for index in (copies := self._buckets[variable]):
+                shift = (1 - 1 / len(copies)) * (logs - logs.max())
+                self._shifts[index] = np.maximum(shift, -_BOLDEST)
+
+    def tighten(self, sweeps: int) -> Steps[None]:
+        for sweep in range(sweeps):
+            if sweep:
+                yield from self._backward()
+            yield from self._forward()
+
+    def guesses(self, variable: int, power: float) -> Iterator[Guess]:
+        for index in self._buckets[variable]:
+            message = self._operands[self._first_message + index].log_values
+            log_ratios = self._product(index) - np.where(message > -np.inf, message, 0.0)
+            rows = (power * log_ratios).reshape(len(log_ratios), -1).T.astype(np.float32, order="C")
+            yield Guess(self._minibuckets[index].variables, rows)
+
+    def _forward(self) -> Steps[None]:
+        for bucket in self._buckets.values():
+            yield 0.0
+            weight = 1.0 if self._bold else 1 / len(bucket)
+            tables = {index: self._product(index) for index in bucket}
+            if len(bucket) > 1:
+                self._match(tables, weight)
+            for index, table in tables.items():
+                self._conditionals[index], self._log_sums[index] = self._condition(
+                    index, table, weight
+                )
+                message = (weight * self._log_sums[index]).reshape(table.shape[1:])
+                self._operands[self._first_message + index] = Factor(
+                    self._scopes[index][1:], message
+                )
+
+    def _match(self, tables: dict[int, Floats], weight: float) -> None:
+        """Shift mass between the copies of a variable, toward one shared marginal."""
+        cavities = {}
+        for index, table in tables.items():
+            conditional, log_sums = self._condition(index, table, weight)
+            context = normalized(log_sums + self._replies.pop(index, 0.0))
+            belief = np.maximum(conditional @ context, _LEAST_BELIEF)
+            cavities[index] = weight * np.log(belief) - self._shifts[index]
+        agreed = np.sum(list(cavities.values()), axis=0)
+        for index, cavity in cavities.items():
+            shift = weight * agreed - cavity
+            if self._bold:
+                shift = np.maximum(shift - shift.max(), -_BOLDEST)
+            self._shifts[index] += _DAMPING * (shift - self._shifts[index])
+
+    def _backward(self) -> Steps[None]:
+        one = np.ones(())
+        contexts: dict[int, Floats] = {}  # the belief in each mini-bucket's other variables
+        for index, minibucket in reversed(list(enumerate(self._minibuckets))):
+            yield 0.0
+            scope = self._scopes[index]
+            context, log_sums = contexts.pop(index, np.ones(1)), self._log_sums.pop(index)
+            if len(self._buckets[minibucket.variables[0]]) > 1:
+                log_context = np.log(np.maximum(context, _LEAST_BELIEF))
+                self._replies[index] = log_context - np.where(log_sums > -np.inf, log_sums, 0.0)
+            shape = (-1, *self._operands[self._first_message + index].log_values.shape)
+            belief = (self._conditionals.pop(index) * context).reshape(shape)
+            for operand in minibucket.inputs:
+                if operand >= self._first_message:
+                    axes = self._operands[operand].scope
+                    context = contract(belief, scope, one, (), axes, compiled=True)
+                    contexts[operand - self._first_message] = context.ravel()
+
+    def _product(self, index: int) -> Floats:
+        operands = [self._operands[k] for k in self._minibuckets[index].inputs]
+        operands.sort(key=lambda operand: operand.log_values.size)
+        return buckets.combine(buckets.of_logs(operands), self._scopes[index], np.add)
+
+    def _condition(self, index: int, table: Floats, weight: float) -> tuple[Floats, Floats]:
+        """Return the first variable's distribution in each context, and the log normalisers."""
+        table = table.reshape(len(table), -1) + self._shifts[index][:, None]
+        if weight != 1:
+            table *= 1 / weight
+        top = np.maximum(table.max(axis=0), -1e300)
+        table -= top
+        np.exp(table, out=table)
+        sums = table.sum(axis=0)
+        table /= np.maximum(sums, 1.0)
+        return table, log(sums) + top

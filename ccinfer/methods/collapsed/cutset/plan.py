@@ -1,0 +1,91 @@
+"""A plan is plain data. It says how to build one sample tree, the same one every time."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+
+from ccinfer.backends.base import Blueprint, SharedCircuit
+from ccinfer.backends.readout import blueprint_for
+from ccinfer.engine.settings import Settings
+from ccinfer.errors import require
+from ccinfer.methods.collapsed.cutset.lookahead import Lookahead
+from ccinfer.methods.collapsed.cutset.mixture import LookaheadMixture
+from ccinfer.methods.collapsed.cutset.tree import SharedTree
+from ccinfer.model.graph import Factor, FactorGraph
+from ccinfer.model.question import Problem
+from ccinfer.structure.elimination import eliminate
+from ccinfer.structure.minibuckets import MiniBucket, split_buckets
+from ccinfer.support.budget import Budget
+from ccinfer.support.steps import Steps, finish
+
+_BOLD_SHARE = 0.6
+_GREED_OF_A_SEARCH = 8.0  # it wants the heaviest leaves, not typical ones
+_SHARPNESS = 4.0  # a power of the model has the same maximum, and sums that point toward it
+
+
+@dataclass(frozen=True)
+class CutsetPlan:
+    """Sample `cutset` in that order, and sum out the rest in `order` with one shared circuit."""
+
+    order: tuple[int, ...]
+    cutset: tuple[int, ...] = ()
+    table_cells: float = 0.0
+    """The largest table of the lookahead."""
+    sweeps: int = 1
+    is_mixed: bool = True
+    """Whether there is time for the bold lookahead beside the cautious one."""
+    log_beliefs: tuple[float, ...] = field(default=(), compare=False)
+    """From message passing, for every state. The bold lookahead starts from them."""
+
+    @classmethod
+    def load(cls, data: Mapping[str, Any], problem: Problem) -> Self:
+        lookahead = float(data["table_cells"]), int(data["sweeps"]), bool(data["is_mixed"])
+        beliefs = tuple(map(float, data["log_beliefs"]))
+        plan = cls(tuple(data["order"]), tuple(data["cutset"]), *lookahead, beliefs)
+        sizes = problem.graph.cardinalities
+        require(0 < plan.sweeps < 1000 and plan.table_cells < 2**30, "lookahead")
+        require(len(beliefs) in (0, sum(sizes.values())) and np.isfinite(beliefs).all(), "beliefs")
+        require(sorted(plan.lookahead_order) == sorted(sizes), "plan")
+        return plan
+
+    @property
+    def lookahead_order(self) -> tuple[int, ...]:
+        return self.order + self.cutset[::-1]
+
+    def build(self, problem: Problem, settings: Settings, budget: Budget) -> SharedTree:
+        blueprint = blueprint_for(problem, eliminate(problem.structure, self.order), self.cutset)
+        circuit = settings.backend.share(blueprint, budget)
+        return finish(self.around(problem, blueprint, circuit), budget)
+
+    def around(
+        self,
+        problem: Problem,
+        blueprint: Blueprint,
+        circuit: SharedCircuit,
+        minibuckets: Sequence[MiniBucket] = (),
+    ) -> Steps[SharedTree]:
+        """Finish building, from the parts that the planner has already made."""
+        graph, guesses, log_bound = problem.graph, [], math.inf
+        greed = _GREED_OF_A_SEARCH if problem.question.maximize else 1.0
+        power = _SHARPNESS if problem.question.maximize and not problem.summed else 1.0
+        if power != 1:
+            sharpened = [Factor(f.scope, power * f.log_values) for f in graph.factors]
+            graph = FactorGraph(graph.cardinalities, sharpened)
+        if self.cutset:
+            minibuckets = minibuckets or split_buckets(
+                graph, self.lookahead_order, self.table_cells
+            )
+            is_split = len(minibuckets) > len(graph.cardinalities)
+            for bold in (False, True) if is_split and self.is_mixed else (False,):
+                lookahead = Lookahead(graph, minibuckets, bold=bold)
+                if bold and self.log_beliefs:
+                    lookahead.start_from(graph, np.array(self.log_beliefs))
+                yield from lookahead.tighten(self.sweeps if is_split else 1)
+                guesses.append([list(lookahead.guesses(v, greed)) for v in self.cutset])
+                log_bound = log_bound if bold else lookahead.log_total / power
+        shares = [1 - _BOLD_SHARE, _BOLD_SHARE] if len(guesses) == 2 else [1.0]
+        proposal = LookaheadMixture(graph, guesses or [[]], shares)
+        return SharedTree(problem.outputs, blueprint, circuit, proposal, log_bound)

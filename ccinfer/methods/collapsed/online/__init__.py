@@ -1,0 +1,11 @@
+"""The paper's online algorithm (Friedman and Van den Broeck, 2018). Start at `algorithm`.
+
+| Module                   | Its part in Algorithm 2                                  |
+|--------------------------|----------------------------------------------------------|
+| `plan`                   | the vtree, and how the parts below are put together      |
+| `schedule`               | the order in which factors are multiplied in             |
+| `situation`              | what is known when the circuit has grown too large       |
+| `policies`, `proposals`  | which variable to sample then, and with which chances    |
+| `determinism`            | the oracle that prevents rejections, and entails states  |
+| `custom`                 | a user's own policy or proposal                          |
+"""

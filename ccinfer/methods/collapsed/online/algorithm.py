@@ -1,0 +1,237 @@
+"""The paper's Algorithm 2: compile until the circuit is too large, then sample and condition.
+
+Each sample has circuits of its own, so the variables sampled can differ from one to the next.
+"""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ccinfer.backends.base import Circuit, CircuitBackend, posterior
+from ccinfer.engine.estimate import Tally
+from ccinfer.methods.collapsed.online.determinism import Domains, Oracle
+from ccinfer.methods.collapsed.online.policies import Context, Policy
+from ccinfer.methods.collapsed.online.proposals import Proposal
+from ccinfer.methods.collapsed.online.schedule import Schedule
+from ccinfer.methods.collapsed.online.situation import Situation
+from ccinfer.methods.collapsed.sampler import Leaves, SampleTree
+from ccinfer.model.outputs import Outputs
+from ccinfer.support import costs
+from ccinfer.support.arrays import Floats, Integers
+from ccinfer.support.budget import Budget
+
+_CHOICES_REMEMBERED = 500_000
+
+
+class _Operand(NamedTuple):
+    circuit: Circuit
+    variables: frozenset[int]
+    frontier: frozenset[int]
+    """The variables that other operands have too."""
+
+
+@dataclass(frozen=True)
+class _Progress:
+    """A partial sample, and the circuits compiled for it after `step` products."""
+
+    step: int = 0
+    operands: Mapping[int, _Operand] = field(default_factory=dict)
+    domains: Domains = field(default_factory=dict)
+    assignment: Mapping[int, int] = field(default_factory=dict)
+    """The states that were sampled, and those that they entail."""
+    sampled: tuple[tuple[int, int], ...] = ()
+
+
+class Choice(NamedTuple):
+    """An inner node of the sample tree."""
+
+    progress: _Progress
+    variable: int
+    proposal: Floats
+
+
+class Sample(NamedTuple):
+    """A leaf of the sample tree. A rejected one has no mass."""
+
+    sampled: tuple[tuple[int, int], ...]
+    tally: Tally
+
+
+Node = Choice | Sample
+
+
+class OnlineTree(SampleTree[Sequence[Node]]):
+    def __init__(
+        self,
+        context: Context,
+        schedule: Schedule,
+        outputs: Outputs,
+        *,
+        backend: CircuitBackend,
+        policy: Policy,
+        proposal: Proposal,
+        oracle: Oracle,
+    ) -> None:
+        self.output_count = outputs.count
+        self._seconds = 0.0  # since the round began
+        self._costs = backend.costs
+        self._bytes_per_particle = 1e4 + backend.costs.bytes_per_edge * context.size_limit
+        self._graph, self._size_limit = context.graph, context.size_limit
+        self._largest_product = max(1, context.largest_product)
+        self._schedule, self._outputs = schedule, outputs
+        self._policy, self._proposal, self._oracle = policy, proposal, oracle
+        self._compile = cache(backend.compiler(context.graph, context.tree))
+        self._width = max(context.graph.cardinalities.values(), default=1)
+        self._root: Node | None = None
+        # Asking once for each node keeps the tree intact even if a user's policy is random.
+        self._choices: dict[int, int] = {}
+
+    def affordable(self, seconds: float, memory: float, past_cost: float) -> tuple[int, int]:
+        count = max(1, int(min(seconds / past_cost, memory / self._bytes_per_particle)))
+        return count, count
+
+    def root(self, budget: Budget) -> Sequence[Node]:
+        if self._root is None:
+            self._root = self._restrict(_Progress(), None, budget)
+        self._seconds = costs.SECONDS_PER_ONLINE_STEP
+        return [self._root]
+
+    def branch(self, particles: Sequence[Node], weights: Floats) -> Floats | None:
+        if all(isinstance(node, Sample) for node in particles):
+            return None
+        ratios = np.zeros((len(particles), self._width))
+        for row, node in zip(ratios, particles, strict=True):
+            proposal = node.proposal if isinstance(node, Choice) else [1.0]
+            row[: len(proposal)] = proposal
+        return ratios
+
+    def descend(
+        self, particles: Sequence[Node], parents: Integers, states: Integers, budget: Budget
+    ) -> Sequence[Node]:
+        return [
+            self.child(node, state, budget) if isinstance(node := particles[k], Choice) else node
+            for k, state in zip(parents.tolist(), states.tolist(), strict=True)
+        ]
+
+    def evaluate(
+        self, particles: Sequence[Node], paths: Integers, log_multipliers: Floats, budget: Budget
+    ) -> Leaves:
+        leaves = [node.tally for node in particles if isinstance(node, Sample)]
+        tallies = [Tally.zero(self.output_count)] * len(log_multipliers)
+        for index, row in enumerate(log_multipliers):
+            for leaf, log_multiplier in zip(leaves, row, strict=True):
+                tallies[index] += Tally(leaf.log_mass + log_multiplier, leaf.posteriors)
+        return Leaves(np.array([leaf.log_mass for leaf in leaves]), tallies, self._seconds)
+
+    def child(self, choice: Choice, state: int, budget: Budget) -> Node:
+        progress, variable = choice.progress, choice.variable
+        domains = {**progress.domains, variable: np.arange(len(choice.proposal)) == state}
+        sampled = (*progress.sampled, (variable, state))
+        return self._restrict(replace(progress, domains=domains, sampled=sampled), variable, budget)
+
+    def _restrict(self, progress: _Progress, variable: int | None, budget: Budget) -> Node:
+        """Assign every variable that has one state left (literal entailment), and go on."""
+        self._seconds += self._costs.online_seconds_per_edge * self._oracle.size
+        domains = self._oracle.narrow(progress.domains, variable)
+        if domains is None:
+            return self._rejected(progress)
+        assignment = dict(progress.assignment)
+        for other in domains.keys() - assignment.keys():
+            if domains[other].sum() == 1:
+                assignment[other] = int(domains[other].argmax())
+        return self._advance(replace(progress, domains=domains, assignment=assignment), budget)
+
+    def _advance(self, progress: _Progress, budget: Budget) -> Node:
+        """Multiply until a circuit is too large or would become so, or the model is compiled."""
+        operands, products = dict(progress.operands), self._schedule.products
+        first_product = len(self._graph.factors)
+
+        def conditioned(index: int) -> _Operand:
+            if index not in operands:
+                factor = self._graph.factors[index]
+                operands[index] = _Operand(self._compile(factor), *[frozenset(factor.scope)] * 2)
+            circuit, variables, frontier = operands[index]
+            if fixed := variables & progress.assignment.keys():
+                circuit = circuit.condition({v: progress.assignment[v] for v in sorted(fixed)})
+                operands[index] = _Operand(circuit, variables - fixed, frontier - fixed)
+            return operands[index]
+
+        for step in itertools.count(progress.step):
+            budget.check_time()
+            here = replace(progress, step=step, operands=operands)
+            if step and self._is_too_large(newest := conditioned(first_product + step - 1)):
+                return self._choose(here, newest, budget)
+            if step == len(products):
+                break
+            indices, scope = products[step].operands, products[step].scope
+            pair = list(map(conditioned, indices))
+            if self._could_blow_up(pair):
+                wider = max(pair, key=lambda operand: len(operand.frontier))
+                return self._choose(here, wider, budget)
+            circuit, variables, _ = operands.pop(indices[0])
+            for index in indices[1:]:
+                other = operands.pop(index)
+                circuit, variables = circuit.multiply(other.circuit), variables | other.variables
+            operands[first_product + step] = _Operand(circuit, variables, variables & scope)
+        return self._finish(progress, newest, budget)
+
+    def _could_blow_up(self, pair: Sequence[_Operand]) -> bool:
+        """Decide before multiplying, since a failed allocation would end the process."""
+        if len(pair) < 2:
+            return False
+        (left, right), largest = pair, self._largest_product
+        is_wide = self._graph.cells(left.frontier | right.frontier) > largest
+        return is_wide and left.circuit.size * right.circuit.size > largest
+
+    def _is_too_large(self, operand: _Operand) -> bool:
+        self._seconds += costs.SECONDS_PER_ONLINE_STEP
+        if not operand.variables or self._size_limit == math.inf:
+            return False
+        return operand.circuit.size > self._size_limit
+
+    def _choose(self, progress: _Progress, operand: _Operand, budget: Budget) -> Node:
+        situation = Situation(
+            operand.circuit,
+            sorted(operand.variables),
+            operand.frontier,
+            progress.assignment,
+            [self._graph.factors[index] for index in self._schedule.factors_after(progress.step)],
+            budget,
+        )
+        if situation.plain_count[0] == -math.inf:
+            return self._rejected(progress)
+        key = hash(progress.sampled)
+        variable = self._choices[key] if key in self._choices else self._policy(situation)
+        if len(self._choices) < _CHOICES_REMEMBERED:
+            self._choices[key] = variable
+        possible = (situation.marginals[variable] > 0) & progress.domains.get(variable, True)
+        proposal = self._proposal(situation, variable) * possible
+        self._seconds += situation.counts * self._seconds_to_count(operand)
+        if not possible.any():
+            return self._rejected(progress)
+        return Choice(progress, variable, proposal / proposal.sum())
+
+    def _seconds_to_count(self, operand: _Operand) -> float:
+        for_edges = self._costs.online_seconds_per_edge * operand.circuit.size
+        return for_edges + self._costs.online_seconds_per_variable * len(operand.variables)
+
+    def _finish(self, progress: _Progress, operand: _Operand, budget: Budget) -> Sample:
+        self._seconds += self._seconds_to_count(operand)
+        log_mass, marginals = operand.circuit.count({})
+        if log_mass == -math.inf:
+            return self._rejected(progress)
+        posteriors = np.zeros(self.output_count)
+        for scope, place in self._outputs.slices.items():
+            free = tuple(variable for variable in scope if variable not in progress.assignment)
+            cells = tuple(progress.assignment.get(variable, slice(None)) for variable in scope)
+            table = posterior(operand.circuit, marginals, free, self._graph.shape(free), budget)
+            posteriors[place].reshape(self._graph.shape(scope))[cells] = table
+        return Sample(progress.sampled, Tally(log_mass, posteriors))
+
+    def _rejected(self, progress: _Progress) -> Sample:
+        return Sample(progress.sampled, Tally.zero(self.output_count))

@@ -1,0 +1,87 @@
+"""A user's own policy or proposal, translated between the model's names and the graph's numbers."""
+
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any
+
+import numpy as np
+from pgmpy.factors.discrete import DiscreteFactor
+
+from ccinfer.methods.collapsed.online.policies import Policy
+from ccinfer.methods.collapsed.online.situation import Situation
+from ccinfer.model.conversion import align
+from ccinfer.model.network import Network
+from ccinfer.model.question import Problem
+from ccinfer.model.states import find_state
+from ccinfer.support.arrays import Floats
+
+
+class PartialSample:
+    """What a user's policy is shown.
+
+    Attributes
+    ----------
+    candidates : list
+        The variables in the circuit that has grown too large. The policy returns one of them.
+    frontier : list
+        The candidates that also have factors still to be compiled.
+    assignment : dict
+        The state of each variable that this sample has fixed so far.
+    """
+
+    def __init__(self, problem: Problem, situation: Situation) -> None:
+        self._problem, self._situation = problem, situation
+        network, images = problem.network, problem.simplified.images
+        self.candidates = [network.names[variable] for variable in situation.candidates]
+        self.frontier = [network.names[variable] for variable in sorted(situation.frontier)]
+        self.assignment = {
+            network.names[variable]: network.states[variable][images[variable].states[state]]
+            for variable, state in situation.assignment.items()
+        }
+
+    def marginal(self, name: Hashable) -> Floats:
+        """Return a candidate's distribution in the circuit, over all of its states."""
+        variable = self._problem.network.number(name)
+        return self._problem.simplified.restore([variable], self._situation.marginals[variable])
+
+
+def named_policy(problem: Problem, choose: Callable[[PartialSample], Hashable]) -> Policy:
+    def policy(situation: Situation) -> int:
+        sample = PartialSample(problem, situation)
+        name = choose(sample)
+        if name not in sample.candidates:
+            raise ValueError(f"The policy chose {name!r}, which is not one of {sample.candidates}.")
+        return situation.candidates[sample.candidates.index(name)]
+
+    return policy
+
+
+def read_marginals(network: Network, marginals: Mapping[Hashable, Any]) -> dict[int, Floats]:
+    """Check marginals that are given as factors, arrays or dicts."""
+    checked = {}
+    for name, marginal in marginals.items():
+        variable = network.number(name)
+        states = network.states[variable]
+        if isinstance(marginal, DiscreteFactor):
+            values = align(network, marginal, "The proposal")[1]
+        elif isinstance(marginal, Mapping):
+            values = np.zeros(len(states))
+            for state, probability in marginal.items():
+                values[find_state(name, states, state)] = probability
+        else:
+            values = np.asarray(marginal, dtype=np.float64)
+        if values.shape != (len(states),) or not (values.min() >= 0 and 0 < values.sum() < np.inf):
+            raise ValueError(
+                f"The proposal for {name!r} must be {len(states)} probabilities, not {marginal!r}."
+            )
+        checked[variable] = values
+    return checked
+
+
+def fixed_marginals(problem: Problem, marginals: Mapping[Hashable, Any]) -> dict[int, Floats]:
+    """Restrict a user's marginals to the variables and states that simplification has left."""
+    checked = read_marginals(problem.network, marginals)
+    return {
+        image.variable: checked[original][image.states] / checked[original].sum()
+        for original, image in problem.simplified.images.items()
+        if original in checked and image.variable is not None
+    }

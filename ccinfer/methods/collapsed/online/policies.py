@@ -1,0 +1,128 @@
+"""Which variable to sample next. A policy is a function of the partial sample alone."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import entr
+
+from ccinfer.backends.base import only
+from ccinfer.methods.collapsed.online.situation import Situation
+from ccinfer.model.graph import FactorGraph
+from ccinfer.structure.elimination import EliminationTree
+from ccinfer.support.arrays import Floats, Integers
+
+Policy = Callable[[Situation], int]
+
+_TIE = 1e-9  # a count's last digits depend on the order of its sums, and a choice must not
+
+
+class Context(NamedTuple):
+    """What stays the same for every choice of a run."""
+
+    graph: FactorGraph
+    tree: EliminationTree
+    queried: Sequence[int]
+    size_limit: float
+    largest_product: float = math.inf
+
+
+def min_entropy(context: Context) -> Policy:
+    """MinEnt: the variable that the circuit is surest of."""
+
+    def choose(situation: Situation) -> int:
+        marginals = situation.marginals
+        return _least(_sum_by_variable(entr(_end_to_end(marginals, marginals)), marginals))
+
+    return choose
+
+
+def frontier_distance(context: Context) -> Policy:
+    """FD as the paper prints it: the variable whose farthest frontier variable is nearest."""
+    graph = context.graph
+    column = {variable: index for index, variable in enumerate(graph.cardinalities)}
+
+    @lru_cache(maxsize=1024)
+    def distances(source: int) -> Integers:
+        found = graph.distances([source])
+        return np.array([found.get(variable, len(column)) for variable in column], dtype=np.int32)
+
+    def choose(situation: Situation) -> int:
+        candidates, frontier = situation.candidates, situation.frontier
+        farthest = np.max([distances(v) for v in frontier or candidates[:1]], axis=0)
+        # On a tie the frontier wins, because fixing it also shrinks every later product.
+        return min(candidates, key=lambda v: (farthest[column[v]], v not in frontier))
+
+    return choose
+
+
+def farthest(context: Context) -> Policy:
+    """FD as its authors' program has it: the compiled variable that is farthest from the query."""
+    distances = context.graph.distances(context.queried)
+    return lambda situation: max(situation.candidates, key=lambda v: distances.get(v, math.inf))
+
+
+def rb_variance(context: Context) -> Policy:
+    """RBVar: the variable that says least about the query, by the sum of P(q | x)^2 P(x).
+
+    Until the circuit mentions a query variable every choice scores the same, and MinEnt decides.
+    """
+    fallback = min_entropy(context)
+
+    def choose(situation: Situation) -> int:
+        marginals = situation.marginals
+        query = next((variable for variable in context.queried if variable in marginals), None)
+        if query is None:
+            return fallback(situation)
+        plain = np.maximum(_end_to_end(marginals, marginals), 1e-300)
+        terms = np.zeros_like(plain)
+        for state in np.flatnonzero(marginals[query]).tolist():
+            _, given = situation.count({query: only(state, len(marginals[query]))})
+            terms += (_end_to_end(given, marginals) * marginals[query][state]) ** 2 / plain
+        return _least(_sum_by_variable(terms, marginals))
+
+    return choose
+
+
+def cutset(context: Context) -> Policy:
+    """Take the variable that lies in the most oversized clusters ahead."""
+    graph, tree = context.graph, context.tree
+
+    def choose(situation: Situation) -> int:
+        scores = dict.fromkeys(situation.candidates, 0.0)
+        ahead = {tree.bucket_of(factor.scope) for factor in situation.uncompiled}
+        for variable in tree.order:
+            cluster = (tree.separators[variable] | {variable}).difference(situation.assignment)
+            if members := cluster.intersection(scores):
+                size = float(min(graph.cells(cluster), 2**60)) * (1.0 if variable in ahead else 0.1)
+                for member in members:
+                    scores[member] += size
+        return _least({variable: -math.log1p(score) for variable, score in scores.items()})
+
+    return choose
+
+
+def _end_to_end(marginals: Mapping[int, Floats], variables: Iterable[int]) -> Floats:
+    return np.concatenate([marginals[variable] for variable in variables])
+
+
+def _sum_by_variable(terms: Floats, marginals: Mapping[int, Floats]) -> dict[int, float]:
+    """Add up terms that lie end to end, one for each state of each of these variables."""
+    starts = np.cumsum([0, *map(len, marginals.values())])[:-1]
+    return dict(zip(marginals, np.add.reduceat(terms, starts).tolist(), strict=True))
+
+
+def _least(scores: Mapping[int, float]) -> int:
+    lowest = min(scores.values())
+    return min(variable for variable, score in scores.items() if score <= lowest + _TIE)
+
+
+POLICIES: dict[str, Callable[[Context], Policy]] = {
+    "frontier_distance": frontier_distance,
+    "farthest": farthest,
+    "min_entropy": min_entropy,
+    "rb_variance": rb_variance,
+    "cutset": cutset,
+}

@@ -1,0 +1,70 @@
+"""How to sample the variable that a policy chose. Only an impossible state may get zero."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from ccinfer.methods.collapsed.online.situation import Situation
+from ccinfer.model.graph import Factor, FactorGraph
+from ccinfer.support.arrays import Floats, log, log_sum, normalized
+from ccinfer.support.budget import Budget
+
+Proposal = Callable[[Situation, int], Floats]
+
+_LEAST = 1e-6  # fixed marginals may be wrong, and a state of chance zero would bias the estimate
+_DOUBT = 0.15  # the share of the paper's proposal, which no wrong message can mislead
+_SWEEPS, _DAMPING = 12, 0.5
+
+
+def circuit_marginal(situation: Situation, variable: int) -> Floats:
+    """The paper's proposal: the marginal in what has been compiled so far."""
+    return situation.marginals[variable]
+
+
+def fixed(graph: FactorGraph, marginals: Mapping[int, Floats]) -> Proposal:
+    """Ignore the sample so far. Variables with no marginal are uniform."""
+    return lambda _, v: marginals.get(v, np.ones(graph.cardinalities[v])) + _LEAST
+
+
+def lookahead(graph: FactorGraph, budget: Budget) -> Proposal:
+    """Weight the frontier by belief propagation messages from the factors not yet compiled."""
+    beliefs = _propagate_beliefs(graph, budget)
+
+    def propose(situation: Situation, variable: int) -> Floats:
+        log_weights: dict[int, Floats] = {}
+        for factor in situation.uncompiled:
+            for target in situation.frontier & set(factor.scope):
+                message = _message(factor.condition(situation.assignment), target, beliefs[factor])
+                log_weights[target] = log_weights.get(target, 0.0) + message
+        log_total, informed = situation.count(log_weights)
+        plain = situation.marginals[variable]
+        return plain if log_total == -np.inf else _DOUBT * plain + (1 - _DOUBT) * informed[variable]
+
+    return propose
+
+
+def _propagate_beliefs(graph: FactorGraph, budget: Budget) -> dict[Factor, dict[int, Floats]]:
+    """Return what each variable tells each of its factors, after loopy belief propagation."""
+    totals = {variable: np.zeros(size) for variable, size in graph.cardinalities.items()}
+    sent = {factor: {v: np.zeros_like(totals[v]) for v in factor.scope} for factor in graph.factors}
+
+    def incoming(factor: Factor) -> dict[int, Floats]:
+        return {variable: totals[variable] - old for variable, old in sent[factor].items()}
+
+    for _ in range(_SWEEPS):
+        budget.check_time()
+        for factor in graph.factors:
+            heard = incoming(factor)
+            for variable, old in sent[factor].items():
+                change = _DAMPING * (_message(factor, variable, heard) - old)
+                totals[variable] += change
+                old += change
+    return {factor: incoming(factor) for factor in graph.factors}
+
+
+def _message(factor: Factor, target: int, incoming: Mapping[int, Floats]) -> Floats:
+    table = factor.log_values
+    others = [axis for axis, variable in enumerate(factor.scope) if variable != target]
+    for variable in (factor.scope[axis] for axis in others):
+        table = table + Factor((variable,), incoming[variable]).spread(factor.scope)
+    return log(normalized(log_sum(table, tuple(others))) + 1e-12)

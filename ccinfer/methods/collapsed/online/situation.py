@@ -1,0 +1,37 @@
+"""What a policy and a proposal get to see when a circuit has grown too large."""
+
+from collections.abc import Mapping, Sequence, Set
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from ccinfer.backends.base import Circuit
+from ccinfer.model.graph import Factor
+from ccinfer.support.arrays import Floats
+from ccinfer.support.budget import Budget
+
+
+@dataclass
+class Situation:
+    circuit: Circuit
+    candidates: Sequence[int]
+    """The variables that the circuit mentions, in increasing order."""
+    frontier: Set[int]
+    """The candidates that also have factors outside the circuit."""
+    assignment: Mapping[int, int]
+    uncompiled: Sequence[Factor]
+    budget: Budget = field(default_factory=Budget)
+    counts: int = 0
+    """How often the circuit was counted, which is most of the cost of a choice."""
+
+    def count(self, log_weights: Mapping[int, Floats]) -> tuple[float, Mapping[int, Floats]]:
+        self.budget.check_time()
+        self.counts += 1
+        return self.circuit.count(log_weights)
+
+    @cached_property
+    def plain_count(self) -> tuple[float, Mapping[int, Floats]]:
+        return self.count({})
+
+    @property
+    def marginals(self) -> Mapping[int, Floats]:
+        return self.plain_count[1]

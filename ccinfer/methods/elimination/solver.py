@@ -1,0 +1,258 @@
+"""Variable elimination with dense tables, on slices of the model in turn if that helps.
+
+A slice fixes a few variables. Slices need less memory, fit the processor's caches better, and can
+go to several workers (cutset conditioning; Pearl, 1988).
+"""
+
+import itertools
+import math
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ccinfer.backends.base import Counts, SharedCircuit
+from ccinfer.backends.readout import Readout, blueprint_for
+from ccinfer.engine.estimate import Tally
+from ccinfer.engine.settings import Settings
+from ccinfer.engine.solver import URGENT, Attempt, Best, States
+from ccinfer.engine.workers import Team
+from ccinfer.errors import require
+from ccinfer.model.question import Problem
+from ccinfer.structure import cutsets
+from ccinfer.structure.elimination import EliminationTree, eliminate
+from ccinfer.support import costs
+from ccinfer.support.arrays import Floats, Integers, log_sum, normalized
+from ccinfer.support.budget import Budget
+from ccinfer.support.steps import Job, Steps
+
+NAME = "exact"
+
+_NARROW_CELLS = 200  # for each variable; no estimate is quicker than solving such a model outright
+_SLICING_MOVES_PER_VARIABLE = 300
+_MOST_SLICES = 2**13
+_BATCH_ENTRIES = 2**18
+_PATIENCE = 4  # rungs that are no quicker than the best so far
+_PESSIMISM = 2.0  # a forecast may be this many times too long, which only trying can show
+_LEEWAY = 1.25  # the same, once the clock has corrected it
+_A_TRY = 0.5  # its weight while it seems just out of reach; the loop favours it once it is not
+
+
+class _Plan(NamedTuple):
+    order: tuple[int, ...]
+    cutset: tuple[int, ...]
+
+    def build(self, problem: Problem, settings: Settings, budget: Budget) -> SharedCircuit:
+        tree = eliminate(problem.structure, self.order)
+        return settings.tables.share(blueprint_for(problem, tree, self.cutset), budget)
+
+
+class _Progress(NamedTuple):
+    log_masses: Floats
+    """Of the slices that are done."""
+    total: Tally
+
+
+class Tables(Attempt):
+    method, kind = NAME, "tables"
+    perishables = ("_planning", "_counting", "_planned_for")
+
+    _plan: _Plan | None = None
+    _planning: Job[SharedCircuit | None] | None = None
+    _counting: Job[Counts] | None = None
+    _planned_for: tuple[EliminationTree | None, float] = None, 0.0
+
+    def claim(self) -> float:
+        findings, outlook = self.findings, self.findings.outlook
+        self.resident_bytes = self.resident_bytes if self._counting else 0.0
+        if (tree := findings.tree) is None or not findings.is_tree_settled or outlook.is_overdue:
+            return 0.0
+        seconds_left = self.seconds_to_finish - self.seconds
+        if _is_narrow(tree) or (self._plan and self.seconds_to_finish < costs.NEARLY_FREE):
+            return URGENT
+        if self._planning or self._needs_a_plan(tree):
+            return URGENT  # the others would like to know whether they are needed
+        doubt = (_LEEWAY if self.pace else _PESSIMISM) if outlook.has_deadline else 1.0
+        needed = seconds_left * outlook.relative(self.pace)
+        return _A_TRY if needed <= max(doubt * outlook.seconds, costs.NEARLY_FREE) else 0.0
+
+    def advance(self, budget: Budget, rng: np.random.Generator) -> None:
+        tree = self.findings.tree
+        assert tree is not None
+        self.is_steady = not (self._planning or self._needs_a_plan(tree))
+        if not self.is_steady:
+            self._make_plan(tree, budget)
+        else:
+            self._count(budget.unhurried if _is_narrow(tree) else budget)
+
+    def dump(self) -> dict[str, Any]:
+        if self._plan is None:
+            return super().dump() | {"plan": None}
+        log_masses, total = self._progress
+        return super().dump() | {"plan": list(self._plan), "done": [log_masses, total.dump()]}
+
+    def restore(self, data: Mapping[str, Any]) -> None:
+        super().restore(data)
+        self.seconds_to_finish = math.inf
+        if data["plan"]:
+            plan, graph = _Plan(*map(tuple, data["plan"])), self.problem.graph
+            require(sorted(plan.order + plan.cutset) == sorted(graph.cardinalities), "plan")
+            log_masses, total = data["done"]
+            require(log_masses.size < graph.cells(plan.cutset) <= _MOST_SLICES, "plan")
+            self._adopt(plan, None)
+            self._progress = _Progress(log_masses, Tally.load(total, self.problem.outputs.count))
+            self.seconds_to_finish = float(data["seconds_to_finish"])
+
+    def _needs_a_plan(self, tree: EliminationTree) -> bool:
+        """At the start, for a better order, and when far more time is on offer."""
+        known, seconds = self._planned_for
+        reach = _PESSIMISM * self.findings.outlook.seconds * self.findings.outlook.jobs
+        if not _is_narrow(tree) and tree.total_cells > costs.MOST_CELLS_PER_SECOND * reach:
+            return False
+        return tree is not known or (self._plan is None and reach > _PESSIMISM**2 * seconds)
+
+    def _make_plan(self, tree: EliminationTree, budget: Budget) -> None:
+        job, self._planning, outlook = self._planning, None, self.findings.outlook
+        if job is None:
+            whole_call = Budget(budget.memory, seconds=outlook.seconds, jobs=outlook.jobs)
+            job = Job(_quickest_program(self.problem, self.settings, tree, whole_call))
+        self._spend(job.next_seconds)
+        job.step()
+        if not job.is_done:
+            self._planning = job
+            return
+        self._planned_for = tree, outlook.seconds * outlook.jobs
+        if (program := job.result) is not None:
+            seconds = _seconds(program, outlook.jobs, budget.memory)
+            if seconds < self.seconds_to_finish - self.seconds:
+                blueprint = program.blueprint
+                self._adopt(_Plan(tuple(blueprint.tree.order), tuple(blueprint.given)), program)
+                self.seconds_to_finish = self.seconds + seconds
+
+    def _spend(self, seconds: float) -> None:
+        self.seconds, self.seconds_to_finish = (
+            self.seconds + seconds,
+            self.seconds_to_finish + seconds,
+        )
+
+    def _adopt(self, plan: _Plan, program: SharedCircuit | None) -> None:
+        recipe = partial(plan.build, self.problem, self.settings)
+        self._team = Team[SharedCircuit](recipe, program, is_threadsafe=True)
+        ranges = map(range, self.problem.graph.shape(plan.cutset))
+        self._slices: Integers = np.array(list(itertools.product(*ranges)), dtype=np.int32)
+        self._progress = _Progress(np.empty(0), Tally.zero(self.problem.outputs.count))
+        self._plan, self._counting = plan, None
+
+    def _count(self, budget: Budget) -> None:
+        program, done = self._team.tools(budget), len(self._progress.log_masses)
+        jobs = min(_jobs(program, budget.jobs, budget.memory), len(self._slices) - done)
+        per_slice = _seconds(program, 1, math.inf) / len(self._slices)
+        most = max(8, _BATCH_ENTRIES // (1 + self.problem.outputs.count))
+        size = min(math.ceil(budget.seconds / per_slice), most, (len(self._slices) - done) // jobs)
+        if jobs > 1 and self._counting is None:
+            tasks = [(self._slices[done + job * size :][:size],) for job in range(jobs)]
+            for counts in self._team.map(jobs, _count_rows, tasks, budget):
+                self._take(program, counts)
+                self.seconds += size * per_slice / jobs
+        else:
+            job, self._counting = self._counting, None
+            job = job or Job(program.count_in_steps(self._slices[done:][:size], budget.unhurried))
+            before = job.seconds
+            while not job.is_done and job.seconds - before < budget.seconds:
+                if job.seconds > before and budget.seconds_left < job.next_seconds:
+                    break
+                job.step()
+            stretch = per_slice / program.seconds_per_row  # for fresh memory
+            self.seconds += stretch * (job.seconds - before)
+            self.seconds_to_resume, self.resident_bytes = job.next_seconds, program.bytes_per_row
+            if job.is_done:
+                self._take(program, job.result)
+            else:
+                self._counting = job
+        left = (len(self._slices) - len(self._progress.log_masses)) * per_slice / jobs
+        begun = (
+            self._counting.seconds * per_slice / program.seconds_per_row if self._counting else 0
+        )
+        self.seconds_to_finish = self.seconds + max(0.0, left - begun)
+
+    def _take(self, program: SharedCircuit, counts: Counts) -> None:
+        (log_masses, total), logs = self._progress, counts.log_totals
+        if not self.problem.question.maximize:
+            rows = self._slices[len(log_masses) :][: len(logs)]
+            readout = Readout(self.problem.outputs, program.blueprint)
+            total += Tally(float(log_sum(logs)), readout(rows, counts.posteriors, normalized(logs)))
+        log_masses = np.append(log_masses, logs)
+        if len(log_masses) < len(self._slices):
+            self._progress = _Progress(log_masses, total)
+        elif self.problem.question.maximize:
+            best = self._slices[[log_masses.argmax()]]
+            columns = program.complete(best, np.random.default_rng(0), Budget())
+            self.succeed(Best.among(self.problem, columns))
+        else:
+            draw = partial(_draw, program, self._slices, log_masses)
+            self.succeed(total, draw if self.problem.question.draws else None)
+
+
+def _is_narrow(tree: EliminationTree) -> bool:
+    return tree.total_cells <= _NARROW_CELLS * len(tree.order)
+
+
+def _quickest_program(
+    problem: Problem, settings: Settings, whole: EliminationTree, budget: Budget
+) -> Steps[SharedCircuit | None]:
+    """Go down a ladder of ever finer slices, for as long as that fits the memory or saves time."""
+    graph, count, is_narrow = problem.structure, len(whole.order), _is_narrow(whole)
+    moves = 0 if is_narrow else _SLICING_MOVES_PER_VARIABLE * count
+    rung_seconds = (
+        moves / costs.ANNEALING_MOVES_PER_SECOND + costs.SECONDS_TO_ORDER_A_VARIABLE * count
+    )
+    reach = math.inf if is_narrow else _PESSIMISM * budget.seconds * budget.jobs
+    best, least, failures = None, math.inf, 0
+    for tree in cutsets.ladder(graph, whole, moves, {}):
+        slices = 2 ** cutsets.cutset_bits(graph, tree)
+        if slices > _MOST_SLICES or slices * tree.total_cells > costs.MOST_CELLS_PER_SECOND * reach:
+            break
+        blueprint = blueprint_for(problem, tree, cutsets.sampling_order(whole, tree))
+        program = settings.tables.share(blueprint, budget)
+        if slices * program.seconds_per_row > _PESSIMISM * reach:
+            break
+        if program.bytes_per_row <= budget.memory:
+            seconds = _seconds(program, budget.jobs, budget.memory)
+            best, failures = (program, 0) if seconds < least else (best, failures + 1)
+            least = min(least, seconds)
+            could_gain = least - slices * program.seconds_per_row / budget.jobs
+            if (
+                is_narrow
+                or failures >= _PATIENCE
+                or could_gain < max(_PATIENCE * rung_seconds, costs.NEARLY_FREE)
+            ):
+                break
+        yield rung_seconds
+    return best
+
+
+def _jobs(program: SharedCircuit, jobs: int, memory: float) -> int:
+    return max(1, int(min(jobs, memory / max(1.0, program.bytes_per_row))))
+
+
+def _seconds(program: SharedCircuit, jobs: int, memory: float) -> float:
+    """Forecast the time for all slices. Large tables are not recycled, but come from the system."""
+    slices = program.blueprint.graph.cells(program.blueprint.given)
+    each = program.seconds_per_row + costs.SECONDS_PER_FRESH_BYTE * program.fresh_bytes_per_row
+    return math.ceil(slices / _jobs(program, jobs, memory)) * each
+
+
+def _count_rows(program: SharedCircuit, rows: Integers, budget: Budget) -> Counts:
+    return program.count(rows, budget)
+
+
+def _draw(
+    program: SharedCircuit,
+    slices: Integers,
+    log_masses: Floats,
+    count: int,
+    rng: np.random.Generator,
+) -> States:
+    picked = rng.choice(len(slices), count, p=normalized(log_masses))
+    return program.complete(slices[picked], rng, Budget())

@@ -1,1 +1,0 @@
-"""Exact answers from dense tables: the presolve."""

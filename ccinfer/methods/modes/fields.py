@@ -1,0 +1,56 @@
+"""Mean fields: independent variables, as near to one mode as can be (Jordan and others, 1999)."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import entr
+
+from ccinfer.model.flat import FlatGraph
+from ccinfer.support.arrays import Floats, Integers
+from ccinfer.tables.messages import mean_fields
+
+_MOST_SWEEPS, _GREEDY_SWEEPS = 60, 6
+_SETTLED = 3e-3
+_MOVING = 0.6  # of the variables in each sweep; if all moved at once they could swing to and fro
+_PENALTY = 200.0  # nats, for a zero
+
+
+class Field(NamedTuple):
+    chances: Floats
+    """Of every state of every variable."""
+    log_mass: float
+    """The variational estimate, which is a lower bound if the graph has no zeros."""
+
+
+class Fitter:
+    def __init__(self, graph: FlatGraph) -> None:
+        self._graph = graph.softened(_PENALTY)
+        self._offsets, self._edges = graph.offsets, graph.edges
+        self.sweeps = 0
+
+    def certain_of(self, states: Integers) -> Floats:
+        chances = np.zeros(self._offsets[-1])
+        chances[self._offsets[:-1] + states] = 1.0
+        return chances
+
+    def descended(self, states: Integers, rng: np.random.Generator) -> Integers:
+        """Move toward a local maximum, by iterated conditional modes (Besag, 1986)."""
+        for _ in range(_GREEDY_SWEEPS):
+            best = self._graph.likeliest(self._fields(self.certain_of(states))[0])
+            states = np.where(rng.random(len(states)) < _MOVING, best, states)
+        return states
+
+    def fit(self, chances: Floats, rng: np.random.Generator) -> Field:
+        graph = self._graph
+        for sweep in range(_MOST_SWEEPS + 1):
+            fields, energy = self._fields(chances)
+            wanted, _ = graph.normalized(fields)
+            if abs(wanted - chances).max() < _SETTLED or sweep == _MOST_SWEEPS:
+                break
+            is_moving = rng.random(len(graph.sizes)) < _MOVING
+            chances = np.where(is_moving.repeat(graph.sizes), wanted, chances)
+        return Field(wanted, energy + float(entr(chances).sum()))
+
+    def _fields(self, chances: Floats) -> tuple[Floats, float]:
+        self.sweeps += 1
+        return mean_fields(self._graph, self._offsets, self._edges, chances)

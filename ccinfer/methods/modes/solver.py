@@ -1,0 +1,244 @@
+"""Look for modes for as long as new ones turn up, and sample from the mixture of their fields."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ccinfer.engine.estimate import MORE_WORK, RunningEstimate, Summary
+from ccinfer.engine.rounds import ImportanceSampler, Reservoir
+from ccinfer.engine.settings import Settings
+from ccinfer.engine.solver import A_CHECK
+from ccinfer.errors import require
+from ccinfer.jit import kernel
+from ccinfer.methods.modes.fields import Field, Fitter
+from ccinfer.model.flat import FlatGraph
+from ccinfer.model.question import Problem
+from ccinfer.support import costs
+from ccinfer.support.arrays import Floats, Integers, log_sum, normalized
+from ccinfer.support.budget import Budget
+
+_MOST_MODES, _MOST_CONSTANT_STARTS = 32, 16
+_ALIKE = 0.15  # two fields are one mode if no probability differs by more
+_PATIENCE = 12  # starts that find no mode of any weight
+_WEIGHTY = 0.01  # of the mass
+_SHARE_WHILE_FINDING, _SHARE_AFTERWARDS = 0.7, 0.1  # of its time, for the search
+_FLATTENING = 0.7  # a power of the modes' masses, which the fields underestimate unevenly
+_STRAYS = 0.2  # variables in each sample that ignore their field, so that no state is left out
+_SOUND_SHARE = 0.002  # of the samples that are effective
+_ONLY_THOSE_FOUND = (
+    f"The estimate rests on the modes that a search has found, and there may be others. {MORE_WORK}"
+)
+
+
+class Mixture(NamedTuple):
+    chances: Floats
+    """A row for each mode."""
+    log_masses: Floats
+    finds: Integers
+    """How many starts have led to each."""
+
+
+class Modes(ImportanceSampler):
+    method = kind = "modes"
+    guide: Mixture | None
+
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        super().__init__(problem, settings)
+        flat = problem.graph.flat
+        steps = 4 * len(flat.sizes) + len(flat.scopes.items) // 8
+        self.seconds_per_sample = costs.SECONDS_PER_FORWARD_STEP * steps
+        self._starts, self._idle_starts, self._seconds_searching = 0, 0, 0.0
+        self._judged: tuple[Summary, Mixture, Summary] | None = None
+
+    def claim(self) -> float:
+        """It runs even beside a sound estimate, which is how a hidden mode comes to light."""
+        outlook = self.findings.outlook
+        is_due = outlook.has_had_a_trial and (outlook.is_race or not outlook.is_sound)
+        return A_CHECK if is_due and (self.guide or self._can_start) else 0.0
+
+    def advance(self, budget: Budget, rng: np.random.Generator) -> None:
+        share = _SHARE_WHILE_FINDING if self._idle_starts < _PATIENCE else _SHARE_AFTERWARDS
+        before = self.seconds
+        while self.guide is None or (
+            self._seconds_searching < share * (before + budget.seconds)
+            and budget.seconds_left > 0
+            and self._idle_starts < _PATIENCE**2
+        ):
+            self._search(rng)
+        rest = max(budget.seconds - (self.seconds - before), budget.seconds * (1 - share))
+        super().advance(replace(budget, seconds=rest), rng)
+
+    def sample(
+        self, count: int, rng: np.random.Generator, budget: Budget
+    ) -> tuple[Integers, Floats]:
+        assert self.guide is not None
+        flat = self.problem.graph.flat
+        stray = _STRAYS / (1 + len(flat.sizes))
+        chances = (1 - stray) * self.guide.chances + stray / flat.sizes.repeat(flat.sizes)
+        shares = normalized(_FLATTENING * self.guide.log_masses) + 1e-300
+        picks = rng.choice(len(shares), count, p=shares)
+        rows, log_values, log_chances = _draw(
+            flat, flat.offsets, chances, np.log(chances.T, order="C"), picks, rng
+        )
+        return np.ascontiguousarray(rows), log_values - log_sum(
+            log_chances + np.log(shares), axis=1
+        )
+
+    def summary(self) -> Summary | None:
+        if (found := super().summary()) is None or self.guide is None:
+            return None
+        if (
+            self._judged is None
+            or self._judged[0] is not found
+            or self._judged[1] is not self.guide
+        ):
+            self._judged = found, self.guide, self._allowing_for_others(found, self.guide)
+        return self._judged[2]
+
+    def dump(self) -> dict[str, Any]:
+        search = [self._starts, self._idle_starts, self._seconds_searching]
+        return super().dump() | {"mixture": self.guide and list(self.guide), "search": search}
+
+    def restore(self, data: Mapping[str, Any]) -> None:
+        super().restore(data)
+        starts, idle_starts, seconds = data["search"]
+        self._starts, self._idle_starts, self._seconds_searching = (
+            abs(int(starts)),
+            int(idle_starts),
+            float(seconds),
+        )
+        if data["mixture"]:
+            chances, log_masses, finds = mixture = Mixture(*data["mixture"])
+            require(chances.shape == (len(finds), self.problem.graph.flat.offsets[-1]), "mixture")
+            require(log_masses.shape == finds.shape and np.isfinite(log_masses).all(), "mixture")
+            require(((chances >= 0) & (chances <= 1)).all(), "mixture")
+            self.follow(mixture)
+
+    def _search(self, rng: np.random.Generator) -> None:
+        graph, fitter = self.problem.graph, self._fitter
+        sweeps, field = fitter.sweeps, fitter.fit(self._next_start(rng), rng)
+        seconds = (fitter.sweeps - sweeps) * self._seconds_per_sweep
+        self.seconds, self._seconds_searching = (
+            self.seconds + seconds,
+            self._seconds_searching + seconds,
+        )
+        self._starts += 1
+        self._add(field)
+        self.findings.offer(graph, graph.flat.likeliest(field.chances))
+        if not graph.has_zeros:
+            self.log_lower_bound = max(
+                self.log_lower_bound, field.log_mass - 1e-9 * (1 + abs(field.log_mass))
+            )
+
+    def _next_start(self, rng: np.random.Generator) -> Floats:
+        """Try the beliefs, no beliefs, all variables alike, and then local maxima from anywhere."""
+        flat, fitter, beliefs = self.problem.graph.flat, self._fitter, self.findings.beliefs
+        if self._starts < 2:
+            logs = (
+                beliefs.of_variables if beliefs and not self._starts else np.zeros(flat.offsets[-1])
+            )
+            return flat.normalized(logs)[0]
+        if (state := self._starts - 2) < min(flat.sizes.max(), _MOST_CONSTANT_STARTS):
+            return fitter.certain_of(np.minimum(state, flat.sizes - 1))
+        known = self.findings.states
+        row = (
+            known[rng.integers(len(known))].row
+            if known and self._starts % 4 == 0
+            else rng.integers(flat.sizes)
+        )
+        return fitter.certain_of(fitter.descended(row, rng))
+
+    def _add(self, field: Field) -> None:
+        """Rounds from before a weighty mode was found would only add their error."""
+        old = self.guide or Mixture(
+            np.empty((0, len(field.chances))), np.empty(0), np.empty(0, int)
+        )
+        is_same = abs(old.chances - field.chances).max(axis=1, initial=0.0) < _ALIKE
+        self._idle_starts += 1
+        if is_same.any():
+            self.follow(old._replace(finds=old.finds + is_same))
+            return
+        if field.log_mass > log_sum(old.log_masses) + math.log(_WEIGHTY):
+            self.estimate, self.drawn, self._idle_starts = (
+                RunningEstimate(),
+                Reservoir(self.drawn.count),
+                0,
+            )
+        new = (
+            np.vstack([old.chances, field.chances]),
+            np.append(old.log_masses, field.log_mass),
+            np.append(old.finds, 1),
+        )
+        kept = np.argsort(-new[1], kind="stable")[:_MOST_MODES]
+        self.follow(Mixture(new[0][kept], new[1][kept], new[2][kept]))
+
+    def _allowing_for_others(self, found: Summary, mixture: Mixture) -> Summary:
+        """The modes that were found only once stand for those not found at all (Good, 1953)."""
+        unfound = float(normalized(mixture.log_masses)[mixture.finds == 1].sum())
+        is_uneven = self.effective_sample_size < _SOUND_SHARE * self.estimate.count
+        is_partial = (
+            unfound > _WEIGHTY or self._idle_starts < _PATIENCE or self.problem.graph.has_zeros
+        )
+        spread = np.sqrt(np.maximum(found.posteriors * (1 - found.posteriors), 0.0))
+        return replace(
+            found,
+            errors=np.hypot(found.errors, unfound / 2 * spread),
+            doubt=_ONLY_THOSE_FOUND if is_partial or is_uneven else found.doubt,
+        )
+
+    @property
+    def _can_start(self) -> bool:
+        """Independent variables break every constraint, unless the beliefs are all but certain."""
+        flat, beliefs = self.problem.graph.flat, self.findings.beliefs
+        if not self.problem.graph.has_zeros:
+            return True
+        if beliefs is None or not beliefs.is_converged:
+            return False
+        return flat.log_value(flat.likeliest(beliefs.of_variables)) > -math.inf
+
+    @cached_property
+    def _fitter(self) -> Fitter:
+        return Fitter(self.problem.graph.flat)
+
+    @cached_property
+    def _seconds_per_sweep(self) -> float:
+        flat = self.problem.graph.flat
+        terms = len(flat.logs) + 4 * float(flat.edges[-1])
+        return costs.SECONDS_PER_MESSAGE_TERM * terms + 5 * costs.SECONDS_PER_CALL
+
+
+@kernel
+def _draw(
+    graph: FlatGraph,
+    offsets: Integers,
+    chances: Floats,
+    logs: Floats,
+    picks: Integers,
+    rng: np.random.Generator,
+) -> tuple[Integers, Floats, Floats]:
+    """Return the samples, their log values, and their log chances under every mode."""
+    count, modes = len(picks), len(chances)
+    columns, log_values = np.empty((len(graph.sizes), count), np.int32), np.zeros(count)
+    log_chances, cells = np.zeros((count, modes)), np.empty(count, np.uint32)
+    for variable, size in enumerate(graph.sizes):
+        own = offsets[variable]
+        for sample in range(count):
+            level, state = rng.random(), 0
+            while state < size - 1 and level >= chances[picks[sample], own + state]:
+                level, state = level - chances[picks[sample], own + state], state + 1
+            columns[variable, sample] = state
+            for mode in range(modes):
+                log_chances[sample, mode] += logs[own + state, mode]
+    for factor in range(len(graph.table_starts) - 1):
+        cells[:], table = 0, graph.logs[graph.table_starts[factor] :]
+        for k in range(graph.scopes.starts[factor], graph.scopes.starts[factor + 1]):
+            column, stride = columns[graph.scopes.items[k]], np.int32(graph.strides[k])
+            for sample in range(count):
+                cells[sample] += stride * column[sample]
+        for sample in range(count):
+            log_values[sample] += table[cells[sample]]
+    return columns.T, log_values, log_chances

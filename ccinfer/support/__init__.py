@@ -1,0 +1,1 @@
+"""Small helpers that every layer needs. None of them is public."""

@@ -1,0 +1,82 @@
+"""Limits on time and memory."""
+
+import math
+import re
+import time
+from dataclasses import dataclass, replace
+from functools import cache
+from numbers import Real
+from pathlib import Path
+
+import psutil
+
+from ccinfer.errors import OutOfTimeError
+
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_SHARE_OF_MEMORY = 0.5
+
+
+@dataclass(frozen=True)
+class Budget:
+    """What a step may use. Only the deadline is on the clock, and it only makes a step give up."""
+
+    memory: float = math.inf
+    deadline: float = math.inf
+    edges: float = math.inf
+    """A compilation may give up once its circuit is sure to be larger than this."""
+    seconds: float = math.inf
+    """Of work for each job, as forecast from sizes."""
+    samples: float = math.inf
+    jobs: int = 1
+    repeats: int = 1
+    """Jobs that work apart may do this many times as much before they wait for each other."""
+
+    @property
+    def unhurried(self) -> "Budget":
+        return replace(self, deadline=math.inf)
+
+    @property
+    def alone(self) -> "Budget":
+        return replace(self, jobs=1)
+
+    @property
+    def seconds_left(self) -> float:
+        return self.deadline - time.monotonic()
+
+    def for_a_turn(self) -> "Budget":
+        """Under a deadline, also end by the clock: for work whose forecast only comes after it."""
+        if self.deadline == math.inf:
+            return self
+        return replace(self, deadline=min(self.deadline, time.monotonic() + self.seconds))
+
+    def check_time(self) -> None:
+        if self.seconds_left < 0:
+            raise OutOfTimeError
+
+
+def parse_memory(limit: object) -> float:
+    """Return the bytes meant by "auto", by a number, or by text such as "2G" or "512 MiB"."""
+    if isinstance(limit, str):
+        if limit == "auto":
+            return _SHARE_OF_MEMORY * _installed_memory()
+        match = re.fullmatch(r"\s*(\d+\.?\d*(?:e\d+)?)\s*(?:([kmgt])i?)?b?\s*", limit.lower())
+        if match and float(match[1]) > 0:
+            return float(match[1]) * 1024.0 ** " kmgt".index(match[2] or " ")
+    elif isinstance(limit, Real) and not isinstance(limit, bool) and float(limit) > 0:
+        return float(limit)
+    raise ValueError(
+        f"memory_limit must be 'auto', a positive number of bytes or text such as '2G', "
+        f"not {limit!r}."
+    )
+
+
+@cache
+def _installed_memory() -> int:
+    """Return the machine's memory or its container's, which unlike free memory is repeatable."""
+    limits = [psutil.virtual_memory().total]
+    for path in map(Path, _CONTAINER_LIMITS):
+        try:
+            limits.append(int(path.read_text()))
+        except (OSError, ValueError):  # no container, or the word "max"
+            continue
+    return int(min(limits))

@@ -1,0 +1,99 @@
+"""The cost model: what each kind of work takes, in seconds on one core of our test machine.
+
+Plans are priced with these and never with the clock, so that a seed repeats on any machine.
+`examples/benchmarks/costs.py` measures them again.
+"""
+
+from typing import NamedTuple
+
+DEFAULT_SECONDS = 10.0  # of work, for a call with no limit
+
+EXACT_SHARE = 0.7  # of the time, for work that cannot be paused, as its forecast may be off
+NEARLY_FREE = 0.3  # seconds; any estimate would take as long to load its kernels
+
+# Structure
+SECONDS_TO_ORDER_A_VARIABLE = 1e-4  # in one quick order
+SECONDS_TO_CUT_PER_VARIABLE = 2e-5  # for one rung of a ladder of cutsets
+ANNEALING_MOVES_PER_SECOND = 1.2e7
+
+# Dense tables
+SECONDS_PER_TABLE_ENTRY = 8e-10  # to read or write it
+SECONDS_PER_TABLE_CELL, SECONDS_PER_MATRIX_CELL = 4e-10, 6e-11
+SECONDS_PER_CONTRACTION = 1e-5
+MOST_CELLS_PER_SECOND = 2e10  # even for matrix multiplication
+SECONDS_PER_FRESH_BYTE = 8e-10  # for the system to hand over new pages
+SECONDS_PER_LOG_CELL, SECONDS_PER_LOG_FACTOR, BYTES_PER_LOG_CELL = 1.5e-8, 3e-5, 24
+
+SECONDS_TO_ELIMINATE_A_VARIABLE = 3e-5  # in Python, however small its tables
+
+# Junction trees
+SECONDS_TO_JOIN_A_VARIABLE, SECONDS_TO_JOIN_A_CELL = 2e-4, 3e-8
+SECONDS_PER_JUNCTION_ENTRY, SECONDS_PER_CALL = 1.5e-9, 2e-5
+
+# Circuits
+SECONDS_PER_SDD_PAIR, SECONDS_PER_SDD_WEIGHT = 6e-10, 6e-10
+LEAST_SECONDS_TO_CONJOIN_A_CELL = 1e-6
+SECONDS_TO_RECOMPILE_A_FACTOR = 1e-4
+
+# The collapsed sampler
+SECONDS_TO_PLAN_A_FACTOR = 1.2e-4  # for its quickest plan
+SECONDS_PER_LOOKAHEAD_CELL, SECONDS_PER_LOOKAHEAD_INPUT = 3e-8, 4e-5  # in one sweep of both
+SECONDS_PER_SAMPLED_BIT = 1e-7
+SECONDS_PER_LEVEL, SECONDS_PER_CHILD, SECONDS_PER_TERM = 6e-5, 3e-8, 1e-9
+SECONDS_PER_ONLINE_STEP = 3e-4
+
+# Chains, for all 64 together
+SECONDS_PER_SITE_STATE, SECONDS_PER_LOOK_UP = 3e-8, 3e-9
+SECONDS_TO_LAY_OUT_A_FACTOR = 2e-5
+SECONDS_PER_WINDOW = 4e-4
+SECONDS_PER_PASS = 6e-4
+SECONDS_TO_SUM_UP_A_STATE, SECONDS_PER_RESPONSE = 1e-6, 1e-7
+
+# Message passing, and mean fields
+SECONDS_PER_MESSAGE_TERM, SECONDS_PER_MESSAGE_STATE = 2e-9, 3e-8
+
+# The search
+SECONDS_PER_SEARCH_STEP, SECONDS_PER_SEARCH_MOVE = 2e-9, 4e-4
+
+# Counting, and whole samples
+SECONDS_TO_ENCODE_AN_ENTRY = 4e-6  # of a table, as clauses
+SECONDS_PER_COUNTING_STEP, SECONDS_PER_COUNTED_EDGE = 2.5e-9, 1e-8
+SECONDS_PER_SOLVE, SECONDS_PER_SOLVED_LITERAL = 1e-5, 3e-9
+SECONDS_PER_FORWARD_STEP = 4e-9
+
+# Starting up
+SECONDS_TO_LOAD_A_KERNEL = 0.3  # the first, from numba's cache
+SECONDS_TO_START_A_PROCESS = 3.0  # which has to import the libraries
+
+
+class CircuitCosts(NamedTuple):
+    """Rough prices for a backend, before anything is compiled. The defaults are for a user's."""
+
+    edges_per_cell: float = 1.0
+    edges_per_variable: float = 0.0
+    compile_seconds_per_edge: float = 0.0
+    count_seconds_per_edge: float = 1e-7
+    bytes_per_edge: float = 100.0
+    online_seconds_per_edge: float = 2e-7
+    online_seconds_per_variable: float = 4e-6
+    """What one count during online sampling costs, with the products that lead up to it."""
+
+
+SDD = CircuitCosts(
+    edges_per_cell=1.7,
+    edges_per_variable=50.0,
+    compile_seconds_per_edge=1.6e-6,
+    count_seconds_per_edge=4.5e-10,
+    bytes_per_edge=300.0,
+    online_seconds_per_edge=2.5e-8,
+)
+TABLES = CircuitCosts(
+    count_seconds_per_edge=3e-9,
+    bytes_per_edge=16.0,
+    online_seconds_per_edge=1e-8,
+    online_seconds_per_variable=3e-4,
+)
+MAXIMA = CircuitCosts(
+    count_seconds_per_edge=SECONDS_PER_LOG_CELL, bytes_per_edge=BYTES_PER_LOG_CELL
+)
+ENUMERATION = CircuitCosts(count_seconds_per_edge=2e-7)

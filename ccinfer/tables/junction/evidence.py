@@ -1,0 +1,40 @@
+"""Evidence on single variables, in the form that a `Junction` takes."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from ccinfer.model.question import Evidence
+from ccinfer.support.arrays import Floats, Integers
+from ccinfer.tables.junction.circuit import UNOBSERVED
+
+
+def one_hot(widest: int) -> Floats:
+    """Return log likelihoods that observe the state s when they are read from `widest - s`."""
+    logs = np.full(2 * widest, -np.inf)
+    logs[widest] = 0.0
+    return logs
+
+
+def encode(evidence: Evidence, count: int, observing: Floats) -> tuple[Integers, Floats, float]:
+    """Return a start for each of `count` variables, the log likelihoods, and their scale."""
+    given, middle = np.full(count, UNOBSERVED), len(observing) // 2
+    for variable, state in evidence.states:
+        given[variable] = middle - state
+    if not evidence.likelihoods:
+        return given, observing, 0.0
+    pieces, start, log_scale = [observing], len(observing), 0.0
+    for variable, logs in _products(evidence.likelihoods).items():
+        if given[variable] != UNOBSERVED:
+            logs = logs + observing[given[variable] :][: len(logs)]
+        peak = max(float(logs.max()), -1e300)
+        pieces.append(logs - peak)
+        given[variable], start, log_scale = start, start + len(logs), log_scale + peak
+    return given, np.concatenate(pieces), log_scale
+
+
+def _products(likelihoods: Iterable[tuple[int, tuple[float, ...]]]) -> dict[int, Floats]:
+    found: dict[int, Floats] = {}
+    for variable, logs in likelihoods:
+        found[variable] = found.get(variable, 0.0) + np.array(logs)
+    return found

@@ -1,0 +1,105 @@
+"""Lay out a junction tree in flat arrays, with an entry for each cell that is possible."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ccinfer.errors import TooLargeError
+from ccinfer.model.graph import Factor, FactorGraph, Scope
+from ccinfer.structure.cliques import CliqueTree
+from ccinfer.support.arrays import Booleans, Floats, Integers
+from ccinfer.support.budget import Budget
+from ccinfer.tables.junction.kernels import Wiring
+
+_BYTES_PER_ENTRY, _BYTES_PER_INDEX = 48, 8  # with the copies that building takes
+
+
+@dataclass(eq=False)
+class _Node:
+    scope: Scope
+    separator: Scope
+    parent: "_Node | None"
+    support: Booleans
+    is_leaf: bool = False
+    factors: list[Factor] = field(default_factory=list)
+
+    def project(self, scope: Scope) -> Booleans:
+        """Tell which states of some of its variables are possible."""
+        outside = tuple(axis for axis, v in enumerate(self.scope) if v not in scope)
+        return np.asarray(self.support.any(axis=outside))
+
+    def spread(self, scope: Scope, table: np.ndarray) -> np.ndarray:
+        sizes = zip(self.scope, self.support.shape, strict=True)
+        return table.reshape([size if variable in scope else 1 for variable, size in sizes])
+
+    def restrict(self, scope: Scope, possible: Booleans) -> None:
+        if not possible.all():
+            self.support &= self.spread(scope, possible)
+
+    def look_up(self, scope: Scope, table: np.ndarray) -> np.ndarray:
+        """Return the cell of `table` that goes with each entry."""
+        whole = np.empty(self.support.shape, table.dtype)
+        whole[...] = self.spread(scope, table)
+        return whole.ravel() if self.is_leaf else whole[self.support]
+
+
+def lay_out(
+    graph: FactorGraph, cliques: CliqueTree, scopes: Sequence[Scope], budget: Budget
+) -> tuple[Wiring, Floats]:
+    """Return the wiring, with a dense leaf for each of `scopes`, and the logs of the entries."""
+    inner = _supports(graph, cliques, budget)
+    leaves = [
+        _Node(scope, scope, inner[cliques.holder(scope)], np.ones(graph.shape(scope), bool), True)
+        for scope in scopes
+    ]
+    nodes = [*leaves, *inner[::-1]]
+    sizes = {node: int(np.count_nonzero(node.support)) for node in nodes}
+    indices = sum(sizes[node.parent] for node in nodes if node.parent)
+    if _BYTES_PER_ENTRY * sum(sizes.values()) + _BYTES_PER_INDEX * indices > budget.memory:
+        raise TooLargeError("The junction tree does not fit in memory_limit.")
+
+    logs, widths, own_cells, parent_cells = [], [], [], []
+    for node in nodes:
+        budget.check_time()
+        logs.append(
+            sum((node.look_up(f.scope, f.log_values) for f in node.factors), np.zeros(sizes[node]))
+        )
+        possible = node.project(node.separator)
+        numbers = possible.cumsum(dtype=np.uint32) - np.uint32(1)
+        widths.append(int(np.count_nonzero(possible)))
+        own_cells.append(node.look_up(node.separator, numbers))
+        parent_cells.append((node.parent or node).look_up(node.separator, numbers))
+    places = {node: place for place, node in enumerate(nodes)}
+    wiring = Wiring(
+        np.array([places[node.parent or node] for node in nodes]),
+        _starts(list(sizes.values())),
+        _starts(widths),
+        np.concatenate(own_cells),
+        _starts(list(map(len, parent_cells))),
+        np.concatenate(parent_cells),
+    )
+    return wiring, np.concatenate(logs)
+
+
+def _supports(graph: FactorGraph, cliques: CliqueTree, budget: Budget) -> list[_Node]:
+    """Pass what is possible up the tree and down again, which leaves no entry that is zero."""
+    nodes: list[_Node] = []
+    for clique, (scope, parent) in enumerate(zip(cliques.scopes, cliques.parents, strict=True)):
+        above = nodes[parent] if clique else None
+        nodes.append(
+            _Node(scope, cliques.separator(clique), above, np.ones(graph.shape(scope), bool))
+        )
+    for factor in graph.factors:
+        (node := nodes[cliques.holder(factor.scope)]).factors.append(factor)
+        node.restrict(factor.scope, factor.log_values > -np.inf)
+    if any(factor.has_zeros for factor in graph.factors):
+        edges = [(node, node.parent, node.separator) for node in nodes if node.parent]
+        for source, target, scope in [*edges[::-1], *((b, a, scope) for a, b, scope in edges)]:
+            budget.check_time()
+            target.restrict(scope, source.project(scope))
+    return nodes
+
+
+def _starts(sizes: Sequence[int]) -> Integers:
+    return np.cumsum([0, *sizes], dtype=np.int64)
