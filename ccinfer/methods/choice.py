@@ -73,22 +73,9 @@ def _exact(problem: Problem, settings: Settings) -> Roster:
 
 
 METHODS: dict[str, Method] = {"auto": _all, "collapsed": _collapsed, "chains": _chains}
-SOLVERS: dict[str, type[Solver]] = {
-    solver.kind: solver
-    for solver in (
-        *(
-            Solved,
-            Ordering,
-            Tables,
-            Planner,
-            Stopgap,
-            Collapsed,
-            Propagation,
-            Chains,
-            Forward,
-            Modes,
-        ),
-        *(TopDown, GateDiagrams, Ganak, Satisfy, Guided, Search, MarginalSearch, Proof),
-    )
-}
+_EXACT: Roster = [Solved, Ordering, Tables, TopDown, GateDiagrams, Ganak, Satisfy, Proof]
+_PLANNERS: Roster = [Planner, BeamPlanner, Stopgap]
+_ESTIMATES: Roster = [Propagation, Collapsed, Chains, Forward, Modes, Guided]
+_SEARCHES: Roster = [Search, MarginalSearch]
+SOLVERS = {kind.kind: kind for kind in _EXACT + _PLANNERS + _ESTIMATES + _SEARCHES}
 """Everything that can be saved."""
