@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from pgmpy.models import DynamicBayesianNetwork
 from sklearn.base import BaseEstimator, ClassifierMixin, TransformerMixin, clone
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import (
@@ -16,15 +17,16 @@ from sklearn.utils.validation import (
     column_or_1d,
 )
 
-from ccinfer.errors import UnknownStateError
+from ccinfer.errors import UnknownStateError, UnsupportedModelError
 from ccinfer.estimator import CollapsedCompilationInference
 from ccinfer.learning.em import Learner, read_weights
-from ccinfer.learning.start import as_model, starting_network, states_in
+from ccinfer.learning.start import as_model, states_in
 from ccinfer.methods.parameters import make_rng
 from ccinfer.model.cells import as_frame, as_pandas, factorize, read_rows
 from ccinfer.model.conversion import to_network
 from ccinfer.model.dynamic import is_template, slices_for, unroll
-from ccinfer.model.network import Network, no_such_variable
+from ccinfer.model.network import Network
+from ccinfer.model.spelling import no_such_variable
 from ccinfer.model.states import StateFinder, as_column, in_order
 from ccinfer.support.arrays import Floats
 
@@ -184,6 +186,8 @@ class PosteriorClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
     def _first_learner(self, rows: pd.DataFrame, classes: Any, sample_weight: Any) -> Learner:
         model, rng = self.inference.model, self._make_rng()
         weights = read_weights(sample_weight, rows)
+        if isinstance(model, DynamicBayesianNetwork):
+            raise UnsupportedModelError("Learn a DynamicBayesianNetwork with learn_parameters.")
         if (width := len(rows.columns) - 1) == 0:
             raise ValueError(
                 f"X has 0 feature(s) (shape={(len(rows), width)}) while a minimum of 1 is required."
@@ -199,7 +203,7 @@ class PosteriorClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
                 check_classification_targets(check_array(labels * 2, dtype=None, ensure_2d=False))
                 known = seen[self.target].where(seen[self.target].isin(labels))
                 seen[self.target] = pd.Categorical(known, labels)
-        learner = Learner(starting_network(model, seen, rng))
+        learner = Learner.starting(model, seen, rng)
         return learner.taught(rows[weights > 0], weights[weights > 0], self.inference, rng)
 
     def _adopt(self, learner: Learner | None) -> None:

@@ -14,6 +14,7 @@ from ccinfer.estimator import CollapsedCompilationInference, Likelihoods, Observ
 from ccinfer.model.conversion import to_network
 from ccinfer.model.dynamic import is_template, slice_of
 from ccinfer.questions.beliefs import Cliques
+from ccinfer.questions.filtering import Filtered
 
 __all__ = ["BeliefPropagation", "DBNInference"]
 
@@ -103,7 +104,7 @@ class BeliefPropagation(Inference):
 
     def _calibrate(self, *, maximize: bool) -> None:
         """The work waits until beliefs are read, so that a model too large for them can go on."""
-        if "_cliques" in vars(self) and not self._cliques.network.equals(to_network(self.model)):
+        if "_cliques" in vars(self) and not self._cliques.source.equals(to_network(self.model)):
             del self._cliques
         self._maximize, _ = maximize, self._cliques
 
@@ -131,23 +132,26 @@ class DBNInference(Inference):
         self.model, self.inference = model, CollapsedCompilationInference(model, **parameters)
 
     def forward_inference(
-        self, variables: Iterable[Hashable], evidence: Observations | None = None, args: None = None
-    ) -> Marginals:
-        """Filter: return each variable's marginal, given the evidence up to its own slice."""
+        self,
+        variables: Iterable[Hashable],
+        evidence: Observations | None = None,
+        args: None = None,
+        *,
+        return_std: bool = False,
+    ) -> Any:
+        """Filter: return each variable's marginal, given the evidence up to its own slice.
+
+        With `return_std`, also return a dict with the standard errors of each.
+        """
         if args is not None:
             raise ValueError(
                 f"args={args!r} asks for pgmpy's own potentials, which ccinfer does not have."
             )
         names = list(variables)
-        if (found := self.inference._filter(names, evidence)) is not None:
-            return found
-        by_slice, marginals = defaultdict(list), Marginals()
-        for name in names:
-            by_slice[slice_of(name)].append(name)
-        for time, own in by_slice.items():
-            past = {name: x for name, x in (evidence or {}).items() if slice_of(name) <= time}
-            marginals |= self.backward_inference(own, past)
-        return {name: marginals[name] for name in names}
+        found = self.inference._filter(names, evidence) or self._slice_by_slice(names, evidence)
+        if not (found.is_exact or return_std):
+            warn("This answer is an estimate. return_std=True gives its errors.")
+        return (found.marginals, found.errors) if return_std else found.marginals
 
     def backward_inference(
         self, variables: Iterable[Hashable], evidence: Observations | None = None
@@ -167,6 +171,23 @@ class DBNInference(Inference):
         if args != "exact":
             raise ValueError(f"args must be 'exact', not {args!r}.")
         return self.backward_inference(variables, evidence)
+
+    def _slice_by_slice(self, names: list[Hashable], evidence: Observations | None) -> Filtered:
+        by_slice, marginals, errors, is_exact = (
+            defaultdict(list),
+            Marginals(),
+            dict[Hashable, Any](),
+            True,
+        )
+        for name in names:
+            by_slice[slice_of(name)].append(name)
+        for time, own in by_slice.items():
+            past = {name: x for name, x in (evidence or {}).items() if slice_of(name) <= time}
+            marginals |= self.inference.query(own, past, joint=False)
+            work = self.inference._marginals
+            errors |= {name: work.errors(work.problem.network.number(name)) for name in own}
+            is_exact = is_exact and work.is_exact
+        return Filtered({name: marginals[name] for name in names}, errors, is_exact)
 
 
 def _warn_if_estimate(is_exact: bool) -> None:

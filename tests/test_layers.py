@@ -11,7 +11,7 @@ LAYERS = """
 errors native
 support jit
 model
-formats structure
+formats gates structure
 tables
 backends
 engine

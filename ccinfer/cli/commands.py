@@ -26,7 +26,7 @@ from ccinfer.formats.spreadsheet import Sheet, read_sheet, write_sheet
 from ccinfer.formats.uai import read_evidence, read_query
 from ccinfer.model.conversion import to_network
 from ccinfer.model.dynamic import unroll, warn_of_timeless
-from ccinfer.model.network import listed, no_such_variable
+from ccinfer.model.spelling import listed, no_such_variable
 from ccinfer.model.states import StateFinder, find_state, split_states
 
 

@@ -15,7 +15,7 @@ from ccinfer.cli.commands import read_rows, say
 from ccinfer.errors import UnknownStateError
 from ccinfer.formats.bif_writer import check_names, write_bif
 from ccinfer.model.conversion import to_network
-from ccinfer.model.network import listed
+from ccinfer.model.spelling import listed
 
 
 def learn(arguments: argparse.Namespace) -> None:

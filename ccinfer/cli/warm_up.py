@@ -7,11 +7,13 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from tqdm import tqdm
 
-from ccinfer import CollapsedCompilationInference, jit
+from ccinfer import CollapsedCompilationInference, jit, learn_parameters
+from ccinfer.compat import DBNInference
 from ccinfer.model.conversion import to_network
-from ccinfer.model.record import ModelRecord
+from ccinfer.model.record import DYNAMIC, ModelRecord
 from ccinfer.structure.elimination import eliminate
 from ccinfer.support.arrays import Floats
 from ccinfer.support.budget import Budget
@@ -85,6 +87,26 @@ def _logic() -> None:
     infer.fit().sample(4)
 
 
+def _gates() -> None:
+    model = _bayesian(400, parents=3, reach=400, is_logic=True)
+    _estimator(model, time_limit=1).fit()
+    _estimator(model, presolve=False, n_samples=200_000).fit()
+
+
+def _rows_and_learning() -> None:
+    model, cells = _bayesian(12, parents=2, reach=4), [[0, 1], [1, None], [None, 0], [1, 1]]
+    infer = _estimator(model, method="chains", presolve=False, n_samples=32)
+    infer.predict_proba(rows := pd.DataFrame(cells, columns=[10, 11]), [0])
+    learn_parameters(model, rows, max_iter=1, inference=infer)
+
+
+def _particles() -> None:
+    names, flip = [("x", 0), ("x", 1)], np.array([[0.9, 0.2], [0.1, 0.8]])
+    model = ModelRecord(DYNAMIC, names, [range(2)] * 2, [([0], flip[:, 0]), ([1, 0], flip)]).build()
+    filtering = DBNInference(model, method="chains", presolve=False, n_samples=1024)
+    filtering.forward_inference([("x", 1), ("x", 2)])
+
+
 def _estimator(model: Any, **options: Any) -> CollapsedCompilationInference:
     return CollapsedCompilationInference(model, random_state=0, **options)
 
@@ -125,4 +147,7 @@ _STEPS: list[Callable[[], None]] = [
     _beliefs_and_modes,
     _search,
     _logic,
+    _gates,
+    _rows_and_learning,
+    _particles,
 ]

@@ -11,7 +11,8 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
+from numpy.typing import ArrayLike
+from scipy.special import ndtri, stdtrit
 
 from ccinfer.errors import require
 from ccinfer.support.arrays import Booleans, Floats, Integers, log_sum, normalized
@@ -144,6 +145,12 @@ class Summary:
         return np.clip(low, 0, p), np.clip(high, p, 1)
 
     @cached_property
+    def standard_errors(self) -> Floats:
+        """Such that 1.96 of them either way hold the 95% interval."""
+        low, high = self.interval(0.95)
+        return np.asarray(np.maximum(high - self.posteriors, self.posteriors - low) / ndtri(0.975))
+
+    @cached_property
     def margin(self) -> float:
         """Return half the width of the widest 95% interval: of a posterior, or else of log Z."""
         if self.degrees_of_freedom == math.inf:
@@ -251,6 +258,11 @@ class RunningEstimate:
             "intervals may be too narrow. Raise time_limit or memory_limit, and leave size_limit "
             "and proposal on 'auto'."
         )
+
+
+def for_so_few(runs: ArrayLike) -> Floats:
+    """Return how much to widen a standard error, so that 1.96 of them make a 95% interval."""
+    return np.asarray(stdtrit(np.maximum(np.subtract(runs, 1), 1), 0.975) / ndtri(0.975))
 
 
 def _moments(log_weights: Floats) -> tuple[float, float]:

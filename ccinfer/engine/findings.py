@@ -12,6 +12,7 @@ from ccinfer.model.graph import FactorGraph
 from ccinfer.model.question import Problem
 from ccinfer.structure.elimination import EliminationTree, eliminate
 from ccinfer.structure.formula import Formula
+from ccinfer.structure.modules import Modules
 from ccinfer.support.arrays import Floats, Integers
 from ccinfer.support.costs import DEFAULT_SECONDS, NEARLY_FREE
 
@@ -99,6 +100,7 @@ class Findings:
     log_upper_bound: float = math.inf
     """Certain bounds on the problem's total, or on its maximum."""
     formula: Formula | None = None
+    gates: Modules | None = None
     is_tight: bool = False
     """Whether a search of the formula meets dead ends at every turn."""
 
@@ -143,4 +145,4 @@ class Findings:
         return findings
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"formula": None}
+        return vars(self) | {"formula": None, "gates": None}

@@ -52,7 +52,7 @@ def refine(work: AnyWork, limits: Limits) -> AnyWork:
     if limits.verbose:
         print_account(work)
     work.check_is_possible()
-    if complaint := work.complaint(limits):
+    if not limits.is_quiet and (complaint := work.complaint(limits)):
         warn(complaint)
     return work
 

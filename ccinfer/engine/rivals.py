@@ -1,7 +1,7 @@
 """Compare the estimates of one problem, and decide what to report."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ _LOG_OVERSHOOT = (
     3.0  # by Markov's inequality, one unbiased estimate in twenty is this much too high
 )
 _LOG_SHORTFALL = 1.0  # an error bar on weights cannot be trusted to reach further up than this
-_LOG_SLACK_PER_PROBABILITY = 0.005  # by which a total with no error bar may well be off
+_LOG_SLACK_PER_STATE = 0.005  # by which a total with no error bar may well be off
 
 
 class Verdict(NamedTuple):
@@ -67,6 +67,14 @@ def credible(solvers: Sequence[Solver]) -> dict[Solver, Summary]:
     return {solver: summary for solver, summary in summaries.items() if highest(summary) >= floor}
 
 
+def is_far_below(solver: Solver, others: Iterable[Summary]) -> bool:
+    """Tell whether an estimate has missed mass, even by its own account of its error."""
+    if (summary := solver.summary()) is None:
+        return False
+    reach = summary.log_total + _PLAUSIBLE * summary.log_total_error
+    return any(reach < other.log_total - _LOG_OVERSHOOT for other in others)
+
+
 def _checked(summary: Summary, other: Summary) -> Summary:
     """Widen the errors wherever a sound rival disagrees."""
     if not other.is_settled or other.doubt or other.degrees_of_freedom <= _PLAUSIBLE:
@@ -82,7 +90,8 @@ def _checked(summary: Summary, other: Summary) -> Summary:
 def _vouching(sampled: Verdict, guess: Verdict) -> Verdict:
     """Move toward a guess by the share of their distance that is noise (James and Stein, 1961)."""
     summary, guessed = sampled.summary, guess.summary
-    slack = _LOG_OVERSHOOT + _LOG_SLACK_PER_PROBABILITY * len(summary.posteriors)
+    states = sum(guess.solver.problem.graph.cardinalities.values())
+    slack = _LOG_OVERSHOOT + _LOG_SLACK_PER_STATE * states
     has_missed_mass = summary.rests_on_total and summary.log_total < guessed.log_total - slack
     if not summary.degrees_of_freedom or (summary.doubt and has_missed_mass):
         return guess

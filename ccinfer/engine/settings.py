@@ -45,6 +45,8 @@ class Limits:
     """Whether to print an account of each call."""
     after_round: Callable[[Any], None] | None = None
     """Is given the work."""
+    is_quiet: bool = False
+    """Whether the caller sees to any warning about the answer."""
     started: float = field(default_factory=time.monotonic)
 
     def __post_init__(self) -> None:
@@ -59,6 +61,11 @@ class Limits:
         for name, value in (("time_limit", self.time_limit), ("tol", self.tol)):
             if value is not None and not (is_positive(value, Real) and math.isfinite(value)):
                 raise ValueError(f"{name} must be None or a positive finite number, not {value!r}.")
+
+    @property
+    def for_one_of_many(self) -> "Limits":
+        """The same afresh, on one core and in silence."""
+        return Limits(self.n_samples, self.time_limit, self.tol, is_quiet=True)
 
     @property
     def seconds(self) -> float:

@@ -32,7 +32,8 @@ from ccinfer.model.conversion import align, to_pgmpy
 from ccinfer.model.network import Network
 from ccinfer.model.question import Evidence, Question, read_variables
 from ccinfer.questions import draws, explanation, orders, rows
-from ccinfer.questions.marginals import Marginals, filtered, start_marginals
+from ccinfer.questions.filtering import Filtered, filtered
+from ccinfer.questions.marginals import Marginals, start_marginals
 from ccinfer.saving import estimates
 from ccinfer.saving.checkpoints import Checkpoint
 from ccinfer.support.arrays import Floats, exp_in_range
@@ -361,6 +362,7 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
             limits, variables = self._limits(show_progress), _reusable(variables)
             network = session.network(self.model, variables, evidence)
             given = session.evidence(network, evidence, None, None)
+        network = explanation.without_noisy_links(network)
         names = [
             network.names[v]
             for v in read_variables(network, () if variables is None else variables)
@@ -393,22 +395,42 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
         return draws.draw(network, given, n, self._settings, limits, rng)
 
     def predict_proba(
-        self, X: pd.DataFrame, variables: Iterable[Hashable], *, do: Observations | None = None
-    ) -> pd.DataFrame:
+        self,
+        X: pd.DataFrame,
+        variables: Iterable[Hashable],
+        *,
+        do: Observations | None = None,
+        return_std: bool = False,
+        impossible: str = "raise",
+    ) -> Any:
         """Return the marginals of `variables` for each row of evidence. NaN means unobserved.
 
         The columns are named ``variable_state``, and `attrs["exact"]` says whether every row is
-        exact. The fitted evidence and interventions play no part.
+        exact. The limits hold for each distinct row. What was fitted plays no part.
+
+        Parameters
+        ----------
+        X : DataFrame
+        variables : list
+        do : dict, optional
+        return_std : bool, default=False
+            If true, also return a frame of standard errors, which are zero for an exact row.
+        impossible : {"raise", "nan"}, default="raise"
+            What to do about a row that cannot happen. The error has the frame as its `result`.
         """
         network = self._network(variables := _reusable(variables), X := as_frame(X), do)
         network = network.cut(Evidence().updated(network, None, do=do).interventions)
         wanted = read_variables(network, variables)
-        return rows.posteriors_of(network, X, wanted, self._for_rows(network))
+        found = rows.posteriors_of(self._for_rows(network), X, wanted, impossible)
+        return found if return_std else found[0]
 
-    def log_likelihood(self, X: pd.DataFrame) -> pd.Series:
-        """Return the log probability of each row of evidence, or minus infinity if impossible."""
-        network = self._network(X := as_frame(X))
-        return rows.log_likelihoods_of(network, X, self._for_rows(network))
+    def log_likelihood(self, X: pd.DataFrame, *, return_std: bool = False) -> Any:
+        """Return the log probability of each row of evidence, or minus infinity if impossible.
+
+        With `return_std`, also return their standard errors.
+        """
+        found = rows.log_likelihoods_of(self._for_rows(self._network(X := as_frame(X))), X)
+        return found if return_std else found[0]
 
     def induced_graph(self, elimination_order: Iterable[Hashable]) -> nx.Graph:
         """Return the graph that results from eliminating every variable in this order."""
@@ -633,18 +655,19 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
         limits = replace(self._limits(), verbose=False)
         return refine(self._start_marginals(network, question), limits)
 
-    def _for_rows(self, network: Network) -> rows.Answer:
-        run_alone = partial(self._answer_alone, network)
-        return partial(rows.answer_rows, network, self._settings, self._limits().seconds, run_alone)
+    def _for_rows(self, network: Network) -> rows.Answerer:
+        limits = self._limits(show_progress=True)
+        return rows.Answerer(network, self._settings, limits, self._make_rng())
 
     @collector_paused()
-    def _filter(self, variables: Sequence[Hashable], evidence: Any) -> dict[Hashable, Any] | None:
+    def _filter(self, variables: Sequence[Hashable], evidence: Any) -> Filtered | None:
         with (session := self._session).lock:
             network = session.network(self.model, variables, evidence)
             wanted = read_variables(network, variables)
             given = Evidence().updated(network, evidence)
             given.check_unobserved(network, wanted)
-            return filtered(network, wanted, given, self._settings, self._limits().seconds)
+            limits = self._limits(show_progress=True)
+            return filtered(network, wanted, given, self._settings, limits, self._make_rng)
 
     def _fit(
         self,

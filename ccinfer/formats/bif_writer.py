@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from ccinfer.formats.writing import replacing
-from ccinfer.model.network import spelt
 from ccinfer.model.record import ModelRecord
+from ccinfer.model.spelling import spelt
 
 # BIF has no quoting that all three know. pyAgrum takes 1e for a number, and 1a for a word.
 _WORD = re.compile(r"(?!\d+[eE])\d*[A-Za-z_][\w.%?-]*", re.ASCII)
@@ -70,7 +70,7 @@ def _lines(record: ModelRecord, name: str) -> Iterator[str]:
     yield f"network {name if is_safe else 'unknown'} {{\n}}"
     for variable, own in zip(names, states, strict=True):
         yield f"variable {variable} {{\n  type discrete [ {len(own)} ] {{ {', '.join(own)} }};\n}}"
-    for (child, *parents), table in record.tables:
+    for (child, *parents), table in record.written_out():
         given = f" | {', '.join(names[parent] for parent in parents)}" if parents else ""
         yield f"probability ( {names[child]}{given} ) {{"
         rows = np.moveaxis(table, 0, -1).reshape(-1, len(table)).tolist()

@@ -1,7 +1,7 @@
 """The one step from a file's nodes and tables to a checked pgmpy model."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
 from typing import Any, NamedTuple
@@ -11,8 +11,9 @@ import numpy as np
 from ccinfer.formats.source import Source, shown
 from ccinfer.model.conversion import COLUMN_TOLERANCE
 from ccinfer.model.graph import MAX_AXES
-from ccinfer.model.network import listed
-from ccinfer.model.record import ModelRecord, Table
+from ccinfer.model.record import Entry, ModelRecord
+from ccinfer.model.rules import Rule
+from ccinfer.model.spelling import listed
 from ccinfer.support.arrays import Floats
 
 MAX_IMPLIED_ENTRIES = 2**24  # in all tables that a file describes without writing them out
@@ -62,7 +63,7 @@ class Declarations:
         self.states: dict[str, dict[str, int]] = {}
         self.properties: dict[str, dict[str, str]] = {}
         self._places: dict[str, int] = {}
-        self._tables: dict[str, tuple[Family, Floats]] = {}
+        self._tables: dict[str, tuple[Family, Floats | Rule]] = {}
         self._implied_entries = 0
         self._transposed: list[Family] = []
         self._either_way: list[tuple[Family, Floats]] = []
@@ -95,7 +96,9 @@ class Declarations:
         message = f"the finding on {shown(name)} is not part of the model. Pass it as evidence."
         self.source.warn(place, message)
 
-    def family(self, place: int, child: str, parents: Sequence[str]) -> Family:
+    def family(
+        self, place: int, child: str, parents: Sequence[str], *, is_gate: bool = False
+    ) -> Family:
         members = [*parents, child]
         if unknown := [name for name in members if name not in self.states]:
             message = f"the table of {shown(child)} names {shown(unknown[0])}, which is no node."
@@ -106,7 +109,7 @@ class Declarations:
             raise family.error("is given twice.")
         if len(set(members)) < len(members):
             raise family.error("names a node twice.")
-        if len(members) > MAX_AXES:
+        if len(members) > MAX_AXES and not is_gate:
             raise family.error(f"has more than the limit of {MAX_AXES} nodes.")
         return family
 
@@ -181,7 +184,11 @@ class Declarations:
     def add_table(self, family: Family, table: Floats) -> None:
         self._tables[family.child] = family, family.checked(table)
 
-    def model(self) -> Any:
+    def add_gate(self, family: Family, rule: Rule) -> None:
+        self._tables[family.child] = family, rule
+
+    def model(self, shared_states: Sequence[Hashable] = ()) -> Any:
+        """If there are `shared_states`, they replace the names of every node's own."""
         if not self.states:
             raise self.source.error(0, "the file has no nodes. It is empty or truncated.")
         for name in (name for name in self.states if name not in self._tables):
@@ -201,11 +208,11 @@ class Declarations:
             message = f"the arcs form a cycle: {listed(cycle)}."
             raise self.source.error(self._tables[cycle[0]][0].place, message) from None
         numbers = {name: number for number, name in enumerate(self.states)}
-        tables: list[Table] = [
-            ([numbers[v] for v in (own.child, *own.parents)], table.transpose(_child_first(own)))
+        tables: list[Entry] = [
+            ([numbers[v] for v in (own.child, *own.parents)], child_first(table))
             for own, table in map(self._tables.__getitem__, self.states)
         ]
-        states = list(map(list, self.states.values()))
+        states = [list(shared_states or own) for own in self.states.values()]
         model = ModelRecord("DiscreteBayesianNetwork", list(numbers), states, tables).build()
         model.name = self.name
         for name, properties in self.properties.items():
@@ -218,8 +225,8 @@ def intervals(ends: Sequence[str]) -> list[str]:
     return [f"{low} to {high}" for low, high in zip(ends, ends[1:], strict=False)]
 
 
-def _child_first(family: Family) -> list[int]:
-    return [len(family.parents), *range(len(family.parents))]
+def child_first(table: Floats | Rule) -> Floats | Rule:
+    return table if isinstance(table, Rule) else np.moveaxis(table, -1, 0)
 
 
 def _worst_miss(table: Floats) -> float:

@@ -12,6 +12,7 @@ from ccinfer.formats.dne import read_dne
 from ccinfer.formats.dsc import read_dsc
 from ccinfer.formats.markup import parse_xml
 from ccinfer.formats.net import read_net
+from ccinfer.formats.openpsa import read_openpsa
 from ccinfer.formats.problog import read_problog
 from ccinfer.formats.source import Source
 from ccinfer.formats.text import decode, read_bytes
@@ -32,8 +33,8 @@ def read_model(path: str | os.PathLike[str]) -> Any:
     Parameters
     ----------
     path : str or path
-        A file in the UAI, BIF, XMLBIF, Hugin NET, GeNIe XDSL, Netica DNE or MSBN DSC format,
-        which is told from its content, or a ProbLog program with the suffix ``.pl``.
+        A file in the UAI, BIF, XMLBIF, Hugin NET, GeNIe XDSL, Netica DNE, MSBN DSC or Open-PSA
+        format, which is told from its content, or a ProbLog program with the suffix ``.pl``.
 
     Returns
     -------
@@ -80,9 +81,9 @@ def _by_content(text: str) -> Reader | None:
 
 def _read_xml(source: Source) -> Any:
     root = parse_xml(source)
-    if root.tag not in ("smile", "bif", "network"):
-        raise source.error(root.place, f"<{root.tag}> starts neither XMLBIF nor XDSL.")
-    return (read_xdsl if root.tag == "smile" else read_xmlbif)(source, root)
+    if root.tag not in _BY_ROOT:
+        raise source.error(root.place, f"<{root.tag}> starts neither XMLBIF, XDSL nor Open-PSA.")
+    return _BY_ROOT[root.tag](source, root)
 
 
 def _read_bif_or_dsc(source: Source) -> Any:
@@ -92,6 +93,12 @@ def _read_bif_or_dsc(source: Source) -> Any:
     return (read_dsc if is_dsc else read_bif)(source)
 
 
+_BY_ROOT = {
+    "smile": read_xdsl,
+    "bif": read_xmlbif,
+    "network": read_xmlbif,
+    "opsa-mef": read_openpsa,
+}
 _BY_OPENING: list[tuple[str, Reader]] = [
     (r"<", _read_xml),
     (r"(markov|bayes)\s", read_uai),

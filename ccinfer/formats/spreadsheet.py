@@ -13,7 +13,7 @@ import pandas as pd
 
 from ccinfer.formats.source import Source
 from ccinfer.formats.text import decode, read_bytes
-from ccinfer.model.network import listed
+from ccinfer.model.spelling import listed
 
 _DELIMITERS = ",;\t|"
 _TITLE_ROWS = 20  # how far down the header may be

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ccinfer.formats.declarations import Declarations, Family
+from ccinfer.formats.declarations import Declarations, Family, child_first
 from ccinfer.formats.markup import Element
 from ccinfer.formats.source import Source, shown
 from ccinfer.model.conversion import COLUMN_TOLERANCE, to_network
-from ccinfer.model.record import DYNAMIC, ModelRecord, Table
+from ccinfer.model.record import DYNAMIC, Entry, ModelRecord
+from ccinfer.model.rules import Noisy
 from ccinfer.support.arrays import Floats
 
 _CHANCE = ("cpt", "deterministic", "truthtable", "noisymax")
@@ -39,7 +40,11 @@ def read_xdsl(source: Source, root: Element) -> Any:
             "It was read that way, and GeNIe would read it otherwise.",
         )
     for node in nodes.all(*_CHANCE):
-        family = found.family(node.place, _name(node), _parents(found, node))
+        is_gate = node.tag == "noisymax"
+        family = found.family(node.place, _name(node), _parents(found, node), is_gate=is_gate)
+        if is_gate:
+            found.add_gate(family, _noisy_max(found, family, node))
+            continue
         table = _table(found, family, node)
         if is_reversed:
             *shape, size = family.shape
@@ -58,7 +63,7 @@ def _dynamic(found: Declarations, root: Element, later: Sequence[Element]) -> An
     source, record = found.source, to_network(found.model()).record
     nodes = {_name(node): node for node in root.one(source, "nodes").all(*_CHANCE)}
     numbers, width = {name: number for number, name in enumerate(nodes)}, len(nodes)
-    tables: list[Table] = [([v + width for v in scope], table) for scope, table in record.tables]
+    tables: list[Entry] = [([v + width for v in scope], table) for scope, table in record.tables]
     for name, node in nodes.items():
         if _timing(node) != "plate":
             if any(_timing(nodes[parent]) == "plate" for parent in _parents(found, node)):
@@ -76,9 +81,10 @@ def _dynamic(found: Declarations, root: Element, later: Sequence[Element]) -> An
         parents = [*_parents(found, nodes[name]), *past]
         shape = tuple(len(found.states[v]) for v in (*parents, name))
         family = Family(source, node.place, name, parents, shape)
-        table = family.checked(_table(found, family, node))
+        is_gate = node.tag == "noisymax"
+        table = (_noisy_max if is_gate else _checked_table)(found, family, node)
         scope = [*tables[numbers[name]][0], *map(numbers.__getitem__, past)]
-        tables[numbers[name]] = scope, np.moveaxis(table, -1, 0)
+        tables[numbers[name]] = scope, child_first(table)
     names = [(name, time) for time in (0, 1) for name in nodes]
     model = ModelRecord(DYNAMIC, names, [*record.states] * 2, [*record.tables, *tables]).build()
     counts = (dynamic.attributes.get("numslices", "") for dynamic in root.all("dynamic"))
@@ -103,13 +109,15 @@ def _parents(found: Declarations, node: Element) -> list[str]:
 def _table(found: Declarations, family: Family, node: Element) -> Floats:
     if node.tag == "cpt":
         return family.child_fastest(node.words("probabilities"))
-    if node.tag == "noisymax":
-        return _noisy_max(found, family, node)
     states = [found.state(node.place, family.child, s) for s in node.words("resultingstates")]
     return found.from_outcomes(family, states)
 
 
-def _noisy_max(found: Declarations, family: Family, node: Element) -> Floats:
+def _checked_table(found: Declarations, family: Family, node: Element) -> Floats:
+    return family.checked(_table(found, family, node))
+
+
+def _noisy_max(found: Declarations, family: Family, node: Element) -> Noisy:
     """Each parent and the leak pick a state on their own, and the earliest of those wins.
 
     A parent's rows are in the order of its `strengths`, and the leak's row comes last.
@@ -120,21 +128,12 @@ def _noisy_max(found: Declarations, family: Family, node: Element) -> Floats:
         raise family.error("has noisy-MAX parameters that do not sum to 1.")
     rows /= rows.sum(axis=1, keepdims=True)
     strengths = node.words("strengths") or [str(s) for count in sizes for s in range(count)]
-    table, start = found.blank(family) + rows[-1], 0
-    for axis, count in enumerate(sizes):
+    found.reserve(family.place, family.child, rows.size * size)
+    picks, start = [], 0
+    for count in sizes:
         order = strengths[start : start + count]
         if len(strengths) != sum(sizes) or set(order) != set(map(str, range(count))):
             raise family.error("needs strengths that list each state of each parent once.")
-        own = rows[start : start + count][np.argsort(list(map(int, order)))]
-        own = np.expand_dims(own, [other for other in range(len(sizes)) if other != axis])
-        # Sums of products only: a difference of cumulative chances would lose the small ones.
-        table = table * (_later(own) + own) + _later(table) * own
+        picks.append(rows[start : start + count][np.argsort(list(map(int, order)))])
         start += count
-    return np.asarray(table)
-
-
-def _later(chances: Floats) -> Floats:
-    """Return for each state the chance of any later one."""
-    later = np.zeros_like(chances)
-    later[..., :-1] = chances[..., :0:-1].cumsum(axis=-1)[..., ::-1]
-    return later
+    return Noisy(picks, rows[-1], is_descending=True)

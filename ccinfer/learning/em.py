@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
@@ -15,12 +15,15 @@ from ccinfer.engine.settings import is_positive
 from ccinfer.errors import warn
 from ccinfer.estimator import CollapsedCompilationInference
 from ccinfer.learning.counts import Counter
-from ccinfer.learning.start import as_model, starting_network
+from ccinfer.learning.drift import Drift
+from ccinfer.learning.parameters import Parameters, Tables
+from ccinfer.learning.start import Start, as_model
 from ccinfer.methods.parameters import make_rng
 from ccinfer.model.cells import as_frame
-from ccinfer.model.graph import Factor, FactorGraph
-from ccinfer.model.network import Network, spelt
-from ccinfer.support.arrays import Floats, log
+from ccinfer.model.dynamic import is_template, slices_for, unroll
+from ccinfer.model.network import Network
+from ccinfer.model.spelling import spelt
+from ccinfer.support.arrays import Floats
 
 _DELAY_SECONDS = 1.0
 
@@ -34,16 +37,20 @@ def learn_parameters(
     sample_weight: Any = None,
     inference: CollapsedCompilationInference | None = None,
     random_state: Any = None,
+    *,
+    fixed: Iterable[Hashable] = (),
+    prior_rows: float = 0,
 ) -> Any:
     """Learn the CPDs of a Bayesian network by EM, and return them in a new model.
 
     Parameters
     ----------
-    model : DiscreteBayesianNetwork, NaiveBayes or DAG
+    model : DiscreteBayesianNetwork, NaiveBayes, DynamicBayesianNetwork or DAG
         Learning starts from the CPDs that it has. Other variables take their states from X.
         One that is never observed needs a CPD, or ``model.nodes[name]["cardinality"]``.
     X : DataFrame
         A column for each observed variable. NaN is a gap, and a list or set is "one of these".
+        For a dynamic network a row is one sequence, and the columns are pairs (name, slice).
     max_iter : int, default=100
     tol : float, default=1e-6
         Stop once a step gains less than this, in log-likelihood per row with the prior included.
@@ -51,9 +58,13 @@ def learn_parameters(
         Added to each cell of each CPD.
     sample_weight : array of shape (n_rows,), optional
     inference : CollapsedCompilationInference, optional
-        An unfitted estimator, whose limits hold for each row if no circuit fits the network.
+        An unfitted estimator, for its `n_jobs`, and for limits on each row in each step.
     random_state : int, Generator or RandomState, optional
         For the first guess around hidden variables, and for any estimates.
+    fixed : list, optional
+        Variables whose CPDs stay as given. In a dynamic network, a bare name means every slice.
+    prior_rows : float, default=0
+        Each column of a CPD that the model has counts as this many rows of data.
 
     Examples
     --------
@@ -65,79 +76,97 @@ def learn_parameters(
            [0.33, 0.75]])
     """
     rng, X = make_rng(random_state), as_frame(X)
-    learner = Learner(starting_network(model, X, rng), max_iter, tol, pseudo_counts)
+    learner = Learner.starting(model, X, rng, fixed, prior_rows)
+    learner = replace(learner, max_iter=max_iter, tol=tol, pseudo_counts=pseudo_counts)
     return as_model(learner.taught(X, sample_weight, inference, rng).network, model)
 
 
 @dataclass(frozen=True)
 class Learner:
     network: Network
+    parameters: Parameters
+    counts: Tables
+    """The expected counts of earlier rows, which later ones add to."""
     max_iter: int = 100
     tol: float = 1e-6
     pseudo_counts: float = 1.0
-    counts: Sequence[Floats] = ()
-    """The expected counts of earlier rows, which later ones add to."""
 
     def __post_init__(self) -> None:
         if not is_positive(self.max_iter, Integral):
             raise ValueError(f"max_iter must be a positive integer, not {self.max_iter!r}.")
-        for name, value in (("tol", self.tol), ("pseudo_counts", self.pseudo_counts)):
-            if not isinstance(value, Real) or not 0 <= float(value) < math.inf:
-                raise ValueError(
-                    f"{name} must be a finite number that is not negative, not {value!r}."
-                )
+        _check_amount("tol", self.tol)
+        _check_amount("pseudo_counts", self.pseudo_counts)
+
+    @classmethod
+    def starting(
+        cls,
+        model: Any,
+        X: pd.DataFrame,
+        rng: np.random.Generator,
+        fixed: Iterable[Hashable] = (),
+        prior_rows: float = 0,
+    ) -> "Learner":
+        _check_amount("prior_rows", prior_rows)
+        start = Start(model, X, rng)
+        parameters = Parameters(start.network, start.read_fixed(fixed))
+        tables = parameters.of(start.network)
+        counts = {v: prior_rows * (v in start.given) * table for v, table in tables.items()}
+        network = parameters.smoothed(start.told_apart(parameters.variables, rng))
+        return cls(network, parameters, counts)
 
     def widened(self, new_states: Mapping[int, Sequence[Hashable]]) -> "Learner":
-        """Make room for states that the earlier rows did not have."""
-        record, counts = self.network.record, []
+        """Make room for states that the earlier rows did not have. No gate has such a parent."""
+        record, counts = self.network.record, dict(self.counts)
         states = [[*own, *new_states.get(v, ())] for v, own in enumerate(record.states)]
-        for factor, table in zip(self.network.graph.factors, self.counts, strict=True):
-            counts.append(np.pad(table, [(0, len(new_states.get(v, ()))) for v in factor.scope]))
+        for variable in counts.keys() - self.parameters.noisy.keys():
+            room = [(0, len(new_states.get(v, ()))) for v in self.network.cpd(variable).scope]
+            counts[variable] = np.pad(counts[variable], room)
         network = replace(self.network, record=replace(record, states=states))
-        network = _maximized(network, [table + self.pseudo_counts for table in counts])
-        return replace(self, network=network, counts=counts)
+        widened = replace(self, network=network, counts=counts)
+        return replace(widened, network=self.parameters.maximized(network, widened._prior))
 
     def taught(
         self, X: pd.DataFrame, sample_weight: Any, inference: Any, rng: np.random.Generator
     ) -> "Learner":
         infer, weights = _estimator(inference, rng), read_weights(sample_weight, X)
-        network, limits = self.network, infer._limits(show_progress=True)
-        counter = Counter(network, X, weights, infer._settings, limits.seconds, infer._answer_alone)
-        earlier = self.counts or [np.zeros(f.log_values.shape) for f in network.graph.factors]
-        prior = [table + self.pseudo_counts for table in earlier]
-        last, gain, is_exact = -math.inf, math.inf, True
+        network, parameters, prior = self.network, self.parameters, self._prior
+        limits, slices = infer._limits(show_progress=True), is_template(network) and slices_for([X])
+        whole = unroll(network, slices) if slices else network
+        counter = Counter(whole, X, weights, infer._settings, limits, infer._make_rng())
+        last, is_exact, drift = -math.inf, True, Drift()
         for _ in (bar := _steps(self.max_iter, limits.show_progress)):
-            found = counter.count(network)
+            found = counter.count(whole := unroll(network, slices) if slices else network)
+            counts = parameters.counts(whole, found.tables)
             if is_exact and not (is_exact := found.is_exact):
                 warn("No circuit fits this network, so the expected counts are estimates.")
-            score = (found.log_likelihood + _log_prior(network, prior)) / weights.sum()
+            score = (found.log_likelihood + parameters.log_prior(network, prior)) / weights.sum()
             gain, last = score - last if last > -math.inf else math.inf, score
-            network = _maximized(network, list(map(np.add, found.tables, prior)))
-            bar.set_postfix_str(f"log-likelihood {found.log_likelihood / weights.sum():.6g} a row")
-            if counter.is_complete or gain < self.tol:
+            network = parameters.maximized(network, _added(counts, prior))
+            if is_sampled := math.isnan(score):
+                drift.add(counts, parameters.of(network))
+            else:
+                bar.set_postfix_str(f"log-likelihood {found.log_likelihood / weights.sum():.6g}")
+            if drift.has_ended if is_sampled else counter.is_complete or gain < self.tol:
                 break
         else:
             warn(f"Learning has not converged in max_iter={self.max_iter} steps. Raise it or tol.")
         bar.close()
-        return replace(self, network=network, counts=list(map(np.add, found.tables, earlier)))
+        if is_sampled:
+            network = parameters.maximized(network, _added(counts := drift.mean_counts, prior))
+        return replace(self, network=network, counts=_added(counts, self.counts))
+
+    @property
+    def _prior(self) -> Tables:
+        return {variable: table + self.pseudo_counts for variable, table in self.counts.items()}
 
 
-def _maximized(network: Network, counts: Sequence[Floats]) -> Network:
-    """A column that nothing counts towards is uniform, as in pgmpy."""
-    factors, tables = [], []
-    for variable, (old, table) in enumerate(zip(network.graph.factors, counts, strict=True)):
-        axis, family = old.scope.index(variable), network.record.tables[variable][0]
-        table = table + (table.sum(axis, keepdims=True) == 0)
-        table /= table.sum(axis, keepdims=True)
-        factors.append(Factor(old.scope, log(table)))
-        tables.append((family, table.transpose(list(map(old.scope.index, family)))))
-    graph = FactorGraph(dict(enumerate(map(len, network.states))), factors)
-    return replace(network, record=replace(network.record, tables=tables), graph=graph)
+def _added(one: Tables, other: Tables) -> Tables:
+    return {variable: table + other[variable] for variable, table in one.items()}
 
 
-def _log_prior(network: Network, prior: Sequence[Floats]) -> float:
-    pairs = zip(network.graph.factors, prior, strict=True)
-    return math.fsum(table[table > 0] @ factor.log_values[table > 0] for factor, table in pairs)
+def _check_amount(name: str, value: Any) -> None:
+    if not isinstance(value, Real) or not 0 <= float(value) < math.inf:
+        raise ValueError(f"{name} must be a finite number that is not negative, not {value!r}.")
 
 
 def _steps(count: int, shown: bool) -> Any:

@@ -1,38 +1,83 @@
 """The network that learning starts from: the model's CPDs, and made-up ones where it has none."""
 
 import copy
-from collections.abc import Collection, Hashable, Sequence
+from collections import defaultdict
+from collections.abc import Collection, Hashable, Iterable, Sequence, Set
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
+import networkx as nx
 import numpy as np
 import pandas as pd
 from pgmpy.base import DAG
-from pgmpy.models import DiscreteBayesianNetwork
+from pgmpy.models import DiscreteBayesianNetwork, DynamicBayesianNetwork
 
 from ccinfer.errors import TooLargeError, UnsupportedModelError
 from ccinfer.model.cells import factorize
-from ccinfer.model.conversion import to_network
-from ccinfer.model.network import Network, no_such_variable, spelt
-from ccinfer.model.record import ModelRecord
+from ccinfer.model.conversion import to_network, variables_of
+from ccinfer.model.dynamic import slice_of
+from ccinfer.model.factors import FactorMaker
+from ccinfer.model.network import Network
+from ccinfer.model.question import read_variables
+from ccinfer.model.spelling import listed, no_such_variable, spelt
 from ccinfer.model.states import in_order
 from ccinfer.support.arrays import Floats
 
 _MOST_ENTRIES = 2**26
 
 
-def starting_network(model: Any, frame: pd.DataFrame, rng: np.random.Generator) -> Network:
-    if not (isinstance(model, DiscreteBayesianNetwork) or type(model) is DAG):
-        advice = " Call its to_dag first." if hasattr(model, "to_dag") else ""
-        raise UnsupportedModelError(
-            f"Learning needs a DiscreteBayesianNetwork or a DAG, not {type(model).__name__}."
-            + advice
+class Start:
+    def __init__(self, model: Any, frame: pd.DataFrame, rng: np.random.Generator) -> None:
+        self._is_dynamic = isinstance(model, DynamicBayesianNetwork)
+        if not (
+            self._is_dynamic or isinstance(model, DiscreteBayesianNetwork) or type(model) is DAG
+        ):
+            advice = " Call its to_dag first." if hasattr(model, "to_dag") else ""
+            raise UnsupportedModelError(
+                "Learning needs a DiscreteBayesianNetwork, a DynamicBayesianNetwork or a DAG, "
+                f"not {type(model).__name__}.{advice}"
+            )
+        names = variables_of(model)
+        columns = _over_time(frame) if self._is_dynamic else dict(frame.items())
+        if strangers := sorted(columns.keys() - set(names), key=str):
+            raise no_such_variable(strangers[0], names)
+        hidden = {name for name in names if name not in columns or columns[name].isna().all()}
+        given = _given(model, names)
+        whole = (
+            model if given >= set(names) else _completed(model, names, given, columns, hidden, rng)
         )
-    columns = dict(frame.items())
-    if strangers := [name for name in columns if name not in model]:
-        raise no_such_variable(strangers[0], list(model.nodes))
-    hidden = {name for name in model if name not in columns or columns[name].isna().all()}
-    return _told_apart(to_network(_completed(model, columns, hidden, rng)), hidden, rng)
+        self.network = to_network(whole)
+        self.given, self._hidden = (set(map(self.network.number, own)) for own in (given, hidden))
+
+    def read_fixed(self, names: Iterable[Hashable]) -> Collection[int]:
+        if self._is_dynamic and isinstance(names, Iterable) and not isinstance(names, str):
+            nodes = {name[0] for name in cast(Any, self.network.names)}
+            pairs = ([(x, 0), (x, 1)] if x in nodes else [_in_template(x)] for x in names)
+            names = dict.fromkeys(pair for own in pairs for pair in own)
+        fixed = read_variables(self.network, names)
+        if lacking := [self.network.names[v] for v in fixed if v not in self.given]:
+            raise ValueError(f"fixed names {listed(lacking)}, for which the model has no CPD.")
+        return fixed
+
+    def told_apart(self, learned: Collection[int], rng: np.random.Generator) -> Network:
+        """EM never separates two states of a hidden variable that all its children treat alike."""
+        network, uses = self.network, {variable: list[int]() for variable in self._hidden}
+        tables = {s[0]: own for s, own in network.record.tables if isinstance(own, np.ndarray)}
+        for child in network.visible:
+            for parent in uses.keys() & network.family(child)[1:]:
+                uses[parent].append(child)
+        uneven: set[int] = set()
+        for variable, children in sorted(uses.items()):
+            if children and tables.keys() >= set(children):
+                size = len(network.states[variable])
+                views = (tables[c].swapaxes(0, network.family(c).index(variable)) for c in children)
+                rows = np.hstack([view.reshape(size, -1) for view in views])
+                uneven.update(children if len(np.unique(rows, axis=0)) < size else ())
+        entries = list(network.record.tables)
+        for child in sorted(uneven.intersection(learned)):
+            table = tables[child] * _guess(tables[child].shape, rng)
+            entries[child] = network.family(child), table / table.sum(axis=0)
+        return to_network(replace(network.record, tables=entries).build()) if uneven else network
 
 
 def as_model(network: Network, original: Any) -> Any:
@@ -45,61 +90,84 @@ def as_model(network: Network, original: Any) -> Any:
     return model
 
 
+def _in_template(name: Any) -> tuple[Hashable, int]:
+    time = slice_of(name)
+    return name[0], min(time, 1)
+
+
+def _over_time(frame: pd.DataFrame) -> dict[Hashable, pd.Series]:
+    """Give both slices of a node the cells of all its columns."""
+    pieces = defaultdict(list)
+    for name, column in frame.items():
+        pieces[_in_template(name)[0]].append(column)
+    seen = {node: [c for c in own if c.notna().any()] or own[:1] for node, own in pieces.items()}
+    return {(node, t): pd.concat(own) for node, own in seen.items() for t in (0, 1)}
+
+
+def _parents(model: Any, name: Hashable) -> list[Hashable]:
+    return list(model.predecessors(name)) if name in model else []
+
+
+def _twin(model: Any, name: Any) -> Hashable | None:
+    """Return the same node in the other slice, if it has the same parents there."""
+    if not isinstance(model, DynamicBayesianNetwork):
+        return None
+    twin, shift = (name[0], 1 - name[1]), 1 - 2 * name[1]
+    parents: Any = _parents(model, name)
+    return twin if {(p[0], p[1] + shift) for p in parents} == set(_parents(model, twin)) else None
+
+
+def _given(model: Any, names: Sequence[Hashable]) -> set[Hashable]:
+    known = {cpd.variable for cpd in getattr(model, "cpds", [])}
+    return {name for name in names if name in known or (_twin(model, name) or name) in known}
+
+
 def _completed(
-    model: Any, columns: dict[Hashable, pd.Series], hidden: set[Hashable], rng: np.random.Generator
+    model: Any,
+    names: Sequence[Any],
+    given: Set[Hashable],
+    columns: dict[Hashable, pd.Series],
+    hidden: Set[Hashable],
+    rng: np.random.Generator,
 ) -> Any:
-    cpds = getattr(model, "cpds", [])
-    names, known = list(model.nodes), {cpd.variable for cpd in cpds}
-    if cpds and known >= set(names):
-        return model
+    cpds, is_dynamic = getattr(model, "cpds", []), isinstance(model, DynamicBayesianNetwork)
     stated = {v: own for cpd in cpds for v, own in cpd.state_names.items() if v in cpd.variables}
     stated |= {cpd.variable: cpd.state_names[cpd.variable] for cpd in cpds}
-    states = [stated.get(name) or _states(model, name, columns.get(name)) for name in names]
+    if is_dynamic:
+        stated = {(name[0], time): own for name, own in stated.items() for time in (0, 1)}
+    firsts = [(name[0], 0) for name in names] if is_dynamic else names
+    states = [stated.get(name) or _states(model, name, columns.get(name)) for name in firsts]
     numbers, tables = {name: number for number, name in enumerate(names)}, []
     for name in names:
-        family = [name, *model.predecessors(name)]
+        family = [name, *_parents(model, name)]
         scope = [numbers[member] for member in family]
         shape = [len(states[variable]) for variable in scope]
+        if name in given or ((twin := _twin(model, name)) and numbers[twin] < numbers[name]):
+            continue
         if np.prod(shape, dtype=float) > _MOST_ENTRIES:
             raise TooLargeError(
                 f"The CPD of {spelt(name)} would have the shape {shape}, which is too large. "
                 "Discretise its columns."
             )
-        tables.append((scope, _guess(shape, rng if hidden.intersection(family) else None)))
-    kind = "NaiveBayes" if type(model).__name__ == "NaiveBayes" else "DiscreteBayesianNetwork"
-    whole = ModelRecord(kind, names, states, tables, latents=list(model.latents)).build()
-    whole.cpds = [*(cpd for cpd in whole.cpds if cpd.variable not in known), *cpds]
+        tables.append((scope, _guess(shape, None if hidden.isdisjoint(family) else rng)))
+    make = FactorMaker(names, states)
+    whole = _as_network(model) if type(model) is DAG else copy.copy(model)
+    whole.cpds = [*(make(scope, table, is_cpd=True) for scope, table in tables), *cpds]
     return whole
 
 
-def _told_apart(
-    network: Network, hidden: Collection[Hashable], rng: np.random.Generator
-) -> Network:
-    """EM never separates two states of a hidden variable that all its children treat alike."""
-    tables, uses = (
-        list(network.record.tables),
-        {network.number(name): list[int]() for name in hidden},
-    )
-    for child, (scope, _) in enumerate(tables):
-        for parent in uses.keys() & scope[1:]:
-            uses[parent].append(child)
-    uneven: set[int] = set()
-    for variable, children in sorted(uses.items()):
-        size = len(network.states[variable])
-        views = [np.moveaxis(tables[c][1], list(tables[c][0]).index(variable), 0) for c in children]
-        if views and len(np.unique(np.hstack([v.reshape(size, -1) for v in views]), axis=0)) < size:
-            uneven.update(children)
-    for child in sorted(uneven):
-        scope, table = tables[child]
-        table = table * _guess(table.shape, rng)
-        tables[child] = scope, table / table.sum(axis=0)
-    return to_network(replace(network.record, tables=tables).build()) if uneven else network
+def _as_network(dag: Any) -> Any:
+    network = DiscreteBayesianNetwork()
+    nx.DiGraph.add_nodes_from(network, ((node, {}) for node in dag.nodes))
+    nx.DiGraph.add_edges_from(network, dag.edges)
+    network.latents = set(dag.latents)
+    return network
 
 
 def _states(model: Any, name: Hashable, column: pd.Series | None) -> Sequence[Hashable]:
     if column is not None and isinstance(column.dtype, pd.CategoricalDtype):
         return list(column.cat.categories.tolist())
-    if (size := model.nodes[name].get("cardinality")) is not None:
+    if (size := model.nodes.get(name, {}).get("cardinality")) is not None:
         if not isinstance(size, int | np.integer) or size < 1:
             raise ValueError(
                 f"The cardinality of {spelt(name)} must be a positive integer, not {size!r}."

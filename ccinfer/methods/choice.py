@@ -10,14 +10,17 @@ from ccinfer.methods.chains.solver import Chains
 from ccinfer.methods.collapsed.planner import BeamPlanner, Planner, Stopgap
 from ccinfer.methods.collapsed.solver import Collapsed
 from ccinfer.methods.counting.compiled import TopDown
-from ccinfer.methods.counting.external import Ganak, GateDiagrams
+from ccinfer.methods.counting.external import Ganak
 from ccinfer.methods.counting.guided import Guided
 from ccinfer.methods.counting.logic import has_constraints, is_mostly_logic
 from ccinfer.methods.counting.satisfy import Satisfy
 from ccinfer.methods.elimination.ordering import Ordering
 from ccinfer.methods.elimination.solver import Tables
 from ccinfer.methods.forward.solver import Forward
+from ccinfer.methods.gates.compiled import GateDiagrams
+from ccinfer.methods.gates.simulated import Simulation
 from ccinfer.methods.modes.solver import Modes
+from ccinfer.methods.particles.solver import Particles
 from ccinfer.methods.search.marginal import MarginalSearch
 from ccinfer.methods.search.proof import Proof
 from ccinfer.methods.search.solver import Search
@@ -40,10 +43,12 @@ def choose(problem: Problem, settings: Settings) -> Roster:
 
 def _all(problem: Problem, settings: Settings) -> Roster:
     roster: Roster = [*_exact(problem, settings), Planner, Propagation]
-    if settings.presolve and is_mostly_logic(problem.graph):
+    if (is_logic := is_mostly_logic(problem.graph)) and settings.presolve:
+        roster = [GateDiagrams, *roster] if GateDiagrams.suits(problem) else roster
         roster += [TopDown] if TopDown.suits(problem) else []
-        roster += [GateDiagrams] if GateDiagrams.suits(problem) else []
         roster += [Ganak] if Ganak.suits(problem) and is_installed("pyganak") else []
+    roster += [Simulation] if is_logic and Simulation.suits(problem) else []
+    roster += [Particles] if Particles.suits(problem) else []
     roster += [Forward] if problem.network.is_directed else []
     return [*roster, Chains, Modes, Stopgap]
 
@@ -75,7 +80,7 @@ def _exact(problem: Problem, settings: Settings) -> Roster:
 METHODS: dict[str, Method] = {"auto": _all, "collapsed": _collapsed, "chains": _chains}
 _EXACT: Roster = [Solved, Ordering, Tables, TopDown, GateDiagrams, Ganak, Satisfy, Proof]
 _PLANNERS: Roster = [Planner, BeamPlanner, Stopgap]
-_ESTIMATES: Roster = [Propagation, Collapsed, Chains, Forward, Modes, Guided]
+_ESTIMATES: Roster = [Propagation, Collapsed, Chains, Forward, Modes, Guided, Simulation, Particles]
 _SEARCHES: Roster = [Search, MarginalSearch]
 SOLVERS = {kind.kind: kind for kind in _EXACT + _PLANNERS + _ESTIMATES + _SEARCHES}
 """Everything that can be saved."""

@@ -4,6 +4,7 @@ The checks are our own because pgmpy's `check_model` takes quadratic time and le
 """
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,13 @@ from pgmpy.inference import VariableElimination
 
 from ccinfer.errors import UnsupportedModelError, warn
 from ccinfer.model.cpds import cpds_of, cpds_of_two_slices
-from ccinfer.model.graph import Factor, FactorGraph
-from ccinfer.model.network import Network, listed, spelt
-from ccinfer.model.record import KINDS, ModelRecord
+from ccinfer.model.graph import Factor
+from ccinfer.model.implicit import ImplicitCPD, States, size_of
+from ccinfer.model.links import chained
+from ccinfer.model.network import Network
+from ccinfer.model.record import KINDS, Entry, ModelRecord
+from ccinfer.model.rules import Rule
+from ccinfer.model.spelling import listed, spelt
 from ccinfer.support.arrays import Floats, log, log_of_tables
 from ccinfer.support.garbage import collector_paused
 
@@ -40,7 +45,7 @@ def to_network(model: Any) -> Network:
             "DynamicBayesianNetwork, DiscreteMarkovNetwork, FactorGraph or JunctionTree, "
             f"not {type(model).__name__}."
         )
-    names = _variables(model)
+    names = variables_of(model)
     if not names:
         raise ValueError("The model has no variables.")
     if is_dynamic:
@@ -51,36 +56,22 @@ def to_network(model: Any) -> Network:
     states = _agreed_states(sources, numbers)
     if is_dynamic:
         states = 2 * list(map(_for_all_slices, names, states, states[len(names) // 2 :]))
-    named, scopes, arrays = dict(zip(names, states, strict=True)), [], []
-    for source in sources:
-        scopes.append([numbers[name] for name in source.variables])
-        wanted, values = [named[name] for name in source.variables], np.asarray(source.values)
-        is_aligned = list(map(source.state_names.get, source.variables)) == wanted
-        if not is_aligned or values.shape != tuple(map(len, wanted)):
-            values = _reorder(source, wanted, "The model's factor")
-        arrays.append(values)
-    # One long array is copied, checked and converted in far less time than many short ones.
-    entries = np.concatenate(
-        [values.ravel() for values in arrays], dtype=np.float64, casting="unsafe"
-    )
-    if not 0 <= entries.min() <= entries.max() < np.inf:
-        for source, values in zip(sources, arrays, strict=True):
-            _check_weights(values, source, "The CPD" if is_bayesian else "The model's factor")
-    logs, tables, factors, end = log_of_tables(entries), [], [], 0
-    for source, scope, values in zip(sources, scopes, arrays, strict=True):
-        start, end = end, end + values.size
-        tables.append((scope, own := entries[start:end].reshape(values.shape)))
-        own_logs = logs[start:end].reshape(values.shape)
-        if is_bayesian:
-            own_logs -= np.log(_column_sums(own, source))
-        factors.append(Factor.over(scope, own_logs))
+    tables, factors = _converted(sources, numbers, states, is_bayesian=is_bayesian)
     kind = next(kind for kind in KINDS if isinstance(model, getattr(models, kind)))
     cliques = list(model.nodes) if isinstance(model, models.ClusterGraph) else []
     edges = [] if is_bayesian or kind == "FactorGraph" else list(model.edges)
     hidden = model.latents if is_bayesian and not is_dynamic else ()
     latents = [name for name in names if name in hidden]
     record = ModelRecord(kind, names, states, tables, cliques, edges, latents)
-    return Network(record, FactorGraph(dict(enumerate(map(len, states))), factors), is_bayesian)
+    graph, links = chained(record, factors)
+    return Network(record, graph, is_bayesian, links=links)
+
+
+def without_gates(network: Network) -> Network:
+    """Write out their tables, for the few questions that are about the tables themselves."""
+    if not network.links:
+        return network
+    return to_network(replace(network.record, tables=network.record.written_out()).build())
 
 
 def align(network: Network, source: DiscreteFactor, role: str) -> tuple[list[int], Floats]:
@@ -107,6 +98,51 @@ def to_pgmpy(network: Network, variables: Sequence[int], values: Floats) -> Disc
     return network.make_factor(variables, values)
 
 
+def _converted(
+    sources: Sequence[Any], numbers: dict[Hashable, int], states: States, *, is_bayesian: bool
+) -> tuple[list[Entry], list[Factor]]:
+    """Return each source as it is, and as logs. A gate has a stand-in for the second."""
+    scopes = [[numbers[name] for name in source.variables] for source in sources]
+    found = [
+        _aligned(source, [states[v] for v in scope], is_bayesian=is_bayesian)
+        for source, scope in zip(sources, scopes, strict=True)
+    ]
+    arrays = [np.ones(1) if isinstance(values, Rule) else values for values in found]
+    # One long array is copied, checked and converted in far less time than many short ones.
+    entries = np.concatenate(
+        [values.ravel() for values in arrays], dtype=np.float64, casting="unsafe"
+    )
+    if not 0 <= entries.min() <= entries.max() < np.inf:
+        for source, values in zip(sources, arrays, strict=True):
+            _check_weights(values, source, "The CPD" if is_bayesian else "The model's factor")
+    logs, tables, factors, end = log_of_tables(entries), list[Entry](), [], 0
+    for source, scope, given, values in zip(sources, scopes, found, arrays, strict=True):
+        start, end = end, end + values.size
+        own, own_logs = (x[start:end].reshape(values.shape) for x in (entries, logs))
+        if is_bayesian and given is values:
+            own_logs -= np.log(_column_sums(own, source))
+        tables.append((scope, own if given is values else given))
+        factors.append(Factor.over(scope[: values.ndim], own_logs))
+    return tables, factors
+
+
+def _aligned(source: Any, wanted: States, *, is_bayesian: bool) -> Floats | Rule:
+    if isinstance(source, ImplicitCPD) and is_bayesian:
+        own = source.state_names[source.variable]
+        is_numbered = len(own) == len(wanted[0]) and any(map(_is_counting, (own, wanted[0])))
+        if own != wanted[0] and not is_numbered:
+            raise ValueError(
+                f"The gate {spelt(source.variable)} has the states {listed(own)}, in that order, "
+                f"but the model's are {listed(wanted[0])}."
+            )
+        return source.rule_for(wanted)
+    values = np.asarray(source.values)
+    is_aligned = list(map(source.state_names.get, source.variables)) == wanted
+    if is_aligned and values.shape == tuple(map(len, wanted)):
+        return values
+    return _reorder(source, wanted, "The model's factor")
+
+
 def _advice_from_pgmpy(model: Any) -> str:
     """Pass on pgmpy's own refusal, which says what to use and which callers may be matching."""
     try:
@@ -118,7 +154,7 @@ def _advice_from_pgmpy(model: Any) -> str:
     return ""
 
 
-def _variables(model: Any) -> list[Hashable]:
+def variables_of(model: Any) -> list[Hashable]:
     if isinstance(model, models.ClusterGraph):
         return list(dict.fromkeys(name for clique in model.nodes for name in clique))
     if isinstance(model, models.DynamicBayesianNetwork):
@@ -133,7 +169,7 @@ def _variables(model: Any) -> list[Hashable]:
 
 
 def _own_states(source: DiscreteFactor, axis: int) -> list[Hashable]:
-    name, size = source.variables[axis], source.values.shape[axis]
+    name, size = source.variables[axis], size_of(source, axis)
     states = list(source.state_names.get(name, range(size)))
     if len(states) != size or not size:
         raise ValueError(

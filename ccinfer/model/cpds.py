@@ -7,7 +7,8 @@ import numpy as np
 from pgmpy.factors.discrete import TabularCPD
 
 from ccinfer.errors import UnsupportedModelError, warn
-from ccinfer.model.network import listed, spelt
+from ccinfer.model.implicit import ImplicitCPD
+from ccinfer.model.spelling import listed, spelt
 
 
 def cpds_of(model: Any, names: Sequence[Hashable]) -> list[TabularCPD]:
@@ -53,6 +54,8 @@ def _is_same(one: Any, other: Any) -> bool:
 
 
 def _values_match(one: Any, other: Any) -> bool:
+    if isinstance(one, ImplicitCPD) or isinstance(other, ImplicitCPD):
+        return bool(getattr(one, "definition", 0) == getattr(other, "definition", 1))
     return np.array_equal(getattr(one, "values", 0), getattr(other, "values", 1))
 
 
@@ -80,12 +83,14 @@ def _is_miscopied(own: Any, twin: TabularCPD) -> bool:
     """pgmpy's copy has the same numbers under other parents, and lists the whole model's states."""
     is_copy = len(getattr(own, "state_names", ())) > max(len(twin.state_names), len(own.variables))
     is_reordered = [node[0] for node in own.variables] != [node[0] for node in twin.variables]
-    return is_copy and is_reordered and _values_match(own, twin)
+    return is_copy and is_reordered and np.array_equal(own.values, twin.values)
 
 
 def _moved(cpd: TabularCPD, time: int) -> TabularCPD:
     """Numbered states stay without names, so that they can still be matched by position."""
     child, *parents = pairs = [(node[0], time) for node in cpd.variables]
+    if isinstance(cpd, ImplicitCPD):
+        return cpd.renamed(pairs)
     size, *sizes = cpd.values.shape
     is_named = cpd.name_to_no[cpd.variable] is not cpd.no_to_name[cpd.variable]
     named = zip(pairs, cpd.variables, cpd.values.shape, strict=True)

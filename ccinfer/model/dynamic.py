@@ -1,7 +1,6 @@
 """A dynamic network, unrolled. Its variable k of slice t has the number t * width + k."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import replace
 from functools import cached_property
 from numbers import Integral
 from typing import Any, TypeVar
@@ -10,8 +9,10 @@ import numpy as np
 
 from ccinfer.errors import TooLargeError, warn
 from ccinfer.model.graph import Factor, FactorGraph
-from ccinfer.model.network import Network, spelt
-from ccinfer.model.record import DYNAMIC, ModelRecord, Table
+from ccinfer.model.links import chained
+from ccinfer.model.network import Network
+from ccinfer.model.record import DYNAMIC, Entry, ModelRecord
+from ccinfer.model.spelling import spelt
 from ccinfer.support.garbage import collector_paused
 
 Item = TypeVar("Item")
@@ -25,6 +26,13 @@ def is_template(network: Network) -> bool:
 
 def slice_count(network: Network) -> int:
     return slice_of(network.names[-1]) + 1
+
+
+def interface_of(template: Network) -> tuple[int, ...]:
+    """Return the variables of the first slice that have a child in the second."""
+    width = len(template.names) // 2
+    scopes = (scope for scope, _ in template.record.tables[width:])
+    return tuple(sorted({variable for scope in scopes for variable in scope if variable < width}))
 
 
 def slice_of(name: Any) -> int:
@@ -54,7 +62,8 @@ def warn_of_timeless(network: Network, intervened: Iterable[int]) -> None:
     for variable in (variable for variable in intervened if variable >= width):
         first = variable % width
         scope, table = network.template.record.tables[first + width]
-        if list(scope[1:]) == [first] and (np.diagonal(table) == 1).all():
+        is_copy = list(scope[1:]) == [first] and isinstance(table, np.ndarray)
+        if is_copy and (np.diagonal(np.asarray(table)) == 1).all():
             warn(
                 f"{spelt(network.names[variable])} only copies its earlier slices, and do leaves "
                 f"those as they were. To set it for all time, set {spelt(network.names[first])}.",
@@ -75,21 +84,20 @@ def _names_in(arguments: Iterable[Any]) -> Iterator[Any]:
 def unroll(template: Network, slices: int) -> Network:
     """All later slices share the tables of the second."""
     record, width = template.record, len(template.names) // 2
-    if slices * width > _MOST_VARIABLES:
+    if slices * template.size / 2 > _MOST_VARIABLES:
         raise TooLargeError(
             f"{slices:,} slices are over the limit of {_MOST_VARIABLES:,} variables."
         )
     nodes: list[Any] = list(record.names[:width])
-    factors = _Unrolled(template.graph.factors, slices, _shifted_factor)
+    factors = _Unrolled(template.graph.factors[: 2 * width], slices, _shifted_factor)
     tables = _Unrolled(record.tables, slices, _shifted_table)
     names = [(node, time) for time in range(slices) for node, _ in nodes]
     states = list(record.states[:width]) * slices
-    return replace(
-        template,
-        record=ModelRecord("DiscreteBayesianNetwork", names, states, tables),
-        graph=FactorGraph(dict(enumerate(map(len, states))), factors),
-        template=template,
-    )
+    record = ModelRecord("DiscreteBayesianNetwork", names, states, tables)
+    if template.links:
+        graph, links = chained(record, factors)
+        return Network(record, graph, True, template, links)
+    return Network(record, FactorGraph(dict(enumerate(map(len, states))), factors), True, template)
 
 
 class _Unrolled(Sequence[Item]):
@@ -121,5 +129,5 @@ def _shifted_factor(factor: Factor, shift: int) -> Factor:
     return Factor(tuple(variable + shift for variable in factor.scope), factor.log_values)
 
 
-def _shifted_table(table: Table, shift: int) -> Table:
+def _shifted_table(table: Entry, shift: int) -> Entry:
     return [variable + shift for variable in table[0]], table[1]

@@ -1,21 +1,21 @@
 """A pgmpy model as a factor graph over integers, with the names that go with it."""
 
-import difflib
+import itertools
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from graphlib import TopologicalSorter
 
 import numpy as np
-from pgmpy.models.DynamicBayesianNetwork import DynamicNode
 
 from ccinfer.model.conditionals import find_conditionals
 from ccinfer.model.factors import FactorMaker
 from ccinfer.model.graph import Factor, FactorGraph
+from ccinfer.model.links import Links
 from ccinfer.model.record import ModelRecord
+from ccinfer.model.rules import Logical
+from ccinfer.model.spelling import no_such_variable
 from ccinfer.support.arrays import log
-
-_NAMES_LISTED = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +26,7 @@ class Network:
     """If so, factor k is the conditional distribution of variable k, and sums to one."""
     template: "Network | None" = None
     """The first two slices of the dynamic network that this one unrolls."""
+    links: Links = field(default_factory=dict)
 
     @property
     def names(self) -> Sequence[Hashable]:
@@ -34,6 +35,36 @@ class Network:
     @property
     def states(self) -> Sequence[Sequence[Hashable]]:
         return self.record.states
+
+    @property
+    def visible(self) -> range:
+        """The variables that have a name. The graph's others are the links of gates."""
+        return range(len(self.names))
+
+    @property
+    def size(self) -> int:
+        """The number of variables, with the links."""
+        return len(self.graph.cardinalities)
+
+    def family(self, variable: int) -> Sequence[int]:
+        """Return a variable of a Bayesian network and then its parents, in its CPD's order."""
+        return self.record.tables[variable][0]
+
+    def links_of(self, variables: Iterable[int], *, only_logical: bool = False) -> list[int]:
+        """Those of a logical gate are functions of its inputs."""
+        gates = [variable for variable in variables if variable in self.links]
+        if only_logical:
+            gates = [v for v in gates if isinstance(self.record.gates[v][1], Logical)]
+        return [link for variable in gates for link in self.links[variable]]
+
+    @cached_property
+    def moral_graph(self) -> FactorGraph:
+        """A graph with the neighbours that the model would have if its gates were tables."""
+        if not self.links:
+            return self.graph
+        families = (sorted(self.family(variable)) for variable in self.visible)
+        pairs = {pair for family in families for pair in itertools.combinations(family, 2)}
+        return FactorGraph(dict(enumerate(map(len, self.states))), []).joining(pairs)
 
     @property
     def is_normalized(self) -> bool:
@@ -122,24 +153,3 @@ class Network:
     @cached_property
     def _tied(self) -> set[int]:
         return self.graph.cardinalities.keys() - self._cpd_numbers.keys()
-
-
-def no_such_variable(name: object, names: Sequence[Hashable]) -> ValueError:
-    by_text = {str(known): known for known in names}
-    close = difflib.get_close_matches(str(name), by_text, n=1)
-    hint = f" Did you mean {spelt(by_text[close[0]])}?" if close else ""
-    return ValueError(
-        f"The model has no variable {spelt(name)}.{hint} Its variables are {listed(names)}."
-    )
-
-
-def listed(names: Sequence[Hashable]) -> str:
-    shown = ", ".join(map(spelt, names[:_NAMES_LISTED]))
-    return shown + (f", ... ({len(names):,} in all)" if len(names) > _NAMES_LISTED else "")
-
-
-def spelt(name: object) -> str:
-    """Show a name as a user would type it, and not as `np.int64(7)`."""
-    if isinstance(name, DynamicNode):
-        return repr(name.to_tuple())
-    return repr(name.item() if isinstance(name, np.generic) else name)

@@ -13,9 +13,10 @@ import numpy as np
 from ccinfer.model.conversion import to_likelihood, to_pgmpy
 from ccinfer.model.dynamic import warn_of_timeless
 from ccinfer.model.graph import Factor, FactorGraph, Scope
-from ccinfer.model.network import Network, listed
+from ccinfer.model.network import Network
 from ccinfer.model.outputs import Outputs
 from ccinfer.model.simplify import Simplified, condition, simplify
+from ccinfer.model.spelling import listed
 from ccinfer.model.states import StateFinder, find_state
 from ccinfer.support.arrays import log
 from ccinfer.support.garbage import collector_paused
@@ -162,9 +163,7 @@ class Problem:
 
     def __init__(self, network: Network, question: Question, simplified: Simplified) -> None:
         self.network, self.question, self.simplified = network, question, simplified
-        self.variables = list(
-            network.graph.cardinalities if question.variables is None else question.variables
-        )
+        self.variables = list(network.visible if question.variables is None else question.variables)
 
         images = [] if question.maximize else [simplified.images[v] for v in self.variables]
         scopes: list[Scope] = [(v,) for v, _ in images if v is not None]
@@ -194,6 +193,13 @@ class Problem:
     def centre(self) -> Scope:
         """Stands in for the query in the paper's orders and policies, which need one."""
         return self.focus or tuple(self.graph.cardinalities)[-1:]
+
+    @property
+    def parents_first(self) -> list[int]:
+        """The variables of `graph`, in the order of the network's arcs as far as it has any."""
+        images, own = self.simplified.images, self.graph.cardinalities
+        merged = (images[v].variable for v in self.network.parents_first if v in images)
+        return list(dict.fromkeys([*(v for v in merged if v is not None and v in own), *own]))
 
     @cached_property
     def structure(self) -> FactorGraph:
@@ -240,5 +246,6 @@ def pose(
 def layout_for(network: Network, question: Question) -> Problem:
     """Return a problem with no factors, to hold an answer that was found without posing one."""
     sizes = network.graph.cardinalities
-    own = sizes if question.variables is None else {v: sizes[v] for v in question.variables}
+    wanted = network.visible if question.variables is None else question.variables
+    own = {variable: sizes[variable] for variable in wanted}
     return Problem(network, question, condition(FactorGraph(own, []), {}))

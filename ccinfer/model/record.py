@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import networkx as nx
@@ -11,11 +12,15 @@ from pgmpy import models
 from pgmpy.models.DynamicBayesianNetwork import DynamicNode
 
 from ccinfer.model.factors import FactorMaker
+from ccinfer.model.gates import as_cpd
+from ccinfer.model.rules import Rule, written_out
+from ccinfer.model.spelling import spelt
 from ccinfer.support.arrays import Floats
 from ccinfer.support.garbage import collector_paused
 
 Table = tuple[Sequence[int], Floats]
 """Variables by number, with the child first in a CPD, and a table with an axis for each."""
+Entry = tuple[Sequence[int], Floats | Rule]
 
 DYNAMIC = "DynamicBayesianNetwork"
 KINDS = (  # a subclass comes before its base
@@ -34,7 +39,7 @@ class ModelRecord:
     kind: str
     names: Sequence[Hashable]
     states: Sequence[Sequence[Hashable]]
-    tables: Sequence[Table]
+    tables: Sequence[Entry]
     cliques: Sequence[Hashable] = ()
     edges: Sequence[tuple[Hashable, Hashable]] = ()
     """Between nodes or cliques of an undirected model. Those that tables imply may be left out."""
@@ -44,13 +49,27 @@ class ModelRecord:
     def is_bayesian(self) -> bool:
         return self.kind in KINDS[:3]
 
+    @cached_property
+    def gates(self) -> dict[int, tuple[Sequence[int], Rule]]:
+        """For each variable that has a rule and no table, its parents and that rule."""
+        return {scope[0]: (scope[1:], x) for scope, x in self.tables if isinstance(x, Rule)}
+
+    def written_out(self) -> list[Table]:
+        """Return the tables, with one for each gate."""
+        return [
+            (scope, written_out(x, spelt(self.names[scope[0]])) if isinstance(x, Rule) else x)
+            for scope, x in self.tables
+        ]
+
     @collector_paused()
     def build(self) -> Any:
         """Go around pgmpy's `add_*` methods, whose checks take quadratic time."""
         model = getattr(models, self.kind)()
         make, is_cpd = FactorMaker(self.names, self.states), self.is_bayesian
         factors = [
-            make(scope, np.array(values, np.float64, order="C"), is_cpd=is_cpd)
+            as_cpd(values, [self.names[v] for v in scope], [self.states[v] for v in scope])
+            if isinstance(values, Rule)
+            else make(scope, np.array(values, np.float64, order="C"), is_cpd=is_cpd)
             for scope, values in self.tables
         ]
         if self.is_bayesian:

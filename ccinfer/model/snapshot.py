@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ccinfer.model.implicit import ImplicitCPD
 from ccinfer.support.garbage import collector_paused
 
 _VALUES, _SCOPE, _STATES, _SHAPE = map(attrgetter, ("values", "variables", "state_names", "shape"))
@@ -44,7 +45,11 @@ class Snapshot:
 
 def _read(model: Any) -> tuple[list[Any], tuple[Any, ...]]:
     sources = getattr(model, "cpds", None) or getattr(model, "factors", ())
-    tables = list(map(np.ascontiguousarray, map(_VALUES, sources)))
+    plain, gates = sources, []
+    if any(issubclass(kind, ImplicitCPD) for kind in set(map(type, sources))):
+        plain = [source for source in sources if not isinstance(source, ImplicitCPD)]
+        gates = [getattr(source, "definition", None) for source in sources]
+    tables = list(map(np.ascontiguousarray, map(_VALUES, plain)))
     arcs = model._adj  # the public views of a graph take ten times as long to walk
     scopes, states = list(map(_SCOPE, sources)), list(map(_STATES, sources))
-    return tables, (type(model), list(map(_SHAPE, tables)), list(arcs), arcs, scopes, states)
+    return tables, (type(model), gates, list(map(_SHAPE, tables)), list(arcs), arcs, scopes, states)

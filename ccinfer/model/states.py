@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ccinfer.errors import UnknownStateError, warn
-from ccinfer.model.network import listed, spelt
+from ccinfer.model.spelling import listed, spelt
 from ccinfer.support.arrays import Booleans
 
 Reading = Callable[[object], Hashable]
@@ -22,6 +22,7 @@ _LIKE_TRUTH = {
     **dict.fromkeys(("no", "n", "f", "off", "absent", "negative", "neg"), 0),
     **dict.fromkeys(("yes", "y", "t", "on", "present", "positive", "pos"), 1),
 }
+_MEANINGS: dict[Hashable, int] = {0: 0, 1: 1, **dict(_TRUTH.items() | _LIKE_TRUTH.items())}
 
 
 class StateFinder:
@@ -133,6 +134,16 @@ def find_state(variable: Hashable, states: Sequence[Hashable], value: object) ->
         if type(value) in (str, int) and states.count(value) == 1:
             return states.index(value)  # the usual case, at a tenth of the cost
     return StateFinder(variable, states).find(value)
+
+
+def obviously_on(states: Sequence[Hashable]) -> int | None:
+    """Return the position of the one that means true, if these are two such as "no" and "yes"."""
+    if len(states) != 2:
+        return None
+    if type(states[0]) in (bool, int) and tuple(states) == (0, 1):
+        return 1  # the usual case, at a tenth of the cost
+    meanings = [_MEANINGS.get(_loosely(state)) for state in states]
+    return meanings.index(1) if set(meanings) == {0, 1} else None
 
 
 def split_states(states: Sequence[Hashable], text: str) -> str | list[str]:

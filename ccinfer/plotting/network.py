@@ -1,7 +1,7 @@
 """The network, with each variable's posterior in its node."""
 
 import itertools
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Container, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import networkx as nx
@@ -45,16 +45,16 @@ def plot_network(
     network, question = work.problem.network, work.problem.question
     focus = () if variables is None else read_variables(network, variables)
     if not focus and len(network.names) > _MOST_NODES:
-        focus = question.variables or tuple(network.graph.cardinalities)
+        focus = question.variables or tuple(network.visible)
     if len(focus) > _MOST_NODES:
         raise ValueError(f"{len(focus):,} variables are too many to draw. Pass a few `variables`.")
-    shown = sorted(_around(network, focus) if focus else network.graph.cardinalities)
+    shown = sorted(_around(network, focus) if focus else network.visible)
     if not question.answers(needed := Question.about(shown, question.evidence, with_total=False)):
         work = infer._answer_alone(network, needed)
 
     names = cards.fitted_names([str(network.names[variable]) for variable in shown])
     deck = {v: _card(work, v, name, v in focus) for v, name in zip(shown, names, strict=True)}
-    layout = lay_out(_arcs(network.cut(question.evidence.interventions), shown), _GAP)
+    layout = lay_out(_arcs(network, shown, dict(question.evidence.interventions)), _GAP)
     note = "exact" if work.is_exact else "estimated, with 95% intervals"
     if len(shown) < len(network.names):
         note += f"; {len(shown)} of {len(network.names):,} variables"
@@ -63,22 +63,21 @@ def plot_network(
 
 def _around(network: Network, focus: Sequence[int]) -> list[int]:
     """Take the Markov blanket, parents and children first."""
-    scopes, near = [factor.scope for factor in network.graph.factors], set(focus)
+    scopes, near = [sorted(scope) for scope, _ in network.record.tables], set(focus)
     direct = [v for k, own in enumerate(scopes) if k in near for v in own]
     direct += [k for k, own in enumerate(scopes) if near.intersection(own)]
-    blanket = sorted(set().union(*map(network.graph.neighbours.__getitem__, focus)))
+    blanket = sorted(set().union(*map(network.moral_graph.neighbours.__getitem__, focus)))
     found = dict.fromkeys([*focus, *(direct if network.is_bayesian else ()), *blanket])
     return list(found)[: min(len(focus) + _MOST_AROUND, _MOST_NODES)]
 
 
-def _arcs(network: Network, shown: Sequence[int]) -> nx.DiGraph:
+def _arcs(network: Network, shown: Sequence[int], cut: Container[int]) -> nx.DiGraph:
     """The edges of an undirected model point away from one of its ends."""
     graph = nx.DiGraph()
     graph.add_nodes_from(shown)
     if network.is_bayesian:
-        graph.add_edges_from(
-            (p, v) for v in shown for p in network.cpd(v).scope if p != v and p in graph
-        )
+        parents = {v: sorted(network.family(v)[1:]) for v in shown if v not in cut}
+        graph.add_edges_from((p, v) for v, own in parents.items() for p in own if p in graph)
         return graph
     edges = [(a, b) for a in shown for b in sorted(network.graph.neighbours[a]) if b in graph]
     rank = {v: k for k, v in enumerate(breadth_first_order(network.graph))}

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ccinfer.errors import TooLargeError
+from ccinfer.model.conversion import without_gates
 from ccinfer.model.network import Network
 from ccinfer.model.record import ModelRecord
 from ccinfer.structure.cliques import CliqueTree
@@ -25,8 +26,12 @@ Beliefs = dict[Any, Any]
 
 class Cliques:
     def __init__(self, network: Network, memory_limit: object) -> None:
-        self.network, self._memory = network, parse_memory(memory_limit)
+        self.source, self._memory = network, parse_memory(memory_limit)
         self._beliefs: dict[bool, tuple[Beliefs, Beliefs]] = {}
+
+    @cached_property
+    def network(self) -> Network:
+        return without_gates(self.source)
 
     @cached_property
     def as_pgmpy(self) -> Any:

@@ -33,7 +33,7 @@ def draw(
 ) -> pd.DataFrame:
     if not isinstance(count, Integral) or isinstance(count, bool) or count < 1:
         raise ValueError(f"n must be a positive integer, not {count!r}.")
-    if _BYTES_PER_DRAWN_STATE * count * len(network.names) > settings.memory:
+    if _BYTES_PER_DRAWN_STATE * count * network.size > settings.memory:
         raise TooLargeError(f"{count:,} samples of this model do not fit in memory_limit.")
     # States are read back from a leaf, which takes dense tables and a fixed cutset.
     settings = replace(settings, backend=settings.tables, policy="cutset", proposal="lookahead")

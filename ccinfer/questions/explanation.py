@@ -16,9 +16,11 @@ from ccinfer.engine.work import Work
 from ccinfer.errors import TooLargeError, warn
 from ccinfer.methods.choice import choose
 from ccinfer.methods.elimination.small import solve_small
+from ccinfer.model.conversion import without_gates
 from ccinfer.model.graph import Factor, FactorGraph
 from ccinfer.model.network import Network
 from ccinfer.model.question import Evidence, Problem, Question, graph_for, pose, read_variables
+from ccinfer.model.rules import Noisy
 from ccinfer.questions.marginals import NEVER_DRAWN, Marginals
 from ccinfer.questions.orders import read_order
 from ccinfer.structure.cutsets import tree_without
@@ -173,15 +175,25 @@ def question_for(
     given.check_unobserved(network, wanted)
     order = read_order(network, order, wanted, given)
     fixed = dict(given.states + given.interventions)
-    wanted = wanted or tuple(v for v in network.graph.cardinalities if v not in fixed)
-    return wanted, Question(given, tuple(sorted(wanted)), maximize=True, order=order)
+    wanted = wanted or tuple(v for v in network.visible if v not in fixed)
+    # Where these settle a link, to maximise it is the same as to sum it out, and far easier.
+    known = {*wanted, *fixed}
+    settled = [v for v in network.links if known.issuperset(network.family(v))]
+    maximized = sorted([*wanted, *network.links_of(settled, only_logical=True)])
+    return wanted, Question(given, tuple(maximized), maximize=True, order=order)
+
+
+def without_noisy_links(network: Network) -> Network:
+    """For `max_marginal`, which would maximise them where they have to be summed out."""
+    is_noisy = any(isinstance(network.record.gates[v][1], Noisy) for v in network.links)
+    return without_gates(network) if is_noisy else network
 
 
 def as_small_joint(network: Network, question: Question) -> Question | None:
     """Return the question for the joint, if other variables are summed out and it is small."""
     wanted, given = question.variables or (), question.evidence
     accounted = {*wanted, *dict(given.states + given.interventions)}
-    if len(accounted) == len(network.names) or not network.graph.fits(wanted, _SMALL_JOINT):
+    if len(accounted) == network.size or not network.graph.fits(wanted, _SMALL_JOINT):
         return None
     return Question.about(wanted, given, joint=True, order=question.order)
 

@@ -20,7 +20,7 @@ from ccinfer.methods.elimination.solver import NAME as EXACT
 from ccinfer.model.conversion import to_pgmpy
 from ccinfer.model.graph import Scope
 from ccinfer.model.network import Network
-from ccinfer.model.question import Evidence, Problem, Question, layout_for, pose
+from ccinfer.model.question import Problem, Question, layout_for, pose
 from ccinfer.questions.shaping import divided, pose_for_sums
 from ccinfer.support.arrays import Floats
 from ccinfer.support.garbage import collector_paused
@@ -98,6 +98,14 @@ class Marginals(Work):
             summary, place = self._find(scope)
             low, high = summary.interval(level, place)
         return simplified.restore([variable], low), simplified.restore([variable], high)
+
+    def errors(self, variable: int) -> Floats:
+        """Return the standard errors of one marginal."""
+        simplified, errors = self.problem.simplified, np.zeros(1)
+        if not self.is_exact and (scope := simplified.scope_of([variable])):
+            summary, place = self._find(scope)
+            errors = summary.standard_errors[place]
+        return simplified.restore([variable], errors)
 
     @property
     def log_total(self) -> float:
@@ -197,12 +205,3 @@ def start_marginals(
     if question.order is None:
         compiled.lend_order(work)
     return work
-
-
-def filtered(
-    network: Network, wanted: Sequence[int], evidence: Evidence, settings: Settings, seconds: float
-) -> dict[Hashable, Any] | None:
-    """Return marginals given the evidence up to their own slices, if tables can hold a slice."""
-    question = Question.about(wanted, evidence)
-    total = pass_over_slices(network, question, settings, seconds, smooth=False)
-    return Marginals.found(network, question, settings, total).factors(wanted) if total else None

@@ -5,8 +5,9 @@ from typing import Any
 
 import networkx as nx
 
-from ccinfer.model.network import Network, listed
+from ccinfer.model.network import Network
 from ccinfer.model.question import Evidence, read_variables
+from ccinfer.model.spelling import listed
 from ccinfer.structure.elimination import EliminationTree, eliminate
 from ccinfer.structure.heuristics import SCORES
 
@@ -38,20 +39,21 @@ def read_order(
         if network.is_bayesian
         else network.graph.cardinalities.keys() - observed.keys()
     )
-    if missing := [network.names[v] for v in sorted(set(needed) - {*variables, *wanted})]:
+    lacking = {v for v in needed if v in network.visible} - {*variables, *wanted}
+    if missing := [network.names[v] for v in sorted(lacking)]:
         raise ValueError(
             f"elimination_order lacks variables that must be eliminated: {listed(missing)}."
         )
-    return variables
+    return None if network.links else variables  # which has no place for the links of gates
 
 
 def induced_tree(network: Network, order: Iterable[Hashable]) -> EliminationTree:
     variables = read_variables(network, order)
-    if missing := [network.names[v] for v in network.graph.cardinalities.keys() - set(variables)]:
+    if missing := [network.names[v] for v in set(network.visible) - set(variables)]:
         raise ValueError(
             f"elimination_order must list every variable, but lacks {listed(missing)}."
         )
-    return eliminate(network.graph, variables)
+    return eliminate(network.moral_graph, variables)
 
 
 def induced_graph(network: Network, order: Iterable[Hashable]) -> nx.Graph:

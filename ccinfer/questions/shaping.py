@@ -29,7 +29,7 @@ def pose_for_sums(network: Network, question: Question) -> Problem:
     whole = pose(network, question, graph)
     if not may_have_noisy_tables(graph) or is_plainly_within(whole.structure, _CHEAP_CELLS):
         return whole
-    split = split_noisy_tables(graph, len(network.names))
+    split = split_noisy_tables(graph, network.size)
     if split is graph or (cells := quick_cells(whole.structure)) < _CHEAP_CELLS:
         return whole
     other = pose(network, question, split)

@@ -10,7 +10,8 @@ from ccinfer.errors import require
 from ccinfer.model.graph import Factor, FactorGraph
 from ccinfer.model.network import Network
 from ccinfer.model.question import Evidence, Problem, Question
-from ccinfer.model.record import KINDS, ModelRecord, Table
+from ccinfer.model.record import KINDS, Entry, ModelRecord, Table
+from ccinfer.model.rules import Logical, Noisy, Rule
 from ccinfer.model.simplify import Image, Simplified
 from ccinfer.support.arrays import Floats
 
@@ -20,7 +21,8 @@ def dump_record(record: ModelRecord) -> dict[str, Any]:
         "kind": record.kind,
         "names": list(record.names),
         "states": list(map(list, record.states)),
-        "tables": _dump_tables(record.tables),
+        "tables": _dump_tables([(s, x) for s, x in record.tables if not isinstance(x, Rule)]),
+        "gates": [[v, list(own), _dump_rule(rule)] for v, (own, rule) in record.gates.items()],
         "cliques": list(record.cliques),
         "edges": list(record.edges),
         "latents": list(record.latents),
@@ -29,8 +31,13 @@ def dump_record(record: ModelRecord) -> dict[str, Any]:
 
 def load_record(data: Mapping[str, Any]) -> ModelRecord:
     require(data["kind"] in KINDS, "kind of model")
-    tables = _load_tables(data["tables"], dict(enumerate(map(len, data["states"]))))
-    return ModelRecord(**{**data, "tables": tables})
+    fields = dict(data)
+    tables: list[Entry] = [*_load_tables(data["tables"], dict(enumerate(map(len, data["states"]))))]
+    if gates := fields.pop("gates", ()):
+        tables += (([child, *parents], _load_rule(rule)) for child, parents, rule in gates)
+        tables.sort(key=lambda entry: entry[0][0])
+    fields["tables"] = tables
+    return ModelRecord(**fields)
 
 
 def dump_problem(problem: Problem) -> dict[str, Any]:
@@ -92,6 +99,23 @@ def load_problem(data: Mapping[str, Any], network: Network) -> Problem:
         with_total=data["with_total"],
     )
     return Problem(network, question, simplified)
+
+
+def _dump_rule(rule: Rule) -> dict[str, Any]:
+    on = None if rule.on is None else [mask.tolist() for mask in rule.on]
+    if isinstance(rule, Logical):
+        return {"word": rule.word, "on": on}
+    picks = [rows.tolist() for rows in rule.picks]
+    return {"picks": picks, "leak": rule.leak.tolist(), "descending": rule.is_descending, "on": on}
+
+
+def _load_rule(data: Mapping[str, Any]) -> Rule:
+    """It is checked when its CPD is built."""
+    on = [np.array(mask, dtype=bool) for mask in data["on"] or ()]
+    if "word" in data:
+        return Logical(data["word"], on)
+    picks, leak = list(map(np.array, data["picks"])), np.array(data["leak"])
+    return Noisy(picks, leak, bool(data["descending"]), None if data["on"] is None else on)
 
 
 def _dump_tables(tables: Sequence[Table]) -> dict[str, Any]:

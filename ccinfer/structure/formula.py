@@ -82,7 +82,7 @@ class Formula:
     def _cubes(
         self, factor: Factor, labels: Integers | Booleans, are_disjoint: bool = False
     ) -> Iterator[tuple[int, list[int]]]:
-        for label, cube in _cover(labels.astype(np.int32).tobytes(), labels.shape, are_disjoint):
+        for label, cube in cover(labels.astype(np.int32).tobytes(), labels.shape, are_disjoint):
             yield label, [self.literals[factor.scope[axis]][state] for axis, state in cube]
 
     def log_weight(self, model: set[int]) -> float:
@@ -98,7 +98,7 @@ def seconds_to_encode(graph: FactorGraph) -> float:
 
 
 @lru_cache(maxsize=512)
-def _cover(cells: bytes, shape: tuple[int, ...], are_disjoint: bool) -> list[tuple[int, Cube]]:
+def cover(cells: bytes, shape: tuple[int, ...], are_disjoint: bool) -> list[tuple[int, Cube]]:
     """Cover the cells of each label but zero with cubes, each grown for as long as it can be."""
     labels = np.frombuffer(cells, dtype=np.int32).reshape(shape)
     left, counts, cubes = labels.copy(), np.bincount(labels.ravel()).tolist(), []

@@ -37,7 +37,7 @@ class Ancestors:
         return all(map(is_ready, (_ancestors, _smallest_first, _eliminate)))
 
     def __init__(self, network: Network) -> None:
-        flat, count = network.graph.flat, len(network.names)
+        flat, count = network.graph.flat, network.size
         self._families, self._bits = flat.scopes, np.log2(flat.sizes)
         self._children_first = np.array(network.parents_first[::-1])
         width = max(_MOST_AXES, np.diff(flat.scopes.starts).max()) + 1

@@ -14,17 +14,18 @@ from ccinfer import CollapsedCompilationInference as Infer
 from ccinfer.engine import children
 from ccinfer.engine.findings import Findings
 from ccinfer.methods import choice
-from ccinfer.methods.counting import external, guided
+from ccinfer.methods.counting import guided
 from ccinfer.methods.counting.compiled import TopDown
-from ccinfer.methods.counting.external import Ganak, GateDiagrams
+from ccinfer.methods.counting.external import Ganak
 from ccinfer.methods.counting.guided import Guided
 from ccinfer.methods.counting.satisfy import Satisfy
 from ccinfer.methods.forward.solver import Forward
+from ccinfer.methods.gates.compiled import GateDiagrams
 from ccinfer.methods.parameters import read_settings
 from ccinfer.model.conversion import to_network
 from ccinfer.model.question import Evidence, Question, pose
 from ccinfer.native.process import is_installed
-from ccinfer.native.scripts import circuit, ganak, sat
+from ccinfer.native.scripts import ganak, sat
 from ccinfer.support.budget import Budget
 from tests.models import Truth, bayesian, markov, random_bayesian, random_markov
 
@@ -168,11 +169,9 @@ def test_guided_weights_are_unbiased_over_every_path(cases, monkeypatch):
         assert mean == pytest.approx(truth.total)
 
 
-@pytest.mark.usefixtures("in_this_process")
-def test_gates_as_functions_agree_with_enumeration(cases, monkeypatch):
-    monkeypatch.setattr(external, "_MOST_INPUTS_SHARE", 1)
+def test_gates_as_functions_agree_with_enumeration(cases):
     found = [(s, truth) for problem, truth in cases if (s := solved(problem, GateDiagrams))]
-    assert len(found) > 400  # the others have no inputs
+    assert len(found) == len(cases)
     for solver, truth in found:
         check(solver, truth)
 

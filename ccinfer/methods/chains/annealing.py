@@ -40,14 +40,21 @@ def run_pass(
 ) -> Pass:
     """Anneal through `betas`, and then measure for `sweeps`."""
     states, steps = model.random_states(rng), np.diff(betas, prepend=0.0)
-    trace = model.anneal(states, betas, rng, budget)
-    log_values = model.log_values(states)
-    log_weights = np.where(log_values > -np.inf, model.log_states + steps @ trace, -np.inf)
+    trace, log_values, log_weights = cool(model, states, betas, rng, budget)
     shares = normalized(log_weights.reshape(-1, GROUPS), axis=0).ravel()
     outputs = model.outputs(model.run(states, sweeps, shares, rng, budget))
     walked = np.append(0.0, (trace.std(axis=1) * steps).cumsum())
     lengths = np.diff(np.interp(_knots(model), np.append(0.0, betas), walked))
     return Pass(len(betas), log_weights, log_values, states, outputs, lengths)
+
+
+def cool(
+    model: ChainModel, states: Integers, betas: Floats, rng: np.random.Generator, budget: Budget
+) -> tuple[Floats, Floats, Floats]:
+    """Anneal in place. Return the log values on the way and at the end, and the log weights."""
+    trace, steps = model.anneal(states, betas, rng, budget), np.diff(betas, prepend=0.0)
+    values = model.log_values(states)
+    return trace, values, np.where(values > -np.inf, model.log_states + steps @ trace, -np.inf)
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ while their cluster is small. Each is then drawn forward, after the chains have 
 """
 
 from collections import deque
+from collections.abc import Container
 from typing import NamedTuple
 
 import numpy as np
@@ -26,10 +27,11 @@ class Collapsed(NamedTuple):
     """What each is drawn from, in the order of summing."""
 
 
-def collapse(graph: FactorGraph) -> Collapsed:
+def collapse(graph: FactorGraph, given: Container[int] = ()) -> Collapsed:
     flat = graph.flat
     lowest = np.minimum.reduceat(flat.logs, flat.table_starts[:-1])
-    is_joint = np.diff(flat.scopes.starts) > 1
+    is_free = np.array([variable not in given for variable in graph.cardinalities], dtype=bool)
+    is_joint = np.bincount(flat.scopes.rows, is_free[flat.scopes.items], len(lowest)) > 1
     is_sharp = (is_joint & (flat.extremes()[1] - lowest > SHARP)).tolist()
     factors, holders = dict(enumerate(graph.factors)), flat.factors_of()
     joints, sharps = (
@@ -49,7 +51,7 @@ def collapse(graph: FactorGraph) -> Collapsed:
     for is_thorough in (False, True):
         passed: deque[int] = deque()
         while waiting:
-            if (variable := waiting.popleft()) in found:
+            if (variable := waiting.popleft()) in found or variable in given:
                 continue
             own = own_factors(variable)
             tables = buckets.of_logs(factors[k] for k in own[: _MOST_FACTORS + 1])

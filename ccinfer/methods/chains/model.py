@@ -59,15 +59,24 @@ class ChainModel:
     """States are an array with a row for each variable of the problem, and a column per chain."""
 
     @collector_paused()
-    def __init__(self, problem: Problem, settings: Settings, moves: Moves, _: Budget) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        moves: Moves,
+        _: Budget,
+        given: Sequence[int] = (),
+    ) -> None:
+        """The `given` variables stay as the caller sets them, which may differ between chains."""
         graph, self.places = problem.graph, places_of(problem.graph.cardinalities)
-        factors, self.log_constant, clusters = collapse(graph)
+        factors, self.log_constant, clusters = collapse(graph, fixed := set(given))
+        self.given = self.places[list(given)]
         kept = {v: size for v, size in graph.cardinalities.items() if v not in clusters}
         self.graph = FactorGraph(kept, factors)
-        ties = find_ties(self.graph) if graph.has_zeros else Ties(nx.Graph(), [], [])
+        ties = find_ties(self.graph, fixed) if graph.has_zeros else Ties(nx.Graph(), [], [])
         links = [link for *_, link in ties.trees.edges(data="link")]
-        in_trees = {variable for k in ties.trees for variable in factors[k].scope}
-        self.free = {variable: size for variable, size in kept.items() if variable not in in_trees}
+        bound = fixed.union(*(factors[k].scope for k in ties.trees))
+        self.free = {variable: size for variable, size in kept.items() if variable not in bound}
         """The variables that can be drawn from their tables alone."""
         factors = [factors[k] for k in sorted(range(len(factors)), key=ties.trees.__contains__)]
         self._factor_count, self._plain_count = len(factors), len(factors) - len(ties.trees)
@@ -76,20 +85,24 @@ class ChainModel:
             self.flat = FlatGraph.of(graph.cardinalities, [*factors, *clusters.values()])
         self.sizes, self.offsets = self.flat.sizes, starts_of(self.flat.sizes)
         self.state_type = np.min_scalar_type(self.sizes.max(initial=1) - 1)
-        self.log_states = float(np.log(self.sizes[self.places[list(kept.keys() - links)]]).sum())
+        moving = self.places[list(kept.keys() - links - fixed)]
+        self.log_states = float(np.log(self.sizes[moving]).sum())
         moves = self.moves = Moves(
             *(tuple(m for m in own if self.free.keys() >= set(m)) for own in moves)
         )
         self._lay_out(*(self.places[list(own)] for own in (self.free, links, clusters)))
         self._crossings = None
         if any(ties):
-            self._crossings = Crossings(self.graph, ties, self.places, self.offsets, self.widest)
+            self._crossings = Crossings(
+                self.graph, ties, self.places, self.offsets, self.widest, fixed
+            )
             self._sweep_seconds += self._crossings.seconds + costs.SECONDS_PER_CALL
 
         # A window reads the focus: its joint always, and its marginals if they fit a circuit.
         self._reader, wanted, backend = None, problem.outputs, settings.backend
         edges = min(settings.size_limit or math.inf, WINDOW_EDGES)
-        region = problem.focus and region_around(problem.structure, problem.focus, backend, edges)
+        focus = () if given else problem.focus  # short runs gain more from further sweeps
+        region = focus and region_around(problem.structure, focus, backend, edges)
         if region or any(len(scope) > 1 for scope in wanted.slices):
             self._reader = Window(graph, region, wanted, self.places, backend)
         self.has_outputs = bool(wanted.count)
@@ -108,9 +121,11 @@ class ChainModel:
         self._run = max(1, min(_LONGEST_RUN, int(_RUN_SECONDS / self._sweep_seconds)))
         self._run = 1 if self._crossings else self._run
 
-    def random_states(self, rng: np.random.Generator) -> Integers:
+    def random_states(self, rng: np.random.Generator, given: Integers | int = 0) -> Integers:
         shape = len(self.sizes), CHAINS
-        return rng.integers(self.sizes[:, None], size=shape, dtype=self.state_type)
+        states = rng.integers(self.sizes[:, None], size=shape, dtype=self.state_type)
+        states[self.given] = given
+        return states
 
     def log_values(self, states: Integers, *, softened: bool = False) -> Floats:
         """Return each chain's log mass, with the collapsed variables summed out."""

@@ -17,17 +17,6 @@ class Gates(NamedTuple):
     definitions: list[tuple[int, Clauses]]
     """Each gate with its clauses, before any gate that feeds it."""
 
-    def inputs_in_order(self, variable_count: int) -> list[int]:
-        """List the other variables depth first, which keeps those that meet close together."""
-        gates, seen = dict(self.definitions), dict[int, None]()
-        roots = [*(x for clause in self.constraints for x in clause), *gates]
-        waiting = [*roots, *range(1, variable_count + 1)][::-1]
-        while waiting:
-            if (variable := abs(waiting.pop())) not in seen:
-                seen[variable] = None
-                waiting += [x for clause in gates.get(variable, ()) for x in clause][::-1]
-        return [variable for variable in seen if variable not in gates]
-
 
 def unconstrained_gates(clauses: Clauses, weighted: Container[int]) -> Gates:
     """Take out the gates that no constraint depends on. They change no count."""

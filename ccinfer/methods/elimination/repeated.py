@@ -72,9 +72,8 @@ class Compiled:
         if not (self._junction or self._ancestors):
             return None
         sizes = self.network.graph.cardinalities
-        wanted = [
-            v for v in (sizes if question.variables is None else question.variables) if sizes[v] > 1
-        ]
+        asked = self.network.visible if question.variables is None else question.variables
+        wanted = [variable for variable in asked if sizes[variable] > 1]
         return self._from_ancestors(question.evidence, wanted) or self._from_junction(
             question, wanted
         )
@@ -130,7 +129,7 @@ class Compiled:
         seconds = min(self._afresh(1), rival.most_seconds / 4 if rival else 1.0)
         if seconds < _CALLS_FOR_ANCESTORS * costs.SECONDS_PER_CALL:
             return None
-        states, is_cut = np.full(count := len(self.network.names), -1), np.zeros(count, dtype=bool)
+        states, is_cut = np.full(count := self.network.size, -1), np.zeros(count, dtype=bool)
         for variable, state in evidence.interventions:
             states[variable], is_cut[variable] = state, True
         for variable, state in evidence.states:
@@ -148,7 +147,7 @@ class Compiled:
     def _from_junction(self, question: Question, variables: list[int]) -> Tally | None:
         if (junction := self._junction) is None or question.evidence.interventions:
             return None
-        count = len(self.network.names)
+        count = self.network.size
         given, logs, log_scale = encode(question.evidence, count, self._observing)
         wanted = np.zeros(count, dtype=bool)
         wanted[variables] = True

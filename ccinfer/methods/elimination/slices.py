@@ -14,6 +14,7 @@ import numpy as np
 from ccinfer.engine.estimate import Tally
 from ccinfer.engine.settings import Settings
 from ccinfer.errors import TooLargeError
+from ccinfer.model.dynamic import interface_of
 from ccinfer.model.graph import FactorGraph, Scope
 from ccinfer.model.network import Network
 from ccinfer.model.question import Question
@@ -59,7 +60,7 @@ def pass_over_slices(
     given, logs, log_scale = encode(question.evidence, len(network.names), observing)
     log_total, cells = _Passes(steps, given.reshape(count, width), logs).run(smooth)
     sizes, offsets = network.graph.cardinalities, later.offsets
-    wanted = sizes if question.variables is None else question.variables
+    wanted = network.visible if question.variables is None else question.variables
     places = (divmod(variable, width) for variable in wanted if sizes[variable] > 1)
     posteriors = [np.empty(0), *(cells[t, offsets[v] : offsets[v + 1]] for t, v in places)]
     return Tally(log_total + log_scale, np.exp(np.concatenate(posteriors)))
@@ -108,24 +109,25 @@ class _Passes:
 def _steps_for(template: Network, memory: float, seconds: float) -> Steps | None:
     if template not in _steps:
         graph, width = template.graph, len(template.names) // 2
-        past = tuple(sorted({v for f in graph.factors[width:] for v in f.scope if v < width}))
+        past = interface_of(template)
         if not graph.fits(past, _WIDEST_INTERFACE):
             return None
         future, first, later = tuple(v + width for v in past), range(width), range(width, 2 * width)
         with suppress(TooLargeError):
             budget = Budget(memory / 4, seconds=_SHARE_TO_BUILD * seconds)
             _steps[template] = (
-                _step(graph, first, past, (), budget),
-                _step(graph, later, future, past, budget),
+                _step(template, first, past, (), budget),
+                _step(template, later, future, past, budget),
             )
     return _steps.get(template)
 
 
 def _step(
-    whole: FactorGraph, own: Sequence[int], future: Scope, past: Scope, budget: Budget
+    template: Network, own: Sequence[int], future: Scope, past: Scope, budget: Budget
 ) -> Junction:
-    sizes = {variable: whole.cardinalities[variable] for variable in (*past, *own)}
-    graph = FactorGraph(sizes, [whole.factors[variable] for variable in own])
+    whole, drawn = template.graph, [*own, *template.links_of(own)]
+    sizes = {variable: whole.cardinalities[variable] for variable in (*past, *drawn)}
+    graph = FactorGraph(sizes, [whole.factors[variable] for variable in drawn])
     tree = find_tree(graph.joining([future, past]), costs.SECONDS_TO_JOIN_A_CELL, budget.seconds)
     if Junction.seconds_to_build(tree) > max(budget.seconds, 0.1):
         raise TooLargeError

@@ -32,7 +32,7 @@ def solve_small(network: Network, question: Question, settings: Settings) -> Sol
     if not settings.presolve or question.order is not None:
         return None
     most, evidence = _MOST_VARIABLES + len(question.evidence.states), question.evidence
-    if len(network.names) > most:
+    if network.size > most:
         relevant = network.relevant_graph(evidence.variables, question.variables)
         if len(relevant.cardinalities) > most:
             return None

@@ -78,10 +78,8 @@ class Forward(ImportanceSampler):
 
     @cached_property
     def _layout(self) -> tuple[Integers, Ragged, Floats, float]:
-        graph, images = self.problem.graph, self.problem.simplified.images
-        merged = (images[v].variable for v in self.problem.network.parents_first if v in images)
-        first = [v for v in merged if v is not None and v in graph.cardinalities]
-        order = places_of(graph.cardinalities)[list(dict.fromkeys([*first, *graph.cardinalities]))]
+        graph = self.problem.graph
+        order = places_of(graph.cardinalities)[self.problem.parents_first]
         flat, count = graph.flat, len(graph.factors)
         last, is_scoped = np.full(count, -1), np.diff(flat.scopes.starts) > 0
         np.maximum.at(last, flat.scopes.rows, order.argsort()[flat.scopes.items])

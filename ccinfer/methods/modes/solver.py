@@ -26,6 +26,7 @@ _ALIKE = 0.15  # two fields are one mode if no probability differs by more
 _PATIENCE = 12  # starts that find no mode of any weight
 _WEIGHTY = 0.01  # of the mass
 _SHARE_WHILE_FINDING, _SHARE_AFTERWARDS = 0.7, 0.1  # of its time, for the search
+_WHILE_FINDING = 3 * A_CHECK  # until its search ends, its error says little of what it can do
 _FLATTENING = 0.7  # a power of the modes' masses, which the fields underestimate unevenly
 _STRAYS = 0.2  # variables in each sample that ignore their field, so that no state is left out
 _SOUND_SHARE = 0.002  # of the samples that are effective
@@ -58,7 +59,10 @@ class Modes(ImportanceSampler):
         """It runs even beside a sound estimate, which is how a hidden mode comes to light."""
         outlook = self.findings.outlook
         is_due = outlook.has_had_a_trial and (outlook.is_race or not outlook.is_sound)
-        return A_CHECK if is_due and (self.guide or self._can_start) else 0.0
+        if not (is_due and (self.guide or self._can_start)):
+            return 0.0
+        is_finding = self.guide and len(self.guide.finds) > 1 and self._idle_starts < _PATIENCE
+        return _WHILE_FINDING if is_finding and not outlook.is_sound else A_CHECK
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
         share = _SHARE_WHILE_FINDING if self._idle_starts < _PATIENCE else _SHARE_AFTERWARDS

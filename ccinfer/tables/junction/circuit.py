@@ -79,6 +79,10 @@ class Junction:
         """For any one question."""
         return self._most_visits * costs.SECONDS_PER_JUNCTION_ENTRY
 
+    @property
+    def workspace_bytes(self) -> int:
+        return sum(array.nbytes for array in self._work.beliefs)
+
     def seconds(self, given: Integers, wanted: Booleans) -> float:
         _, visits = call_without_waiting(
             kernels.mark, len(given), self._wiring, self._work, given, wanted
@@ -96,8 +100,12 @@ class Junction:
     def accumulate(
         self, rows: Integers, log_likelihoods: Floats, wanted: Booleans, weights: Floats
     ) -> tuple[Floats, Floats]:
-        """Return a log total for each row of evidence, and the weighted sum of the posteriors."""
-        sums, circuit = np.zeros(self.offsets[-1]), (self._wiring, self._priors, self._work)
+        """Return a log total for each row of evidence, and the weighted sum of the posteriors.
+
+        Unlike the rest, any number of threads may call this at once.
+        """
+        work = self._workspace(Beliefs(*map(np.empty_like, self._work.beliefs)))
+        sums, circuit = np.zeros(self.offsets[-1]), (self._wiring, self._priors, work)
         arguments = *circuit, rows, log_likelihoods, wanted, weights, sums, False
         logs = call_without_waiting(kernels.accumulate, len(rows) * self._most_visits, *arguments)
         return self.log_total + logs, sums

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence, Set
+from collections.abc import Container, Iterable, Sequence, Set
 from functools import lru_cache
 from typing import Any
 
@@ -25,11 +25,17 @@ class Crossings:
     """The program has three parts: moves, draws of the links, and the totals of the trees."""
 
     def __init__(
-        self, graph: FactorGraph, ties: Ties, places: Integers, offsets: Integers, penalty: float
+        self,
+        graph: FactorGraph,
+        ties: Ties,
+        places: Integers,
+        offsets: Integers,
+        penalty: float,
+        given: Container[int] = (),
     ) -> None:
         """`penalty` must be that of the chains' other moves, for all to anneal the same model."""
         compiler = _Compiler(graph, ties.trees, writer := Writer(graph, places, penalty))
-        for variable in compiler.beside_trees:
+        for variable in (v for v in compiler.beside_trees if v not in given):
             compiler.draw_beside_trees(variable, int(offsets[places[variable]]))
         for order in ties.blocks:
             compiler.draw_block(order)

@@ -36,20 +36,21 @@ class Ties(NamedTuple):
     swaps: list[Swap]
 
 
-def find_ties(graph: FactorGraph) -> Ties:
-    hard = [
-        k for k, factor in enumerate(graph.factors) if len(factor.scope) > 1 and factor.has_zeros
-    ]
-    pairs = {k: _tied_pairs(graph, k) for k in hard}
-    trees = _trees(graph, pairs)
+def find_ties(graph: FactorGraph, given: Set[int] = frozenset()) -> Ties:
+    """The `given` variables never move."""
+    joint = (k for k, factor in enumerate(graph.factors) if len(set(factor.scope) - given) > 1)
+    hard = [k for k in joint if graph.factors[k].has_zeros]
+    pairs = {k: [pair for pair in _tied_pairs(graph, k) if given.isdisjoint(pair)] for k in hard}
+    trees = _trees(graph, pairs, given)
     taken = {variable for k in trees for variable in graph.factors[k].scope}
     tied = dict.fromkeys(
         pair
         for k in hard
         if k not in trees
-        for pair in pairs[k] or _all_pairs_if_tight(graph, k)
+        for pair in pairs[k] or _all_pairs_if_tight(graph, k, given)
         if taken.isdisjoint(pair)
     )
+    taken |= given
     swaps = [
         s for k in hard if taken.isdisjoint(graph.factors[k].scope) for s in _swap_in(graph, k)
     ]
@@ -71,14 +72,14 @@ def _tied_axes(cells: bytes, shape: tuple[int, ...]) -> list[Pair]:
     return [p for p in pairs if not possible.any(tuple(a for a in axes if a not in p)).all()]
 
 
-def _all_pairs_if_tight(graph: FactorGraph, index: int) -> list[Pair]:
+def _all_pairs_if_tight(graph: FactorGraph, index: int, given: Set[int]) -> list[Pair]:
     """A parity check ties no two variables, and yet lets no one of them change."""
     factor = graph.factors[index]
     is_tight = (factor.log_values == -np.inf).mean() >= 0.5
-    return list(itertools.pairwise(factor.scope)) if is_tight else []
+    return list(itertools.pairwise(v for v in factor.scope if v not in given)) if is_tight else []
 
 
-def _trees(graph: FactorGraph, pairs: Mapping[int, Sequence[Pair]]) -> nx.Graph:
+def _trees(graph: FactorGraph, pairs: Mapping[int, Sequence[Pair]], given: Set[int]) -> nx.Graph:
     holders = defaultdict(list)
     for index, factor in enumerate(graph.factors):
         for variable in factor.scope:
@@ -88,6 +89,7 @@ def _trees(graph: FactorGraph, pairs: Mapping[int, Sequence[Pair]]) -> nx.Graph:
         own = holders[variable]
         if (
             len(own) == 2
+            and variable not in given
             and any(k in pairs for k in own)
             and all(len(graph.factors[k].scope) > 1 for k in own)
         ):

@@ -1,6 +1,7 @@
 """A user's own policy or proposal, translated between the model's names and the graph's numbers."""
 
 from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,13 @@ from ccinfer.model.network import Network
 from ccinfer.model.question import Problem
 from ccinfer.model.states import find_state
 from ccinfer.support.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Link:
+    """Stands for a hidden variable inside a gate."""
+
+    number: int
 
 
 class PartialSample:
@@ -31,17 +39,22 @@ class PartialSample:
     def __init__(self, problem: Problem, situation: Situation) -> None:
         self._problem, self._situation = problem, situation
         network, images = problem.network, problem.simplified.images
-        self.candidates = [network.names[variable] for variable in situation.candidates]
-        self.frontier = [network.names[variable] for variable in sorted(situation.frontier)]
+        self.candidates = list(map(self._name, situation.candidates))
+        self.frontier = list(map(self._name, sorted(situation.frontier)))
         self.assignment = {
             network.names[variable]: network.states[variable][images[variable].states[state]]
             for variable, state in situation.assignment.items()
+            if variable in network.visible
         }
 
     def marginal(self, name: Hashable) -> Floats:
         """Return a candidate's distribution in the circuit, over all of its states."""
-        variable = self._problem.network.number(name)
+        variable = name.number if isinstance(name, Link) else self._problem.network.number(name)
         return self._problem.simplified.restore([variable], self._situation.marginals[variable])
+
+    def _name(self, variable: int) -> Hashable:
+        network = self._problem.network
+        return network.names[variable] if variable in network.visible else Link(variable)
 
 
 def named_policy(problem: Problem, choose: Callable[[PartialSample], Hashable]) -> Policy:

@@ -1,0 +1,167 @@
+"""Compile each module, from the innermost out, and then pass the posteriors back in."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ccinfer.backends.sdd.diagrams import kernels
+from ccinfer.backends.sdd.diagrams.store import BYTES_PER_NODE, Diagrams
+from ccinfer.errors import TooLargeError
+from ccinfer.structure.logic import FALSE
+from ccinfer.structure.modules import ORDERS, ROOT, Modules, Order
+from ccinfer.support import costs
+from ccinfer.support.arrays import Floats, Integers
+from ccinfer.support.steps import Job, Steps
+
+_WORTH_CLEARING = 2**20  # nodes
+_STEPS_BEFORE_A_RACE = 1_000_000
+_LEAD = 3.0  # the order that has compiled most gets this many times the steps of any other
+_LEAST_TOTAL = 1e-280
+
+
+class _Compiled(NamedTuple):
+    coins: Sequence[int]
+    nodes: Integers
+    root: int
+    wanted: dict[int, list[int]]
+    """For a gate: it and the root, it and not the root, and the same for its negation."""
+
+
+class Compilation:
+    """Orders race on a hard module, since one can be a hundred times as quick as another."""
+
+    def __init__(self, modules: Modules, memory: float) -> None:
+        self._modules, self._memory = modules, memory
+        self._wanted = {literal >> 1 for literal in modules.wanted}
+        self._racing: list[_Builder] = []
+        self._steps_before = 0
+
+    @property
+    def seconds(self) -> float:
+        return costs.SECONDS_PER_DIAGRAM_STEP * (
+            self._steps_before + sum(b.steps for b in self._racing)
+        )
+
+    @property
+    def resident_bytes(self) -> float:
+        return BYTES_PER_NODE * sum(len(builder.diagrams.nodes) for builder in self._racing)
+
+    def run(self) -> Steps[tuple[float, Floats]]:
+        """Return the log chance of the constraint, and the posterior of each wanted literal."""
+        modules, coins = self._modules, dict(self._modules.logic.coins)
+        if not modules.logic.is_in_range:
+            raise TooLargeError("It would underflow.")
+        weighed: dict[int, tuple[_Compiled, Floats, Floats]] = {}
+        for root in modules.roots:
+            compiled = yield from self._compile(root)
+            own = np.array([coins[coin] for coin in compiled.coins]).reshape(-1, 2)
+            chances = kernels.weigh(compiled.nodes, own)
+            coins[root] = chances[compiled.root], chances[compiled.root ^ 1]
+            weighed[root] = compiled, own, chances
+        if weighed[ROOT][0].root == FALSE:
+            return -math.inf, np.zeros(len(modules.wanted))
+        if (total := coins[ROOT][0]) < _LEAST_TOTAL:
+            raise TooLargeError("It may have underflowed.")
+        seeds, masses = {ROOT: np.array([1.0, 0.0])}, {0: np.array([total, 0.0])}
+        for root in reversed(modules.roots):
+            compiled, own, chances = weighed[root]
+            given = kernels.gradients(compiled.nodes, own, chances, compiled.root, seeds[root])
+            seeds |= zip(compiled.coins, given, strict=True)
+            masses |= zip(compiled.coins, own * given, strict=True)
+            masses |= {
+                g: chances[x].reshape(2, 2) @ seeds[root] for g, x in compiled.wanted.items()
+            }
+        return math.log(total), np.array([masses[x >> 1][x & 1] for x in modules.wanted]) / total
+
+    def _compile(self, root: int) -> Steps[_Compiled]:
+        waiting, jobs = list(ORDERS), dict[_Builder, Job[_Compiled]]()
+        while True:
+            if waiting and all(builder.steps > _STEPS_BEFORE_A_RACE for builder in jobs):
+                order, memory = waiting.pop(0), self._memory / 2
+                builder = _Builder(self._modules, root, order, self._wanted, memory)
+                jobs[builder], self._racing = Job(builder.run()), [*jobs, builder]
+            if not jobs:
+                raise TooLargeError
+            leader = max(jobs, key=lambda builder: builder.done)
+            builder = min(jobs, key=lambda b: b.steps / (_LEAD if b is leader else 1.0))
+            try:
+                jobs[builder].step()
+            except TooLargeError:
+                self._drop(builder, jobs)
+                continue
+            if jobs[builder].is_done:
+                self._steps_before += sum(other.steps for other in jobs)
+                self._racing = []
+                yield 0.0
+                return jobs[builder].result
+            if len(jobs) > 1 and self.resident_bytes > self._memory / 2:
+                self._drop(min(jobs, key=lambda builder: builder.done), jobs)
+            yield 0.0
+
+    def _drop(self, builder: "_Builder", jobs: dict["_Builder", Job[_Compiled]]) -> None:
+        del jobs[builder]
+        self._steps_before, self._racing = self._steps_before + builder.steps, list(jobs)
+
+
+class _Builder:
+    """One module in one order."""
+
+    def __init__(
+        self, modules: Modules, root: int, order: Order, wanted: set[int], memory: float
+    ) -> None:
+        self._modules, self._root = modules, root
+        self._coins, self._gates = modules.ordered(root, order)
+        self._wanted = [gate for gate in self._gates if gate in wanted and gate != root]
+        self._output = modules.logic.constraint if root == ROOT else 2 * root
+        self.diagrams, self.done = Diagrams(len(self._coins), memory), 0
+        self._edges = {0: 0} | {coin: Diagrams.coin(k) for k, coin in enumerate(self._coins)}
+
+    @property
+    def steps(self) -> int:
+        return self.diagrams.steps + costs.DIAGRAM_STEPS_PER_CALL * self.done
+
+    def run(self) -> Steps[_Compiled]:
+        gates, diagrams, edges = self._modules.gates, self.diagrams, self._edges
+        uses = Counter(x >> 1 for gate in self._gates for x in gates[gate])
+        uses.update([0, self._output >> 1, *self._wanted])
+        for gate in self._gates:
+            edges[gate] = 0
+            for literal in self._deepest_first(gates[gate]):
+                edges[gate] = yield from self._conjoined(edges[gate], self._edge(literal))
+                uses[literal >> 1] -= 1
+                if not uses[literal >> 1]:
+                    del edges[literal >> 1]
+                self._tidy()
+        for key, gate, flips in self._conjunctions():
+            a, b = edges[gate] ^ flips >> 1, self._edge(self._output) ^ flips & 1
+            is_needed = self._root != ROOT or not flips & 1
+            edges[key] = (yield from self._conjoined(a, b)) if is_needed else 1
+            self._tidy()
+        kept = [self._edge(self._output), *(edges[key] for key, *_ in self._conjunctions())]
+        root, *others = diagrams.keep_only(kept, is_last=True)
+        wanted = {gate: others[4 * k : 4 * k + 4] for k, gate in enumerate(self._wanted)}
+        return _Compiled(self._coins, diagrams.nodes.copy(), root, wanted)
+
+    def _conjunctions(self) -> Iterator[tuple[int, int, int]]:
+        """Negative keys cannot clash with those of gates."""
+        return ((-4 * g - flips, g, flips) for g in self._wanted for flips in range(4))
+
+    def _conjoined(self, a: int, b: int) -> Steps[int]:
+        self.done += 1
+        if not self.done % 1024:
+            yield 0.0
+        return (yield from self.diagrams.conjoined(a, b)) if a else b
+
+    def _edge(self, literal: int) -> int:
+        return self._edges[literal >> 1] ^ literal & 1
+
+    def _deepest_first(self, literals: Sequence[int]) -> list[int]:
+        return sorted(literals, key=lambda literal: -self.diagrams.level(self._edge(literal)))
+
+    def _tidy(self) -> None:
+        if self.diagrams.is_nearly_full and len(self.diagrams.nodes) > _WORTH_CLEARING:
+            kept = self.diagrams.keep_only(list(self._edges.values()))
+            self._edges.update(zip(list(self._edges), kept, strict=True))

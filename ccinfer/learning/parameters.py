@@ -1,0 +1,97 @@
+"""What is learned of a network: a table for each variable, whose rows or columns sum to one."""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ccinfer.learning.noisy import NoisyRows
+from ccinfer.model.dynamic import is_template, slice_count
+from ccinfer.model.graph import Factor
+from ccinfer.model.links import chained
+from ccinfer.model.network import Network
+from ccinfer.model.rules import Logical
+from ccinfer.support.arrays import Floats, log
+
+Tables = Mapping[int, Floats]
+"""For each variable that is learned, with the axes of its factor, or as `NoisyRows`."""
+
+
+class Parameters:
+    """A node of a dynamic network whose two slices start alike keeps one table for all."""
+
+    def __init__(self, network: Network, fixed: Collection[int]) -> None:
+        gates, self.twins = network.record.gates, _twins(network)
+        held = {*fixed, *(v for v, (_, rule) in gates.items() if isinstance(rule, Logical))}
+        held |= {self.twins[variable] for variable in held if variable in self.twins}
+        self.variables = [variable for variable in network.visible if variable not in held]
+        self.noisy = {v: NoisyRows(network, v) for v in self.variables if v in gates}
+
+    def of(self, network: Network) -> Tables:
+        return {
+            v: self.noisy[v].of(network) if v in self.noisy else np.exp(network.cpd(v).log_values)
+            for v in self.variables
+        }
+
+    def smoothed(self, network: Network) -> Network:
+        rows = {variable: own.smoothed(network) for variable, own in self.noisy.items()}
+        return self.maximized(network, rows) if rows else network
+
+    def counts(self, network: Network, tables: Sequence[Floats]) -> Tables:
+        """Turn the counts of a graph's factors into those of the parameters."""
+        tables, network = _over_slices(network, tables), network.template or network
+        own = {
+            v: self.noisy[v].counts(network, tables) if v in self.noisy else tables[v]
+            for v in self.variables
+        }
+        return {v: own[v] + own[self.twins[v]] if v in self.twins else own[v] for v in own}
+
+    def maximized(self, network: Network, counts: Tables) -> Network:
+        """A column that nothing counts towards is uniform, as in pgmpy."""
+        entries = list(network.record.tables)
+        factors = list(network.graph.factors[: len(entries)])
+        for variable, table in counts.items():
+            family, scope = entries[variable][0], factors[variable].scope
+            axis = 1 if variable in self.noisy else scope.index(variable)
+            table = table + (table.sum(axis, keepdims=True) == 0)
+            table /= table.sum(axis, keepdims=True)
+            if variable in self.noisy:
+                entries[variable] = family, self.noisy[variable].rule(network, table)
+            else:
+                entries[variable] = family, table.transpose(list(map(scope.index, family)))
+                factors[variable] = Factor(scope, log(table))
+        record = replace(network.record, tables=entries)
+        return replace(network, record=record, graph=chained(record, factors)[0])
+
+    def log_prior(self, network: Network, prior: Tables) -> float:
+        own = self.of(network)
+        once = (v for v in self.variables if self.twins.get(v, v) >= v)
+        return math.fsum(prior[v][prior[v] > 0] @ log(own[v][prior[v] > 0]) for v in once)
+
+
+def _twins(network: Network) -> dict[int, int]:
+    width, found = len(network.names) // 2, dict[int, int]()
+    for first in range(width if is_template(network) else 0):
+        later = first + width
+        chains = ([*network.links_of([v]), v] for v in (first, later))
+        tables = [[network.cpd(link).log_values for link in chain] for chain in chains]
+        is_alike = {v + width for v in network.family(first)} == set(network.family(later))
+        is_alike = is_alike and len(tables[0]) == len(tables[1])
+        if is_alike and all(map(np.array_equal, *tables)):
+            found |= {first: later, later: first}
+    return found
+
+
+def _over_slices(network: Network, tables: Sequence[Floats]) -> Sequence[Floats]:
+    """Add up those of all slices but the first."""
+    if (template := network.template) is None:
+        return tables
+    width = len(template.names) // 2
+    sums = [np.zeros(factor.log_values.shape) for factor in template.graph.factors]
+    for variable in range(width * slice_count(network)):
+        own = variable if variable < width else width + variable % width
+        chains = [*template.links_of([own]), own], [*network.links_of([variable]), variable]
+        for place, source in zip(*chains, strict=True):
+            sums[place] += tables[source]
+    return sums

@@ -1,0 +1,123 @@
+"""Fill in the gaps of many rows, a row to each lane, as the tables change from step to step.
+
+The chains carry on where they were, as in stochastic EM (Celeux and Diebolt, 1985).
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ccinfer.engine.settings import Limits, Settings
+from ccinfer.jit import kernel
+from ccinfer.jit.simd import store
+from ccinfer.methods.chains.annealing import cool
+from ccinfer.methods.chains.lanes import CHAINS, load_indices, splat_index
+from ccinfer.methods.chains.model import ChainModel
+from ccinfer.methods.chains.rows import schedule, team_for
+from ccinfer.model.flat import FlatGraph
+from ccinfer.model.question import Problem
+from ccinfer.support import costs
+from ccinfer.support.arrays import Booleans, Floats, Integers
+from ccinfer.support.budget import Budget
+
+_COOLING = 64  # sweeps, for a chain that starts or is in no possible state
+_FEWEST_SWEEPS = 4
+_WORK_PER_LAYOUT = 25  # times its forecast, since each step has to lay out the new tables
+_SECONDS_PER_READING = 0.001  # at least, so that Python costs little
+_FEWEST_BLOCKS, _TASKS = 4, 16
+
+
+class Completions:
+    def __init__(self, weights: Floats, rng: np.random.Generator) -> None:
+        copies = math.ceil(_FEWEST_BLOCKS * CHAINS / len(weights))
+        blocks = math.ceil(copies * len(weights) / CHAINS)
+        self._rows = (np.arange(blocks * CHAINS) % len(weights)).reshape(blocks, CHAINS)
+        self._weights, self._rng = weights, rng
+        self._states: list[Integers | None] = [None] * blocks
+        self._is_alive = np.ones(self._rows.shape, dtype=bool)
+
+    def count(
+        self,
+        problem: Problem,
+        given: Sequence[int],
+        states: Integers,
+        settings: Settings,
+        limits: Limits,
+        jobs: int,
+    ) -> tuple[Floats, Integers]:
+        """Return the counts of all tables end to end, and the rows with no possible state."""
+        team, budget = team_for(problem, settings, given), Budget(settings.memory)
+        model, flat = team.tools(budget), problem.graph.flat
+        groups = np.array_split(np.arange(len(self._rows)), min(_TASKS, len(self._rows)))
+        if self._states[0] is None or not self._is_alive.all():
+            seeds = self._rng.integers(2**63, size=len(groups)).tolist()
+            tasks = [
+                ([(self._states[b], states[self._rows[b]].T) for b in own], seed)
+                for own, seed in zip(groups, seeds, strict=True)
+            ]
+            revived = [block for own in team.map(jobs, _revive, tasks, budget) for block in own]
+            self._states = [own for own, _ in revived]
+            self._is_alive = np.array([is_alive for _, is_alive in revived])
+        alive = np.bincount(self._rows.ravel(), self._is_alive.ravel())
+        shares = self._is_alive * (self._weights / np.maximum(alive, 1))[self._rows]
+        sweeps, seeds = self._sweeps(model, limits), self._rng.integers(2**63, size=len(groups))
+        work = [
+            (flat, [(self._states[b], shares[b]) for b in own], sweeps, seed)
+            for own, seed in zip(groups, seeds.tolist(), strict=True)
+        ]
+        counts, moved = np.zeros(len(flat.logs)), list[Integers | None]()
+        for found, blocks in team.map(jobs, _move, work, budget):
+            counts, moved = counts + found, [*moved, *blocks]
+        self._states = moved
+        return counts, np.flatnonzero(alive == 0)
+
+    def _sweeps(self, model: ChainModel, limits: Limits) -> int:
+        each = len(self._rows) * model.seconds_per_sweep
+        laying_out = costs.SECONDS_TO_LAY_OUT_A_FACTOR * (len(model.sizes) + 100)
+        wanted = limits.n_samples or max(_FEWEST_SWEEPS, _WORK_PER_LAYOUT * laying_out / each)
+        return max(1, int(min(wanted, len(self._weights) * limits.seconds / each)))
+
+
+def _revive(
+    model: ChainModel, blocks: Sequence[tuple[Integers | None, Integers]], seed: int, budget: Budget
+) -> list[tuple[Integers, Booleans]]:
+    rng, found, betas = np.random.default_rng(seed), [], schedule(model, _COOLING, _COOLING // 4)
+    for old, given in blocks:
+        is_kept = np.zeros(CHAINS, bool) if old is None else model.log_values(old) > -np.inf
+        if not is_kept.all():
+            cool(model, new := model.random_states(rng, given), betas, rng, budget)
+            old = new if old is None else np.where(is_kept, old, new)
+        assert old is not None
+        found.append((old, model.log_values(old) > -np.inf))
+    return found
+
+
+def _move(
+    model: ChainModel,
+    graph: FlatGraph,
+    blocks: Sequence[tuple[Integers, Floats]],
+    sweeps: int,
+    seed: int,
+    budget: Budget,
+) -> tuple[Floats, list[Integers]]:
+    rng, counts, moved = np.random.default_rng(seed), np.zeros(len(graph.logs)), []
+    stride = min(sweeps, math.ceil(_SECONDS_PER_READING / model.seconds_per_sweep))
+    for old, shares in blocks:
+        moved.append(states := old.copy())
+        for _ in range(readings := sweeps // stride):
+            model.run(states, stride, shares, rng, budget)
+            _tally(graph, states.ravel(), shares / readings, counts)
+    return counts, moved
+
+
+@kernel
+def _tally(graph: FlatGraph, states: Integers, shares: Floats, counts: Floats) -> None:
+    cells = np.empty(CHAINS, np.uint32)
+    for factor in range(len(graph.table_starts) - 1):
+        cell, start = splat_index(0), np.uintp(graph.table_starts[factor])
+        for k in range(graph.scopes.starts[factor], graph.scopes.starts[factor + 1]):
+            cell = cell + load_indices(states, graph.scopes.items[k] * CHAINS) * graph.strides[k]
+        store(cells, 0, cell)
+        for chain in range(CHAINS):
+            counts[start + cells[chain]] += shares[chain]

@@ -1,0 +1,1 @@
+"""For models that are mostly gates, such as fault trees: compile them, or simulate them."""

@@ -1,0 +1,89 @@
+"""Smoothing and the likelihood, for an unrolled network. Each run is an unbiased round."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property, partial
+
+import numpy as np
+
+from ccinfer.engine.estimate import Round, Tally
+from ccinfer.engine.rounds import RoundSolver
+from ccinfer.engine.solver import A_CHECK
+from ccinfer.engine.workers import Team
+from ccinfer.methods.chains.lanes import CHAINS
+from ccinfer.methods.particles.filter import Filter, Run
+from ccinfer.model.flat import starts_of
+from ccinfer.model.question import Problem
+from ccinfer.support.arrays import Integers
+from ccinfer.support.budget import Budget
+from ccinfer.support.interrupts import uninterrupted
+
+_SHARE_OF_MEMORY = 0.25
+
+
+class Particles(RoundSolver):
+    method = kind = "particles"
+
+    @staticmethod
+    def suits(problem: Problem) -> bool:
+        """It works on the slices themselves, so it needs the problem to be all of them."""
+        question, whole = problem.question, problem.simplified.graph
+        is_plain = not (question.joint or question.families or question.draws)
+        is_whole = question.with_total and len(problem.graph.cardinalities) == len(
+            whole.cardinalities
+        )
+        return (
+            bool(problem.network.template)
+            and is_plain
+            and is_whole
+            and not question.evidence.interventions
+        )
+
+    def claim(self) -> float:
+        """Chains may smooth better, but no other method comes near its likelihood."""
+        return 2 * A_CHECK
+
+    def advance(self, budget: Budget, rng: np.random.Generator) -> None:
+        runs = self._team.tools(budget)
+        in_memory = _SHARE_OF_MEMORY * budget.memory / budget.jobs / runs.bytes(1, smooth=True)
+        in_time = (budget.seconds - runs.seconds(0)) / (runs.seconds(1) - runs.seconds(0))
+        blocks = max(1, int(min(in_time, in_memory, budget.samples / budget.jobs / CHAINS)))
+        tasks = [(blocks, seed) for seed in rng.integers(2**63, size=budget.jobs).tolist()]
+        for run in self._team.map(budget.jobs, Filter.smooth, tasks, budget):
+            with uninterrupted():
+                self.take(self._as_round(run, runs.seconds(blocks)), rng)
+
+    def _as_round(self, run: Run, seconds: float) -> Round:
+        total, log_total = Tally.zero(len(self._cells)), run.log_total
+        if log_total > -math.inf:
+            log_total -= self.problem.simplified.log_constant
+            total = Tally(log_total, run.posteriors[self._cells])
+        size = math.ceil(run.effective_size)
+        logs = np.full(size, log_total - math.log(max(size, 1)))
+        paths, remembered = np.empty((0, 0), np.int32), np.zeros(len(logs), dtype=bool)
+        return Round(
+            total, run.particles, logs, np.ones(len(logs)), paths, remembered, seconds, False
+        )
+
+    @cached_property
+    def _team(self) -> Team[Filter]:
+        problem = self.problem
+        recipe = partial(Filter, problem.network, problem.question.evidence, self._originals)
+        return Team(recipe, is_threadsafe=True)
+
+    @cached_property
+    def _originals(self) -> Sequence[int]:
+        """One variable of the network for each output, in increasing order."""
+        images = self.problem.simplified.images
+        found = {images[variable].variable: variable for variable in self.problem.variables}
+        return sorted(found[variable] for (variable,) in self.problem.outputs.slices)
+
+    @cached_property
+    def _cells(self) -> Integers:
+        """Where each output is among their states."""
+        problem, cells = self.problem, np.empty(self.problem.outputs.count, dtype=np.int64)
+        starts = starts_of(np.array(problem.network.graph.shape(self._originals), dtype=int))
+        for original, start in zip(self._originals, starts, strict=False):
+            variable, states = problem.simplified.images[original]
+            cells[problem.outputs.slices[variable,]] = start + states  # type: ignore[index]
+        return cells

@@ -1,0 +1,52 @@
+"""One graph for many rows of evidence, in which the evidence is the states of some variables.
+
+A column with gaps or sets becomes an *observer*: a new variable with a state for each kind of
+cell, and a factor that ties it to the states of the model's variable that such a cell allows.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ccinfer.errors import TooLargeError
+from ccinfer.model.cells import Rows
+from ccinfer.model.graph import Factor, FactorGraph
+from ccinfer.model.network import Network
+from ccinfer.model.question import Evidence, Problem, Question
+from ccinfer.model.simplify import condition
+from ccinfer.support.arrays import Integers, log
+
+_BYTES_PER_CELL = 32  # its log, and the copies that a backend makes
+
+
+class Observed(NamedTuple):
+    graph: FactorGraph
+    given: list[int]
+    states: Integers
+    """A row for each row of evidence, and a column for each given variable."""
+
+    def posed(self, network: Network, wanted: Sequence[int]) -> tuple[Problem, list[int], Integers]:
+        """A problem has no variables of a single state, so those are no longer given either."""
+        problem = Problem(network, Question(Evidence(), tuple(wanted)), condition(self.graph, {}))
+        kept = [k for k, v in enumerate(self.given) if v in problem.graph.cardinalities]
+        return problem, [self.given[k] for k in kept], self.states[:, kept]
+
+
+def observed(network: Network, rows: Rows, wanted: Sequence[int] | None, memory: float) -> Observed:
+    """With `wanted` None, nothing is pruned."""
+    graph, states = network.relevant_graph(rows.variables, wanted), rows.codes.copy()
+    cardinalities, factors, given = dict(graph.cardinalities), list(graph.factors), []
+    for column, codes in zip(rows.columns, states.T, strict=True):
+        if column.variable in (wanted or ()) or codes.max() >= column.size:
+            kinds, codes[:] = np.unique(codes, return_inverse=True)
+            if (memory := memory - _BYTES_PER_CELL * len(kinds) * column.size) < 0:
+                raise TooLargeError
+            observer = network.size + column.variable
+            cardinalities[observer] = len(kinds)
+            allowed = np.array(list(map(column.allowed_by, kinds.tolist())))
+            factors.append(Factor((column.variable, observer), log(allowed.T)))
+            given.append(observer)
+        else:
+            given.append(column.variable)
+    return Observed(FactorGraph(cardinalities, factors).mentioning_all(), given, states)

@@ -1,0 +1,116 @@
+"""What a gate computes, as a chain of small tables that take in one parent each.
+
+Between two steps is a hidden variable, a link, which holds all that matters of the parents so far
+(Heckerman and Breese, 1996).
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from ccinfer.errors import TooLargeError
+from ccinfer.support.arrays import Booleans, Floats, log
+
+WORDS = ("and", "or", "not", "xor")
+
+_MOST_ENTRIES = 2**24  # in a table that is written out
+_MOST_ENTRIES_IN_A_CHAIN = 2**27
+
+
+@dataclass(frozen=True, eq=False)
+class Logical:
+    """The child is a function of how many parents are on."""
+
+    word: str | int
+    """One of `WORDS`, or how many it takes at least."""
+    on: Sequence[Booleans]
+    """For each parent, which of its states are."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return 2, *map(len, self.on)
+
+    @property
+    def log_start(self) -> Floats:
+        return np.zeros(1)
+
+    def log_steps(self, order: Sequence[int]) -> list[Floats]:
+        """Return tables whose axes are a parent, the link before it, and the link after it."""
+        masks = [tuple((self.on[k] ^ (self.word == "not")).tolist()) for k in order]
+        if self.word == "xor":
+            return [_parity_step(mask, min(k + 1, 2)) for k, mask in enumerate(masks)]
+        count = len(masks)
+        least = self.word if isinstance(self.word, int) else count if self.word == "and" else 1
+        if count * min(least + 1, count - least + 2) ** 2 > _MOST_ENTRIES_IN_A_CHAIN:
+            raise TooLargeError(f"A gate for {least:,} of {count:,} inputs is too large to count.")
+        # Counts that are enough are one state, and so are those that can no longer become so.
+        kept = [range(max(0, least - 1 - count + k), min(k, least) + 1) for k in range(count + 1)]
+        return [
+            _counting_step(mask, len(before), len(after), after.start - before.start)
+            for mask, before, after in zip(masks, kept, kept[1:], strict=False)
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class Noisy:
+    """Each parent, and a leak, picks a state for the child on its own. The strongest wins."""
+
+    picks: Sequence[Floats]
+    """For each parent, a row of chances for each of its states."""
+    leak: Floats
+    is_descending: bool = False
+    """Whether the child's strongest state is its first, and not its last."""
+    on: Sequence[Booleans] | None = None
+    """In a noisy-OR, the states of each parent that share its one strength."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return len(self.leak), *map(len, self.picks)
+
+    @property
+    def log_start(self) -> Floats:
+        return log(self.leak)
+
+    @property
+    def beats(self) -> Booleans:
+        """Whether the state of each column is stronger than that of each row."""
+        later = ~np.tri(len(self.leak), dtype=bool)
+        return later.T if self.is_descending else later
+
+    def log_steps(self, order: Sequence[int]) -> list[Floats]:
+        rows = np.concatenate([np.empty((0, len(self.leak))), *(self.picks[k] for k in order)])
+        stays = (rows @ ~self.beats.T)[:, :, None] * np.eye(len(self.leak))
+        logs, end, steps = log(rows[:, None, :] * self.beats + stays), 0, []
+        for k in order:
+            steps.append(logs[end : (end := end + len(self.picks[k]))])
+        return steps
+
+
+Rule = Logical | Noisy
+
+
+def written_out(rule: Rule, name: str) -> Floats:
+    """Return the table, with the child's axis first."""
+    if (entries := math.prod(rule.shape)) > _MOST_ENTRIES:
+        raise TooLargeError(
+            f"The table of the gate {name} would have about 10^{math.log10(entries):.0f} entries, "
+            "which is too large to write out. ccinfer's queries never need it."
+        )
+    table = np.exp(rule.log_start)
+    for logs in rule.log_steps(range(len(rule.shape) - 1)):
+        table = np.tensordot(table, np.exp(logs), (-1, 1))
+    return np.ascontiguousarray(np.moveaxis(table, -1, 0))
+
+
+@lru_cache(maxsize=256)
+def _counting_step(on: tuple[bool, ...], before: int, after: int, shift: int) -> Floats:
+    counts = np.add.outer(np.array(on, int), np.arange(before) - shift).clip(0, after - 1)
+    return log(counts[..., None] == np.arange(after))
+
+
+@lru_cache(maxsize=256)
+def _parity_step(on: tuple[bool, ...], before: int) -> Floats:
+    return log(np.add.outer(np.array(on, int), np.arange(before))[..., None] % 2 == np.arange(2))

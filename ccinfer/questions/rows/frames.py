@@ -1,0 +1,85 @@
+"""From a data frame of evidence to one of answers."""
+
+import math
+from collections.abc import Sequence
+from typing import TypeVar
+
+import numpy as np
+import pandas as pd
+
+from ccinfer.errors import AllSamplesRejectedError, ImpossibleEvidenceError, warn
+from ccinfer.model.cells import read_rows
+from ccinfer.model.spelling import listed
+from ccinfer.questions.rows.answers import Answerer
+from ccinfer.support.arrays import Booleans, Floats
+
+Labelled = TypeVar("Labelled", pd.DataFrame, pd.Series)
+
+_POOR_ERROR, _POOR_LOG_TOTAL = 0.025, 0.5
+_ADVICE = "return_std=True gives each row's error. Raise time_limit or n_samples."
+
+
+def posteriors_of(
+    answerer: Answerer, X: pd.DataFrame, wanted: Sequence[int], impossible: str
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return them, and their standard errors."""
+    if impossible not in ("raise", "nan"):
+        raise ValueError(f"impossible must be 'raise' or 'nan', not {impossible!r}.")
+    network = answerer.network
+    values, errors, is_exact, is_doubtful = answerer.answer(read_rows(network, X), wanted)
+    names = [f"{network.names[v]}_{state}" for v in wanted for state in network.states[v]]
+    frame, spread = (
+        _marked(pd.DataFrame(own[:, :-1], index=X.index, columns=names), is_exact.all())
+        for own in (values, errors)
+    )
+    if impossible == "raise":
+        _check_possible(X, values[:, -1], frame)
+    _warn_of(X, is_doubtful | (errors[:, :-1] > _POOR_ERROR).any(axis=1), np.isnan(values[:, -1]))
+    return frame, spread
+
+
+def log_likelihoods_of(answerer: Answerer, X: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
+    network = answerer.network
+    values, errors, are_exact, is_doubtful = answerer.answer(read_rows(network, X), ())
+    is_exact = are_exact.all()
+    if not network.is_bayesian:
+        whole = answerer.answer(read_rows(network, pd.DataFrame(index=[0])), ())
+        if whole.values[0, 0] == -math.inf:
+            raise ImpossibleEvidenceError("The model gives every state probability zero.")
+        values, errors = values - whole.values, np.hypot(errors, whole.errors)
+        is_exact, is_doubtful = is_exact and whole.is_exact[0], is_doubtful | whole.is_doubtful
+    _warn_of(X, is_doubtful | (errors[:, 0] > _POOR_LOG_TOTAL), np.isnan(values[:, 0]))
+    series, spread = (
+        _marked(pd.Series(own[:, 0], index=X.index, name="log_likelihood"), is_exact)
+        for own in (values, errors)
+    )
+    return series, spread
+
+
+def _marked(found: Labelled, is_exact: object) -> Labelled:
+    found.attrs["exact"] = bool(is_exact)
+    return found
+
+
+def _check_possible(X: pd.DataFrame, log_totals: Floats, frame: pd.DataFrame) -> None:
+    """The other rows' answers go with the error, as its `result`."""
+    for kind, flaw, is_flawed in (
+        (ImpossibleEvidenceError, "The evidence is impossible", log_totals == -np.inf),
+        (AllSamplesRejectedError, "All samples were rejected", np.isnan(log_totals)),
+    ):
+        if is_flawed.any():
+            error = kind(
+                f"{flaw} in the rows with index {listed(X.index[is_flawed].tolist())}. "
+                "predict_proba(..., impossible='nan') answers the others."
+            )
+            vars(error)["result"] = frame
+            raise error
+
+
+def _warn_of(X: pd.DataFrame, is_poor: Booleans, is_unknown: Booleans) -> None:
+    if is_unknown.any():
+        labels = listed(X.index[is_unknown].tolist())
+        warn(f"All samples were rejected in the rows with index {labels}, so those are NaN.")
+    if is_poor.any():
+        labels = listed(X.index[is_poor].tolist())
+        warn(f"The estimates are poor in the rows with index {labels}. {_ADVICE}")

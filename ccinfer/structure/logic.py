@@ -1,0 +1,174 @@
+"""A distribution as independent coins, gates over them, and one constraint that must hold.
+
+A literal is twice a node's number, plus one if it is negated. Every gate is an AND.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from ccinfer.model.graph import Factor, FactorGraph, Scope
+from ccinfer.structure.formula import Cube, cover
+from ccinfer.support.arrays import Booleans, Floats, Integers
+
+TRUE, FALSE = 0, 1
+
+_LEAST_CHANCE = 1e-200  # anything rarer would soon underflow
+
+
+class Logic:
+    """The total is the chance of the constraint, times `exp(log_scale)`."""
+
+    def __init__(self) -> None:
+        self.inputs: list[tuple[int, ...]] = [()]
+        """Of each node, which all come before it. Node 0 is true, and a coin has none."""
+        self.coins: dict[int, tuple[float, float]] = {}
+        """The chance that each is true, and that it is false."""
+        self.constraint, self.log_scale = TRUE, 0.0
+        self.literals: dict[int, Sequence[int]] = {}
+        """For each state of each variable."""
+        self._known: dict[frozenset[int], int] = {}
+
+    @property
+    def is_in_range(self) -> bool:
+        return min(map(min, self.coins.values()), default=1.0) > _LEAST_CHANCE
+
+    def coin(self, log_true: float, log_false: float) -> int:
+        """The two weights may have any scale."""
+        if -math.inf in (log_true, log_false):
+            return FALSE if log_true == -math.inf else TRUE
+        top = max(log_true, log_false)
+        true, false = math.exp(log_true - top), math.exp(log_false - top)
+        self.coins[len(self.inputs)] = true / (true + false), false / (true + false)
+        self.inputs.append(())
+        return 2 * len(self.inputs) - 2
+
+    def all_of(self, literals: Iterable[int]) -> int:
+        own = dict.fromkeys(literals)
+        own.pop(TRUE, None)
+        if FALSE in own or any(literal ^ 1 in own for literal in own):
+            return FALSE
+        if len(own) < 2:
+            return next(iter(own), TRUE)
+        if (key := frozenset(own)) not in self._known:
+            self._known[key] = 2 * len(self.inputs)
+            self.inputs.append(tuple(own))
+        return self._known[key]
+
+    def any_of(self, literals: Iterable[int]) -> int:
+        return self.all_of(literal ^ 1 for literal in literals) ^ 1
+
+    def cells(self, scope: Scope) -> list[int]:
+        """Return a literal for each joint state, in the order of a table."""
+        found = [TRUE]
+        for variable in scope:
+            found = [self.all_of((a, b)) for a in found for b in self.literals[variable]]
+        return found
+
+
+def logic_of(graph: FactorGraph, parents_first: Sequence[int]) -> Logic:
+    """Define each variable by the last table that it completes. All others are constraints."""
+    writer, position = _Writer(), {variable: k for k, variable in enumerate(parents_first)}
+    completed: dict[int | None, list[Factor]] = {v: [] for v in (*parents_first, None)}
+    for factor in graph.factors:
+        completed[max(factor.scope, key=position.__getitem__, default=None)].append(factor)
+    for variable in parents_first:
+        writer.define(variable, graph.cardinalities[variable], completed[variable])
+    for factor in completed[None]:
+        writer.require((), factor.log_values)
+    writer.logic.constraint = writer.logic.all_of(writer.required)
+    return writer.logic
+
+
+class _Writer:
+    def __init__(self) -> None:
+        self.logic, self.required = Logic(), list[int]()
+
+    def define(self, variable: int, size: int, factors: list[Factor]) -> None:
+        own = next((f for f in factors if len(f.scope) > 1 and _suits(f, variable)), None)
+        if own is None:
+            alone = [factor.log_values for factor in factors if len(factor.scope) == 1]
+            self.logic.literals[variable], log_total = self._drawn(sum(alone, np.zeros(size)))
+            self.logic.log_scale += log_total
+            factors = [factor for factor in factors if len(factor.scope) > 1]
+        else:
+            parents = tuple(other for other in own.scope if other != variable)
+            logs = np.moveaxis(own.log_values, own.scope.index(variable), -1)
+            self.logic.literals[variable] = self._following(parents, logs)
+        for factor in factors:
+            if factor is not own:
+                self.require(factor.scope, factor.log_values)
+
+    def require(self, scope: Scope, logs: Floats) -> None:
+        """A weight below the largest is the chance that a coin of its own lets it pass."""
+        logic, values = self.logic, np.unique(logs).tolist()
+        logic.log_scale += (top := values[-1]) if values[-1] > -math.inf else 0.0
+        self.required += [FALSE] * (values[-1] == -math.inf)
+        for value in values[:-1]:
+            passes = logic.coin(value - top, math.log(-math.expm1(value - top)))
+            self.required.append(logic.any_of((self._where(scope, logs == value) ^ 1, passes)))
+
+    def _following(self, parents: Scope, logs: Floats) -> list[int]:
+        """Each distinct row of a table is drawn once, and the parents say which one counts."""
+        logic, size = self.logic, logs.shape[-1]
+        rows, labels = _distinct_rows(logs.tobytes(), logs.shape)
+        drawn, log_totals = zip(*map(self._drawn, rows), strict=True)
+        if max(log_totals) - min(log_totals) > 1e-14:
+            self.require(parents, np.array(log_totals)[labels])
+        else:
+            logic.log_scale += log_totals[0]
+        found = []
+        for state in range(size == 2, size):
+            sources = np.array([own[state] for own in drawn])[labels]
+            wanted = dict.fromkeys(own[state] for own in drawn if own[state] != FALSE)
+            ways = (logic.all_of((self._where(parents, sources == x), x)) for x in wanted)
+            found.append(logic.any_of(ways))
+        return [found[0] ^ 1, found[0]] if size == 2 else found
+
+    def _drawn(self, logs: Floats) -> tuple[list[int], float]:
+        """Toss a coin for one state after another. Also return the log of the total."""
+        own = logs.tolist()
+        tails = np.logaddexp.accumulate(logs[::-1])[::-1].tolist()
+        found, none_yet = [], TRUE
+        for state in range(len(own) - 1):
+            goes_on = self.logic.coin(tails[state + 1], own[state])
+            found.append(self.logic.all_of((none_yet, goes_on ^ 1)))
+            none_yet = self.logic.all_of((none_yet, goes_on))
+        return [*found, none_yet], tails[0]
+
+    def _where(self, scope: Scope, mask: Booleans) -> int:
+        logic, (is_negated, cubes) = self.logic, _shorter_cover(mask.tobytes(), mask.shape)
+        states = [logic.literals[variable] for variable in scope]
+        terms = (logic.all_of(states[axis][state] for axis, state in cube) for cube in cubes)
+        return logic.any_of(terms) ^ is_negated
+
+
+def _suits(factor: Factor, variable: int) -> bool:
+    """A function or a distribution, or else it is no more than a constraint."""
+    logs = factor.log_values
+    return _defines(logs.tobytes(), logs.shape, factor.scope.index(variable))
+
+
+@lru_cache(maxsize=1024)
+def _defines(cells: bytes, shape: tuple[int, ...], axis: int) -> bool:
+    logs = np.frombuffer(cells).reshape(shape)
+    totals = np.logaddexp.reduce(logs, axis)
+    is_function = (logs > -np.inf).sum(axis).max() <= 1
+    return bool(is_function or totals.max() - 1e-9 < totals.min())
+
+
+@lru_cache(maxsize=1024)
+def _distinct_rows(cells: bytes, shape: tuple[int, ...]) -> tuple[Floats, Integers]:
+    rows, labels = np.unique(np.frombuffer(cells).reshape(-1, shape[-1]), False, True, axis=0)
+    return rows, labels.reshape(shape[:-1])
+
+
+@lru_cache(maxsize=1024)
+def _shorter_cover(cells: bytes, shape: tuple[int, ...]) -> tuple[bool, list[Cube]]:
+    """Cover the cells that are true, or else those that are not, whichever are fewer."""
+    mask = np.frombuffer(cells, dtype=bool)
+    is_negated = bool(2 * mask.sum() > len(mask))
+    labels = (mask ^ is_negated).astype(np.int32)
+    return is_negated, [cube for _, cube in cover(labels.tobytes(), shape, False)]
