@@ -10,6 +10,8 @@ from pgmpy.factors.discrete import DiscreteFactor, TabularCPD
 from pgmpy.models import DiscreteBayesianNetwork, DiscreteMarkovNetwork
 from pgmpy.readwrite import BIFReader
 
+from ccinfer.gates import Gate, NoisyMax, NoisyOr
+
 
 def markov(*factors):
     """Build a Markov network from (variables, table) pairs or DiscreteFactors."""
@@ -147,3 +149,57 @@ class Truth:
 def mean_hellinger(marginals, exact):
     gaps = (np.sqrt(marginals[v].values) - np.sqrt(exact[v].values) for v in exact)
     return np.mean([np.sqrt((gap**2).sum() / 2) for gap in gaps])
+
+
+def random_gates(rng, count=8):
+    """Coins and graded roots, and then gates of every kind over them. States are numbered."""
+    sizes, cpds = [], []
+    for child in range(count):
+        parents = rng.permutation(child)[: rng.integers(1, 6)].tolist()
+        kind = rng.integers(8) if child >= 3 else None
+        sizes.append(int(rng.choice([2, 2, 3])) if kind in (None, 7) else 2)
+        names = {v: list(range(sizes[v])) for v in (child, *parents)}
+        on = {p: rng.permutation(sizes[p])[: rng.integers(1, sizes[p])].tolist() for p in parents}
+        if kind is None:
+            cpds.append(TabularCPD(child, sizes[-1], rng.dirichlet([2] * sizes[-1])[:, None]))
+        elif kind < 5:
+            rule = ["and", "or", "xor", "not", int(rng.integers(len(parents))) + 1][kind]
+            inputs = parents[:1] if rule == "not" else parents
+            cpds.append(Gate(child, rule, inputs, on={p: on[p] for p in inputs}, state_names=names))
+        elif kind < 7:
+            causes = {parent: rng.choice([rng.random(), 1.0], p=[0.8, 0.2]) for parent in parents}
+            cpds.append(NoisyOr(child, causes, 0.1 * (kind - 5), on=on, state_names=names))
+        else:
+            rows = {p: rng.dirichlet([1] * sizes[-1], sizes[p]) for p in parents}
+            causes = {p: dict(enumerate(own)) if p % 2 else own[0] for p, own in rows.items()}
+            leak, is_descending = rng.dirichlet([1] * sizes[-1]), bool(rng.integers(2))
+            options = {"descending": is_descending, "on": on, "state_names": names}
+            cpds.append(NoisyMax(child, names[child], causes, leak, **options))
+    return network_of(cpds)
+
+
+def network_of(cpds):
+    model = DiscreteBayesianNetwork()
+    model.add_nodes_from(cpd.variable for cpd in cpds)
+    model.add_edges_from((parent, cpd.variable) for cpd in cpds for parent in cpd.variables[1:])
+    model.cpds = list(cpds)
+    return model
+
+
+def coin(name, chance):
+    return TabularCPD(name, 2, [[1 - chance], [chance]], state_names={name: [False, True]})
+
+
+def fault_tree(rng, events, gates, chance=0.1):
+    """The last gate is the top event. Each gate feeds a later one, and many share inputs."""
+    cpds, unused = [coin(event, chance * rng.uniform(0.2, 1)) for event in range(events)], []
+    for gate in range(events, events + gates):
+        taken = len(unused) if gate == events + gates - 1 else min(len(unused), rng.integers(3))
+        inputs, unused = unused[:taken], [*unused[taken:], gate]
+        inputs = list({*inputs, *rng.choice(events, 3 - min(taken, 2), replace=False).tolist()})
+        cpds.append(Gate(gate, "or" if rng.random() < 0.6 else min(2, len(inputs)), inputs))
+    return network_of(cpds)
+
+
+def as_tables(model):
+    return network_of([TabularCPD.copy(cpd) for cpd in model.cpds])

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 from contextlib import nullcontext
+from functools import partial
 
 import pytest
 from numpy.testing import assert_allclose
@@ -164,10 +165,11 @@ def test_a_checkpoint_resumes_and_refuses_other_work(
 
 @pytest.mark.filterwarnings("default::sklearn.exceptions.ConvergenceWarning")
 def test_a_poor_estimate_is_called_poor_after_ctrl_c(capsys, grid, monkeypatch):
-    def interrupt(*_):
-        raise KeyboardInterrupt
+    def interrupt(work, _):
+        if work.has_answer:
+            raise KeyboardInterrupt
 
-    monkeypatch.setattr(loop, "progress_bar", lambda *_, **__: nullcontext(interrupt))
+    monkeypatch.setattr(loop, "progress_bar", lambda work, _: nullcontext(partial(interrupt, work)))
     assert main(["pr", grid, "--no-presolve", "--size-limit", "1", "--samples", "100"]) == 130
     printed = capsys.readouterr()
     assert printed.out.startswith("PR")

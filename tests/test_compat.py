@@ -62,7 +62,8 @@ def test_the_methods_and_their_arguments_are_pgmpys(ours):
     theirs = getattr(inference, ours.__name__)
     for name in (name for name in vars(theirs) if not name.startswith("_")):
         mine, other = (inspect.signature(getattr(owner, name)) for owner in (ours, theirs))
-        assert list(mine.parameters) == list(other.parameters)
+        ours_too = [x for x in mine.parameters.values() if x.kind != x.KEYWORD_ONLY]
+        assert [x.name for x in ours_too] == list(other.parameters)
 
 
 @pytest.mark.parametrize("seed", range(40))

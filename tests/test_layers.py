@@ -19,7 +19,7 @@ methods
 questions
 saving
 estimator
-learning compat plotting
+learning compat inspection plotting
 classifier
 __init__
 cli
@@ -65,9 +65,8 @@ def test_an_init_file_only_exports():
 
 def test_the_command_line_has_no_way_in_that_a_user_lacks():
     for module in (name for name in MODULES if top(name) == "cli" and name != "cli.warm_up"):
-        assert not {"engine", "methods", "questions", "estimator", "saving"} & set(
-            map(top, imports_of(module))
-        )
+        used = set(map(top, imports_of(module) - {"methods.parameters"}))  # which lists the choices
+        assert not {"engine", "methods", "questions", "estimator", "saving"} & used
         for node in ast.walk(MODULES[module]):
             if isinstance(node, ast.Attribute) and node.attr.startswith("_"):
                 assert ast.unparse(node.value) == "self", ast.unparse(node)

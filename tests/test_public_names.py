@@ -5,7 +5,7 @@ import inspect
 import pytest
 
 import ccinfer
-from ccinfer import compat, plotting
+from ccinfer import compat, gates, inspection, plotting
 
 EVIDENCE = "evidence virtual_evidence"
 ARGUMENTS = {
@@ -30,14 +30,24 @@ ARGUMENTS = {
     "CollapsedCompilationInference.expectation": f"self f {EVIDENCE} do",
     "CollapsedCompilationInference.confidence_interval": "self variable level",
     "CollapsedCompilationInference.sample": f"self n {EVIDENCE} random_state do",
-    "CollapsedCompilationInference.predict_proba": "self X variables do",
-    "CollapsedCompilationInference.log_likelihood": "self X",
+    "CollapsedCompilationInference.predict_proba": "self X variables do return_std impossible",
+    "CollapsedCompilationInference.log_likelihood": "self X return_std",
     "CollapsedCompilationInference.save": "self path",
     "CollapsedCompilationInference.load": "path",
     "PosteriorClassifier": "inference target learn",
     "PosteriorClassifier.fit": "self X y sample_weight",
     "PosteriorClassifier.partial_fit": "self X y classes sample_weight",
-    "learn_parameters": "model X max_iter tol pseudo_counts sample_weight inference random_state",
+    "learn_parameters": (
+        "model X max_iter tol pseudo_counts sample_weight inference random_state fixed prior_rows"
+    ),
+    "gates.Gate": "variable rule inputs on state_names",
+    "gates.NoisyOr": "variable causes leak on state_names",
+    "gates.NoisyMax": "variable states causes leak descending on state_names",
+    "inspection.mutual_information": f"infer target variables {EVIDENCE} do",
+    "inspection.evidence_impact": f"infer target {EVIDENCE} do",
+    "inspection.sensitivity": f"infer target state {EVIDENCE} do",
+    "inspection.top_explanations": f"infer k variables {EVIDENCE} do",
+    "plotting.plot_sensitivity": "frame ax",
     "compat.BeliefPropagation": "model",
     "compat.DBNInference": "model",
     "CircuitBackend.compiler": "self graph tree",
@@ -53,7 +63,8 @@ ARGUMENTS = {
 @pytest.mark.parametrize(("name", "arguments"), ARGUMENTS.items())
 def test_arguments_keep_their_names_and_places(name, arguments):
     first, _, member = name.partition(".")
-    owner = {"compat": compat, "plotting": plotting}.get(first) or getattr(ccinfer, first)
+    modules = {"compat": compat, "gates": gates, "inspection": inspection, "plotting": plotting}
+    owner = modules.get(first) or getattr(ccinfer, first)
     found = list(inspect.signature(getattr(owner, member) if member else owner).parameters)
     assert found[: len(arguments.split())] == arguments.split()
 

@@ -26,6 +26,9 @@ def make_parser() -> argparse.ArgumentParser:
         _add_options(added)
         if name != "predict":
             added.add_argument("--json", action="store_true", help="print JSON, at full precision")
+        if name in ("mpe", "mmap"):
+            added.add_argument("--top", type=int, metavar="K", help="list the K most probable")
+        if name not in ("predict", "explain"):
             added.add_argument(
                 "--checkpoint",
                 type=Path,
@@ -44,6 +47,10 @@ def make_parser() -> argparse.ArgumentParser:
     mmap = command("mmap", "the most probable states of some variables, in the UAI result format")
     mmap.add_argument("variables", nargs="*", metavar="VAR")
     mmap.add_argument("--query-file", type=Path, metavar="FILE", help="in place of VAR: N VAR...")
+    explain = command("explain", "what to observe next, and which findings and parameters matter")
+    explain.add_argument("target", metavar="TARGET")
+    explain.add_argument("--state", help="of TARGET, for the parameters; default: its last")
+    explain.add_argument("--top", type=int, default=10, metavar="K", help="rows in each table")
     predict = command("predict", "posteriors for each row of a CSV file, as CSV")
     predict.add_argument(
         "rows", type=Path, metavar="ROWS", help="a column for each observed variable"
@@ -65,9 +72,14 @@ def _add_learning(parser: argparse.ArgumentParser) -> None:
     add("--max-iter", type=int, default=100, metavar="N")
     add("--tol", type=float, default=1e-6, help="the least gain in log-likelihood for each row")
     add("--pseudo-counts", type=float, default=1.0, metavar="COUNT")
+    add(
+        "--prior-rows", type=float, default=0.0, metavar="COUNT", help="what MODEL's CPDs are worth"
+    )
+    add("--fixed", nargs="+", action="extend", default=[], metavar="VAR", help="keep their CPDs")
     add("--weights", metavar="COLUMN", help="a column of ROWS with each row's weight")
     add("--encoding", help="of ROWS, if it is neither Unicode nor Windows-1252")
     add("--seed", type=int)
+    add("--jobs", type=int, metavar="N", help="cores to use; -1 for all")
     add("--memory-limit", default="auto", metavar="SIZE", help="such as 2G")
     add = parser.add_argument_group("budgets for each row, if no circuit fits").add_argument
     add("--time-limit", type=float, metavar="SECONDS")

@@ -2,6 +2,7 @@
 
 import argparse
 import itertools
+import math
 import re
 import sys
 import time
@@ -21,9 +22,11 @@ from ccinfer import (
     read_model,
 )
 from ccinfer.cli import reports
+from ccinfer.cli.explain import explain
 from ccinfer.errors import UnknownStateError
 from ccinfer.formats.spreadsheet import Sheet, read_sheet, write_sheet
 from ccinfer.formats.uai import read_evidence, read_query
+from ccinfer.inspection import top_explanations
 from ccinfer.model.conversion import to_network
 from ccinfer.model.dynamic import unroll, warn_of_timeless
 from ccinfer.model.spelling import listed, no_such_variable
@@ -68,6 +71,9 @@ class Command:
         self._fit([], reports.uai_partition)
 
     def mpe(self) -> None:
+        if self.arguments.top is not None:
+            self._rank(None, reports.uai_explanation)
+            return
         states = self.do | self.evidence | self._search(None)
         self._report_search({name: states[name] for name in self.names}, reports.uai_explanation)
 
@@ -79,7 +85,21 @@ class Command:
         variables = (
             [self.names[v] for v in read_query(path, len(self.names))] if path else variables
         )
-        self._report_search(self._search(variables), reports.uai_marginal_map)
+        if self.arguments.top is not None:
+            self._rank(variables, reports.uai_marginal_map)
+        else:
+            self._report_search(self._search(variables), reports.uai_marginal_map)
+
+    def explain(self) -> None:
+        target, text = self._variable(self.arguments.target), self.arguments.state
+        states = self._states[target]
+        state = states[-1 if text is None else find_state(target, states, _typed(text))]
+        if self.arguments.top < 1:
+            raise ValueError(f"--top must be a positive integer, not {self.arguments.top}.")
+        found = explain(self.infer, target, state, self.evidence, self.do)
+        report = found.as_json if self.arguments.json else found.as_text
+        print(report(self.arguments.top), flush=True)
+        say("exact" if found.is_exact else "estimates, with their standard errors")
 
     def predict(self) -> None:
         path, targets = self.arguments.rows, list(map(self._variable, self.arguments.target))
@@ -116,13 +136,36 @@ class Command:
             return ask(checkpoint=self.arguments.checkpoint)
         return ask()  # which only reads the best so far
 
+    def _rank(self, variables: list[Hashable] | None, report: Callable[..., str]) -> None:
+        if self.arguments.checkpoint:
+            raise ValueError("--top cannot be combined with --checkpoint.")
+        frame = top_explanations(
+            self.infer, self.arguments.top, variables, self.evidence, do=self.do
+        )
+        known = {} if variables else self.do | self.evidence
+        count, is_exact = frame.shape[1] - (1 if frame.attrs["exact"] else 2), frame.attrs["exact"]
+        found = [
+            known | dict(zip(frame.columns, row[:count], strict=False))
+            for row in frame.itertuples(index=False)
+        ]
+        found = [{name: own[name] for name in variables or self.names} for own in found]
+        logs = frame.iloc[:, count].tolist()
+        if self.arguments.json:
+            print(reports.ranking_as_json(found, logs, is_exact=is_exact), flush=True)
+        else:
+            print(reports.uai_ranking([report(self._positions(own)) for own in found]), flush=True)
+        values = ", ".join(f"{value / math.log(10):.8g}" for value in logs)
+        say(f"{'exact' if is_exact else 'the best found'}; their log10 values are {values}")
+
+    def _positions(self, states: Mapping[Hashable, Hashable]) -> dict[int, int]:
+        numbers = {name: number for number, name in enumerate(self.names)}
+        return {numbers[name]: self._states[name].index(state) for name, state in states.items()}
+
     def _report_search(self, states: dict[Hashable, Hashable], report: Callable[..., str]) -> None:
         if self.arguments.json:
             print(reports.explanation_as_json(self.infer, states), flush=True)
         else:
-            numbers = {name: number for number, name in enumerate(self.names)}
-            positions = {numbers[name]: self._states[name].index(s) for name, s in states.items()}
-            print(report(positions), flush=True)
+            print(report(self._positions(states)), flush=True)
         say(reports.search_status(self.infer))
 
     @contextmanager
@@ -186,7 +229,7 @@ def _static(model: Any, arguments: argparse.Namespace) -> Any:
     if not isinstance(model, DynamicBayesianNetwork):
         return model
     words = (getattr(arguments, name, ()) for name in ("variables", "target", "evidence", "do"))
-    times = re.findall(r"@(\d+)", " ".join(itertools.chain(*words)))
+    times = re.findall(r"@(\d+)", str(list(words)))
     slices = max([2, model.graph["slices"], *(int(time) + 1 for time in times)])
     network = unroll(to_network(model), slices)
     pairs: Any = network.names

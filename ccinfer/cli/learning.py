@@ -4,6 +4,7 @@ import argparse
 import sys
 
 import pandas as pd
+from pgmpy.models import DynamicBayesianNetwork
 
 from ccinfer import (
     CollapsedCompilationInference,
@@ -20,6 +21,8 @@ from ccinfer.model.spelling import listed
 
 def learn(arguments: argparse.Namespace) -> None:
     model, path, output = read_model(arguments.model), arguments.rows, arguments.output
+    if isinstance(model, DynamicBayesianNetwork):
+        raise ValueError("BIF cannot hold a DynamicBayesianNetwork. Use learn_parameters on it.")
     check_names(to_network(model).record)
     if output.is_dir() or not output.parent.is_dir():
         raise ValueError(f"Cannot write {output}: name a file in a folder that exists.")
@@ -38,11 +41,23 @@ def learn(arguments: argparse.Namespace) -> None:
         n_samples=arguments.samples,
         time_limit=arguments.time_limit,
         memory_limit=arguments.memory_limit,
+        n_jobs=arguments.jobs,
         verbose=int(sys.stderr.isatty()),
     )
+    by_text = {str(name): name for name in model.nodes}
+    fixed = [by_text.get(text, text) for text in dict.fromkeys(arguments.fixed)]
     how = arguments.max_iter, arguments.tol, arguments.pseudo_counts
     try:
-        learned = learn_parameters(model, rows, *how, weights, inference, arguments.seed)
+        learned = learn_parameters(
+            model,
+            rows,
+            *how,
+            weights,
+            inference,
+            arguments.seed,
+            fixed=fixed,
+            prior_rows=arguments.prior_rows,
+        )
     except (ImpossibleEvidenceError, UnknownStateError) as error:
         raise ValueError(f"{path} (rows are numbered by line): {error}") from error
     write_bif(to_network(learned).record, output, learned.name)

@@ -26,6 +26,21 @@ def uai_marginal_map(positions: Mapping[int, int]) -> str:
     return "MMAP\n" + " ".join(map(str, numbers))
 
 
+def uai_ranking(results: Sequence[str]) -> str:
+    """One heading, and then a line for each."""
+    return "\n".join([results[0], *(result.partition("\n")[2] for result in results[1:])])
+
+
+def ranking_as_json(
+    found: Sequence[Mapping[Hashable, Hashable]], logs: Sequence[float], *, is_exact: bool
+) -> str:
+    listed = [
+        {"assignment": {str(name): str(s) for name, s in states.items()}, "log_probability": value}
+        for states, value in zip(found, logs, strict=True)
+    ]
+    return json.dumps({"explanations": listed, "exact": is_exact}, allow_nan=False)
+
+
 def explanation_as_json(
     infer: CollapsedCompilationInference, states: Mapping[Hashable, Hashable]
 ) -> str:

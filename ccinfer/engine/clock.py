@@ -9,9 +9,9 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from ccinfer import jit
 from ccinfer.engine.settings import Limits
 from ccinfer.engine.solver import Solver
+from ccinfer.jit import seconds_compiling
 
 _MEMORY_SECONDS = 0.6  # a turn this long counts as much as all that was measured before it
 _SLOWEST = 50.0
@@ -44,12 +44,12 @@ class Clock:
     @contextmanager
     def timing(self, solver: Solver) -> Iterator[None]:
         started, worked, forecast = _now(), time.process_time(), solver.seconds
-        compiled = jit.seconds_compiling()
+        compiled = seconds_compiling()
         try:
             yield
         finally:
             took, forecast = _now() - started, solver.seconds - forecast
-            if compiled == jit.seconds_compiling() and not solver.is_in_a_child:
+            if compiled == seconds_compiling() and not solver.is_in_a_child:
                 self._waited += took
                 self._worked += time.process_time() - worked
             if solver.elapsed and forecast > 0 and solver.is_steady:  # a first turn loads kernels
@@ -61,4 +61,4 @@ class Clock:
 
 
 def _now() -> float:
-    return time.monotonic() - jit.seconds_compiling()
+    return time.monotonic() - seconds_compiling()

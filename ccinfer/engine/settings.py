@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -47,6 +47,8 @@ class Limits:
     """Is given the work."""
     is_quiet: bool = False
     """Whether the caller sees to any warning about the answer."""
+    usual_seconds: float = DEFAULT_SECONDS
+    """Of work, if there is no time limit."""
     started: float = field(default_factory=time.monotonic)
 
     def __post_init__(self) -> None:
@@ -65,12 +67,29 @@ class Limits:
     @property
     def for_one_of_many(self) -> "Limits":
         """The same afresh, on one core and in silence."""
-        return Limits(self.n_samples, self.time_limit, self.tol, is_quiet=True)
+        return Limits(
+            self.n_samples,
+            self.time_limit,
+            self.tol,
+            is_quiet=True,
+            usual_seconds=self.usual_seconds,
+        )
+
+    def shared_by(self, count: float) -> "Limits":
+        """Return the part for each of so many questions, afresh."""
+        is_timed = self.time_limit or not (self.n_samples or self.tol)
+        return replace(
+            self,
+            n_samples=self.n_samples and math.ceil(self.n_samples / count),
+            time_limit=self.time_limit and self.time_limit / count,
+            usual_seconds=self.usual_seconds / (count if is_timed else 1),
+            started=time.monotonic(),
+        )
 
     @property
     def seconds(self) -> float:
         """The time to plan for."""
-        return self.time_limit or DEFAULT_SECONDS
+        return self.time_limit or self.usual_seconds
 
 
 def is_positive(value: Any, kind: type) -> bool:

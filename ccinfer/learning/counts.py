@@ -167,7 +167,7 @@ class Counter:
         terms, is_exact, compiled = [], True, Compiled(network)
         for row in rows.tolist():
             question, limits = (
-                Question(self._rows.evidence(row), families=True),
+                Question(self._rows.evidence(row), families=tuple(range(len(tables)))),
                 self._limits.for_one_of_many,
             )
             try:

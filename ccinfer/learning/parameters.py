@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ccinfer.learning.noisy import NoisyRows
 from ccinfer.model.dynamic import is_template, slice_count
 from ccinfer.model.graph import Factor
 from ccinfer.model.links import chained
 from ccinfer.model.network import Network
+from ccinfer.model.noisy_rows import NoisyRows
 from ccinfer.model.rules import Logical
 from ccinfer.support.arrays import Floats, log
 

@@ -10,7 +10,7 @@ from ccinfer.errors import UnknownStateError
 from ccinfer.model.network import Network
 from ccinfer.model.question import Evidence, read_variables
 from ccinfer.model.states import StateFinder
-from ccinfer.support.arrays import Booleans, Integers, log
+from ccinfer.support.arrays import Booleans, Floats, Integers, log
 
 
 class Column(NamedTuple):
@@ -18,9 +18,10 @@ class Column(NamedTuple):
 
     variable: int
     size: int
-    sets: Sequence[Booleans]
+    sets: Sequence[Booleans | Floats]
+    """Weights in place of truths are soft evidence."""
 
-    def allowed_by(self, code: int) -> Booleans:
+    def allowed_by(self, code: int) -> Booleans | Floats:
         if code > self.size:
             return self.sets[code - self.size - 1]
         return np.asarray((np.arange(self.size) == code) | (code == self.size))

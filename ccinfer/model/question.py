@@ -135,8 +135,8 @@ class Question:
     """How many samples from the posterior are wanted."""
     with_total: bool = True
     """If not, what has no bearing on the posteriors may be left out."""
-    families: bool = False
-    """Whether the joint of each of the network's factors is wanted too."""
+    families: tuple[int, ...] = ()
+    """The factors of the network whose joints are wanted too."""
 
     @classmethod
     def about(
@@ -169,8 +169,7 @@ class Problem:
         scopes: list[Scope] = [(v,) for v, _ in images if v is not None]
         if question.joint:
             scopes.append(self.simplified.scope_of(self.variables))
-        if question.families:
-            scopes += (simplified.scope_of(factor.scope) for factor in network.graph.factors)
+        scopes += (simplified.scope_of(network.graph.factors[k].scope) for k in question.families)
         self.outputs = Outputs(simplified.graph, scopes)
         self.focus = () if question.variables is None else self.simplified.scope_of(self.variables)
         """The variables of `graph` that the work should centre on, if any."""

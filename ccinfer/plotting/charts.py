@@ -47,7 +47,7 @@ def plot_convergence(
     ax, samples = axes(ax), [max(1, record["n_samples"]) for record in history]
     for label, (estimate, low, high) in curves.items():
         (line,) = ax.plot(
-            samples, estimate, label=_literal(label), marker="o" if len(samples) == 1 else None
+            samples, estimate, label=literal(label), marker="o" if len(samples) == 1 else None
         )
         ax.fill_between(
             samples, low, high, where=np.isfinite(low), color=line.get_color(), alpha=0.2, lw=0
@@ -90,7 +90,7 @@ def plot_marginals(
         errors = None if infer.is_exact_ else np.maximum([values - low, high - values], 0)
         ax.barh(rows, values, xerr=errors, capsize=3)
         places += rows.tolist()
-        labels += [_literal(f"{name} = {state}") for state in marginals[name].state_names[name]]
+        labels += [literal(f"{name} = {state}") for state in marginals[name].state_names[name]]
     step = math.ceil(_INCHES_PER_BAR * bars / (_MOST_INCHES - 1)) or 1
     ax.set_yticks(places[::step], labels[::step])
     ax.margins(y=min(0.05, 1 / max(bars, 1)))
@@ -118,6 +118,6 @@ def axes(ax: Any, **figure: Any) -> Any:
     return pyplot.subplots(**{"layout": "constrained"} | figure)[1]
 
 
-def _literal(text: str) -> str:
+def literal(text: str) -> str:
     """Keep matplotlib from reading a name as mathematics."""
     return text.replace("$", r"\$")

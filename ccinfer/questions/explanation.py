@@ -213,11 +213,11 @@ def start_explanation(
         )
     asked = problem = pose(network, question)
     if asked.summed:
-        if (graph := _reduced_to_focus(asked, buckets.sum_of_logs, settings, seconds)) is not None:
+        if (graph := reduced_to_focus(asked, buckets.sum_of_logs, settings, seconds)) is not None:
             problem = derived_problem(asked, graph)
         else:
             cells = tree_without(asked.graph, asked.focus).total_cells
-            if cells * _SUMS_WANTED > _affordable_cells(settings, 10 * seconds):
+            if cells * _SUMS_WANTED > affordable_cells(settings, 10 * seconds):
                 problem = derived_problem(asked, asked.graph)
     return Explanation(asked, problem, settings, make_rng())
 
@@ -239,7 +239,7 @@ def max_marginal(
     asked, limits = pose(network, question, kept), replace(limits, tol=None)
     graph, log_scale, is_exact = asked.graph, 0.0, True
     if normalize:
-        reduced = _reduced_to_focus(asked, buckets.max_of_logs, settings, limits.seconds)
+        reduced = reduced_to_focus(asked, buckets.max_of_logs, settings, limits.seconds)
         if (graph := reduced) is None:  # type: ignore[assignment]
             raise TooLargeError(
                 "Maximising out the other variables does not fit time_limit and memory_limit. "
@@ -274,11 +274,11 @@ def _warn_of_gap(log_value: float, upper: float, *, is_floor: bool = False) -> N
     warn(f"{UNPROVEN} Its log probability is {least}{log_value:.8g}{most}. {MORE_WORK}")
 
 
-def _reduced_to_focus(
+def reduced_to_focus(
     asked: Problem, reducer: buckets.Reducer, settings: Settings, seconds: float
 ) -> FactorGraph | None:
     """Eliminate every variable that was not asked for, or return None if that does not fit."""
-    graph, kept, cells = asked.graph, set(asked.focus), _affordable_cells(settings, seconds)
+    graph, kept, cells = asked.graph, set(asked.focus), affordable_cells(settings, seconds)
     if asked.question.order is None:
         order = greedy_order(graph, min_fill, cells, kept=kept, in_all=cells)
     else:
@@ -292,6 +292,6 @@ def _reduced_to_focus(
     return FactorGraph({v: graph.cardinalities[v] for v in asked.focus}, factors)
 
 
-def _affordable_cells(settings: Settings, seconds: float) -> float:
+def affordable_cells(settings: Settings, seconds: float) -> float:
     in_time = costs.EXACT_SHARE / 2 * seconds / costs.SECONDS_PER_LOG_CELL
     return min(max(in_time, 1e6), settings.memory / costs.BYTES_PER_LOG_CELL)

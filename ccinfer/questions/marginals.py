@@ -99,13 +99,13 @@ class Marginals(Work):
             low, high = summary.interval(level, place)
         return simplified.restore([variable], low), simplified.restore([variable], high)
 
-    def errors(self, variable: int) -> Floats:
-        """Return the standard errors of one marginal."""
+    def errors(self, *variables: int) -> Floats:
+        """Return the standard errors of a posterior that is tracked as it is."""
         simplified, errors = self.problem.simplified, np.zeros(1)
-        if not self.is_exact and (scope := simplified.scope_of([variable])):
+        if scope := simplified.scope_of(variables):
             summary, place = self._find(scope)
             errors = summary.standard_errors[place]
-        return simplified.restore([variable], errors)
+        return simplified.restore(variables, errors)
 
     @property
     def log_total(self) -> float:
@@ -193,7 +193,7 @@ def start_marginals(
             f"10^{math.log10(network.graph.cells(variables)):.0f} entries, is too large to "
             "hold. Pass joint=False to get each variable's marginal."
         )
-    if network.template:
+    if network.template and not question.families:
         total = pass_over_slices(network, question, settings, seconds)
     else:
         total = compiled.look_up(question, settings, seconds)

@@ -13,6 +13,7 @@ from ccinfer.errors import TooLargeError
 from ccinfer.model.conversion import to_network
 from ccinfer.structure.elimination import eliminate
 from ccinfer.support.budget import Budget
+from ccinfer.support.steps import finish
 from tests.models import ising_clique, markov
 
 STEP = np.array([[0.9, 0.1], [0.3, 0.7]])
@@ -21,7 +22,7 @@ STEP = np.array([[0.9, 0.1], [0.3, 0.7]])
 def flat(model, budget=None):
     graph = to_network(model).graph
     tree = eliminate(graph, list(graph.cardinalities))
-    return FlatSdd(Blueprint(graph, [], tree, []), budget or Budget())
+    return finish(FlatSdd.build(Blueprint(graph, [], tree, []), budget or Budget()), Budget())
 
 
 def test_zeros_and_equal_values_shrink_the_circuit():

@@ -257,9 +257,11 @@ def test_noisy_max_equals_a_sum_over_what_each_cause_picks(tmp_path):
     assert_allclose(noisy_max(tmp_path / "m.xdsl", strengths, rows), expected)
 
 
-def test_a_noisy_node_too_large_to_expand_is_refused(tmp_path):
-    with pytest.raises(ValueError, match=r"'y' expands to about 10\^20"):
-        noisy_max(tmp_path / "m.xdsl", [[0, 1, 2]] * 40, [[0, 0, 1]] * 121)
+def test_a_noisy_node_is_read_without_its_table(tmp_path):
+    with pytest.raises(ValueError, match=r"gate 'y' would have about 10\^34"):
+        noisy_max(tmp_path / "m.xdsl", [[0, 1, 2]] * 70, [[0.1, 0, 0.9]] * 211)
+    posterior = CollapsedCompilationInference(read_model(tmp_path / "m.xdsl")).query(["y"])
+    assert posterior.values[2] == pytest.approx(0.9**71)
 
 
 def test_the_name_and_the_properties_are_kept(edited):

@@ -54,7 +54,7 @@ def cases():
 @pytest.fixture
 def in_this_process(monkeypatch):
     def run_script(script, job, *_):
-        return list({"sat": sat, "ganak": ganak, "circuit": circuit}[script].solve(**job))
+        return list({"sat": sat, "ganak": ganak}[script].solve(**job))
 
     def child(script, job):
         ended = {"has_started": True, "is_running": False, "resident_bytes": 0}

@@ -6,8 +6,7 @@ from ccinfer.structure import cutsets
 from ccinfer.structure.annealing import anneal
 from ccinfer.structure.elimination import eliminate
 from ccinfer.structure.minibuckets import split_buckets
-from ccinfer.structure.portfolio import find_tree
-from ccinfer.support.budget import Budget
+from ccinfer.structure.portfolio import TreeSearch
 from tests.models import ising_grid, markov, random_markov
 
 
@@ -44,10 +43,13 @@ def test_annealing_keeps_every_variable_and_never_makes_things_worse(seed):
 
 def test_the_portfolio_searches_longer_for_a_dearer_order():
     graph = grid(14)
-    (quick, brief), (good, long) = (find_tree(graph, price, 1, Budget()) for price in (1e-12, 1e-6))
-    assert brief < long <= 1.1
-    assert good.total_cells < quick.total_cells
-    assert width(good) <= 15
+    quick, good = searches = [TreeSearch(graph, price) for price in (1e-12, 1e-6)]
+    for search in searches:
+        while search.is_worthwhile(1):
+            search.step(1)
+    assert quick.spent < good.spent <= 1.1
+    assert good.best.total_cells < quick.best.total_cells
+    assert width(good.best) <= 15
 
 
 def test_the_ladder_cuts_the_hub_of_a_wheel_first():

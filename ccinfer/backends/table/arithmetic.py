@@ -27,6 +27,8 @@ class Table:
     """Bounds on the logs of the positive values. Bounds are free, and looking takes a pass."""
     divisor: Floats | None = None
     """What the values were divided by after they were computed."""
+    log_unit: Floats | float = 0.0
+    """What a leaf's values were divided by beforehand."""
 
 
 class Arithmetic(ABC):
@@ -49,6 +51,13 @@ class Arithmetic(ABC):
     @abstractmethod
     def posterior(self, table: Table, gradient: Floats) -> Floats: ...
 
+    @abstractmethod
+    def unit(self, root: Table) -> Floats:
+        """Return a gradient for `root` that leads to those of the total itself, even if it is 0."""
+
+    @abstractmethod
+    def log_derivative(self, leaf: Table, gradient: Floats) -> Floats: ...
+
 
 class Scaled(Arithmetic):
     """Floats, rescaled whenever the next product could leave their range."""
@@ -66,7 +75,7 @@ class Scaled(Arithmetic):
         if lowest < -_SAFE_LOG:
             raise RangeError
         self._log_scale = self._log_scale + top
-        return Table(axes, exp_of_table(log_values), lowest)
+        return Table(axes, exp_of_table(log_values), lowest, log_unit=top)
 
     def product(self, left: Table, right: Table, axes: Axes) -> Table:
         if left.lowest + right.lowest < -_SAFE_LOG or left.highest + right.highest > _SAFE_LOG / 2:
@@ -95,6 +104,12 @@ class Scaled(Arithmetic):
     def posterior(self, table: Table, gradient: Floats) -> Floats:
         posterior = table.values * gradient
         return posterior if table.divisor is None else posterior * table.divisor
+
+    def unit(self, root: Table) -> Floats:
+        return np.ones_like(root.values)
+
+    def log_derivative(self, leaf: Table, gradient: Floats) -> Floats:
+        return np.asarray(log(gradient) + (self._log_scale - leaf.log_unit))
 
     def _rescale(self, table: Table) -> None:
         values = table.values.reshape(-1, table.values.shape[-1])
@@ -126,6 +141,12 @@ class Logarithmic(Arithmetic):
 
     def posterior(self, table: Table, gradient: Floats) -> Floats:
         return exp_positive(table.values + gradient)
+
+    def unit(self, root: Table) -> Floats:
+        return np.zeros_like(root.values)
+
+    def log_derivative(self, leaf: Table, gradient: Floats) -> Floats:
+        return gradient
 
 
 def _stretched(gradient: Floats, axes: Axes, table: Table) -> Floats:

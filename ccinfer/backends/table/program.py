@@ -66,7 +66,7 @@ class TableProgram(SharedCircuit):
                 yield job.next_seconds
                 with np.errstate(over="ignore", invalid="ignore"):
                     job.step()
-            if np.isfinite(job.result.posteriors).all():  # a gradient can overflow at a zero
+            if (job.result.posteriors < np.inf).all():  # a gradient can overflow at a zero
                 return job.result
         del job
         return (yield from self.run(Logarithmic(), rows))
@@ -89,7 +89,7 @@ class TableProgram(SharedCircuit):
                 tables[operand].values = _shape_only(tables[operand].values)
 
         root = len(self._axes) - 1
-        log_totals, gradient = arithmetic.total(tables[root])
+        log_totals, gradient = self._ending(arithmetic, tables[root])
         gradients = {root: gradient}
         for index, (left, right, _) in reversed(steps):
             del tables[index]
@@ -104,12 +104,18 @@ class TableProgram(SharedCircuit):
                             tables[operand], other, self._axes[index], above
                         )
 
-        joints = {k: arithmetic.posterior(tables[k], gradients[k]) for k in set(self._sources)}
+        joints = {k: self._reading(arithmetic, tables[k], gradients[k]) for k in set(self._sources)}
         posteriors = [np.empty((0, len(rows)))] + [
             self._sum_to(scope, tables[source], joints[source])
             for scope, source in zip(self.blueprint.scopes, self._sources, strict=True)
         ]
         return Counts(log_totals, np.concatenate(posteriors))
+
+    def _ending(self, arithmetic: Arithmetic, root: Table) -> tuple[Floats, Floats]:
+        return arithmetic.total(root)
+
+    def _reading(self, arithmetic: Arithmetic, leaf: Table, gradient: Floats) -> Floats:
+        return arithmetic.posterior(leaf, gradient)
 
     def _wanted(self, operand: int | None) -> bool:
         return operand is not None and self._needs_gradient[operand]
@@ -168,6 +174,22 @@ class TableProgram(SharedCircuit):
         self.fresh_bytes_per_row = 8 * sum(n for n in entries if 8 * n > _RECYCLED_BYTES)
         share_of_batch = min(1, self.bytes_per_row / _BATCH_BYTES)
         self.seconds_per_row += calls * costs.SECONDS_PER_CONTRACTION * share_of_batch
+
+
+class Derivatives(TableProgram):
+    """In place of posteriors, it gives the logs of the total's derivatives (Darwiche, 2003).
+
+    They are for each entry of the first factors, whose scopes are those of the blueprint.
+    """
+
+    def _ending(self, arithmetic: Arithmetic, root: Table) -> tuple[Floats, Floats]:
+        return arithmetic.total(root)[0], arithmetic.unit(root)
+
+    def _reading(self, arithmetic: Arithmetic, leaf: Table, gradient: Floats) -> Floats:
+        return arithmetic.log_derivative(leaf, gradient)
+
+    def _find_sources(self, scopes: list[Scope]) -> list[int]:
+        return list(range(len(self.blueprint.scopes)))
 
 
 def _shape_only(values: Floats) -> Floats:

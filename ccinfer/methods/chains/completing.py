@@ -24,7 +24,8 @@ from ccinfer.support.budget import Budget
 _COOLING = 64  # sweeps, for a chain that starts or is in no possible state
 _FEWEST_SWEEPS = 4
 _WORK_PER_LAYOUT = 25  # times its forecast, since each step has to lay out the new tables
-_SECONDS_PER_READING = 0.001  # at least, so that Python costs little
+_SECONDS_PER_READING = 0.001  # so that Python costs little
+_LONGEST_STRIDE = 32  # sweeps between two readings
 _FEWEST_BLOCKS, _TASKS = 4, 16
 
 
@@ -102,7 +103,7 @@ def _move(
     budget: Budget,
 ) -> tuple[Floats, list[Integers]]:
     rng, counts, moved = np.random.default_rng(seed), np.zeros(len(graph.logs)), []
-    stride = min(sweeps, math.ceil(_SECONDS_PER_READING / model.seconds_per_sweep))
+    stride = min(sweeps, _LONGEST_STRIDE, math.ceil(_SECONDS_PER_READING / model.seconds_per_sweep))
     for old, shares in blocks:
         moved.append(states := old.copy())
         for _ in range(readings := sweeps // stride):

@@ -34,7 +34,7 @@ from ccinfer.support.budget import Budget
 from ccinfer.support.interrupts import unwrapping_interrupts
 
 _PATIENCE = 8  # rows in a row that are not small, after which no more are tried
-_FEWEST_FOR_LANES = 3
+_FEWEST_FOR_LANES = 6
 _CLEARLY_BETTER = 2.0  # times smaller an error, for a row alone to beat the lanes
 
 

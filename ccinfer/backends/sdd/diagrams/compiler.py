@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from ccinfer.backends.sdd.diagrams import kernels
 from ccinfer.backends.sdd.diagrams.store import BYTES_PER_NODE, Diagrams
 from ccinfer.errors import TooLargeError
-from ccinfer.structure.logic import FALSE
+from ccinfer.structure.logic import FALSE, TRUE
 from ccinfer.structure.modules import ORDERS, ROOT, Modules, Order
 from ccinfer.support import costs
 from ccinfer.support.arrays import Floats, Integers
@@ -38,6 +38,8 @@ class Compilation:
         self._wanted = {literal >> 1 for literal in modules.wanted}
         self._racing: list[_Builder] = []
         self._steps_before = 0
+        self._constants: dict[int, int] = {0: TRUE}
+        """With the modules that have turned out to be."""
 
     @property
     def seconds(self) -> float:
@@ -61,6 +63,7 @@ class Compilation:
             chances = kernels.weigh(compiled.nodes, own)
             coins[root] = chances[compiled.root], chances[compiled.root ^ 1]
             weighed[root] = compiled, own, chances
+            self._constants |= {root: compiled.root} if compiled.root in (TRUE, FALSE) else {}
         if weighed[ROOT][0].root == FALSE:
             return -math.inf, np.zeros(len(modules.wanted))
         if (total := coins[ROOT][0]) < _LEAST_TOTAL:
@@ -81,7 +84,9 @@ class Compilation:
         while True:
             if waiting and all(builder.steps > _STEPS_BEFORE_A_RACE for builder in jobs):
                 order, memory = waiting.pop(0), self._memory / 2
-                builder = _Builder(self._modules, root, order, self._wanted, memory)
+                builder = _Builder(
+                    self._modules, root, order, self._wanted, self._constants, memory
+                )
                 jobs[builder], self._racing = Job(builder.run()), [*jobs, builder]
             if not jobs:
                 raise TooLargeError
@@ -110,14 +115,20 @@ class _Builder:
     """One module in one order."""
 
     def __init__(
-        self, modules: Modules, root: int, order: Order, wanted: set[int], memory: float
+        self,
+        modules: Modules,
+        root: int,
+        order: Order,
+        wanted: set[int],
+        constants: Mapping[int, int],
+        memory: float,
     ) -> None:
         self._modules, self._root = modules, root
         self._coins, self._gates = modules.ordered(root, order)
         self._wanted = [gate for gate in self._gates if gate in wanted and gate != root]
         self._output = modules.logic.constraint if root == ROOT else 2 * root
         self.diagrams, self.done = Diagrams(len(self._coins), memory), 0
-        self._edges = {0: 0} | {coin: Diagrams.coin(k) for k, coin in enumerate(self._coins)}
+        self._edges = {coin: Diagrams.coin(k) for k, coin in enumerate(self._coins)} | {**constants}
 
     @property
     def steps(self) -> int:

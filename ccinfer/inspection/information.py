@@ -1,0 +1,86 @@
+"""What to observe next."""
+
+from collections.abc import Hashable, Iterable, Iterator
+
+import numpy as np
+import pandas as pd
+from scipy.special import rel_entr
+
+from ccinfer.errors import AllSamplesRejectedError
+from ccinfer.estimator import CollapsedCompilationInference, Likelihoods, Observations
+from ccinfer.inspection.case import Case, labels
+from ccinfer.model.flat import starts_of
+from ccinfer.model.question import read_variables
+from ccinfer.model.spelling import spelt
+from ccinfer.support.arrays import Floats, Integers
+
+
+def mutual_information(
+    infer: CollapsedCompilationInference,
+    target: Hashable,
+    variables: Iterable[Hashable] | None = None,
+    evidence: Observations | None = None,
+    *,
+    virtual_evidence: Likelihoods | None = None,
+    do: Observations | None = None,
+) -> pd.Series:
+    """Return how much each variable would tell about `target`, in nats, the largest first.
+
+    Parameters
+    ----------
+    infer : CollapsedCompilationInference
+    target : hashable
+    variables : list, optional
+        The default is every variable but the target that is neither observed nor set.
+    evidence, virtual_evidence, do : optional
+        As in `query`. None means what was fitted.
+
+    Returns
+    -------
+    Series
+        `attrs["standard_error"]` is a dict of each one's, which is zero if it is exact.
+    """
+    variables = list(variables) if isinstance(variables, Iterator) else variables
+    case = Case(infer, [[target], variables], evidence, virtual_evidence, do)
+    network, given, goal = case.network, case.evidence, case.target(target)
+    known = {goal, *dict(given.states + given.interventions)}
+    others = [v for v in network.visible if v not in known]
+    if variables is not None:
+        given.check_unobserved(network, others := list(read_variables(network, variables)))
+    wanted, size = list(dict.fromkeys([goal, *others])), len(network.states[goal])
+    values, errors, is_exact, _ = case.rows([{goal: own} for own in np.eye(size)], wanted)
+    chances, is_possible = values[0, :size], np.isfinite(values[1:, -1]) & (values[0, :size] > 0)
+    if chances[np.isnan(values[1:, -1])].any():
+        raise AllSamplesRejectedError(f"All samples were rejected for a state of {spelt(target)}.")
+    starts = starts_of(np.array(network.graph.shape(wanted)))[:-1]
+    own = (x[0, :size][is_possible] for x in (values, errors))
+    rows = (x[1:, :-1][is_possible] for x in (values, errors))
+    nats, spread = (dict(zip(wanted, x.tolist(), strict=True)) for x in _nats(starts, *own, *rows))
+    others.sort(key=lambda variable: -nats[variable])
+    names = [network.names[variable] for variable in others]
+    found = pd.Series(map(nats.get, others), labels(names, "variable"), float, "mutual_information")
+    found.attrs["exact"] = bool(is_exact.all())
+    found.attrs["standard_error"] = dict(zip(names, map(spread.get, others), strict=True))
+    return found
+
+
+def _nats(starts: Integers, *arrays: Floats) -> tuple[Floats, Floats]:
+    """From the target's chances and a row of marginals for each, with the errors of both.
+
+    The errors follow to second order, since the first vanishes for an unrelated variable.
+    """
+    chances, chance_errors, rows, row_errors = arrays
+    mean, sizes = (chances := chances / chances.sum()) @ rows, np.diff([*starts, rows.shape[1]])
+
+    def by_variable(cells: Floats) -> Floats:
+        return np.add.reduceat(cells, starts, axis=-1)
+
+    mean = np.maximum(mean, 5e-324)
+    gains = by_variable(rel_entr(rows, mean) - rows + mean).clip(0)
+    nats, floors = chances @ gains, np.maximum(row_errors, 1e-300)
+    slopes = np.log(np.maximum(rows, floors) / np.maximum(mean, chances @ floors))
+    centres = by_variable(slopes * floors) / by_variable(floors)
+    first = by_variable(abs(slopes - centres.repeat(sizes, axis=1)) * row_errors)
+    second = chances @ by_variable(row_errors**2 / np.maximum(rows, floors))
+    variances = chances**2 @ first**2 + (chance_errors @ abs(gains - nats)) ** 2 + second**2
+    return nats, np.sqrt(variances)
