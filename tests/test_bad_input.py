@@ -125,5 +125,5 @@ def test_rejecting_every_sample_is_not_a_proof():
     infer = Infer(pigeons(10), presolve=False, size_limit=20, n_samples=5, random_state=0)
     with pytest.raises(AllSamplesRejectedError, match="All 6 samples"):
         infer.fit()
-    with pytest.raises(AllSamplesRejectedError, match="All 1[12] samples"):
+    with pytest.raises(AllSamplesRejectedError, match=r"All 1[12] samples"):
         infer.partial_fit()

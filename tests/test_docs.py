@@ -52,6 +52,8 @@ def test_the_demo_tightens(monkeypatch, capsys):
     ("command", "expected"),
     [
         ("anytime.py", "After 4,200 samples"),
+        ("fault_tree.py", "grid and diesel-1"),
+        ("why.py", "Check fever next"),
         ("classify.py", "ROC curve: 0.9"),
         ("benchmarks/accuracy.py sampler --side 5 colouring", "exact"),
         ("benchmarks/intervals.py --runs 2 dense", "| dense | 2 |"),

@@ -14,6 +14,8 @@ def one_run(family, seed, side, options):
     instance = instances.generate(family, side, seed)
     size_limit, n_samples = BUDGETS[seed % len(BUDGETS)]
     budget = {"size_limit": size_limit, "n_samples": n_samples, "random_state": seed}
+    if options["method"] == "auto":  # a size limit would ask for collapsed compilation alone
+        budget = {"n_samples": 4 * n_samples, "random_state": seed}
     infer, warned = instance.fit(presolve=False, **budget | options)
     if infer.is_exact_:
         return None

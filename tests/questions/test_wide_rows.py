@@ -62,7 +62,7 @@ def test_that_check_fails_if_lanes_get_each_others_rows(monkeypatch):
 
 
 def test_a_wide_model_shares_one_plan_and_answers_repeated_rows_once(monkeypatch):
-    model, seen, right = ising_clique(60, coupling=0.05), [], lanes.RowChains.estimate
+    model, seen, right = ising_clique(110, coupling=0.05), [], lanes.RowChains.estimate
     rows = pd.DataFrame(np.random.default_rng(0).integers(2, size=(40, 12)), columns=range(1, 13))
     monkeypatch.setattr(
         lanes.RowChains, "estimate", lambda *x: seen.append((x[0], len(x[1]))) or right(*x)
@@ -72,8 +72,9 @@ def test_a_wide_model_shares_one_plan_and_answers_repeated_rows_once(monkeypatch
     assert len({chains for chains, _ in seen}) == 1
     assert sum(count for _, count in seen) == len(rows.drop_duplicates())
     assert_allclose(found[:40], found[80:], rtol=0)
-    assert_allclose(infer.set_params(n_jobs=2).predict_proba(rows, [0]), found[:40], atol=0.02)
-    assert infer.set_params(n_jobs=None).predict_proba(rows, [0]).equals(found[:40])
+    infer.set_params(method="chains", presolve=False, n_jobs=2)
+    assert_allclose(twice := infer.predict_proba(rows, [0]), found[:40], atol=0.02)
+    assert infer.set_params(n_jobs=None).predict_proba(rows, [0]).equals(twice)
 
 
 def test_a_tolerance_holds_for_each_row():

@@ -103,7 +103,8 @@ def _move(
     budget: Budget,
 ) -> tuple[Floats, list[Integers]]:
     rng, counts, moved = np.random.default_rng(seed), np.zeros(len(graph.logs)), []
-    stride = min(sweeps, _LONGEST_STRIDE, math.ceil(_SECONDS_PER_READING / model.seconds_per_sweep))
+    stride = math.ceil(_SECONDS_PER_READING / model.seconds_per_sweep)
+    stride = min(stride, _LONGEST_STRIDE, math.ceil(sweeps / _FEWEST_SWEEPS))
     for old, shares in blocks:
         moved.append(states := old.copy())
         for _ in range(readings := sweeps // stride):

@@ -101,7 +101,8 @@ class ChainModel:
         # A window reads the focus: its joint always, and its marginals if they fit a circuit.
         self._reader, wanted, backend = None, problem.outputs, settings.backend
         edges = min(settings.size_limit or math.inf, WINDOW_EDGES)
-        focus = () if given else problem.focus  # short runs gain more from further sweeps
+        # Short runs gain more from further sweeps, and families reach beyond any window.
+        focus = () if given or problem.question.families else problem.focus
         region = focus and region_around(problem.structure, focus, backend, edges)
         if region or any(len(scope) > 1 for scope in wanted.slices):
             self._reader = Window(graph, region, wanted, self.places, backend)
