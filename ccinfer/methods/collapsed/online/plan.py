@@ -12,7 +12,7 @@ from ccinfer.methods.collapsed.online.algorithm import OnlineTree
 from ccinfer.methods.collapsed.online.custom import fixed_marginals, named_policy
 from ccinfer.methods.collapsed.online.determinism import make_oracle
 from ccinfer.methods.collapsed.online.policies import POLICIES, Context
-from ccinfer.methods.collapsed.online.schedule import by_buckets, one_by_one
+from ccinfer.methods.collapsed.online.schedule import by_buckets, inward, outward
 from ccinfer.model.question import Problem
 from ccinfer.structure.elimination import EliminationTree, eliminate
 from ccinfer.support.budget import Budget
@@ -21,6 +21,7 @@ _SMALLEST_ORACLE = 20_000  # edges; cheap enough to allow whatever the size limi
 _USUAL_EDGES = 100_000  # the paper's best
 _HURRIED_EDGES = 10_000  # smaller circuits are hardly any quicker
 _SAMPLES_WANTED = 20  # that a call should have time for, if each factor costs a count
+_EDGES_PER_BUNDLE_CELL = 1000  # so that a bundle overshoots the size limit by little
 _CIRCUITS_ALIVE = 4  # at once, in one sample
 
 
@@ -74,9 +75,11 @@ class OnlinePlan:
             policy = POLICIES[settings.policy](context)
         if settings.order == "elimination":
             schedule = by_buckets(graph, tree)
+        elif self.vtree_order and settings.order == "reverse_bfs":
+            cells = min(self.size_limit, _USUAL_EDGES) / _EDGES_PER_BUNDLE_CELL
+            schedule = inward(graph, self.order, cells)
         else:
-            is_inward = bool(self.vtree_order) and settings.order == "reverse_bfs"
-            schedule = one_by_one(graph, self.order, by_last_variable=is_inward)
+            schedule = outward(graph, self.order)
         oracle_limit = max(self.size_limit, _SMALLEST_ORACLE) if self.size_limit < math.inf else 0
         return OnlineTree(
             context,

@@ -1,7 +1,7 @@
 """The order in which the online sampler multiplies a graph's factors."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from ccinfer.model.graph import FactorGraph
@@ -28,21 +28,48 @@ def by_buckets(graph: FactorGraph, tree: EliminationTree) -> Schedule:
     return Schedule(products or [Product(0, None, frozenset())], len(graph.factors))
 
 
-def one_by_one(graph: FactorGraph, order: Sequence[int], *, by_last_variable: bool) -> Schedule:
-    """Grow a single circuit by one factor at a time, as the paper does.
+def outward(graph: FactorGraph, order: Sequence[int]) -> Schedule:
+    """Grow a single circuit by one factor at a time, as the paper does."""
+    place = {variable: index for index, variable in enumerate(order)}.__getitem__
+    places = [sorted(map(place, factor.scope)) for factor in graph.factors]
+    return _one_circuit(graph, ([k] for k in sorted(range(len(places)), key=places.__getitem__)))
 
-    On the way in to the query, a factor waits for the nearest of its variables. A variable then
-    enters the circuit together with all that lies behind it, and so has a well-informed proposal.
+
+def inward(graph: FactorGraph, order: Sequence[int], bundle_cells: float) -> Schedule:
+    """On the way in to the query, a factor waits for the nearest of its variables.
+
+    A variable then enters the circuit together with all that lies behind it, and so has a
+    well-informed proposal. Its factors come in bundles, since a product with the circuit costs
+    about the same however small the other operand is.
     """
-    count, place = len(graph.factors), {v: index for index, v in enumerate(order)}.__getitem__
-    places = [sorted(map(place, f.scope), reverse=by_last_variable) for f in graph.factors]
+    place = {variable: index for index, variable in enumerate(order)}.__getitem__
+    places = [sorted(map(place, factor.scope), reverse=True) for factor in graph.factors]
+    bundles: list[list[int]] = []
+    scope: set[int] = set()
+    for index in sorted(range(len(places)), key=places.__getitem__):
+        scope.update(graph.factors[index].scope)
+        is_alike = bundles and places[bundles[-1][0]][:1] == places[index][:1]
+        if not is_alike or not graph.fits(scope, bundle_cells):
+            bundles.append([])
+            scope = set(graph.factors[index].scope)
+        bundles[-1].append(index)
+    return _one_circuit(graph, bundles)
+
+
+def _one_circuit(graph: FactorGraph, bundles: Iterable[Sequence[int]]) -> Schedule:
+    count = len(graph.factors)
     uses = Counter(variable for factor in graph.factors for variable in factor.scope)
     products: list[Product] = []
     frontier: frozenset[int] = frozenset()
-    for index in sorted(range(count), key=places.__getitem__):
-        scope = graph.factors[index].scope
-        uses.subtract(scope)
+    for bundle, *others in bundles:
+        circuit = count + len(products) - 1 if products else None
+        uses.subtract(scope := frozenset(graph.factors[bundle].scope))
+        for index in others:
+            uses.subtract(graph.factors[index].scope)
+            scope = scope.union(graph.factors[index].scope)
+            products.append(Product(index, bundle, scope))
+            bundle = count + len(products) - 1
         if changed := {v for v in scope if (v in frontier) != bool(uses[v])}:
             frontier ^= changed  # else the same set serves again, which saves much memory
-        products.append(Product(index, count + len(products) - 1 if products else None, frontier))
+        products.append(Product(bundle, circuit, frontier))
     return Schedule(products, count)
