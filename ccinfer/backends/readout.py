@@ -49,7 +49,8 @@ class Readout:
         average = np.zeros(self._count)
         average[self._targets] = (posteriors @ weights)[self._sources]
         if len(self._sampled):
-            _add_states(average, rows.T, self._sampled, weights)
+            states = np.ascontiguousarray(rows, np.int32)  # any other kind would compile anew
+            _add_states(average, states, self._sampled, np.ascontiguousarray(weights))
         for source, corner, columns, strides in self._mixed:
             targets = corner[:, None] + rows[:, columns] @ strides
             np.add.at(average, targets, (posteriors[source] if source else 1.0) * weights[None])
@@ -57,8 +58,8 @@ class Readout:
 
 
 @kernel
-def _add_states(average: Floats, columns: Integers, sampled: Integers, weights: Floats) -> None:
+def _add_states(average: Floats, rows: Integers, sampled: Integers, weights: Floats) -> None:
     """Add each row's weight to its state of each sampled variable, given as (column, start)."""
     for row, weight in enumerate(weights):
         for variable in range(len(sampled)):
-            average[sampled[variable, 1] + columns[sampled[variable, 0], row]] += weight
+            average[sampled[variable, 1] + rows[row, sampled[variable, 0]]] += weight

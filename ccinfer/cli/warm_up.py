@@ -11,12 +11,17 @@ import pandas as pd
 from tqdm import tqdm
 
 from ccinfer import CollapsedCompilationInference, jit, learn_parameters
+from ccinfer.backends.sdd.diagrams import Compilation
 from ccinfer.compat import DBNInference
+from ccinfer.methods.gates.words import Simulator
 from ccinfer.model.conversion import to_network
 from ccinfer.model.record import DYNAMIC, ModelRecord
 from ccinfer.structure.elimination import eliminate
+from ccinfer.structure.logic import logic_of
+from ccinfer.structure.modules import Modules
 from ccinfer.support.arrays import Floats
 from ccinfer.support.budget import Budget
+from ccinfer.support.steps import finish
 from ccinfer.tables.ancestors import Ancestors
 from ccinfer.tables.junction import UNOBSERVED, Junction
 
@@ -44,7 +49,7 @@ def repeated_questions() -> None:
 
 def _tables() -> None:
     _estimator(_markov(_grid(19))).fit()
-    _estimator(_markov(_grid(19)), memory_limit="8M").fit(variables=[0, 1])
+    _estimator(_markov(_grid(19)), memory_limit="8M", n_samples=200).fit(variables=[0, 1])
     _estimator(_markov(itertools.combinations(range(25), 2))).fit()
 
 
@@ -58,13 +63,15 @@ def _circuits() -> None:
 def _collapsed_sampling() -> None:
     for backend in ("sdd", "table"):
         options = {"method": "collapsed", "backend": backend, "size_limit": 20_000}
-        _estimator(_markov(_grid(14)), presolve=False, n_samples=6000, **options).fit()
+        _estimator(_markov(_grid(14)), presolve=False, n_samples=1000, **options).fit()
     _estimator(_markov(_grid(6)), presolve=False, size_limit=300, n_samples=64).sample(4)
 
 
 def _markov_chains() -> None:
-    for model in (_markov(_grid(8)), _markov(_grid(5), 3), _bayesian(60, parents=3, reach=60)):
-        infer = _estimator(model, presolve=False, method="chains", n_samples=20_000)
+    matching = _markov(itertools.combinations(range(5), 2), table=1 - np.eye(5))
+    grids = _markov(_grid(8)), _markov(_grid(5), 3)
+    for model in (*grids, matching, _bayesian(60, parents=3, reach=60)):
+        infer = _estimator(model, presolve=False, method="chains", n_samples=1000)
         infer.fit(variables=[0, 1]).fit().sample(4)
 
 
@@ -79,7 +86,7 @@ def _beliefs_and_modes() -> None:
 def _search() -> None:
     for states in (2, 3):
         model = _markov(itertools.combinations(range(40), 2), states)
-        _estimator(model, n_samples=100).map_query()
+        _estimator(model, n_samples=20).map_query()
 
 
 def _logic() -> None:
@@ -88,9 +95,11 @@ def _logic() -> None:
 
 
 def _gates() -> None:
-    model = _bayesian(400, parents=3, reach=400, is_logic=True)
-    _estimator(model, time_limit=1).fit()
-    _estimator(model, presolve=False, n_samples=200_000).fit()
+    network = to_network(_bayesian(30, parents=3, reach=30, is_logic=True))
+    logic = logic_of(network.graph, range(30))
+    gates = Modules(logic, logic.cells((29,)))
+    finish(Compilation(gates, 2**24).run(), Budget())
+    (simulator := Simulator(gates)).hits([simulator.chances], 1, np.random.default_rng(0))
 
 
 def _rows_and_learning() -> None:
@@ -120,7 +129,7 @@ def _grid(side: int) -> list[tuple[int, int]]:
 def _markov(edges: Iterable[Sequence[int]], states: int = 2, table: Floats | None = None) -> Any:
     rng, pairs = np.random.default_rng(0), list(edges)
     tables = [(e, rng.uniform(0.5, 2, (states, states)) if table is None else table) for e in pairs]
-    count = 1 + max(map(max, pairs))
+    count, states = 1 + max(map(max, pairs)), len(tables[0][1])
     return ModelRecord(
         "DiscreteMarkovNetwork", range(count), [range(states)] * count, tables
     ).build()

@@ -55,6 +55,8 @@ class Solver(ABC):
     """What it is saved as, and what a user sees in the account of a run."""
     is_sampler = True
     """Samplers share one turn between them, by how well each is doing."""
+    head_start = 0.0
+    """The share of the time that a specialist has to become sound, before other samplers start."""
     plan: object = None
     """Plain data, if a planner made this solver and a later plan may replace it."""
     is_quick = True

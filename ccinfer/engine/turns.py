@@ -56,6 +56,8 @@ def companions(first: Solver, claims: Claims, clock: Clock, jobs: int) -> Sequen
 def _next_sampler(claims: Claims, clock: Clock, *, per_sample: bool) -> Solver:
     """Give each its least share, and the rest to the one that buys accuracy cheapest."""
     spent = {solver: solver.samples if per_sample else clock.spent(solver) for solver in claims}
+    if specialist := next(filter(_has_a_head_start, claims), None):
+        return specialist
     if newcomers := [solver for solver in claims if _is_on_trial(solver)]:
         return min(newcomers, key=spent.__getitem__)
     found = rivals.credible(list(claims))
@@ -73,7 +75,11 @@ def _next_sampler(claims: Claims, clock: Clock, *, per_sample: bool) -> Solver:
     return laggard if is_owed or best is None else best
 
 
-def _is_on_trial(solver: Solver) -> bool:
+def _has_a_head_start(solver: Solver) -> bool:
+    return _is_on_trial(solver, solver.head_start) and not solver.is_sound
+
+
+def _is_on_trial(solver: Solver, share: float = _FAIR_TRIAL) -> bool:
     outlook = solver.findings.outlook
-    has_drawn_enough = solver.samples >= 2 * _FAIR_TRIAL * outlook.samples
-    return solver.seconds < _FAIR_TRIAL * outlook.seconds_in_all and not has_drawn_enough
+    has_drawn_enough = solver.samples >= 2 * share * outlook.samples
+    return solver.seconds < share * outlook.seconds_in_all and not has_drawn_enough

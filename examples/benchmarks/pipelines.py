@@ -5,6 +5,7 @@ import time
 import tracemalloc
 import warnings
 
+import networkx as nx
 import numpy as np
 from pgmpy.factors.discrete import TabularCPD
 from pgmpy.models import DiscreteBayesianNetwork, DynamicBayesianNetwork
@@ -19,7 +20,8 @@ RNG = np.random.default_rng(0)
 
 
 def network_of(cpds):
-    model = DiscreteBayesianNetwork([(p, cpd.variable) for cpd in cpds for p in cpd.variables[1:]])
+    model = DiscreteBayesianNetwork()  # whose own checks for cycles take quadratic time
+    nx.DiGraph.add_edges_from(model, [(p, cpd.variable) for cpd in cpds for p in cpd.variables[1:]])
     model.add_nodes_from(cpd.variable for cpd in cpds)
     model.cpds = cpds
     return model

@@ -42,7 +42,7 @@ def test_the_answer_is_a_maximum_of_the_true_posterior(options, share, joint, mo
 
 def test_marginal_map_when_the_others_are_summed_out_for_each_sample(monkeypatch):
     monkeypatch.setattr(explanation, "_SMALL_JOINT", 0)
-    monkeypatch.setattr(explanation, "_reduced_to_focus", lambda *_: None)
+    monkeypatch.setattr(explanation, "reduced_to_focus", lambda *_: None)
     for seed in range(60):
         assert_maximal(seed, 0.5)
 

@@ -37,7 +37,7 @@ class GateDiagrams(Attempt):
             return 0.0
         if self.seconds_to_resume > outlook.seconds / 4:
             return 0.0
-        share = self.seconds / outlook.seconds_in_all
+        share = self.seconds * outlook.relative(self.pace) / outlook.seconds_in_all
         if not self._is_a_circuit:
             return (POSSIBLE if share < _FIRST_TRY else UNLIKELY) if outlook.is_race else 0.0
         if self.seconds + self.seconds_to_resume < min(costs.NEARLY_FREE, outlook.seconds / 4):

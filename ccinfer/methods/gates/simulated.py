@@ -1,13 +1,14 @@
 """An estimate for gates that will not compile, with a small relative error for rare events too."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from ccinfer.engine.estimate import Round, Tally
+from ccinfer.engine.estimate import Round, Summary, Tally
 from ccinfer.engine.findings import Findings
 from ccinfer.engine.rounds import RoundSolver
 from ccinfer.engine.settings import Settings
@@ -22,14 +23,17 @@ from ccinfer.support.arrays import log_sum, normalized
 from ccinfer.support.budget import Budget
 from ccinfer.support.interrupts import uninterrupted
 
+_MIXED_BLOCK = 3 * BLOCK  # one from each part of the mixture
 _BLOCKS_PER_STAGE = 8
 _MOST_STAGES = 200
+_ROUNDS_PER_DRAW = 4  # a tilt is best learned from large draws, and an error from many rounds
 _SOUND_SIZE = 1000  # effective samples
 _BYTES_PER_JOB = 2**27
 
 
 class Simulation(RoundSolver):
     method = kind = "simulation"
+    head_start = 0.15
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         super().__init__(problem, settings)
@@ -43,6 +47,13 @@ class Simulation(RoundSolver):
     @property
     def is_sound(self) -> bool:
         return self.has_answer and self.effective_sample_size > _SOUND_SIZE
+
+    def summary(self) -> Summary | None:
+        """A few rounds can agree by luck. The weights are independent, and tell their own error."""
+        if (found := super().summary()) is None:
+            return None
+        error = math.sqrt(max(0.0, 1 / self.effective_sample_size - 1 / self.samples))
+        return replace(found, log_total_error=max(found.log_total_error, error))
 
     def claim(self) -> float:
         self.seconds_to_resume = 0.0 if self.findings.gates else self._seconds_to_find
@@ -61,21 +72,18 @@ class Simulation(RoundSolver):
             )
             if self._has_given_up or self.seconds > until or budget.seconds_left < 0:
                 return
-            trial, tilt = _draw(simulator, tilt, 0.0, _BLOCKS_PER_STAGE, _seed(rng), budget)
-            self._tilt, self.seconds = tilt, self.seconds + trial.seconds
-            self._seconds_per_block = trial.seconds / _BLOCKS_PER_STAGE
-        jobs, block = self._team.room_for(budget, _BYTES_PER_JOB), 3 * BLOCK
-        blocks = max(
-            1, int(min(budget.seconds / self._seconds_per_block, budget.samples / jobs / block))
-        )
+            trials, tilt = _draw(simulator, tilt, 0.0, _BLOCKS_PER_STAGE, _seed(rng), budget)
+            self._learn(tilt, trials)
+            self.seconds += sum(trial.seconds for trial in trials)
+        jobs = self._team.room_for(budget, _BYTES_PER_JOB)
+        blocks = min(budget.seconds / self._seconds_per_block, budget.samples / jobs / _MIXED_BLOCK)
+        blocks = max(1, int(blocks))
         tasks = [(tilt, logic.log_scale, blocks, _seed(rng)) for _ in range(jobs)]
-        for finished, taught in self._team.map(jobs, _draw, tasks, budget):
+        for rounds, taught in self._team.map(jobs, _draw, tasks, budget):
             with uninterrupted():
-                self.take(finished, rng)
-                self._tilt, self._seconds_per_block = (
-                    taught,
-                    finished.seconds / finished.samples * block,
-                )
+                for finished in rounds:
+                    self.take(finished, rng)
+                self._learn(taught, rounds)
 
     def dump(self) -> dict[str, Any]:
         return super().dump() | {"tilt": self._tilt and [*self._tilt, self._seconds_per_block]}
@@ -86,6 +94,12 @@ class Simulation(RoundSolver):
             self._tilt, self._seconds_per_block = Tilt(*data["tilt"][:-1]), float(data["tilt"][-1])
             pulls = np.array(self._tilt[1:3])
             require(pulls.ndim == 2 and (abs(pulls) < 1).all() and 0 < self._tilt.beta <= 1, "tilt")
+
+    def _learn(self, tilt: Tilt, rounds: Sequence[Round]) -> None:
+        self._tilt, self._seconds_per_block = (
+            tilt,
+            rounds[0].seconds / rounds[0].samples * _MIXED_BLOCK,
+        )
 
     @cached_property
     def _team(self) -> Team[Simulator]:
@@ -107,12 +121,16 @@ def _seed(rng: np.random.Generator) -> int:
 
 def _draw(
     simulator: Simulator, tilt: Tilt, log_scale: float, blocks: int, seed: int, _: Budget
-) -> tuple[Round, Tilt]:
-    mixture = tilt.mixture(simulator.chances)
-    hits, count = simulator.hits(mixture, blocks, np.random.default_rng(seed))
-    logs = tilt.log_weights(simulator.chances, hits) + log_scale - math.log(count)
-    total = Tally(float(log_sum(logs)), simulator.posteriors(normalized(logs) @ hits))
-    seconds, size = simulator.seconds(count, mixture, hits.nnz + 2 * len(logs)), len(logs)
-    paths, remembered = np.empty((0, 0), np.int32), np.zeros(size, dtype=bool)
-    finished = Round(total, count, logs, np.ones(size), paths, remembered, seconds, is_exact=False)
-    return finished, tilt.taught(simulator.chances, hits, logs)
+) -> tuple[list[Round], Tilt]:
+    mixture, rng = tilt.mixture(simulator.chances), np.random.default_rng(seed)
+    hits, count = simulator.hits(mixture, blocks, rng)
+    share = count // _ROUNDS_PER_DRAW
+    logs = tilt.log_weights(simulator.chances, hits) + log_scale - math.log(share)
+    seconds = simulator.seconds(count, mixture, hits.nnz + 2 * len(logs)) / _ROUNDS_PER_DRAW
+    owners, paths = rng.integers(_ROUNDS_PER_DRAW, size=len(logs)), np.empty((0, 0), np.int32)
+    rounds = []
+    for own in (np.flatnonzero(owners == k) for k in range(_ROUNDS_PER_DRAW)):
+        posteriors = simulator.posteriors(normalized(logs[own]) @ hits[own])
+        total, plain = Tally(float(log_sum(logs[own])), posteriors), np.ones(len(own))
+        rounds.append(Round(total, share, logs[own], plain, paths, plain == 0, seconds, False))
+    return rounds, tilt.taught(simulator.chances, hits, logs)

@@ -60,7 +60,7 @@ def searching(monkeypatch):
     monkeypatch.setattr(choice, "_SOLVABLE_BITS", 0.0)
     monkeypatch.setattr(choice, "is_wider_than", lambda *_: True)
     monkeypatch.setattr(explanation, "_SMALL_JOINT", 0)
-    monkeypatch.setattr(explanation, "_reduced_to_focus", lambda *_: None)
+    monkeypatch.setattr(explanation, "reduced_to_focus", lambda *_: None)
 
 
 @pytest.mark.parametrize("count", [7, 4], ids=["joint", "marginal"])
