@@ -116,6 +116,8 @@ class Summary:
     """Why the errors may be too small."""
     rests_on_total: bool = True
     """Whether the posteriors come from the same weights as the total, and so share its faults."""
+    is_unknown: Booleans | None = None
+    """Which posteriors could be anywhere, whatever their errors say."""
 
     @classmethod
     def exact(cls, total: Tally) -> "Summary":
@@ -142,6 +144,10 @@ class Summary:
         # However steady the estimate of a rare event is, its cause may not have been drawn yet.
         undrawn = min(0.5, -math.log1p(-level) * self.unseen)
         low, high = np.minimum(centre - half, 1 - undrawn), np.maximum(centre + half, undrawn)
+        if self.doubt:  # or a mode, which could move any probability
+            low, high = np.minimum(low, p - undrawn * p), np.maximum(high, p + undrawn * (1 - p))
+        if self.is_unknown is not None:
+            low[self.is_unknown[outputs]], high[self.is_unknown[outputs]] = 0.0, 1.0
         return np.clip(low, 0, p), np.clip(high, p, 1)
 
     @cached_property

@@ -7,6 +7,7 @@ import numpy as np
 from families import FAMILIES
 
 BUDGETS = [(300, 100), (2000, 400), (300, 2000), (4000, 150)]  # size limit, samples
+TIGHT = "200K"  # so that the default method cannot sum a small model exactly
 
 
 def one_run(family, seed, side, options):
@@ -15,7 +16,7 @@ def one_run(family, seed, side, options):
     size_limit, n_samples = BUDGETS[seed % len(BUDGETS)]
     budget = {"size_limit": size_limit, "n_samples": n_samples, "random_state": seed}
     if options["method"] == "auto":  # a size limit would ask for collapsed compilation alone
-        budget = {"n_samples": 4 * n_samples, "random_state": seed}
+        budget = {"n_samples": n_samples, "random_state": seed, "memory_limit": TIGHT}
     infer, warned = instance.fit(presolve=False, **budget | options)
     if infer.is_exact_:
         return None
@@ -55,6 +56,9 @@ def main():
         options = {"time_limit": arguments.seconds, "n_samples": None} if arguments.seconds else {}
         options["method"] = arguments.method
         runs = [one_run(name, s, arguments.side, options) for s in range(arguments.runs)]
+        if not any(runs):
+            print(f"| {name} | 0 |")
+            continue
         budgets, states, z_covered, hellinger, warned = zip(*filter(None, runs), strict=True)
         coverage = np.mean([rows[:, 0].mean() for rows in states])
         pairs = list(zip(budgets, states, strict=True))

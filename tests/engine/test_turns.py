@@ -28,7 +28,7 @@ def race(monkeypatch):
     fake = SimpleNamespace(monotonic=lambda: now.seconds, process_time=lambda: now.seconds)
     for module in (clock, loop, budget):
         monkeypatch.setattr(module, "time", fake)
-    monkeypatch.setattr(clock.jit, "seconds_compiling", float)
+    monkeypatch.setattr(clock, "seconds_compiling", float)
     limits = settings.Limits
     monkeypatch.setattr(
         "ccinfer.estimator.inference.Limits", lambda *given: limits(*given, started=now.seconds)

@@ -56,7 +56,7 @@ def test_a_hidden_chain_under_sixty_wanted_variables_builds_no_joint():
     chain = [([f"h{k}", f"h{k + 1}"], [[9, 1], [1, 9]]) for k in range(59)]
     model = markov(*chain, *(([f"h{k}", k], [[3, 1], [1, 3]]) for k in range(60)), (["h0"], [1, 2]))
     with pytest.warns(ConvergenceWarning, match="not proven"):
-        found = Infer(model, n_samples=200, random_state=0).map_query(list(range(60)))
+        found = Infer(model, n_samples=20, random_state=0).map_query(list(range(60)))
     assert found == dict.fromkeys(range(60), 1)
 
 

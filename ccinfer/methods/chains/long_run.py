@@ -146,18 +146,22 @@ def _undrawn(model: ChainModel, chances: Floats, surprises: Floats, sweeps: floa
 
 
 def _pushes(responses: Any, nudges: Any) -> Any:
-    """Add up what some nudges do to the neighbours, to theirs, and so on."""
-    pushes = step = responses @ nudges
+    """Add up what some nudges do to the neighbours, to theirs, and so on.
+
+    Sharp tables can make that series diverge. It is then cut off at its smallest term.
+    """
+    best = pushes = step = responses @ nudges
+    unit, smallest = float(np.linalg.norm(nudges)) + 1e-300, float(np.linalg.norm(step))
     for _ in range(_MOST_ITERATIONS):
-        step = responses @ step
-        if (
-            not _FADED
-            < float(np.linalg.norm(step)) / (float(np.linalg.norm(nudges)) + 1e-300)
-            < _EXPLODED
-        ):
+        size = float(np.linalg.norm(step := responses @ step))
+        if size <= _FADED * unit:
+            return pushes
+        if not size < _EXPLODED * unit:
             break
         pushes = pushes + step
-    return pushes
+        if size < smallest:
+            best, smallest = pushes, size
+    return best
 
 
 def load_states(states: Integers, sizes: Integers) -> Integers:

@@ -17,7 +17,7 @@ from ccinfer.methods.chains.long_run import LongRun
 from ccinfer.support.arrays import Floats
 
 _MIXED = 16 * CHAINS  # effective samples, so each chain has crossed its range many times
-_STUCK = 5 * CHAINS
+_STUCK, _FROZEN = 5 * CHAINS, 3 * CHAINS
 _SETTLED = 4 * FEWEST_EFFECTIVE
 _DISAGREEMENT = 6.0  # standard errors
 _CHAINS_MISSED = 2  # annealed ones, that chance could well have kept out of a mode
@@ -44,7 +44,7 @@ def judge(passes: Passes, run: LongRun | None, outputs: Floats | None, log_seen:
         return annealed
     long = _of_long_run(run, outputs, annealed.summary)
     if passes.effective_size < FEWEST_EFFECTIVE:  # too few to check anything by
-        return long
+        return long if long.summary.doubt is None else _unweighed(long, outputs)
     gaps = abs(outputs.mean(axis=1) - annealed.summary.posteriors)
     noise = _DISAGREEMENT * np.hypot(_standard_errors(outputs), annealed.summary.errors)
     if (gaps > noise + _CHAINS_MISSED / passes.effective_size).any() or long.summary.doubt:
@@ -75,6 +75,14 @@ def _of_long_run(run: LongRun, outputs: Floats, annealed: Summary) -> Verdict:
     return Verdict(summary, size, is_mixed=size >= _MIXED, is_annealed=False)
 
 
+def _unweighed(long: Verdict, outputs: Floats) -> Verdict:
+    """Chains that stay where they fell show which states exist, and nothing of their mass."""
+    p = long.summary.posteriors
+    is_frozen = p * (1 - p) < _FROZEN * _standard_errors(outputs) ** 2
+    summary = replace(long.summary, is_unknown=is_frozen, unseen=1 / long.effective_size)
+    return long._replace(summary=summary)
+
+
 def _of_annealing(passes: Passes, log_seen: float) -> Verdict:
     summary, size, doubt = passes.summary, passes.effective_size, None
     is_new = log_seen > passes.log_highest + _LOG_CLEARLY_HIGHER
@@ -91,7 +99,8 @@ def _of_annealing(passes: Passes, log_seen: float) -> Verdict:
             f"The estimate leans on about {size:.0f} annealed chains, so it may have missed a mode "
             f"and its intervals may be too narrow. {MORE_WORK}"
         )
-    return Verdict(replace(summary, doubt=doubt, is_settled=size >= _SETTLED), size)
+    errors = np.hypot(summary.errors, _ROUNDING * summary.posteriors)
+    return Verdict(replace(summary, errors=errors, doubt=doubt, is_settled=size >= _SETTLED), size)
 
 
 def _standard_errors(outputs: Floats) -> Floats:

@@ -96,10 +96,8 @@ class Simulation(RoundSolver):
             require(pulls.ndim == 2 and (abs(pulls) < 1).all() and 0 < self._tilt.beta <= 1, "tilt")
 
     def _learn(self, tilt: Tilt, rounds: Sequence[Round]) -> None:
-        self._tilt, self._seconds_per_block = (
-            tilt,
-            rounds[0].seconds / rounds[0].samples * _MIXED_BLOCK,
-        )
+        self._tilt = tilt
+        self._seconds_per_block = _MIXED_BLOCK * rounds[0].seconds / rounds[0].samples
 
     @cached_property
     def _team(self) -> Team[Simulator]:

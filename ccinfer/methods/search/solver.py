@@ -16,6 +16,7 @@ from ccinfer.methods.search.climber import Brood, Climber
 from ccinfer.model.question import Problem
 from ccinfer.support.arrays import Integers
 from ccinfer.support.budget import Budget
+from ccinfer.support.costs import DEFAULT_SECONDS
 
 _ROUNDING = 1e-9  # of a log; a gap this small is a proof
 _LEAST_EFFORT, _MOST_EFFORT = 0.002, 0.25  # seconds
@@ -58,7 +59,7 @@ class Search(Solver):
             if not np.array_equal(row, self.broods[0].elite):
                 self.offer(row, rng=rng)
         jobs = self.team.room_for(budget if self.samples else budget.alone, 2**27)
-        effort = min(max(self.seconds / jobs / _NEWCOMERS, _LEAST_EFFORT), _MOST_EFFORT)
+        effort = max(min(self.seconds / jobs / _NEWCOMERS, self._most_effort), _LEAST_EFFORT)
         elite = self.broods[0].elite
         broods = [*self.broods, *[Brood(elite)] * (jobs - len(self.broods))]
         share = (
@@ -73,6 +74,14 @@ class Search(Solver):
             self.broods[job : job + 1] = [brood._replace(elite=self.broods[0].elite)]
             self.offer(brood.elite, rng=rng)
             self.samples, self.seconds = self.samples + count, self.seconds + seconds
+
+    @property
+    def _most_effort(self) -> float:
+        """With only a count to reach, growing efforts would make the time grow exponentially."""
+        outlook = self.findings.outlook
+        if outlook.has_deadline or outlook.samples == math.inf:
+            return _MOST_EFFORT
+        return min(_MOST_EFFORT, DEFAULT_SECONDS / 2 / outlook.samples)
 
     def offer(
         self, states: Integers, bound: float = math.inf, rng: np.random.Generator | None = None
