@@ -104,7 +104,7 @@ def test_bad_arguments(model, options, message):
 def test_chains_learn_what_the_exact_counts_do(zeros):
     model = random_bayesian(np.random.default_rng(2), 12, zeros=zeros)
     rows = with_gaps(Infer(model, random_state=0).sample(1500), 0.3)
-    chains = Infer(presolve=False, method="chains", n_samples=8, random_state=0)
+    chains = Infer(presolve=False, method="chains", n_samples=32, random_state=0)
     with pytest.warns(ConvergenceWarning, match="counts are estimates"):
         found = [
             learn_parameters(model, rows, inference=chains.set_params(n_jobs=n)) for n in (1, 2)

@@ -22,7 +22,7 @@ from ccinfer.support.arrays import Booleans, Floats, Integers
 from ccinfer.support.budget import Budget
 
 _COOLING = 64  # sweeps, for a chain that starts or is in no possible state
-_FEWEST_SWEEPS = 4
+_FEWEST_SWEEPS, _FEWEST_READINGS = 4, 32
 _WORK_PER_LAYOUT = 25  # times its forecast, since each step has to lay out the new tables
 _SECONDS_PER_READING = 0.001  # so that Python costs little
 _LONGEST_STRIDE = 32  # sweeps between two readings
@@ -104,7 +104,7 @@ def _move(
 ) -> tuple[Floats, list[Integers]]:
     rng, counts, moved = np.random.default_rng(seed), np.zeros(len(graph.logs)), []
     stride = math.ceil(_SECONDS_PER_READING / model.seconds_per_sweep)
-    stride = min(stride, _LONGEST_STRIDE, math.ceil(sweeps / _FEWEST_SWEEPS))
+    stride = min(stride, _LONGEST_STRIDE, math.ceil(sweeps / _FEWEST_READINGS))
     for old, shares in blocks:
         moved.append(states := old.copy())
         for _ in range(readings := sweeps // stride):

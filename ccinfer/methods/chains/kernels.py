@@ -81,16 +81,6 @@ def sweep(
 
 
 @kernel
-def conditionals(sites: Sites, site: int, states: Integers) -> Any:
-    """Return each chain's distribution over the states of one site."""
-    weights, size = _scratch(sites), sites.rows[site, 0]
-    total = _weigh(sites, site, states, 1.0, _scratch(sites), weights)
-    for state in range(size):
-        store(weights, state * CHAINS, load(weights, state * CHAINS) / total)
-    return weights[: size * CHAINS].reshape(size, CHAINS)
-
-
-@kernel
 def responses(sites: Sites, states: Integers, sizes: Integers, neighbours: Ragged) -> Any:
     """Return each single site's mean conditional, with each neighbour set to each of its states.
 

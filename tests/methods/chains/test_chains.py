@@ -14,7 +14,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from ccinfer import CollapsedCompilationInference as Infer
 from ccinfer.methods.chains import annealing
-from ccinfer.methods.chains.long_run import LongRun
+from ccinfer.methods.chains.long_run import LongRun, _pushes
 from tests.models import Truth, ising, ising_clique, ising_grid, markov, mean_hellinger, random_case
 
 GRID = ising_grid(9, coupling=0.4)
@@ -27,6 +27,12 @@ def chained(model=GRID, **options):
 
 def numbers(infer):
     return [infer.log_partition_, *(f.values[0] for f in infer.marginals_.values())]
+
+
+def share_covered(infer, exact):
+    ends = np.array([infer.confidence_interval(name) for name in exact.marginals_])
+    truth = np.array([factor.values for factor in exact.marginals_.values()])
+    return ((ends[:, 0] <= truth) & (truth <= ends[:, 1])).mean()
 
 
 def z_scores(infer, exact):
@@ -93,6 +99,22 @@ def test_separated_modes_get_their_true_weights_and_wrong_weights_would_show(mon
 def test_chains_that_have_not_met_say_so():
     with pytest.warns(ConvergenceWarning, match="not met|annealed chains|Too few"):
         chained(ising_grid(30, coupling=3), n_samples=100).fit()
+
+
+def test_frozen_chains_claim_no_probability():
+    """No single change keeps a parity, so each chain stays at the word where it fell."""
+    rng, even = np.random.default_rng(0), np.indices([2] * 6).sum(axis=0) % 2 == 0
+    checks = [row.tolist() for _ in range(3) for row in rng.permutation(30).reshape(-1, 6)]
+    model = markov(*((row, 1.0 * even) for row in checks), *(([v], [9, 1]) for v in range(30)))
+    with pytest.warns(ConvergenceWarning):
+        infer = chained(model, n_samples=100).fit()
+    assert share_covered(infer, Infer(model).fit()) > 0.9
+
+
+def test_a_diverging_correction_is_cut_off_at_its_smallest_term():
+    responses = np.diag([0.1, 2.0])
+    assert_allclose(_pushes(responses, np.array([1.0, 0.0])), [0.1, 0.0], atol=0.011)
+    assert_allclose(_pushes(responses, np.array([10.0, 0.02])), [1.1, 0.12])
 
 
 def test_a_joint_and_an_expectation():

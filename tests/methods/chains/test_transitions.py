@@ -1,13 +1,16 @@
 """Each move, as a matrix over every state of a small model, leaves the posterior unchanged."""
 
+import numba
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import chisquare
 
 from ccinfer import CollapsedCompilationInference
-from ccinfer.methods.chains import collapse, kernels
-from ccinfer.methods.chains.lanes import CHAINS
+from ccinfer.jit.simd import store
+from ccinfer.methods.chains import collapse
+from ccinfer.methods.chains.kernels import _scratch, _weigh
+from ccinfer.methods.chains.lanes import CHAINS, load
 from ccinfer.methods.chains.model import ChainModel, Moves
 from ccinfer.methods.parameters import read_settings
 from ccinfer.model.conversion import to_network
@@ -21,6 +24,16 @@ SCOPES = [[0, 1, 2], [1, 3], [2, 3, 4], [0, 4], [0, 3], [1, 4], [5, 0, 1], [6, 5
 MODEL = markov(*((s, random_table(RNG, SIZES[s], 0.1 * (len(s) == 3))) for s in SCOPES))
 POSTERIOR = Truth(MODEL).posterior(*range(7))
 MOVES = Moves(blocks=((0, 1), (2, 3, 4)), regions=((1, 3, 0),))
+
+
+@numba.njit
+def conditionals(sites, site, states):
+    """Each chain's distribution over the states of one site, as a sweep works it out."""
+    weights, size = _scratch(sites), sites.rows[site, 0]
+    total = _weigh(sites, site, states, 1.0, _scratch(sites), weights)
+    for state in range(size):
+        store(weights, state * CHAINS, load(weights, state * CHAINS) / total)
+    return weights[: size * CHAINS].reshape(size, CHAINS)
 
 
 @pytest.fixture
@@ -44,7 +57,7 @@ def conditional(chains, site, shape):
     every, chances = np.array(list(np.ndindex(shape)), dtype=np.uint8), []
     for start in range(0, len(every), CHAINS):
         batch = np.resize(every[start:], (CHAINS, len(shape)))
-        found = kernels.conditionals(chains.sites, site, batch.T.copy().ravel())
+        found = conditionals(chains.sites, site, batch.T.copy().ravel())
         chances += [
             *found[np.ravel_multi_index(batch[:, own].T, [shape[v] for v in own]), range(CHAINS)]
         ]
