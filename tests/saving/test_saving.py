@@ -15,7 +15,7 @@ from pgmpy import models
 from pgmpy.factors.discrete import DiscreteFactor, TabularCPD
 
 from ccinfer import CollapsedCompilationInference
-from tests.models import Truth, example, ising_clique, ising_grid, markov
+from tests.models import Truth, example, ising_clique, ising_grid, markov, random_gates
 
 Infer = CollapsedCompilationInference
 SAMPLING = {"presolve": False, "size_limit": 400, "n_samples": 24, "random_state": 0}
@@ -215,6 +215,40 @@ def test_every_kind_of_version_2_opens_and_goes_on(name, method, samples, log_va
     assert getattr(infer, attribute) == pytest.approx(log_value, abs=1e-12)
     assert infer.partial_fit(n_samples=20).is_exact_ or infer.n_samples_ == samples + 20
     assert getattr(infer, attribute) == pytest.approx(log_value, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("name", "method", "samples", "log_value"),
+    [
+        ("gates", "exact", 0, -4.649245170034938),
+        ("simulation", "simulation", 184320, -3.4085770982974886),
+        ("particles", "particles", 561, -209.19068491773996),
+        ("rivals", "chains", 600, 43.38082923126314),
+        ("online", "collapsed", 6, 133.5706963031065),
+        ("search", "search", 3, 185.45138615681174),
+    ],
+)
+def test_every_kind_of_version_3_opens_and_goes_on(name, method, samples, log_value):
+    infer = Infer.load(VERSION_1.with_stem(f"version-3-{name}"))
+    attribute = "log_probability_" if name == "search" else "log_partition_"
+    assert (infer.method_, infer.n_samples_) == (method, samples)
+    assert getattr(infer, attribute) == pytest.approx(log_value, abs=1e-12)
+    assert infer.partial_fit(n_samples=4).is_exact_ or infer.n_samples_ > samples
+    assert getattr(infer, attribute) == pytest.approx(log_value, rel=0.1)
+
+
+def test_version_3_gates_come_back_as_gates():
+    loaded = Infer.load(VERSION_1.with_stem("version-3-gates")).model
+    for made in random_gates(np.random.default_rng(2), 14).cpds:
+        found = loaded.get_cpds(made.variable)
+        assert type(found) is type(made)
+        assert_allclose(found.values, made.values)
+
+
+def test_a_version_3_trie_still_fits_the_online_choices():
+    infer = Infer.load(VERSION_1.with_stem("version-3-online"))
+    assert infer.partial_fit(n_samples=10_000).is_exact_
+    assert_allclose(numbers(infer), numbers(Infer(ising_grid(10)).fit(variables=[99])), atol=1e-9)
 
 
 def test_a_checkpoint_from_python(tmp_path):

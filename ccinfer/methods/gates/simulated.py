@@ -58,7 +58,7 @@ class Simulation(RoundSolver):
     def claim(self) -> float:
         self.seconds_to_resume = 0.0 if self.findings.gates else self._seconds_to_find
         is_too_few = self.findings.outlook.samples < _BLOCKS_PER_STAGE * BLOCK
-        return 0.0 if self._has_given_up or is_too_few else A_CHECK
+        return 0.0 if self._has_given_up or (is_too_few and not self.has_answer) else A_CHECK
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
         self.seconds += 0.0 if self.findings.gates else self._seconds_to_find
