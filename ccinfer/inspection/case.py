@@ -44,6 +44,7 @@ class Case:
             self.settings, self.limits = infer._settings, infer._limits(show_progress=True)
             self.network = session.network(infer.model, *names, *given)
             self.evidence = session.evidence(self.network, *given)
+            self._compiled, self._lock = session.compiled(self.network), session.lock
         self.limits, self.rng = replace(self.limits, verbose=False), infer._make_rng()
 
     def target(self, name: Hashable) -> int:
@@ -63,6 +64,30 @@ class Case:
     def marginals(self, question: Question, limits: Limits) -> Marginals:
         how = question, self.settings, limits.seconds, lambda: self.rng
         return refine(start_marginals(Compiled(self.network), *how), limits)
+
+    @unwrapping_interrupts()
+    def given_each_state(self, target: int, wanted: Sequence[int]) -> Floats | None:
+        """Return a row of marginals and a log total for each, if a junction tree is at hand.
+
+        These questions count towards building one, as the estimator's own do.
+        """
+        given, graph = self.evidence, self.network.graph
+        if given.interventions or target in given.variables or self.network.template:
+            return None
+        size = len(self.network.relevant_graph(given.variables, wanted).cardinalities)
+        sizes, found = np.array(graph.shape(wanted)), []
+        with self._lock:
+            for _ in range(graph.cardinalities[target]):
+                self._compiled.note_sizes(size, len(wanted))
+            for state in range(graph.cardinalities[target]):
+                states = tuple(sorted([*given.states, (target, state)]))
+                question = Question(replace(given, states=states), tuple(wanted))
+                total = self._compiled.look_up(question, self.settings, self.limits.seconds)
+                if total is None:
+                    return None
+                found.append(row := np.append(np.ones(sizes.sum()), total.log_mass))
+                row[:-1][(sizes > 1).repeat(sizes)] = total.posteriors
+        return np.array(found)
 
     def rows(self, changes: Sequence[dict[int, Floats]], wanted: Sequence[int]) -> Answers:
         """Answer with the findings as they are, and then with each of some changes to them."""

@@ -1,6 +1,6 @@
 """What to observe next."""
 
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from ccinfer.inspection.case import Case, labels
 from ccinfer.model.flat import starts_of
 from ccinfer.model.question import read_variables
 from ccinfer.model.spelling import spelt
-from ccinfer.support.arrays import Floats, Integers
+from ccinfer.support.arrays import Floats, Integers, normalized
 
 
 def mutual_information(
@@ -47,21 +47,40 @@ def mutual_information(
     others = [v for v in network.visible if v not in known]
     if variables is not None:
         given.check_unobserved(network, others := list(read_variables(network, variables)))
-    wanted, size = list(dict.fromkeys([goal, *others])), len(network.states[goal])
-    values, errors, is_exact, _ = case.rows([{goal: own} for own in np.eye(size)], wanted)
-    chances, is_possible = values[0, :size], np.isfinite(values[1:, -1]) & (values[0, :size] > 0)
-    if chances[np.isnan(values[1:, -1])].any():
-        raise AllSamplesRejectedError(f"All samples were rejected for a state of {spelt(target)}.")
-    starts = starts_of(np.array(network.graph.shape(wanted)))[:-1]
-    own = (x[0, :size][is_possible] for x in (values, errors))
-    rows = (x[1:, :-1][is_possible] for x in (values, errors))
-    nats, spread = (dict(zip(wanted, x.tolist(), strict=True)) for x in _nats(starts, *own, *rows))
+    fixed, cut = dict(given.states + given.interventions), network.cut(given.interventions)
+    related = cut.dependent_on(goal, fixed.keys() - {goal}, given.variables)
+    wanted = list(dict.fromkeys([goal, *filter(related.__contains__, others)]))
+    starts, (arrays, is_exact) = (
+        starts_of(np.array(network.graph.shape(wanted))),
+        _ask(case, wanted),
+    )
+    nats, spread = (
+        dict.fromkeys(others, 0.0) | dict(zip(wanted, x.tolist(), strict=True))
+        for x in _nats(starts[:-1], *arrays)
+    )
     others.sort(key=lambda variable: -nats[variable])
     names = [network.names[variable] for variable in others]
     found = pd.Series(map(nats.get, others), labels(names, "variable"), float, "mutual_information")
-    found.attrs["exact"] = bool(is_exact.all())
+    found.attrs["exact"] = is_exact
     found.attrs["standard_error"] = dict(zip(names, map(spread.get, others), strict=True))
     return found
+
+
+def _ask(case: Case, wanted: Sequence[int]) -> tuple[Sequence[Floats], bool]:
+    """Return the arrays for `_nats`, and whether they are exact. The target comes first."""
+    size = len(case.network.states[goal := wanted[0]])
+    found = case.given_each_state(goal, wanted) if len(wanted) > 1 else None
+    if found is not None and found[:, -1].max() > -np.inf:
+        chances = normalized(found[:, -1])
+        chances, rows = chances[chances > 0], found[chances > 0, :-1]
+        return (chances, 0 * chances, rows, 0 * rows), True
+    values, errors, is_exact, _ = case.rows([{goal: own} for own in np.eye(size)], wanted)
+    chances, is_possible = values[0, :size], np.isfinite(values[1:, -1]) & (values[0, :size] > 0)
+    if chances[np.isnan(values[1:, -1])].any():
+        name = spelt(case.network.names[goal])
+        raise AllSamplesRejectedError(f"All samples were rejected for a state of {name}.")
+    own = (x[0, :size][is_possible] for x in (values, errors))
+    return (*own, *(x[1:, :-1][is_possible] for x in (values, errors))), bool(is_exact.all())
 
 
 def _nats(starts: Integers, *arrays: Floats) -> tuple[Floats, Floats]:

@@ -108,6 +108,17 @@ class Network:
         cardinalities = {variable: graph.cardinalities[variable] for variable in sorted(kept)}
         return FactorGraph(cardinalities, [graph.factors[number] for number in used])
 
+    def dependent_on(
+        self, variable: int, fixed: Collection[int], seen: Collection[int]
+    ) -> set[int]:
+        """Return what is not d-separated from a variable. `seen` has any kind of evidence."""
+        near = self.relevant_graph(seen, [variable])
+        found = set(near.without(fixed).distances([variable]))
+        for other in self.parents_first:
+            if other not in near.cardinalities and not found.isdisjoint(self.cpd(other).scope):
+                found.add(other)
+        return found
+
     def cpd(self, variable: int) -> Factor:
         return self.graph.factors[self._cpd_numbers[variable]]
 

@@ -16,12 +16,15 @@ from ccinfer.inspection import mutual_information, sensitivity
 def compare(model, count):
     network = to_pyagrum(model)
 
-    def by_pyagrum(target, evidence):
-        lazy = pyagrum.LazyPropagation(network)
+    def of_one(target, evidence, name):
+        lazy = pyagrum.LazyPropagation(network)  # one that is used again is no quicker, and fails
         lazy.setNumberOfThreads(1)
         lazy.setEvidence(evidence)
+        return pyagrum.InformationTheory(lazy, target, name).mutualInformationXY()
+
+    def by_pyagrum(target, evidence):
         others = (name for name in model.nodes if name != target and name not in evidence)
-        return [pyagrum.InformationTheory(lazy, target, x).mutualInformationXY() for x in others]
+        return [of_one(target, evidence, name) for name in others]
 
     contenders = [
         lambda _, evidence: Infer(model).fit(evidence=evidence).marginals_,

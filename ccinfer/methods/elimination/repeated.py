@@ -54,8 +54,11 @@ class Compiled:
 
     def note(self, problem: Problem, seconds: float) -> None:
         """Take note of a question that was solved afresh, with this much arithmetic."""
-        is_single = len(problem.outputs.slices) <= 1
-        overhead = costs.SECONDS_TO_ELIMINATE_A_VARIABLE * (8 + len(problem.graph.cardinalities))
+        self.note_sizes(len(problem.graph.cardinalities), len(problem.outputs.slices), seconds)
+
+    def note_sizes(self, variables: int, marginals: int, seconds: float = 0.0) -> None:
+        is_single = marginals <= 1
+        overhead = costs.SECONDS_TO_ELIMINATE_A_VARIABLE * (8 + variables)
         seconds += overhead * (1 if is_single else 2)
         total, count = self._usual_seconds.get(is_single, (0.0, 0))
         self._usual_seconds[is_single] = total + seconds, count + 1
