@@ -1,4 +1,4 @@
-"""Measure the cost model in ccinfer/costs.py again.
+"""Measure the cost model in ccinfer/support/costs.py again.
 
 Each row runs one kind of work, and gives the factor by which the constants that price it should
 be multiplied on this machine. Plans need them to be right only within a factor of about two.
