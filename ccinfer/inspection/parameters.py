@@ -145,7 +145,7 @@ def _columns(case: Case, slopes: _Slopes) -> Iterator[tuple[int, Any, Sequence[F
     for variable, (family, table) in enumerate(network.record.tables):
         if isinstance(table, np.ndarray):
             axes = list(map(network.cpd(variable).scope.index, [*family[1:], variable]))
-            values = np.moveaxis(table, 0, -1)
+            values = table.transpose(*range(1, table.ndim), 0)
             found = (
                 own[variable].transpose(axes) if variable in own else np.zeros(values.shape)
                 for own in slopes[:2]

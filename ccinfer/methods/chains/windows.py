@@ -60,12 +60,16 @@ class Window:
         self._readout = Readout(outputs, blueprint)
         self._places = places
         self._given = places[given]
+        self._constant = np.empty((0, CHAINS))
+        if self._circuit and scopes and not given:  # no chain's state bears on the posteriors
+            once = self._circuit.count(np.empty((1, 0), np.int32), Budget())
+            self._constant, self._circuit = once.posteriors.repeat(CHAINS, axis=1), None
         per_row = self._circuit.seconds_per_row if self._circuit else 0.0
         self.seconds = costs.SECONDS_PER_WINDOW + CHAINS * per_row
 
     def read(self, states: Integers, emphases: Floats) -> Floats:
         """Return the outputs, summed over the chains of each group."""
-        rows, posteriors = states[self._given].T.astype(np.int32), np.empty((0, CHAINS))
+        rows, posteriors = states[self._given].T.astype(np.int32), self._constant
         if self._circuit:
             posteriors = self._circuit.count(rows, Budget()).posteriors
         groups = (slice(group, None, GROUPS) for group in range(GROUPS))

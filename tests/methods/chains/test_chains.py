@@ -13,9 +13,19 @@ from pgmpy.factors.discrete import DiscreteFactor
 from sklearn.exceptions import ConvergenceWarning
 
 from ccinfer import CollapsedCompilationInference as Infer
+from ccinfer.backends.base import Recompiling
 from ccinfer.methods.chains import annealing
 from ccinfer.methods.chains.long_run import LongRun, _pushes
-from tests.models import Truth, ising, ising_clique, ising_grid, markov, mean_hellinger, random_case
+from tests.models import (
+    Truth,
+    ising,
+    ising_clique,
+    ising_grid,
+    markov,
+    mean_hellinger,
+    random_bayesian,
+    random_case,
+)
 
 GRID = ising_grid(9, coupling=0.4)
 EXACT = Infer(GRID).fit()
@@ -115,6 +125,16 @@ def test_a_diverging_correction_is_cut_off_at_its_smallest_term():
     responses = np.diag([0.1, 2.0])
     assert_allclose(_pushes(responses, np.array([1.0, 0.0])), [0.1, 0.0], atol=0.011)
     assert_allclose(_pushes(responses, np.array([10.0, 0.02])), [1.1, 0.12])
+
+
+def test_a_focus_that_no_chain_bears_on_is_compiled_once(monkeypatch):
+    compiled, compile_ = [], Recompiling._compile
+    monkeypatch.setattr(Recompiling, "_compile", lambda *a: compiled.append(a) or compile_(*a))
+    model = random_bayesian(np.random.default_rng(3), 30, zeros=0, sizes=(2, 2, 3))
+    evidence = dict.fromkeys(range(20, 30), 0)
+    found = chained(model, n_samples=900).query([2], evidence)
+    assert_allclose(found.values, Infer(model).query([2], evidence).values, atol=1e-9)
+    assert len(compiled) == 1
 
 
 def test_a_joint_and_an_expectation():
