@@ -20,6 +20,9 @@ _LOG_OVERSHOOT = (
 )
 _LOG_SHORTFALL = 1.0  # an error bar on weights cannot be trusted to reach further up than this
 _LOG_SLACK_PER_STATE = 0.005  # by which a total with no error bar may well be off
+_USUAL_DISTANCE = (
+    0.003  # chi-square for each state, of a settled guess: a Hellinger distance of 0.03
+)
 
 
 class Verdict(NamedTuple):
@@ -98,9 +101,11 @@ def _vouching(sampled: Verdict, guess: Verdict) -> Verdict:
     gaps = guessed.posteriors - summary.posteriors
     scales = np.maximum(np.maximum(guessed.posteriors, summary.posteriors), 1e-300)
     noise, distance = (float((x**2 / scales).sum()) for x in (summary.errors, gaps))
-    # A few probabilities can agree by luck, so the guess has to earn its weight on many.
-    luck = 1 - 2 / max(len(gaps) / 2, 2)
-    weight = luck * min(1.0, noise / distance) if distance else 0.0
+    # A few probabilities can agree by luck, so the guess has to earn its weight on many, unless
+    # the sampler is rougher than guesses usually are.
+    earned = 1 - 2 / max(len(gaps) / 2, 2)
+    usual = noise / (noise + _USUAL_DISTANCE * len(gaps)) if noise else 0.0
+    weight = max(earned, usual) * min(1.0, noise / distance) if distance else 0.0
     posteriors = summary.posteriors + weight * gaps
     errors = np.hypot(summary.errors, weight * gaps)
     moved = replace(summary, posteriors=posteriors, errors=errors)

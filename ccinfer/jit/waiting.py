@@ -27,7 +27,7 @@ _NOTICE = (
 
 
 def is_loaded(kernel: Any) -> bool:
-    return bool(getattr(kernel, "signatures", ()))
+    return bool(getattr(kernel, "overloads", ()))
 
 
 def is_ready(kernel: Any) -> bool:
@@ -63,19 +63,21 @@ class _Background:
         self.interpreted_seconds = 0.0
         self._child: Child | None = None
         self._next_looks: dict[object, float] = {}
+        self._on_disk: set[object] = set()
 
     @property
     def is_worth_interpreting(self) -> bool:
         return self.interpreted_seconds < _MOST_INTERPRETED_SECONDS
 
     def has_compiled(self, kernel: Any) -> bool:
-        if self.is_needless:
+        if self.is_needless or kernel in self._on_disk:
             return True
         if (now := time.monotonic()) < self._next_looks.get(kernel, 0.0):
             return False
         if self._child and not self._child.is_running:
             self._child.stop()
         if kernel._cache.has_entry:
+            self._on_disk.add(kernel)
             return True
         self._next_looks[kernel] = now + _SECONDS_BETWEEN_LOOKS
         if self._child is None:

@@ -14,7 +14,8 @@ from ccinfer.methods import choice
 from ccinfer.methods.beliefs.solver import Propagation
 from ccinfer.methods.forward.solver import Forward
 from ccinfer.methods.modes.solver import Modes
-from tests.models import Truth, bayesian, ising_clique, markov, random_table
+from tests.engine.test_seam import Uniform
+from tests.models import Truth, bayesian, ising, ising_clique, markov, random_table
 
 
 @pytest.fixture
@@ -50,6 +51,20 @@ def test_a_sampler_overrules_beliefs_that_are_sure_of_one_mode():
     infer = Infer(model, presolve=False, memory_limit="1M", n_samples=5000, random_state=0).fit()
     assert infer.method_ != "beliefs"
     assert_allclose(infer.marginals_[3].values, Truth(model).posterior(3), atol=0.03)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("variables", [[3], [0, 11]])
+def test_beliefs_steady_a_rough_estimate_of_even_a_few_variables(monkeypatch, variables):
+    model = ising([(v, v + 1) for v in range(11)], coupling=0.4)
+    truth = Truth(model).posterior(*variables)
+
+    def error(*kinds):
+        monkeypatch.setitem(choice.METHODS, "auto", lambda *_: kinds)
+        runs = (Infer(model, presolve=False, n_samples=60, random_state=s) for s in range(20))
+        return np.mean([(infer.query(variables).values - truth) ** 2 for infer in runs])
+
+    assert error(Propagation, Uniform) < 0.6 * error(Uniform)
 
 
 def test_beliefs_lead_likelihood_weighting_to_a_rare_cause(only):

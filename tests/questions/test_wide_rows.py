@@ -12,6 +12,7 @@ from ccinfer import CollapsedCompilationInference as Infer
 from ccinfer import ImpossibleEvidenceError
 from ccinfer.methods.chains import rows as lanes
 from ccinfer.methods.chains.model import ChainModel
+from ccinfer.questions.rows import answers
 from tests.models import bayesian, ising, ising_clique, ising_grid, random_bayesian, random_gates
 
 CHAINS = {"presolve": False, "method": "chains", "n_samples": 60, "random_state": 0}
@@ -48,6 +49,18 @@ def coverage(make, seeds):
 @pytest.mark.parametrize("kind", MAKERS)
 def test_rows_lie_within_their_errors(kind):
     assert min(coverage(MAKERS[kind], range(6))) >= 0.92
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_the_row_that_is_tried_alone_keeps_the_better_answer(monkeypatch):
+    model = ising_grid(5, coupling=0.3)
+    rows = pd.DataFrame(itertools.product([0, 1], repeat=3), columns=[0, 1, 2])
+    truth = Infer(model).predict_proba(rows, [7])
+    rough = [0.99, 0.01, 0.0], 0.25, False, True
+    monkeypatch.setattr(answers, "_answer_alone", lambda *_: rough)
+    monkeypatch.setattr(answers, "compile_for", lambda *_: None)
+    found = Infer(model, presolve=False, n_samples=500, random_state=0).predict_proba(rows, [7])
+    assert_allclose(found, truth, atol=0.02)
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")

@@ -82,14 +82,16 @@ class Propagation(Solver):
             return None
         if self._summary is None:
             posteriors = self._posteriors(beliefs)
+            # A product of marginals could give mass to a combination that is impossible.
+            is_joint = any(len(scope) > 1 for scope in self.problem.outputs.slices)
+            is_unsafe = is_joint and self.problem.graph.has_zeros
             self._summary = Summary(
                 posteriors,
                 np.full_like(posteriors, np.inf),
                 0,
                 self._log_total,
                 math.inf,
-                is_settled=beliefs.is_converged
-                and all(len(s) == 1 for s in self.problem.outputs.slices),
+                is_settled=beliefs.is_converged and not is_unsafe,
                 doubt=UNVOUCHED,
             )
         return self._summary

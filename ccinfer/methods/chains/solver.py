@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ccinfer.engine.estimate import Summary
+from ccinfer.engine.findings import Outlook
 from ccinfer.engine.rounds import Reservoir
 from ccinfer.engine.settings import Settings
 from ccinfer.engine.solver import A_CHECK, Solver, States
@@ -29,6 +30,7 @@ from ccinfer.support.interrupts import uninterrupted
 _BYTES_PER_STATE = 1000  # of the sums that one job holds
 _BYTES_PER_RESPONSE = 96  # four times what one takes, since they are only a help
 _BURN_IN = 64  # sweeps
+_SWEEPS_TO_MIX, _SHARE_TO_MIX = 2000, 0.3  # whichever comes first
 _WORK_PER_SUMMARY = 8
 _MOST_PASSES = 64  # in one step of one job
 # Annealing's share of the work. Beside chains that mix it only gives log Z, and a check.
@@ -95,9 +97,16 @@ class Chains(Solver):
         self.seconds_to_resume = (
             0.0 if self.seconds else costs.SECONDS_TO_LAY_OUT_A_FACTOR * factors
         )
+        self.head_start = self._share_to_mix(outlook)
         if outlook.is_sound and not self.seconds:
             return 0.0
         return A_CHECK if self.has_answer or not self.seconds else A_CHECK / 4
+
+    def _share_to_mix(self, outlook: Outlook) -> float:
+        """Until chains have mixed their errors overstate, so a short trial would misjudge them."""
+        if not (outlook.has_deadline and self.samples) or self.problem.graph.has_zeros:
+            return 0.0
+        return _SHARE_TO_MIX if self.samples < _SWEEPS_TO_MIX else 0.0
 
     def summary(self) -> Summary | None:
         return self._verdict.summary if self.has_answer else None

@@ -125,6 +125,10 @@ class _Job:
             alone, shared = (np.nan_to_num(largest(own), nan=np.inf)[0] for own in both)
             if _CLEARLY_BETTER * alone < shared:
                 return
+            if shared < alone:
+                cells = np.ix_(probe, columns)
+                self._found.values[cells], self._found.errors[cells] = trial
+                self._found.is_doubtful[probe] = False
         waiting, jobs = self._open, lanes.chains.room_for(self._jobs)
         deadline = self._started + len(self._is_open) * self._limits.seconds / jobs
         while len(waiting):
