@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import stdtrit
 
 from ccinfer.engine.estimate import MORE_WORK, Summary
 from ccinfer.methods.chains.annealing import FEWEST_EFFECTIVE, Passes
@@ -19,7 +20,8 @@ from ccinfer.support.arrays import Floats
 _MIXED = 16 * CHAINS  # effective samples, so each chain has crossed its range many times
 _STUCK, _FROZEN = 5 * CHAINS, 3 * CHAINS
 _SETTLED = 4 * FEWEST_EFFECTIVE
-_DISAGREEMENT = 6.0  # standard errors
+_DISAGREEMENT = 6.0  # standard errors, or more if there are many outputs
+_FALSE_ALARM = 1e-3  # the chance that any one of them disagrees by luck
 _CHAINS_MISSED = 2  # annealed ones, that chance could well have kept out of a mode
 _ROUNDING = 1e-7  # of single precision
 _LOG_CLEARLY_HIGHER, _LOG_WEIGHTY = 2.0, -3.0  # than any annealed state; as a share of the total
@@ -46,7 +48,10 @@ def judge(passes: Passes, run: LongRun | None, outputs: Floats | None, log_seen:
     if passes.effective_size < FEWEST_EFFECTIVE:  # too few to check anything by
         return long if long.summary.doubt is None else _unweighed(long, outputs)
     gaps = abs(outputs.mean(axis=1) - annealed.summary.posteriors)
-    noise = _DISAGREEMENT * np.hypot(_standard_errors(outputs), annealed.summary.errors)
+    by_luck = -stdtrit(GROUPS - 1, _FALSE_ALARM / 2 / max(1, len(gaps)))
+    noise = max(_DISAGREEMENT, by_luck) * np.hypot(
+        _standard_errors(outputs), annealed.summary.errors
+    )
     if (gaps > noise + _CHAINS_MISSED / passes.effective_size).any() or long.summary.doubt:
         return annealed
     is_worse = len(gaps) and long.summary.squared_error > annealed.summary.squared_error

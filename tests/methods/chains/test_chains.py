@@ -3,6 +3,7 @@
 import itertools
 import pickle
 import warnings
+from dataclasses import replace
 
 import joblib
 import numpy as np
@@ -16,6 +17,7 @@ from ccinfer import CollapsedCompilationInference as Infer
 from ccinfer.backends.base import Recompiling
 from ccinfer.methods.chains import annealing
 from ccinfer.methods.chains.long_run import LongRun, _pushes
+from ccinfer.methods.chains.verdict import judge
 from tests.models import (
     Truth,
     ising,
@@ -119,6 +121,16 @@ def test_frozen_chains_claim_no_probability():
     with pytest.warns(ConvergenceWarning):
         infer = chained(model, n_samples=100).fit()
     assert share_covered(infer, Infer(model).fit()) > 0.9
+
+
+@pytest.mark.parametrize(("count", "is_believed"), [(2, False), (20_000, True)])
+def test_one_stray_output_among_thousands_does_not_discredit_the_long_run(count, is_believed):
+    (solver,) = chained(n_samples=3000).fit()._work.parts[0].solvers
+    noise = 1e-2 * np.resize([1, -1], (count, 16))
+    passes = replace(solver._passes, outputs=0.5 + noise, log_squares=-20, log_masses=np.zeros(16))
+    outputs = 0.5 + noise / 100
+    outputs[0] += 7 * passes.summary.errors[0]
+    assert judge(passes, solver._run, outputs, -np.inf).is_annealed != is_believed
 
 
 def test_a_diverging_correction_is_cut_off_at_its_smallest_term():
