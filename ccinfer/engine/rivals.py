@@ -46,6 +46,8 @@ def verdict(solvers: Sequence[Solver]) -> Verdict:
         if solver.method != first.method:
             summary = _checked(summary, other)
     sampled = Verdict(first, summary)
+    if any(solver.has_weighed_modes for solver in found):  # a guess settles in one of them
+        return sampled
     return _vouching(sampled, guess) if guess and guess.summary.is_settled else sampled
 
 

@@ -100,6 +100,11 @@ class Solver(ABC):
         """Work for about `budget.seconds` on each of its jobs, and draw at most its samples."""
 
     @property
+    def has_weighed_modes(self) -> bool:
+        """Whether it has shown that the mass lies in several separate modes."""
+        return False
+
+    @property
     def is_sound(self) -> bool:
         """Whether it is doing so well that its rivals can do little but check on it."""
         return False

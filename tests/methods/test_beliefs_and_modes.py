@@ -10,6 +10,7 @@ from scipy.special import gammaln, logsumexp
 from sklearn.exceptions import ConvergenceWarning
 
 from ccinfer import CollapsedCompilationInference as Infer
+from ccinfer.engine import rivals
 from ccinfer.methods import choice
 from ccinfer.methods.beliefs.solver import Propagation
 from ccinfer.methods.forward.solver import Forward
@@ -110,6 +111,13 @@ def test_modes_are_weighed_by_their_mass(only, tmp_path):
     infer.save(tmp_path / "saved")
     again = Infer.load(tmp_path / "saved").partial_fit(n_samples=6000)
     assert again.log_partition_ == infer.partial_fit(n_samples=6000).log_partition_
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_beliefs_count_for_nothing_once_several_modes_are_weighed(only):
+    infer = only([Propagation, choice.Chains, Modes], potts(40, 6.0, 0.02)[0], n_samples=9000)
+    sampled = rivals.surest(infer._work.parts[0].solvers).summary()
+    assert_allclose(infer.marginals_[0].values, sampled.posteriors[:3], rtol=1e-12)
 
 
 def test_a_word_that_only_beliefs_can_decode():

@@ -31,6 +31,7 @@ _BYTES_PER_STATE = 1000  # of the sums that one job holds
 _BYTES_PER_RESPONSE = 96  # four times what one takes, since they are only a help
 _BURN_IN = 64  # sweeps
 _SWEEPS_TO_MIX, _SHARE_TO_MIX = 2000, 0.3  # whichever comes first
+_LAYOUT_IF_SOFT = 0.25  # of the usual time, since with no zeros it is all done in arrays
 _WORK_PER_SUMMARY = 8
 _MOST_PASSES = 64  # in one step of one job
 # Annealing's share of the work. Beside chains that mix it only gives log Z, and a check.
@@ -93,10 +94,9 @@ class Chains(Solver):
         return min(verdict.effective_size, kept) if is_limited else verdict.effective_size
 
     def claim(self) -> float:
-        outlook, factors = self.findings.outlook, len(self.problem.graph.factors)
-        self.seconds_to_resume = (
-            0.0 if self.seconds else costs.SECONDS_TO_LAY_OUT_A_FACTOR * factors
-        )
+        outlook, graph = self.findings.outlook, self.problem.graph
+        each = costs.SECONDS_TO_LAY_OUT_A_FACTOR * (1.0 if graph.has_zeros else _LAYOUT_IF_SOFT)
+        self.seconds_to_resume = 0.0 if self.seconds else each * len(graph.factors)
         self.head_start = self._share_to_mix(outlook)
         if outlook.is_sound and not self.seconds:
             return 0.0

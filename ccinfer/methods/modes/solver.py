@@ -23,7 +23,8 @@ from ccinfer.support.budget import Budget
 
 _MOST_MODES, _MOST_CONSTANT_STARTS = 32, 16
 _ALIKE = 0.15  # two fields are one mode if no probability differs by more
-_PATIENCE = 12  # starts that find no mode of any weight
+_PATIENCE, _PATIENCE_IF_OPEN = 12, 48  # starts that find no mode of any weight
+_FEWEST_TO_WEIGH = 20  # effective samples
 _WEIGHTY = 0.01  # of the mass
 _SHARE_WHILE_FINDING, _SHARE_AFTERWARDS = 0.7, 0.1  # of its time, for the search
 _WHILE_FINDING = 3 * A_CHECK  # until its search ends, its error says little of what it can do
@@ -42,6 +43,11 @@ class Mixture(NamedTuple):
     finds: Integers
     """How many starts have led to each."""
 
+    @property
+    def unfound(self) -> float:
+        """The modes that were found only once stand for those not found at all (Good, 1953)."""
+        return float(normalized(self.log_masses)[self.finds == 1].sum())
+
 
 class Modes(ImportanceSampler):
     method = kind = "modes"
@@ -55,17 +61,23 @@ class Modes(ImportanceSampler):
         self._starts, self._idle_starts, self._seconds_searching = 0, 0, 0.0
         self._judged: tuple[Summary, Mixture, Summary] | None = None
 
+    @property
+    def has_weighed_modes(self) -> bool:
+        if self.guide is None or self.effective_sample_size < _FEWEST_TO_WEIGH:
+            return False
+        return bool(normalized(self.guide.log_masses).max() < 1 - _WEIGHTY)
+
     def claim(self) -> float:
         """It runs even beside a sound estimate, which is how a hidden mode comes to light."""
         outlook = self.findings.outlook
         is_due = outlook.has_had_a_trial and (outlook.is_race or not outlook.is_sound)
         if not (is_due and (self.guide or self._can_start)):
             return 0.0
-        is_finding = self.guide and len(self.guide.finds) > 1 and self._idle_starts < _PATIENCE
+        is_finding = self.guide and len(self.guide.finds) > 1 and self._is_searching
         return _WHILE_FINDING if is_finding and not outlook.is_sound else A_CHECK
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
-        share = _SHARE_WHILE_FINDING if self._idle_starts < _PATIENCE else _SHARE_AFTERWARDS
+        share = _SHARE_WHILE_FINDING if self._is_searching else _SHARE_AFTERWARDS
         before = self.seconds
         while self.guide is None or (
             self._seconds_searching < share * (before + budget.seconds)
@@ -181,8 +193,7 @@ class Modes(ImportanceSampler):
         self.follow(Mixture(new[0][kept], new[1][kept], new[2][kept]))
 
     def _allowing_for_others(self, found: Summary, mixture: Mixture) -> Summary:
-        """The modes that were found only once stand for those not found at all (Good, 1953)."""
-        unfound = float(normalized(mixture.log_masses)[mixture.finds == 1].sum())
+        unfound = mixture.unfound
         is_uneven = self.effective_sample_size < _SOUND_SHARE * self.estimate.count
         is_partial = (
             unfound > _WEIGHTY or self._idle_starts < _PATIENCE or self.problem.graph.has_zeros
@@ -193,6 +204,12 @@ class Modes(ImportanceSampler):
             errors=np.hypot(found.errors, unfound / 2 * spread),
             doubt=_ONLY_THOSE_FOUND if is_partial or is_uneven else found.doubt,
         )
+
+    @property
+    def _is_searching(self) -> bool:
+        """Where its samples are of use, the search goes on until each mode is found twice."""
+        is_open = self.guide and self.has_weighed_modes and self.guide.unfound > _WEIGHTY
+        return self._idle_starts < (_PATIENCE_IF_OPEN if is_open else _PATIENCE)
 
     @property
     def _can_start(self) -> bool:
