@@ -100,6 +100,10 @@ class LongRun:
         """
         sums = self.sums
         plain = model.outputs(sums) / PER_GROUP
+        owners = np.searchsorted(model.offsets, model.picks, side="right")
+        if len(owners):  # sums in single precision drift, by more than a rare event's chance
+            is_first = np.diff(owners, prepend=-1) != 0
+            plain = plain / np.add.reduceat(plain, np.flatnonzero(is_first))[is_first.cumsum() - 1]
         if responses is None:
             return plain
         chances, surprises = sums.singles.transpose(1, 0, 2) / (PER_GROUP * sums.counts[0])
@@ -111,7 +115,6 @@ class LongRun:
             return plain
         # A variable's states must stay together, or they would not sum to one.
         is_worse = (corrected.mean(axis=1) < plain.mean(axis=1) / 2) | (after > _WORSE * before)
-        owners = np.searchsorted(model.offsets, model.picks, side="right")
         return np.where(np.isin(owners, owners[is_worse])[:, None], plain, corrected)
 
     def dump(self) -> dict[str, Any]:

@@ -23,7 +23,7 @@ _SETTLED = 4 * FEWEST_EFFECTIVE
 _DISAGREEMENT = 6.0  # standard errors, or more if there are many outputs
 _FALSE_ALARM = 1e-3  # the chance that any one of them disagrees by luck
 _CHAINS_MISSED = 2  # annealed ones, that chance could well have kept out of a mode
-_ROUNDING = 1e-7  # of single precision
+_ROUNDING, _DRIFT = 1e-7, 2e-6  # of single precision: in one number, and in a long sum
 _LOG_CLEARLY_HIGHER, _LOG_WEIGHTY = 2.0, -3.0  # than any annealed state; as a share of the total
 _ANYWHERE = 0.25  # an error whose interval spans all probabilities
 _NOT_MET = (
@@ -65,7 +65,8 @@ def _of_long_run(run: LongRun, outputs: Floats, annealed: Summary) -> Verdict:
     # Stuck chains share the bias of their starts, so the spread of one group is the honest error.
     widening = min(max(math.sqrt(_MIXED / size), 1.0), math.sqrt(GROUPS))
     # An event too rare to have shown up can still move a conditional, and so can rounding.
-    unsure = np.clip(np.minimum(posteriors, 1 - posteriors) / 2, 0.0, max(1 / draws, _ROUNDING))
+    rarer = np.minimum(posteriors, 1 - posteriors)
+    unsure = np.clip(rarer / 2, 0.0, np.maximum(max(1 / draws, _ROUNDING), _DRIFT * rarer))
     summary = Summary(
         posteriors.clip(0, 1),
         np.hypot(widening * _standard_errors(outputs), unsure),

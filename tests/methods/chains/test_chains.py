@@ -133,6 +133,13 @@ def test_one_stray_output_among_thousands_does_not_discredit_the_long_run(count,
     assert judge(passes, solver._run, outputs, -np.inf).is_annealed != is_believed
 
 
+def test_a_near_certain_state_is_as_precise_as_its_rare_complement():
+    model = markov(*(([v], [1, 2e-6 * (1 + v)]) for v in range(9)), *GRID.factors[81:83])
+    found, exact = chained(model, n_samples=20_000).fit(), Infer(model).fit()
+    for v in range(3, 9):
+        assert_allclose(found.marginals_[v].values, exact.marginals_[v].values, rtol=0, atol=1e-9)
+
+
 def test_a_diverging_correction_is_cut_off_at_its_smallest_term():
     responses = np.diag([0.1, 2.0])
     assert_allclose(_pushes(responses, np.array([1.0, 0.0])), [0.1, 0.0], atol=0.011)
