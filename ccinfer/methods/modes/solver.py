@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import entr
 
 from ccinfer.engine.estimate import MORE_WORK, RunningEstimate, Summary
 from ccinfer.engine.rounds import ImportanceSampler, Reservoir
@@ -29,6 +30,8 @@ _WEIGHTY = 0.01  # of the mass
 _SHARE_WHILE_FINDING, _SHARE_AFTERWARDS = 0.7, 0.1  # of its time, for the search
 _WHILE_FINDING = 3 * A_CHECK  # until its search ends, its error says little of what it can do
 _FLATTENING = 0.7  # a power of the modes' masses, which the fields underestimate unevenly
+_WAYS = (0.1, 0.2, 0.35, 0.55, 0.75, 0.9)  # up a slope, from one mode to another
+_MOST_SLOPES, _ON_SLOPES = 12, 0.5  # to the heaviest modes; of the samples
 _STRAYS = 0.2  # variables in each sample that ignore their field, so that no state is left out
 _SOUND_SHARE = 0.002  # of the samples that are effective
 _ONLY_THOSE_FOUND = (
@@ -47,6 +50,22 @@ class Mixture(NamedTuple):
     def unfound(self) -> float:
         """The modes that were found only once stand for those not found at all (Good, 1953)."""
         return float(normalized(self.log_masses)[self.finds == 1].sum())
+
+    def components(self) -> tuple[Floats, Floats]:
+        """Return the fields to sample from, and their shares.
+
+        A field is too narrow in the direction of other modes, since all its variables move that
+        way together. So more fields lie on the slopes between the widest mode and the others.
+        """
+        shares, hub = normalized(_FLATTENING * self.log_masses), entr(self.chances).sum(1).argmax()
+        is_end = (shares > _WEIGHTY) & (np.arange(len(shares)) != hub)
+        is_end[_MOST_SLOPES:] = False
+        if not is_end.any():
+            return self.chances, shares + 1e-300
+        slopes = [(1 - way) * self.chances[hub] + way * self.chances[is_end] for way in _WAYS]
+        theirs = np.tile(shares[is_end], len(_WAYS))
+        shares = np.append((1 - _ON_SLOPES) * shares, _ON_SLOPES * theirs / theirs.sum())
+        return np.vstack([self.chances, *slopes]), shares + 1e-300
 
 
 class Modes(ImportanceSampler):
@@ -94,8 +113,8 @@ class Modes(ImportanceSampler):
         assert self.guide is not None
         flat = self.problem.graph.flat
         stray = _STRAYS / (1 + len(flat.sizes))
-        chances = (1 - stray) * self.guide.chances + stray / flat.sizes.repeat(flat.sizes)
-        shares = normalized(_FLATTENING * self.guide.log_masses) + 1e-300
+        fields, shares = self.guide.components()
+        chances = (1 - stray) * fields + stray / flat.sizes.repeat(flat.sizes)
         picks = rng.choice(len(shares), count, p=shares)
         rows, log_values, log_chances = _draw(
             flat, flat.offsets, chances, np.log(chances.T, order="C"), picks, rng
