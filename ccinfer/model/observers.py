@@ -35,11 +35,12 @@ class Observed(NamedTuple):
 
 def observed(network: Network, rows: Rows, wanted: Sequence[int] | None, memory: float) -> Observed:
     """With `wanted` None, nothing is pruned."""
-    graph, states = network.relevant_graph(rows.variables, wanted), rows.codes.copy()
+    graph, states = network.relevant_graph(rows.variables, wanted), rows.codes.copy(order="F")
     cardinalities, factors, given = dict(graph.cardinalities), list(graph.factors), []
     for column, codes in zip(rows.columns, states.T, strict=True):
         if column.variable in (wanted or ()) or codes.max() >= column.size:
-            kinds, codes[:] = np.unique(codes, return_inverse=True)
+            is_used = np.bincount(codes) > 0  # quicker than sorting, which EM would do at each step
+            kinds, codes[:] = np.flatnonzero(is_used), (is_used.cumsum() - 1)[codes]
             if (memory := memory - _BYTES_PER_CELL * len(kinds) * column.size) < 0:
                 raise TooLargeError
             observer = network.size + column.variable
@@ -49,4 +50,5 @@ def observed(network: Network, rows: Rows, wanted: Sequence[int] | None, memory:
             given.append(observer)
         else:
             given.append(column.variable)
-    return Observed(FactorGraph(cardinalities, factors).mentioning_all(), given, states)
+    graph = FactorGraph(cardinalities, factors).mentioning_all()
+    return Observed(graph, given, np.ascontiguousarray(states))
