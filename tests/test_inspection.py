@@ -91,7 +91,9 @@ def test_mutual_information_from_the_junction_tree_of_earlier_questions(seed, mo
     monkeypatch.setattr(Compiled, "_is_worth_a_kernel", lambda _: True)
     monkeypatch.setattr("ccinfer.inspection.case.Case.rows", None)  # the other way
     evidence = {7: world[7]}
-    for target in (v for v in range(7) if len(model.active_trail_nodes(v, 7)[v]) > 1):
+    targets = [v for v in range(7) if len(model.active_trail_nodes(v, 7)[v]) > 1]
+    assert targets
+    for target in targets:
         found = mutual_information(infer, target, evidence=evidence)
         expected = [nats(Truth(model, evidence).posterior(target, v)) for v in found.index]
         assert_allclose(found, expected, atol=1e-12)

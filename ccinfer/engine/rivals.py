@@ -20,9 +20,7 @@ _LOG_OVERSHOOT = (
 )
 _LOG_SHORTFALL = 1.0  # an error bar on weights cannot be trusted to reach further up than this
 _LOG_SLACK_PER_STATE = 0.005  # by which a total with no error bar may well be off
-_USUAL_DISTANCE = (
-    0.003  # chi-square for each state, of a settled guess: a Hellinger distance of 0.03
-)
+_USUAL_DISTANCE = 0.003  # a settled guess's chi-square for each state; about 0.03 in Hellinger's
 
 
 class Verdict(NamedTuple):

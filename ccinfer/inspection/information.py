@@ -43,20 +43,17 @@ def mutual_information(
     variables = list(variables) if isinstance(variables, Iterator) else variables
     case = Case(infer, [[target], variables], evidence, virtual_evidence, do)
     network, given, goal = case.network, case.evidence, case.target(target)
-    known = {goal, *dict(given.states + given.interventions)}
-    others = [v for v in network.visible if v not in known]
+    fixed = dict(given.states + given.interventions).keys() - {goal}
+    others = [v for v in network.visible if v != goal and v not in fixed]
     if variables is not None:
         given.check_unobserved(network, others := list(read_variables(network, variables)))
-    fixed, cut = dict(given.states + given.interventions), network.cut(given.interventions)
-    related = cut.dependent_on(goal, fixed.keys() - {goal}, given.variables)
+    related = network.cut(given.interventions).dependent_on(goal, fixed, given.variables)
     wanted = list(dict.fromkeys([goal, *filter(related.__contains__, others)]))
-    starts, (arrays, is_exact) = (
-        starts_of(np.array(network.graph.shape(wanted))),
-        _ask(case, wanted),
-    )
+    starts = starts_of(np.array(network.graph.shape(wanted)))[:-1]
+    arrays, is_exact = _ask(case, wanted)
     nats, spread = (
         dict.fromkeys(others, 0.0) | dict(zip(wanted, x.tolist(), strict=True))
-        for x in _nats(starts[:-1], *arrays)
+        for x in _nats(starts, *arrays)
     )
     others.sort(key=lambda variable: -nats[variable])
     names = [network.names[variable] for variable in others]
