@@ -23,6 +23,7 @@ _FEWEST_EFFECTIVE = 20
 _FEWEST_ROUNDS_TO_STOP = 8
 _MAX_BATCHES = 96
 _FEWEST_BATCHES = 6
+_LOG_MOST_MASS_DROPPED = math.log(1.1)  # old rounds that found more than this are not just noise
 _CLEARLY_BETTER = 2.0  # a smaller gain from dropping old rounds is likely to be luck
 
 
@@ -221,14 +222,17 @@ class RunningEstimate:
     def summary(self) -> Summary:
         """Sum up. The older rounds are left out of the posteriors when they only add noise.
 
-        Their leaves still count, in the exact part of every later round.
+        Their leaves still count, in the exact part of every later round. But a heavy weight among
+        them also stands for leaves like it, and later rounds that met none only look steadier.
         """
         if self.exact is not None:
             return Summary.exact(self.exact)
         if self._summary is None:
-            log_total = _log_total(self.batches)
+            log_total, log_mean = _log_total(self.batches), _log_mean(self.batches)
             best, recent = _summarize(self.batches, *log_total), self.batches
             while len(recent := recent[len(recent) // 2 :]) >= _FEWEST_BATCHES:
+                if _log_mean(recent) < log_mean - _LOG_MOST_MASS_DROPPED:
+                    continue
                 candidate = _summarize(recent, *log_total)
                 if candidate.squared_error * _CLEARLY_BETTER < best.squared_error:
                     best = candidate
@@ -279,6 +283,11 @@ def _kish(log_sum_of_weights: float, log_sum_of_squares: float) -> float:
     if log_sum_of_weights == -math.inf:
         return 0.0
     return math.exp(2 * log_sum_of_weights - log_sum_of_squares)
+
+
+def _log_mean(batches: Sequence[Batch]) -> float:
+    log_masses = np.array([batch.total.log_mass for batch in batches])
+    return float(log_sum(log_masses)) - math.log(sum(batch.samples for batch in batches))
 
 
 def _log_total(batches: Sequence[Batch]) -> tuple[float, float]:
