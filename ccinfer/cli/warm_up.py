@@ -58,6 +58,8 @@ def _circuits() -> None:
         for states in (2, 3):
             options = {"presolve": False, "size_limit": 300, "n_samples": 64, "policy": policy}
             _estimator(_markov(_grid(6), states), **options).fit()
+    extreme = _markov(_grid(8), table=np.array([[1.0, 1e-300], [1e-300, 1.0]]))  # needs logs
+    _estimator(extreme, presolve=False, size_limit=300, n_samples=2, policy="farthest").fit()
 
 
 def _collapsed_sampling() -> None:

@@ -4,18 +4,26 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
+from ccinfer.methods.collapsed.visited import UNVISITED
+
 _NEW_IN_A_PLAN = {"log_beliefs": (), "vtree_order": ()}  # so that it builds the same tree as ever
 _PLANNED_IN_FULL, _SAMPLES_FOR_A_RACE = 3, 5_000
+_LOG_EXTREME = 50.0  # a dozen such entries add up to more than a layered SDD holds unrounded
 
 
 def upgrade(content: Mapping[str, Any]) -> dict[str, Any]:
     if (work := content["work"]) is None:
         return dict(content)
-    return {**content, "work": work | {"efforts": {}, "parts": list(map(_part, work["parts"]))}}
+    logs = work["problem"]["log_tables"]["entries"]
+    is_extreme = bool((np.abs(logs[np.isfinite(logs)]) > _LOG_EXTREME).any())
+    parts = [_part(part, is_extreme) for part in work["parts"]]
+    return {**content, "work": work | {"efforts": {}, "parts": parts}}
 
 
-def _part(old: Mapping[str, Any]) -> dict[str, Any]:
-    solvers = list(map(_solver, old["solvers"]))
+def _part(old: Mapping[str, Any], is_extreme: bool) -> dict[str, Any]:
+    solvers = [_solver(solver, is_extreme) for solver in old["solvers"]]
     bounds = [[-math.inf, math.inf], *(solver["log_bounds"] for solver in solvers)]
     findings = {
         "order": None,
@@ -29,13 +37,24 @@ def _part(old: Mapping[str, Any]) -> dict[str, Any]:
     return {**old, "solvers": solvers, "findings": findings}
 
 
-def _solver(old: Mapping[str, Any]) -> dict[str, Any]:
+def _solver(old: Mapping[str, Any], is_extreme: bool) -> dict[str, Any]:
     solver = {**old, "elapsed": old["seconds"]}
     if old["kind"] == "solved":
         solver["found_by"] = "tables" if old["method"] == "exact" else old["method"]
     elif old["kind"] == "collapsed":
         solver |= {"plan": old["plan"] | _NEW_IN_A_PLAN, "is_stopgap": False}
+        if is_extreme and old["plan"]["kind"] == "online":
+            solver |= _with_nothing_visited(old)
     return solver
+
+
+def _with_nothing_visited(old: Mapping[str, Any]) -> dict[str, Any]:
+    """Rounding decided which nodes merged, so circuit sizes and choices may now be others."""
+    return {
+        "summed": [-math.inf, np.zeros_like(old["summed"][1])],
+        "children": np.full(1, UNVISITED),
+        "remaining": np.ones(1),
+    }
 
 
 def _planner(old: Mapping[str, Any]) -> dict[str, Any]:

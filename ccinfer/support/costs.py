@@ -83,6 +83,7 @@ class CircuitCosts(NamedTuple):
     online_seconds_per_edge: float = 2e-7
     online_seconds_per_variable: float = 4e-6
     """What one count during online sampling costs, with the products that lead up to it."""
+    online_bytes_per_edge: float = 100.0
 
 
 SDD = CircuitCosts(
@@ -91,13 +92,15 @@ SDD = CircuitCosts(
     compile_seconds_per_edge=1.6e-6,
     count_seconds_per_edge=4.5e-10,
     bytes_per_edge=300.0,
-    online_seconds_per_edge=2.5e-8,
+    online_seconds_per_edge=1e-8,
+    online_bytes_per_edge=24.0,
 )
 TABLES = CircuitCosts(
     count_seconds_per_edge=3e-9,
     bytes_per_edge=16.0,
     online_seconds_per_edge=1e-8,
     online_seconds_per_variable=3e-4,
+    online_bytes_per_edge=16.0,
 )
 MAXIMA = CircuitCosts(
     count_seconds_per_edge=SECONDS_PER_LOG_CELL, bytes_per_edge=BYTES_PER_LOG_CELL

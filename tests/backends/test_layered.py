@@ -1,5 +1,6 @@
 """Layered SDDs on models too large for brute force. The contract tests cover the small ones."""
 
+import functools
 import gc
 
 import numpy as np
@@ -7,8 +8,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from ccinfer import CollapsedCompilationInference
+from ccinfer.backends.enumeration import EnumerationBackend
 from ccinfer.backends.sdd import SddBackend
 from ccinfer.backends.sdd.layered import LayeredCompiler
+from ccinfer.backends.sdd.layered.circuit import LayeredSdd
 from ccinfer.backends.sdd.small import PySddCompiler
 from ccinfer.model.conversion import to_network
 from ccinfer.model.graph import Factor, FactorGraph
@@ -91,3 +94,55 @@ def test_a_very_deep_circuit_is_built_conditioned_and_freed_without_recursion():
     gc.collect()
     assert log_total == pytest.approx(0, abs=1e-8)
     assert_allclose([marginals[1], marginals[count]], [step[1], [0.75, 0.25]])
+
+
+def random_graph(rng, log_range, zeros):
+    sizes, factors = dict(enumerate(rng.integers(2, 4, 9).tolist())), []
+    for _ in range(14):
+        scope = sorted(rng.choice(9, rng.integers(1, 4), replace=False).tolist())
+        logs = -log_range * rng.integers(3, size=[sizes[v] for v in scope]) / 2
+        logs[rng.random(logs.shape) < zeros] = -np.inf
+        logs.flat[0] = 0.0
+        factors.append(Factor(tuple(scope), logs))
+    return FactorGraph(sizes, factors)
+
+
+@pytest.mark.parametrize("log_range", [2, 100, 2000])
+@pytest.mark.parametrize("zeros", [0, 0.2])
+@pytest.mark.parametrize("seed", range(5))
+def test_counts_keep_their_digits_however_far_apart_the_weights_are(log_range, zeros, seed):
+    rng = np.random.default_rng(seed)
+    graph = random_graph(rng, log_range, zeros)
+    ours = compile_all(LayeredBackend(), graph, greedy_order(graph, min_fill))
+    theirs = compile_all(EnumerationBackend(), graph)
+    for variable in sorted(theirs.count({})[1])[:4]:
+        extra = {variable: -log_range * rng.random(graph.cardinalities[variable])}
+        for weights in ({}, extra):
+            (total, marginals), (expected, wanted) = ours.count(weights), theirs.count(weights)
+            assert total == pytest.approx(expected, abs=1e-9)
+            for other, marginal in wanted.items():
+                assert_allclose(marginals[other], marginal, rtol=1e-8, atol=1e-280)
+                assert ((marginals[other] > 0) == (marginal > 0)).all()
+        ours, theirs = ours.condition({variable: 0}), theirs.condition({variable: 0})
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_product_is_as_small_in_one_order_as_in_another(seed):
+    """Sharing the layers above a product must not leave any equal nodes unmerged."""
+    rng = np.random.default_rng(seed)
+    graph = random_graph(rng, 2, 0)
+    compile_factor = LayeredCompiler(graph, eliminate(graph, greedy_order(graph, min_fill)))
+    sizes = set()
+    for _ in range(5):
+        circuits = [compile_factor(graph.factors[k]) for k in rng.permutation(14)]
+        sizes.add(functools.reduce(LayeredSdd.multiply, circuits).size)
+    assert len(sizes) == 1
+
+
+def test_a_change_at_the_bottom_leaves_the_edges_above_it_alone():
+    graph = to_network(ising_grid(6)).graph
+    order = greedy_order(graph, min_fill)
+    before = compile_all(LayeredBackend(), graph, order)
+    after = before.condition({order[0]: 1})
+    assert after.size < before.size
+    assert after.root.log_weights is before.root.log_weights

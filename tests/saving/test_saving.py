@@ -140,6 +140,22 @@ def test_a_version_1_trie_still_fits_the_online_choices(name, side):
     assert_allclose(numbers(infer), numbers(Infer(ising_grid(side)).fit()), atol=1e-9)
 
 
+def extreme_grid():
+    rng, cells = np.random.default_rng(0), np.arange(64).reshape(8, 8)
+    across, down = (np.stack([own[:, :-1], own[:, 1:]], -1) for own in (cells, cells.T))
+    pairs = [*across.reshape(-1, 2).tolist(), *sorted(down.reshape(-1, 2).tolist())]
+    return markov(*((pair, np.exp(-600 * rng.random((2, 2)))) for pair in pairs))
+
+
+def test_version_2_with_extreme_weights_keeps_its_estimate_and_not_its_trie():
+    infer = Infer.load(VERSION_1.with_stem("version-2-online-extreme"))
+    assert (infer.n_samples_, infer.is_exact_) == (4, False)
+    assert infer.log_partition_ == pytest.approx(-22795.63976697411, abs=1e-9)
+    assert infer._work.parts[0].solvers[-1].sampler.summed.log_mass == -math.inf
+    assert infer.partial_fit(n_samples=300).is_exact_
+    assert_allclose(numbers(infer), numbers(Infer(extreme_grid()).fit()), atol=1e-8)
+
+
 def test_a_version_1_search_opens_and_runs_on_to_the_best_states():
     infer = Infer.load(VERSION_1.with_stem("version-1-search"))
     assert not infer.is_exact_

@@ -9,8 +9,9 @@ from numpy.testing import assert_allclose
 from ccinfer import CollapsedCompilationInference
 from ccinfer.backends.base import posterior
 from ccinfer.errors import OutOfTimeError
-from ccinfer.methods.collapsed.online import plan, policies
+from ccinfer.methods.collapsed.online import algorithm, plan, policies
 from ccinfer.methods.collapsed.online.algorithm import Choice
+from ccinfer.methods.collapsed.online.likeliest import Likeliest
 from ccinfer.methods.collapsed.online.situation import Situation
 from ccinfer.model.conversion import to_network
 from ccinfer.structure.elimination import eliminate
@@ -80,7 +81,7 @@ def test_the_friends_estimate_converges():
         presolve=False,
         policy="frontier_distance",
         size_limit=400,
-        n_samples=150,
+        n_samples=600,
         random_state=0,
     )
     assert_allclose(infer.query(["V0"]).values, Truth(model).posterior("V0"), atol=0.05)
@@ -108,7 +109,7 @@ def choose(policy, model, frontier=(), queried=(0,)):
     graph = to_network(model).graph
     order = list(graph.cardinalities)
     situation = Situation(
-        compile_all(BACKENDS["enumeration"](), graph), order, set(frontier), {}, []
+        compile_all(BACKENDS["enumeration"](), graph), order, set(frontier), {}, list
     )
     return policy(policies.Context(graph, eliminate(graph, order), queried, 1))(situation)
 
@@ -131,7 +132,7 @@ def test_the_many_counts_of_one_choice_or_one_joint_stop_at_the_deadline():
     circuit = compile_all(BACKENDS["enumeration"](), to_network(ising_grid(2)).graph)
     late = Budget(deadline=0.0)
     with pytest.raises(OutOfTimeError):
-        Situation(circuit, range(4), set(), {}, [], late).count({})
+        Situation(circuit, range(4), set(), {}, list, late).count({})
     with pytest.raises(OutOfTimeError):
         posterior(circuit, {}, (0, 1), (2, 2), late)
 
@@ -157,3 +158,28 @@ def test_a_users_policy_must_pick_a_candidate():
     )
     with pytest.raises(ValueError, match="The policy chose 'x'"):
         infer.fit()
+
+
+def test_the_cache_of_nodes_keeps_the_likeliest():
+    kept = Likeliest(2)
+    for key, chance in (("a", 0.5), ("b", 0.9), ("c", 0.1), ("d", 0.7), ("e", 0.7)):
+        kept.offer(key, key.upper(), chance)
+    assert [kept.get(key) for key in "abcde"] == [None, "B", None, "D", None]
+
+
+def test_kept_nodes_save_work_and_change_no_number(monkeypatch):
+    def run():
+        compiled.clear()
+        options = {"policy": "farthest", "size_limit": 60, "n_samples": 30, "random_state": 0}
+        infer = CollapsedCompilationInference(ising_grid(5), presolve=False, **options).fit()
+        return len(compiled), infer.log_partition_, infer._work.seconds
+
+    compiled, restrict = [], algorithm.OnlineTree._restrict
+    monkeypatch.setattr(
+        algorithm.OnlineTree, "_restrict", lambda *given: compiled.append(1) or restrict(*given)
+    )
+    steps, *numbers = run()
+    monkeypatch.setattr(algorithm, "_MOST_NODES_KEPT", 0)
+    steps_without, *numbers_without = run()
+    assert steps < steps_without
+    assert numbers == numbers_without

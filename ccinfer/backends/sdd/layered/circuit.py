@@ -9,7 +9,6 @@ import functools
 import math
 from collections.abc import Container, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -29,6 +28,8 @@ class LayeredCompiler:
     def __init__(self, graph: FactorGraph, tree: EliminationTree) -> None:
         self._graph, self._places = graph, lay_out(tree)
         self._observed: dict[tuple[int, int], LayeredSdd] = {}
+        # Counts of one circuit come in a run, and a counter is larger than its circuit.
+        self.counter = functools.lru_cache(maxsize=1)(Counter)
 
     def __call__(self, factor: Factor) -> "LayeredSdd":
         """Start from a node for each cell, and merge upward one variable at a time."""
@@ -79,9 +80,5 @@ class LayeredSdd(Circuit):
     def count(self, log_weights: Mapping[int, Floats]) -> tuple[float, Mapping[int, Floats]]:
         if self.log_scale == -math.inf:
             return self.log_scale, {}
-        log_total, marginals = self._counter.count(log_weights)
+        log_total, marginals = self.compiler.counter(self.root).count(log_weights)
         return log_total + self.log_scale, marginals
-
-    @cached_property
-    def _counter(self) -> Counter:
-        return Counter(self.root)

@@ -1,21 +1,27 @@
 """The weighted count of a layered SDD, and its marginals, in one pass up and one down."""
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
 
 from ccinfer.backends.sdd.layered.layers import Layer
-from ccinfer.jit import inlined_kernel, kernel
+from ccinfer.jit import inlined_kernel, inner_kernel, kernel
 from ccinfer.support.arrays import Floats, Integers
 
 _LEAST = 1e-300  # a possible state must not underflow to an impossible one
+_LEAST_PRODUCT = 1e-290  # any smaller one may have lost digits, or come from a floor
 
 
 class Counter:
-    """A circuit's layers laid end to end, parents first, because a call for each would be slow."""
+    """A circuit's layers laid end to end, parents first, because a call for each would be slow.
+
+    The way up turns each edge's weight into its share of its node's sum. That is done in plain
+    floats, and in logs, at three times the cost, if their range is too short.
+    """
 
     def __init__(self, root: Layer) -> None:
-        layers = [root]
+        self._layers = layers = [root]
         rows: list[int] = []
         self._states: dict[int, slice] = {}
         first_state = 0
@@ -28,26 +34,52 @@ class Counter:
             first_state += shape[1]
         self._state_count = first_state
         self._table = np.array(rows).reshape(-1, 5)
-        self._log_weights = np.concatenate([layer.log_weights for layer in layers], axis=None)
+        """A row for each layer: its shape, its first child and its first state."""
         self._links = np.concatenate([layer.links for layer in layers], axis=None)
+        self._weights = np.concatenate([layer.weights for layer in layers], axis=None)
 
     def count(self, log_weights: Mapping[int, Floats]) -> tuple[float, dict[int, Floats]]:
-        extra = np.zeros(self._state_count)
+        table, links, extra = self._table, self._links, np.zeros(self._state_count)
         for variable, weights in log_weights.items():
             extra[self._states[variable]] = weights
-        log_total, marginals = _count(self._table, self._log_weights, self._links, extra)
+        shares = self._weights.copy()
+        if math.isnan(log_total := _up(table, shares, links, extra)):
+            shares = np.concatenate([layer.log_weights for layer in self._layers], axis=None)
+            log_total = _up_in_logs(table, shares, links, extra)
+        marginals = _down(table, shares, links, len(extra))
         return log_total, {variable: marginals[at] for variable, at in self._states.items()}
 
 
 @kernel
-def _count(
-    table: Integers, log_weights: Floats, links: Integers, extra: Floats
-) -> tuple[float, Floats]:
-    """`table` has a row for each layer: its shape, its first child and its first state."""
-    nodes = np.append(0, np.cumsum(table[:, 0]))
-    edges = np.append(0, np.cumsum(table[:, 0] * table[:, 1]))
-    starts = np.append(0, np.cumsum(table[:, 0] * table[:, 1] * table[:, 2]))
-    log_sums, shares = np.zeros(nodes[-1]), log_weights.copy()
+def _up(table: Integers, shares: Floats, links: Integers, extra: Floats) -> float:
+    """Return the log total, or NaN if a product came near to underflow."""
+    nodes, edges, starts = _offsets(table)
+    sums, log_scale = np.ones(nodes[-1]), 0.0
+    for layer in range(len(table) - 1, -1, -1):
+        _, width, branches, child, state = table[layer]
+        if not width:
+            continue
+        own, own_links = shares[edges[layer] : edges[layer + 1]], links[starts[layer] :]
+        top = extra[state : state + width].max()
+        is_lost = _weigh_states(own, extra[state : state + width], top)
+        for branch in range(branches):
+            below = sums[nodes[child + branch] :]
+            for edge in range(len(own)):
+                link = np.uint32(own_links[np.uintp(edge * branches + branch)])
+                is_lost |= _scale(own, edge, below[link])
+        if is_lost:
+            return np.nan
+        largest = _divide_by_sums(own.reshape(-1, width), sums[nodes[layer] : nodes[layer + 1]])
+        if largest == 0:
+            return -np.inf
+        log_scale += top + np.log(largest)
+    return log_scale
+
+
+@kernel
+def _up_in_logs(table: Integers, shares: Floats, links: Integers, extra: Floats) -> float:
+    nodes, edges, starts = _offsets(table)
+    log_sums = np.zeros(nodes[-1])
     for layer in range(len(table) - 1, -1, -1):
         _, width, branches, child, state = table[layer]
         own, own_links = shares[edges[layer] : edges[layer + 1]], links[starts[layer] :]
@@ -57,8 +89,13 @@ def _count(
                 own[edge] += below[np.uint32(own_links[np.uintp(edge * branches + branch)])]
         if width:
             _normalize(own.reshape(-1, width), extra[state:], log_sums[nodes[layer] :])
+    return float(log_sums[0])
 
-    flows, marginals = np.zeros(nodes[-1]), np.zeros(len(extra))
+
+@kernel
+def _down(table: Integers, shares: Floats, links: Integers, state_count: int) -> Floats:
+    nodes, edges, starts = _offsets(table)
+    flows, marginals = np.zeros(nodes[-1]), np.zeros(state_count)
     flows[0] = 1.0
     for layer in range(len(table)):
         _, width, branches, child, state = table[layer]
@@ -69,7 +106,56 @@ def _count(
             below = flows[nodes[child + branch] :]
             for edge in range(len(own)):
                 below[np.uint32(own_links[np.uintp(edge * branches + branch)])] += own[edge]
-    return log_sums[0], marginals
+    return marginals
+
+
+@inner_kernel
+def _offsets(table: Integers) -> Integers:
+    """Return where each layer starts among the nodes, the edges and the links, and their ends."""
+    offsets = np.zeros((3, len(table) + 1), np.int64)
+    for layer in range(len(table)):
+        count = 1
+        for kind in range(3):
+            count *= table[layer, kind]
+            offsets[kind, layer + 1] = offsets[kind, layer] + count
+    return offsets
+
+
+@inlined_kernel
+def _weigh_states(edges: Floats, extra: Floats, top: float) -> bool:
+    is_lost = False
+    for state in range(len(extra)):
+        if extra[state] < top:
+            factor = max(np.exp(extra[state] - top), _LEAST) if extra[state] > -np.inf else 0.0
+            for edge in range(state, len(edges), len(extra)):
+                is_lost |= _scale(edges, edge, factor)
+    return is_lost
+
+
+@inlined_kernel
+def _scale(values: Floats, index: int, factor: float) -> bool:
+    """Tell whether the product is lost, which it is not if it should be zero."""
+    value = values[np.uintp(index)]
+    values[np.uintp(index)] = value * factor
+    return bool((value * factor < _LEAST_PRODUCT) & (min(value, factor) > 0))
+
+
+@inlined_kernel
+def _divide_by_sums(edges: Floats, sums: Floats) -> float:
+    """Turn each node's edges into shares, and return the largest sum, which is the others' unit."""
+    largest = 0.0
+    for node in range(len(edges)):
+        total = 0.0
+        for state in range(edges.shape[1]):
+            total += edges[node, state]
+        inverse = 1 / max(total, _LEAST)
+        for state in range(edges.shape[1]):
+            edges[node, state] *= inverse
+        sums[node], largest = total, max(largest, total)
+    inverse = 1 / max(largest, _LEAST)
+    for node in range(len(edges)):
+        sums[node] *= inverse
+    return largest
 
 
 @inlined_kernel

@@ -7,29 +7,55 @@ import numpy as np
 
 from ccinfer.backends.sdd.layered import kernels
 from ccinfer.backends.sdd.layered.places import BOTTOM, Place
-from ccinfer.support.arrays import Floats, Integers
+from ccinfer.support.arrays import Floats, Integers, exp_positive
+
+_WIDEST_LOG_SCALES = 64.0  # in one layer; sums of much larger logs would be rounded off their grid
 
 
 class Layer:
     """All nodes of a circuit at one place. It never changes, so circuits share their lower layers.
 
     A node has an edge for each state of the place's variable, or a single edge at a split. An
-    edge has a weight, and a link to one node in each of the layers `below`.
+    edge has a weight, and a link to one node in each of the layers `below`. No node is false, and
+    none is a multiple of another.
     """
 
-    __slots__ = ("below", "links", "log_weights", "place", "size")
+    __slots__ = ("_weights", "below", "is_tidy", "links", "log_weights", "place", "size")
 
     def __init__(
-        self, place: Place, log_weights: Floats, links: Integers, below: Sequence["Layer"]
+        self,
+        place: Place,
+        log_weights: Floats,
+        links: Integers,
+        below: Sequence["Layer"],
+        is_tidy: bool = True,
     ) -> None:
         self.place, self.log_weights, self.links, self.below = place, log_weights, links, below
+        self.is_tidy = is_tidy
+        """Whether some edge is sure to lead to each node below."""
         self.size: int = log_weights.size + sum([layer.size for layer in below])
+        self._weights: Floats | None = None
+
+    @property
+    def weights(self) -> Floats:
+        """The edges' weights out of log space. None is above one."""
+        if self._weights is None:
+            self._weights = exp_positive(self.log_weights)
+        return self._weights
+
+    def with_branch(self, branch: int, layer: "Layer") -> "Layer":
+        """Return the same edges, over another layer whose nodes stand in for those below."""
+        below = list(self.below)
+        below[branch] = layer
+        twin = Layer(self.place, self.log_weights, self.links, below)
+        twin._weights = self._weights
+        return twin
 
     def seen_from(self, place: Place) -> tuple[Floats, Integers, Sequence["Layer"]]:
         """Return the edges at `place`. Above its own place, each node just leads down to itself."""
         if place is self.place:
             return self.log_weights, self.links, self.below
-        count, branch = len(self.links), int(self.place.start >= place.middle)
+        count, branch = len(self.links), place.branch_to(self.place)
         below = [END] * (2 if place.variable is None else 1)
         links = np.zeros((count, 1, len(below)), np.int32)
         below[branch], links[:, 0, branch] = self, np.arange(count)
@@ -62,18 +88,41 @@ def reduce(draft: Draft, below: Sequence[Functions]) -> Functions:
     for branch, (_, nodes, log_scales) in enumerate(below):
         kernels.relink(log_weights, links, branch, nodes, log_scales)
     log_weights, links, nodes, log_scales = kernels.merge(log_weights, links)
-    layer = Layer(place, log_weights, links, [functions.layer for functions in below])
+    # A split that is false in one branch may have been all that led to a node in the other.
+    is_tidy = len(below) == 1 or log_scales.min(initial=0.0) > -np.inf
+    layer = Layer(place, log_weights, links, [functions.layer for functions in below], is_tidy)
     return Functions(layer, nodes, log_scales)
 
 
 def multiply(left: Layer, right: Layer, fixed: Container[int] = ()) -> Functions:
     """Multiply two roots, and leave out the `fixed` variables, which must have one state left.
 
-    The way down finds the pairs of nodes that occur together. It ends at a layer that only one
+    Layers that lie above all of one operand change only as far up as nodes merge or vanish.
+    """
+    upper, lower = (left, right) if left.place.covers(right.place) else (right, left)
+    above: list[tuple[Layer, int]] = []
+    while upper.is_tidy and lower is not END and upper.place.is_above(lower.place):
+        above.append((upper, branch := upper.place.branch_to(lower.place)))
+        upper = upper.below[branch]
+    pairs = np.zeros((len(upper.links), 2), np.int32)
+    pairs[:, 0] = np.arange(len(pairs))
+    product = _multiply_pairs(upper, lower, pairs, fixed)
+    while above and not _is_only_rescaled(product):
+        layer, branch = above.pop()
+        below = [product if k == branch else _as_it_is(own) for k, own in enumerate(layer.below)]
+        draft = Draft(layer.place, layer.log_weights.copy(), layer.links.copy())
+        product = _bypass(reduce(draft, below), fixed)
+    return _put_under(above, product) if above else product
+
+
+def _multiply_pairs(left: Layer, right: Layer, pairs: Integers, fixed: Container[int]) -> Functions:
+    """Multiply these pairs of nodes.
+
+    The way down finds the pairs that occur together below. It ends at a layer that only one
     operand reaches and that is still needed whole. The way up merges the equal products.
     """
     steps: list[Functions | Draft] = []
-    waiting: list[tuple[Layer, Layer, Integers]] = [(left, right, np.zeros((1, 2), np.int32))]
+    waiting: list[tuple[Layer, Layer, Integers]] = [(left, right, pairs)]
     while waiting:
         left, right, pairs = waiting.pop()
         side, whole = (1, right) if left is END else (0, left)
@@ -98,6 +147,28 @@ def multiply(left: Layer, right: Layer, fixed: Container[int] = ()) -> Functions
         else:
             results.append(step)
     return results[0]
+
+
+def _as_it_is(layer: Layer) -> Functions:
+    return Functions(layer, np.arange(len(layer.links), dtype=np.int32), np.zeros(len(layer.links)))
+
+
+def _is_only_rescaled(functions: Functions) -> bool:
+    """Tell whether function k is node k for every k, with scales that the layer can take in."""
+    layer, nodes, log_scales = functions
+    if layer is END or len(nodes) != len(layer.links) or (nodes[1:] <= nodes[:-1]).any():
+        return False
+    return bool(log_scales.min() > log_scales.max() - _WIDEST_LOG_SCALES)
+
+
+def _put_under(above: Sequence[tuple[Layer, int]], rescaled: Functions) -> Functions:
+    """Return the root of layers that keep their edges, and lead to rescaled nodes."""
+    old, log_scale = rescaled.layer, rescaled.log_scales.max(keepdims=True)
+    log_weights = old.log_weights + (rescaled.log_scales - log_scale)[:, None]
+    layer = Layer(old.place, log_weights, old.links, old.below, old.is_tidy)
+    for old, branch in reversed(above):
+        layer = old.with_branch(branch, layer)
+    return Functions(layer, np.zeros(1, np.int32), log_scale)
 
 
 def _bypass(functions: Functions, fixed: Container[int]) -> Functions:

@@ -23,6 +23,12 @@ class Place:
     def covers(self, other: "Place") -> bool:
         return other is BOTTOM or (self.start <= other.start and other.stop <= self.stop)
 
+    def is_above(self, other: "Place") -> bool:
+        return self is not other and self.covers(other)
+
+    def branch_to(self, other: "Place") -> int:
+        return int(other.start >= self.middle)
+
     def meet(self, other: "Place") -> "Place":
         """Return the lowest place that covers both."""
         place = other if other.covers(self) else self

@@ -7,5 +7,6 @@
 | `situation`              | what is known when the circuit has grown too large       |
 | `policies`, `proposals`  | which variable to sample then, and with which chances    |
 | `determinism`            | the oracle that prevents rejections, and entails states  |
+| `likeliest`              | the nodes that most samples share, compiled only once    |
 | `custom`                 | a user's own policy or proposal                          |
 """

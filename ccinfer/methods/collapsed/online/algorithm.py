@@ -7,7 +7,7 @@ import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,17 +15,22 @@ import numpy as np
 from ccinfer.backends.base import Circuit, CircuitBackend, posterior
 from ccinfer.engine.estimate import Tally
 from ccinfer.methods.collapsed.online.determinism import Domains, Oracle
+from ccinfer.methods.collapsed.online.likeliest import Likeliest
 from ccinfer.methods.collapsed.online.policies import Context, Policy
 from ccinfer.methods.collapsed.online.proposals import Proposal
 from ccinfer.methods.collapsed.online.schedule import Schedule
 from ccinfer.methods.collapsed.online.situation import Situation
 from ccinfer.methods.collapsed.sampler import Leaves, SampleTree
+from ccinfer.model.graph import Factor
 from ccinfer.model.outputs import Outputs
 from ccinfer.support import costs
 from ccinfer.support.arrays import Floats, Integers
 from ccinfer.support.budget import Budget
 
 _CHOICES_REMEMBERED = 500_000
+_MOST_NODES_KEPT, _SHARE_FOR_NODES = 256, 0.05  # with their circuits; of the memory
+_BYTES_PER_VARIABLE = 500  # in one node, for its states, its layer and its marginal
+_SMALLEST_POPULATION = 8  # a smaller one gains less than lone samples do from the nodes kept
 
 
 class _Operand(NamedTuple):
@@ -45,6 +50,8 @@ class _Progress:
     assignment: Mapping[int, int] = field(default_factory=dict)
     """The states that were sampled, and those that they entail."""
     sampled: tuple[tuple[int, int], ...] = ()
+    chance: float = 1.0
+    """Of drawing those."""
 
 
 class Choice(NamedTuple):
@@ -76,11 +83,13 @@ class OnlineTree(SampleTree[Sequence[Node]]):
         policy: Policy,
         proposal: Proposal,
         oracle: Oracle,
+        memory: float,
     ) -> None:
         self.output_count = outputs.count
         self._seconds = 0.0  # since the round began
         self._costs = backend.costs
-        self._bytes_per_particle = 1e4 + backend.costs.bytes_per_edge * context.size_limit
+        for_edges = backend.costs.online_bytes_per_edge * context.size_limit
+        self._bytes_per_node = for_edges + _BYTES_PER_VARIABLE * (1 + len(context.tree.order))
         self._graph, self._size_limit = context.graph, context.size_limit
         self._largest_product = max(1, context.largest_product)
         self._schedule, self._outputs = schedule, outputs
@@ -90,10 +99,12 @@ class OnlineTree(SampleTree[Sequence[Node]]):
         self._root: Node | None = None
         # Asking once for each node keeps the tree intact even if a user's policy is random.
         self._choices: dict[int, int] = {}
+        room = _SHARE_FOR_NODES * memory / self._bytes_per_node
+        self._kept = Likeliest[tuple[Node, float]](int(min(_MOST_NODES_KEPT, room)))
 
     def affordable(self, seconds: float, memory: float, past_cost: float) -> tuple[int, int]:
-        count = max(1, int(min(seconds / past_cost, memory / self._bytes_per_particle)))
-        return count, count
+        count = int(min(seconds / past_cost, memory / self._bytes_per_node))
+        return (count, count) if count >= _SMALLEST_POPULATION else (1, 1)
 
     def root(self, budget: Budget) -> Sequence[Node]:
         if self._root is None:
@@ -129,10 +140,18 @@ class OnlineTree(SampleTree[Sequence[Node]]):
         return Leaves(np.array([leaf.log_mass for leaf in leaves]), tallies, self._seconds)
 
     def child(self, choice: Choice, state: int, budget: Budget) -> Node:
-        progress, variable = choice.progress, choice.variable
-        domains = {**progress.domains, variable: np.arange(len(choice.proposal)) == state}
-        sampled = (*progress.sampled, (variable, state))
-        return self._restrict(replace(progress, domains=domains, sampled=sampled), variable, budget)
+        progress, variable, proposal = choice
+        sampled, chance = (*progress.sampled, (variable, state)), progress.chance * proposal[state]
+        before = self._seconds
+        if (known := self._kept.get(sampled)) is None:
+            domains = {**progress.domains, variable: np.arange(len(proposal)) == state}
+            progress = replace(progress, domains=domains, sampled=sampled, chance=chance)
+            self._seconds = 0.0
+            known = self._restrict(progress, variable, budget), self._seconds
+            self._kept.offer(sampled, known, chance)
+        node, seconds = known
+        self._seconds = before + seconds  # even if it was kept, so that a seed repeats anywhere
+        return node
 
     def _restrict(self, progress: _Progress, variable: int | None, budget: Budget) -> Node:
         """Assign every variable that has one state left (literal entailment), and go on."""
@@ -200,7 +219,7 @@ class OnlineTree(SampleTree[Sequence[Node]]):
             sorted(operand.variables),
             operand.frontier,
             progress.assignment,
-            [self._graph.factors[index] for index in self._schedule.factors_after(progress.step)],
+            partial(self._uncompiled, progress.step),
             budget,
         )
         if situation.plain_count[0] == -math.inf:
@@ -215,6 +234,9 @@ class OnlineTree(SampleTree[Sequence[Node]]):
         if not possible.any():
             return self._rejected(progress)
         return Choice(progress, variable, proposal / proposal.sum())
+
+    def _uncompiled(self, step: int) -> list[Factor]:
+        return [self._graph.factors[index] for index in self._schedule.factors_after(step)]
 
     def _seconds_to_count(self, operand: _Operand) -> float:
         for_edges = self._costs.online_seconds_per_edge * operand.circuit.size

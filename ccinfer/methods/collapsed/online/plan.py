@@ -89,6 +89,7 @@ class OnlinePlan:
             policy=policy,
             proposal=_proposal(problem, settings, budget),
             oracle=make_oracle(graph, settings.backend, oracle_limit, budget),
+            memory=budget.memory,
         )
 
 

@@ -92,7 +92,7 @@ def cutset(context: Context) -> Policy:
 
     def choose(situation: Situation) -> int:
         scores = dict.fromkeys(situation.candidates, 0.0)
-        ahead = {tree.bucket_of(factor.scope) for factor in situation.uncompiled}
+        ahead = {tree.bucket_of(factor.scope) for factor in situation.uncompiled()}
         for variable in tree.order:
             cluster = (tree.separators[variable] | {variable}).difference(situation.assignment)
             if members := cluster.intersection(scores):

@@ -32,7 +32,7 @@ def lookahead(graph: FactorGraph, budget: Budget) -> Proposal:
 
     def propose(situation: Situation, variable: int) -> Floats:
         log_weights: dict[int, Floats] = {}
-        for factor in situation.uncompiled:
+        for factor in situation.uncompiled():
             for target in situation.frontier & set(factor.scope):
                 message = _message(factor.condition(situation.assignment), target, beliefs[factor])
                 log_weights[target] = log_weights.get(target, 0.0) + message

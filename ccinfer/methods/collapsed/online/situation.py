@@ -1,6 +1,6 @@
 """What a policy and a proposal get to see when a circuit has grown too large."""
 
-from collections.abc import Mapping, Sequence, Set
+from collections.abc import Callable, Mapping, Sequence, Set
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -18,7 +18,8 @@ class Situation:
     frontier: Set[int]
     """The candidates that also have factors outside the circuit."""
     assignment: Mapping[int, int]
-    uncompiled: Sequence[Factor]
+    uncompiled: Callable[[], Sequence[Factor]]
+    """Lists the factors that no circuit has yet. Most choices need not know."""
     budget: Budget = field(default_factory=Budget)
     counts: int = 0
     """How often the circuit was counted, which is most of the cost of a choice."""

@@ -1,0 +1,30 @@
+"""The nodes of the sample tree that most samples pass through, kept with their circuits."""
+
+import heapq
+from collections.abc import Hashable
+from typing import Generic, TypeVar
+
+Value = TypeVar("Value")
+
+
+class Likeliest(Generic[Value]):
+    """A cache that makes room by dropping what is least likely to be asked for.
+
+    Dropping the least recent would not do: each sample brings a long path that no other takes.
+    """
+
+    def __init__(self, capacity: int) -> None:
+        self._capacity = capacity
+        self._values: dict[Hashable, Value] = {}
+        self._heap: list[tuple[float, int, Hashable]] = []
+        self._offers = 0
+
+    def get(self, key: Hashable) -> Value | None:
+        return self._values.get(key)
+
+    def offer(self, key: Hashable, value: Value, chance: float) -> None:
+        self._offers += 1
+        heapq.heappush(self._heap, (chance, -self._offers, key))
+        self._values[key] = value
+        while len(self._heap) > self._capacity:
+            self._values.pop(heapq.heappop(self._heap)[-1], None)
