@@ -107,6 +107,8 @@ class SharedCircuit(ABC):
     """The part of it that is in arrays so large that the system has to hand over new pages."""
     seconds_per_row: float
     """A forecast from the circuit's shape. Plans never read the clock, so that seeds repeat."""
+    shared_seconds_per_row: float = 0.0
+    """The part of it that the threads of a budget share, even for a single row."""
 
     @abstractmethod
     def count(self, rows: Integers, budget: Budget) -> Counts:

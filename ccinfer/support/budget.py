@@ -9,6 +9,7 @@ from numbers import Real
 from pathlib import Path
 
 import psutil
+from joblib import cpu_count
 
 from ccinfer.errors import OutOfTimeError
 
@@ -38,6 +39,11 @@ class Budget:
     @property
     def alone(self) -> "Budget":
         return replace(self, jobs=1)
+
+    @property
+    def threads(self) -> int:
+        """The jobs that this machine has cores for. A cluster may have more."""
+        return 1 if self.jobs == 1 else min(self.jobs, cpu_count())
 
     @property
     def seconds_left(self) -> float:

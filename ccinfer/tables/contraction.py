@@ -5,13 +5,14 @@ out the same way, so most contractions stream through memory and need no transpo
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from ccinfer.jit import kernel, summing_kernel
 from ccinfer.support.arrays import Floats, Integers, log_sum
+from ccinfer.tables.pieces import WORTH_SHARING, Box, in_pieces
 
 Axes = tuple[int, ...]
 
@@ -23,7 +24,14 @@ _LOG_CHUNK = 2**20
 
 
 def contract(
-    a: Floats, a_axes: Axes, b: Floats, b_axes: Axes, axes: Axes, *, compiled: bool
+    a: Floats,
+    a_axes: Axes,
+    b: Floats,
+    b_axes: Axes,
+    axes: Axes,
+    *,
+    compiled: bool,
+    threads: int = 1,
 ) -> Floats:
     """Return the product summed down to `axes`. Use numba only if `compiled` allows it."""
     sizes = dict(zip(a_axes + b_axes, a.shape + b.shape, strict=True))
@@ -35,11 +43,13 @@ def contract(
             if size > 1
         ]
         if _suits_blas(layout, compiled):
-            product = _by_matrices(a, b, layout).reshape([sizes[axis] for axis in axes])
+            is_shared = threads > 1 and cells >= _MATRIX_SIDE * WORTH_SHARING
+            product = _by_blocks(a, b, layout, threads) if is_shared else _by_matrices(a, b, layout)
+            product = product.reshape([sizes[axis] for axis in axes])
             # The loops need C order. Without them, the next transposition would copy it again.
             return np.asarray(product, order="C" if compiled else "K")
         if compiled:
-            return _by_loops(a, b, layout).reshape([sizes[axis] for axis in axes])
+            return _by_loops(a, b, layout, threads).reshape([sizes[axis] for axis in axes])
     label = {axis: index for index, axis in enumerate(sizes)}.__getitem__
     operands: tuple[Any, ...] = a, list(map(label, a_axes)), b, list(map(label, b_axes))
     return np.asarray(np.einsum(*operands, list(map(label, axes))))
@@ -102,10 +112,30 @@ def _by_matrices(a: Floats, b: Floats, layout: Layout) -> Floats:
     return np.asarray(product.reshape([layout[k][1] for k in found]).transpose(axes))
 
 
-def _by_loops(a: Floats, b: Floats, layout: Layout) -> Floats:
+def _by_blocks(a: Floats, b: Floats, layout: Layout, threads: int) -> Floats:
+    """Threads also share the transpositions, which BLAS's own threads would not."""
+
+    def part(table: Floats, member: int, box: Box) -> Floats:
+        own = [k for k, (members, _) in enumerate(layout) if members & member]
+        table = table.reshape([layout[k][1] for k in own])
+        index: tuple[Any, ...] = (..., *(slice(box[k].start, box[k].stop) for k in own))
+        return np.asarray(table[index])
+
+    def fill(box: Box, result: Floats) -> None:
+        block = [(members, len(states)) for (members, _), states in zip(layout, box, strict=True)]
+        part(result, _RESULT, box)[...] = _by_matrices(part(a, _A, box), part(b, _B, box), block)
+
+    return _in_pieces(fill, layout, threads)
+
+
+def _in_pieces(fill: Callable[[Box, Floats], None], layout: Layout, threads: int) -> Floats:
+    is_kept = [bool(members & _RESULT) for members, _ in layout]
+    return in_pieces(fill, [size for _, size in layout], is_kept, threads)
+
+
+def _by_loops(a: Floats, b: Floats, layout: Layout, threads: int) -> Floats:
     while len(layout) > 1 and layout[-2][0] == layout[-1][0]:  # the innermost loop should be long
         layout = [*layout[:-2], (layout[-1][0], layout[-2][1] * layout[-1][1])]
-    sizes = np.array([size for _, size in layout])
     strides = np.zeros((len(layout), 3), dtype=np.int64)
     totals = [1, 1, 1]
     for index, (members, size) in reversed(list(enumerate(layout))):
@@ -113,9 +143,13 @@ def _by_loops(a: Floats, b: Floats, layout: Layout) -> Floats:
             if members & table:
                 strides[index, column] = totals[column]
                 totals[column] *= size
-    result = np.zeros(totals[2])
-    _accumulate(a.ravel(), b.ravel(), result, sizes, strides)
-    return result
+    a, b = a.ravel(), b.ravel()
+
+    def fill(box: Box, result: Floats) -> None:
+        i, j, k = [states.start for states in box] @ strides
+        _accumulate(a[i:], b[j:], result.ravel()[k:], np.array(list(map(len, box))), strides)
+
+    return _in_pieces(fill, layout, threads)
 
 
 @kernel

@@ -1,10 +1,12 @@
+import itertools
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from ccinfer.tables import contraction
+from ccinfer.tables import contraction, pieces
 
 # For each axis: its size, and whether it is in the first table, the second and the result.
 AXES = st.lists(
@@ -25,8 +27,11 @@ def test_every_way_to_contract_agrees_with_einsum(axes):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(contraction, "_SMALL", 1)
         patch.setattr(contraction, "_LOG_CHUNK", 5000)
-        for compiled in (False, True):
-            result = contraction.contract(a, a_axes, b, b_axes, kept, compiled=compiled)
+        for module in (contraction, pieces):
+            patch.setattr(module, "WORTH_SHARING", 1)
+        for compiled, threads in itertools.product((False, True), (1, 2, 5)):
+            options = {"compiled": compiled, "threads": threads}
+            result = contraction.contract(a, a_axes, b, b_axes, kept, **options)
             assert_allclose(result, expected, rtol=1e-11)
         logs = contraction.contract_logs(np.log(a), a_axes, np.log(b), b_axes, kept)
         assert_allclose(np.exp(logs), expected, rtol=1e-11)

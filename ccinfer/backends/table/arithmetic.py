@@ -5,6 +5,7 @@ The last axis of every table runs over the rows being evaluated, or has length o
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -62,8 +63,8 @@ class Arithmetic(ABC):
 class Scaled(Arithmetic):
     """Floats, rescaled whenever the next product could leave their range."""
 
-    def __init__(self, compiled: bool) -> None:
-        self._compiled = compiled
+    def __init__(self, compiled: bool, threads: int) -> None:
+        self._contract = partial(contract, compiled=compiled, threads=threads)
         self._log_scale: Floats = np.zeros(1)
 
     def leaf(self, axes: Axes, log_values: Floats) -> Table:
@@ -83,9 +84,7 @@ class Scaled(Arithmetic):
             self._rescale(right)
             if left.lowest + right.lowest < -_SAFE_LOG:
                 raise RangeError
-        values = contract(
-            left.values, left.axes, right.values, right.axes, axes, compiled=self._compiled
-        )
+        values = self._contract(left.values, left.axes, right.values, right.axes, axes)
         terms = (left.values.size * right.values.size).bit_length()  # its log is at most this
         return Table(axes, values, left.lowest + right.lowest, left.highest + right.highest + terms)
 
@@ -95,9 +94,7 @@ class Scaled(Arithmetic):
 
     def gradient(self, table: Table, sibling: Table, axes: Axes, above: Floats) -> Floats:
         shared = tuple(axis for axis in table.axes if axis in axes or axis in sibling.axes)
-        gradient = contract(
-            above, axes, sibling.values, sibling.axes, shared, compiled=self._compiled
-        )
+        gradient = self._contract(above, axes, sibling.values, sibling.axes, shared)
         gradient = _stretched(gradient, shared, table)
         return gradient if table.divisor is None else gradient / table.divisor
 

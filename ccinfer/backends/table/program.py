@@ -15,6 +15,7 @@ from ccinfer.support import costs
 from ccinfer.support.arrays import Floats, Integers
 from ccinfer.support.budget import Budget
 from ccinfer.support.steps import Job, Steps, finish
+from ccinfer.tables.pieces import WORTH_SHARING
 
 TOO_LARGE = "The tables do not fit in memory_limit. Use a smaller size_limit."
 
@@ -56,11 +57,11 @@ class TableProgram(SharedCircuit):
             raise TooLargeError(TOO_LARGE)
         batch, parts = max(1, int(min(_BATCH_BYTES, budget.memory) / self.bytes_per_row)), []
         for start in range(0, len(rows), batch):
-            parts.append((yield from self._count(rows[start : start + batch])))
+            parts.append((yield from self._count(rows[start : start + batch], budget.threads)))
         return Counts(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
 
-    def _count(self, rows: Integers) -> Steps[Counts]:
-        job = Job(self.run(Scaled(compiled=self.size * len(rows) > WORTH_COMPILING), rows))
+    def _count(self, rows: Integers, threads: int) -> Steps[Counts]:
+        job = Job(self.run(Scaled(self.size * len(rows) > WORTH_COMPILING, threads), rows))
         with suppress(RangeError):
             while not job.is_done:
                 yield job.next_seconds
@@ -167,6 +168,8 @@ class TableProgram(SharedCircuit):
             self.size += cells
             self._seconds_per_pass[index] = moved * costs.SECONDS_PER_TABLE_ENTRY + arithmetic
             self.seconds_per_row += passes * self._seconds_per_pass[index]
+            if cells >= WORTH_SHARING:
+                self.shared_seconds_per_row += passes * self._seconds_per_pass[index]
             calls += passes
             kept += entries[left] * self._wanted(right)
             kept += entries[right] * self._wanted(left) if right is not None else 0

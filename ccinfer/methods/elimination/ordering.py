@@ -68,7 +68,8 @@ class Ordering(Attempt):
     @cached_property
     def _search(self) -> TreeSearch:
         findings = self.findings
-        search = TreeSearch(self.problem.structure, self._seconds_per_cell, findings.known_order)
+        per_cell = self._seconds_per_cell / findings.outlook.jobs
+        search = TreeSearch(self.problem.structure, per_cell, findings.known_order)
         if findings.tree and self._tries:
             search.best, search.spent = findings.tree, self.seconds
             search.quick_tries, search.restarts, search.failures = self._tries

@@ -1,12 +1,14 @@
 """Variable elimination with dense tables, on slices of the model in turn if that helps.
 
 A slice fixes a few variables. Slices need less memory, fit the processor's caches better, and can
-go to several workers (cutset conditioning; Pearl, 1988).
+go to several workers (cutset conditioning; Pearl, 1988). Where they would repeat too much work, or
+only one fits the memory, threads share each large contraction.
 """
 
 import itertools
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -34,6 +36,7 @@ _SLICING_MOVES_PER_VARIABLE = 300
 _MOST_SLICES = 2**13
 _BATCH_ENTRIES = 2**18
 _PATIENCE = 4  # rungs that are no quicker than the best so far
+_GAIN_OF_THREADS = 0.9  # of the ideal, since they wait for each other after every contraction
 _PESSIMISM = 2.0  # a forecast may be this many times too long, which only trying can show
 _LEEWAY = 1.25  # the same, once the clock has corrected it
 _A_TRY = 0.5  # its weight while it seems just out of reach; the loop favours it once it is not
@@ -124,7 +127,7 @@ class Tables(Attempt):
             return
         self._planned_for = tree, outlook.seconds * outlook.jobs
         if (program := job.result) is not None:
-            seconds = _seconds(program, outlook.jobs, budget.memory)
+            seconds = _seconds(program, replace(budget, jobs=outlook.jobs))
             if seconds < self.seconds_to_finish - self.seconds:
                 blueprint = program.blueprint
                 self._adopt(_Plan(tuple(blueprint.tree.order), tuple(blueprint.given)), program)
@@ -146,8 +149,7 @@ class Tables(Attempt):
 
     def _count(self, budget: Budget) -> None:
         program, done = self._team.tools(budget), len(self._progress.log_masses)
-        jobs = min(_jobs(program, budget.jobs, budget.memory), len(self._slices) - done)
-        per_slice = _seconds(program, 1, math.inf) / len(self._slices)
+        jobs, per_slice = _spread(program, len(self._slices) - done, budget)
         most = max(8, _BATCH_ENTRIES // (1 + self.problem.outputs.count))
         size = min(math.ceil(budget.seconds / per_slice), most, (len(self._slices) - done) // jobs)
         if jobs > 1 and self._counting is None:
@@ -163,7 +165,7 @@ class Tables(Attempt):
                 if job.seconds > before and budget.seconds_left < job.next_seconds:
                     break
                 job.step()
-            stretch = per_slice / program.seconds_per_row  # for fresh memory
+            stretch = per_slice / program.seconds_per_row  # for fresh memory, and threads
             self.seconds += stretch * (job.seconds - before)
             self.seconds_to_resume, self.resident_bytes = job.next_seconds, program.bytes_per_row
             if job.is_done:
@@ -218,7 +220,7 @@ def _quickest_program(
         if slices * program.seconds_per_row > _PESSIMISM * reach:
             break
         if program.bytes_per_row <= budget.memory:
-            seconds = _seconds(program, budget.jobs, budget.memory)
+            seconds = _seconds(program, budget)
             best, failures = (program, 0) if seconds < least else (best, failures + 1)
             least = min(least, seconds)
             could_gain = least - slices * program.seconds_per_row / budget.jobs
@@ -232,15 +234,29 @@ def _quickest_program(
     return best
 
 
-def _jobs(program: SharedCircuit, jobs: int, memory: float) -> int:
-    return max(1, int(min(jobs, memory / max(1.0, program.bytes_per_row))))
+class _Spread(NamedTuple):
+    """How several jobs count slices: one each, or all of them together on one after another."""
+
+    workers: int
+    seconds: float
+    """For a slice on each worker."""
+
+    def seconds_for(self, slices: int) -> float:
+        return math.ceil(slices / self.workers) * self.seconds
 
 
-def _seconds(program: SharedCircuit, jobs: int, memory: float) -> float:
-    """Forecast the time for all slices. Large tables are not recycled, but come from the system."""
+def _spread(program: SharedCircuit, slices: int, budget: Budget) -> _Spread:
+    """Forecast both ways. Large tables are not recycled, but come from the system."""
+    fresh = costs.SECONDS_PER_FRESH_BYTE * program.fresh_bytes_per_row
+    alone, shared = program.seconds_per_row + fresh, program.shared_seconds_per_row + fresh
+    workers = min(budget.jobs, slices, budget.memory / max(1.0, program.bytes_per_row))
+    together = _Spread(1, alone - _GAIN_OF_THREADS * shared * (1 - 1 / budget.threads))
+    return min(together, _Spread(max(1, int(workers)), alone), key=lambda s: s.seconds_for(slices))
+
+
+def _seconds(program: SharedCircuit, budget: Budget) -> float:
     slices = program.blueprint.graph.cells(program.blueprint.given)
-    each = program.seconds_per_row + costs.SECONDS_PER_FRESH_BYTE * program.fresh_bytes_per_row
-    return math.ceil(slices / _jobs(program, jobs, memory)) * each
+    return _spread(program, slices, budget).seconds_for(slices)
 
 
 def _count_rows(program: SharedCircuit, rows: Integers, budget: Budget) -> Counts:
