@@ -9,12 +9,15 @@ import pytest
 from numpy.testing import assert_allclose
 
 from ccinfer import CollapsedCompilationInference as Infer
+from ccinfer.backends.table import program
 from ccinfer.engine import clock, loop, settings
 from ccinfer.engine.estimate import Tally
 from ccinfer.engine.solver import Attempt
 from ccinfer.methods import choice
 from ccinfer.methods.elimination import solver as tables
+from ccinfer.methods.elimination.ordering import Ordering
 from ccinfer.support import budget, costs
+from ccinfer.tables import contraction
 from tests.engine.test_seam import Uniform
 from tests.models import Truth, ising_clique, markov
 
@@ -144,6 +147,34 @@ def test_slices_go_to_workers(monkeypatch, backend):
     with joblib.parallel_config(backend=backend):
         infer = sliced(monkeypatch, n_jobs=2).fit()
     assert (2, tables._count_rows) in jobs
+    assert_allclose(infer.marginals_[3].values, Truth(infer.model).posterior(3), atol=1e-9)
+
+
+def test_threads_share_one_slice_where_two_do_not_fit(monkeypatch):
+    threads, share = [], contraction.in_pieces
+    monkeypatch.setattr(contraction, "in_pieces", lambda *a: threads.append(a[-1]) or share(*a))
+    monkeypatch.setattr(budget, "cpu_count", lambda: 2)
+    monkeypatch.setattr(tables, "_MOST_SLICES", 1)
+    model = ising_clique(22, coupling=0.1)
+    one, two = (Infer(model, n_jobs=jobs).fit() for jobs in (1, 2))
+    assert (set(threads), two.method_) == ({1, 2}, "exact")
+    assert two.log_partition_ == pytest.approx(one.log_partition_, abs=1e-10)
+    assert_allclose(two.marginals_[3].values, one.marginals_[3].values, atol=1e-12)
+
+
+@pytest.mark.parametrize("rival", [0.0, 0.8])
+def test_slices_that_fill_the_memory_are_counted_whatever_a_rival_takes(monkeypatch, rival):
+    take, limit = tables.Tables._take, 100 * 1024
+
+    def taking(*given):
+        take(*given)
+        monkeypatch.setattr(Ordering, "resident_bytes", rival * limit)
+
+    monkeypatch.setattr(tables.Tables, "_take", taking)
+    monkeypatch.setattr(program, "_BATCH_BYTES", 1)
+    monkeypatch.setattr(costs, "SECONDS_PER_TABLE_ENTRY", 5e-7)
+    infer = Infer(ising_clique(15), memory_limit=limit, random_state=0)
+    assert infer.fit().method_ == "exact"
     assert_allclose(infer.marginals_[3].values, Truth(infer.model).posterior(3), atol=1e-9)
 
 

@@ -21,6 +21,7 @@ from ccinfer.engine.settings import Settings
 from ccinfer.engine.solver import URGENT, Attempt, Best, States
 from ccinfer.engine.workers import Team
 from ccinfer.errors import require
+from ccinfer.methods.elimination.spread import Spread, seconds_left
 from ccinfer.model.question import Problem
 from ccinfer.structure import cutsets
 from ccinfer.structure.elimination import EliminationTree, eliminate
@@ -36,7 +37,7 @@ _SLICING_MOVES_PER_VARIABLE = 300
 _MOST_SLICES = 2**13
 _BATCH_ENTRIES = 2**18
 _PATIENCE = 4  # rungs that are no quicker than the best so far
-_GAIN_OF_THREADS = 0.9  # of the ideal, since they wait for each other after every contraction
+_RISK_OF_MEMORY = 2.0  # times its usual cost, which a virtual machine often adds to it
 _PESSIMISM = 2.0  # a forecast may be this many times too long, which only trying can show
 _LEEWAY = 1.25  # the same, once the clock has corrected it
 _A_TRY = 0.5  # its weight while it seems just out of reach; the loop favours it once it is not
@@ -59,7 +60,7 @@ class _Progress(NamedTuple):
 
 class Tables(Attempt):
     method, kind = NAME, "tables"
-    perishables = ("_planning", "_counting", "_planned_for")
+    perishables = ("_planning", "_counting", "_planned_for", "resident_bytes")
 
     _plan: _Plan | None = None
     _planning: Job[SharedCircuit | None] | None = None
@@ -68,16 +69,14 @@ class Tables(Attempt):
 
     def claim(self) -> float:
         findings, outlook = self.findings, self.findings.outlook
-        self.resident_bytes = self.resident_bytes if self._counting else 0.0
         if (tree := findings.tree) is None or not findings.is_tree_settled or outlook.is_overdue:
             return 0.0
-        seconds_left = self.seconds_to_finish - self.seconds
         if _is_narrow(tree) or (self._plan and self.seconds_to_finish < costs.NEARLY_FREE):
             return URGENT
         if self._planning or self._needs_a_plan(tree):
             return URGENT  # the others would like to know whether they are needed
         doubt = (_LEEWAY if self.pace else _PESSIMISM) if outlook.has_deadline else 1.0
-        needed = seconds_left * outlook.relative(self.pace)
+        needed = (self.seconds_to_finish - self.seconds) * outlook.relative(self.pace)
         return _A_TRY if needed <= max(doubt * outlook.seconds, costs.NEARLY_FREE) else 0.0
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
@@ -127,7 +126,7 @@ class Tables(Attempt):
             return
         self._planned_for = tree, outlook.seconds * outlook.jobs
         if (program := job.result) is not None:
-            seconds = _seconds(program, replace(budget, jobs=outlook.jobs))
+            seconds = seconds_left(program, 0, replace(budget, jobs=outlook.jobs))
             if seconds < self.seconds_to_finish - self.seconds:
                 blueprint = program.blueprint
                 self._adopt(_Plan(tuple(blueprint.tree.order), tuple(blueprint.given)), program)
@@ -145,38 +144,49 @@ class Tables(Attempt):
         ranges = map(range, self.problem.graph.shape(plan.cutset))
         self._slices: Integers = np.array(list(itertools.product(*ranges)), dtype=np.int32)
         self._progress = _Progress(np.empty(0), Tally.zero(self.problem.outputs.count))
-        self._plan, self._counting = plan, None
+        self._plan, self._counting, self.resident_bytes = plan, None, 0.0
 
     def _count(self, budget: Budget) -> None:
         program, done = self._team.tools(budget), len(self._progress.log_masses)
-        jobs, per_slice = _spread(program, len(self._slices) - done, budget)
+        if self._counting is None and program.bytes_per_row > budget.memory:  # a rival has taken it
+            self._plan, self._planned_for, self.seconds_to_finish = None, (None, 0.0), math.inf
+            return
+        spread = Spread.quickest(program, done, budget)
         most = max(8, _BATCH_ENTRIES // (1 + self.problem.outputs.count))
-        size = min(math.ceil(budget.seconds / per_slice), most, (len(self._slices) - done) // jobs)
+        jobs, left, begun = spread.workers, self._slices[done:], 0.0
+        size = min(math.ceil(budget.seconds / spread.seconds_for(1)), most, len(left) // jobs)
         if jobs > 1 and self._counting is None:
-            tasks = [(self._slices[done + job * size :][:size],) for job in range(jobs)]
+            tasks = [(left[job * size :][:size],) for job in range(jobs)]
             for counts in self._team.map(jobs, _count_rows, tasks, budget):
                 self._take(program, counts)
-                self.seconds += size * per_slice / jobs
+                self.seconds += spread.seconds_for(size) / jobs
         else:
-            job, self._counting = self._counting, None
-            job = job or Job(program.count_in_steps(self._slices[done:][:size], budget.unhurried))
-            before = job.seconds
-            while not job.is_done and job.seconds - before < budget.seconds:
-                if job.seconds > before and budget.seconds_left < job.next_seconds:
-                    break
-                job.step()
-            stretch = per_slice / program.seconds_per_row  # for fresh memory, and threads
-            self.seconds += stretch * (job.seconds - before)
-            self.seconds_to_resume, self.resident_bytes = job.next_seconds, program.bytes_per_row
-            if job.is_done:
-                self._take(program, job.result)
-            else:
-                self._counting = job
-        left = (len(self._slices) - len(self._progress.log_masses)) * per_slice / jobs
-        begun = (
-            self._counting.seconds * per_slice / program.seconds_per_row if self._counting else 0
-        )
-        self.seconds_to_finish = self.seconds + max(0.0, left - begun)
+            begun = self._count_here(program, left[:size], spread, budget)
+        to_come = seconds_left(program, len(self._progress.log_masses), budget) - begun
+        self.seconds_to_finish = self.seconds + max(0.0, to_come)
+
+    def _count_here(
+        self, program: SharedCircuit, rows: Integers, spread: Spread, budget: Budget
+    ) -> float:
+        """Go on with a count, or start one. Return the seconds that are in it, if it is paused."""
+        paused, self._counting, self.resident_bytes = self._counting, None, 0.0
+        job = paused or Job(program.count_in_steps(rows, budget.unhurried))
+
+        def reached(ahead: float = 0.0) -> float:
+            return spread.seconds_for((job.seconds + ahead) / program.seconds_per_row)
+
+        before = reached()
+        while not job.is_done and reached() - before < budget.seconds:
+            if reached() > before and budget.seconds_left < reached(job.next_seconds) - reached():
+                break
+            job.step()
+        self.seconds += reached() - before
+        self.seconds_to_resume = reached(job.next_seconds) - reached()
+        if job.is_done:
+            self._take(program, job.result)
+            return 0.0
+        self._counting, self.resident_bytes = job, program.bytes_per_row
+        return reached()
 
     def _take(self, program: SharedCircuit, counts: Counts) -> None:
         (log_masses, total), logs = self._progress, counts.log_totals
@@ -220,7 +230,8 @@ def _quickest_program(
         if slices * program.seconds_per_row > _PESSIMISM * reach:
             break
         if program.bytes_per_row <= budget.memory:
-            seconds = _seconds(program, budget)
+            risk = _RISK_OF_MEMORY * Spread.quickest(program, 0, budget).to_fill_memory
+            seconds = seconds_left(program, 0, budget) + risk
             best, failures = (program, 0) if seconds < least else (best, failures + 1)
             least = min(least, seconds)
             could_gain = least - slices * program.seconds_per_row / budget.jobs
@@ -232,31 +243,6 @@ def _quickest_program(
                 break
         yield rung_seconds
     return best
-
-
-class _Spread(NamedTuple):
-    """How several jobs count slices: one each, or all of them together on one after another."""
-
-    workers: int
-    seconds: float
-    """For a slice on each worker."""
-
-    def seconds_for(self, slices: int) -> float:
-        return math.ceil(slices / self.workers) * self.seconds
-
-
-def _spread(program: SharedCircuit, slices: int, budget: Budget) -> _Spread:
-    """Forecast both ways. Large tables are not recycled, but come from the system."""
-    fresh = costs.SECONDS_PER_FRESH_BYTE * program.fresh_bytes_per_row
-    alone, shared = program.seconds_per_row + fresh, program.shared_seconds_per_row + fresh
-    workers = min(budget.jobs, slices, budget.memory / max(1.0, program.bytes_per_row))
-    together = _Spread(1, alone - _GAIN_OF_THREADS * shared * (1 - 1 / budget.threads))
-    return min(together, _Spread(max(1, int(workers)), alone), key=lambda s: s.seconds_for(slices))
-
-
-def _seconds(program: SharedCircuit, budget: Budget) -> float:
-    slices = program.blueprint.graph.cells(program.blueprint.given)
-    return _spread(program, slices, budget).seconds_for(slices)
 
 
 def _count_rows(program: SharedCircuit, rows: Integers, budget: Budget) -> Counts:

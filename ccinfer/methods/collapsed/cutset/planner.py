@@ -80,7 +80,7 @@ class CutsetPlanner:
         if (finishing := self._quickest_to_finish(rungs)) is None:
             return None
         limit = self._limit(costs.EXACT_SHARE)
-        compiled = yield from self._descend(rungs[finishing], limit)
+        compiled = yield from self._descend(finishing, limit)
         if self._settings.size_limit:  # the user expects no sampling if the model fits
             compiled = yield from self._climb(compiled, rungs, limit)
         return (yield from self._solver(compiled))
@@ -186,22 +186,25 @@ class CutsetPlanner:
                 break
         return rungs
 
-    def _seconds_to_finish(self, tree: EliminationTree) -> float:
+    def _seconds_to_finish(self, tree: EliminationTree, jobs: int = 1) -> float:
+        """Jobs share the leaves but not the compiling, so with more a smaller circuit is best."""
         prices, size = self._backend.costs, self._size(tree)
         bits = cutsets.cutset_bits(self._graph, tree)
         per_leaf = size * prices.count_seconds_per_edge + costs.SECONDS_PER_SAMPLED_BIT * bits
-        return size * prices.compile_seconds_per_edge + per_leaf * max(8, 2**bits)
+        return size * prices.compile_seconds_per_edge + per_leaf * max(8, 2**bits / jobs)
 
-    def _quickest_to_finish(self, rungs: Ladder) -> int | None:
+    def _quickest_to_finish(self, rungs: Ladder) -> EliminationTree | None:
         """Return the rung that reaches the exact answer soonest, if any does within the limits."""
         limit, most_bits = self._limit(costs.EXACT_SHARE), math.log2(self.budget.samples)
-        seconds = {
-            index: self._seconds_to_finish(tree)
-            for index, tree in enumerate(rungs)
-            if self._size(tree) <= limit and cutsets.cutset_bits(self._graph, tree) <= most_bits
-        }
-        in_time = [k for k in seconds if seconds[k] <= self._seconds_for_exact]
-        return min(in_time, key=seconds.__getitem__, default=None)
+        in_time = [
+            tree
+            for tree in rungs
+            if self._size(tree) <= limit
+            and cutsets.cutset_bits(self._graph, tree) <= most_bits
+            and self._seconds_to_finish(tree) <= self._seconds_for_exact
+        ]
+        jobs = self._findings.outlook.jobs
+        return min(in_time, key=lambda tree: self._seconds_to_finish(tree, jobs), default=None)
 
     def _descend(self, tree: EliminationTree, limit: float) -> Steps[Compiled]:
         """Compile `tree`, cutting more variables for as long as the circuit turns out too large."""

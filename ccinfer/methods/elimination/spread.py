@@ -1,0 +1,47 @@
+"""How long the slices of a program of tables take, and how several jobs should share them."""
+
+import math
+from typing import NamedTuple
+
+from ccinfer.backends.base import SharedCircuit
+from ccinfer.support import costs
+from ccinfer.support.budget import Budget
+
+_GAIN_OF_THREADS = 0.9  # of the ideal, since they wait for each other after every contraction
+_FORWARD_SHARE = 1 / 3  # of a slice's work; the way back fills no more memory
+
+
+class Spread(NamedTuple):
+    """Either each worker takes slices of its own, or one has threads for each contraction."""
+
+    workers: int
+    per_slice: float
+    to_fill_memory: float
+    """For the first slice alone. Fresh memory can cost several times the arithmetic done in it."""
+
+    @classmethod
+    def quickest(cls, program: SharedCircuit, done: int, budget: Budget) -> "Spread":
+        """Choose for the slices after the first `done`."""
+        left = max(1, _slices(program) - done)
+        fresh = costs.SECONDS_PER_FRESH_BYTE * program.fresh_bytes_per_row
+        alone = program.seconds_per_row + fresh
+        filling = 0.0 if done else costs.SECONDS_PER_FRESH_BYTE * program.bytes_per_row - fresh
+        filling = max(0.0, filling)
+        workers = min(budget.jobs, left, budget.memory / max(1.0, program.bytes_per_row))
+        shared = (program.shared_seconds_per_row + fresh) / alone
+        scale = 1 - _GAIN_OF_THREADS * shared * (1 - 1 / budget.threads)
+        ways = cls(1, scale * alone, scale * filling), cls(max(1, int(workers)), alone, filling)
+        return min(ways, key=lambda way: way.seconds_for(math.ceil(left / way.workers)))
+
+    def seconds_for(self, slices: float) -> float:
+        """Forecast the time for one worker to count this many, or to get this far into one."""
+        return slices * self.per_slice + self.to_fill_memory * min(1.0, slices / _FORWARD_SHARE)
+
+
+def seconds_left(program: SharedCircuit, done: int, budget: Budget) -> float:
+    spread = Spread.quickest(program, done, budget)
+    return spread.seconds_for(math.ceil((_slices(program) - done) / spread.workers))
+
+
+def _slices(program: SharedCircuit) -> int:
+    return program.blueprint.graph.cells(program.blueprint.given)
