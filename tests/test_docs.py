@@ -57,6 +57,7 @@ def test_the_demo_tightens(monkeypatch, capsys):
         ("classify.py", "ROC curve: 0.9"),
         ("benchmarks/accuracy.py sampler --side 5 colouring", "exact"),
         ("benchmarks/intervals.py --runs 2 dense", "| dense | 2 |"),
+        ("benchmarks/cores.py dense:2 --runs 1", "| dense:2 | exact |"),
         ("benchmarks/paper.py proposals --side 3 logic_grid", "rb_variance"),
     ],
 )

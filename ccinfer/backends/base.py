@@ -103,8 +103,6 @@ class SharedCircuit(ABC):
     size: int
     bytes_per_row: float = 0.0
     """The working memory of a count of one row. Each thread that counts needs its own."""
-    fresh_bytes_per_row: float = 0.0
-    """The part of it that is in arrays so large that the system has to hand over new pages."""
     seconds_per_row: float
     """A forecast from the circuit's shape. Plans never read the clock, so that seeds repeat."""
     shared_seconds_per_row: float = 0.0

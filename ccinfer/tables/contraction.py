@@ -5,14 +5,15 @@ out the same way, so most contractions stream through memory and need no transpo
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from ccinfer.jit import kernel, summing_kernel
 from ccinfer.support.arrays import Floats, Integers, log_sum
-from ccinfer.tables.pieces import WORTH_SHARING, Box, in_pieces
+from ccinfer.tables.pieces import WORTH_SHARING, Box, Means, in_pieces, part_of
 
 Axes = tuple[int, ...]
 
@@ -21,6 +22,7 @@ _MATRIX_SIDE = 8  # from here on, the transpositions that BLAS needs pay for the
 _RUN = 16  # the shortest inner loop worth vectorising
 _BLOCK = 2**10
 _LOG_CHUNK = 2**20
+_PLAIN = Means()
 
 
 def contract(
@@ -31,7 +33,7 @@ def contract(
     axes: Axes,
     *,
     compiled: bool,
-    threads: int = 1,
+    means: Means = _PLAIN,
 ) -> Floats:
     """Return the product summed down to `axes`. Use numba only if `compiled` allows it."""
     sizes = dict(zip(a_axes + b_axes, a.shape + b.shape, strict=True))
@@ -43,13 +45,13 @@ def contract(
             if size > 1
         ]
         if _suits_blas(layout, compiled):
-            is_shared = threads > 1 and cells >= _MATRIX_SIDE * WORTH_SHARING
-            product = _by_blocks(a, b, layout, threads) if is_shared else _by_matrices(a, b, layout)
+            is_shared = means.threads > 1 and cells >= _MATRIX_SIDE * WORTH_SHARING
+            product = _by_blocks(a, b, layout, means) if is_shared else _by_matrices(a, b, layout)
             product = product.reshape([sizes[axis] for axis in axes])
             # The loops need C order. Without them, the next transposition would copy it again.
             return np.asarray(product, order="C" if compiled else "K")
         if compiled:
-            return _by_loops(a, b, layout, threads).reshape([sizes[axis] for axis in axes])
+            return _by_loops(a, b, layout, means).reshape([sizes[axis] for axis in axes])
     label = {axis: index for index, axis in enumerate(sizes)}.__getitem__
     operands: tuple[Any, ...] = a, list(map(label, a_axes)), b, list(map(label, b_axes))
     return np.asarray(np.einsum(*operands, list(map(label, axes))))
@@ -112,28 +114,26 @@ def _by_matrices(a: Floats, b: Floats, layout: Layout) -> Floats:
     return np.asarray(product.reshape([layout[k][1] for k in found]).transpose(axes))
 
 
-def _by_blocks(a: Floats, b: Floats, layout: Layout, threads: int) -> Floats:
+def _by_blocks(a: Floats, b: Floats, layout: Layout, means: Means) -> Floats:
     """Threads also share the transpositions, which BLAS's own threads would not."""
-
-    def part(table: Floats, member: int, box: Box) -> Floats:
-        own = [k for k, (members, _) in enumerate(layout) if members & member]
-        table = table.reshape([layout[k][1] for k in own])
-        index: tuple[Any, ...] = (..., *(slice(box[k].start, box[k].stop) for k in own))
-        return np.asarray(table[index])
+    sizes, (in_a, in_b, in_result) = _unzipped(layout)
+    a, b = a.reshape(list(compress(sizes, in_a))), b.reshape(list(compress(sizes, in_b)))
 
     def fill(box: Box, result: Floats) -> None:
         block = [(members, len(states)) for (members, _), states in zip(layout, box, strict=True)]
-        part(result, _RESULT, box)[...] = _by_matrices(part(a, _A, box), part(b, _B, box), block)
+        product = _by_matrices(part_of(a, box, in_a), part_of(b, box, in_b), block)
+        part_of(result, box, in_result)[...] = product
 
-    return _in_pieces(fill, layout, threads)
-
-
-def _in_pieces(fill: Callable[[Box, Floats], None], layout: Layout, threads: int) -> Floats:
-    is_kept = [bool(members & _RESULT) for members, _ in layout]
-    return in_pieces(fill, [size for _, size in layout], is_kept, threads)
+    return in_pieces(fill, sizes, in_result, means)
 
 
-def _by_loops(a: Floats, b: Floats, layout: Layout, threads: int) -> Floats:
+def _unzipped(layout: Layout) -> tuple[list[int], list[list[bool]]]:
+    """Return the sizes of the axes, and for each of the three tables which of them it has."""
+    has = [[bool(members & table) for members, _ in layout] for table in (_A, _B, _RESULT)]
+    return [size for _, size in layout], has
+
+
+def _by_loops(a: Floats, b: Floats, layout: Layout, means: Means) -> Floats:
     while len(layout) > 1 and layout[-2][0] == layout[-1][0]:  # the innermost loop should be long
         layout = [*layout[:-2], (layout[-1][0], layout[-2][1] * layout[-1][1])]
     strides = np.zeros((len(layout), 3), dtype=np.int64)
@@ -143,13 +143,14 @@ def _by_loops(a: Floats, b: Floats, layout: Layout, threads: int) -> Floats:
             if members & table:
                 strides[index, column] = totals[column]
                 totals[column] *= size
-    a, b = a.ravel(), b.ravel()
+    a, b, (sizes, (_, _, in_result)) = a.ravel(), b.ravel(), _unzipped(layout)
 
     def fill(box: Box, result: Floats) -> None:
+        part_of(result, box, in_result).fill(0.0)
         i, j, k = [states.start for states in box] @ strides
         _accumulate(a[i:], b[j:], result.ravel()[k:], np.array(list(map(len, box))), strides)
 
-    return _in_pieces(fill, layout, threads)
+    return in_pieces(fill, sizes, in_result, means)
 
 
 @kernel

@@ -152,7 +152,9 @@ def test_slices_go_to_workers(monkeypatch, backend):
 
 def test_threads_share_one_slice_where_two_do_not_fit(monkeypatch):
     threads, share = [], contraction.in_pieces
-    monkeypatch.setattr(contraction, "in_pieces", lambda *a: threads.append(a[-1]) or share(*a))
+    monkeypatch.setattr(
+        contraction, "in_pieces", lambda *a: threads.append(a[-1].threads) or share(*a)
+    )
     monkeypatch.setattr(budget, "cpu_count", lambda: 2)
     monkeypatch.setattr(tables, "_MOST_SLICES", 1)
     model = ising_clique(22, coupling=0.1)

@@ -11,6 +11,7 @@ import numpy as np
 
 from ccinfer.support.arrays import Floats, exp_of_table, exp_positive, log
 from ccinfer.tables.contraction import Axes, contract, contract_logs
+from ccinfer.tables.pieces import Means
 
 _SAFE_LOG = 670.0  # a float reaches e^±708
 
@@ -63,8 +64,8 @@ class Arithmetic(ABC):
 class Scaled(Arithmetic):
     """Floats, rescaled whenever the next product could leave their range."""
 
-    def __init__(self, compiled: bool, threads: int) -> None:
-        self._contract = partial(contract, compiled=compiled, threads=threads)
+    def __init__(self, compiled: bool, means: Means) -> None:
+        self._contract = partial(contract, compiled=compiled, means=means)
         self._log_scale: Floats = np.zeros(1)
 
     def leaf(self, axes: Axes, log_values: Floats) -> Table:

@@ -15,13 +15,13 @@ from ccinfer.support import costs
 from ccinfer.support.arrays import Floats, Integers
 from ccinfer.support.budget import Budget
 from ccinfer.support.steps import Job, Steps, finish
-from ccinfer.tables.pieces import WORTH_SHARING
+from ccinfer.tables.arena import Arena
+from ccinfer.tables.pieces import WORTH_SHARING, Means
 
 TOO_LARGE = "The tables do not fit in memory_limit. Use a smaller size_limit."
 
 WORTH_COMPILING = 2**22  # cells; a smaller program never waits for numba
 _BATCH_BYTES = 2**25
-_RECYCLED_BYTES = 2**25  # the most that glibc's malloc keeps for the next array
 
 
 class TableProgram(SharedCircuit):
@@ -47,6 +47,7 @@ class TableProgram(SharedCircuit):
             self._needs_gradient[source] = True
         for left, right, _ in self._products:
             self._needs_gradient.append(self._wanted(left) or self._wanted(right))
+        self._spare_arenas: list[Arena] = []
         self._forecast()
 
     def count(self, rows: Integers, budget: Budget) -> Counts:
@@ -56,12 +57,21 @@ class TableProgram(SharedCircuit):
         if self.bytes_per_row > max(budget.memory, _BATCH_BYTES):
             raise TooLargeError(TOO_LARGE)
         batch, parts = max(1, int(min(_BATCH_BYTES, budget.memory) / self.bytes_per_row)), []
+        means = Means(budget.threads, self._arena())
         for start in range(0, len(rows), batch):
-            parts.append((yield from self._count(rows[start : start + batch], budget.threads)))
+            parts.append((yield from self._count(rows[start : start + batch], means)))
+        if self.blueprint.given:  # other rows are likely to follow
+            self._spare_arenas.append(means.arena)
         return Counts(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
 
-    def _count(self, rows: Integers, threads: int) -> Steps[Counts]:
-        job = Job(self.run(Scaled(self.size * len(rows) > WORTH_COMPILING, threads), rows))
+    def _arena(self) -> Arena:
+        try:
+            return self._spare_arenas.pop()
+        except IndexError:  # other threads have them all
+            return Arena(self.bytes_per_row if self.bytes_per_row > _BATCH_BYTES else 0)
+
+    def _count(self, rows: Integers, means: Means) -> Steps[Counts]:
+        job = Job(self.run(Scaled(self.size * len(rows) > WORTH_COMPILING, means), rows))
         with suppress(RangeError):
             while not job.is_done:
                 yield job.next_seconds
@@ -174,7 +184,6 @@ class TableProgram(SharedCircuit):
             kept += entries[left] * self._wanted(right)
             kept += entries[right] * self._wanted(left) if right is not None else 0
         self.bytes_per_row = 8 * (kept + 4 * max(entries))
-        self.fresh_bytes_per_row = 8 * sum(n for n in entries if 8 * n > _RECYCLED_BYTES)
         share_of_batch = min(1, self.bytes_per_row / _BATCH_BYTES)
         self.seconds_per_row += calls * costs.SECONDS_PER_CONTRACTION * share_of_batch
 

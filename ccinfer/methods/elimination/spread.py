@@ -7,7 +7,7 @@ from ccinfer.backends.base import SharedCircuit
 from ccinfer.support import costs
 from ccinfer.support.budget import Budget
 
-_GAIN_OF_THREADS = 0.9  # of the ideal, since they wait for each other after every contraction
+_CONTENTION = 0.4  # how much each thread slows the others on large tables, which come from memory
 _FORWARD_SHARE = 1 / 3  # of a slice's work; the way back fills no more memory
 
 
@@ -23,14 +23,15 @@ class Spread(NamedTuple):
     def quickest(cls, program: SharedCircuit, done: int, budget: Budget) -> "Spread":
         """Choose for the slices after the first `done`."""
         left = max(1, _slices(program) - done)
-        fresh = costs.SECONDS_PER_FRESH_BYTE * program.fresh_bytes_per_row
-        alone = program.seconds_per_row + fresh
-        filling = 0.0 if done else costs.SECONDS_PER_FRESH_BYTE * program.bytes_per_row - fresh
-        filling = max(0.0, filling)
-        workers = min(budget.jobs, left, budget.memory / max(1.0, program.bytes_per_row))
-        shared = (program.shared_seconds_per_row + fresh) / alone
-        scale = 1 - _GAIN_OF_THREADS * shared * (1 - 1 / budget.threads)
-        ways = cls(1, scale * alone, scale * filling), cls(max(1, int(workers)), alone, filling)
+        large = program.shared_seconds_per_row
+        small, slowdown = program.seconds_per_row - large, _CONTENTION * (budget.threads - 1)
+        filling = 0.0 if done else costs.SECONDS_PER_FRESH_BYTE * program.bytes_per_row
+        together = cls(1, small + large * (1 + slowdown) / budget.threads, filling)
+        room = budget.memory / max(1.0, program.bytes_per_row)
+        workers = max(1, int(min(budget.jobs, left, room)))
+        here = min(workers, budget.threads)
+        apart = cls(workers, small + large * (1 + _CONTENTION * (here - 1)), filling * here)
+        ways = together, apart
         return min(ways, key=lambda way: way.seconds_for(math.ceil(left / way.workers)))
 
     def seconds_for(self, slices: float) -> float:
