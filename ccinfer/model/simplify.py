@@ -47,8 +47,14 @@ class Simplified:
     def restore(self, originals: Sequence[int], table: Floats) -> Floats:
         """Turn a table over `scope_of(originals)` into one over `originals`, in that order."""
         if len(originals) == 1:  # the common case, at a third of the cost
-            restored = np.zeros(self.original_cardinalities[originals[0]])
-            restored[self.images[originals[0]].states] = table
+            size, states = (
+                self.original_cardinalities[originals[0]],
+                self.images[originals[0]].states,
+            )
+            if states is _all_states(size) and table.ndim == 1:
+                return table.copy()
+            restored = np.zeros(size)
+            restored[states] = table
             return restored
         scope = self.scope_of(originals)
         index = tuple(
