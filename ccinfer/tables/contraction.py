@@ -18,6 +18,7 @@ from ccinfer.tables.pieces import WORTH_SHARING, Box, Means, in_pieces, part_of
 Axes = tuple[int, ...]
 
 _SMALL = 2**11  # cells; below this, numpy's low overhead wins
+_MODEST = 2**15  # cells; up to here, neither threads nor an arena are worth the calls
 _MATRIX_SIDE = 8  # from here on, the transpositions that BLAS needs pay for themselves
 _RUN = 16  # the shortest inner loop worth vectorising
 _BLOCK = 2**10
@@ -143,7 +144,11 @@ def _by_loops(a: Floats, b: Floats, layout: Layout, means: Means) -> Floats:
             if members & table:
                 strides[index, column] = totals[column]
                 totals[column] *= size
-    a, b, (sizes, (_, _, in_result)) = a.ravel(), b.ravel(), _unzipped(layout)
+    a, b, sizes = a.ravel(), b.ravel(), [size for _, size in layout]
+    if math.prod(sizes) <= _MODEST:
+        _accumulate(a, b, result := np.zeros(totals[2]), np.array(sizes), strides)
+        return result
+    _, (_, _, in_result) = _unzipped(layout)
 
     def fill(box: Box, result: Floats) -> None:
         part_of(result, box, in_result).fill(0.0)

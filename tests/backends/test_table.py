@@ -29,6 +29,7 @@ def test_every_way_to_contract_agrees_with_einsum(axes):
     expected = np.einsum(a, a_axes, b, b_axes, kept)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(contraction, "_SMALL", 1)
+        patch.setattr(contraction, "_MODEST", 16)
         patch.setattr(contraction, "_LOG_CHUNK", 5000)
         for module in (contraction, pieces):
             patch.setattr(module, "WORTH_SHARING", 1)
@@ -59,6 +60,7 @@ def test_slices_in_used_memory_agree_with_enumeration(monkeypatch, jobs):
     monkeypatch.setattr("ccinfer.backends.table.program._BATCH_BYTES", 1)
     monkeypatch.setattr("ccinfer.backends.table.program.WORTH_COMPILING", 1)
     monkeypatch.setattr(contraction, "_SMALL", 1)
+    monkeypatch.setattr(contraction, "_MODEST", 1)
     model = ising_clique(13)
     infer = Infer(model, memory_limit="100K", n_jobs=jobs).fit()
     assert infer.method_ == "exact"
