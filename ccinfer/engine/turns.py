@@ -16,8 +16,7 @@ Claims = Mapping[Solver, float]
 _SHARE_TO_FINISH = 0.85  # for a solver that is forecast to; the rest is insurance
 _COMFORTABLE = 0.4  # of the time left; with so much to spare, no estimate is needed as insurance
 _OUTCLASSED, _SHARE_IF_OUTCLASSED = 100.0, 0.3  # times the leader's cost; of the usual least share
-_SHARE_IF_OPEN = 3.0  # times the usual least share, while the leader is in doubt or barely ahead
-_BARELY_AHEAD = 3.0  # times the leader's cost; a short trial often overstates one by as much
+_SHARE_IF_OPEN = 3.0  # times the usual least share, while the leader's own error is in doubt
 _FAIR_TRIAL = 0.02  # of the time or the samples; a few rounds, so that its error can be judged
 
 
@@ -67,8 +66,6 @@ def _next_sampler(claims: Claims, clock: Clock, *, per_sample: bool) -> Solver:
 
     def least_share(solver: Solver) -> float:
         if best and found[best].doubt and not rivals.is_far_below(solver, found.values()):
-            return _SHARE_IF_OPEN * claims[solver]
-        if best and prices.get(solver, math.inf) <= _BARELY_AHEAD * prices[best]:
             return _SHARE_IF_OPEN * claims[solver]
         is_behind = best and not prices.get(solver, math.inf) <= _OUTCLASSED * prices[best]
         return claims[solver] * (_SHARE_IF_OUTCLASSED if is_behind else 1.0)
