@@ -53,7 +53,7 @@ class Clock:
                 self._waited += took
                 self._worked += time.process_time() - worked
             if solver.elapsed and forecast > 0 and solver.is_steady:  # a first turn loads kernels
-                if not solver.is_in_a_child:
+                if solver.is_typical and not solver.is_in_a_child:
                     self._took, self._forecast = self._took + took, self._forecast + forecast
                 known = _MEMORY_SECONDS / self.pace(solver)
                 solver.pace = min((_MEMORY_SECONDS + took) / (known + forecast), _SLOWEST)

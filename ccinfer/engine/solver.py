@@ -67,6 +67,8 @@ class Solver(ABC):
     """Whether another process does its work. The clock alone can then tell how much is done."""
     is_steady = True
     """Whether its last turn says anything of its pace. One spent on setting up does not."""
+    is_typical = True
+    """Whether that pace also says something of the machine's, and so of other solvers."""
     seconds_to_finish, samples_to_finish = math.inf, 0.0
     """In all, to an exact answer."""
     seconds_to_resume = 0.0

@@ -1,6 +1,7 @@
 """The loop shares out time, pauses exact work, and believes the clock over a forecast."""
 
 import pickle
+from functools import partialmethod
 from types import SimpleNamespace
 
 import joblib
@@ -9,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from ccinfer import CollapsedCompilationInference as Infer
-from ccinfer.backends.table import program
+from ccinfer.backends.table import backend, program
 from ccinfer.engine import clock, loop, settings
 from ccinfer.engine.estimate import Tally
 from ccinfer.engine.solver import Attempt
@@ -25,8 +26,8 @@ MODEL = ising_clique(6, coupling=0.3)
 
 
 @pytest.fixture
-def race(monkeypatch):
-    """Run a sampler and made-up attempts, on a made-up clock that only they move."""
+def now(monkeypatch):
+    """A made-up clock, which only the test moves."""
     now = SimpleNamespace(seconds=0.0)
     fake = SimpleNamespace(monotonic=lambda: now.seconds, process_time=lambda: now.seconds)
     for module in (clock, loop, budget):
@@ -36,6 +37,12 @@ def race(monkeypatch):
     monkeypatch.setattr(
         "ccinfer.estimator.inference.Limits", lambda *given: limits(*given, started=now.seconds)
     )
+    return now
+
+
+@pytest.fixture
+def race(monkeypatch, now):
+    """Run a sampler and made-up attempts."""
 
     class Sampler(Uniform):
         kind, seconds_per_sample = "uniform", 1e-3
@@ -97,6 +104,38 @@ def test_ten_short_calls_finish_what_one_long_one_would(race):
     assert race(("tables", 11.0, 11.0), time_limit=2, calls=10)[0].is_exact_
 
 
+@pytest.mark.parametrize(("time_limit", "is_exact"), [(18, True), (6, False)])
+def test_slow_memory_is_not_taken_for_slow_arithmetic(monkeypatch, now, time_limit, is_exact):
+    """The first half of a forecast of 4 s takes 12 s. At that pace, all would take 24 s."""
+    share = backend.TableBackend.share
+
+    def priced(*given):
+        found = share(*given)
+        passes = found._seconds_per_pass
+        found._seconds_per_pass = dict.fromkeys(passes, 1 / len(passes))
+        found.seconds_per_row = 3.0
+        monkeypatch.setattr(costs, "SECONDS_PER_FRESH_BYTE", 1 / found.bytes_per_row)
+        return found
+
+    def timed(solver, *given, advance):
+        before = solver.seconds
+        advance(solver, *given)
+        is_filling = solver.kind == "tables" and before < 2
+        now.seconds += (solver.seconds - before) * (6 if is_filling else 1)
+
+    for kind in (tables.Tables, Uniform):
+        monkeypatch.setattr(kind, "advance", partialmethod(timed, advance=kind.advance))
+    monkeypatch.setattr(Uniform, "kind", "uniform", raising=False)
+    monkeypatch.setattr(Uniform, "seconds_per_sample", 1e-3)
+    monkeypatch.setattr(backend.TableBackend, "share", priced)
+    monkeypatch.setattr(tables, "_MOST_SLICES", 1)
+    monkeypatch.setattr("ccinfer.methods.elimination.repeated.solve_small", lambda *_: None)
+    monkeypatch.setitem(choice.METHODS, "auto", lambda *_: [Ordering, tables.Tables, Uniform])
+    infer = Infer(ising_clique(19, coupling=0.01), time_limit=time_limit, random_state=0).fit()
+    assert infer.is_exact_ == is_exact
+    assert is_exact or infer._work.efforts["tables"].seconds < 3
+
+
 def sliced(monkeypatch, **options):
     """Sixteen variables in a few dozen slices, each of which is forecast to be slow."""
     monkeypatch.setattr(costs, "SECONDS_PER_TABLE_ENTRY", 5e-6)
@@ -140,11 +179,11 @@ def test_paused_tables_have_an_answer_meanwhile_and_carry_on(monkeypatch, tmp_pa
     assert_allclose(carried[carrier].marginals_[3].values, truth.posterior(3), atol=1e-9)
 
 
-@pytest.mark.parametrize("backend", ["threading", "loky"])
-def test_slices_go_to_workers(monkeypatch, backend):
+@pytest.mark.parametrize("workers", ["threading", "loky"])
+def test_slices_go_to_workers(monkeypatch, workers):
     jobs, share_out = [], tables.Team.map
     monkeypatch.setattr(tables.Team, "map", lambda *a: jobs.append((a[1], a[2])) or share_out(*a))
-    with joblib.parallel_config(backend=backend):
+    with joblib.parallel_config(backend=workers):
         infer = sliced(monkeypatch, n_jobs=2).fit()
     assert (2, tables._count_rows) in jobs
     assert_allclose(infer.marginals_[3].values, Truth(infer.model).posterior(3), atol=1e-9)

@@ -151,24 +151,36 @@ class Tables(Attempt):
         if self._counting is None and program.bytes_per_row > budget.memory:  # a rival has taken it
             self._plan, self._planned_for, self.seconds_to_finish = None, (None, 0.0), math.inf
             return
-        spread = Spread.quickest(program, done, budget)
-        most = max(8, _BATCH_ENTRIES // (1 + self.problem.outputs.count))
-        jobs, left, begun = spread.workers, self._slices[done:], 0.0
+        spread, left = Spread.quickest(program, done, budget), self._slices[done:]
+        most, jobs = max(8, _BATCH_ENTRIES // (1 + self.problem.outputs.count)), spread.workers
         size = min(math.ceil(budget.seconds / spread.seconds_for(1)), most, len(left) // jobs)
+        self.is_typical = not spread.filling_left(self._begun(program))
         if jobs > 1 and self._counting is None:
             tasks = [(left[job * size :][:size],) for job in range(jobs)]
             for counts in self._team.map(jobs, _count_rows, tasks, budget):
                 self._take(program, counts)
                 self.seconds += spread.seconds_for(size) / jobs
         else:
-            begun = self._count_here(program, left[:size], spread, budget)
-        to_come = seconds_left(program, len(self._progress.log_masses), budget) - begun
-        self.seconds_to_finish = self.seconds + max(0.0, to_come)
+            self._count_here(program, left[:size], spread, budget)
+
+        to_come = seconds_left(program, len(self._progress.log_masses), budget)
+        to_come = max(0.0, to_come - spread.seconds_for(begun := self._begun(program)))
+        # The pace at which memory fills says little of the arithmetic that follows.
+        if self._counting and (filling := spread.filling_left(begun)):
+            slowdown = max(1.0, self.findings.outlook.relative(self.pace))
+            to_come = filling + (to_come - filling) / slowdown
+        elif not self.is_typical:
+            self.pace, self.is_steady = None, False
+        self.seconds_to_finish = self.seconds + to_come
+
+    def _begun(self, program: SharedCircuit) -> float:
+        """Return how many slices' worth of work is in a paused count."""
+        return self._counting.seconds / program.seconds_per_row if self._counting else 0.0
 
     def _count_here(
         self, program: SharedCircuit, rows: Integers, spread: Spread, budget: Budget
-    ) -> float:
-        """Go on with a count, or start one. Return the seconds that are in it, if it is paused."""
+    ) -> None:
+        """Go on with a paused count, or start one."""
         paused, self._counting, self.resident_bytes = self._counting, None, 0.0
         job = paused or Job(program.count_in_steps(rows, budget.unhurried))
 
@@ -184,9 +196,8 @@ class Tables(Attempt):
         self.seconds_to_resume = reached(job.next_seconds) - reached()
         if job.is_done:
             self._take(program, job.result)
-            return 0.0
-        self._counting, self.resident_bytes = job, program.bytes_per_row
-        return reached()
+        else:
+            self._counting, self.resident_bytes = job, program.bytes_per_row
 
     def _take(self, program: SharedCircuit, counts: Counts) -> None:
         (log_masses, total), logs = self._progress, counts.log_totals

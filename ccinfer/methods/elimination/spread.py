@@ -36,7 +36,10 @@ class Spread(NamedTuple):
 
     def seconds_for(self, slices: float) -> float:
         """Forecast the time for one worker to count this many, or to get this far into one."""
-        return slices * self.per_slice + self.to_fill_memory * min(1.0, slices / _FORWARD_SHARE)
+        return slices * self.per_slice + self.to_fill_memory - self.filling_left(slices)
+
+    def filling_left(self, slices: float) -> float:
+        return self.to_fill_memory * max(0.0, 1 - slices / _FORWARD_SHARE)
 
 
 def seconds_left(program: SharedCircuit, done: int, budget: Budget) -> float:
