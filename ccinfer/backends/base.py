@@ -108,6 +108,11 @@ class SharedCircuit(ABC):
     shared_seconds_per_row: float = 0.0
     """The part of it that the threads of a budget share, even for a single row."""
 
+    @property
+    def resident_bytes(self) -> float:
+        """The working memory that it keeps from one count to the next, if that is large."""
+        return 0.0
+
     @abstractmethod
     def count(self, rows: Integers, budget: Budget) -> Counts:
         """Evaluate the circuit for each row, which holds a state for each given variable."""

@@ -21,7 +21,7 @@ _HOPELESS_CELLS = 2.0**48  # after two restarts
 _HOPELESS_DEGREE = 48
 _BEYOND_SEARCH = 2.0**90  # after two quick orders
 _LONGEST_SECONDS = 1.2  # for one restart, which Ctrl-C has to wait for
-_MOST_THREADS = 4
+MOST_THREADS = 4
 _PATIENCE, _GAIN = 8, 0.7  # restarts that leave more than this share of the cells
 _GREEDY_CELLS = 2.0**40  # past such clusters, a sweep finishes the order
 _USUAL_WIDTH, _USUAL_CROWDING = 8, 40  # at which the speed of annealing was measured
@@ -75,7 +75,7 @@ class TreeSearch:
             trees, spent = [eliminate(self._graph, _completed(self._graph, order))], 0.0
             self.quick_tries += 1
         else:
-            moves, threads = self._moves(seconds), min(jobs, _MOST_THREADS)
+            moves, threads = self._moves(seconds), min(jobs, MOST_THREADS)
             seeds = range(self.restarts, self.restarts + threads)
             with ThreadPoolExecutor(threads) as pool:
                 trees = list(pool.map(partial(_restart, self._graph, self.best, moves), seeds))

@@ -24,6 +24,13 @@ class Arena:
         self._taken: list[tuple[int, int, weakref.ref[Floats]]] = []
         """In order of their starts."""
 
+    @property
+    def size_in_bytes(self) -> int:
+        return self._block.nbytes
+
+    def __reduce__(self) -> tuple[type["Arena"], tuple[int]]:
+        return Arena, (self.size_in_bytes,)
+
     def empty(self, shape: Sequence[int]) -> Floats:
         """Take the first gap that fits, or else ask the system."""
         size, start = math.prod(shape), 0

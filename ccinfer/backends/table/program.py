@@ -50,6 +50,10 @@ class TableProgram(SharedCircuit):
         self._spare_arenas: list[Arena] = []
         self._forecast()
 
+    @property
+    def resident_bytes(self) -> float:
+        return sum(arena.size_in_bytes for arena in self._spare_arenas)
+
     def count(self, rows: Integers, budget: Budget) -> Counts:
         return finish(self.count_in_steps(rows, budget), budget)
 
@@ -80,6 +84,7 @@ class TableProgram(SharedCircuit):
             if (job.result.posteriors < np.inf).all():  # a gradient can overflow at a zero
                 return job.result
         del job
+        means.arena = Arena()  # logs need that memory
         return (yield from self.run(Logarithmic(), rows))
 
     def run(self, arithmetic: Arithmetic, rows: Integers) -> Steps[Counts]:

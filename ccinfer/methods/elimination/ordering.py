@@ -10,7 +10,7 @@ from ccinfer.engine.solver import URGENT, Attempt
 from ccinfer.structure.elimination import eliminate
 from ccinfer.structure.heuristics import requested_order
 from ccinfer.structure.peeling import is_hopelessly_wide
-from ccinfer.structure.portfolio import TreeSearch
+from ccinfer.structure.portfolio import MOST_THREADS, TreeSearch
 from ccinfer.support import costs
 from ccinfer.support.budget import Budget
 
@@ -68,7 +68,7 @@ class Ordering(Attempt):
     @cached_property
     def _search(self) -> TreeSearch:
         findings = self.findings
-        per_cell = self._seconds_per_cell / findings.outlook.jobs
+        per_cell = self._seconds_per_cell / min(findings.outlook.jobs, MOST_THREADS)
         search = TreeSearch(self.problem.structure, per_cell, findings.known_order)
         if findings.tree and self._tries:
             search.best, search.spent = findings.tree, self.seconds

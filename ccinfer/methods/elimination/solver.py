@@ -150,6 +150,8 @@ class Tables(Attempt):
         program, done = self._team.tools(budget), len(self._progress.log_masses)
         if self._counting is None and program.bytes_per_row > budget.memory:  # a rival has taken it
             self._plan, self._planned_for, self.seconds_to_finish = None, (None, 0.0), math.inf
+            self._team.dismiss()
+            self.resident_bytes = 0.0
             return
         spread, left = Spread.quickest(program, done, budget), self._slices[done:]
         most, jobs = max(8, _BATCH_ENTRIES // (1 + self.problem.outputs.count)), spread.workers
@@ -162,7 +164,10 @@ class Tables(Attempt):
                 self.seconds += spread.seconds_for(size) / jobs
         else:
             self._count_here(program, left[:size], spread, budget)
+        self.resident_bytes = program.resident_bytes + program.bytes_per_row * bool(self._counting)
+        self._revise_forecast(program, spread, budget)
 
+    def _revise_forecast(self, program: SharedCircuit, spread: Spread, budget: Budget) -> None:
         to_come = seconds_left(program, len(self._progress.log_masses), budget)
         to_come = max(0.0, to_come - spread.seconds_for(begun := self._begun(program)))
         # The pace at which memory fills says little of the arithmetic that follows.
@@ -181,7 +186,7 @@ class Tables(Attempt):
         self, program: SharedCircuit, rows: Integers, spread: Spread, budget: Budget
     ) -> None:
         """Go on with a paused count, or start one."""
-        paused, self._counting, self.resident_bytes = self._counting, None, 0.0
+        paused, self._counting = self._counting, None
         job = paused or Job(program.count_in_steps(rows, budget.unhurried))
 
         def reached(ahead: float = 0.0) -> float:
@@ -197,7 +202,7 @@ class Tables(Attempt):
         if job.is_done:
             self._take(program, job.result)
         else:
-            self._counting, self.resident_bytes = job, program.bytes_per_row
+            self._counting = job
 
     def _take(self, program: SharedCircuit, counts: Counts) -> None:
         (log_masses, total), logs = self._progress, counts.log_totals
