@@ -219,6 +219,13 @@ def test_slices_that_fill_the_memory_are_counted_whatever_a_rival_takes(monkeypa
     assert_allclose(infer.marginals_[3].values, Truth(infer.model).posterior(3), atol=1e-9)
 
 
+def test_a_long_chain_whose_tables_do_not_fit_is_left_to_other_methods():
+    step = np.array([[0.7, 0.1, 0.1, 0.1], [0.2, 0.4, 0.3, 0.1], [0.25] * 4, [0.1, 0.1, 0.1, 0.7]])
+    model = markov(([0], [1, 2, 3, 4]), *(([k, k + 1], step * (1 + k % 3)) for k in range(2000)))
+    infer = Infer(model, memory_limit="100K", n_samples=300, random_state=0).fit()
+    assert_allclose(infer.marginals_[1].values, np.array([1, 2, 3, 4]) @ step / 10, atol=0.03)
+
+
 def test_verbose_says_what_ran_and_what_answered(capsys):
     Infer(ising_clique(12), presolve=False, size_limit=20, n_samples=50, verbose=1).fit()
     lines = capsys.readouterr().err.splitlines()

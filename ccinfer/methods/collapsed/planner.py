@@ -9,6 +9,7 @@ import numpy as np
 from ccinfer.engine.findings import Findings
 from ccinfer.engine.settings import Settings
 from ccinfer.engine.solver import URGENT, Attempt
+from ccinfer.errors import TooLargeError
 from ccinfer.methods.collapsed.cutset.planner import CutsetPlanner
 from ccinfer.methods.collapsed.online.plan import OnlinePlan
 from ccinfer.methods.collapsed.solver import Collapsed
@@ -73,6 +74,14 @@ class Planner(Attempt):
         return _SECOND_BEST if self._stage == _MINIMAL and self._was_a_race else _LIKELY_BEST
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
+        try:
+            self._plan_on(budget)
+        except TooLargeError:  # not even the smallest circuit fits, perhaps beside a rival
+            if self.settings.method == "collapsed" and not self.findings.outlook.has_answer:
+                raise
+            self._stage = _NOTHING
+
+    def _plan_on(self, budget: Budget) -> None:
         job, self._job, outlook = self._job, None, self.findings.outlook
         if self._planner is None:
             whole_call = Budget(budget.memory, seconds=outlook.seconds, samples=outlook.samples)

@@ -71,7 +71,7 @@ class Tables(Attempt):
         findings, outlook = self.findings, self.findings.outlook
         if (tree := findings.tree) is None or not findings.is_tree_settled or outlook.is_overdue:
             return 0.0
-        if _is_narrow(tree) or (self._plan and self.seconds_to_finish < costs.NEARLY_FREE):
+        if self._plan and (_is_narrow(tree) or self.seconds_to_finish < costs.NEARLY_FREE):
             return URGENT
         if self._planning or self._needs_a_plan(tree):
             return URGENT  # the others would like to know whether they are needed
@@ -238,7 +238,7 @@ def _quickest_program(
     reach = math.inf if is_narrow else _PESSIMISM * budget.seconds * budget.jobs
     best, least, failures = None, math.inf, 0
     for tree in cutsets.ladder(graph, whole, moves, {}):
-        slices = 2 ** cutsets.cutset_bits(graph, tree)
+        slices = graph.cells(graph.cardinalities.keys() - tree.position.keys())
         if slices > _MOST_SLICES or slices * tree.total_cells > costs.MOST_CELLS_PER_SECOND * reach:
             break
         blueprint = blueprint_for(problem, tree, cutsets.sampling_order(whole, tree))
