@@ -30,7 +30,7 @@ from ccinfer.support.interrupts import uninterrupted
 _BYTES_PER_STATE = 1000  # of the sums that one job holds
 _BYTES_PER_RESPONSE = 96  # four times what one takes, since they are only a help
 _BURN_IN = 64  # sweeps
-_SWEEPS_TO_MIX, _SHARE_TO_MIX = 3000, 0.3  # whichever comes first
+_SWEEPS_TO_MIX, _SHARE_TO_MIX = 2000, 0.3  # whichever comes first
 _LAYOUT_IF_SOFT = 0.25  # of the usual time, since with no zeros it is all done in arrays
 _WORK_PER_SUMMARY = 8
 _MOST_PASSES = 64  # in one step of one job
@@ -103,15 +103,10 @@ class Chains(Solver):
         return A_CHECK if self.has_answer or not self.seconds else A_CHECK / 4
 
     def _share_to_mix(self, outlook: Outlook) -> float:
-        """Until chains have mixed their errors overstate, so a short trial would misjudge them.
-
-        Among zeros they may never mix, so there the share has to be enough for all of the sweeps.
-        """
-        if not (outlook.has_deadline and 0 < self.samples < _SWEEPS_TO_MIX):
+        """Until chains have mixed their errors overstate, so a short trial would misjudge them."""
+        if not (outlook.has_deadline and self.samples) or self.problem.graph.has_zeros:
             return 0.0
-        needed = _SWEEPS_TO_MIX * self.seconds / self.samples
-        is_in_reach = needed <= _SHARE_TO_MIX * outlook.seconds_in_all
-        return _SHARE_TO_MIX if is_in_reach or not self.problem.graph.has_zeros else 0.0
+        return _SHARE_TO_MIX if self.samples < _SWEEPS_TO_MIX else 0.0
 
     def summary(self) -> Summary | None:
         return self._verdict.summary if self.has_answer else None
