@@ -19,6 +19,7 @@ from ccinfer.support.steps import Job, Steps
 _MOST_PASSES = 4096
 _MANY_CONFLICTS = 0.05  # for each node; a search that learns this much tends to end
 _FIRST_TRY = 0.03  # of the time, which shows whether it does
+_TRY_IF_TIGHT = 0.12  # so that a core four times slower gets as far as a first try would
 _ROOM_FOR_CALLS = 4  # the circuit may grow for this many times the seconds in sight
 
 
@@ -34,7 +35,8 @@ class TopDown(Counting):
         return _passes(problem) <= _MOST_PASSES
 
     def promise(self) -> float:
-        if self.suits_top_down or self.seconds < _FIRST_TRY * self.findings.outlook.seconds_in_all:
+        share = _TRY_IF_TIGHT if self.findings.is_tight else _FIRST_TRY
+        if self.suits_top_down or self.seconds < share * self.findings.outlook.seconds_in_all:
             return LIKELY
         return POSSIBLE if self.findings.is_tight else UNLIKELY
 
