@@ -7,7 +7,7 @@ from ccinfer.backends.base import SharedCircuit
 from ccinfer.support import costs
 from ccinfer.support.budget import Budget
 
-_CONTENTION = 0.4  # how much each thread slows the others on large tables, which come from memory
+_CONTENTION = 0.4  # how much each thread slows the others: they wait for memory, or for Python
 _FORWARD_SHARE = 1 / 3  # of a slice's work; the way back fills no more memory
 
 
@@ -30,7 +30,7 @@ class Spread(NamedTuple):
         room = budget.memory / max(1.0, program.bytes_per_row)
         workers = max(1, int(min(budget.jobs, left, room)))
         here = min(workers, budget.threads)
-        apart = cls(workers, small + large * (1 + _CONTENTION * (here - 1)), filling * here)
+        apart = cls(workers, (small + large) * (1 + _CONTENTION * (here - 1)), filling * here)
         ways = together, apart
         return min(ways, key=lambda way: way.seconds_for(math.ceil(left / way.workers)))
 
