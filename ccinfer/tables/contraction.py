@@ -117,7 +117,8 @@ def _by_matrices(a: Floats, b: Floats, layout: Layout) -> Floats:
 
 def _by_blocks(a: Floats, b: Floats, layout: Layout, means: Means) -> Floats:
     """Threads also share the transpositions, which BLAS's own threads would not."""
-    sizes, (in_a, in_b, in_result) = _unzipped(layout)
+    sizes = [size for _, size in layout]
+    in_a, in_b, in_result = (_has(layout, table) for table in (_A, _B, _RESULT))
     a, b = a.reshape(list(compress(sizes, in_a))), b.reshape(list(compress(sizes, in_b)))
 
     def fill(box: Box, result: Floats) -> None:
@@ -128,10 +129,8 @@ def _by_blocks(a: Floats, b: Floats, layout: Layout, means: Means) -> Floats:
     return in_pieces(fill, sizes, in_result, means)
 
 
-def _unzipped(layout: Layout) -> tuple[list[int], list[list[bool]]]:
-    """Return the sizes of the axes, and for each of the three tables which of them it has."""
-    has = [[bool(members & table) for members, _ in layout] for table in (_A, _B, _RESULT)]
-    return [size for _, size in layout], has
+def _has(layout: Layout, table: int) -> list[bool]:
+    return [bool(members & table) for members, _ in layout]
 
 
 def _by_loops(a: Floats, b: Floats, layout: Layout, means: Means) -> Floats:
@@ -148,7 +147,7 @@ def _by_loops(a: Floats, b: Floats, layout: Layout, means: Means) -> Floats:
     if math.prod(sizes) <= _MODEST:
         _accumulate(a, b, result := np.zeros(totals[2]), np.array(sizes), strides)
         return result
-    _, (_, _, in_result) = _unzipped(layout)
+    in_result = _has(layout, _RESULT)
 
     def fill(box: Box, result: Floats) -> None:
         part_of(result, box, in_result).fill(0.0)

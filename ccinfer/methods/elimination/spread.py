@@ -23,13 +23,14 @@ class Spread(NamedTuple):
     def quickest(cls, program: SharedCircuit, done: int, budget: Budget) -> "Spread":
         """Choose for the slices after the first `done`."""
         left = max(1, _slices(program) - done)
+        threads = budget.threads
         large = program.shared_seconds_per_row
-        small, slowdown = program.seconds_per_row - large, _CONTENTION * (budget.threads - 1)
+        small, slowdown = program.seconds_per_row - large, _CONTENTION * (threads - 1)
         filling = 0.0 if done else costs.SECONDS_PER_FRESH_BYTE * program.bytes_per_row
-        together = cls(1, small + large * (1 + slowdown) / budget.threads, filling)
+        together = cls(1, small + large * (1 + slowdown) / threads, filling)
         room = budget.memory / max(1.0, program.bytes_per_row)
         workers = max(1, int(min(budget.jobs, left, room)))
-        here = min(workers, budget.threads)
+        here = min(workers, threads)
         apart = cls(workers, (small + large) * (1 + _CONTENTION * (here - 1)), filling * here)
         ways = together, apart
         return min(ways, key=lambda way: way.seconds_for(math.ceil(left / way.workers)))
