@@ -1,5 +1,6 @@
 """Diagrams and simulation of gates, against enumeration and against each other."""
 
+import itertools
 import math
 
 import numpy as np
@@ -11,6 +12,7 @@ from numpy.testing import assert_allclose
 from ccinfer import CollapsedCompilationInference as Infer
 from ccinfer import ImpossibleEvidenceError
 from ccinfer.backends.sdd.diagrams import compiler, store
+from ccinfer.errors import TooLargeError
 from ccinfer.gates import Gate
 from ccinfer.methods.gates import tilting
 from ccinfer.methods.gates.compiled import GateDiagrams
@@ -18,6 +20,7 @@ from ccinfer.methods.gates.simulated import Simulation
 from ccinfer.model.conversion import to_network
 from ccinfer.model.question import Evidence, Question, pose
 from ccinfer.support.budget import Budget
+from ccinfer.support.steps import finish
 from tests.models import (
     Truth,
     as_tables,
@@ -76,13 +79,29 @@ def test_races_pauses_and_clearing_change_nothing(seed, monkeypatch):
     )
     monkeypatch.setattr(compiler, "_STEPS_BEFORE_A_RACE", 10)
     monkeypatch.setattr(compiler, "_WORTH_CLEARING", 10)
-    monkeypatch.setattr(store, "_STEPS_PER_CALL", 50)
+    monkeypatch.setattr(store, "_STEPS_BETWEEN_PAUSES", 50)
     found, simplified = compiled(problem), problem.simplified
     assert found.log_total + simplified.log_constant == pytest.approx(tables.log_partition_)
     for (variable,), place in problem.outputs.slices.items():
         if variable < 80:
             own = simplified.restore([variable], found.posteriors[place])
             assert_allclose(own, tables.marginals_[variable].values, rtol=1e-8)
+
+
+def test_many_short_conjunctions_pause_as_often_as_one_long_one(monkeypatch):
+    monkeypatch.setattr(store, "_STEPS_BETWEEN_PAUSES", 100)
+    diagrams, pauses = store.Diagrams(400, 1e9), 0
+    for level in range(399):
+        pauses += len(list(diagrams.conjoined(diagrams.coin(level), diagrams.coin(level + 1))))
+    assert (diagrams.steps, pauses) == (399, 3)
+
+
+def test_a_store_that_stays_full_gives_up_rather_than_be_cleared_for_ever():
+    diagrams = store.Diagrams(40, store.BYTES_PER_NODE * 256)
+    pairs = list(itertools.combinations(map(diagrams.coin, range(40)), 2))[:200]
+    edges = [finish(diagrams.conjoined(*pair), Budget()) for pair in pairs]
+    with pytest.raises(TooLargeError):
+        diagrams.keep_only(edges)
 
 
 def test_it_gives_up_rather_than_underflow_or_overrun_its_memory():

@@ -11,7 +11,8 @@ from ccinfer.support.steps import Steps
 BYTES_PER_NODE = 56  # with the hash tables, and room to weigh it
 
 _FIRST_NODES, _MOST_NODES = 2**8, 2**29
-_STEPS_PER_CALL = 200_000
+_STEPS_BETWEEN_PAUSES = 200_000  # however many conjunctions they are spread over
+_NODES_CLEARED_PER_STEP = 8
 _MOST_IN_THE_MEMO = 2**22
 
 
@@ -23,6 +24,7 @@ class Diagrams:
         stack, counters = np.zeros((levels + 2, 4), np.int32), np.array([levels + 1, 0, 0, 0])
         self._store = kernels.Store(nodes, nodes[0], nodes, stack, counters)
         self._resize(max(_FIRST_NODES, 4 << levels.bit_length()))
+        self._next_pause = _STEPS_BETWEEN_PAUSES
 
     @staticmethod
     def coin(level: int) -> int:
@@ -45,9 +47,10 @@ class Diagrams:
 
     def conjoined(self, a: int, b: int) -> Steps[int]:
         self._store.stack[0], self._store.counters[DEPTH] = (min(a, b), max(a, b), 0, 0), 1
-        while (edge := kernels.conjoin(self._store, self.steps + _STEPS_PER_CALL)) == UNFINISHED:
+        while (edge := kernels.conjoin(self._store, self._next_pause)) == UNFINISHED:
             if len(self.nodes) == len(self._store.nodes):
                 self._resize(2 * len(self.nodes))
+            self._next_pause = self.steps + _STEPS_BETWEEN_PAUSES
             yield 0.0
         return int(edge)
 
@@ -58,10 +61,13 @@ class Diagrams:
         is_kept[kept >> 1] = True
         self._store.counters[NODES] = kernels.compact(self._store.nodes, count, is_kept, places)
         if not is_last:
+            self._store.counters[STEPS] += count // _NODES_CLEARED_PER_STEP
             room = len(self._store.nodes)
             self._resize(
                 room * (2 if len(self.nodes) > room // 3 and 2 * room <= self._most else 1)
             )
+            if self.is_nearly_full:  # it would be cleared again after every conjunction
+                raise TooLargeError
         found: list[int] = (2 * places[kept >> 1] + (kept & 1)).tolist()
         return found
 
