@@ -107,6 +107,8 @@ class SharedCircuit(ABC):
     """A forecast from the circuit's shape. Plans never read the clock, so that seeds repeat."""
     shared_seconds_per_row: float = 0.0
     """The part of it that the threads of a budget share, even for a single row."""
+    seconds_to_build: float = 0.0
+    """What was spent on a search, beyond what its size accounts for."""
 
     @property
     def resident_bytes(self) -> float:

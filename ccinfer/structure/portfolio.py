@@ -10,6 +10,8 @@ from ccinfer.structure.annealing import anneal
 from ccinfer.structure.elimination import EliminationTree, eliminate
 from ccinfer.structure.heuristics import breadth_first_order, greedy_order, min_fill
 from ccinfer.structure.peeling import LARGE, is_hopelessly_wide
+from ccinfer.structure.products import plan_products
+from ccinfer.structure.regrouping import Cooling, order_of, regroup
 from ccinfer.support import costs
 
 _WORTH_ANNEALING = 0.1  # seconds of use; a cheaper query never waits for numba
@@ -17,12 +19,13 @@ _SHARE_OF_USE = 0.7
 _MOVES_PER_VARIABLE = 6_000
 _FEWEST_MOVES_PER_VARIABLE = 100
 _HOTTEST = (2.5, 0.8, 1.2, 0.5)  # a warm start refines a good order, a hot one finds another
+_HOTTEST_FOR_FACTORS = (1.5, 2.5, 1.0)
 _HOPELESS_CELLS = 2.0**48  # after two restarts
 _HOPELESS_DEGREE = 48
 _BEYOND_SEARCH = 2.0**90  # after two quick orders
 _LONGEST_SECONDS = 1.2  # for one restart, which Ctrl-C has to wait for
 MOST_THREADS = 4
-_PATIENCE, _GAIN = 8, 0.7  # restarts that leave more than this share of the cells
+_PATIENCE, _GAIN = 4, 0.7  # restarts that leave more than this share of the cells
 _GREEDY_CELLS = 2.0**40  # past such clusters, a sweep finishes the order
 _USUAL_WIDTH, _USUAL_CROWDING = 8, 40  # at which the speed of annealing was measured
 
@@ -136,7 +139,15 @@ _QUICK_ORDERS: list[Callable[[FactorGraph, Sequence[int]], list[int]]] = [
 
 
 def _restart(graph: FactorGraph, tree: EliminationTree, moves: float, seed: int) -> EliminationTree:
-    return anneal(graph, tree, moves, _HOTTEST[seed % len(_HOTTEST)], seed)
+    """Take turns: moving factors does far better among large ones, and variables among pairs."""
+    turn, moves_variables = divmod(seed, 2)
+    if moves_variables:
+        return anneal(graph, tree, moves, _HOTTEST[turn % len(_HOTTEST)], seed)
+    scopes = [factor.scope for factor in graph.mentioning_all().factors]
+    moves *= costs.REGROUPING_MOVES_PER_SECOND / _moves_per_second(tree)
+    cooling = Cooling(moves, _HOTTEST_FOR_FACTORS[turn % len(_HOTTEST_FOR_FACTORS)], 0.0, seed)
+    products = regroup(graph, plan_products(graph, tree, scopes), scopes, cooling)
+    return eliminate(graph, order_of(products, scopes))
 
 
 @lru_cache(maxsize=1)

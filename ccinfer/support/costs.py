@@ -14,12 +14,13 @@ NEARLY_FREE = 0.3  # seconds; any estimate would take as long to load its kernel
 # Structure
 SECONDS_TO_ORDER_A_VARIABLE = 1e-4  # in one quick order
 SECONDS_TO_CUT_PER_VARIABLE = 2e-5  # for one rung of a ladder of cutsets
-ANNEALING_MOVES_PER_SECOND = 1.2e7
+ANNEALING_MOVES_PER_SECOND, REGROUPING_MOVES_PER_SECOND = 1.2e7, 9e6
 
 # Dense tables
 SECONDS_PER_TABLE_ENTRY = 8e-10  # to read or write it
 SECONDS_PER_TABLE_CELL, SECONDS_PER_MATRIX_CELL = 4e-10, 6e-11
-SECONDS_PER_CONTRACTION = 1e-5
+SECONDS_PER_CONTRACTION, SECONDS_TO_ROUTE_A_PRODUCT = 1e-5, 1.5e-5
+SECONDS_PER_REGROUPED_CELL = 1.5e-9  # both ways, in a tree that is large enough to be searched for
 MOST_CELLS_PER_SECOND = 2e10  # even for matrix multiplication
 SECONDS_PER_FRESH_BYTE = 8e-10  # for the system to hand over new pages
 SECONDS_PER_LOG_CELL, SECONDS_PER_LOG_FACTOR, BYTES_PER_LOG_CELL = 1.5e-8, 3e-5, 24

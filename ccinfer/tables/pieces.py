@@ -1,23 +1,34 @@
-"""Share one large contraction between threads. It takes no more memory, and no more work."""
+"""Cut one contraction into pieces that fit the cache, and share those between threads.
 
-from collections.abc import Callable, Sequence
+Axes inside a piece are a kernel's business. The others give the `places` of the pieces in the
+result, and the `terms` that add up at each place.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, partial
-from itertools import compress, pairwise
-from math import prod
-from typing import Any
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
-from ccinfer.support.arrays import Floats
+from ccinfer.jit import kernel
+from ccinfer.support.arrays import Floats, Integers
 from ccinfer.tables.arena import Arena
 
-Box = tuple[range, ...]
-"""Some of the states of each axis."""
-
 WORTH_SHARING = 2**19  # cells; waking a thread takes about a fifth as long as these do
-_PIECES_PER_THREAD = 2  # so that neither an odd axis nor a busy core holds up the others
-_CELLS_PER_COPIED_ENTRY = 32  # a piece may have a result of its own, if that is so much smaller
+_TASKS_PER_THREAD = 4  # so that a busy core does not hold up the others
+_ORIGIN = np.zeros((1, 3), np.uintp)
+
+
+class Axis(NamedTuple):
+    """With its stride in each table, which is 0 in a table that lacks it."""
+
+    size: int
+    in_a: int
+    in_b: int
+    in_result: int
 
 
 class Means:
@@ -28,12 +39,11 @@ class Means:
 
     def run(self, tasks: Sequence[Callable[[], None]]) -> None:
         """Work beside the helpers, each taking the next task until none is left."""
-        waiting, errors = iter(tasks), np.geterr()
+        waiting = iter(tasks)
 
         def work() -> None:
-            with np.errstate(**errors):  # each thread has its own
-                for task in waiting:
-                    task()
+            for task in waiting:
+                task()
 
         helpers = [self._helpers.submit(work) for _ in range(self.threads - 1)]
         try:
@@ -48,37 +58,49 @@ class Means:
 
 
 def in_pieces(
-    fill: Callable[[Box, Floats], None], sizes: Sequence[int], is_kept: Sequence[bool], means: Means
+    fill: Callable[[Floats, Integers, Integers], None],
+    outer: Sequence[Axis],
+    axes: Sequence[Axis],
+    means: Means,
 ) -> Floats:
-    """Return a result with the kept axes, given how to write a box's sum to its part of one.
-
-    Cuts along the first axes leave long runs of memory. A cut along a summed axis needs a copy of
-    the result for each piece.
-    """
-    shape, whole = list(compress(sizes, is_kept)), tuple(map(range, sizes))
-    if means.threads == 1 or prod(sizes) < WORTH_SHARING:
-        fill(whole, result := means.arena.empty(shape))
-        return result
-    wanted = _PIECES_PER_THREAD * means.threads
-    has_copies = prod(shape) * wanted * _CELLS_PER_COPIED_ENTRY <= prod(sizes)
-    boxes = _cut(whole, [k for k, kept in enumerate(is_kept) if kept or has_copies], wanted)
-    results = (
-        [np.zeros(shape) for _ in boxes] if has_copies else [means.arena.empty(shape)] * len(boxes)
-    )
-    means.run([partial(fill, *task) for task in zip(boxes, results, strict=True)])
-    return np.asarray(sum(results)) if has_copies else results[0]
-
-
-def part_of(table: Floats, box: Box, has_axis: Sequence[bool]) -> Floats:
-    index: tuple[Any, ...] = (..., *(slice(own.start, own.stop) for own in compress(box, has_axis)))
-    return np.asarray(table[index])
+    """Return a flat result, given how to write the sums of some terms to some of its places."""
+    places = _places([axis for axis in outer if axis.in_result])
+    terms = _places([axis for axis in outer if not axis.in_result])
+    result = means.arena.empty([cells_of(axis for axis in axes if axis.in_result)])
+    tasks = _TASKS_PER_THREAD * means.threads
+    if means.threads == 1 or cells_of(axes) < WORTH_SHARING:
+        fill(result, places, terms)
+    elif len(places) >= min(tasks, len(terms)):
+        shares = np.array_split(places, min(tasks, len(places)))
+        means.run([partial(fill, result, share, terms) for share in shares])
+    else:  # the result is only a few pieces, so each task can have a copy
+        shares = np.array_split(terms, min(tasks, len(terms)))
+        copies = np.empty((len(shares), len(result)))
+        means.run([partial(fill, copies[k], places, share) for k, share in enumerate(shares)])
+        copies.sum(axis=0, out=result)
+    return result
 
 
-def _cut(whole: Box, axes: Sequence[int], wanted: int) -> list[Box]:
-    boxes = [whole]
-    for axis in axes:
-        size = len(whole[axis])
-        parts = min(size, -(-wanted // len(boxes)))
-        cuts = [range(*ends) for ends in pairwise(k * size // parts for k in range(parts + 1))]
-        boxes = [(*box[:axis], cut, *box[axis + 1 :]) for box in boxes for cut in cuts]
-    return boxes
+def cells_of(axes: Iterable[Axis]) -> int:
+    return math.prod(axis.size for axis in axes)
+
+
+def as_array(axes: Sequence[Axis]) -> Integers:
+    return np.fromiter(chain.from_iterable(axes), np.uintp).reshape(-1, 4)
+
+
+def _places(axes: Sequence[Axis]) -> Integers:
+    return offsets(as_array(axes)) if axes else _ORIGIN
+
+
+@kernel
+def offsets(axes: Integers) -> Integers:
+    """List, for each cell of some axes in C order, its offset in each of the three tables."""
+    sizes = axes[:, 0].astype(np.int64)
+    found, count = np.zeros((sizes.prod(), 3), np.uintp), 1
+    for axis in range(len(axes) - 1, -1, -1):
+        for cell in range(count, count * sizes[axis]):
+            for table in range(3):
+                found[cell, table] = found[cell - count, table] + axes[axis, 1 + table]
+        count *= sizes[axis]
+    return found

@@ -39,10 +39,15 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="+", help="UAI files, or families such as spin_glass:22")
     parser.add_argument("--runs", type=int, default=3)
+    parser.add_argument("--memory", default="4G")
     parser.add_argument("--no-presolve", action="store_true")
     parser.add_argument("--total", action="store_true", help="ask for log Z alone")
     arguments = parser.parse_intermixed_args()
-    options = {"time_limit": 90, "memory_limit": "4G", "presolve": not arguments.no_presolve}
+    options = {
+        "time_limit": 90,
+        "memory_limit": arguments.memory,
+        "presolve": not arguments.no_presolve,
+    }
     ways = (1, nullcontext), (1, other_core_busy), (2, nullcontext)
     warnings.simplefilter("ignore")
     print("| Model | Method | One job | Beside a busy core | Two jobs | Speed-ups |")

@@ -18,7 +18,7 @@ from ccinfer.methods import choice
 from ccinfer.methods.elimination import solver as tables
 from ccinfer.methods.elimination.ordering import Ordering
 from ccinfer.support import budget, costs
-from ccinfer.tables import contraction
+from ccinfer.tables import tiles
 from tests.engine.test_seam import Uniform
 from tests.models import Truth, ising_clique, markov
 
@@ -111,8 +111,8 @@ def test_slow_memory_is_not_taken_for_slow_arithmetic(monkeypatch, now, time_lim
 
     def priced(*given):
         found = share(*given)
-        passes = found._seconds_per_pass
-        found._seconds_per_pass = dict.fromkeys(passes, 1 / len(passes))
+        passes = found._route.seconds_per_pass
+        found._route.seconds_per_pass = dict.fromkeys(passes, 1 / len(passes))
         found.seconds_per_row = 3.0
         monkeypatch.setattr(costs, "SECONDS_PER_FRESH_BYTE", 1 / found.bytes_per_row)
         return found
@@ -190,10 +190,8 @@ def test_slices_go_to_workers(monkeypatch, workers):
 
 
 def test_threads_share_one_slice_where_two_do_not_fit(monkeypatch):
-    threads, share = [], contraction.in_pieces
-    monkeypatch.setattr(
-        contraction, "in_pieces", lambda *a: threads.append(a[-1].threads) or share(*a)
-    )
+    threads, share = [], tiles.in_pieces
+    monkeypatch.setattr(tiles, "in_pieces", lambda *a: threads.append(a[-1].threads) or share(*a))
     monkeypatch.setattr(budget, "cpu_count", lambda: 2)
     monkeypatch.setattr(tables, "_MOST_SLICES", 1)
     model = ising_clique(22, coupling=0.1)
@@ -212,7 +210,7 @@ def test_slices_that_fill_the_memory_are_counted_whatever_a_rival_takes(monkeypa
         monkeypatch.setattr(Ordering, "resident_bytes", rival * limit)
 
     monkeypatch.setattr(tables.Tables, "_take", taking)
-    monkeypatch.setattr(program, "_BATCH_BYTES", 1)
+    monkeypatch.setattr(program, "BATCH_BYTES", 1)
     monkeypatch.setattr(costs, "SECONDS_PER_TABLE_ENTRY", 5e-7)
     infer = Infer(ising_clique(15), memory_limit=limit, random_state=0)
     assert infer.fit().method_ == "exact"

@@ -5,7 +5,8 @@ from numpy.testing import assert_allclose
 from ccinfer.model.conversion import to_network
 from ccinfer.structure.elimination import eliminate
 from ccinfer.structure.products import ending_near, plan_products
-from tests.models import ising_grid, random_markov
+from ccinfer.structure.regrouping import Cooling, order_of, regroup
+from tests.models import ising_clique, ising_grid, random_markov
 
 
 def planned(model, rng):
@@ -29,7 +30,7 @@ def widest(products):
 
 
 @pytest.mark.parametrize("seed", range(30))
-def test_regrouping_keeps_the_total(seed):
+def test_another_ending_keeps_the_total(seed):
     rng = np.random.default_rng(seed)
     graph, scopes, products = planned(random_markov(rng, zeros=0.1), rng)
     whole = [part for f in graph.factors for part in (np.exp(f.log_values), f.scope)]
@@ -48,3 +49,26 @@ def test_a_single_wanted_factor_comes_last_and_no_table_grows(seed):
         assert len(regrouped) <= len(products)
         assert widest(regrouped) <= widest(products)
         assert_allclose(total(graph, regrouped), total(graph, products), rtol=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_annealing_keeps_the_total_and_gives_an_order_of_every_variable(seed):
+    rng = np.random.default_rng(seed)
+    graph, scopes, products = planned(random_markov(rng, 9, 16, zeros=0.1), rng)
+    whole = [part for f in graph.factors for part in (np.exp(f.log_values), f.scope)]
+    regrouped = regroup(graph, products, scopes, Cooling(2000, 0.5, seed % 3 * 10, seed))
+    assert_allclose(total(graph, regrouped), np.einsum(*whole, []), rtol=1e-12)
+    assert sorted(order_of(regrouped, scopes)) == sorted(graph.cardinalities)
+
+
+def test_annealing_finds_the_treewidth_of_a_grid_from_a_random_order():
+    graph, scopes, products = planned(ising_grid(7), np.random.default_rng(0))
+    order = order_of(regroup(graph, products, scopes, Cooling(500_000, 1.5, 0.0)), scopes)
+    assert max(map(len, eliminate(graph, order).separators.values())) == 7 < widest(products)
+
+
+def test_annealing_finds_products_of_matrices_that_no_order_has():
+    """Any order of a complete graph has a table over all of its variables but one."""
+    graph, scopes, products = planned(ising_clique(18), np.random.default_rng(0))
+    regrouped = regroup(graph, products, scopes, Cooling(500_000, 8.0, 20.0))
+    assert widest(regrouped) <= 14 < 17 == widest(products)

@@ -3,6 +3,7 @@
 The last axis of every table runs over the rows being evaluated, or has length one.
 """
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import partial
@@ -86,7 +87,7 @@ class Scaled(Arithmetic):
             if left.lowest + right.lowest < -_SAFE_LOG:
                 raise RangeError
         values = self._contract(left.values, left.axes, right.values, right.axes, axes)
-        terms = (left.values.size * right.values.size).bit_length()  # its log is at most this
+        terms = math.log(left.values.size * right.values.size / values.size)  # at most
         return Table(axes, values, left.lowest + right.lowest, left.highest + right.highest + terms)
 
     def total(self, root: Table) -> tuple[Floats, Floats]:

@@ -1,6 +1,5 @@
 """A fixed sequence of table contractions, run forward for the total and back for posteriors."""
 
-import math
 from contextlib import suppress
 from typing import Any
 
@@ -8,47 +7,33 @@ import numpy as np
 
 from ccinfer.backends.base import Blueprint, Counts, SharedCircuit
 from ccinfer.backends.table.arithmetic import Arithmetic, Logarithmic, RangeError, Scaled, Table
+from ccinfer.backends.table.route import BATCH_BYTES, Route
 from ccinfer.errors import TooLargeError
 from ccinfer.model.graph import Factor, Scope
-from ccinfer.structure.products import ending_near, plan_products
-from ccinfer.support import costs
 from ccinfer.support.arrays import Floats, Integers
 from ccinfer.support.budget import Budget
 from ccinfer.support.steps import Job, Steps, finish
 from ccinfer.tables.arena import Arena
-from ccinfer.tables.pieces import WORTH_SHARING, Means
+from ccinfer.tables.pieces import Means
 
 TOO_LARGE = "The tables do not fit in memory_limit. Use a smaller size_limit."
 
 WORTH_COMPILING = 2**22  # cells; a smaller program never waits for numba
-_BATCH_BYTES = 2**25
 
 
 class TableProgram(SharedCircuit):
-    """Operands are numbered: first the factors, then the result of each product in turn."""
-
     def __init__(self, blueprint: Blueprint) -> None:
         self.blueprint = blueprint
-        given, position = set(blueprint.given), blueprint.tree.position
+        given, self._row_axis = set(blueprint.given), len(blueprint.tree.position)
         self._factors = list(blueprint.graph.mentioning_all().factors)
         scopes = [tuple(v for v in factor.scope if v not in given) for factor in self._factors]
         self._sources = self._find_sources(scopes)
-        products = plan_products(blueprint.graph, blueprint.tree, scopes)
-        self._products = ending_near(set(self._sources), products, scopes)
-
-        # An axis is named by its variable's place in the order, and the rows come last of all.
-        self._row_axis = len(position)
-        self._axes = [
-            (*sorted(map(position.__getitem__, scope)), self._row_axis)
-            for scope in (*scopes, *(product.scope for product in self._products))
-        ]
-        self._needs_gradient = [False] * len(scopes)
-        for source in self._sources:
-            self._needs_gradient[source] = True
-        for left, right, _ in self._products:
-            self._needs_gradient.append(self._wanted(left) or self._wanted(right))
+        plain = Route(blueprint, scopes, self._sources)
+        is_large = plain.cells > WORTH_COMPILING
+        self._route, self.size = plain.regrouped() if is_large else plain, plain.cells
+        self.seconds_to_build = plain.seconds_to_regroup * is_large
         self._spare_arenas: list[Arena] = []
-        self._forecast()
+        self._expect(self._route)
 
     @property
     def resident_bytes(self) -> float:
@@ -58,12 +43,12 @@ class TableProgram(SharedCircuit):
         return finish(self.count_in_steps(rows, budget), budget)
 
     def count_in_steps(self, rows: Integers, budget: Budget) -> Steps[Counts]:
-        if self.bytes_per_row > max(budget.memory, _BATCH_BYTES):
+        if self.bytes_per_row > max(budget.memory, BATCH_BYTES):
             raise TooLargeError(TOO_LARGE)
-        batch, parts = max(1, int(min(_BATCH_BYTES, budget.memory) / self.bytes_per_row)), []
+        batch, parts = max(1, int(min(BATCH_BYTES, budget.memory) / self.bytes_per_row)), []
         means = Means(budget.threads, self._arena())
         for start in range(0, len(rows), batch):
-            parts.append((yield from self._count(rows[start : start + batch], means)))
+            parts.append((yield from self._count(rows[start : start + batch], means, budget)))
         if self.blueprint.given:  # other rows are likely to follow
             self._spare_arenas.append(means.arena)
         return Counts(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
@@ -72,9 +57,13 @@ class TableProgram(SharedCircuit):
         try:
             return self._spare_arenas.pop()
         except IndexError:  # other threads have them all
-            return Arena(self.bytes_per_row if self.bytes_per_row > _BATCH_BYTES else 0)
+            return Arena(self.bytes_per_row if self.bytes_per_row > BATCH_BYTES else 0)
 
-    def _count(self, rows: Integers, means: Means) -> Steps[Counts]:
+    def _expect(self, route: Route) -> None:
+        self.seconds_per_row, self.shared_seconds_per_row = route.seconds, route.shared_seconds
+        self.bytes_per_row = route.bytes
+
+    def _count(self, rows: Integers, means: Means, budget: Budget) -> Steps[Counts]:
         job = Job(self.run(Scaled(self.size * len(rows) > WORTH_COMPILING, means), rows))
         with suppress(RangeError):
             while not job.is_done:
@@ -85,39 +74,45 @@ class TableProgram(SharedCircuit):
                 return job.result
         del job
         means.arena = Arena()  # logs need that memory
-        return (yield from self.run(Logarithmic(), rows))
+        route = self._route
+        if self.size > WORTH_COMPILING:  # what is left will take far longer than was forecast
+            self._expect(route := route.in_logs(budget.memory))
+        return (yield from self.run(Logarithmic(), rows, route))
 
-    def run(self, arithmetic: Arithmetic, rows: Integers) -> Steps[Counts]:
+    def run(
+        self, arithmetic: Arithmetic, rows: Integers, route: Route | None = None
+    ) -> Steps[Counts]:
+        route = route or self._route
         columns = dict(zip(self.blueprint.given, rows.T, strict=True))
         tables = {
-            index: arithmetic.leaf(self._axes[index], self._leaf(factor, columns, len(rows)))
+            index: arithmetic.leaf(route.axes[index], self._leaf(factor, columns, len(rows)))
             for index, factor in enumerate(self._factors)
         }
         one = arithmetic.leaf((self._row_axis,), np.zeros(len(rows)))
-        steps = list(enumerate(self._products, start=len(self._factors)))
+        steps = list(enumerate(route.products, start=len(self._factors)))
         for index, (left, right, _) in steps:
-            yield len(rows) * self._seconds_per_pass[index]
+            yield len(rows) * route.seconds_per_pass[index]
             other = one if right is None else tables[right]
-            tables[index] = arithmetic.product(tables[left], other, self._axes[index])
+            tables[index] = arithmetic.product(tables[left], other, route.axes[index])
             for operand, sibling in ((left, right), (right, left)):
-                if operand is None or operand < len(self._factors) or self._wanted(sibling):
+                if operand is None or operand < len(self._factors) or route.wants(sibling):
                     continue
                 tables[operand].values = _shape_only(tables[operand].values)
 
-        root = len(self._axes) - 1
+        root = len(route.axes) - 1
         log_totals, gradient = self._ending(arithmetic, tables[root])
         gradients = {root: gradient}
         for index, (left, right, _) in reversed(steps):
             del tables[index]
-            if self._needs_gradient[index]:
-                passes = self._wanted(left) + self._wanted(right)
-                yield len(rows) * passes * self._seconds_per_pass[index]
+            if route.wants(index):
+                passes = route.wants(left) + route.wants(right)
+                yield len(rows) * passes * route.seconds_per_pass[index]
                 above = gradients.pop(index)
                 for operand, sibling in ((left, right), (right, left)):
-                    if operand is not None and self._needs_gradient[operand]:
+                    if operand is not None and route.wants(operand):
                         other = one if sibling is None else tables[sibling]
                         gradients[operand] = arithmetic.gradient(
-                            tables[operand], other, self._axes[index], above
+                            tables[operand], other, route.axes[index], above
                         )
 
         joints = {k: self._reading(arithmetic, tables[k], gradients[k]) for k in set(self._sources)}
@@ -132,9 +127,6 @@ class TableProgram(SharedCircuit):
 
     def _reading(self, arithmetic: Arithmetic, leaf: Table, gradient: Floats) -> Floats:
         return arithmetic.posterior(leaf, gradient)
-
-    def _wanted(self, operand: int | None) -> bool:
-        return operand is not None and self._needs_gradient[operand]
 
     def _find_sources(self, scopes: list[Scope]) -> list[int]:
         """Pick for each wanted scope a small factor that holds it, and add one if there is none."""
@@ -164,33 +156,6 @@ class TableProgram(SharedCircuit):
         operands: tuple[Any, ...] = joint, range(joint.ndim), [*kept, last]
         summed: Floats = np.einsum(*operands)
         return summed.reshape(-1, joint.shape[-1])
-
-    def _forecast(self) -> None:
-        shape = (*self.blueprint.graph.shape(self.blueprint.tree.order), 1)
-        entries = [float(math.prod(shape[axis] for axis in axes)) for axes in self._axes]
-        self.size, self.seconds_per_row, calls = 0, 0.0, len(self._factors)
-        self._seconds_per_pass: dict[int, float] = {}
-        kept = 3 * sum(entries[: len(self._factors)])
-        for index, product in enumerate(self._products, start=len(self._factors)):
-            left, right, operands = product.left, product.right, product.operands
-            cells = math.prod(shape[a] for a in {a for k in operands for a in self._axes[k]})
-            moved = entries[index] + sum(entries[k] for k in operands)
-            arithmetic = min(
-                cells * costs.SECONDS_PER_TABLE_CELL, 4 * moved * costs.SECONDS_PER_TABLE_ENTRY
-            )
-            arithmetic += cells * costs.SECONDS_PER_MATRIX_CELL
-            passes = 1 + self._wanted(left) + self._wanted(right)
-            self.size += cells
-            self._seconds_per_pass[index] = moved * costs.SECONDS_PER_TABLE_ENTRY + arithmetic
-            self.seconds_per_row += passes * self._seconds_per_pass[index]
-            if cells >= WORTH_SHARING:
-                self.shared_seconds_per_row += passes * self._seconds_per_pass[index]
-            calls += passes
-            kept += entries[left] * self._wanted(right)
-            kept += entries[right] * self._wanted(left) if right is not None else 0
-        self.bytes_per_row = 8 * (kept + 4 * max(entries))
-        share_of_batch = min(1, self.bytes_per_row / _BATCH_BYTES)
-        self.seconds_per_row += calls * costs.SECONDS_PER_CONTRACTION * share_of_batch
 
 
 class Derivatives(TableProgram):

@@ -21,7 +21,7 @@ from ccinfer.engine.settings import Settings
 from ccinfer.engine.solver import URGENT, Attempt, Best, States
 from ccinfer.engine.workers import Team
 from ccinfer.errors import require
-from ccinfer.methods.elimination.spread import Spread, seconds_left
+from ccinfer.methods.elimination.spread import RISK_OF_MEMORY, Spread, seconds_left
 from ccinfer.model.question import Problem
 from ccinfer.structure import cutsets
 from ccinfer.structure.elimination import EliminationTree, eliminate
@@ -37,7 +37,7 @@ _SLICING_MOVES_PER_VARIABLE = 300
 _MOST_SLICES = 2**13
 _BATCH_ENTRIES = 2**18
 _PATIENCE = 4  # rungs that are no quicker than the best so far
-_RISK_OF_MEMORY = 2.0  # times its usual cost, which a virtual machine often adds to it
+_SLACK_TO_FIT = 2.0  # memory shrinks about as the cells do, so rungs far too large are skipped
 _PESSIMISM = 2.0  # a forecast may be this many times too long, which only trying can show
 _LEEWAY = 1.25  # the same, once the clock has corrected it
 _A_TRY = 0.5  # its weight while it seems just out of reach; the loop favours it once it is not
@@ -159,7 +159,8 @@ class Tables(Attempt):
         self.is_typical = not spread.filling_left(self._begun(program))
         if jobs > 1 and self._counting is None:
             tasks = [(left[job * size :][:size],) for job in range(jobs)]
-            for counts in self._team.map(jobs, _count_rows, tasks, budget):
+            each = replace(budget, memory=budget.memory / jobs)
+            for counts in self._team.map(jobs, _count_rows, tasks, each):
                 self._take(program, counts)
                 self.seconds += spread.seconds_for(size) / jobs
         else:
@@ -188,9 +189,10 @@ class Tables(Attempt):
         """Go on with a paused count, or start one."""
         paused, self._counting = self._counting, None
         job = paused or Job(program.count_in_steps(rows, budget.unhurried))
+        per_row = program.seconds_per_row  # as it was for `spread`; a count may revise it
 
         def reached(ahead: float = 0.0) -> float:
-            return spread.seconds_for((job.seconds + ahead) / program.seconds_per_row)
+            return spread.seconds_for((job.seconds + ahead) / per_row)
 
         before = reached()
         while not job.is_done and reached() - before < budget.seconds:
@@ -232,21 +234,26 @@ def _quickest_program(
     """Go down a ladder of ever finer slices, for as long as that fits the memory or saves time."""
     graph, count, is_narrow = problem.structure, len(whole.order), _is_narrow(whole)
     moves = 0 if is_narrow else _SLICING_MOVES_PER_VARIABLE * count
-    rung_seconds = (
-        moves / costs.ANNEALING_MOVES_PER_SECOND + costs.SECONDS_TO_ORDER_A_VARIABLE * count
-    )
+    cutting = moves / costs.ANNEALING_MOVES_PER_SECOND + costs.SECONDS_TO_ORDER_A_VARIABLE * count
     reach = math.inf if is_narrow else _PESSIMISM * budget.seconds * budget.jobs
-    best, least, failures = None, math.inf, 0
+    best, least, failures, most_cells = None, math.inf, 0, math.inf
     for tree in cutsets.ladder(graph, whole, moves, {}):
         slices = graph.cells(graph.cardinalities.keys() - tree.position.keys())
         if slices > _MOST_SLICES or slices * tree.total_cells > costs.MOST_CELLS_PER_SECOND * reach:
             break
+        if tree.total_cells > most_cells:
+            yield cutting
+            continue
         blueprint = blueprint_for(problem, tree, cutsets.sampling_order(whole, tree))
         program = settings.tables.share(blueprint, budget)
+        rung_seconds = cutting + program.seconds_to_build
         if slices * program.seconds_per_row > _PESSIMISM * reach:
             break
+        most_cells = (
+            _SLACK_TO_FIT * tree.total_cells * budget.memory / max(1.0, program.bytes_per_row)
+        )
         if program.bytes_per_row <= budget.memory:
-            risk = _RISK_OF_MEMORY * Spread.quickest(program, 0, budget).to_fill_memory
+            risk = RISK_OF_MEMORY * Spread.quickest(program, 0, budget).to_fill_memory
             seconds = seconds_left(program, 0, budget) + risk
             best, failures = (program, 0) if seconds < least else (best, failures + 1)
             least = min(least, seconds)

@@ -7,6 +7,8 @@ from ccinfer.backends.base import SharedCircuit
 from ccinfer.support import costs
 from ccinfer.support.budget import Budget
 
+RISK_OF_MEMORY = 2.0  # times its usual cost, which a virtual machine often adds to it
+
 _CONTENTION = 0.4  # how much each thread slows the others: they wait for memory, or for Python
 _FORWARD_SHARE = 1 / 3  # of a slice's work; the way back fills no more memory
 
@@ -32,8 +34,14 @@ class Spread(NamedTuple):
         workers = max(1, int(min(budget.jobs, left, room)))
         here = min(workers, threads)
         apart = cls(workers, (small + large) * (1 + _CONTENTION * (here - 1)), filling * here)
-        ways = together, apart
-        return min(ways, key=lambda way: way.seconds_for(math.ceil(left / way.workers)))
+        more_bytes = here * program.bytes_per_row - max(
+            program.bytes_per_row, program.resident_bytes
+        )
+        risk = (1 + RISK_OF_MEMORY) * costs.SECONDS_PER_FRESH_BYTE * max(0.0, more_bytes)
+        is_quicker = apart.seconds_for(math.ceil(left / workers)) + risk < together.seconds_for(
+            left
+        )
+        return apart if is_quicker else together
 
     def seconds_for(self, slices: float) -> float:
         """Forecast the time for one worker to count this many, or to get this far into one."""

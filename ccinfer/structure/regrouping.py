@@ -1,0 +1,134 @@
+"""Regroup a sequence of products by simulated annealing (Kalachev, Panteleev and Yung, 2021).
+
+A move turns (a b) c into (a c) b. Elimination takes a large table past one small factor at a time.
+Multiplying several of those first costs more arithmetic, but that is far cheaper than the passes
+through memory that it saves.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ccinfer.jit import kernel
+from ccinfer.model.graph import FactorGraph, Scope
+from ccinfer.structure.products import Product
+from ccinfer.support.arrays import Floats, Integers
+
+_COLDEST = 60.0
+_SPARE_WIDTH = 4  # how far a scope may grow past the widest one at the start
+_NONE = -1
+_STAYS, _LEAVES, _JOINS, _ABOVE = 1, 2, 4, 8  # a, b, c and the result of a move
+
+
+class Cooling(NamedTuple):
+    moves: float
+    hottest: float
+    """The first inverse temperature, as in `annealing.py`."""
+    cells_per_entry: float
+    """How many multiplications cost as much as reading or writing one number."""
+    seed: int = 0
+
+
+def regroup(
+    graph: FactorGraph, products: Sequence[Product], scopes: Sequence[Scope], cooling: Cooling
+) -> Sequence[Product]:
+    """Return products with the same result, which cost no more."""
+    variables = list(graph.cardinalities)
+    number = {variable: index for index, variable in enumerate(variables)}
+    every_scope = [*scopes, *(product.scope for product in products)]
+    widths = np.array(list(map(len, every_scope)))
+    members = np.zeros((len(widths), widths.max() + _SPARE_WIDTH), dtype=np.int32)
+    for row, scope in zip(members, every_scope, strict=True):
+        row[: len(scope)] = sorted(map(number.__getitem__, scope))
+    children = np.full((len(widths), 2), _NONE)
+    for row, product in zip(children[len(scopes) :], products, strict=True):
+        row[: len(product.operands)] = product.operands
+    sizes = np.array(graph.shape(variables), dtype=np.float64)
+    coldness = np.geomspace(cooling.hottest, _COLDEST, int(cooling.moves / max(1, len(products))))
+    prices = float(cooling.cells_per_entry), cooling.seed
+    if not _rotate(children, members, widths, sizes, coldness, *prices) > 0:
+        return products
+
+    operands = children.tolist()
+    place = {node: index for index, node in enumerate(_upward(operands, len(scopes)), len(scopes))}
+    regrouped = []
+    for node in place:
+        left, right = (place.get(child, child) for child in operands[node])
+        scope = frozenset(variables[k] for k in members[node, : widths[node]].tolist())
+        regrouped.append(Product(left, None if right == _NONE else right, scope))
+    return regrouped
+
+
+def order_of(products: Sequence[Product], scopes: Sequence[Scope]) -> list[int]:
+    """List the variables as they are summed out."""
+    every_scope = [*map(frozenset, scopes), *(product.scope for product in products)]
+    summed = (every_scope[k] - product.scope for product in products for k in product.operands)
+    return list(dict.fromkeys(variable for some in summed for variable in sorted(some)))
+
+
+def _upward(operands: list[list[int]], first_product: int) -> list[int]:
+    """Go depth first, so that few results wait for their partners."""
+    downward, waiting = [], [len(operands) - 1]
+    while waiting:
+        downward.append(node := waiting.pop())
+        waiting += [child for child in operands[node] if child >= first_product]
+    return downward[::-1]
+
+
+@kernel
+def _rotate(
+    children: Integers,
+    members: Integers,
+    widths: Integers,
+    sizes: Floats,
+    coldness: Floats,
+    cells_per_entry: float,
+    seed: int,
+) -> float:
+    """Try one move for each product at each coldness, in place. Return the cells saved."""
+    np.random.seed(seed)  # noqa: NPY002 (numba's own generator, private to this thread)
+    count, capacity = members.shape
+    entries, saved = np.ones(count), 0.0
+    marks, fresh = np.zeros(len(sizes), np.int64), np.empty(2 * capacity, np.int32)
+    for node in range(count):
+        for k in range(widths[node]):
+            entries[node] *= sizes[members[node, k]]
+
+    for beta in coldness:
+        for node in range(count):
+            if children[node, 1] == _NONE:
+                continue
+            side, inner_side = divmod(np.random.randint(4), 2)  # noqa: NPY002
+            if children[children[node, side], 1] == _NONE:
+                side = 1 - side
+            inner, c = children[node, side], children[node, 1 - side]
+            if children[inner, 1] == _NONE:
+                continue
+            a, b = children[inner, inner_side], children[inner, 1 - inner_side]
+            for owner, mark in ((a, _STAYS), (b, _LEAVES), (c, _JOINS), (node, _ABOVE)):
+                for k in range(widths[owner]):
+                    marks[members[owner, k]] |= mark
+            width, size = 0, 1.0
+            ab = ab_c = ac = ac_b = 1.0  # the cells of each product
+            for owner in (a, b, c):
+                for k in range(widths[owner]):
+                    variable = members[owner, k]
+                    mark, states, marks[variable] = marks[variable], sizes[variable], 0
+                    ab *= states if mark & (_STAYS | _LEAVES) else 1.0
+                    ab_c *= states if mark & (_JOINS | _ABOVE) else 1.0
+                    ac *= states if mark & (_STAYS | _JOINS) else 1.0
+                    ac_b *= states if mark & (_LEAVES | _ABOVE) else 1.0
+                    if mark & (_STAYS | _JOINS) and mark & (_LEAVES | _ABOVE):
+                        fresh[width], width, size = variable, width + 1, size * states
+
+            fixed = entries[a] + entries[b] + entries[c] + entries[node]
+            before = cells_per_entry * (fixed + 2 * entries[inner]) + ab + ab_c
+            after = cells_per_entry * (fixed + 2 * size) + ac + ac_b
+            chance = np.random.random()  # noqa: NPY002
+            if width <= capacity and (after <= before or chance < (before / after) ** beta):
+                children[node, 1 - side], children[inner, 1 - inner_side] = b, c
+                widths[inner], entries[inner], saved = width, size, saved + before - after
+                for k in range(width):
+                    members[inner, k] = fresh[k]
+    return saved
