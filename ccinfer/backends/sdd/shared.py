@@ -25,7 +25,6 @@ _MERGED_CELLS = 2**9  # larger tables of weights would fall out of the processor
 _BYTES_PER_EDGE = 110  # in PySDD's manager
 _FORMULA_EDGES = 30_000  # live in the manager, but not part of the final circuit
 _SECONDS_ON_THE_STACK = 0.05  # between two pauses, each of which changes threads
-_CACHED_EDGES = 1_000_000  # beyond this the kernel waits for main memory
 
 
 class FlatSdd(SharedCircuit):
@@ -75,7 +74,7 @@ class FlatSdd(SharedCircuit):
         self._spare_scratch: list[list[Floats]] = []
         self.bytes_per_row = 8 * sum(self._scratch_sizes)
 
-        slowdown = 1 + self.size / (self.size + _CACHED_EDGES)
+        slowdown = 1 + self.size / (self.size + costs.CACHED_EDGES)
         loads = len(self._weights.given) + sum(len(f.log_weights) for f in factors if f.given)
         self.seconds_per_row = costs.SECONDS_PER_SDD_PAIR * slowdown * pairs
         self.seconds_per_row += costs.SECONDS_PER_SDD_WEIGHT * (loads + len(self._outputs) + 20)

@@ -156,7 +156,8 @@ class Tables(Attempt):
         spread, left = Spread.quickest(program, done, budget), self._slices[done:]
         most, jobs = max(8, _BATCH_ENTRIES // (1 + self.problem.outputs.count)), spread.workers
         size = min(math.ceil(budget.seconds / spread.seconds_for(1)), most, len(left) // jobs)
-        self.is_typical = not spread.filling_left(self._begun(program))
+        was_filling = spread.filling_left(self._begun(program)) > 0
+        self.is_typical, self.resident_bytes = not was_filling, program.resident_bytes
         if jobs > 1 and self._counting is None:
             tasks = [(left[job * size :][:size],) for job in range(jobs)]
             each = replace(budget, memory=budget.memory / jobs)
@@ -166,16 +167,18 @@ class Tables(Attempt):
         else:
             self._count_here(program, left[:size], spread, budget)
         self.resident_bytes = program.resident_bytes + program.bytes_per_row * bool(self._counting)
-        self._revise_forecast(program, spread, budget)
+        self._revise_forecast(program, spread, budget, was_filling=was_filling)
 
-    def _revise_forecast(self, program: SharedCircuit, spread: Spread, budget: Budget) -> None:
+    def _revise_forecast(
+        self, program: SharedCircuit, spread: Spread, budget: Budget, *, was_filling: bool
+    ) -> None:
         to_come = seconds_left(program, len(self._progress.log_masses), budget)
         to_come = max(0.0, to_come - spread.seconds_for(begun := self._begun(program)))
         # The pace at which memory fills says little of the arithmetic that follows.
         if self._counting and (filling := spread.filling_left(begun)):
             slowdown = max(1.0, self.findings.outlook.relative(self.pace))
             to_come = filling + (to_come - filling) / slowdown
-        elif not self.is_typical:
+        elif was_filling:
             self.pace, self.is_steady = None, False
         self.seconds_to_finish = self.seconds + to_come
 

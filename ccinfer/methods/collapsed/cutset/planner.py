@@ -182,12 +182,26 @@ class CutsetPlanner:
                 return []
             rungs.append(tree)
             could_finish = self._seconds_to_finish(tree) < _SLACK_TO_FINISH * self.budget.seconds
-            if self._size(tree) <= (lowest if could_finish else limit):
+            if not could_finish and self._size(tree) <= limit:
+                break
+            if self._size(tree) <= lowest and not self._is_still_gaining(rungs, moves):
                 break
         return rungs
 
-    def _seconds_to_finish(self, tree: EliminationTree, jobs: int = 1) -> float:
-        """Jobs share the leaves but not the compiling, so with more a smaller circuit is best."""
+    def _is_still_gaining(self, rungs: Ladder, moves: float) -> bool:
+        """Where a cut halves the circuit, it adds no work and saves compiling."""
+        if self._settings.size_limit or len(rungs) < 2:
+            return False
+        *earlier, last = map(self._soonest, rungs)
+        gain = min(earlier) - last
+        return gain > moves / costs.ANNEALING_MOVES_PER_SECOND and last < self._seconds_for_exact
+
+    def _soonest(self, tree: EliminationTree) -> float:
+        """For ranking rungs. Jobs share the leaves but not the compiling, nor a larger cache."""
+        size, jobs = self._size(tree), self._findings.outlook.jobs
+        return self._seconds_to_finish(tree, jobs / (1 + size / (size + costs.CACHED_EDGES)))
+
+    def _seconds_to_finish(self, tree: EliminationTree, jobs: float = 1) -> float:
         prices, size = self._backend.costs, self._size(tree)
         bits = cutsets.cutset_bits(self._graph, tree)
         per_leaf = size * prices.count_seconds_per_edge + costs.SECONDS_PER_SAMPLED_BIT * bits
@@ -203,8 +217,7 @@ class CutsetPlanner:
             and cutsets.cutset_bits(self._graph, tree) <= most_bits
             and self._seconds_to_finish(tree) <= self._seconds_for_exact
         ]
-        jobs = self._findings.outlook.jobs
-        return min(in_time, key=lambda tree: self._seconds_to_finish(tree, jobs), default=None)
+        return min(in_time, key=self._soonest, default=None)
 
     def _descend(self, tree: EliminationTree, limit: float) -> Steps[Compiled]:
         """Compile `tree`, cutting more variables for as long as the circuit turns out too large."""
