@@ -17,7 +17,7 @@ from ccinfer.support import costs
 _WORTH_ANNEALING = 0.1  # seconds of use; a cheaper query never waits for numba
 _SHARE_OF_USE = 0.7
 _MOVES_PER_VARIABLE = 6_000
-_FEWEST_MOVES_PER_VARIABLE = 100
+_FEWEST_MOVES_PER_VARIABLE, _FEWEST_MOVES_PER_FACTOR = 100, 500
 _HOTTEST = (2.5, 0.8, 1.2, 0.5)  # a warm start refines a good order, a hot one finds another
 _HOTTEST_FOR_FACTORS = (1.5, 2.5, 1.0)
 _HOPELESS_CELLS = 2.0**48  # after two restarts
@@ -140,12 +140,13 @@ _QUICK_ORDERS: list[Callable[[FactorGraph, Sequence[int]], list[int]]] = [
 
 def _restart(graph: FactorGraph, tree: EliminationTree, moves: float, seed: int) -> EliminationTree:
     """Take turns: moving factors does far better among large ones, and variables among pairs."""
-    turn, moves_variables = divmod(seed, 2)
-    if moves_variables:
+    turn, is_for_variables = divmod(seed, 2)
+    slowdown = max(1, _mean_width(tree) / _USUAL_WIDTH) ** 0.5  # small products dilute the width
+    its_moves = moves / _moves_per_second(tree) * costs.REGROUPING_MOVES_PER_SECOND / slowdown
+    if is_for_variables or its_moves < _FEWEST_MOVES_PER_FACTOR * len(graph.factors):
         return anneal(graph, tree, moves, _HOTTEST[turn % len(_HOTTEST)], seed)
     scopes = [factor.scope for factor in graph.mentioning_all().factors]
-    moves *= costs.REGROUPING_MOVES_PER_SECOND / _moves_per_second(tree)
-    cooling = Cooling(moves, _HOTTEST_FOR_FACTORS[turn % len(_HOTTEST_FOR_FACTORS)], 0.0, seed)
+    cooling = Cooling(its_moves, _HOTTEST_FOR_FACTORS[turn % len(_HOTTEST_FOR_FACTORS)], 0.0, seed)
     products = regroup(graph, plan_products(graph, tree, scopes), scopes, cooling)
     return eliminate(graph, order_of(products, scopes))
 

@@ -14,7 +14,7 @@ NEARLY_FREE = 0.3  # seconds; any estimate would take as long to load its kernel
 # Structure
 SECONDS_TO_ORDER_A_VARIABLE = 1e-4  # in one quick order
 SECONDS_TO_CUT_PER_VARIABLE = 2e-5  # for one rung of a ladder of cutsets
-ANNEALING_MOVES_PER_SECOND, REGROUPING_MOVES_PER_SECOND = 1.2e7, 9e6
+ANNEALING_MOVES_PER_SECOND, REGROUPING_MOVES_PER_SECOND = 1.2e7, 8e6
 
 # Dense tables
 SECONDS_PER_TABLE_ENTRY = 8e-10  # to read or write it

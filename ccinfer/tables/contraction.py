@@ -1,11 +1,12 @@
 """Multiply two tables and sum out some axes, without building the product.
 
 Axes are named by integers and every table lists its axes in increasing order. The result is laid
-out the same way, so most contractions stream through memory and need no transposition.
+out the same way, so that the kernels never have to transpose a table.
 """
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import takewhile
 from typing import Any
 
@@ -13,7 +14,7 @@ import numpy as np
 
 from ccinfer.support.arrays import Floats, log_sum
 from ccinfer.tables.loops import SHORTEST_RUN, by_loops
-from ccinfer.tables.pieces import Axis, Means
+from ccinfer.tables.pieces import Axis, Means, Pieces
 from ccinfer.tables.tiles import LANES, by_tiles
 
 Axes = tuple[int, ...]
@@ -39,15 +40,14 @@ def contract(
     sizes = dict(zip(a_axes + b_axes, a.shape + b.shape, strict=True))
     cells = math.prod(sizes.values())
     if cells > _SMALL:
-        layout = [
+        layout = tuple(
             (_A * (axis in a_axes) | _B * (axis in b_axes) | _RESULT * (axis in axes), size)
             for axis, size in sorted(sizes.items())
             if size > 1
-        ]
+        )
         shape = [sizes[axis] for axis in axes]
         if compiled:
-            by_kernel = by_tiles if _suits_tiles(layout) else by_loops
-            return by_kernel(a.ravel(), b.ravel(), _strided(layout), means).reshape(shape)
+            return _pieces(layout).contract(a.ravel(), b.ravel(), means).reshape(shape)
         if _suits_blas(layout):
             return _by_matrices(a, b, layout).reshape(shape)
     label = {axis: index for index, axis in enumerate(sizes)}.__getitem__
@@ -79,13 +79,18 @@ def _add_logs(a: Floats, b: Floats, summed: Sequence[bool]) -> Floats:
 
 
 # For each axis in order: the tables that have it, and its size.
-Layout = list[tuple[int, int]]
+Layout = tuple[tuple[int, int], ...]
 _A, _B, _RESULT = 1, 2, 4
 _ROWS, _INNER, _COLUMNS, _BATCH = _A | _RESULT, _A | _B, _B | _RESULT, _A | _B | _RESULT
 
 
 def _cells(layout: Layout, members: int) -> int:
     return math.prod(size for own, size in layout if own == members)
+
+
+@lru_cache(maxsize=2048)  # slices, rows and later questions repeat the same shapes
+def _pieces(layout: Layout) -> Pieces:
+    return (by_tiles if _suits_tiles(layout) else by_loops)(_strided(layout))
 
 
 def _suits_tiles(layout: Layout) -> bool:

@@ -7,13 +7,13 @@ import numpy as np
 
 from ccinfer.jit import inlined_kernel, summing_kernel
 from ccinfer.support.arrays import Floats, Integers
-from ccinfer.tables.pieces import Axis, Means, as_array, in_pieces, offsets
+from ccinfer.tables.pieces import Axis, Pieces, as_array, offsets
 
 SHORTEST_RUN = 16  # for the innermost loop to be worth vectorising
 _BLOCK, _PIECE = 2**10, 2**14  # cells: those that are looked up, and those with their runs
 
 
-def by_loops(a: Floats, b: Floats, axes: Sequence[Axis], means: Means) -> Floats:
+def by_loops(axes: Sequence[Axis]) -> Pieces:
     """Look up a block of inner axes, and vectorise the last if it is long."""
     *outer, run = axes
     while outer and _continues(outer[-1], run) and outer[-1].size * run.size <= _PIECE:
@@ -23,7 +23,7 @@ def by_loops(a: Floats, b: Floats, axes: Sequence[Axis], means: Means) -> Floats
     block, cells = list[Axis](), 1
     while outer and (cells := cells * outer[-1].size) <= min(_BLOCK, _PIECE / run.size):
         block.insert(0, outer.pop())
-    return in_pieces(partial(_accumulate, a, b, as_array([*block, run])), outer, axes, means)
+    return Pieces(partial(_accumulate, as_array([*block, run])), outer, axes)
 
 
 def _continues(axis: Axis, run: Axis) -> bool:
@@ -32,7 +32,7 @@ def _continues(axis: Axis, run: Axis) -> bool:
 
 @summing_kernel
 def _accumulate(
-    a: Floats, b: Floats, axes: Integers, result: Floats, places: Integers, terms: Integers
+    axes: Integers, a: Floats, b: Floats, result: Floats, places: Integers, terms: Integers
 ) -> None:
     block, (run, in_a, in_b, in_result) = offsets(axes[:-1]), axes[-1]
     targets = offsets(axes[:-1][axes[:-1, 3] > 0])[:, 2].copy()

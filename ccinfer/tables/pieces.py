@@ -8,7 +8,6 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, partial
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +18,6 @@ from ccinfer.tables.arena import Arena
 
 WORTH_SHARING = 2**19  # cells; waking a thread takes about a fifth as long as these do
 _TASKS_PER_THREAD = 4  # so that a busy core does not hold up the others
-_ORIGIN = np.zeros((1, 3), np.uintp)
 
 
 class Axis(NamedTuple):
@@ -57,28 +55,35 @@ class Means:
         return ThreadPoolExecutor(self.threads - 1)
 
 
-def in_pieces(
-    fill: Callable[[Floats, Integers, Integers], None],
-    outer: Sequence[Axis],
-    axes: Sequence[Axis],
-    means: Means,
-) -> Floats:
-    """Return a flat result, given how to write the sums of some terms to some of its places."""
-    places = _places([axis for axis in outer if axis.in_result])
-    terms = _places([axis for axis in outer if not axis.in_result])
-    result = means.arena.empty([cells_of(axis for axis in axes if axis.in_result)])
-    tasks = _TASKS_PER_THREAD * means.threads
-    if means.threads == 1 or cells_of(axes) < WORTH_SHARING:
-        fill(result, places, terms)
-    elif len(places) >= min(tasks, len(terms)):
-        shares = np.array_split(places, min(tasks, len(places)))
-        means.run([partial(fill, result, share, terms) for share in shares])
-    else:  # the result is only a few pieces, so each task can have a copy
-        shares = np.array_split(terms, min(tasks, len(terms)))
-        copies = np.empty((len(shares), len(result)))
-        means.run([partial(fill, copies[k], places, share) for k, share in enumerate(shares)])
-        copies.sum(axis=0, out=result)
-    return result
+class Pieces:
+    """A contraction of flat tables of certain shapes.
+
+    `fill(a, b, result, places, terms)` writes the sums of some terms to some places.
+    """
+
+    def __init__(
+        self, fill: Callable[..., None], outer: Sequence[Axis], axes: Sequence[Axis]
+    ) -> None:
+        self._fill, self._cells = fill, cells_of(axes)
+        self._entries = cells_of(axis for axis in axes if axis.in_result)
+        self._kept = as_array([axis for axis in outer if axis.in_result])
+        self._summed = as_array([axis for axis in outer if not axis.in_result])
+
+    def contract(self, a: Floats, b: Floats, means: Means) -> Floats:
+        fill, result = partial(self._fill, a, b), means.arena.empty([self._entries])
+        places, terms = offsets(self._kept), offsets(self._summed)
+        tasks = _TASKS_PER_THREAD * means.threads
+        if means.threads == 1 or self._cells < WORTH_SHARING:
+            fill(result, places, terms)
+        elif len(places) >= min(tasks, len(terms)):
+            shares = np.array_split(places, min(tasks, len(places)))
+            means.run([partial(fill, result, share, terms) for share in shares])
+        else:  # the result is only a few pieces, so each task can have a copy
+            shares = np.array_split(terms, min(tasks, len(terms)))
+            copies = np.empty((len(shares), len(result)))
+            means.run([partial(fill, copies[k], places, share) for k, share in enumerate(shares)])
+            copies.sum(axis=0, out=result)
+        return result
 
 
 def cells_of(axes: Iterable[Axis]) -> int:
@@ -86,11 +91,7 @@ def cells_of(axes: Iterable[Axis]) -> int:
 
 
 def as_array(axes: Sequence[Axis]) -> Integers:
-    return np.fromiter(chain.from_iterable(axes), np.uintp).reshape(-1, 4)
-
-
-def _places(axes: Sequence[Axis]) -> Integers:
-    return offsets(as_array(axes)) if axes else _ORIGIN
+    return np.array(axes, dtype=np.uintp).reshape(-1, 4)
 
 
 @kernel

@@ -13,7 +13,7 @@ from numba import types
 from ccinfer.jit import inlined_kernel, inner_kernel, summing_kernel
 from ccinfer.jit.simd import Vector, loader, splatter, store
 from ccinfer.support.arrays import Floats, Integers
-from ccinfer.tables.pieces import Axis, Means, as_array, cells_of, in_pieces, offsets
+from ccinfer.tables.pieces import Axis, Pieces, as_array, cells_of, offsets
 
 _TILE = 2**12  # entries, which about fill a first-level cache
 LANES, _COLUMNS = 8, 4  # of the sums that are kept in registers
@@ -21,18 +21,14 @@ _VECTOR = Vector(types.float64, LANES)
 _load, _splat = loader(_VECTOR), splatter(_VECTOR)
 
 
-def by_tiles(a: Floats, b: Floats, axes: Sequence[Axis], means: Means) -> Floats:
+def by_tiles(axes: Sequence[Axis]) -> Pieces:
     rows = [axis for axis in axes if axis.in_result and not axis.in_b]
     columns = [axis for axis in axes if axis.in_result and not axis.in_a]
-    if cells_of(rows) < cells_of(columns):  # the lanes run along the rows
-        return by_tiles(b, a, [Axis(size, j, i, k) for size, i, j, k in axes], means)
     inner = [axis for axis in axes if not axis.in_result]
-    tile = _tile(rows, inner, columns)
-    inside = [axis for group in tile for axis in group]
-    outer = [axis for axis in axes if axis not in inside]
-    row_axes, inner_axes, column_axes = map(as_array, tile)
-    fill = partial(_multiply, a, b, row_axes, inner_axes, column_axes)
-    return in_pieces(fill, outer, axes, means)
+    is_swapped = cells_of(rows) < cells_of(columns)  # the lanes run along the longer side
+    tile = _tile(columns, inner, rows) if is_swapped else _tile(rows, inner, columns)
+    outer = [axis for axis in axes if not any(axis in side for side in tile)]
+    return Pieces(partial(_multiply, tuple(map(as_array, tile)), is_swapped), outer, axes)
 
 
 def _tile(*groups: list[Axis]) -> list[list[Axis]]:
@@ -50,31 +46,31 @@ def _tile(*groups: list[Axis]) -> list[list[Axis]]:
 
 @summing_kernel
 def _multiply(
+    tile: tuple[Integers, ...],
+    is_swapped: bool,
     a: Floats,
     b: Floats,
-    row_axes: Integers,
-    inner_axes: Integers,
-    column_axes: Integers,
     result: Floats,
     places: Integers,
     terms: Integers,
 ) -> None:
-    rows, inner, columns = offsets(row_axes), offsets(inner_axes), offsets(column_axes)
+    rows, inner, columns = offsets(tile[0]), offsets(tile[1]), offsets(tile[2])
+    a, b, in_a, in_b = (b, a, 1, 0) if is_swapped else (a, b, 0, 1)
     # An odd number of cache lines between rows keeps them from evicting each other.
     height, width = (-(-len(rows) // LANES) | 1) * LANES, -(-len(columns) // _COLUMNS) * _COLUMNS
     left, right = np.zeros(len(inner) * height), np.zeros(len(inner) * width)
     product = np.empty(width * height)
-    rows_a, rows_result = rows[:, 0].copy(), rows[:, 2].copy()
-    inner_a, inner_b = inner[:, 0].copy(), inner[:, 1].copy()
-    columns_b, columns_result = columns[:, 1].copy(), columns[:, 2].copy()
-    held_a = held_b = np.uintp(len(a) + len(b))
+    rows_a, rows_result = rows[:, in_a].copy(), rows[:, 2].copy()
+    inner_a, inner_b = inner[:, in_a].copy(), inner[:, in_b].copy()
+    columns_b, columns_result = columns[:, in_b].copy(), columns[:, 2].copy()
+    held_a = held_b = np.uintp(len(a) + len(b))  # where the tiles in `left` and `right` start
     for place in places:
         for index, term in enumerate(terms):
-            if held_a != place[0] + term[0]:
-                held_a = place[0] + term[0]
+            if held_a != place[in_a] + term[in_a]:
+                held_a = place[in_a] + term[in_a]
                 _gather(a[held_a:], inner_a, rows_a, left, height)
-            if held_b != place[1] + term[1]:
-                held_b = place[1] + term[1]
+            if held_b != place[in_b] + term[in_b]:
+                held_b = place[in_b] + term[in_b]
                 _gather(b[held_b:], inner_b, columns_b, right, width)
             _add_product(left, right, product, len(rows), len(inner), height, width, index > 0)
         _scatter(result[place[2] :], columns_result, rows_result, product, height)

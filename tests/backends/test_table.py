@@ -37,6 +37,7 @@ def test_every_way_to_contract_agrees_with_einsum(axes, piece):
         patch.setattr(contraction, "_SMALL", 1)
         patch.setattr(contraction, "_LOG_CHUNK", 5000)
         patch.setattr(pieces, "WORTH_SHARING", 1)
+        patch.setattr(contraction, "_pieces", contraction._pieces.__wrapped__)
         patch.setattr(tiles, "_TILE", piece)
         patch.setattr(loops, "_PIECE", piece)
         for way, threads in itertools.product(("numpy", "loops", "tiles"), (1, 2, 5)):

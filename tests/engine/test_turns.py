@@ -18,7 +18,7 @@ from ccinfer.methods import choice
 from ccinfer.methods.elimination import solver as tables
 from ccinfer.methods.elimination.ordering import Ordering
 from ccinfer.support import budget, costs
-from ccinfer.tables import tiles
+from ccinfer.tables.pieces import Pieces
 from tests.engine.test_seam import Uniform
 from tests.models import Truth, ising_clique, markov
 
@@ -190,8 +190,8 @@ def test_slices_go_to_workers(monkeypatch, workers):
 
 
 def test_threads_share_one_slice_where_two_do_not_fit(monkeypatch):
-    threads, share = [], tiles.in_pieces
-    monkeypatch.setattr(tiles, "in_pieces", lambda *a: threads.append(a[-1].threads) or share(*a))
+    threads, share = [], Pieces.contract
+    monkeypatch.setattr(Pieces, "contract", lambda *a: threads.append(a[-1].threads) or share(*a))
     monkeypatch.setattr(budget, "cpu_count", lambda: 2)
     monkeypatch.setattr(tables, "_MOST_SLICES", 1)
     model = ising_clique(22, coupling=0.1)

@@ -43,7 +43,7 @@ class TableProgram(SharedCircuit):
         return finish(self.count_in_steps(rows, budget), budget)
 
     def count_in_steps(self, rows: Integers, budget: Budget) -> Steps[Counts]:
-        if self.bytes_per_row > max(budget.memory, BATCH_BYTES):
+        if self._route.bytes > max(budget.memory, BATCH_BYTES):
             raise TooLargeError(TOO_LARGE)
         batch, parts = max(1, int(min(BATCH_BYTES, budget.memory) / self.bytes_per_row)), []
         means = Means(budget.threads, self._arena())
@@ -76,7 +76,7 @@ class TableProgram(SharedCircuit):
         means.arena = Arena()  # logs need that memory
         route = self._route
         if self.size > WORTH_COMPILING:  # what is left will take far longer than was forecast
-            self._expect(route := route.in_logs(budget.memory))
+            self._expect(route := route.in_logs(budget.memory / 2))
         return (yield from self.run(Logarithmic(), rows, route))
 
     def run(
