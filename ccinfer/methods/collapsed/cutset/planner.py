@@ -31,6 +31,8 @@ _BLOCK_SLACK = 64  # blocks this many times a variable's share of the size limit
 _OUT_OF_REACH = 30  # times the time allowed; no cutset saves this much on the whole tree
 _THIN_CELLS = 40  # for each variable; cutting such a model would save next to nothing
 _SLACK_TO_FINISH = 4  # times the time allowed, which annealing further rungs could still win back
+_STEP, _LEAP = 0.7, 0.4  # the next size to try, after a circuit that was too large
+_CHEAP_TRY = 0.02  # of the time; then no rung is leapt over
 _AUTO_SLACK = 1.6  # how far a circuit may overshoot a size limit that we chose to save time
 
 Ladder = Sequence[EliminationTree]
@@ -64,6 +66,8 @@ class CutsetPlanner:
         self.budget, self.spent = budget, 0.0
         self._asked_limit = settings.size_limit or math.inf
         self._rungs: Ladder | None = None
+        self._moves = 0.0
+        """Of annealing, after each cut of the last ladder."""
 
     def to_the_end(self) -> Steps[Collapsed | None]:
         """Make a solver that can visit every leaf in time, if there is one."""
@@ -161,6 +165,7 @@ class CutsetPlanner:
         moves = min(moves, _MOST_MOVES_PER_VARIABLE * len(self.whole.order))
         if self._settings.order != "elimination" or self._problem.question.order is not None:
             moves = 0  # the order is the user's
+        self._moves = moves
         rungs: list[EliminationTree] = []
         for tree in cutsets.ladder(self._graph, self.whole, moves, reluctance):
             yield moves / costs.ANNEALING_MOVES_PER_SECOND
@@ -221,12 +226,16 @@ class CutsetPlanner:
 
     def _descend(self, tree: EliminationTree, limit: float) -> Steps[Compiled]:
         """Compile `tree`, cutting more variables for as long as the circuit turns out too large."""
-        aim = math.inf
-        for smaller in cutsets.ladder(self._graph, tree, 0, {}):
+        aim, seconds = math.inf, self._moves / costs.ANNEALING_MOVES_PER_SECOND
+        per_try = limit * self._backend.costs.compile_seconds_per_edge
+        is_cheap = per_try < _CHEAP_TRY * self.budget.seconds
+        for smaller in cutsets.ladder(self._graph, tree, self._moves, {}):
             if self._size(smaller) <= aim:
                 if compiled := (yield from self._try(smaller, limit)):
                     return compiled
-                aim = self._size(smaller) * (0.7 if smaller is tree else 0.4)
+                aim = self._size(smaller) * (_STEP if is_cheap or smaller is tree else _LEAP)
+            yield seconds
+            self.spent += seconds
         raise AssertionError("a circuit with no free variables is always accepted")
 
     def _climb(self, compiled: Compiled, rungs: Ladder, limit: float) -> Steps[Compiled]:
