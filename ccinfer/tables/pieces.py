@@ -17,7 +17,7 @@ from ccinfer.support.arrays import Floats, Integers
 from ccinfer.tables.arena import Arena
 
 WORTH_SHARING = 2**19  # cells; waking a thread takes about a fifth as long as these do
-_TASKS_PER_THREAD = 4  # so that a busy core does not hold up the others
+_TASKS_PER_THREAD = 8  # so that a busy core does not hold up the others
 
 
 class Axis(NamedTuple):

@@ -97,8 +97,9 @@ class Scaled(Arithmetic):
     def gradient(self, table: Table, sibling: Table, axes: Axes, above: Floats) -> Floats:
         shared = tuple(axis for axis in table.axes if axis in axes or axis in sibling.axes)
         gradient = self._contract(above, axes, sibling.values, sibling.axes, shared)
-        gradient = _stretched(gradient, shared, table)
-        return gradient if table.divisor is None else gradient / table.divisor
+        if table.divisor is not None:
+            gradient /= table.divisor
+        return _stretched(gradient, shared, table)
 
     def posterior(self, table: Table, gradient: Floats) -> Floats:
         posterior = table.values * gradient
