@@ -118,10 +118,12 @@ def find_tree(
 
 def quick_cells(graph: FactorGraph) -> float:
     """Return the cost of the best order that takes no search."""
-    if is_hopelessly_wide(graph):
-        return math.inf
+    return math.inf if is_hopelessly_wide(graph) else quick_tree(graph).total_cells
+
+
+def quick_tree(graph: FactorGraph) -> EliminationTree:
     orders = (_completed(graph, order(graph, ())) for order in _QUICK_ORDERS[1:])
-    return min(eliminate(graph, order).total_cells for order in orders)
+    return min((eliminate(graph, order) for order in orders), key=_cells)
 
 
 def is_plainly_within(graph: FactorGraph, cells: float) -> bool:

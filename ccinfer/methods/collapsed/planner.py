@@ -11,6 +11,7 @@ from ccinfer.engine.settings import Settings
 from ccinfer.engine.solver import URGENT, Attempt
 from ccinfer.errors import TooLargeError
 from ccinfer.methods.collapsed.cutset.planner import CutsetPlanner
+from ccinfer.methods.collapsed.online.pilots import best_piloted
 from ccinfer.methods.collapsed.online.plan import OnlinePlan
 from ccinfer.methods.collapsed.solver import Collapsed
 from ccinfer.model.question import Problem
@@ -215,4 +216,6 @@ def _only_plan(
         return (yield from planner.keeping(tree_without(problem.graph, problem.maximized)))
     order, vtree = tuple(planner.whole.order), findings.tree or planner.whole
     plan = OnlinePlan.within(problem, settings, order, vtree, planner.budget)
+    plan, seconds = yield from best_piloted(plan, problem, settings, planner.budget)
+    planner.spent += seconds
     return Collapsed(problem, settings, plan)

@@ -34,14 +34,11 @@ class Spread(NamedTuple):
         workers = max(1, int(min(budget.jobs, left, room)))
         here = min(workers, threads)
         apart = cls(workers, (small + large) * (1 + _CONTENTION * (here - 1)), filling * here)
-        more_bytes = here * program.bytes_per_row - max(
-            program.bytes_per_row, program.resident_bytes
-        )
-        risk = (1 + RISK_OF_MEMORY) * costs.SECONDS_PER_FRESH_BYTE * max(0.0, more_bytes)
-        is_quicker = apart.seconds_for(math.ceil(left / workers)) + risk < together.seconds_for(
-            left
-        )
-        return apart if is_quicker else together
+        held = max(program.bytes_per_row, program.resident_bytes)
+        more_bytes = max(0.0, here * program.bytes_per_row - held)
+        risk = (1 + RISK_OF_MEMORY) * costs.SECONDS_PER_FRESH_BYTE * more_bytes
+        seconds_apart = apart.seconds_for(math.ceil(left / workers)) + risk
+        return apart if seconds_apart < together.seconds_for(left) else together
 
     def seconds_for(self, slices: float) -> float:
         """Forecast the time for one worker to count this many, or to get this far into one."""

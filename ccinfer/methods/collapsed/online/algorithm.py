@@ -86,7 +86,7 @@ class OnlineTree(SampleTree[Sequence[Node]]):
         memory: float,
     ) -> None:
         self.output_count = outputs.count
-        self._seconds = 0.0  # since the round began
+        self.seconds = 0.0  # since the round began
         self._costs = backend.costs
         for_edges = backend.costs.online_bytes_per_edge * context.size_limit
         self._bytes_per_node = for_edges + _BYTES_PER_VARIABLE * (1 + len(context.tree.order))
@@ -109,7 +109,7 @@ class OnlineTree(SampleTree[Sequence[Node]]):
     def root(self, budget: Budget) -> Sequence[Node]:
         if self._root is None:
             self._root = self._restrict(_Progress(), None, budget)
-        self._seconds = costs.SECONDS_PER_ONLINE_STEP
+        self.seconds = costs.SECONDS_PER_ONLINE_STEP
         return [self._root]
 
     def branch(self, particles: Sequence[Node], weights: Floats) -> Floats | None:
@@ -137,25 +137,25 @@ class OnlineTree(SampleTree[Sequence[Node]]):
         for index, row in enumerate(log_multipliers):
             for leaf, log_multiplier in zip(leaves, row, strict=True):
                 tallies[index] += Tally(leaf.log_mass + log_multiplier, leaf.posteriors)
-        return Leaves(np.array([leaf.log_mass for leaf in leaves]), tallies, self._seconds)
+        return Leaves(np.array([leaf.log_mass for leaf in leaves]), tallies, self.seconds)
 
     def child(self, choice: Choice, state: int, budget: Budget) -> Node:
         progress, variable, proposal = choice
         sampled, chance = (*progress.sampled, (variable, state)), progress.chance * proposal[state]
-        before = self._seconds
+        before = self.seconds
         if (known := self._kept.get(sampled)) is None:
             domains = {**progress.domains, variable: np.arange(len(proposal)) == state}
             progress = replace(progress, domains=domains, sampled=sampled, chance=chance)
-            self._seconds = 0.0
-            known = self._restrict(progress, variable, budget), self._seconds
+            self.seconds = 0.0
+            known = self._restrict(progress, variable, budget), self.seconds
             self._kept.offer(sampled, known, chance)
         node, seconds = known
-        self._seconds = before + seconds  # even if it was kept, so that a seed repeats anywhere
+        self.seconds = before + seconds  # even if it was kept, so that a seed repeats anywhere
         return node
 
     def _restrict(self, progress: _Progress, variable: int | None, budget: Budget) -> Node:
         """Assign every variable that has one state left (literal entailment), and go on."""
-        self._seconds += self._costs.online_seconds_per_edge * self._oracle.size
+        self.seconds += self._costs.online_seconds_per_edge * self._oracle.size
         domains = self._oracle.narrow(progress.domains, variable)
         if domains is None:
             return self._rejected(progress)
@@ -208,7 +208,7 @@ class OnlineTree(SampleTree[Sequence[Node]]):
         return is_wide and left.circuit.size * right.circuit.size > largest
 
     def _is_too_large(self, operand: _Operand) -> bool:
-        self._seconds += costs.SECONDS_PER_ONLINE_STEP
+        self.seconds += costs.SECONDS_PER_ONLINE_STEP
         if not operand.variables or self._size_limit == math.inf:
             return False
         return operand.circuit.size > self._size_limit
@@ -230,7 +230,7 @@ class OnlineTree(SampleTree[Sequence[Node]]):
             self._choices[key] = variable
         possible = (situation.marginals[variable] > 0) & progress.domains.get(variable, True)
         proposal = self._proposal(situation, variable) * possible
-        self._seconds += situation.counts * self._seconds_to_count(operand)
+        self.seconds += situation.counts * self._seconds_to_count(operand)
         if not possible.any():
             return self._rejected(progress)
         return Choice(progress, variable, proposal / proposal.sum())
@@ -243,7 +243,7 @@ class OnlineTree(SampleTree[Sequence[Node]]):
         return for_edges + self._costs.online_seconds_per_variable * len(operand.variables)
 
     def _finish(self, progress: _Progress, operand: _Operand, budget: Budget) -> Sample:
-        self._seconds += self._seconds_to_count(operand)
+        self.seconds += self._seconds_to_count(operand)
         log_mass, marginals = operand.circuit.count({})
         if log_mass == -math.inf:
             return self._rejected(progress)
