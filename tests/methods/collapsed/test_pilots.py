@@ -6,7 +6,7 @@ from ccinfer import CollapsedCompilationInference as Infer
 from ccinfer.methods.collapsed.online import pilots
 from tests.models import ising_grid
 
-OPTIONS = {"policy": "farthest", "presolve": False, "size_limit": 300, "n_samples": 2}
+OPTIONS = {"policy": "farthest", "presolve": False, "size_limit": 100, "n_samples": 2}
 
 
 def flown(monkeypatch, outcomes=None, **options):
