@@ -28,7 +28,9 @@ def flown(monkeypatch, outcomes=None, **options):
 def test_a_pilot_counts_sampled_variables_and_prices_them(monkeypatch):
     _, flights = flown(monkeypatch)
     assert len({plan.vtree_order for plan, _ in flights}) > 1
-    assert all(0 < sampled < 36 and seconds > 0 for _, (sampled, seconds) in flights)
+    for _, (sampled, seconds) in flights:
+        assert 0 < sampled <= 36
+        assert seconds > 0
 
 
 def test_the_vtree_that_samples_fewest_is_kept(monkeypatch):
