@@ -15,11 +15,10 @@ DISAGREE = f"Two independent estimates disagree by more than their errors. {MORE
 _DISAGREEMENT = 6.0  # standard errors
 _NEGLIGIBLE = 0.01
 _PLAUSIBLE = 4.0  # standard errors
-_LOG_OVERSHOOT = (
-    3.0  # by Markov's inequality, one unbiased estimate in twenty is this much too high
-)
+_LOG_OVERSHOOT = 3.0  # one unbiased estimate in twenty is this much too high (Markov's inequality)
 _LOG_SHORTFALL = 1.0  # an error bar on weights cannot be trusted to reach further up than this
 _LOG_SLACK_PER_STATE = 0.005  # by which a total with no error bar may well be off
+_WITHIN_NOISE = 4.0  # times the chi-square that a sampler's errors predict, so twice those errors
 _USUAL_DISTANCE = 0.003  # a settled guess's chi-square for each state; about 0.03 in Hellinger's
 
 
@@ -66,8 +65,20 @@ def credible(solvers: Sequence[Solver]) -> dict[Solver, Summary]:
         reach = _LOG_SHORTFALL if summary.rests_on_total else math.inf
         return summary.log_total + min(_PLAUSIBLE * summary.log_total_error, reach)
 
-    floor = max(map(lowest, summaries.values()), default=0.0) - _NEGLIGIBLE / 10
-    return {solver: summary for solver, summary in summaries.items() if highest(summary) >= floor}
+    def refutes(rival: Summary, summary: Summary) -> bool:
+        if highest(summary) >= lowest(rival) - _NEGLIGIBLE / 10:
+            return False
+        if summary.rests_on_total:
+            return True
+        # Its total may be all that is wrong. Had it missed a mode, the posteriors would differ too.
+        noise, distance = _noise_and_distance(rival, summary)
+        return not distance < _WITHIN_NOISE * noise < math.inf
+
+    return {
+        solver: summary
+        for solver, summary in summaries.items()
+        if not any(refutes(rival, summary) for rival in summaries.values())
+    }
 
 
 def is_far_below(solver: Solver, others: Iterable[Summary]) -> bool:
@@ -99,8 +110,7 @@ def _vouching(sampled: Verdict, guess: Verdict) -> Verdict:
     if not summary.degrees_of_freedom or (summary.doubt and has_missed_mass):
         return guess
     gaps = guessed.posteriors - summary.posteriors
-    scales = np.maximum(np.maximum(guessed.posteriors, summary.posteriors), 1e-300)
-    noise, distance = (float((x**2 / scales).sum()) for x in (summary.errors, gaps))
+    noise, distance = _noise_and_distance(summary, guessed)
     # A few probabilities can agree by luck, so the guess has to earn its weight on many, unless
     # the sampler is rougher than guesses usually are.
     earned = 1 - 2 / max(len(gaps) / 2, 2)
@@ -110,6 +120,13 @@ def _vouching(sampled: Verdict, guess: Verdict) -> Verdict:
     errors = np.hypot(summary.errors, weight * gaps)
     moved = replace(summary, posteriors=posteriors, errors=errors)
     return Verdict(guess.solver if weight > 0.5 else sampled.solver, moved)
+
+
+def _noise_and_distance(summary: Summary, other: Summary) -> tuple[float, float]:
+    """Return the chi-square between two estimates: as the first's errors predict, and as it is."""
+    scales = np.maximum(np.maximum(other.posteriors, summary.posteriors), 1e-300)
+    gaps = other.posteriors - summary.posteriors
+    return float((summary.errors**2 / scales).sum()), float((gaps**2 / scales).sum())
 
 
 def has_missed_mass(solvers: Sequence[Solver], best: Summary) -> bool:
