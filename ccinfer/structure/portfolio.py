@@ -1,7 +1,8 @@
 """Search for an elimination order, for a time that follows what the order will cost to use."""
 
+import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, lru_cache, partial
 
@@ -124,6 +125,17 @@ def quick_cells(graph: FactorGraph) -> float:
 def quick_tree(graph: FactorGraph) -> EliminationTree:
     orders = (_completed(graph, order(graph, ())) for order in _QUICK_ORDERS[1:])
     return min((eliminate(graph, order) for order in orders), key=_cells)
+
+
+def rival_trees(graph: FactorGraph) -> Iterator[EliminationTree]:
+    """Yield good trees that owe nothing to each other, each for `seconds_per_rival_tree`."""
+    start, moves = quick_tree(graph), _MOVES_PER_VARIABLE * len(graph.cardinalities)
+    for seed in itertools.count():
+        yield anneal(graph, start, moves, _HOTTEST[0], seed)
+
+
+def seconds_per_rival_tree(graph: FactorGraph) -> float:
+    return _MOVES_PER_VARIABLE * len(graph.cardinalities) / costs.ANNEALING_MOVES_PER_SECOND
 
 
 def is_plainly_within(graph: FactorGraph, cells: float) -> bool:

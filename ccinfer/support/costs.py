@@ -20,7 +20,6 @@ ANNEALING_MOVES_PER_SECOND, REGROUPING_MOVES_PER_SECOND = 1.2e7, 8e6
 SECONDS_PER_TABLE_ENTRY = 8e-10  # to read or write it
 SECONDS_PER_TABLE_CELL, SECONDS_PER_MATRIX_CELL = 4e-10, 6e-11
 SECONDS_PER_CONTRACTION, SECONDS_TO_ROUTE_A_PRODUCT = 1e-5, 1.5e-5
-SECONDS_PER_REGROUPED_CELL = 1.5e-9  # both ways, in a tree that is large enough to be searched for
 MOST_CELLS_PER_SECOND = 2e10  # even for matrix multiplication
 SECONDS_PER_FRESH_BYTE = 8e-10  # for the system to hand over new pages
 SECONDS_PER_LOG_CELL, SECONDS_PER_LOG_FACTOR, BYTES_PER_LOG_CELL = 1.5e-8, 3e-5, 24
@@ -33,7 +32,7 @@ SECONDS_PER_JUNCTION_ENTRY, SECONDS_PER_CALL = 1.5e-9, 2e-5
 
 # Circuits
 SECONDS_PER_SDD_PAIR, SECONDS_PER_SDD_WEIGHT = 6e-10, 6e-10
-CACHED_EDGES = 1_000_000  # beyond this a count waits for main memory
+_CACHED_EDGES = 1_000_000
 LEAST_SECONDS_TO_CONJOIN_A_CELL = 1e-6
 SECONDS_TO_RECOMPILE_A_FACTOR = 1e-4
 
@@ -74,6 +73,11 @@ SECONDS_TO_LOAD_A_KERNEL = 0.3  # the first, from numba's cache
 SECONDS_TO_START_A_PROCESS = 3.0  # which has to import the libraries
 
 
+def cache_slowdown(edges: float) -> float:
+    """Return how much dearer an edge is to count in a circuit that waits for main memory."""
+    return 1 + edges / (edges + _CACHED_EDGES)
+
+
 class CircuitCosts(NamedTuple):
     """Rough prices for a backend, before anything is compiled. The defaults are for a user's."""
 
@@ -86,6 +90,14 @@ class CircuitCosts(NamedTuple):
     online_seconds_per_variable: float = 4e-6
     """What one count during online sampling costs, with the products that lead up to it."""
     online_bytes_per_edge: float = 100.0
+    regrouped_seconds_per_cell: float | None = None
+    """If the backend regroups the products of a large tree, what a cell then costs in all."""
+
+    @property
+    def seconds_per_cell(self) -> float:
+        """For an exact answer, from a tree that is large enough to be searched for."""
+        per_edge = self.compile_seconds_per_edge + self.count_seconds_per_edge
+        return self.regrouped_seconds_per_cell or self.edges_per_cell * per_edge
 
 
 SDD = CircuitCosts(
@@ -103,6 +115,7 @@ TABLES = CircuitCosts(
     online_seconds_per_edge=1e-8,
     online_seconds_per_variable=3e-4,
     online_bytes_per_edge=16.0,
+    regrouped_seconds_per_cell=1.5e-9,
 )
 MAXIMA = CircuitCosts(
     count_seconds_per_edge=SECONDS_PER_LOG_CELL, bytes_per_edge=BYTES_PER_LOG_CELL

@@ -74,9 +74,8 @@ class FlatSdd(SharedCircuit):
         self._spare_scratch: list[list[Floats]] = []
         self.bytes_per_row = 8 * sum(self._scratch_sizes)
 
-        slowdown = 1 + self.size / (self.size + costs.CACHED_EDGES)
         loads = len(self._weights.given) + sum(len(f.log_weights) for f in factors if f.given)
-        self.seconds_per_row = costs.SECONDS_PER_SDD_PAIR * slowdown * pairs
+        self.seconds_per_row = costs.SECONDS_PER_SDD_PAIR * costs.cache_slowdown(self.size) * pairs
         self.seconds_per_row += costs.SECONDS_PER_SDD_WEIGHT * (loads + len(self._outputs) + 20)
 
     def count(self, rows: Integers, budget: Budget) -> Counts:

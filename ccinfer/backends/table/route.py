@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Self
 
 from ccinfer.backends.base import Blueprint
@@ -76,10 +77,17 @@ class Route:
 
     def in_logs(self, memory: float) -> Self:
         """Arithmetic on logs is dear, so undo any regrouping unless that needs too much memory."""
-        what = self._blueprint, self._scopes, self._sources
-        plain = type(self)(*what, in_logs=True)
-        is_too_large = plain.bytes > max(memory, self.bytes)
-        return type(self)(*what, self._grouping, in_logs=True) if is_too_large else plain
+        is_too_large = self._plain_in_logs.bytes > max(memory, self.bytes)
+        return self._same_in_logs if is_too_large else self._plain_in_logs
+
+    @cached_property
+    def _plain_in_logs(self) -> Self:
+        return type(self)(self._blueprint, self._scopes, self._sources, in_logs=True)
+
+    @cached_property
+    def _same_in_logs(self) -> Self:
+        what = self._blueprint, self._scopes, self._sources, self._grouping
+        return type(self)(*what, in_logs=True)
 
     def _forecast(self, *, in_logs: bool) -> None:
         """Price one row."""

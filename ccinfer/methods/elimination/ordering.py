@@ -82,11 +82,8 @@ class Ordering(Attempt):
 
     @property
     def _seconds_per_cell(self) -> float:
-        prices = (self.settings.tables if self.settings.presolve else self.settings.backend).costs
-        if self.settings.presolve and prices is costs.TABLES:
-            return costs.SECONDS_PER_REGROUPED_CELL
-        per_edge = prices.compile_seconds_per_edge + prices.count_seconds_per_edge
-        return prices.edges_per_cell * per_edge
+        backend = self.settings.tables if self.settings.presolve else self.settings.backend
+        return backend.costs.seconds_per_cell
 
     @property
     def _seconds_allowed(self) -> float:

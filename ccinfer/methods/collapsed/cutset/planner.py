@@ -127,6 +127,10 @@ class CutsetPlanner:
     def _seconds_for_exact(self) -> float:
         return costs.EXACT_SHARE * (self.budget.seconds - self.spent)
 
+    @property
+    def _seconds_per_rung(self) -> float:
+        return self._moves / costs.ANNEALING_MOVES_PER_SECOND
+
     def _is_quickest_whole(self) -> bool:
         is_thin = self.whole.total_cells <= _THIN_CELLS * len(self.whole.order)
         if self._settings.size_limit is not None or not is_thin:
@@ -167,16 +171,12 @@ class CutsetPlanner:
             moves = 0  # the order is the user's
         self._moves = moves
         rungs: list[EliminationTree] = []
+        per_edge = self._backend.costs.count_seconds_per_edge
         for tree in cutsets.ladder(self._graph, self.whole, moves, reluctance):
-            yield moves / costs.ANNEALING_MOVES_PER_SECOND
-            self.spent += (
-                moves / costs.ANNEALING_MOVES_PER_SECOND
-                + costs.SECONDS_TO_CUT_PER_VARIABLE * len(tree.order)
-            )
-            bits, per_edge = (
-                cutsets.cutset_bits(self._graph, tree),
-                self._backend.costs.count_seconds_per_edge,
-            )
+            yield self._seconds_per_rung
+            cutting = costs.SECONDS_TO_CUT_PER_VARIABLE * len(tree.order)
+            self.spent += self._seconds_per_rung + cutting
+            bits = cutsets.cutset_bits(self._graph, tree)
             is_too_slow = (
                 not self._settings.size_limit
                 and 2 ** min(bits, most_bits) * self._size(tree) * per_edge > most_seconds
@@ -189,28 +189,29 @@ class CutsetPlanner:
             could_finish = self._seconds_to_finish(tree) < _SLACK_TO_FINISH * self.budget.seconds
             if not could_finish and self._size(tree) <= limit:
                 break
-            if self._size(tree) <= lowest and not self._is_still_gaining(rungs, moves):
+            if self._size(tree) <= lowest and not self._is_still_gaining(rungs):
                 break
         return rungs
 
-    def _is_still_gaining(self, rungs: Ladder, moves: float) -> bool:
+    def _is_still_gaining(self, rungs: Ladder) -> bool:
         """Where a cut halves the circuit, it adds no work and saves compiling."""
         if self._settings.size_limit or len(rungs) < 2:
             return False
         *earlier, last = map(self._soonest, rungs)
         gain = min(earlier) - last
-        return gain > moves / costs.ANNEALING_MOVES_PER_SECOND and last < self._seconds_for_exact
+        return gain > self._seconds_per_rung and last < self._seconds_for_exact
 
     def _soonest(self, tree: EliminationTree) -> float:
         """For ranking rungs. Jobs share the leaves but not the compiling, nor a larger cache."""
-        size, jobs = self._size(tree), self._findings.outlook.jobs
-        return self._seconds_to_finish(tree, jobs / (1 + size / (size + costs.CACHED_EDGES)))
+        speed = self._findings.outlook.jobs / costs.cache_slowdown(self._size(tree))
+        return self._seconds_to_finish(tree, speed)
 
-    def _seconds_to_finish(self, tree: EliminationTree, jobs: float = 1) -> float:
+    def _seconds_to_finish(self, tree: EliminationTree, speed: float = 1) -> float:
+        """`speed` is that of counting leaves, where one job on a small circuit has 1."""
         prices, size = self._backend.costs, self._size(tree)
         bits = cutsets.cutset_bits(self._graph, tree)
         per_leaf = size * prices.count_seconds_per_edge + costs.SECONDS_PER_SAMPLED_BIT * bits
-        return size * prices.compile_seconds_per_edge + per_leaf * max(8, 2**bits / jobs)
+        return size * prices.compile_seconds_per_edge + per_leaf * max(8, 2**bits / speed)
 
     def _quickest_to_finish(self, rungs: Ladder) -> EliminationTree | None:
         """Return the rung that reaches the exact answer soonest, if any does within the limits."""
@@ -226,7 +227,7 @@ class CutsetPlanner:
 
     def _descend(self, tree: EliminationTree, limit: float) -> Steps[Compiled]:
         """Compile `tree`, cutting more variables for as long as the circuit turns out too large."""
-        aim, seconds = math.inf, self._moves / costs.ANNEALING_MOVES_PER_SECOND
+        aim = math.inf
         per_try = limit * self._backend.costs.compile_seconds_per_edge
         is_cheap = per_try < _CHEAP_TRY * self.budget.seconds
         for smaller in cutsets.ladder(self._graph, tree, self._moves, {}):
@@ -234,8 +235,8 @@ class CutsetPlanner:
                 if compiled := (yield from self._try(smaller, limit)):
                     return compiled
                 aim = self._size(smaller) * (_STEP if is_cheap or smaller is tree else _LEAP)
-            yield seconds
-            self.spent += seconds
+            yield self._seconds_per_rung
+            self.spent += self._seconds_per_rung
         raise AssertionError("a circuit with no free variables is always accepted")
 
     def _climb(self, compiled: Compiled, rungs: Ladder, limit: float) -> Steps[Compiled]:

@@ -8,18 +8,15 @@ from dataclasses import replace
 
 from ccinfer.engine.settings import Settings
 from ccinfer.methods.collapsed.online.algorithm import Choice, Node
-from ccinfer.methods.collapsed.online.plan import OnlinePlan
+from ccinfer.methods.collapsed.online.plan import OnlinePlan, seconds_per_edge
 from ccinfer.model.question import Problem
-from ccinfer.structure.annealing import anneal
 from ccinfer.structure.elimination import eliminate
-from ccinfer.structure.portfolio import quick_tree
-from ccinfer.support import costs
+from ccinfer.structure.portfolio import rival_trees, seconds_per_rival_tree
 from ccinfer.support.budget import Budget
 from ccinfer.support.steps import Steps
 
 _SHARE, _MOST_RIVALS = 0.05, 3  # of the time; further vtrees to try
 _WORTH_CHOOSING = 1e5  # cells; in a smaller tree, any vtree leaves little to sample
-_MOVES_PER_VARIABLE, _HOTTEST = 6_000, 2.5
 
 
 def best_piloted(
@@ -27,9 +24,8 @@ def best_piloted(
 ) -> Steps[tuple[OnlinePlan, float]]:
     """Return the plan that samples the fewest variables, and the seconds that the search took."""
     graph, allowed = problem.structure, _SHARE * budget.seconds
-    moves = _MOVES_PER_VARIABLE * len(graph.cardinalities)
-    annealing = moves / costs.ANNEALING_MOVES_PER_SECOND
-    guess = len(graph.factors) * plan.size_limit * settings.backend.costs.online_seconds_per_edge
+    annealing = seconds_per_rival_tree(graph)
+    guess = plan.size_limit * seconds_per_edge(problem, settings)
     if 2 * guess + annealing > allowed or settings.order == "elimination":
         return plan, 0.0
     if (
@@ -38,12 +34,12 @@ def best_piloted(
     ):
         return plan, 0.0
     fewest, each = yield from _pilot(plan, problem, settings, budget)
-    best, spent, start = plan, each, quick_tree(graph)
-    for seed in range(_MOST_RIVALS):
+    best, spent, trees = plan, each, rival_trees(graph)
+    for _ in range(_MOST_RIVALS):
         if not fewest or spent + annealing + each > allowed:
             break
         yield annealing
-        rival = replace(plan, vtree_order=tuple(anneal(graph, start, moves, _HOTTEST, seed).order))
+        rival = replace(plan, vtree_order=tuple(next(trees).order))
         sampled, seconds = yield from _pilot(rival, problem, settings, budget)
         best, fewest = (rival, sampled) if sampled < fewest else (best, fewest)
         spent += annealing + seconds

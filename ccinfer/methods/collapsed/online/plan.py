@@ -20,7 +20,7 @@ from ccinfer.support.budget import Budget
 _SMALLEST_ORACLE = 20_000  # edges; cheap enough to allow whatever the size limit is
 _USUAL_EDGES = 100_000  # the paper's best
 _HURRIED_EDGES = 10_000  # smaller circuits are hardly any quicker
-_SAMPLES_WANTED = 20  # that a call should have time for, if each factor costs a count
+_SAMPLES_WANTED = 20  # that a call should have time for
 _EDGES_PER_BUNDLE_CELL = 1000  # so that a bundle overshoots the size limit by little
 _CIRCUITS_ALIVE = 4  # at once, in one sample
 
@@ -47,7 +47,7 @@ class OnlinePlan:
     ) -> Self:
         """Every sample compiles its own circuits, so they must be far smaller than a shared one."""
         graph, prices = problem.structure, settings.backend.costs
-        per_edge = len(graph.factors) * _SAMPLES_WANTED * prices.online_seconds_per_edge
+        per_edge = _SAMPLES_WANTED * seconds_per_edge(problem, settings)
         limit = settings.size_limit or min(
             _USUAL_EDGES, max(_HURRIED_EDGES, budget.seconds / per_edge)
         )
@@ -91,6 +91,11 @@ class OnlinePlan:
             oracle=make_oracle(graph, settings.backend, oracle_limit, budget),
             memory=budget.memory,
         )
+
+
+def seconds_per_edge(problem: Problem, settings: Settings) -> float:
+    """Forecast one sample, for each edge of the size limit: each factor costs about a count."""
+    return len(problem.structure.factors) * settings.backend.costs.online_seconds_per_edge
 
 
 def _proposal(problem: Problem, settings: Settings, budget: Budget) -> proposals.Proposal:
