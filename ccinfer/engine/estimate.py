@@ -145,7 +145,8 @@ class Summary:
         # However steady the estimate of a rare event is, its cause may not have been drawn yet.
         undrawn = min(0.5, -math.log1p(-level) * self.unseen)
         low, high = np.minimum(centre - half, 1 - undrawn), np.maximum(centre + half, undrawn)
-        if self.doubt:  # or a mode, which could move any probability
+        if self.doubt or self.guessed_sample_size < _FEWEST_EFFECTIVE:
+            # Nor may a mode, which could move any probability.
             low, high = np.minimum(low, p - undrawn * p), np.maximum(high, p + undrawn * (1 - p))
         if self.is_unknown is not None:
             low[self.is_unknown[outputs]], high[self.is_unknown[outputs]] = 0.0, 1.0
@@ -234,7 +235,8 @@ class RunningEstimate:
                 if _log_mean(recent) < log_mean - _LOG_MOST_MASS_DROPPED:
                     continue
                 candidate = _summarize(recent, *log_total)
-                if candidate.squared_error * _CLEARLY_BETTER < best.squared_error:
+                is_steadier = candidate.squared_error * _CLEARLY_BETTER < best.squared_error
+                if is_steadier and candidate.guessed_sample_size:
                     best = candidate
             is_settled = len(self.batches) >= _FEWEST_ROUNDS_TO_STOP
             self._summary = replace(best, is_settled=is_settled, doubt=self._doubt(best))
@@ -308,8 +310,10 @@ def _summarize(batches: Sequence[Batch], log_total: float, log_total_error: floa
     if not summary.degrees_of_freedom:
         return summary
     log_guessed, log_squares = log_sum(np.array([batch[4:] for batch in batches]), axis=0)
-    log_unseen = log_squares - log_guessed if log_guessed > -np.inf else -np.inf
-    unseen = math.exp(log_unseen - log_sum(log_masses))
+    if log_guessed == -np.inf:  # all were rejected, so nothing shows what one stands for
+        unseen = 1 / sum(batch.samples for batch in batches)
+    else:
+        unseen = math.exp(log_squares - log_guessed - log_sum(log_masses))
     return replace(summary, unseen=unseen, guessed_sample_size=_kish(log_guessed, log_squares))
 
 

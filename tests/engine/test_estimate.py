@@ -27,3 +27,28 @@ def test_an_early_round_that_met_a_seldom_drawn_mode_still_counts():
     summary = summary_of([(60.0, 0.9), *STEADY])
     assert summary.posteriors[0] == pytest.approx(0.6)
     assert summary.errors[0] > 0.1
+
+
+def summary_after(first, log_weight):
+    """Follow a round by many that sum a leaf exactly, and draw one other of `log_weight`."""
+    estimate, total, one = RunningEstimate(), Tally(0.0, np.array([0.3, 0.7])), np.ones(1)
+    for tally, logs in [first, *((total, [log_weight(k)]) for k in range(30))]:
+        estimate.add(Round(tally, 1, np.array(logs), one, np.zeros((1, 1)), one > 0, 0.0, False))
+    return estimate.summary()
+
+
+@pytest.mark.parametrize("first_log_weight", [np.log(0.2), -np.inf])
+def test_rounds_in_which_every_sample_was_rejected_prove_nothing(first_log_weight):
+    p = 0.3 if first_log_weight == -np.inf else 0.35
+    first = Tally(0.0, np.array([p, 1 - p])), [first_log_weight]
+    summary = summary_after(first, lambda _: -np.inf)
+    assert "may have missed a mode" in summary.doubt
+    assert summary.margin > 0.005
+
+
+def test_an_interval_allows_for_a_few_more_weights_like_the_few_that_were_seen():
+    first = Tally(0.0, np.array([0.3, 0.7])), [-np.inf]
+    summary = summary_after(first, lambda k: -np.inf if k % 10 else np.log(1e-6))
+    assert summary.doubt is None
+    assert summary.margin == pytest.approx(1.5 * summary.unseen, rel=0.01)
+    assert summary.unseen == pytest.approx(1e-6 / 31)
