@@ -6,6 +6,7 @@ sizes, not by the total, lets the small clusters keep moving while the large one
 """
 
 import math
+from collections.abc import Container
 
 import numpy as np
 
@@ -19,9 +20,17 @@ _FROZEN, _POLISHED = 7.0, 40.0  # the shape is settled at the first coldness, de
 
 
 def anneal(
-    graph: FactorGraph, tree: EliminationTree, moves: float, hottest: float, seed: int
+    graph: FactorGraph,
+    tree: EliminationTree,
+    moves: float,
+    hottest: float,
+    seed: int,
+    fleeting: Container[int] = (),
 ) -> EliminationTree:
-    """Return the cheapest tree met in `moves` moves, starting at inverse temperature `hottest`."""
+    """Return the cheapest tree met in `moves` moves, starting at inverse temperature `hottest`.
+
+    Variables that are `fleeting` will be fixed on the way, so their bits count for half.
+    """
     order, position = tree.order, tree.position
     if len(order) < 3:
         return tree
@@ -40,7 +49,7 @@ def anneal(
     parents = _rotate(
         np.cumsum([0, *map(len, adjacent)]),
         np.array([index for row in adjacent for index in row], dtype=np.int32),
-        np.array(graph.shape(order), dtype=np.float64),
+        np.power(graph.shape(order), [0.5 if variable in fleeting else 1.0 for variable in order]),
         np.where(widths > 0, separators[:, 0], -1).astype(np.int32),
         separators,
         widths,

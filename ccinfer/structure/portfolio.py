@@ -1,8 +1,7 @@
 """Search for an elimination order, for a time that follows what the order will cost to use."""
 
-import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, lru_cache, partial
 
@@ -127,15 +126,16 @@ def quick_tree(graph: FactorGraph) -> EliminationTree:
     return min((eliminate(graph, order) for order in orders), key=_cells)
 
 
-def rival_trees(graph: FactorGraph) -> Iterator[EliminationTree]:
-    """Yield good trees that owe nothing to each other, each for `seconds_per_rival_tree`."""
-    start, moves = quick_tree(graph), _MOVES_PER_VARIABLE * len(graph.cardinalities)
-    for seed in itertools.count():
-        yield anneal(graph, start, moves, _HOTTEST[0], seed)
+def fitted_tree(graph: FactorGraph, fleeting: Container[int], seed: int) -> EliminationTree:
+    """Suit a tree to the variables that stay free. One that suits them all is a poor start."""
+    moves = _MOVES_PER_VARIABLE * len(graph.cardinalities)
+    return anneal(graph, quick_tree(graph), moves, _HOTTEST[0], seed, fleeting)
 
 
-def seconds_per_rival_tree(graph: FactorGraph) -> float:
-    return _MOVES_PER_VARIABLE * len(graph.cardinalities) / costs.ANNEALING_MOVES_PER_SECOND
+def seconds_to_fit_a_tree(graph: FactorGraph) -> float:
+    annealing = _MOVES_PER_VARIABLE / costs.ANNEALING_MOVES_PER_SECOND
+    ordering = len(_QUICK_ORDERS[1:]) * costs.SECONDS_TO_ORDER_A_VARIABLE
+    return (annealing + ordering) * len(graph.cardinalities)
 
 
 def is_plainly_within(graph: FactorGraph, cells: float) -> bool:

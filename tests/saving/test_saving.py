@@ -131,10 +131,12 @@ def test_version_1_opens_and_runs_on_to_the_exact_answer():
     assert_allclose(infer.marginals_[5].values, Truth(ising_clique(12), {0: 1}).posterior(5))
 
 
-@pytest.mark.parametrize(("name", "side"), [("online-small", 5), ("online-layered", 8)])
-def test_a_version_1_trie_still_fits_the_online_choices(name, side):
+@pytest.mark.parametrize(
+    ("name", "side"), [("1-online-small", 5), ("1-online-layered", 8), ("2-online-farthest", 4)]
+)
+def test_an_earlier_trie_still_fits_the_online_choices(name, side):
     """If this fails, circuit sizes or a policy changed: see the end of docs/saving.md."""
-    infer = Infer.load(VERSION_1.with_stem(f"version-1-{name}"))
+    infer = Infer.load(VERSION_1.with_stem(f"version-{name}"))
     assert (infer.n_samples_, infer.is_exact_) == (6, False)
     assert infer.partial_fit(n_samples=10_000).is_exact_
     assert_allclose(numbers(infer), numbers(Infer(ising_grid(side)).fit()), atol=1e-9)

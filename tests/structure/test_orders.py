@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 
@@ -6,7 +8,7 @@ from ccinfer.structure import cutsets
 from ccinfer.structure.annealing import anneal
 from ccinfer.structure.elimination import eliminate
 from ccinfer.structure.minibuckets import split_buckets
-from ccinfer.structure.portfolio import TreeSearch
+from ccinfer.structure.portfolio import TreeSearch, fitted_tree
 from tests.models import ising_grid, markov, random_markov
 
 
@@ -29,6 +31,16 @@ def test_annealing_finds_the_treewidth_of_a_grid_from_a_random_order():
     graph = grid(7)
     start = eliminate(graph, np.random.default_rng(0).permutation(49).tolist())
     assert width(anneal(graph, start, 500_000, 0.8, seed=0)) == 7 < width(start)
+
+
+@pytest.mark.parametrize("fleeting", [0, 1])
+def test_a_fitted_tree_fills_its_large_clusters_with_variables_that_will_be_fixed(fleeting):
+    """One of two sides that are joined in full has to be eliminated last, all together."""
+    sides = range(6), range(6, 12)
+    links = ((pair, [[2, 1], [1, 2]]) for pair in itertools.product(*sides))
+    graph = to_network(markov(*(([v], [1, 1]) for v in range(12)), *links)).graph
+    tree = fitted_tree(graph, sides[fleeting], seed=0)
+    assert tree.separators[tree.order[0]] == set(sides[fleeting])
 
 
 @pytest.mark.parametrize("seed", range(20))

@@ -1,9 +1,12 @@
 import math
 
+import numpy as np
 import pytest
 
 from ccinfer import CollapsedCompilationInference as Infer
+from ccinfer.engine.estimate import Tally
 from ccinfer.methods.collapsed.online import pilots
+from ccinfer.methods.collapsed.online.algorithm import Sample
 from tests.models import ising_grid
 
 OPTIONS = {"policy": "farthest", "presolve": False, "size_limit": 100, "n_samples": 2}
@@ -25,20 +28,27 @@ def flown(monkeypatch, outcomes=None, **options):
     return next(s.plan for s in solvers if s.kind == "collapsed" and not s.is_stopgap), flights
 
 
-def test_a_pilot_counts_sampled_variables_and_prices_them(monkeypatch):
+def leaf(log_mass, sampled=((0, 0),)):
+    return Sample(sampled, Tally(log_mass, np.ones(2) / 2))
+
+
+def test_a_pilot_ends_at_a_leaf_of_the_model_and_prices_the_way(monkeypatch):
     _, flights = flown(monkeypatch)
+    log_total = Infer(ising_grid(6)).fit().log_partition_
     assert len({plan.vtree_order for plan, _ in flights}) > 1
-    for _, (sampled, seconds) in flights:
-        assert 0 < sampled <= 36
+    for _, (reached, seconds) in flights:
+        assert 0 < len(reached.sampled) <= 36
+        assert -math.inf < reached.tally.log_mass < log_total
         assert seconds > 0
 
 
-def test_the_vtree_that_samples_fewest_is_kept(monkeypatch):
-    used, flights = flown(monkeypatch, [(9, 0.0), (math.inf, 0.0), (7, 0.0), (8, 0.0)])
+def test_the_vtree_whose_pilot_ends_heaviest_is_kept(monkeypatch):
+    log_masses = -9, -math.inf, -7, *[-8] * pilots._MOST_RIVALS
+    used, flights = flown(monkeypatch, [(leaf(log_mass), 0.0) for log_mass in log_masses])
     assert used is flights[2][0]
 
 
-@pytest.mark.parametrize("first", [(9, 1.0), (0, 0.0)])
+@pytest.mark.parametrize("first", [(leaf(-9), 1.0), (leaf(0, sampled=()), 0.0)])
 def test_there_is_no_rival_to_a_pilot_that_is_slow_or_exact(monkeypatch, first):
     used, flights = flown(monkeypatch, [first])
     assert flights == [(used, first)]
