@@ -189,3 +189,18 @@ def test_kept_nodes_save_work_and_change_no_number(monkeypatch):
     steps_without, *numbers_without = run()
     assert steps < steps_without
     assert numbers == numbers_without
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_beliefs_that_are_sure_of_one_mode_do_not_hide_the_other_from_the_lookahead(seed):
+    cells = np.arange(81).reshape(9, 9)
+    pairs = [
+        pair
+        for own in (cells, cells.T)
+        for pair in zip(own[:, :-1].flat, own[:, 1:].flat, strict=True)
+    ]
+    links = (([int(v) for v in pair], np.exp(2 * np.eye(2))) for pair in pairs)
+    model = markov(([40], [3, 2]), *links)
+    options = {"policy": "farthest", "proposal": "lookahead", "size_limit": 3000, "n_samples": 60}
+    infer = CollapsedCompilationInference(model, presolve=False, random_state=seed, **options)
+    assert infer.query([40]).values[0] == pytest.approx(0.6, abs=0.1)  # by symmetry

@@ -17,7 +17,7 @@ from ccinfer.engine.estimate import Tally
 from ccinfer.methods.collapsed.online.determinism import Domains, Oracle
 from ccinfer.methods.collapsed.online.likeliest import Likeliest
 from ccinfer.methods.collapsed.online.policies import Context, Policy
-from ccinfer.methods.collapsed.online.proposals import Proposal
+from ccinfer.methods.collapsed.online.proposals import Proposal, blend
 from ccinfer.methods.collapsed.online.schedule import Schedule
 from ccinfer.methods.collapsed.online.situation import Situation
 from ccinfer.methods.collapsed.sampler import Leaves, SampleTree
@@ -52,6 +52,8 @@ class _Progress:
     sampled: tuple[tuple[int, int], ...] = ()
     chance: float = 1.0
     """Of drawing those."""
+    trust: Floats | float = 1.0
+    """In each of the proposal's advisers."""
 
 
 class Choice(NamedTuple):
@@ -60,6 +62,8 @@ class Choice(NamedTuple):
     progress: _Progress
     variable: int
     proposal: Floats
+    trusts: Floats
+    """For each state."""
 
 
 class Sample(NamedTuple):
@@ -140,12 +144,14 @@ class OnlineTree(SampleTree[Sequence[Node]]):
         return Leaves(np.array([leaf.log_mass for leaf in leaves]), tallies, self.seconds)
 
     def child(self, choice: Choice, state: int, budget: Budget) -> Node:
-        progress, variable, proposal = choice
+        progress, variable, proposal, trusts = choice
         sampled, chance = (*progress.sampled, (variable, state)), progress.chance * proposal[state]
         before = self.seconds
         if (known := self._kept.get(sampled)) is None:
             domains = {**progress.domains, variable: np.arange(len(proposal)) == state}
-            progress = replace(progress, domains=domains, sampled=sampled, chance=chance)
+            progress = replace(
+                progress, domains=domains, sampled=sampled, chance=chance, trust=trusts[state]
+            )
             self.seconds = 0.0
             known = self._restrict(progress, variable, budget), self.seconds
             self._kept.offer(sampled, known, chance)
@@ -229,11 +235,11 @@ class OnlineTree(SampleTree[Sequence[Node]]):
         if len(self._choices) < _CHOICES_REMEMBERED:
             self._choices[key] = variable
         possible = (situation.marginals[variable] > 0) & progress.domains.get(variable, True)
-        proposal = self._proposal(situation, variable) * possible
+        proposal, trusts = blend(self._proposal(situation, variable) * possible, progress.trust)
         self.seconds += situation.counts * self._seconds_to_count(operand)
         if not possible.any():
             return self._rejected(progress)
-        return Choice(progress, variable, proposal / proposal.sum())
+        return Choice(progress, variable, proposal / proposal.sum(), trusts)
 
     def _uncompiled(self, step: int) -> list[Factor]:
         return [self._graph.factors[index] for index in self._schedule.factors_after(step)]

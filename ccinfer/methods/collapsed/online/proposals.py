@@ -10,10 +10,23 @@ from ccinfer.support.arrays import Floats, log, log_sum, normalized
 from ccinfer.support.budget import Budget
 
 Proposal = Callable[[Situation, int], Floats]
+"""It returns a weight for each state, or a row of chances for each of several advisers."""
 
 _LEAST = 1e-6  # fixed marginals may be wrong, and a state of chance zero would bias the estimate
-_DOUBT = 0.15  # the share of the paper's proposal, which no wrong message can mislead
+_SHARED = 0.04  # of the trust, at each choice, so that an adviser who has lost it can win it back
 _SWEEPS, _DAMPING = 12, 0.5
+
+
+def blend(advice: Floats, trust: Floats | float) -> tuple[Floats, Floats]:
+    """Return the advisers' mixture, and for each state the trust that they have once it is drawn.
+
+    This is the fixed share of Herbster and Warmuth (1998). A whole path is then nearly as likely
+    as under its best adviser, where a constant mixture would lose a little at every choice.
+    """
+    joint = np.atleast_2d(advice).T * trust
+    mixture = joint.sum(axis=1)
+    earned = joint / np.where(mixture > 0, mixture, 1.0)[:, None]
+    return mixture, (1 - _SHARED) * earned + _SHARED / joint.shape[1]
 
 
 def circuit_marginal(situation: Situation, variable: int) -> Floats:
@@ -27,7 +40,10 @@ def fixed(graph: FactorGraph, marginals: Mapping[int, Floats]) -> Proposal:
 
 
 def lookahead(graph: FactorGraph, budget: Budget) -> Proposal:
-    """Weight the frontier by belief propagation messages from the factors not yet compiled."""
+    """Weight the frontier by belief propagation messages from the factors not yet compiled.
+
+    Beliefs can be sure of the wrong mode, so the paper's proposal is a second adviser.
+    """
     beliefs = _propagate_beliefs(graph, budget)
 
     def propose(situation: Situation, variable: int) -> Floats:
@@ -38,7 +54,7 @@ def lookahead(graph: FactorGraph, budget: Budget) -> Proposal:
                 log_weights[target] = log_weights.get(target, 0.0) + message
         log_total, informed = situation.count(log_weights)
         plain = situation.marginals[variable]
-        return plain if log_total == -np.inf else _DOUBT * plain + (1 - _DOUBT) * informed[variable]
+        return np.array([plain, plain if log_total == -np.inf else informed[variable]])
 
     return propose
 
