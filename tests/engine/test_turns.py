@@ -13,6 +13,7 @@ from ccinfer import CollapsedCompilationInference as Infer
 from ccinfer.backends.table import backend, program
 from ccinfer.engine import clock, loop, settings
 from ccinfer.engine.estimate import Tally
+from ccinfer.engine.findings import Outlook
 from ccinfer.engine.solver import Attempt
 from ccinfer.methods import choice
 from ccinfer.methods.elimination import solver as tables
@@ -20,6 +21,7 @@ from ccinfer.methods.elimination.ordering import Ordering
 from ccinfer.support import budget, costs
 from ccinfer.tables.pieces import Pieces
 from tests.engine.test_seam import Uniform
+from tests.methods.collapsed.test_weights import prepare
 from tests.models import Truth, ising_clique, markov
 
 MODEL = ising_clique(6, coupling=0.3)
@@ -244,3 +246,17 @@ def test_a_notebook_shows_the_answer_with_its_names_escaped():
     searched.map_query()
     assert "most probable" in searched._repr_html_()
     assert "<script>" not in searched._repr_html_()
+
+
+@pytest.mark.parametrize("is_sound", [False, True])
+def test_chains_among_zeros_are_not_judged_by_their_first_pass_unless_a_rival_is_sound(is_sound):
+    model = markov(*(([v, (v + 1) % 9], [[1, 2], [2, 0]]) for v in range(9)))
+    chains, rng = choice.Chains(*prepare(model)), np.random.default_rng(0)
+    chains.findings.outlook = Outlook(has_deadline=True, is_sound=is_sound)
+    head_starts = []
+    for _ in range(12):
+        chains.advance(budget.Budget(samples=64), rng)
+        chains.claim()
+        head_starts.append(chains.head_start)
+    assert any(head_starts[:3]) != is_sound
+    assert not head_starts[-1]

@@ -31,6 +31,7 @@ _BYTES_PER_STATE = 1000  # of the sums that one job holds
 _BYTES_PER_RESPONSE = 96  # four times what one takes, since they are only a help
 _BURN_IN = 64  # sweeps
 _SWEEPS_TO_MIX, _SHARE_TO_MIX = 2000, 0.3  # whichever comes first
+_SWEEPS_TO_START, _SHARE_TO_START = 4 * _BURN_IN, 0.1  # likewise
 _LAYOUT_IF_SOFT = 0.25  # of the usual time, since with no zeros it is all done in arrays
 _WORK_PER_SUMMARY = 8
 _MOST_PASSES = 64  # in one step of one job
@@ -104,9 +105,13 @@ class Chains(Solver):
 
     def _share_to_mix(self, outlook: Outlook) -> float:
         """Until chains have mixed their errors overstate, so a short trial would misjudge them."""
-        if not (outlook.has_deadline and self.samples) or self.problem.graph.has_zeros:
+        if not (outlook.has_deadline and self.samples):
             return 0.0
-        return _SHARE_TO_MIX if self.samples < _SWEEPS_TO_MIX else 0.0
+        if not self.problem.graph.has_zeros:
+            return _SHARE_TO_MIX if self.samples < _SWEEPS_TO_MIX else 0.0
+        # Zeros may trap them for good. Still, one short pass says nothing of a long run.
+        is_starting = self._run is not None and self._run.sweeps < _SWEEPS_TO_START
+        return _SHARE_TO_START if is_starting and not outlook.is_sound else 0.0
 
     def summary(self) -> Summary | None:
         return self._verdict.summary if self.has_answer else None
@@ -165,7 +170,7 @@ class Chains(Solver):
     def _next_epoch(self, run: LongRun, budget: Budget) -> None:
         model = self._team.tools(budget)
         rebuilding = costs.SECONDS_TO_LAY_OUT_A_FACTOR * len(self.problem.graph.factors)
-        if run.sweeps > 4 * _BURN_IN and rebuilding < _MOVES_SHARE * self.seconds + 0.05:
+        if run.sweeps > _SWEEPS_TO_START and rebuilding < _MOVES_SHARE * self.seconds + 0.05:
             moves = better_moves(model, run, self.settings)
             if moves != self._moves:
                 self._use(moves)
