@@ -118,12 +118,6 @@ def test_min_entropy_picks_the_surest_variable():
     assert choose(policies.min_entropy, markov(([0], [1, 2]), ([1], [9, 1]), ([2], [1, 1]))) == 1
 
 
-def test_farthest_picks_the_surest_of_those_that_are_equally_far():
-    links = [([a, b], [[2, 1], [1, 2]]) for a, b in [(0, 1), (1, 2), (1, 3), (1, 4)]]
-    model = markov(*links, ([1], [99, 1]), ([3], [9, 1]))
-    assert choose(policies.farthest, model, queried=(0,)) == 3
-
-
 def test_frontier_distance_picks_the_centre_of_the_frontier():
     chain = markov(*(([k, k + 1], [[2, 1], [1, 2]]) for k in range(6)))
     assert choose(policies.frontier_distance, chain, frontier=(0, 4)) == 2

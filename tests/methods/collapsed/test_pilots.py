@@ -28,8 +28,8 @@ def flown(monkeypatch, outcomes=None, **options):
     return next(s.plan for s in solvers if s.kind == "collapsed" and not s.is_stopgap), flights
 
 
-def leaf(log_mass, sampled=((0, 0),)):
-    return Sample(sampled, Tally(log_mass, np.ones(2) / 2))
+def leaf(choices, log_mass=0.0):
+    return Sample(tuple((v, 0) for v in range(choices)), Tally(log_mass, np.ones(2) / 2))
 
 
 def test_a_pilot_ends_at_a_leaf_of_the_model_and_prices_the_way(monkeypatch):
@@ -42,13 +42,13 @@ def test_a_pilot_ends_at_a_leaf_of_the_model_and_prices_the_way(monkeypatch):
         assert seconds > 0
 
 
-def test_the_vtree_whose_pilot_ends_heaviest_is_kept(monkeypatch):
-    log_masses = -9, -math.inf, -7, *[-8] * pilots._MOST_RIVALS
-    used, flights = flown(monkeypatch, [(leaf(log_mass), 0.0) for log_mass in log_masses])
+def test_the_vtree_that_samples_fewest_is_kept(monkeypatch):
+    leaves = leaf(9), leaf(2, -math.inf), leaf(7), leaf(8)
+    used, flights = flown(monkeypatch, [(own, 0.0) for own in leaves])
     assert used is flights[2][0]
 
 
-@pytest.mark.parametrize("first", [(leaf(-9), 1.0), (leaf(0, sampled=()), 0.0)])
+@pytest.mark.parametrize("first", [(leaf(9), 1.0), (leaf(0), 0.0)])
 def test_there_is_no_rival_to_a_pilot_that_is_slow_or_exact(monkeypatch, first):
     used, flights = flown(monkeypatch, [first])
     assert flights == [(used, first)]

@@ -4,6 +4,7 @@ Vtrees that suit the whole model equally can suit the order of compiling very di
 each rival is fitted to the variables that the best sample so far has left free.
 """
 
+import math
 from dataclasses import replace
 
 from ccinfer.engine.settings import Settings
@@ -22,10 +23,7 @@ _WORTH_CHOOSING = 1e5  # cells; in a smaller tree, any vtree leaves little to sa
 def best_piloted(
     plan: OnlinePlan, problem: Problem, settings: Settings, budget: Budget
 ) -> Steps[tuple[OnlinePlan, float]]:
-    """Return the plan whose pilot ends heaviest, and the seconds that the search took.
-
-    A leaf is heavy if few variables were sampled, and their proposals were well informed.
-    """
+    """Return the plan that samples the fewest variables, and the seconds that the search took."""
     graph, allowed = problem.structure, _SHARE * budget.seconds
     annealing = seconds_to_fit_a_tree(graph)
     guess = plan.size_limit * seconds_per_edge(problem, settings)
@@ -45,7 +43,7 @@ def best_piloted(
         vtree = fitted_tree(graph, dict(leaf.sampled), seed)
         rival = replace(plan, vtree_order=tuple(vtree.order))
         other, seconds = yield from _pilot(rival, problem, settings, budget)
-        if other.tally.log_mass > leaf.tally.log_mass:
+        if _choices(other) < _choices(leaf):
             best, leaf = rival, other
         spent += annealing + seconds
     return best, spent
@@ -61,3 +59,8 @@ def _pilot(
         yield 0.0
         node = tree.child(node, int(node.proposal.argmax()), budget)
     return node, tree.seconds
+
+
+def _choices(leaf: Sample) -> float:
+    """A dead end does not show how many a sample needs."""
+    return len(leaf.sampled) if leaf.tally.log_mass > -math.inf else math.inf

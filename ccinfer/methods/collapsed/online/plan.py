@@ -35,8 +35,6 @@ class OnlinePlan:
     """Two circuits whose product could have more edges than this are not multiplied yet."""
     vtree_order: tuple[int, ...] = ()
     """An elimination order. With none, the vtree follows `order`."""
-    breaks_ties: bool = True
-    """Whether `farthest` takes the surest of several. A saved plan keeps the choices it made."""
 
     @classmethod
     def within(
@@ -62,8 +60,7 @@ class OnlinePlan:
     @classmethod
     def load(cls, data: Mapping[str, Any], problem: Problem) -> Self:
         limits = float(data["size_limit"]), float(data["largest_product"])
-        breaks_ties = bool(data.get("breaks_ties"))
-        plan = cls(tuple(data["order"]), *limits, tuple(data["vtree_order"]), breaks_ties)
+        plan = cls(tuple(data["order"]), *limits, tuple(data["vtree_order"]))
         for order in (plan.order, plan.vtree_order or plan.order):
             require(sorted(order) == sorted(problem.graph.cardinalities), "plan")
         return plan
@@ -71,8 +68,7 @@ class OnlinePlan:
     def build(self, problem: Problem, settings: Settings, budget: Budget) -> OnlineTree:
         graph = problem.graph
         tree = eliminate(graph, self.vtree_order or self.order)
-        limits = self.size_limit, self.largest_product
-        context = Context(graph, tree, problem.centre, *limits, self.breaks_ties)
+        context = Context(graph, tree, problem.centre, self.size_limit, self.largest_product)
         if callable(settings.policy):
             policy = named_policy(problem, settings.policy)
         else:

@@ -27,12 +27,16 @@ class Context(NamedTuple):
     queried: Sequence[int]
     size_limit: float
     largest_product: float = math.inf
-    breaks_ties: bool = True
 
 
 def min_entropy(context: Context) -> Policy:
     """MinEnt: the variable that the circuit is surest of."""
-    return lambda situation: _surest(situation.marginals)
+
+    def choose(situation: Situation) -> int:
+        marginals = situation.marginals
+        return _least(_sum_by_variable(entr(_end_to_end(marginals, marginals)), marginals))
+
+    return choose
 
 
 def frontier_distance(context: Context) -> Policy:
@@ -55,19 +59,9 @@ def frontier_distance(context: Context) -> Policy:
 
 
 def farthest(context: Context) -> Policy:
-    """FD as its authors' program has it: the compiled variable that is farthest from the query.
-
-    Of several it takes the surest, so that the others' proposals gain from factors yet to come.
-    """
+    """FD as its authors' program has it: the compiled variable that is farthest from the query."""
     distances = context.graph.distances(context.queried)
-
-    def choose(situation: Situation) -> int:
-        own = {variable: distances.get(variable, math.inf) for variable in situation.candidates}
-        most = max(own.values())
-        tied = {v: situation.marginals[v] for v in own if own[v] == most}
-        return _surest(tied) if context.breaks_ties else min(tied)
-
-    return choose
+    return lambda situation: max(situation.candidates, key=lambda v: distances.get(v, math.inf))
 
 
 def rb_variance(context: Context) -> Policy:
@@ -108,10 +102,6 @@ def cutset(context: Context) -> Policy:
         return _least({variable: -math.log1p(score) for variable, score in scores.items()})
 
     return choose
-
-
-def _surest(marginals: Mapping[int, Floats]) -> int:
-    return _least(_sum_by_variable(entr(_end_to_end(marginals, marginals)), marginals))
 
 
 def _end_to_end(marginals: Mapping[int, Floats], variables: Iterable[int]) -> Floats:
