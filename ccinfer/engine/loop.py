@@ -225,7 +225,7 @@ class _Loop:
                 self._account(part, everyone, before, budget.jobs)
         self._show(1.0 if work.is_finished else self._fraction_done())
         if limits.after_round:
-            limits.after_round(work)
+            limits.after_round()
 
     def _run(self, solver: Solver, budget: Budget) -> None:
         try:

@@ -4,7 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Mapping
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -18,6 +18,8 @@ from ccinfer.structure.elimination import eliminate
 from ccinfer.support.arrays import Floats, Integers, log_sum, normalized
 from ccinfer.support.budget import Budget
 from ccinfer.support.interrupts import uninterrupted
+
+Guide = TypeVar("Guide")
 
 _BATCH_STATES = 2**22
 
@@ -93,19 +95,19 @@ class RoundSolver(Solver):
         )
 
 
-class ImportanceSampler(RoundSolver):
+class ImportanceSampler(RoundSolver, Generic[Guide]):
     """Draws every variable, independently each time. Only `sample` has to be written."""
 
     seconds_per_sample: float
     is_threadsafe = True
-    guide: Any = None
+    guide: Guide | None = None
     """Plain data that `sample` may read. Workers get nothing else but the problem."""
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         super().__init__(problem, settings)
         self.follow(None)
 
-    def follow(self, guide: Any) -> None:
+    def follow(self, guide: Guide | None) -> None:
         recipe = partial(_twin, type(self), self.problem, self.settings, guide)
         self.guide, self._team = guide, Team(recipe, is_threadsafe=self.is_threadsafe)
 
@@ -153,8 +155,12 @@ class ImportanceSampler(RoundSolver):
 
 
 def _twin(
-    kind: type[ImportanceSampler], problem: Problem, settings: Settings, guide: Any, _: Budget
-) -> ImportanceSampler:
+    kind: type[ImportanceSampler[Guide]],
+    problem: Problem,
+    settings: Settings,
+    guide: Guide | None,
+    _: Budget,
+) -> ImportanceSampler[Guide]:
     twin = kind(problem, settings)
     twin.guide = guide
     return twin

@@ -2,10 +2,9 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
-from typing import Any
 
 from ccinfer.backends.base import CircuitBackend
 from ccinfer.backends.table import TableBackend
@@ -19,9 +18,9 @@ class Settings:
     backend: CircuitBackend
     size_limit: float | None
     """None leaves it to the planner."""
-    policy: Any
+    policy: str | Callable[..., Hashable]
     order: str
-    proposal: Any
+    proposal: str | Mapping[Hashable, object]
     presolve: bool
     memory: float
     method: str
@@ -43,8 +42,7 @@ class Limits:
     show_progress: bool = False
     verbose: bool = False
     """Whether to print an account of each call."""
-    after_round: Callable[[Any], None] | None = None
-    """Is given the work."""
+    after_round: Callable[[], None] | None = None
     is_quiet: bool = False
     """Whether the caller sees to any warning about the answer."""
     usual_seconds: float = DEFAULT_SECONDS
@@ -92,5 +90,5 @@ class Limits:
         return self.time_limit or self.usual_seconds
 
 
-def is_positive(value: Any, kind: type) -> bool:
+def is_positive(value: object, kind: type) -> bool:
     return isinstance(value, kind) and not isinstance(value, bool) and bool(value > 0)  # type: ignore[operator]

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property, lru_cache
-from typing import Any, Generic, TypeVar, cast
+from typing import Any, Generic, TypeVar, TypeVarTuple
 
 import cloudpickle
 from joblib import Parallel, delayed
@@ -20,14 +20,14 @@ from ccinfer.support import costs
 from ccinfer.support.budget import Budget
 
 Tools = TypeVar("Tools")
+Task = TypeVarTuple("Task")
+Result = TypeVar("Result")
 
 _RETRIES = 3  # in a row, with no task finishing in between
 _GRACE_SECONDS = 0.5  # past the deadline, for a worker to notice it
 _THREADS_SHARE = 0.2  # of the memory limit, for all threads but the first
 _BYTES_PER_THREAD = 2**25  # for its batches, besides what its tools ask for
 _building = threading.Lock()
-
-Tasks = Sequence[tuple[Any, ...]]
 
 
 class Team(Generic[Tools]):
@@ -48,7 +48,7 @@ class Team(Generic[Tools]):
         if self._handle is None:
             tools = self._recipe(Budget(budget.memory))
             self._handle = _Handle(tools, self._recipe, self._is_threadsafe)
-        return cast(Tools, self._handle.tools)
+        return self._handle.tools
 
     def dismiss(self) -> None:
         self._handle = None
@@ -61,8 +61,12 @@ class Team(Generic[Tools]):
         return int(jobs)
 
     def map(
-        self, jobs: int, function: Callable[..., Any], tasks: Tasks, budget: Budget
-    ) -> Iterator[Any]:
+        self,
+        jobs: int,
+        function: Callable[[Tools, *Task, Budget], Result],
+        tasks: Sequence[tuple[*Task]],
+        budget: Budget,
+    ) -> Iterator[Result]:
         """Yield `function(tools, *task, budget)` in order. It is the same wherever it runs."""
         tools, seconds = self.tools(budget), budget.seconds_left
         if jobs > 1 and self._uses_threads():
@@ -85,8 +89,13 @@ class Team(Generic[Tools]):
         return "threads" if self._is_threadsafe else None
 
     def _dispatch(
-        self, jobs: int, function: Callable[..., Any], tasks: Tasks, budget: Budget, patience: float
-    ) -> Iterator[Any]:
+        self,
+        jobs: int,
+        function: Callable[[Tools, *Task, Budget], Result],
+        tasks: Sequence[tuple[*Task]],
+        budget: Budget,
+        patience: float,
+    ) -> Iterator[Result]:
         """Run a task again if its worker dies, which biases nothing."""
         done, failures, is_late = 0, 0, False
         backend, _ = get_active_backend(prefer=self._prefer)
@@ -120,12 +129,14 @@ class Team(Generic[Tools]):
             raise OutOfTimeError
 
 
-class _Handle:
+class _Handle(Generic[Tools]):
     """Tools that pickle as their recipe."""
 
-    def __init__(self, tools: Any, recipe: Callable[[Budget], Any], is_threadsafe: bool) -> None:
+    def __init__(
+        self, tools: Tools, recipe: Callable[[Budget], Tools], is_threadsafe: bool
+    ) -> None:
         self.tools, self._recipe, self._is_threadsafe = tools, recipe, is_threadsafe
-        self.lock: AbstractContextManager[Any] = (
+        self.lock: AbstractContextManager[object] = (
             nullcontext() if is_threadsafe else threading.Lock()
         )
 
@@ -133,23 +144,23 @@ class _Handle:
     def _packed(self) -> bytes:
         return bytes(cloudpickle.dumps((uuid.uuid4(), self._recipe, self._is_threadsafe)))
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type[bytes], tuple[bytes]]:
         return bytes, (self._packed,)
 
 
 @lru_cache(maxsize=4)
-def _unpack(packed: bytes, memory: float) -> _Handle:
+def _unpack(packed: bytes, memory: float) -> _Handle[Any]:
     _, recipe, is_threadsafe = cloudpickle.loads(packed)
     return _Handle(recipe(Budget(memory)), recipe, is_threadsafe)
 
 
 def _run(
-    function: Callable[..., Any],
-    handle: _Handle | bytes,
+    function: Callable[[Tools, *Task, Budget], Result],
+    handle: _Handle[Tools] | bytes,
     memory: float,
     deadline: float,
-    task: tuple[Any, ...],
-) -> Any:
+    task: tuple[*Task],
+) -> Result | None:
     if isinstance(handle, bytes):
         with _building:
             handle = _unpack(handle, memory)

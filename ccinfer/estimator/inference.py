@@ -19,6 +19,7 @@ from pgmpy.inference import Inference
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
+from ccinfer.backends.base import CircuitBackend
 from ccinfer.engine.loop import AnyWork, refine
 from ccinfer.engine.settings import Limits, Settings
 from ccinfer.engine.work import Work
@@ -26,6 +27,7 @@ from ccinfer.errors import warn
 from ccinfer.estimator.causal import as_engine_for
 from ccinfer.estimator.display import as_html
 from ccinfer.estimator.session import Session
+from ccinfer.methods.collapsed.online.custom import PartialSample
 from ccinfer.methods.parameters import PARAMETERS, make_rng
 from ccinfer.model.cells import as_frame
 from ccinfer.model.conversion import align, to_pgmpy
@@ -105,11 +107,11 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
     def __init__(
         self,
         model: Any = None,
-        backend: Any = "sdd",
+        backend: str | CircuitBackend = "sdd",
         size_limit: float | str | None = "auto",
-        policy: Any = "auto",
+        policy: str | Callable[[PartialSample], Hashable] = "auto",
         order: str = "auto",
-        proposal: Any = "auto",
+        proposal: str | Mapping[Any, object] = "auto",
         presolve: bool = True,
         n_samples: int | None = None,
         time_limit: float | None = None,

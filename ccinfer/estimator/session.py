@@ -4,10 +4,11 @@ import math
 import operator
 import threading
 from collections.abc import Callable, Mapping
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 from sklearn.exceptions import NotFittedError
 
+from ccinfer.engine.estimate import Tally
 from ccinfer.engine.loop import AnyWork, refine
 from ccinfer.engine.settings import Limits, Settings
 from ccinfer.engine.work import Work
@@ -26,20 +27,29 @@ from ccinfer.support.arrays import Floats
 _CACHED, _CACHED_INEXACT = 16, 2  # inexact work holds circuits, and so takes far more memory
 
 
+class _Unbuilt(NamedTuple):
+    """What would make the last query's work, which is only built if someone reads it."""
+
+    parameters: Mapping[str, Any]
+    network: Network
+    question: Question
+    settings: Settings
+    total: Tally
+
+
 class Session:
     def __init__(self) -> None:
         self.lock = threading.RLock()
         self.fitted: Marginals | None = None
         self.last_queried: Work | None = None
         self.last_search: Explanation | JointMode | None = None
-        self._unbuilt: tuple[Any, ...] = ()
-        """What would make the last query's work, which is only built if someone reads it."""
+        self._unbuilt: _Unbuilt | None = None
         self._cache: dict[Question, Work] = {}
         self._owed: set[Question] = set()
         """Cached searches that get another call's worth of work when they are next read."""
-        self._parameters: list[Any] = []
+        self._parameters: list[object] = []
         self._converted: tuple[Snapshot, Network] | None = None
-        self._settings: tuple[list[Any], Settings] | None = None
+        self._settings: tuple[list[object], Settings] | None = None
         self._unrolled: Network | None = None
         self._compiled: Compiled | None = None
 
@@ -48,9 +58,9 @@ class Session:
         """The work that `partial_fit` refines and the attributes describe."""
         with self.lock:
             if self._unbuilt:
-                parameters, network, *answer = self._unbuilt
+                parameters, network, question, settings, total = self._unbuilt
                 self._use(network, parameters)
-                self._remember(Marginals.found(network, *answer))
+                self._remember(Marginals.found(network, question, settings, total))
             return self.fitted or self.last_queried
 
     def convert(self, model: Any, *named: Any) -> Network:
@@ -120,7 +130,7 @@ class Session:
         total = self.compiled(network).look_up(question, settings, seconds)
         if total is None or total.log_mass == -math.inf or not len(total.posteriors):
             return None
-        self._unbuilt = parameters, network, question, settings, total
+        self._unbuilt = _Unbuilt(parameters, network, question, settings, total)
         return total.posteriors.copy()
 
     def answer(
@@ -191,7 +201,7 @@ class Session:
             self._parameters = new
 
     def _remember(self, work: Work) -> None:
-        question, self._unbuilt = work.asked.question, ()
+        question, self._unbuilt = work.asked.question, None
         self.last_search = work if isinstance(work, Explanation) else self.last_search
         self._cache.pop(question, None)  # the most recently used goes last
         self.last_queried = self._cache[question] = work
@@ -209,7 +219,7 @@ class Session:
         vars(self).update(state, lock=threading.RLock())
 
 
-def _identity(parameter: Any) -> object:
+def _identity(parameter: object) -> object:
     """Compare plain values by value, which survives pickling, and models without walking them."""
     is_plain = isinstance(parameter, int | float | str)
     return (type(parameter), parameter) if is_plain else id(parameter)

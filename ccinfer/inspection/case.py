@@ -3,7 +3,6 @@
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -32,7 +31,9 @@ _DOUBT = "Some of the estimates behind this may be worse than their errors say. 
 
 
 class Case:
-    def __init__(self, infer: Any, names: Sequence[Any], *given: Any) -> None:
+    def __init__(
+        self, infer: CollapsedCompilationInference, names: Sequence[object], *given: object
+    ) -> None:
         """`given` is the evidence, the virtual evidence and the interventions."""
         if not isinstance(infer, CollapsedCompilationInference):
             raise TypeError(

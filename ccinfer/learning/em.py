@@ -126,7 +126,7 @@ class Learner:
         return replace(widened, network=self.parameters.maximized(network, widened._prior))
 
     def taught(
-        self, X: pd.DataFrame, sample_weight: Any, inference: Any, rng: np.random.Generator
+        self, X: pd.DataFrame, sample_weight: Any, inference: object, rng: np.random.Generator
     ) -> "Learner":
         infer, weights = _estimator(inference, rng), read_weights(sample_weight, X)
         network, parameters, prior = self.network, self.parameters, self._prior
@@ -164,7 +164,7 @@ def _added(one: Tables, other: Tables) -> Tables:
     return {variable: table + other[variable] for variable, table in one.items()}
 
 
-def _check_amount(name: str, value: Any) -> None:
+def _check_amount(name: str, value: object) -> None:
     if not isinstance(value, Real) or not 0 <= float(value) < math.inf:
         raise ValueError(f"{name} must be a finite number that is not negative, not {value!r}.")
 
@@ -175,7 +175,7 @@ def _steps(count: int, shown: bool) -> Any:
     )
 
 
-def _estimator(inference: Any, rng: np.random.Generator) -> CollapsedCompilationInference:
+def _estimator(inference: object, rng: np.random.Generator) -> CollapsedCompilationInference:
     if not isinstance(inference, CollapsedCompilationInference | None):
         raise ValueError(f"inference must be a CollapsedCompilationInference, not {inference!r}.")
     parameters = {} if inference is None else inference.get_params(deep=False)

@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -52,8 +53,9 @@ class Checkpoint:
     @contextmanager
     def saving(self, work: Work, limits: Limits) -> Iterator[Limits]:
         """Yield limits that save now and then. The end of the call, or Ctrl-C, saves too."""
+        save_if_due = partial(self._save_if_due, work)
         try:
-            yield replace(limits, after_round=self._save_if_due) if self._path else limits
+            yield replace(limits, after_round=save_if_due) if self._path else limits
         except KeyboardInterrupt:
             self._save(work)
             raise

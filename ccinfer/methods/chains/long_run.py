@@ -9,6 +9,8 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
 
 from ccinfer.engine.findings import Findings
 from ccinfer.errors import require
@@ -92,7 +94,7 @@ class LongRun:
         sizes = (p * (1 - p) + 1e-6) / np.maximum(variances, 1e-300)
         return np.asarray(np.minimum(sizes, CHAINS * self.sums.counts[0]))
 
-    def outputs(self, model: ChainModel, responses: Any) -> Floats:
+    def outputs(self, model: ChainModel, responses: sparse.csr_array | None) -> Floats:
         """Return each group's estimate, less the part of its noise that can be predicted.
 
         A draw less its conditional probability has mean zero. It pushes the neighbours'
@@ -148,12 +150,13 @@ def _undrawn(model: ChainModel, chances: Floats, surprises: Floats, sweeps: floa
     return np.asarray(owed)
 
 
-def _pushes(responses: Any, nudges: Any) -> Any:
+def _pushes(responses: sparse.csr_array, nudges: NDArray[np.floating]) -> Floats:
     """Add up what some nudges do to the neighbours, to theirs, and so on.
 
     Sharp tables can make that series diverge. It is then cut off at its smallest term.
     """
-    best = pushes = step = responses @ nudges
+    step: Floats = responses @ nudges
+    best = pushes = step
     unit, smallest = float(np.linalg.norm(nudges)) + 1e-300, float(np.linalg.norm(step))
     for _ in range(_MOST_ITERATIONS):
         size = float(np.linalg.norm(step := responses @ step))

@@ -198,7 +198,7 @@ class ChainModel:
         singles = np.zeros((self.offsets[-1], 2, GROUPS))
         return Sums(singles, np.zeros((self._output_count, GROUPS)), np.zeros(2))
 
-    def responses(self, states: Integers) -> Any:
+    def responses(self, states: Integers) -> sparse.csr_array:
         """Return the matrix of how each state's conditional follows each neighbouring state."""
         neighbours, blocks = self._neighbours, len(self.moves.blocks)
         variables = self._singles[blocks:]

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ccinfer.engine.estimate import Summary
 from ccinfer.engine.findings import Outlook
@@ -78,7 +79,7 @@ class Chains(Solver):
         self._use(Moves())
         self._drawn, self._snapshots = Reservoir(problem.question.draws), list[Integers]()
         self._judged: tuple[Passes, LongRun | None, Verdict] | None = None
-        self._responses: tuple[Integers, Any] | None = None
+        self._responses: tuple[Integers, sparse.csr_array] | None = None
 
     @property
     def is_sound(self) -> bool:
@@ -260,7 +261,7 @@ class Chains(Solver):
             known = self._judged = passes, run, judge(passes, run, outputs, self.log_lower_bound)
         return known[2]
 
-    def _responses_at(self, model: ChainModel, run: LongRun) -> Any:
+    def _responses_at(self, model: ChainModel, run: LongRun) -> sparse.csr_array | None:
         """Return the control variate's matrix, unless it does not apply or costs too much."""
         if (
             not self._corrects(model)

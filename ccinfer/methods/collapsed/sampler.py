@@ -9,7 +9,7 @@ paper's Algorithm 1, and a population as wide as the tree is exact inference.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -74,7 +74,7 @@ class SampleTree(ABC, Generic[Particles]):
         """Compute the leaves exactly. `paths` has a row of the states chosen for each."""
 
 
-Evaluate = Callable[[Any, Integers, Floats, Budget], Leaves]
+Evaluate = Callable[[Particles, Integers, Floats, Budget], Leaves]
 
 
 class Drawn(NamedTuple):
@@ -96,11 +96,11 @@ class Sampler:
 
     def draw(
         self,
-        tree: SampleTree[Any],
+        tree: SampleTree[Particles],
         shape: tuple[int, int],
         rng: np.random.Generator,
         budget: Budget,
-        evaluate: Evaluate | None = None,
+        evaluate: Evaluate[Particles] | None = None,
     ) -> Drawn:
         """Walk a population down, evaluate some of its leaves, and estimate the whole sum.
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from ccinfer.engine.settings import Settings
 from ccinfer.engine.solver import A_CHECK, URGENT, Best, States
 from ccinfer.engine.workers import Team
 from ccinfer.errors import require
+from ccinfer.methods.collapsed.cutset.mixture import Population
 from ccinfer.methods.collapsed.cutset.plan import CutsetPlan
 from ccinfer.methods.collapsed.cutset.tree import SharedTree
 from ccinfer.methods.collapsed.online.plan import OnlinePlan
@@ -149,11 +150,17 @@ class Collapsed(RoundSolver):
         return tree.circuit.complete(leaves, rng, Budget())
 
     def _share_out(
-        self, jobs: int, particles: Any, paths: Integers, log_multipliers: Floats, budget: Budget
+        self,
+        jobs: int,
+        particles: Population,
+        paths: Integers,
+        log_multipliers: Floats,
+        budget: Budget,
     ) -> Leaves:
         shares = np.array_split(np.arange(len(paths)), jobs)
         tasks = [(particles, paths[share], log_multipliers[:, share]) for share in shares]
-        parts: list[Leaves] = list(self.team.map(jobs, SharedTree.evaluate, tasks, budget))
+        team = cast(Team[SharedTree], self.team)
+        parts = list(team.map(jobs, SharedTree.evaluate, tasks, budget))
         zero = Tally.zero(self.problem.outputs.count)
         return Leaves(
             np.concatenate([part.log_masses for part in parts]),

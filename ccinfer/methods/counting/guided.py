@@ -19,7 +19,7 @@ _LONGEST_ROUND = 60.0  # seconds, where there is no deadline
 _EVEN_SHARE = 0.1  # of each variable's chances, which no table can take away
 
 
-class Guided(ImportanceSampler):
+class Guided(ImportanceSampler[None]):
     method = kind = "guided"
     is_quick = False
 

@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ccinfer.engine.findings import Beliefs
 from ccinfer.engine.rounds import ImportanceSampler
 from ccinfer.engine.settings import Settings
 from ccinfer.engine.solver import A_CHECK
@@ -24,7 +25,7 @@ _LEAST_HINT = 1e-100
 _SOUND_SHARE = 0.02  # of its samples that are effective
 
 
-class Forward(ImportanceSampler):
+class Forward(ImportanceSampler[Beliefs]):
     method = kind = "forward"
 
     def __init__(self, problem: Problem, settings: Settings) -> None:

@@ -68,9 +68,8 @@ class Mixture(NamedTuple):
         return np.vstack([self.chances, *slopes]), shares + 1e-300
 
 
-class Modes(ImportanceSampler):
+class Modes(ImportanceSampler[Mixture]):
     method = kind = "modes"
-    guide: Mixture | None
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         super().__init__(problem, settings)

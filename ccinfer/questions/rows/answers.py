@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from joblib import effective_n_jobs
@@ -36,6 +36,9 @@ from ccinfer.support.interrupts import unwrapping_interrupts
 _PATIENCE = 8  # rows in a row that are not small, after which no more are tried
 _FEWEST_FOR_LANES = 6
 _CLEARLY_BETTER = 2.0  # times smaller an error, for a row alone to beat the lanes
+
+_Numbers = Floats | float
+"""One number stands for a whole row of them."""
 
 
 class Answers(NamedTuple):
@@ -154,7 +157,9 @@ class _Job:
     def _question(self, row: int) -> Question:
         return Question(self._rows.evidence(row), tuple(sorted(self._wanted)))
 
-    def _keep(self, rows: Any, values: Any, errors: Any, *, is_exact: bool) -> None:
+    def _keep(
+        self, rows: Integers | list[int], values: _Numbers, errors: _Numbers, *, is_exact: bool
+    ) -> None:
         found = self._found
         found.values[rows], found.errors[rows], found.is_exact[rows] = values, errors, is_exact
         self._is_open[rows] = False
@@ -173,7 +178,7 @@ def _answer_alone(
     wanted: Sequence[int],
     seed: int,
     _: Budget,
-) -> tuple[Any, Any, bool, bool]:
+) -> tuple[_Numbers, _Numbers, bool, bool]:
     limits, make_rng = limits.for_one_of_many, partial(np.random.default_rng, seed)
     try:
         work = refine(
@@ -186,7 +191,7 @@ def _answer_alone(
     return *_read(work, wanted), work.is_exact, bool(work.complaint(limits))
 
 
-def _read(work: Marginals, wanted: Sequence[int]) -> tuple[Any, Any]:
+def _read(work: Marginals, wanted: Sequence[int]) -> tuple[Floats, _Numbers]:
     if work.is_impossible:
         return _impossible(work.problem.network, wanted), 0.0
     values = [*(work.table([variable]) for variable in wanted), np.array([work.log_total])]

@@ -100,11 +100,11 @@ def seconds_per_edge(problem: Problem, settings: Settings) -> float:
 
 def _proposal(problem: Problem, settings: Settings, budget: Budget) -> proposals.Proposal:
     match settings.proposal:
+        case Mapping() as marginals:
+            return proposals.fixed(problem.graph, fixed_marginals(problem, marginals))
         case "circuit":
             return proposals.circuit_marginal
         case "lookahead":
             return proposals.lookahead(problem.graph, budget)
-        case "uniform":
+        case _:  # uniform
             return proposals.fixed(problem.graph, {})
-        case marginals:
-            return proposals.fixed(problem.graph, fixed_marginals(problem, marginals))
