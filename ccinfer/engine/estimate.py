@@ -25,6 +25,10 @@ _MAX_BATCHES = 96
 _FEWEST_BATCHES = 6
 _LOG_MOST_MASS_DROPPED = math.log(1.1)  # old rounds that found more than this are not just noise
 _CLEARLY_BETTER = 2.0  # a smaller gain from dropping old rounds is likely to be luck
+_CERTAIN = 1e-14  # p (1 - p) below this is rounding, and says nothing of a sample's size
+_HARMLESS = (
+    1e-6  # of the mass; when one sample stands for less, it matters little how few there are
+)
 
 
 @dataclass(frozen=True)
@@ -138,7 +142,9 @@ class Summary:
         if not np.isfinite(variance).all():
             return np.zeros_like(p), np.ones_like(p)
         spread = p * (1 - p)
-        per_sample = np.where(spread > 1e-14, variance / np.maximum(spread, 1e-14), self.unseen)
+        per_sample = np.where(
+            spread > _CERTAIN, variance / np.maximum(spread, _CERTAIN), self.unseen
+        )
         pull = self.quantile(level) ** 2 * per_sample
         centre = (p + pull / 2) / (1 + pull)
         half = np.sqrt(pull * spread + pull**2 / 4) / (1 + pull)
@@ -262,7 +268,7 @@ class RunningEstimate:
         return estimate
 
     def _doubt(self, summary: Summary) -> str | None:
-        if summary.guessed_sample_size >= _FEWEST_EFFECTIVE or summary.unseen <= 1e-6:
+        if summary.guessed_sample_size >= _FEWEST_EFFECTIVE or summary.unseen <= _HARMLESS:
             return None
         return (
             f"The estimate leans on about {summary.guessed_sample_size:.0f} of {self.count:,} "

@@ -31,6 +31,7 @@ from ccinfer.tables.ranking import best_first
 
 _WINDOW_CELLS = 1024
 _FEWEST_FORESTS, _MOST_FORESTS = 4, 64
+_SHARE_FOR_AN_ORDER, _SHARE_FOR_THE_BEST, _SHARE_FOR_FORESTS = 1 / 10, 2 / 3, 1 / 6  # of the time
 _UNPROVEN = "These are the most probable assignments found, and are not proven to be the best."
 
 
@@ -102,7 +103,7 @@ def _ranked(
     if graph is None:
         return _by_windows(case, question, wanted, k)
     if not is_hopelessly_wide(graph):
-        tree = find_tree(graph, costs.SECONDS_PER_LOG_CELL, seconds / 10)
+        tree = find_tree(graph, costs.SECONDS_PER_LOG_CELL, _SHARE_FOR_AN_ORDER * seconds)
         if tree.total_cells <= explanation.affordable_cells(settings, seconds):
             ranked = itertools.islice(best_first(graph, tree.order), k)
             return _sorted(_scored(asked, graph, states, wanted) for states in ranked), True
@@ -117,7 +118,7 @@ def _ranked(
 
 
 def _best(case: Case, question: Question) -> dict[int, int]:
-    limits = case.limits.shared_by(1.5)
+    limits = case.limits.shared_by(1 / _SHARE_FOR_THE_BEST)
     how = question, case.settings, limits.seconds, lambda: case.rng
     return refine(explanation.start_explanation(case.network, *how), limits).states()
 
@@ -143,7 +144,8 @@ def _by_forests(
     each = costs.SECONDS_PER_LOG_FACTOR * (
         k * len(variables) / 2 + (1 + k / 8) * len(graph.factors)
     )
-    for turn in range(int(np.clip(case.limits.seconds / 6 / each, _FEWEST_FORESTS, _MOST_FORESTS))):
+    in_time = _SHARE_FOR_FORESTS * case.limits.seconds / each
+    for turn in range(int(np.clip(in_time, _FEWEST_FORESTS, _MOST_FORESTS))):
         top = sorted(values, key=values.__getitem__, reverse=True)[:k]
         # In odd turns, the variables in which the leaders differ are freed together.
         differs = dict(zip(variables, np.ptp(top, axis=0) * (turn % 2) > 0, strict=True))

@@ -13,6 +13,8 @@ from ccinfer.structure.elimination import EliminationTree, eliminate
 from ccinfer.structure.heuristics import greedy_order, min_fill
 
 _WARM = 4.0  # reshapes the tree around a cut, and does not melt it
+_RELUCTANCE, _FADING = 1000, 0.6  # to cut a variable in focus; and with each step away from it
+_FEWEST_SWEEPS = 10  # a shorter anneal melts more than it mends
 _SHRINK = 0.7  # each rung of the ladder has at most this share of the cells of the one before
 
 
@@ -36,7 +38,7 @@ def sampling_order(
 
 def reluctance(graph: FactorGraph, focus: Sequence[int]) -> dict[int, float]:
     """Prefer to cut far from the variables in focus, whose posteriors then vary least."""
-    return {v: 1 + 1000 * 0.6**distance for v, distance in graph.distances(focus).items()}
+    return {v: 1 + _RELUCTANCE * _FADING**steps for v, steps in graph.distances(focus).items()}
 
 
 def ladder(
@@ -51,7 +53,7 @@ def ladder(
         yield tree
         cut = _cut_some(graph, tree, reluctance)
         tree = eliminate(graph, [variable for variable in tree.order if variable not in cut])
-        if moves >= 10 * len(tree.order):
+        if moves >= _FEWEST_SWEEPS * len(tree.order):
             tree = anneal(graph, tree, moves, _WARM, seed=len(tree.order))
     yield tree
 

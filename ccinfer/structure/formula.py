@@ -1,7 +1,6 @@
 """A factor graph as clauses and weights. Literals are signed numbers from 1, as in DIMACS."""
 
 import itertools
-import math
 from collections.abc import Iterator
 from functools import lru_cache
 
@@ -84,9 +83,6 @@ class Formula:
     ) -> Iterator[tuple[int, list[int]]]:
         for label, cube in cover(labels.astype(np.int32).tobytes(), labels.shape, are_disjoint):
             yield label, [self.literals[factor.scope[axis]][state] for axis, state in cube]
-
-    def log_weight(self, model: set[int]) -> float:
-        return math.fsum(weight for x, weight in self.log_weights.items() if x in model)
 
 
 def seconds_to_encode(graph: FactorGraph) -> float:

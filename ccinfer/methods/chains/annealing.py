@@ -22,6 +22,12 @@ SHORTEST, _LONGEST = 8, 2**17  # sweeps in one pass
 FEWEST_EFFECTIVE = 24
 _KNOTS = 64
 _EVEN_SHARE = 0.3  # of the steps, whatever the last pass suggests
+_GROWTH_BY_EVENNESS = ((0.05, 4.0), (0.3, 1.5), (0.7, 1.0), (math.inf, 0.8))
+"""By the share of its chains that count, a pass lengthens the next, or shortens it to run more."""
+_OCTILE_IN_DEVIATIONS = 1.1  # about how far the top eighth of a normal lies above its median
+_DOUBT_OF_A_VARIANCE = 6  # so a third of what a log-normal adds to its median is in doubt
+_FEW_WEIGHTS = 3  # over their root: by this much they understate their own spread
+_FIRST_KNOT, _FIRST_LOG_STEP = 0.02, 0.3  # at most; and in the logs of the sharpest table
 
 
 class Pass(NamedTuple):
@@ -85,9 +91,9 @@ class Passes:
         old_shares, new_shares = normalized(np.array([self.log_masses, added]), axis=0)
         is_alive = logs.max() > -np.inf
         even = math.exp(2 * log_sum(logs) - log_sum(2 * logs)) / CHAINS if is_alive else 0.0
-        growth = 4.0 if even < 0.05 else 1.5 if even < 0.3 else 1.0 if even < 0.7 else 0.8
+        growth = next(growth for most, growth in _GROWTH_BY_EVENNESS if even < most)
         middle, high = np.sort(new.log_weights)[[CHAINS // 2, 7 * CHAINS // 8]].tolist()
-        variance = ((high - middle) / 1.1) ** 2 if middle > -math.inf else 0.0
+        variance = ((high - middle) / _OCTILE_IN_DEVIATIONS) ** 2 if middle > -math.inf else 0.0
         return replace(
             self,
             outputs=old_shares * self.outputs + new_shares * new.outputs,
@@ -98,7 +104,7 @@ class Passes:
             next_length=min(max(growth * new.length, 4 * SHORTEST), _LONGEST),
             log_highest=max(self.log_highest, float(new.log_values.max())),
             log_guess=middle + variance / 2,
-            guess_error=variance / 6,
+            guess_error=variance / _DOUBT_OF_A_VARIANCE,
         )
 
     @property
@@ -113,7 +119,7 @@ class Passes:
     def summary(self) -> Summary:
         log_total = float(log_sum(self.log_masses)) - math.log(self.emphasis)
         error = float(GROUPS * normalized(self.log_masses).std(ddof=1)) / math.sqrt(GROUPS)
-        error *= 1 + 3 / math.sqrt(self.effective_size)  # few weights understate their own spread
+        error *= 1 + _FEW_WEIGHTS / math.sqrt(self.effective_size)
         if self.effective_size < FEWEST_EFFECTIVE / 2:  # the weights that matter were never drawn
             error = math.hypot(error, max(0.0, self.log_guess - log_total), self.guess_error)
         found = ratio_estimate(self.log_masses, self.outputs.T, log_total, error)
@@ -133,4 +139,5 @@ class Passes:
 
 def _knots(model: ChainModel) -> Floats:
     """Inverse temperatures from 0 to 1, and dense where the sharpest tables begin to count."""
-    return np.append(0.0, np.geomspace(min(0.02, 0.3 / model.widest), 1.0, _KNOTS))
+    first = min(_FIRST_KNOT, _FIRST_LOG_STEP / model.widest)
+    return np.append(0.0, np.geomspace(first, 1.0, _KNOTS))

@@ -43,6 +43,7 @@ _MEASURING_IF_ANNEALED, _MEASURING_AS_A_CHECK = 1 / 2, 1 / 16  # sweeps for each
 _PASSES_WANTED = 32
 _STEPS_TO_DRAW = 4  # over which the states for posterior draws are spread
 _RESPONSES_SHARE, _MOVES_SHARE = 0.05, 0.1  # of the work so far
+_FREE_SWEEPS, _FREE_SECONDS = 16, 0.05  # which those two may cost besides, however short the run
 
 
 class _Step(NamedTuple):
@@ -171,7 +172,10 @@ class Chains(Solver):
     def _next_epoch(self, run: LongRun, budget: Budget) -> None:
         model = self._team.tools(budget)
         rebuilding = costs.SECONDS_TO_LAY_OUT_A_FACTOR * len(self.problem.graph.factors)
-        if run.sweeps > _SWEEPS_TO_START and rebuilding < _MOVES_SHARE * self.seconds + 0.05:
+        if (
+            run.sweeps > _SWEEPS_TO_START
+            and rebuilding < _MOVES_SHARE * self.seconds + _FREE_SECONDS
+        ):
             moves = better_moves(model, run, self.settings)
             if moves != self._moves:
                 self._use(moves)
@@ -265,7 +269,7 @@ class Chains(Solver):
         """Return the control variate's matrix, unless it does not apply or costs too much."""
         if (
             not self._corrects(model)
-            or model.sweeps_for_responses > _RESPONSES_SHARE * run.sweeps + 16
+            or model.sweeps_for_responses > _RESPONSES_SHARE * run.sweeps + _FREE_SWEEPS
         ):
             return None
         if self._responses is None or self._responses[0] is not run.anchor:

@@ -31,6 +31,7 @@ _A_RIVAL = 0.4  # if not
 _ONLY_A_CHECK = 0.15  # beside a sound estimate it can only show a missed mode
 _FEW_BITS_TO_CUT = 2.0**60  # cells in the whole tree
 _SHARE_FOR_A_CHECK = 0.2  # of the time, to plan for
+_LEAST_PLANNED_FOR = 0.1  # of the time, even at the end of a call: a later one may use the plan
 _MORE_SECONDS = 3  # times what was planned for, to be worth a new plan
 _LAST_SHARE = 0.15  # of a time limit, which is kept for some answer
 
@@ -129,7 +130,7 @@ class Planner(Attempt):
             return _only_plan(problem, self.settings, self.findings, planner)
         if self._stage == _TO_THE_END:
             return planner.to_the_end()
-        seconds = max(outlook.seconds, outlook.seconds_in_all / 10)
+        seconds = max(outlook.seconds, _LEAST_PLANNED_FOR * outlook.seconds_in_all)
         seconds *= _SHARE_FOR_A_CHECK if outlook.is_sound or not self._is_likely_best else 1.0
         memory = outlook.memory / (2 if outlook.is_race and self._stage == _MINIMAL else 1)
         planner.budget, planner.spent = replace(planner.budget, seconds=seconds, memory=memory), 0.0

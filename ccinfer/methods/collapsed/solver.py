@@ -26,6 +26,8 @@ from ccinfer.support.interrupts import uninterrupted
 
 Plan = CutsetPlan | OnlinePlan
 
+COUNTLESS_BITS = 500  # a cap on the leaves, so that their time still fits a float
+
 _SHARE_OF_MEMORY = 0.1  # for the visited leaves, and as much again for one round's population
 _LEAST_MEMORY, _MOST_MEMORY = 2**23, 2**29  # with less, no tree could ever be used up
 _LOG_NEGLIGIBLE = math.log(1e-3)
@@ -52,7 +54,7 @@ class Collapsed(RoundSolver):
         self.is_quick = isinstance(plan, CutsetPlan)
         self.team = Team(partial(plan.build, problem, settings), tree, is_threadsafe=self.is_quick)
         if isinstance(plan, CutsetPlan) and problem.summed:  # else the planner has seen to that
-            self.samples_to_finish = float(min(problem.graph.cells(plan.cutset), 2**500))
+            self.samples_to_finish = float(min(problem.graph.cells(plan.cutset), 2**COUNTLESS_BITS))
         self.log_upper_bound = tree.log_upper_bound if tree else math.inf
         self._memory = min(max(_SHARE_OF_MEMORY * settings.memory, _LEAST_MEMORY), _MOST_MEMORY)
         self._blank_sampler = partial(Sampler, problem.outputs.count, self._memory)

@@ -26,6 +26,7 @@ _MOST_CELLS, _BYTES_PER_CELL = 2e7, 40
 _MOST_CELLS_BOTH_WAYS = 1.5e6  # the backward pass, or a maximum, builds every cluster in full
 _CELLS_PER_PLAN, _CELLS_PER_ENTRY = 3e6, 60  # summed in the time it takes to simplify and plan
 _MOST_VARIABLES = 2_000
+_BOTH_WAYS = 12  # times the cost of an entry on the way forward alone
 
 
 def solve_small(network: Network, question: Question, settings: Settings) -> Solved | None:
@@ -80,7 +81,9 @@ def _sum(problem: Problem, order: list[int], settings: Settings) -> Solved | Non
     log_scale = sum(factor.scaled[1] for factor in factors)
     solved = Solved.of(problem, settings, NAME, Tally(log_total + log_scale, cells))
     summed = sum(cluster.message.size * sizes[v] for v, cluster in found.clusters.items())
-    solved.seconds = summed * costs.SECONDS_PER_TABLE_ENTRY * (1 if len(posteriors) <= 2 else 12)
+    solved.seconds = (
+        summed * costs.SECONDS_PER_TABLE_ENTRY * (1 if len(posteriors) <= 2 else _BOTH_WAYS)
+    )
     return solved
 
 

@@ -21,6 +21,20 @@ _PATIENCE = 3  # blocks in a row that gain nothing
 _MOST_BLOCKS = 40
 _HIGHEST_RANK = 5
 _MOST_CELLS = 2**24  # of all clusters of one block
+_BOUND_STAGES, _MOST_BOUND_SWEEPS = 10, 50  # the clock is read between stages; sweeps in each
+
+# No one setting suits all models, so each move draws its own: from a range, or by a share.
+_LOWEST_GAP, _TYPICAL_GAP = 0.05, (0.2, 0.9)  # quantiles of what it costs to move one variable
+_HOTTEST = 0.3, 0.8  # of that gap; any hotter, and sweeps are spent on a melt
+_NEAR_THE_FAVOURITE = 0.3  # in the log of the temperature that has done best
+_FRESH_SHARE = 0.7  # of the starts; the others reheat the elite
+_PAIRS_SHARE = 0.3  # of the blocks: two states each, which lets the most variables in
+_HANDICAP = 0.3, 3.0  # bits of noise in a block's order, so that no two tries are the same
+_TRIAL_STEPS, _MOST_STEPS = 20, 10**6  # of annealing; the first show what a step costs
+_COOLER_STEPS = 1.5  # for the price of a hot one, as fewer variables move
+_COOLING = 20  # times colder at the end, before a short tail that settles the smallest gaps
+_BOLD_FOR_THE_ELITE, _BOLD_TO_COMBINE = 4.0, 2.0  # times the usual cells, where a gain counts most
+_OFFER_SECONDS = 0.01  # to combine the elite with what another solver has found
 
 
 class Brood(NamedTuple):
@@ -60,13 +74,13 @@ class Climber:
             4 * np.diff(graph.table_starts)[self.land.owners].sum() + 50 * len(self.land.owners)
         )
         maxima = np.empty((np.diff(self.holders.starts).max(), self.sizes.max()))
-        sweeps = max(1, min(50, int(seconds / 10 / per_sweep)))
-        for _ in range(max(1, min(10, int(seconds / per_sweep)))):
+        sweeps = max(1, min(_MOST_BOUND_SWEEPS, int(seconds / _BOUND_STAGES / per_sweep)))
+        for _ in range(max(1, min(_BOUND_STAGES, int(seconds / per_sweep)))):
             shares = kernels.tighten(self._gentle, logs, sweeps, maxima)
             if budget.seconds_left < 0:
                 break
         tops = np.maximum.reduceat(logs, graph.table_starts[:-1])
-        rounding = 1e-15 * math.sqrt(10 * sweeps) * np.abs(tops).sum()
+        rounding = 1e-15 * math.sqrt(_BOUND_STAGES * sweeps) * np.abs(tops).sum()
         return math.fsum(tops.tolist()) + rounding, self._ranked(shares)[self.land.offsets[:-1]]
 
     def breed(
@@ -89,11 +103,11 @@ class Climber:
                 elite = climb.combine(elite, states)
             if rank < _HIGHEST_RANK:
                 members, ranks = [*members, states], [*ranks, rank]
-            elite = climb.block(elite, boldness=4.0)
+            elite = climb.block(elite, _BOLD_FOR_THE_ELITE)
         return Brood(elite, tuple(members), tuple(ranks), climb.favourite), count, climb.seconds
 
     def combine(self, first: Integers, second: Integers, rng: np.random.Generator) -> Integers:
-        return _Climb(self, rng, 0.01, Budget()).combine(first, second)
+        return _Climb(self, rng, _OFFER_SECONDS, Budget()).combine(first, second)
 
     def _ranked(self, scores: Floats) -> Integers:
         """List each variable's states, best first."""
@@ -101,7 +115,7 @@ class Climber:
 
 
 class _Climb:
-    """One job's moves. Their settings are drawn afresh each time, since no one suits all models."""
+    """One job's moves."""
 
     def __init__(
         self, climber: Climber, rng: np.random.Generator, effort: float, budget: Budget
@@ -120,9 +134,9 @@ class _Climb:
         gaps = np.maximum.reduceat(fields, land.offsets[:-1]).repeat(sizes) - fields
         gaps = np.minimum.reduceat(np.where(gaps > _CLEARLY, gaps, np.inf), land.offsets[:-1])
         gaps = gaps[gaps < np.inf] if gaps.min() < np.inf else np.ones(1)
-        low, middle, high = np.quantile(gaps, [0.05, rng.uniform(0.2, 0.9), 1.0])
+        low, middle, high = np.quantile(gaps, [_LOWEST_GAP, rng.uniform(*_TYPICAL_GAP), 1.0])
         # Where costs differ by orders of magnitude, the few largest decide.
-        hottest = rng.uniform(0.3, 0.8) * (
+        hottest = rng.uniform(*_HOTTEST) * (
             middle if rng.random() < 0.5 else low * (high / low) ** rng.random()
         )
         if rng.random() < _KICKS_SHARE:
@@ -131,15 +145,15 @@ class _Climb:
             self._charge(kernels.kick(land, states, hottest, work, int(rng.integers(2**32))))
             return states, False
         if self.favourite[1] and rng.random() < 0.5:
-            hottest = self.favourite[1] * math.exp(rng.normal(0, 0.3))
-        is_fresh = rng.random() < 0.7
+            hottest = self.favourite[1] * math.exp(rng.normal(0, _NEAR_THE_FAVOURITE))
+        is_fresh = rng.random() < _FRESH_SHARE
         states = rng.integers(sizes) if is_fresh else elite.copy()
-        steps = 20
-        work = kernels.anneal(land, states, np.full(steps, hottest), int(rng.integers(2**32)))
-        steps = max(steps, int(steps * self._effort / (costs.SECONDS_PER_SEARCH_STEP * work) * 1.5))
-        steps = min(steps, 10**6)
-        cooling = np.linspace(hottest, hottest / 20, steps)
-        tail = np.geomspace(hottest / 20, min(hottest / 20, low / 4), steps // 5)
+        trial, cold = np.full(_TRIAL_STEPS, hottest), hottest / _COOLING
+        work = kernels.anneal(land, states, trial, int(rng.integers(2**32)))
+        in_time = _TRIAL_STEPS * self._effort / (costs.SECONDS_PER_SEARCH_STEP * work)
+        steps = min(max(_TRIAL_STEPS, int(in_time * _COOLER_STEPS)), _MOST_STEPS)
+        cooling = np.linspace(hottest, cold, steps)
+        tail = np.geomspace(cold, min(cold, low / 4), steps // 5)
         temperatures = np.concatenate([cooling, tail, [1e-300] * 3])
         self._charge(work + kernels.anneal(land, states, temperatures, int(rng.integers(2**32))))
         if is_fresh:
@@ -167,7 +181,7 @@ class _Climb:
                 of._matrix, rng.integers(count), return_predecessors=False
             )
             is_free[near[int(8 * (count / 8) ** rng.random()) :]] = False
-        widest = 2 if rng.random() < 0.3 else int(of.sizes.max() ** rng.random()) + 1
+        widest = 2 if rng.random() < _PAIRS_SHARE else int(of.sizes.max() ** rng.random()) + 1
         counts = np.where(is_free, np.minimum(of.sizes, max(2, widest)), 1)
         ranked = of._ranked(fields + 1e-6 * rng.random(len(fields))) if of.sizes.max() > 2 else None
         if ranked is None:  # with two states there is nothing to rank
@@ -182,13 +196,13 @@ class _Climb:
         if (same := first == second).all():
             return first
         options = np.c_[first, second][np.c_[np.ones_like(same), ~same]]
-        return self._solve(first, Ragged(starts_of(2 - same), options), boldness=2.0)
+        return self._solve(first, Ragged(starts_of(2 - same), options), _BOLD_TO_COMBINE)
 
     def _solve(self, states: Integers, options: Ragged, boldness: float) -> Integers:
         free = max(1, len(options.items) - len(states))
         cells = boldness * self._effort / (8 * costs.SECONDS_PER_SEARCH_STEP)
         bits = math.log2(max(16, min(cells, self._of._most_cells) / free))
-        handicaps = self._rng.uniform(0.3, 3.0) * self._rng.random(len(states))
+        handicaps = self._rng.uniform(*_HANDICAP) * self._rng.random(len(states))
         states, work = solve_block(self._land, states, options, handicaps, bits)
         self._charge(work)
         return states

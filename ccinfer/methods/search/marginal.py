@@ -20,6 +20,7 @@ from ccinfer.tables import buckets
 
 _JOINT_SHARE = 0.3  # of the time
 _BLOCK_CELLS = 2**18  # or a few sums' worth, if that is more
+_SHRINK = 0.8  # the next block, after one that was too wide
 
 
 class MarginalSearch(Search):
@@ -78,7 +79,7 @@ class MarginalSearch(Search):
         order = greedy_order(rest, None, cells, kept=block, in_all=cells)
         self.seconds += costs.SECONDS_TO_ORDER_A_VARIABLE * len(rest.cardinalities) / 2
         if len(order) < len(self.problem.summed) or rest.cells(block) > cells:
-            self._block_size = max(1.0, 0.8 * self._block_size)
+            self._block_size = max(1.0, _SHRINK * self._block_size)
             if len(block) > 1:
                 return self.best
             order = list(self._tree.order)

@@ -22,6 +22,7 @@ _ROUNDING = 1e-9  # of a log; a gap this small is a proof
 _LEAST_EFFORT, _MOST_EFFORT = 0.002, 0.25  # seconds
 _LEAST_SHARE = 0.6  # beside a beam search, which is only there to end in a proof
 _NEWCOMERS = 60  # in the time so far
+_BOUND_SECONDS, _BYTES_PER_JOB = 0.01, 2**27  # counted for the first bound; for one job's blocks
 
 
 def is_proven(log_value: float, log_upper_bound: float) -> bool:
@@ -54,11 +55,11 @@ class Search(Solver):
         if not self.broods:
             bound, states = climber.bound(budget.seconds, budget)
             self.offer(states, bound)
-            self.seconds += min(budget.seconds, 0.01)
+            self.seconds += min(budget.seconds, _BOUND_SECONDS)
         for _, row in self.findings.states[:1]:
             if not np.array_equal(row, self.broods[0].elite):
                 self.offer(row, rng=rng)
-        jobs = self.team.room_for(budget if self.samples else budget.alone, 2**27)
+        jobs = self.team.room_for(budget if self.samples else budget.alone, _BYTES_PER_JOB)
         effort = max(min(self.seconds / jobs / _NEWCOMERS, self._most_effort), _LEAST_EFFORT)
         elite = self.broods[0].elite
         broods = [*self.broods, *[Brood(elite)] * (jobs - len(self.broods))]

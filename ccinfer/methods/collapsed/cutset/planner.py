@@ -12,7 +12,7 @@ from ccinfer.engine.findings import Findings
 from ccinfer.engine.settings import Settings
 from ccinfer.errors import TooLargeError
 from ccinfer.methods.collapsed.cutset.plan import CutsetPlan
-from ccinfer.methods.collapsed.solver import Collapsed
+from ccinfer.methods.collapsed.solver import COUNTLESS_BITS, Collapsed
 from ccinfer.model.question import Problem
 from ccinfer.structure import cutsets
 from ccinfer.structure.elimination import EliminationTree
@@ -34,6 +34,11 @@ _SLACK_TO_FINISH = 4  # times the time allowed, which annealing further rungs co
 _STEP, _LEAP = 0.7, 0.4  # the next size to try, after a circuit that was too large
 _CHEAP_TRY = 0.02  # of the time; then no rung is leapt over
 _AUTO_SLACK = 1.6  # how far a circuit may overshoot a size limit that we chose to save time
+_TRIAL_COUNTS = 100  # that there must be time for, after a circuit is compiled
+_BELOW_THE_LIMIT = 8  # times smaller; with no size limit of the user's, that may finish sooner
+_RUNGS_PER_HALVING = 1.5  # of the size; most rungs shrink by more than they have to
+_SPARSE = 0.5  # of the size that was forecast
+_ROOM_IF_SPARSE, _ROOM_IF_DENSE = 1.5, 0.9  # of the limit; sparse circuits thin out as they grow
 
 Ladder = Sequence[EliminationTree]
 
@@ -46,7 +51,7 @@ class Compiled(NamedTuple):
 def auto_size_limit(backend: CircuitBackend, seconds: float, budget: Budget) -> float:
     """Return the most edges that fit the memory, and can be compiled and tried in `seconds`."""
     prices = backend.costs
-    per_edge = prices.compile_seconds_per_edge + 100 * prices.count_seconds_per_edge
+    per_edge = prices.compile_seconds_per_edge + _TRIAL_COUNTS * prices.count_seconds_per_edge
     return min(max(seconds, _QUICK_SECONDS) / per_edge, budget.memory / prices.bytes_per_edge)
 
 
@@ -160,9 +165,8 @@ class CutsetPlanner:
             return [self.whole]
         if size > limit * 2 ** (most_bits / 3):
             return []
-        # With no size limit of the user's, smaller circuits may be quicker to finish.
-        lowest = limit if self._settings.size_limit else limit / 8
-        expected_rungs = 2 + 1.5 * math.log2(max(1, size / lowest))
+        lowest = limit if self._settings.size_limit else limit / _BELOW_THE_LIMIT
+        expected_rungs = 2 + _RUNGS_PER_HALVING * math.log2(max(1, size / lowest))
         moves = (
             costs.ANNEALING_MOVES_PER_SECOND * _LADDER_SHARE * self.budget.seconds / expected_rungs
         )
@@ -243,7 +247,7 @@ class CutsetPlanner:
         """Cut fewer variables while there is room: zeros can make a circuit much smaller."""
         while (tree := compiled.blueprint.tree) in rungs[1:]:
             density = compiled.circuit.size / max(1, self._size(tree))
-            room = limit * (1.5 if density < 0.5 else 0.9)  # the density falls as circuits grow
+            room = limit * (_ROOM_IF_SPARSE if density < _SPARSE else _ROOM_IF_DENSE)
             larger = next(
                 rung for rung in rungs if rung is tree or density * self._size(rung) <= room
             )
@@ -284,7 +288,7 @@ class CutsetPlanner:
     def _solver(self, compiled: Compiled) -> Steps[Collapsed]:
         blueprint, circuit = compiled
         plan = CutsetPlan(tuple(blueprint.tree.order), tuple(blueprint.given))
-        bits = min(cutsets.cutset_bits(self._graph, blueprint.tree), 500)
+        bits = min(cutsets.cutset_bits(self._graph, blueprint.tree), COUNTLESS_BITS)
         seconds_to_finish = 2**bits * (
             circuit.seconds_per_row + costs.SECONDS_PER_SAMPLED_BIT * bits
         )

@@ -17,6 +17,7 @@ from ccinfer.support.arrays import Floats, Integers
 Policy = Callable[[Situation], int]
 
 _TIE = 1e-9  # a count's last digits depend on the order of its sums, and a choice must not
+_IF_BEHIND = 0.1  # the weight of a cluster whose own factors are all compiled
 
 
 class Context(NamedTuple):
@@ -96,7 +97,9 @@ def cutset(context: Context) -> Policy:
         for variable in tree.order:
             cluster = (tree.separators[variable] | {variable}).difference(situation.assignment)
             if members := cluster.intersection(scores):
-                size = float(min(graph.cells(cluster), 2**60)) * (1.0 if variable in ahead else 0.1)
+                size = float(min(graph.cells(cluster), 2**60)) * (
+                    1.0 if variable in ahead else _IF_BEHIND
+                )
                 for member in members:
                     scores[member] += size
         return _least({variable: -math.log1p(score) for variable, score in scores.items()})
