@@ -123,10 +123,19 @@ class Summary:
     """Whether the posteriors come from the same weights as the total, and so share its faults."""
     is_unknown: Booleans | None = None
     """Which posteriors could be anywhere, whatever their errors say."""
+    is_portion: bool = False
+    """Whether it is an exact sum over only some of the states, so that its total is a floor."""
 
     @classmethod
     def exact(cls, total: Tally) -> "Summary":
         return cls(total.posteriors, np.zeros_like(total.posteriors), math.inf, total.log_mass, 0.0)
+
+    @classmethod
+    def guess(cls, total: Tally, doubt: str, **traits: Any) -> "Summary":
+        """With no error bar. Nothing is called impossible, since nothing has been proven."""
+        posteriors = np.maximum(total.posteriors, 1e-300)
+        errors = np.full_like(posteriors, np.inf)
+        return cls(posteriors, errors, 0, total.log_mass, math.inf, doubt=doubt, **traits)
 
     def quantile(self, level: float) -> float:
         return float(stdtrit(max(self.degrees_of_freedom, 1.0), (1 + level) / 2))

@@ -1,5 +1,6 @@
 """A piece of a problem that shares no variable with the rest, and its solvers."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
@@ -38,7 +39,8 @@ class Part:
     @property
     def is_possible(self) -> bool:
         """Whether the evidence is known to be. Message passing can answer without knowing."""
-        return self.is_sampled or bool(self.findings.states) or not self.problem.graph.has_zeros
+        has_mass = bool(self.findings.states) or self.findings.log_lower_bound > -math.inf
+        return self.is_sampled or has_mass or not self.problem.graph.has_zeros
 
     @property
     def is_exact(self) -> bool:

@@ -29,8 +29,12 @@ class Verdict(NamedTuple):
 
 def verdict(solvers: Sequence[Solver]) -> Verdict:
     """Take the surest sampler, checked by its rivals and helped by a guess that it bears out."""
-    guesses = (Verdict(s, own) for s in solvers if not s.is_sampler and (own := s.summary()))
-    guess, found = next(guesses, None), credible(solvers)
+    unsampled = [Verdict(s, own) for s in solvers if not s.is_sampler and (own := s.summary())]
+    guess = next((own for own in unsampled if not own.summary.is_portion), None)
+    portion = next((own for own in unsampled if own.summary.is_portion), None)
+    found = credible(solvers)
+    if portion and _is_all_there_is(portion.summary, guess, found.values()):
+        return _hedged(portion, guess) if guess else portion
     if not found:
         assert guess is not None
         return guess
@@ -89,6 +93,24 @@ def is_far_below(solver: Solver, others: Iterable[Summary]) -> bool:
     return any(reach < other.log_total - _LOG_OVERSHOOT for other in others)
 
 
+def _is_all_there_is(portion: Summary, guess: Verdict | None, sampled: Iterable[Summary]) -> bool:
+    """Tell whether every estimate is unsettled, or has missed mass that is known to be there."""
+    floor = portion.log_total - _LOG_OVERSHOOT
+    if guess and guess.summary.is_settled and guess.summary.log_total >= floor - _slack(guess):
+        return False
+    return all(own.log_total < floor and (own.rests_on_total or own.doubt) for own in sampled)
+
+
+def _hedged(portion: Verdict, guess: Verdict) -> Verdict:
+    """Neither has an error bar, and their mean is seldom much further off than the better one."""
+    posteriors = (portion.summary.posteriors + guess.summary.posteriors) / 2
+    return Verdict(portion.solver, replace(portion.summary, posteriors=posteriors))
+
+
+def _slack(guess: Verdict) -> float:
+    return _LOG_SLACK_PER_STATE * sum(guess.solver.problem.graph.cardinalities.values())
+
+
 def _checked(summary: Summary, other: Summary) -> Summary:
     """Widen the errors wherever a sound rival disagrees."""
     if not other.is_settled or other.doubt or other.degrees_of_freedom <= _PLAUSIBLE:
@@ -103,10 +125,11 @@ def _checked(summary: Summary, other: Summary) -> Summary:
 
 def _vouching(sampled: Verdict, guess: Verdict) -> Verdict:
     """Move toward a guess by the share of their distance that is noise (James and Stein, 1961)."""
-    summary, guessed = sampled.summary, guess.summary
-    states = sum(guess.solver.problem.graph.cardinalities.values())
-    slack = _LOG_OVERSHOOT + _LOG_SLACK_PER_STATE * states
+    summary, guessed, slack = sampled.summary, guess.summary, _LOG_OVERSHOOT + _slack(guess)
     has_missed_mass = summary.rests_on_total and summary.log_total < guessed.log_total - slack
+    if not summary.degrees_of_freedom and guessed.log_total < summary.log_total - slack:
+        # Among zeros, messages can settle on a total that even one sample refutes.
+        return Verdict(guess.solver, replace(guessed, log_total=summary.log_total))
     if not summary.degrees_of_freedom or (summary.doubt and has_missed_mass):
         return guess
     gaps = guessed.posteriors - summary.posteriors

@@ -162,7 +162,7 @@ class Solver(ABC):
 
 
 class Attempt(Solver):
-    """A solver with nothing to report until it has finished. It then offers the result."""
+    """A solver that draws no samples. It works toward an end, and then offers the result."""
 
     is_sampler = False
     perishables: ClassVar[tuple[str, ...]] = ()

@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from ccinfer.engine import rivals
-from ccinfer.engine.estimate import Summary
+from ccinfer.engine.estimate import Summary, Tally
 
 TRUTH = np.linspace(0.1, 0.9, 40)
 
@@ -49,3 +50,42 @@ def test_a_low_total_is_enough_where_nothing_else_stands_apart_from_it(centre, r
     low = sampler("chains", centre, 0.001, -150.0, 0.01, rests_on_total=rests_on_total)
     high = sampler("forward", centre, 0.05, -136.0, 0.3)
     assert list(rivals.credible([low, high])) == [high]
+
+
+def unsampled(centre, log_total, **traits):
+    solver = Sampler("unsampled", Summary.guess(Tally(log_total, centre), "Rough.", **traits))
+    solver.is_sampler = False
+    solver.problem = SimpleNamespace(graph=SimpleNamespace(cardinalities={0: len(centre)}))
+    return solver
+
+
+PORTION = unsampled(TRUTH.round(), 80.0, is_settled=False, is_portion=True)
+
+
+@pytest.mark.parametrize(("log_total", "is_settled"), [(200.0, False), (-400.0, True)])
+def test_an_unfinished_count_beats_beliefs_that_swing_or_that_it_refutes(log_total, is_settled):
+    beliefs = unsampled(TRUTH, log_total, is_settled=is_settled)
+    lost = sampler("guided", TRUTH[::-1], 0.05, 45.0, 1.0)
+    for others in ([beliefs], [beliefs, lost]):
+        solver, summary = rivals.verdict([*others, PORTION])
+        assert (solver, summary.log_total) == (PORTION, 80.0)
+        assert summary.posteriors == pytest.approx((TRUTH + TRUTH.round()) / 2)
+
+
+@pytest.mark.parametrize(
+    "other",
+    [
+        unsampled(TRUTH, 200.0),
+        sampler("forward", TRUTH, 0.01, 79.0, 0.5),
+        sampler("chains", TRUTH, 0.001, 60.0, 1.0, rests_on_total=False),
+    ],
+)
+def test_an_unfinished_count_gives_way_to_what_it_cannot_refute(other):
+    assert rivals.verdict([PORTION, other]).solver is other
+
+
+def test_one_sample_refutes_the_total_of_beliefs_but_not_their_posteriors():
+    once = Sampler("guided", Summary.guess(Tally(45.0, TRUTH.round()), "Too few."))
+    _, summary = rivals.verdict([unsampled(TRUTH, -400.0), once])
+    assert summary.log_total == 45.0
+    assert summary.posteriors == pytest.approx(TRUTH)

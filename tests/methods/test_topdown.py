@@ -8,10 +8,13 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import chisquare
+from sklearn.exceptions import ConvergenceWarning
 
 from ccinfer import CollapsedCompilationInference as Infer
+from ccinfer.methods import choice
 from ccinfer.methods.counting.topdown import Compiler, clauses, compiler
 from ccinfer.support.budget import Budget
+from tests.engine.test_turns import interrupt_when
 from tests.models import markov
 
 PLENTY = Budget(1e8, seconds=60)
@@ -78,6 +81,57 @@ def test_it_agrees_with_enumeration(make, most_learned, monkeypatch):
         possible, learned = possible + bool(len(models)), learned + (attempt.conflicts_per_node > 0)
     assert 30 < possible < 115
     assert learned > 100
+
+
+@pytest.mark.parametrize("make", [tight, blocks_behind_switches])
+def test_a_paused_search_has_counted_true_models_once_each(make, monkeypatch):
+    monkeypatch.setattr(compiler, "_WORK_PER_CALL", 700)
+    shares = []
+    for rng in map(np.random.default_rng, range(25)):
+        count, rows = make(rng)
+        logs, models = np.r_[0, rng.normal(size=count)], models_of(count, rows)
+        if not 0 < len(models) < 400:
+            continue
+        weights = np.exp(models @ logs)
+        literals = np.where(models, 1, -1)[:, 1:] * np.arange(1, count + 1)
+        attempt = Compiler(formula(count, rows, dict(list(enumerate(logs))[1:])), PLENTY)
+        attempt.run(Budget(seconds=0))
+        while attempt.is_running:
+            circuit = attempt.so_far()
+            counted = np.exp([circuit.weigh(model)[0] for model in literals])
+            assert_allclose(counted, weights * (counted > 0))
+            assert math.exp(circuit.weigh([])[0]) == pytest.approx(counted.sum())
+            shares.append(counted.sum() / weights.sum())
+            attempt.run(Budget(seconds=0))
+        assert math.exp(attempt.circuit.weigh([])[0]) == pytest.approx(weights.sum())
+    assert sum(0.05 < share < 0.95 for share in shares) > 10
+
+
+@pytest.mark.parametrize("variables", [None, [], [0, 1]])
+def test_an_unfinished_count_is_a_floor_that_is_saved_and_carries_on(
+    variables, monkeypatch, tmp_path
+):
+    columns, solutions = np.arange(11), 2680
+    apart = abs(columns[:, None] - columns)
+    pairs = itertools.combinations(range(11), 2)
+    model = markov(*(([a, b], (apart != 0) & (apart != b - a)) for a, b in pairs))
+    monkeypatch.setattr(compiler, "_WORK_PER_CALL", 1_000_000)
+    monkeypatch.setitem(choice.METHODS, "auto", lambda *_: [choice.TopDown])
+    interrupt_when(monkeypatch, lambda solver: solver.has_answer)
+    infer = Infer(model, random_state=0)
+    with pytest.warns(ConvergenceWarning, match="lower bound"), pytest.raises(KeyboardInterrupt):
+        infer.fit(variables=variables)
+    assert (infer.method_, infer.is_exact_) == ("counting", False)
+    assert math.log(solutions / 30) < infer.log_partition_ < math.log(solutions)
+    assert infer.log_partition_bounds_[0] == infer.log_partition_
+    assert infer.log_partition_error_ == math.inf
+    if variables != []:
+        assert infer.marginals_[0].values.min() > 0
+        assert_allclose(infer.confidence_interval(0), [[0] * 11, [1] * 11])
+    infer.save(tmp_path / "paused")
+    assert (loaded := Infer.load(tmp_path / "paused")).log_partition_ == infer.log_partition_
+    assert loaded.partial_fit().is_exact_
+    assert loaded.log_partition_ == pytest.approx(math.log(solutions))
 
 
 def queens(side):

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ccinfer.engine.estimate import MORE_WORK, Summary
+from ccinfer.engine.estimate import MORE_WORK, Summary, Tally
 from ccinfer.engine.findings import Beliefs
 from ccinfer.engine.solver import URGENT, Solver
 from ccinfer.model.flat import places_of
@@ -81,19 +81,12 @@ class Propagation(Solver):
         if (beliefs := self.findings.beliefs) is None or self.problem.question.draws:
             return None
         if self._summary is None:
-            posteriors = self._posteriors(beliefs)
+            total = Tally(self._log_total, self._posteriors(beliefs))
             # A product of marginals could give mass to a combination that is impossible.
             is_joint = any(len(scope) > 1 for scope in self.problem.outputs.slices)
             is_unsafe = is_joint and self.problem.graph.has_zeros
-            self._summary = Summary(
-                posteriors,
-                np.full_like(posteriors, np.inf),
-                0,
-                self._log_total,
-                math.inf,
-                is_settled=beliefs.is_converged and not is_unsafe,
-                doubt=UNVOUCHED,
-            )
+            is_settled = beliefs.is_converged and not is_unsafe
+            self._summary = Summary.guess(total, UNVOUCHED, is_settled=is_settled)
         return self._summary
 
     def dump(self) -> dict[str, Any]:

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from ccinfer.methods.counting.topdown import clauses, pieces, search
+from ccinfer.methods.counting.topdown import clauses, pieces, search, unfinished
 from ccinfer.methods.counting.topdown.circuit import Circuit, packed
 from ccinfer.model.flat import Ragged, starts_of
 from ccinfer.structure.formula import Formula
@@ -60,9 +60,15 @@ class Compiler:
     @property
     def circuit(self) -> Circuit | None:
         """None until it is done, and for good if it has run out of room."""
-        if self._state.counters[search.STATUS] != search.DONE:
-            return None
-        return Circuit(self._ends, self._state.edges[: self._ends[-1, 1]], self._log_weights)
+        return self._finished if self._state.counters[search.STATUS] == search.DONE else None
+
+    @property
+    def edge_count(self) -> int:
+        return int(self._ends[-1, 1] + self._state.counters[search.PENDING])
+
+    def so_far(self) -> Circuit:
+        """Return a circuit of some of the models, after a run that has not ended in all of them."""
+        return unfinished.closed(self._finished, self._state, self._stack)
 
     def run(self, budget: Budget) -> None:
         until, store = self.seconds + budget.seconds, self._store
@@ -71,6 +77,10 @@ class Compiler:
             search.advance(
                 store, self._stack, self._state, store.counters[clauses.WORK] + _WORK_PER_CALL
             )
+
+    @property
+    def _finished(self) -> Circuit:
+        return Circuit(self._ends, self._state.edges[: self._ends[-1, 1]], self._log_weights)
 
     @property
     def _ends(self) -> Integers:
