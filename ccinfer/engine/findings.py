@@ -53,6 +53,10 @@ class Outlook(NamedTuple):
         return pace / self.slowness if pace and self.has_deadline else 1.0
 
     @property
+    def share_spent(self) -> float:
+        return 1 - self.seconds / self.seconds_in_all if self.seconds else 1.0
+
+    @property
     def is_race(self) -> bool:
         return self.samples >= SAMPLES_FOR_A_RACE
 

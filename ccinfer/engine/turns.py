@@ -16,7 +16,8 @@ Claims = Mapping[Solver, float]
 _SHARE_TO_FINISH = 0.85  # for a solver that is forecast to; the rest is insurance
 _COMFORTABLE = 0.4  # of the time left; with so much to spare, no estimate is needed as insurance
 _OUTCLASSED, _SHARE_IF_OUTCLASSED = 100.0, 0.3  # times the leader's cost; of the usual least share
-_SHARE_IF_OPEN = 3.0  # times the usual least share, while the leader's own error is in doubt
+_SHARE_IF_OPEN = 3.0  # times the usual least share, while its error or the leader's is unknown
+_SHARE_IF_STARTING = 0.5  # for a head start that other work has delayed, so no rival waits for it
 _FAIR_TRIAL = 0.02  # of the time or the samples; a few rounds, so that its error can be judged
 
 
@@ -38,7 +39,10 @@ def next_solver(claims: Claims, clock: Clock, seconds: float, *, per_sample: boo
     samplers = {solver: claim for solver, claim in claims.items() if solver.is_sampler}
     if samplers and not (finisher and clock.to_finish(finisher) < _COMFORTABLE * seconds):
         sampler = _next_sampler(samplers, clock, per_sample=per_sample)
-        weights[sampler], spent[sampler] = 1.0, sum(map(spent.__getitem__, samplers))
+        # What a planner has made is tried before more is planned, however long its rivals took.
+        is_fresh = sampler.plan is not None and _is_on_trial(sampler) and not finisher
+        pooled = sum(map(spent.__getitem__, samplers))
+        weights[sampler], spent[sampler] = 1.0, spent[sampler] if is_fresh else pooled
     if finisher:
         others = sum(weight for solver, weight in weights.items() if solver is not finisher)
         if not others:
@@ -56,7 +60,8 @@ def companions(first: Solver, claims: Claims, clock: Clock, jobs: int) -> Sequen
 def _next_sampler(claims: Claims, clock: Clock, *, per_sample: bool) -> Solver:
     """Give each its least share, and the rest to the one that buys accuracy cheapest."""
     spent = {solver: solver.samples if per_sample else clock.spent(solver) for solver in claims}
-    if specialist := next(filter(_has_a_head_start, claims), None):
+    specialist = next(filter(_has_a_head_start, claims), None)
+    if specialist and specialist.findings.outlook.share_spent < specialist.head_start:
         return specialist
     if newcomers := [solver for solver in claims if _is_on_trial(solver)]:
         return min(newcomers, key=spent.__getitem__)
@@ -65,7 +70,10 @@ def _next_sampler(claims: Claims, clock: Clock, *, per_sample: bool) -> Solver:
     best = min(prices, key=prices.__getitem__, default=None)
 
     def least_share(solver: Solver) -> float:
-        if best and found[best].doubt and not rivals.is_far_below(solver, found.values()):
+        if solver is specialist:
+            return _SHARE_IF_STARTING
+        is_open = best and (found[best].doubt or prices.get(solver) == math.inf)
+        if is_open and not rivals.is_far_below(solver, found.values()):
             return _SHARE_IF_OPEN * claims[solver]
         is_behind = best and not prices.get(solver, math.inf) <= _OUTCLASSED * prices[best]
         return claims[solver] * (_SHARE_IF_OUTCLASSED if is_behind else 1.0)
@@ -82,4 +90,7 @@ def _has_a_head_start(solver: Solver) -> bool:
 def _is_on_trial(solver: Solver, share: float = _FAIR_TRIAL) -> bool:
     outlook = solver.findings.outlook
     has_drawn_enough = solver.samples >= 2 * share * outlook.samples
-    return solver.seconds < share * outlook.seconds_in_all and not has_drawn_enough
+    seconds = solver.seconds * outlook.relative(
+        solver.pace
+    )  # unlike `elapsed`, less its setting up
+    return seconds < share * outlook.seconds_in_all and not has_drawn_enough

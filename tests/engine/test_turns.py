@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 
 from ccinfer import CollapsedCompilationInference as Infer
 from ccinfer.backends.table import backend, program
-from ccinfer.engine import clock, loop, settings
-from ccinfer.engine.estimate import Tally
+from ccinfer.engine import clock, loop, settings, turns
+from ccinfer.engine.estimate import Summary, Tally
 from ccinfer.engine.findings import Outlook
 from ccinfer.engine.solver import Attempt
 from ccinfer.methods import choice
@@ -260,3 +260,58 @@ def test_chains_among_zeros_are_not_judged_by_their_first_pass_unless_a_rival_is
         head_starts.append(chains.head_start)
     assert any(head_starts[:3]) != is_sound
     assert not head_starts[-1]
+
+
+def having_spent(seconds, error=None, *, left=10.0, **traits):
+    """Make a sampler in a call of 20 s."""
+    solver = Uniform(*prepare(MODEL))
+    solver.findings.outlook = Outlook(left, 20.0, has_deadline=True)
+    found = error and Summary(np.full(2, 0.5), np.full(2, error), 7, 0.0, 0.01)
+    vars(solver).update(traits, seconds=seconds, elapsed=seconds, summary=lambda: found)
+    return solver
+
+
+def next_of(*solvers):
+    claims = {solver: solver.claim() for solver in solvers}
+    return turns.next_solver(
+        claims, clock.Clock(settings.Limits(time_limit=20)), 10, per_sample=False
+    )
+
+
+@pytest.mark.parametrize(("left", "is_first"), [(17.0, True), (10.0, False)])
+def test_a_head_start_that_comes_late_keeps_no_rival_waiting(left, is_first):
+    specialist = having_spent(2.0, 0.1, left=left, head_start=0.3)
+    assert (next_of(specialist, having_spent(0.0, left=left)) is specialist) == is_first
+
+
+def test_a_late_head_start_still_gets_half_of_the_time():
+    specialist = having_spent(2.0, 0.1, head_start=0.3)
+    assert next_of(specialist, having_spent(2.5, 0.001)) is specialist
+    assert next_of(specialist, having_spent(1.5, 0.001)) is not specialist
+
+
+def test_a_head_start_is_measured_by_the_clock():
+    slow = having_spent(2.0, 0.1, left=17.0, head_start=0.3, pace=4.0)
+    assert next_of(slow, having_spent(0.0, left=17.0)) is not slow
+
+
+def test_a_sampler_whose_error_is_unknown_is_not_outclassed():
+    leader, unjudged, poor = (having_spent(*own) for own in [(5, 0.01), (1, np.inf), (1, 0.3)])
+    assert next_of(leader, unjudged) is unjudged
+    assert next_of(leader, poor) is leader
+
+
+def test_a_plan_is_tried_before_the_next_is_made():
+    planner = having_spent(1.0, is_sampler=False, claim=lambda: 1.5)
+    planned = having_spent(0.0, plan="blocks")
+    assert next_of(having_spent(4.0, 0.1), planner, planned) is planned
+    assert next_of(having_spent(4.0, 0.1), planner, having_spent(0.0)) is planner
+
+
+def test_a_costly_summing_up_lets_a_turn_of_chains_only_double_their_work(monkeypatch):
+    monkeypatch.setattr(costs, "SECONDS_TO_SUM_UP_A_STATE", 0.01)
+    chains, rng = choice.Chains(*prepare(MODEL)), np.random.default_rng(0)
+    for _ in range(4):
+        before = chains.seconds
+        chains.advance(budget.Budget(seconds=1e-3), rng)
+    assert 1.2 * before < chains.seconds < 4 * before

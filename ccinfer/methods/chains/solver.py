@@ -127,7 +127,10 @@ class Chains(Solver):
         budget.check_time()
         bytes_each = _BYTES_PER_STATE * int(self._sizes.sum())
         jobs = self._team.room_for(budget if self.samples else budget.alone, bytes_each)
-        seconds = max(budget.seconds, _WORK_PER_SUMMARY * summing_up * bool(self.samples))
+        # A turn should outweigh its summing up. It may only double the work so far, though, since
+        # no rival runs meanwhile, and the pace of a long one is not known until it has been seen.
+        outweighing = _WORK_PER_SUMMARY * summing_up / self.findings.outlook.relative(self.pace)
+        seconds = max(budget.seconds, min(outweighing, self.seconds) * bool(self.samples))
         step, credit = self._next_step(model, seconds, budget.samples / jobs)
         # A new job copies the chains of the first, which are past their burn-in.
         known = self._run.populations if self._run else (None,)
@@ -267,19 +270,18 @@ class Chains(Solver):
 
     def _responses_at(self, model: ChainModel, run: LongRun) -> sparse.csr_array | None:
         """Return the control variate's matrix, unless it does not apply or costs too much."""
-        if (
-            not self._corrects(model)
-            or model.sweeps_for_responses > _RESPONSES_SHARE * run.sweeps + _FREE_SWEEPS
-        ):
+        if not self._corrects(model):
             return None
         if self._responses is None or self._responses[0] is not run.anchor:
             self._responses = run.anchor, model.responses(run.anchor)
         return self._responses[1]
 
     def _corrects(self, model: ChainModel) -> bool:
+        sweeps = self._run.sweeps if self._run else 0
         return (
             model.has_responses
             and _BYTES_PER_RESPONSE * model.response_count < self.settings.memory
+            and model.sweeps_for_responses <= _RESPONSES_SHARE * sweeps + _FREE_SWEEPS
         )
 
     def _seconds_to_sum_up(self, model: ChainModel) -> float:
