@@ -27,6 +27,7 @@ AnyWork = TypeVar("AnyWork", bound=Work)
 _FIRST_TURN, _LATER_TURNS = 1 / 200, 1 / 48  # of a call
 _GROWTH = 1 / 4  # a turn is this much of a solver's time so far, between those two
 _LONGEST_TURN = 1.0  # seconds; what an interruption can lose
+_LONGEST_FIRST_TURN = 0.1  # seconds; or else a generous limit would delay an exact answer
 _SHORTEST_TURN = 0.002  # seconds; with a tolerance, turns start here so as not to overshoot it
 _TRIAL = 0.03  # of the time, after which the samplers can be judged
 _BEFORE_A_LAST_RESORT = 0.85  # of a time limit, for a first round that may be long
@@ -66,6 +67,8 @@ class _Loop:
         self._used = dict.fromkeys(work.parts, 0.0)
         self._late: set[Solver] = set()
         """Those that have run into the deadline."""
+        self._last_turn: dict[Solver, float] = {}
+        """In forecast seconds."""
 
     def run(self) -> None:
         work = self._work
@@ -166,7 +169,8 @@ class _Loop:
 
     def _turn(self, part: Part, solver: Solver, jobs: int) -> Budget:
         limits, clock, whole = self._limits, self._clock, self._share(part) * self._limits.seconds
-        first, longest = _FIRST_TURN * whole, min(_LATER_TURNS * whole, _LONGEST_TURN)
+        first = min(_FIRST_TURN * whole, _LONGEST_FIRST_TURN)
+        longest = min(_LATER_TURNS * whole, _LONGEST_TURN)
         seconds = min(max(_GROWTH * clock.spent(solver), first), longest)
         if limits.tol and solver.is_sampler:
             seconds = min(seconds, max(_GROWTH * clock.spent(solver) / 2 / jobs, _SHORTEST_TURN))
@@ -214,9 +218,12 @@ class _Loop:
     ) -> None:
         work, limits, everyone = self._work, self._limits, [solver, *beside]
         before = [(s.seconds, s.elapsed, s.samples) for s in everyone]
+        # A solver that takes one short step at a time must not wait for whole turns beside it.
+        usual = budget.seconds if solver.is_apart else self._last_turn.get(solver, 0.0)
+        aside = replace(budget.alone, seconds=min(budget.seconds, max(usual, _SHORTEST_TURN)))
         try:
             with ThreadPoolExecutor(self._jobs) as pool:
-                others = [pool.submit(self._run, other, budget.alone) for other in beside]
+                others = [pool.submit(self._run, other, aside) for other in beside]
                 self._run(solver, budget)
                 for other in others:
                     other.result()
@@ -239,7 +246,7 @@ class _Loop:
     ) -> None:
         work, first, (seconds, elapsed, _) = self._work, solvers[0], before[0]
         forecast = (first.seconds - seconds) / (jobs if first.samples else 1)
-        work.seconds += forecast
+        work.seconds, self._last_turn[first] = work.seconds + forecast, forecast
         self._used[part] += first.elapsed - elapsed if self._clock.is_real else forecast
         for solver, (_, elapsed, samples) in zip(solvers, before, strict=True):
             so_far = work.efforts.get(solver.kind, Effort())
