@@ -8,13 +8,15 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from ccinfer.jit import kernel
 from ccinfer.support.arrays import Floats, Integers
 from ccinfer.tables.arena import Arena
+
+Result = TypeVar("Result")
 
 WORTH_SHARING = 2**19  # cells; waking a thread takes about a fifth as long as these do
 _TASKS_PER_THREAD = 8  # so that a busy core does not hold up the others
@@ -49,6 +51,19 @@ class Means:
         finally:
             for helper in helpers:
                 helper.result()
+
+    def over_parts(self, function: Callable[[Floats], Result], table: Floats) -> list[Result]:
+        """Pass over a table once. Each thread gets a view of a part, with the last axis whole."""
+        if self.threads == 1 or table.size < WORTH_SHARING or not table.flags.c_contiguous:
+            return [function(table)]
+        lines, results = table.reshape(-1, table.shape[-1]), list[Result]()
+
+        def visit(part: Floats) -> None:
+            results.append(function(part))
+
+        parts = np.array_split(lines, min(len(lines), self.threads))
+        self.run([partial(visit, part) for part in parts])
+        return results
 
     @cached_property
     def _helpers(self) -> ThreadPoolExecutor:

@@ -1,5 +1,7 @@
 """The loop shares out time, pauses exact work, and believes the clock over a forecast."""
 
+import itertools
+import math
 import pickle
 from functools import partialmethod
 from types import SimpleNamespace
@@ -19,7 +21,7 @@ from ccinfer.methods import choice
 from ccinfer.methods.elimination import solver as tables
 from ccinfer.methods.elimination.ordering import Ordering
 from ccinfer.support import budget, costs
-from ccinfer.tables.pieces import Pieces
+from ccinfer.tables.pieces import Means, Pieces
 from tests.engine.test_seam import Uniform
 from tests.methods.collapsed.test_weights import prepare
 from tests.models import Truth, ising_clique, markov
@@ -99,6 +101,36 @@ def test_the_clock_corrects_a_forecast(race):
     infer, seconds = race(("tables", 12.0, 12.0, 3.0), time_limit=20)
     assert infer.method_ == "uniform"
     assert seconds["tables"] < 2
+
+
+def test_a_generous_limit_does_not_delay_an_exact_answer(race):
+    _, seconds = race(("stuck", np.inf), ("lucky", 0.2), time_limit=3600)
+    assert sum(seconds.values()) < 1
+
+
+def test_short_steps_do_not_wait_for_whole_turns_beside_them(monkeypatch, now):
+    class Stepping(Attempt):
+        method = kind = "stepping"
+
+        def claim(self):
+            return np.inf
+
+        def advance(self, budget, rng):
+            self.seconds += 0.01
+            if self.seconds > 0.195:
+                self.succeed(Tally(0.0, np.full(self.problem.outputs.count, 0.5)))
+
+    class Beside(Attempt):
+        method = kind = "beside"
+        is_apart = True
+
+        def advance(self, budget, rng):
+            given.append(budget.seconds)
+
+    given = []
+    monkeypatch.setitem(choice.METHODS, "auto", lambda *_: [Stepping, Beside])
+    assert Infer(MODEL, presolve=False, time_limit=60, n_jobs=2).fit().method_ == "stepping"
+    assert 0.1 < sum(given) < 0.2
 
 
 def test_ten_short_calls_finish_what_one_long_one_would(race):
@@ -201,6 +233,21 @@ def test_threads_share_one_slice_where_two_do_not_fit(monkeypatch):
     assert (set(threads), two.method_) == ({1, 2}, "exact")
     assert two.log_partition_ == pytest.approx(one.log_partition_, abs=1e-10)
     assert_allclose(two.marginals_[3].values, one.marginals_[3].values, atol=1e-12)
+
+
+def test_threads_share_the_rescaling_of_a_large_table(monkeypatch):
+    parts, over_parts = [], Means.over_parts
+    monkeypatch.setattr(Means, "over_parts", lambda *a: parts.append(over_parts(*a)) or parts[-1])
+    monkeypatch.setattr(budget, "cpu_count", lambda: 2)
+    monkeypatch.setattr(tables, "_MOST_SLICES", 1)
+    count, same = 22, np.exp(3.5)
+    pairs = itertools.combinations(range(count), 2)
+    model = markov(([0], [1, 3]), *((pair, [[1, same], [same, 1]]) for pair in pairs))
+    infer = Infer(model, n_jobs=2).fit()
+    halves = [math.comb(count, k) * same ** (k * (count - k)) for k in range(count + 1)]
+    assert (max(map(len, parts)), infer.method_) == (2, "exact")
+    assert infer.log_partition_ == pytest.approx(math.log(2 * sum(halves)))
+    assert_allclose(infer.marginals_[0].values, [0.25, 0.75])
 
 
 @pytest.mark.parametrize("rival", [0.0, 0.8])

@@ -6,7 +6,7 @@ The last axis of every table runs over the rows being evaluated, or has length o
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
@@ -67,6 +67,7 @@ class Scaled(Arithmetic):
 
     def __init__(self, compiled: bool, means: Means) -> None:
         self._contract = partial(contract, compiled=compiled, means=means)
+        self._means = means
         self._log_scale: Floats = np.zeros(1)
 
     def leaf(self, axes: Axes, log_values: Floats) -> Table:
@@ -87,7 +88,10 @@ class Scaled(Arithmetic):
             if left.lowest + right.lowest < -_SAFE_LOG:
                 raise RangeError
         values = self._contract(left.values, left.axes, right.values, right.axes, axes)
-        terms = math.log(left.values.size * right.values.size / values.size)  # at most
+        sizes = dict(
+            zip(left.axes + right.axes, left.values.shape + right.values.shape, strict=True)
+        )
+        terms = math.log(math.prod(size for axis, size in sizes.items() if axis not in axes))
         return Table(axes, values, left.lowest + right.lowest, left.highest + right.highest + terms)
 
     def total(self, root: Table) -> tuple[Floats, Floats]:
@@ -98,7 +102,7 @@ class Scaled(Arithmetic):
         shared = tuple(axis for axis in table.axes if axis in axes or axis in sibling.axes)
         gradient = self._contract(above, axes, sibling.values, sibling.axes, shared)
         if table.divisor is not None:
-            gradient /= table.divisor
+            self._divide(gradient, table.divisor)
         return _stretched(gradient, shared, table)
 
     def posterior(self, table: Table, gradient: Floats) -> Floats:
@@ -112,16 +116,20 @@ class Scaled(Arithmetic):
         return np.asarray(log(gradient) + (self._log_scale - leaf.log_unit))
 
     def _rescale(self, table: Table) -> None:
-        values = table.values.reshape(-1, table.values.shape[-1])
-        top = values.max(axis=0)
+        tops, bottoms = zip(*self._means.over_parts(_extremes, table.values), strict=True)
+        top, smallest = reduce(np.maximum, tops), reduce(np.minimum, bottoms)
         table.divisor = np.where(top > 0, top, 1.0)
-        smallest = values.min(axis=0)
-        if not smallest.all():
-            smallest = values.min(axis=0, where=values > 0, initial=np.inf)
         table.lowest = min(0.0, float((np.log(smallest) - np.log(table.divisor)).min()))
         table.highest = 0.0
-        table.values /= table.divisor
+        self._divide(table.values, table.divisor)
         self._log_scale = self._log_scale + np.log(table.divisor)
+
+    def _divide(self, values: Floats, divisor: Floats) -> None:
+        def divide(part: Floats) -> None:
+            with np.errstate(over="ignore", invalid="ignore"):  # each thread has its own
+                part /= divisor
+
+        self._means.over_parts(divide, values)
 
 
 class Logarithmic(Arithmetic):
@@ -147,6 +155,14 @@ class Logarithmic(Arithmetic):
 
     def log_derivative(self, leaf: Table, gradient: Floats) -> Floats:
         return gradient
+
+
+def _extremes(values: Floats) -> tuple[Floats, Floats]:
+    """Return the largest value for each row, and the smallest that is positive."""
+    values = values.reshape(-1, values.shape[-1])
+    if not (smallest := values.min(axis=0)).all():
+        smallest = values.min(axis=0, where=values > 0, initial=np.inf)
+    return values.max(axis=0), smallest
 
 
 def _stretched(gradient: Floats, axes: Axes, table: Table) -> Floats:

@@ -257,6 +257,8 @@ def _quickest_program(
         )
         if program.bytes_per_row <= budget.memory:
             risk = RISK_OF_MEMORY * Spread.quickest(program, 0, budget).to_fill_memory
+            # Small contractions take up to twice their forecast, and gain little from more jobs.
+            risk += slices * (program.seconds_per_row - program.shared_seconds_per_row)
             seconds = seconds_left(program, 0, budget) + risk
             best, failures = (program, 0) if seconds < least else (best, failures + 1)
             least = min(least, seconds)
