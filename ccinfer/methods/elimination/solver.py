@@ -21,25 +21,20 @@ from ccinfer.engine.settings import Settings
 from ccinfer.engine.solver import URGENT, Attempt, Best, States
 from ccinfer.engine.workers import Team
 from ccinfer.errors import require
-from ccinfer.methods.elimination.spread import RISK_OF_MEMORY, Spread, seconds_left
+from ccinfer.methods.elimination import slicing
+from ccinfer.methods.elimination.slicing import PESSIMISM, is_narrow, quickest_program
+from ccinfer.methods.elimination.spread import Spread, seconds_left
 from ccinfer.model.question import Problem
-from ccinfer.structure import cutsets
 from ccinfer.structure.elimination import EliminationTree, eliminate
 from ccinfer.support import costs
 from ccinfer.support.arrays import Floats, Integers, log_sum, normalized
 from ccinfer.support.budget import Budget
-from ccinfer.support.steps import Job, Steps
+from ccinfer.support.steps import Job
 
 NAME = "exact"
 
-_NARROW_CELLS = 200  # for each variable; no estimate is quicker than solving such a model outright
-_SLICING_MOVES_PER_VARIABLE = 300
-_MOST_SLICES = 2**13
 _BATCH_ENTRIES = 2**18
-_PATIENCE = 4  # rungs that are no quicker than the best so far
-_SLACK_TO_FIT = 2.0  # memory shrinks about as the cells do, so rungs far too large are skipped
-_PESSIMISM = 2.0  # a forecast may be this many times too long, which only trying can show
-_LEEWAY = 1.25  # the same, once the clock has corrected it
+_LEEWAY = 1.25  # what is left of `PESSIMISM`, once the clock has corrected a forecast
 _A_TRY = 0.5  # its weight while it seems just out of reach; the loop favours it once it is not
 
 
@@ -71,11 +66,11 @@ class Tables(Attempt):
         findings, outlook = self.findings, self.findings.outlook
         if (tree := findings.tree) is None or not findings.is_tree_settled or outlook.is_overdue:
             return 0.0
-        if self._plan and (_is_narrow(tree) or self.seconds_to_finish < costs.NEARLY_FREE):
+        if self._plan and (is_narrow(tree) or self.seconds_to_finish < costs.NEARLY_FREE):
             return URGENT
         if self._planning or self._needs_a_plan(tree):
             return URGENT  # the others would like to know whether they are needed
-        doubt = (_LEEWAY if self.pace else _PESSIMISM) if outlook.has_deadline else 1.0
+        doubt = (_LEEWAY if self.pace else PESSIMISM) if outlook.has_deadline else 1.0
         needed = (self.seconds_to_finish - self.seconds) * outlook.relative(self.pace)
         return _A_TRY if needed <= max(doubt * outlook.seconds, costs.NEARLY_FREE) else 0.0
 
@@ -86,7 +81,7 @@ class Tables(Attempt):
         if not self.is_steady:
             self._make_plan(tree, budget)
         else:
-            self._count(budget.unhurried if _is_narrow(tree) else budget)
+            self._count(budget.unhurried if is_narrow(tree) else budget)
 
     def dump(self) -> dict[str, Any]:
         if self._plan is None:
@@ -101,7 +96,7 @@ class Tables(Attempt):
             plan, graph = _Plan(*map(tuple, data["plan"])), self.problem.graph
             require(sorted(plan.order + plan.cutset) == sorted(graph.cardinalities), "plan")
             log_masses, total = data["done"]
-            require(log_masses.size < graph.cells(plan.cutset) <= _MOST_SLICES, "plan")
+            require(log_masses.size < graph.cells(plan.cutset) <= slicing.MOST_SLICES, "plan")
             self._adopt(plan, None)
             self._progress = _Progress(log_masses, Tally.load(total, self.problem.outputs.count))
             self.seconds_to_finish = float(data["seconds_to_finish"])
@@ -109,16 +104,16 @@ class Tables(Attempt):
     def _needs_a_plan(self, tree: EliminationTree) -> bool:
         """At the start, for a better order, and when far more time is on offer."""
         known, seconds = self._planned_for
-        reach = _PESSIMISM * self.findings.outlook.seconds * self.findings.outlook.jobs
-        if not _is_narrow(tree) and tree.total_cells > costs.MOST_CELLS_PER_SECOND * reach:
+        reach = PESSIMISM * self.findings.outlook.seconds * self.findings.outlook.jobs
+        if not is_narrow(tree) and tree.total_cells > costs.MOST_CELLS_PER_SECOND * reach:
             return False
-        return tree is not known or (self._plan is None and reach > _PESSIMISM**2 * seconds)
+        return tree is not known or (self._plan is None and reach > PESSIMISM**2 * seconds)
 
     def _make_plan(self, tree: EliminationTree, budget: Budget) -> None:
         job, self._planning, outlook = self._planning, None, self.findings.outlook
         if job is None:
             whole_call = Budget(budget.memory, seconds=outlook.seconds, jobs=outlook.jobs)
-            job = Job(_quickest_program(self.problem, self.settings, tree, whole_call))
+            job = Job(quickest_program(self.problem, self.settings, tree, whole_call))
         self._spend(job.next_seconds)
         job.step()
         if not job.is_done:
@@ -225,52 +220,6 @@ class Tables(Attempt):
         else:
             draw = partial(_draw, program, self._slices, log_masses)
             self.succeed(total, draw if self.problem.question.draws else None)
-
-
-def _is_narrow(tree: EliminationTree) -> bool:
-    return tree.total_cells <= _NARROW_CELLS * len(tree.order)
-
-
-def _quickest_program(
-    problem: Problem, settings: Settings, whole: EliminationTree, budget: Budget
-) -> Steps[SharedCircuit | None]:
-    """Go down a ladder of ever finer slices, for as long as that fits the memory or saves time."""
-    graph, count, is_narrow = problem.structure, len(whole.order), _is_narrow(whole)
-    moves = 0 if is_narrow else _SLICING_MOVES_PER_VARIABLE * count
-    cutting = moves / costs.ANNEALING_MOVES_PER_SECOND + costs.SECONDS_TO_ORDER_A_VARIABLE * count
-    reach = math.inf if is_narrow else _PESSIMISM * budget.seconds * budget.jobs
-    best, least, failures, most_cells = None, math.inf, 0, math.inf
-    for tree in cutsets.ladder(graph, whole, moves, {}):
-        slices = graph.cells(graph.cardinalities.keys() - tree.position.keys())
-        if slices > _MOST_SLICES or slices * tree.total_cells > costs.MOST_CELLS_PER_SECOND * reach:
-            break
-        if tree.total_cells > most_cells:
-            yield cutting
-            continue
-        blueprint = blueprint_for(problem, tree, cutsets.sampling_order(whole, tree))
-        program = settings.tables.share(blueprint, budget)
-        rung_seconds = cutting + program.seconds_to_build
-        if slices * program.seconds_per_row > _PESSIMISM * reach:
-            break
-        most_cells = (
-            _SLACK_TO_FIT * tree.total_cells * budget.memory / max(1.0, program.bytes_per_row)
-        )
-        if program.bytes_per_row <= budget.memory:
-            risk = RISK_OF_MEMORY * Spread.quickest(program, 0, budget).to_fill_memory
-            # Small contractions take up to twice their forecast, and gain little from more jobs.
-            risk += slices * (program.seconds_per_row - program.shared_seconds_per_row)
-            seconds = seconds_left(program, 0, budget) + risk
-            best, failures = (program, 0) if seconds < least else (best, failures + 1)
-            least = min(least, seconds)
-            could_gain = least - slices * program.seconds_per_row / budget.jobs
-            if (
-                is_narrow
-                or failures >= _PATIENCE
-                or could_gain < max(_PATIENCE * rung_seconds, costs.NEARLY_FREE)
-            ):
-                break
-        yield rung_seconds
-    return best
 
 
 def _count_rows(program: SharedCircuit, rows: Integers, budget: Budget) -> Counts:

@@ -7,8 +7,7 @@ from ccinfer.backends.base import SharedCircuit
 from ccinfer.support import costs
 from ccinfer.support.budget import Budget
 
-RISK_OF_MEMORY = 2.0  # times its usual cost, which a virtual machine often adds to it
-
+_RISK_OF_MEMORY = 2.0  # times its usual cost, which a virtual machine often adds to it
 _CONTENTION = 0.4  # how much each thread slows the others: they wait for memory, or for Python
 _FORWARD_SHARE = 1 / 3  # of a slice's work; the way back fills no more memory
 
@@ -24,7 +23,7 @@ class Spread(NamedTuple):
     @classmethod
     def quickest(cls, program: SharedCircuit, done: int, budget: Budget) -> "Spread":
         """Choose for the slices after the first `done`."""
-        left = max(1, _slices(program) - done)
+        left = max(1, slices_of(program) - done)
         threads = budget.threads
         large = program.shared_seconds_per_row
         small, slowdown = program.seconds_per_row - large, _CONTENTION * (threads - 1)
@@ -36,7 +35,7 @@ class Spread(NamedTuple):
         apart = cls(workers, (small + large) * (1 + _CONTENTION * (here - 1)), filling * here)
         held = max(program.bytes_per_row, program.resident_bytes)
         more_bytes = max(0.0, here * program.bytes_per_row - held)
-        risk = (1 + RISK_OF_MEMORY) * costs.SECONDS_PER_FRESH_BYTE * more_bytes
+        risk = (1 + _RISK_OF_MEMORY) * costs.SECONDS_PER_FRESH_BYTE * more_bytes
         seconds_apart = apart.seconds_for(math.ceil(left / workers)) + risk
         return apart if seconds_apart < together.seconds_for(left) else together
 
@@ -50,8 +49,19 @@ class Spread(NamedTuple):
 
 def seconds_left(program: SharedCircuit, done: int, budget: Budget) -> float:
     spread = Spread.quickest(program, done, budget)
-    return spread.seconds_for(math.ceil((_slices(program) - done) / spread.workers))
+    return spread.seconds_for(math.ceil((slices_of(program) - done) / spread.workers))
 
 
-def _slices(program: SharedCircuit) -> int:
+def risk_of(program: SharedCircuit, budget: Budget) -> float:
+    """Return the seconds by which that forecast may well fall short.
+
+    Small contractions can take twice theirs. The risk of fresh memory shrinks with the threads as
+    the arithmetic does, or a second job would buy less memory with twice the work.
+    """
+    small = slices_of(program) * (program.seconds_per_row - program.shared_seconds_per_row)
+    filling = costs.SECONDS_PER_FRESH_BYTE * program.bytes_per_row
+    return small + _RISK_OF_MEMORY * filling / budget.threads
+
+
+def slices_of(program: SharedCircuit) -> int:
     return program.blueprint.graph.cells(program.blueprint.given)

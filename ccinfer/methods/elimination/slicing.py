@@ -1,0 +1,97 @@
+"""Choose how finely to slice the tables, by pricing a ladder of ever larger cutsets."""
+
+import math
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+
+from ccinfer.backends.base import SharedCircuit
+from ccinfer.backends.readout import blueprint_for
+from ccinfer.engine.settings import Settings
+from ccinfer.methods.elimination.spread import risk_of, seconds_left, slices_of
+from ccinfer.model.question import Problem
+from ccinfer.structure import cutsets
+from ccinfer.structure.elimination import EliminationTree
+from ccinfer.support import costs
+from ccinfer.support.budget import Budget
+from ccinfer.support.steps import Steps
+
+MOST_SLICES = 2**13
+PESSIMISM = 2.0  # a forecast may be this many times too long, which only trying can show
+
+_NARROW_CELLS = 200  # for each variable; no estimate is quicker than solving such a model outright
+_MOVES_PER_VARIABLE = 300  # of annealing, after each cut
+_PATIENCE = 4  # rungs that are no quicker than the best so far
+_SLACK_TO_FIT = 2.0  # memory shrinks about as the cells do, so rungs far too large are skipped
+_WORTH_THREADS = 1e8  # cells; the programs of a smaller tree are built in no time
+
+
+def is_narrow(tree: EliminationTree) -> bool:
+    return tree.total_cells <= _NARROW_CELLS * len(tree.order)
+
+
+def quickest_program(
+    problem: Problem, settings: Settings, whole: EliminationTree, budget: Budget
+) -> Steps[SharedCircuit | None]:
+    """Go down the ladder for as long as that is needed to fit the memory, or saves time."""
+    ladder = _Ladder(problem, settings, whole, budget)
+    best, least, failures, most_cells = None, math.inf, 0, math.inf
+    while programs := (yield from ladder.next_programs(most_cells)):
+        for program in programs:
+            arithmetic = slices_of(program) * program.seconds_per_row
+            if arithmetic > PESSIMISM * ladder.reach:
+                return best
+            room = budget.memory / max(1.0, program.bytes_per_row)
+            most_cells = _SLACK_TO_FIT * room * program.blueprint.tree.total_cells
+            rung_seconds = ladder.seconds_to_cut + program.seconds_to_build
+            if program.bytes_per_row > budget.memory:
+                continue
+            seconds = seconds_left(program, 0, budget) + risk_of(program, budget)
+            best, failures = (program, 0) if seconds < least else (best, failures + 1)
+            least = min(least, seconds)
+            worth_seeking = max(_PATIENCE * rung_seconds, costs.NEARLY_FREE)
+            could_gain = least - arithmetic / budget.jobs
+            if is_narrow(whole) or failures >= _PATIENCE or could_gain < worth_seeking:
+                return best
+        yield rung_seconds
+    return best
+
+
+class _Ladder:
+    """Each rung is cut from the one before, but their programs can be built side by side."""
+
+    def __init__(
+        self, problem: Problem, settings: Settings, whole: EliminationTree, budget: Budget
+    ) -> None:
+        self._problem, self._settings, self._whole, self._budget = problem, settings, whole, budget
+        moves = 0 if is_narrow(whole) else _MOVES_PER_VARIABLE * len(whole.order)
+        ordering = costs.SECONDS_TO_ORDER_A_VARIABLE * len(whole.order)
+        self.seconds_to_cut = moves / costs.ANNEALING_MOVES_PER_SECOND + ordering
+        self.reach = math.inf if is_narrow(whole) else PESSIMISM * budget.seconds * budget.jobs
+        """The most seconds of work that could be in time."""
+        self._trees = self._in_reach(moves)
+
+    def next_programs(self, most_cells: float) -> Steps[list[SharedCircuit]]:
+        """Return one for each thread, or none at the foot of the ladder."""
+        threads = self._budget.threads if self._whole.total_cells > _WORTH_THREADS else 1
+        trees: list[EliminationTree] = []
+        for tree in self._trees:
+            trees += [tree] if tree.total_cells <= most_cells else []
+            if len(trees) == threads:
+                break
+            yield self.seconds_to_cut
+        if len(trees) < 2:
+            return list(map(self._build, trees))
+        with ThreadPoolExecutor(len(trees)) as pool:
+            return list(pool.map(self._build, trees))
+
+    def _in_reach(self, moves: float) -> Iterator[EliminationTree]:
+        graph, most_cells = self._problem.structure, costs.MOST_CELLS_PER_SECOND * self.reach
+        for tree in cutsets.ladder(graph, self._whole, moves, {}):
+            slices = graph.cells(graph.cardinalities.keys() - tree.position.keys())
+            if slices > MOST_SLICES or slices * tree.total_cells > most_cells:
+                return
+            yield tree
+
+    def _build(self, tree: EliminationTree) -> SharedCircuit:
+        blueprint = blueprint_for(self._problem, tree, cutsets.sampling_order(self._whole, tree))
+        return self._settings.tables.share(blueprint, self._budget)
