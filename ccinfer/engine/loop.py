@@ -1,6 +1,7 @@
 """The anytime loop: give out turns until a limit is reached. It knows no method."""
 
 import math
+import threading
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -29,6 +30,7 @@ _GROWTH = 1 / 4  # a turn is this much of a solver's time so far, between those 
 _LONGEST_TURN = 1.0  # seconds; what an interruption can lose
 _LONGEST_FIRST_TURN = 0.1  # seconds; or else a generous limit would delay an exact answer
 _SHORTEST_TURN = 0.002  # seconds; with a tolerance, turns start here so as not to overshoot it
+_TOP_UP = 0.05  # seconds beside another solver, between two looks at whether that has ended
 _TRIAL = 0.03  # of the time, after which the samplers can be judged
 _BEFORE_A_LAST_RESORT = 0.85  # of a time limit, for a first round that may be long
 _FEWEST_ROUNDS = 12  # of samples, to judge the error from their spread
@@ -219,12 +221,17 @@ class _Loop:
         work, limits, everyone = self._work, self._limits, [solver, *beside]
         before = [(s.seconds, s.elapsed, s.samples) for s in everyone]
         # A solver that takes one short step at a time must not wait for whole turns beside it.
-        usual = budget.seconds if solver.is_apart else self._last_turn.get(solver, 0.0)
-        aside = replace(budget.alone, seconds=min(budget.seconds, max(usual, _SHORTEST_TURN)))
+        usual = 0.0 if self._clock.is_real else self._last_turn.get(solver, 0.0)
+        usual = budget.seconds if solver.is_apart else max(usual, _SHORTEST_TURN)
+        aside = replace(budget.alone, seconds=min(budget.seconds, usual))
+        is_over = threading.Event()
         try:
             with ThreadPoolExecutor(self._jobs) as pool:
-                others = [pool.submit(self._run, other, aside) for other in beside]
-                self._run(solver, budget)
+                others = [pool.submit(self._accompany, other, aside, is_over) for other in beside]
+                try:
+                    self._run(solver, budget)
+                finally:
+                    is_over.set()
                 for other in others:
                     other.result()
         finally:
@@ -233,6 +240,15 @@ class _Loop:
         self._show(1.0 if work.is_finished else self._fraction_done())
         if limits.after_round:
             limits.after_round()
+
+    def _accompany(self, solver: Solver, budget: Budget, is_over: threading.Event) -> None:
+        """Under a time limit nothing has to repeat, so it goes on until the other's turn ends."""
+        top_up = replace(budget, seconds=_TOP_UP)
+        self._run(solver, budget)
+        while self._clock.is_real and not is_over.is_set() and budget.seconds_left > 0:
+            if solver.offers or not (solver.is_apart and solver.claim()):
+                return
+            self._run(solver, top_up)
 
     def _run(self, solver: Solver, budget: Budget) -> None:
         try:

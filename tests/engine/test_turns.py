@@ -3,6 +3,7 @@
 import itertools
 import math
 import pickle
+import threading
 from functools import partialmethod
 from types import SimpleNamespace
 
@@ -18,6 +19,7 @@ from ccinfer.engine.estimate import Summary, Tally
 from ccinfer.engine.findings import Outlook
 from ccinfer.engine.solver import Attempt
 from ccinfer.methods import choice
+from ccinfer.methods.elimination import slicing
 from ccinfer.methods.elimination import solver as tables
 from ccinfer.methods.elimination.ordering import Ordering
 from ccinfer.support import budget, costs
@@ -108,7 +110,7 @@ def test_a_generous_limit_does_not_delay_an_exact_answer(race):
     assert sum(seconds.values()) < 1
 
 
-def test_short_steps_do_not_wait_for_whole_turns_beside_them(monkeypatch, now):
+def test_short_steps_do_not_wait_for_whole_turns_beside_them(monkeypatch):
     class Stepping(Attempt):
         method = kind = "stepping"
 
@@ -129,8 +131,32 @@ def test_short_steps_do_not_wait_for_whole_turns_beside_them(monkeypatch, now):
 
     given = []
     monkeypatch.setitem(choice.METHODS, "auto", lambda *_: [Stepping, Beside])
-    assert Infer(MODEL, presolve=False, time_limit=60, n_jobs=2).fit().method_ == "stepping"
+    assert Infer(MODEL, presolve=False, n_jobs=2).fit().method_ == "stepping"
     assert 0.1 < sum(given) < 0.2
+
+
+def test_under_a_time_limit_a_rival_works_for_as_long_as_the_turn_beside_it(monkeypatch):
+    turns_beside = threading.Semaphore(0)
+
+    class Waiting(Attempt):
+        method = kind = "waiting"
+
+        def claim(self):
+            return np.inf
+
+        def advance(self, budget, rng):
+            assert all(turns_beside.acquire(timeout=30) for _ in range(5))
+            self.succeed(Tally(0.0, np.full(self.problem.outputs.count, 0.5)))
+
+    class Beside(Attempt):
+        method = kind = "beside"
+        is_apart = True
+
+        def advance(self, budget, rng):
+            turns_beside.release()
+
+    monkeypatch.setitem(choice.METHODS, "auto", lambda *_: [Waiting, Beside])
+    assert Infer(MODEL, presolve=False, time_limit=600, n_jobs=2).fit().method_ == "waiting"
 
 
 def test_ten_short_calls_finish_what_one_long_one_would(race):
@@ -162,7 +188,7 @@ def test_slow_memory_is_not_taken_for_slow_arithmetic(monkeypatch, now, time_lim
     monkeypatch.setattr(Uniform, "kind", "uniform", raising=False)
     monkeypatch.setattr(Uniform, "seconds_per_sample", 1e-3)
     monkeypatch.setattr(backend.TableBackend, "share", priced)
-    monkeypatch.setattr(tables, "_MOST_SLICES", 1)
+    monkeypatch.setattr(slicing, "MOST_SLICES", 1)
     monkeypatch.setattr("ccinfer.methods.elimination.repeated.solve_small", lambda *_: None)
     monkeypatch.setitem(choice.METHODS, "auto", lambda *_: [Ordering, tables.Tables, Uniform])
     infer = Infer(ising_clique(19, coupling=0.01), time_limit=time_limit, random_state=0).fit()
@@ -223,11 +249,23 @@ def test_slices_go_to_workers(monkeypatch, workers):
     assert_allclose(infer.marginals_[3].values, Truth(infer.model).posterior(3), atol=1e-9)
 
 
+def test_threads_price_several_ways_of_slicing_at_once(monkeypatch):
+    builders, build = set(), slicing._Ladder._build
+    monkeypatch.setattr(
+        slicing._Ladder, "_build", lambda *a: builders.add(threading.current_thread()) or build(*a)
+    )
+    monkeypatch.setattr(slicing, "_WORTH_THREADS", 0)
+    monkeypatch.setattr(budget, "cpu_count", lambda: 2)
+    infer = sliced(monkeypatch, n_jobs=2).fit()
+    assert (infer.method_, bool(builders - {threading.current_thread()})) == ("exact", True)
+    assert_allclose(infer.marginals_[3].values, Truth(infer.model).posterior(3), atol=1e-9)
+
+
 def test_threads_share_one_slice_where_two_do_not_fit(monkeypatch):
     threads, share = [], Pieces.contract
     monkeypatch.setattr(Pieces, "contract", lambda *a: threads.append(a[-1].threads) or share(*a))
     monkeypatch.setattr(budget, "cpu_count", lambda: 2)
-    monkeypatch.setattr(tables, "_MOST_SLICES", 1)
+    monkeypatch.setattr(slicing, "MOST_SLICES", 1)
     model = ising_clique(22, coupling=0.1)
     one, two = (Infer(model, n_jobs=jobs).fit() for jobs in (1, 2))
     assert (set(threads), two.method_) == ({1, 2}, "exact")
@@ -239,7 +277,7 @@ def test_threads_share_the_rescaling_of_a_large_table(monkeypatch):
     parts, over_parts = [], Means.over_parts
     monkeypatch.setattr(Means, "over_parts", lambda *a: parts.append(over_parts(*a)) or parts[-1])
     monkeypatch.setattr(budget, "cpu_count", lambda: 2)
-    monkeypatch.setattr(tables, "_MOST_SLICES", 1)
+    monkeypatch.setattr(slicing, "MOST_SLICES", 1)
     count, same = 22, np.exp(3.5)
     pairs = itertools.combinations(range(count), 2)
     model = markov(([0], [1, 3]), *((pair, [[1, same], [same, 1]]) for pair in pairs))
