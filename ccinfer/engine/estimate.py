@@ -26,9 +26,7 @@ _FEWEST_BATCHES = 6
 _LOG_MOST_MASS_DROPPED = math.log(1.1)  # old rounds that found more than this are not just noise
 _CLEARLY_BETTER = 2.0  # a smaller gain from dropping old rounds is likely to be luck
 _CERTAIN = 1e-14  # p (1 - p) below this is rounding, and says nothing of a sample's size
-_HARMLESS = (
-    1e-6  # of the mass; when one sample stands for less, it matters little how few there are
-)
+_HARMLESS = 1e-6  # of the mass; if one sample stands for less, a few of them are enough
 
 
 @dataclass(frozen=True)

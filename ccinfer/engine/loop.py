@@ -191,6 +191,13 @@ class _Loop:
             repeats=_REPEATS if is_steady else 1,
         )
 
+    def _turn_beside(self, solver: Solver, budget: Budget) -> Budget:
+        """A solver that takes one short step at a time must not wait for whole turns beside it."""
+        if solver.is_apart:
+            return budget.alone
+        usual = 0.0 if self._clock.is_real else self._last_turn.get(solver, 0.0)
+        return replace(budget.alone, seconds=min(budget.seconds, max(usual, _SHORTEST_TURN)))
+
     def _samples_for(self, part: Part, solver: Solver, jobs: int) -> float:
         """Make the rounds even. In a race they start small, so that each rival gets a trial."""
         if not (wanted := self._limits.n_samples):
@@ -220,11 +227,7 @@ class _Loop:
     ) -> None:
         work, limits, everyone = self._work, self._limits, [solver, *beside]
         before = [(s.seconds, s.elapsed, s.samples) for s in everyone]
-        # A solver that takes one short step at a time must not wait for whole turns beside it.
-        usual = 0.0 if self._clock.is_real else self._last_turn.get(solver, 0.0)
-        usual = budget.seconds if solver.is_apart else max(usual, _SHORTEST_TURN)
-        aside = replace(budget.alone, seconds=min(budget.seconds, usual))
-        is_over = threading.Event()
+        aside, is_over = self._turn_beside(solver, budget), threading.Event()
         try:
             with ThreadPoolExecutor(self._jobs) as pool:
                 others = [pool.submit(self._accompany, other, aside, is_over) for other in beside]

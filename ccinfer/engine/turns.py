@@ -88,9 +88,8 @@ def _has_a_head_start(solver: Solver) -> bool:
 
 
 def _is_on_trial(solver: Solver, share: float = _FAIR_TRIAL) -> bool:
+    """Its work counts at its own pace. What it took to set up does not count."""
     outlook = solver.findings.outlook
     has_drawn_enough = solver.samples >= 2 * share * outlook.samples
-    seconds = solver.seconds * outlook.relative(
-        solver.pace
-    )  # unlike `elapsed`, less its setting up
+    seconds = solver.seconds * outlook.relative(solver.pace)
     return seconds < share * outlook.seconds_in_all and not has_drawn_enough
