@@ -343,3 +343,11 @@ def test_an_edited_file_cannot_crash_the_interpreter(tmp_path_factory, place, va
 
     found = outcome(rewritten(tmp_path_factory.getbasetemp() / "edited", edit))
     assert str(found).count("is damaged") or found.partial_fit(n_samples=8).marginals_
+
+
+def test_an_unfinished_count_of_version_3_keeps_its_floor():
+    """Of the 2,680 ways to place eleven queens."""
+    infer = Infer.load(Path(__file__).parent / "fixtures" / "version-3-unfinished-count.ccinfer")
+    assert (infer.method_, infer.is_exact_) == ("counting", False)
+    assert np.exp(infer.log_partition_bounds_[0]) == pytest.approx(118)
+    assert infer.marginals_[0].values.sum() == pytest.approx(1)
