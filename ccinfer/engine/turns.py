@@ -10,6 +10,7 @@ from collections.abc import Mapping, Sequence
 from ccinfer.engine import rivals
 from ccinfer.engine.clock import Clock
 from ccinfer.engine.solver import URGENT, Solver
+from ccinfer.support import costs
 
 Claims = Mapping[Solver, float]
 
@@ -61,7 +62,7 @@ def _next_sampler(claims: Claims, clock: Clock, *, per_sample: bool) -> Solver:
     """Give each its least share, and the rest to the one that buys accuracy cheapest."""
     spent = {solver: solver.samples if per_sample else clock.spent(solver) for solver in claims}
     specialist = next(filter(_has_a_head_start, claims), None)
-    if specialist and specialist.findings.outlook.share_spent < specialist.head_start:
+    if specialist and _goes_first(specialist):
         return specialist
     if newcomers := [solver for solver in claims if _is_on_trial(solver)]:
         return min(newcomers, key=spent.__getitem__)
@@ -85,6 +86,13 @@ def _next_sampler(claims: Claims, clock: Clock, *, per_sample: bool) -> Solver:
 
 def _has_a_head_start(solver: Solver) -> bool:
     return _is_on_trial(solver, solver.head_start) and not solver.is_sound
+
+
+def _goes_first(specialist: Solver) -> bool:
+    """However late, it gets as long as a rival would take to set up, which a short call needs."""
+    outlook, seconds = specialist.findings.outlook, specialist.seconds * (specialist.pace or 1.0)
+    has_just_begun = outlook.has_deadline and seconds < costs.NEARLY_FREE
+    return has_just_begun or outlook.share_spent < specialist.head_start
 
 
 def _is_on_trial(solver: Solver, share: float = _FAIR_TRIAL) -> bool:

@@ -369,6 +369,11 @@ def test_a_head_start_that_comes_late_keeps_no_rival_waiting(left, is_first):
     assert (next_of(specialist, having_spent(0.0, left=left)) is specialist) == is_first
 
 
+def test_a_late_head_start_is_not_cut_off_as_soon_as_it_has_begun():
+    specialist = having_spent(0.1, 0.1, head_start=0.3)
+    assert next_of(specialist, having_spent(0.0)) is specialist
+
+
 def test_a_late_head_start_still_gets_half_of_the_time():
     specialist = having_spent(2.0, 0.1, head_start=0.3)
     assert next_of(specialist, having_spent(2.5, 0.001)) is specialist
