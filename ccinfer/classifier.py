@@ -150,7 +150,17 @@ class PosteriorClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
         return self.predict_proba(X)
 
     def get_feature_names_out(self, input_features: Any = None) -> NDArray[np.object_]:
+        """Return a name for each column of `transform`. `input_features` are only checked."""
         check_is_fitted(self)
+        if input_features is not None:
+            names = getattr(self, "feature_names_in_", input_features)
+            if list(input_features) != list(names):
+                raise ValueError("input_features is not equal to feature_names_in_.")
+            if len(input_features) != self.n_features_in_:
+                raise ValueError(
+                    "input_features should have length equal to number of features "
+                    f"({self.n_features_in_}), got {len(input_features)}."
+                )
         return np.array([f"{self.target}_{label}" for label in self.classes_], dtype=object)
 
     def __sklearn_tags__(self) -> Any:

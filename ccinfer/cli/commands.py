@@ -43,7 +43,8 @@ class Command:
     def __init__(self, arguments: argparse.Namespace) -> None:
         started, seconds = time.monotonic(), arguments.time_limit
         self.arguments, self.was_interrupted = arguments, False
-        self.model = _static(read_model(arguments.model), arguments)
+        self.source = read_model(arguments.model)
+        self.model = _static(self.source, arguments)
         self.infer, self.names = _estimator(arguments, self.model), list(self.model.nodes)
         observed, path = {}, arguments.evidence_file
         if path and path.stat().st_size:
@@ -96,7 +97,7 @@ class Command:
         state = states[-1 if text is None else find_state(target, states, _typed(text))]
         if self.arguments.top < 1:
             raise ValueError(f"--top must be a positive integer, not {self.arguments.top}.")
-        found = explain(self.infer, target, state, self.evidence, self.do)
+        found = explain(self.infer, target, state, self.evidence, self.do, self.source)
         report = found.as_json if self.arguments.json else found.as_text
         print(report(self.arguments.top), flush=True)
         say("exact" if found.is_exact else "estimates, with their standard errors")
@@ -203,7 +204,7 @@ class Command:
             known = self._states[name := self._variable(text)]
             state: Any
             if isinstance(values := split_states(known, value), list):
-                state = list(itertools.compress(known, StateFinder(name, known).find_all(values)))
+                state = set(itertools.compress(known, StateFinder(name, known).find_all(values)))
             else:
                 state = known[find_state(name, known, value)]
             if states.setdefault(name, state) != state:

@@ -5,6 +5,7 @@ from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
 import pandas as pd
+from pgmpy.models import DynamicBayesianNetwork
 
 from ccinfer import CollapsedCompilationInference
 from ccinfer.inspection import evidence_impact, mutual_information, sensitivity
@@ -16,8 +17,9 @@ class Explained(NamedTuple):
     is_exact: bool
 
     def as_text(self, most: int) -> str:
+        digits = "{:.4g}".format
         return "\n\n".join(
-            f"{heading}\n{rows.to_string(index=False, float_format='{:.4g}'.format)}"
+            f"{heading}\n{_with_parents(rows).to_string(index=False, float_format=digits)}"
             for heading, rows in self._shortened(most).values()
             if len(rows)
         )
@@ -45,8 +47,12 @@ def explain(
     state: Hashable,
     evidence: Mapping[Hashable, Any],
     do: Mapping[Hashable, Any],
+    source: Any,
 ) -> Explained:
-    """The four questions share the time limit. A Markov network has no CPDs to ask about."""
+    """The four questions share the time limit. A Markov network has no CPDs to ask about.
+
+    `source` is the model as it was read, which `infer` holds unrolled if it is dynamic.
+    """
     infer.time_limit = infer.time_limit and infer.time_limit / 4
     marginal = infer.query([target], evidence, do=do)
     assert not isinstance(marginal, dict)
@@ -66,10 +72,50 @@ def explain(
         "evidence_impact": ("The posterior without each finding", impact.reset_index()),
     }
     if hasattr(infer.model, "cpds"):
-        slopes = sensitivity(infer, target, state, evidence, do=do)
+        if isinstance(source, DynamicBayesianNetwork):
+            slopes = _sensitivity_over_time(infer(source), target, state, evidence, do)
+        else:
+            slopes = sensitivity(infer, target, state, evidence, do=do)
         tables["sensitivity"] = f"The derivatives of P({target} = {state})", slopes
         is_exact = is_exact and slopes.attrs["exact"]
     return Explained(tables, is_exact and nats.attrs["exact"] and impact.attrs["exact"])
+
+
+def _sensitivity_over_time(
+    infer: CollapsedCompilationInference,
+    target: Hashable,
+    state: Hashable,
+    evidence: Mapping[Hashable, Any],
+    do: Mapping[Hashable, Any],
+) -> pd.DataFrame:
+    """The derivatives are by the file's own CPDs, each of which serves many slices."""
+
+    def as_pair(name: Hashable) -> Hashable:
+        node, _, time = str(name).rpartition("@")
+        return node, int(time)
+
+    def as_text(pair: Any) -> str:
+        return f"{pair[0]}@{pair[1]}"
+
+    evidence = {as_pair(name): value for name, value in evidence.items()}
+    do = {as_pair(name): value for name, value in do.items()}
+    slopes = sensitivity(infer, as_pair(target), state, evidence, do=do)
+    slopes["variable"] = list(map(as_text, slopes["variable"]))
+    parents = slopes.attrs["parents"].items()
+    slopes.attrs["parents"] = {as_text(v): tuple(map(as_text, named)) for v, named in parents}
+    return slopes
+
+
+def _with_parents(rows: pd.DataFrame) -> pd.DataFrame:
+    """Write out whose states are given."""
+    if "given" not in rows or "parents" not in rows.attrs:
+        return rows
+    texts = []
+    for variable, given in zip(rows["variable"], rows["given"], strict=True):
+        pairs = zip(rows.attrs["parents"][variable], given, strict=True)
+        text = ", ".join(f"{parent}={state}" for parent, state in pairs if state is not None)
+        texts.append(text or ("leak" if given else ""))
+    return rows.assign(given=texts)
 
 
 def _plain(column: Hashable, value: Any) -> Any:

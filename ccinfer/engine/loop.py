@@ -4,9 +4,9 @@ import math
 import threading
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import TypeVar
 
 from joblib import effective_n_jobs
@@ -22,6 +22,7 @@ from ccinfer.engine.work import Effort, Work
 from ccinfer.errors import OutOfTimeError, warn
 from ccinfer.support.budget import Budget
 from ccinfer.support.interrupts import uninterrupted, unwrapping_interrupts
+from ccinfer.support.threads import side_by_side
 
 AnyWork = TypeVar("AnyWork", bound=Work)
 
@@ -228,15 +229,17 @@ class _Loop:
         work, limits, everyone = self._work, self._limits, [solver, *beside]
         before = [(s.seconds, s.elapsed, s.samples) for s in everyone]
         aside, is_over = self._turn_beside(solver, budget), threading.Event()
+
+        def lead() -> None:
+            try:
+                self._run(solver, budget)
+            finally:
+                is_over.set()
+
         try:
-            with ThreadPoolExecutor(self._jobs) as pool:
-                others = [pool.submit(self._accompany, other, aside, is_over) for other in beside]
-                try:
-                    self._run(solver, budget)
-                finally:
-                    is_over.set()
-                for other in others:
-                    other.result()
+            calls: list[Callable[[], None]] = [lead]
+            calls += [partial(self._accompany, other, aside, is_over) for other in beside]
+            side_by_side(calls)
         finally:
             with uninterrupted():
                 self._account(part, everyone, before, budget.jobs)

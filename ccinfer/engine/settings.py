@@ -8,6 +8,7 @@ from numbers import Integral, Real
 
 from ccinfer.backends.base import CircuitBackend
 from ccinfer.backends.table import TableBackend
+from ccinfer.errors import warn
 from ccinfer.support.costs import DEFAULT_SECONDS
 
 
@@ -29,6 +30,17 @@ class Settings:
     def tables(self) -> TableBackend:
         """The backend for work on dense tables."""
         return self.backend if isinstance(self.backend, TableBackend) else TableBackend()
+
+    def warn_if_bypassed(self) -> None:
+        """Call this when the presolve has answered, which runs no code of the user's."""
+        is_ours = type(self.backend).__module__.startswith("ccinfer.")
+        unused = "policy" if callable(self.policy) else None if is_ours else "backend"
+        if self.presolve and unused:
+            warn(
+                f"The presolve has answered exactly, so your {unused} played no part. "
+                "Pass presolve=False to put it to work.",
+                UserWarning,
+            )
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from ccinfer.engine import rivals
 from ccinfer.engine.part import Part
 from ccinfer.engine.settings import Limits, Settings
 from ccinfer.engine.solver import Method, Solver
-from ccinfer.errors import AllSamplesRejectedError, ImpossibleEvidenceError
+from ccinfer.errors import AllSamplesRejectedError
 from ccinfer.model.question import Problem
 
 _LONGEST_HISTORY = 500
@@ -137,7 +137,9 @@ class Work(ABC):
     def check_has_answer(self) -> None:
         if self.has_answer:
             return
-        raise ImpossibleEvidenceError if self.is_impossible else self._rejection()
+        if self.is_impossible:
+            raise self.asked.question.evidence.impossible(self.asked.network)
+        raise self._rejection()
 
     def check_is_possible(self) -> None:
         self.check_has_answer()

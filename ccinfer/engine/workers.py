@@ -2,6 +2,7 @@
 
 import math
 import multiprocessing
+import sys
 import threading
 import time
 import uuid
@@ -13,9 +14,10 @@ from typing import Any, Generic, TypeVar, TypeVarTuple
 
 import cloudpickle
 from joblib import Parallel, delayed
-from joblib.parallel import get_active_backend
+from joblib.parallel import BACKENDS, get_active_backend
 
 from ccinfer.errors import OutOfTimeError
+from ccinfer.native.process import is_python
 from ccinfer.support import costs
 from ccinfer.support.budget import Budget
 
@@ -72,7 +74,7 @@ class Team(Generic[Tools]):
         if jobs > 1 and self._uses_threads():
             return self._dispatch(jobs, function, tasks, budget, patience=math.inf)
         is_worth_starting = jobs * (seconds - costs.SECONDS_TO_START_A_PROCESS) >= seconds
-        if jobs > 1 and (self._has_started or is_worth_starting):
+        if jobs > 1 and (self._has_started or is_worth_starting) and self._can_dispatch():
             return self._dispatch(jobs, function, tasks, budget, patience=_GRACE_SECONDS)
         return (function(tools, *task, budget) for task in tasks)
 
@@ -82,6 +84,13 @@ class Team(Generic[Tools]):
     def _uses_threads(self) -> bool:
         backend, _ = get_active_backend(prefer=self._prefer)
         return bool(getattr(backend, "supports_sharedmem", False))
+
+    def _can_dispatch(self) -> bool:
+        """joblib's own processes need a Python to run, and a main thread that has not ended."""
+        backend, _ = get_active_backend(prefer=self._prefer)
+        if not isinstance(backend, BACKENDS["loky"]):
+            return True
+        return is_python(sys.executable) and threading.main_thread().is_alive()
 
     @property
     def _prefer(self) -> str | None:

@@ -6,6 +6,8 @@ from html import escape
 from ccinfer.engine.progress import account_of
 from ccinfer.engine.settings import Limits
 from ccinfer.engine.work import Work
+from ccinfer.model.network import Network
+from ccinfer.model.question import Evidence
 from ccinfer.questions.explanation import Explanation
 from ccinfer.questions.marginals import Marginals
 
@@ -21,7 +23,9 @@ def as_html(title: str, work: Work) -> str:
     parts = [f"<code>{escape(title)}</code>", f"<p>{escape(status)}</p>"]
     if complaint := work.complaint(Limits()):
         parts.append(f"<p><strong>{escape(complaint)}</strong></p>")
-    variables = work.asked.variables[:_MOST_VARIABLES]
+    parts += _given(work.asked.network, work.asked.question.evidence)
+    named = work.asked.named_variables
+    variables = named[:_MOST_VARIABLES]
     if isinstance(work, Marginals) and variables:
         heads = ["variable", "state", "probability", "95% interval", ""]
         parts.append(_table(heads, (row for v in variables for row in _marginal(work, v))))
@@ -29,7 +33,7 @@ def as_html(title: str, work: Work) -> str:
         network, states = work.asked.network, work.states()
         best = ([_text(network.names[v]), _text(network.states[v][states[v]])] for v in variables)
         parts.append(_table(["variable", "most probable state"], best))
-    if (rest := len(work.asked.variables) - len(variables)) > 0:
+    if (rest := len(named) - len(variables)) > 0:
         parts.append(f"<p>{rest:,} more variables are not shown.</p>")
     account = (
         [_text(solver), f"{seconds:.2f}", f"{samples:,}", outcome]
@@ -37,6 +41,22 @@ def as_html(title: str, work: Work) -> str:
     )
     parts.append(_table(["method", "seconds", "samples", ""], account))
     return f"<div>{''.join(parts)}</div>"
+
+
+def _given(network: Network, evidence: Evidence) -> Iterator[str]:
+    """Yield a paragraph for what was observed, and one for what was set."""
+    names, states = network.names, network.states
+    observed = [f"{names[v]} = {states[v][state]}" for v, state in evidence.states]
+    for v, logs in evidence.subsets:
+        allowed = (state for state, log in zip(states[v], logs, strict=True) if log == 0)
+        observed.append(f"{names[v]} = {' or '.join(map(str, allowed))}")
+    observed += (f"virtual evidence on {names[v]}" for v, _ in evidence.log_likelihoods)
+    set_by_do = [f"{names[v]} = {states[v][state]}" for v, state in evidence.interventions]
+    for heading, items in (("Given", observed), ("Set by do", set_by_do)):
+        rest = len(items) - _MOST_VARIABLES
+        more = f", and {rest:,} more" if rest > 0 else ""
+        if items:
+            yield f"<p>{heading}: {_text(', '.join(items[:_MOST_VARIABLES]))}{more}.</p>"
 
 
 def _marginal(work: Marginals, variable: int) -> Iterator[list[str]]:

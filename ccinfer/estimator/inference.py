@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 from pgmpy.factors.discrete import DiscreteFactor
 from pgmpy.inference import Inference
+from sklearn import get_config
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
@@ -33,12 +34,13 @@ from ccinfer.model.cells import as_frame
 from ccinfer.model.conversion import align, to_pgmpy
 from ccinfer.model.network import Network
 from ccinfer.model.question import Evidence, Question, read_variables
+from ccinfer.model.undefined import check_defined
 from ccinfer.questions import draws, explanation, orders, rows
 from ccinfer.questions.filtering import Filtered, filtered
-from ccinfer.questions.marginals import Marginals, start_marginals
+from ccinfer.questions.marginals import Marginals, start_marginals, unnormalized
 from ccinfer.saving import estimates
 from ccinfer.saving.checkpoints import Checkpoint
-from ccinfer.support.arrays import Floats, exp_in_range
+from ccinfer.support.arrays import Floats
 from ccinfer.support.costs import DEFAULT_SECONDS
 from ccinfer.support.garbage import collector_paused
 
@@ -78,7 +80,7 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
         The largest half-width wanted for a 95% interval. The first of these three limits to be
         reached ends a call. With none, a call does about ten seconds' worth of work.
     memory_limit : "auto", int or str, default="auto"
-        Bytes, or text such as "2G". "auto" is half of the machine's or the container's memory.
+        Bytes, or text such as "2G". "auto" is half of what the machine or the job may use.
     n_jobs : int, optional
         How many cores evaluate samples, as in joblib.
     random_state : int, Generator or RandomState, optional
@@ -273,10 +275,12 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
                 if values is not None:
                     return to_pgmpy(network, wanted, values)
             work = self._answer(network, question, limits)
-            scale = exp_in_range(work.log_total) if is_scaled else 1.0
-            if joint:
-                return to_pgmpy(network, wanted, scale * work.table(wanted))
-            return work.factors(wanted, scale)
+            if is_scaled:
+                scaled = partial(unnormalized, work, ask=partial(self._answer_alone, network))
+                if joint:
+                    return to_pgmpy(network, wanted, scaled(wanted))
+                return {network.names[v]: to_pgmpy(network, [v], scaled([v])) for v in wanted}
+            return to_pgmpy(network, wanted, work.table(wanted)) if joint else work.factors(wanted)
 
     def expectation(
         self,
@@ -431,7 +435,9 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
 
         With `return_std`, also return their standard errors.
         """
-        found = rows.log_likelihoods_of(self._for_rows(self._network(X := as_frame(X))), X)
+        network = self._network(X := as_frame(X))
+        check_defined(network)
+        found = rows.log_likelihoods_of(self._for_rows(network), X)
         return found if return_std else found[0]
 
     def induced_graph(self, elimination_order: Iterable[Hashable]) -> nx.Graph:
@@ -515,7 +521,8 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
         with (session := self._session).lock:
             _, _, work = self._settings, self._limits(), session.current  # which checks them
             network = work.asked.network if work else session.convert(self.model)
-            saved = estimates.Saved(self._parameters, work, session.fitted is not None)
+            is_fitted = session.fitted is not None
+            saved = estimates.Saved(self._parameters, work, is_fitted, session.last_search)
             estimates.save(Path(path), network, saved)
 
     @classmethod
@@ -525,6 +532,8 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
         infer = cls(**saved.parameters)
         if saved.work is not None:
             infer._session.restore(infer._parameters, saved.work, is_fitted=saved.is_fitted)
+        if saved.search is not None:
+            infer._session.last_search = saved.search
         return infer
 
     def __call__(self, model: Any) -> Any:
@@ -543,12 +552,17 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
     def _repr_mimebundle_(self, **_: object) -> dict[str, str]:
         """In a notebook, a fitted estimator shows its answer and how it was found."""
         with self._session.lock:
-            if (work := self._session.current) is None or not work.has_answer:
+            work = self._session.current
+            if work is None or not work.has_answer or get_config()["display"] != "diagram":
                 return dict(super()._repr_mimebundle_())
             return {"text/plain": repr(self), "text/html": as_html(repr(self), work)}
 
-    def _repr_html_(self) -> str | None:
-        return self._repr_mimebundle_().get("text/html")
+    @property
+    def _repr_html_(self) -> Callable[[], str]:
+        """As in scikit-learn, there is no such attribute when its display is set to text."""
+        if get_config()["display"] != "diagram":
+            raise AttributeError("_repr_html_ needs scikit-learn's display to be 'diagram'.")
+        return lambda: self._repr_mimebundle_()["text/html"]
 
     def __sklearn_is_fitted__(self) -> bool:
         return self._session.current is not None
@@ -602,7 +616,7 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
         return work.whole
 
     @property
-    def _search(self) -> explanation.Explanation | explanation.JointMode:
+    def _search(self) -> explanation.Search:
         if (found := self._session.last_search) is None:
             raise NotFittedError("There is no search yet. Call map_query first.")
         return found
@@ -668,6 +682,7 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
             wanted = read_variables(network, variables)
             given = Evidence().updated(network, evidence)
             given.check_unobserved(network, wanted)
+            check_defined(network)  # later evidence rules nothing out for a filter
             limits = self._limits(show_progress=True)
             return filtered(network, wanted, given, self._settings, limits, self._make_rng)
 

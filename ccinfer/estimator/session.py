@@ -20,7 +20,7 @@ from ccinfer.model.dynamic import is_template, slice_count, slices_for, unroll
 from ccinfer.model.network import Network
 from ccinfer.model.question import Evidence, Question
 from ccinfer.model.snapshot import Snapshot
-from ccinfer.questions.explanation import Explanation, JointMode
+from ccinfer.questions.explanation import Explanation, Search
 from ccinfer.questions.marginals import Marginals
 from ccinfer.support.arrays import Floats
 
@@ -42,7 +42,7 @@ class Session:
         self.lock = threading.RLock()
         self.fitted: Marginals | None = None
         self.last_queried: Work | None = None
-        self.last_search: Explanation | JointMode | None = None
+        self.last_search: Search | None = None
         self._unbuilt: _Unbuilt | None = None
         self._cache: dict[Question, Work] = {}
         self._owed: set[Question] = set()
@@ -177,6 +177,8 @@ class Session:
     def _refine(self, work: AnyWork, limits: Limits) -> AnyWork:
         was_finished = work.is_finished
         refine(work, limits)
+        if work.is_finished and not work.samples:
+            work.settings.warn_if_bypassed()
         if not was_finished and work.leading_method == "exact" and isinstance(work, Marginals):
             self.compiled(work.problem.network).note(work.problem, work.seconds)
         return work

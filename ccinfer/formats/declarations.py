@@ -47,6 +47,14 @@ class Family:
         return values
 
     def checked(self, table: Floats) -> Floats:
+        if (is_nan := np.isnan(table)).any():
+            if (is_nan.any(axis=-1) != is_nan.all(axis=-1)).any():
+                raise self.error("has a row that is only partly NaN.")
+            self.source.warn(
+                self.place,
+                f"the table of {shown(self.child)} has undefined rows. A question that can reach "
+                "one will be refused.",
+            )
         if (miss := _worst_miss(table)) > COLUMN_TOLERANCE:
             raise self.error(f"has a row whose sum misses 1 by {miss:g}.")
         return table
@@ -231,4 +239,5 @@ def child_first(table: Floats | Rule) -> Floats | Rule:
 
 def _worst_miss(table: Floats) -> float:
     with np.errstate(over="ignore"):
-        return float(abs(table.sum(axis=-1) - 1).max())
+        misses = abs(table.sum(axis=-1) - 1)
+    return float(np.where(np.isnan(table).all(axis=-1), 0.0, np.nan_to_num(misses, nan=1.0)).max())

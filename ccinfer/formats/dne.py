@@ -13,7 +13,7 @@ from ccinfer.formats.source import Source, shown, to_floats
 from ccinfer.support.arrays import Floats
 
 _SYNTAX = Syntax("DNE", C_COMMENT)
-_NODE = re.compile(r"(define\s++)?node\s++([^\s(]++)\s*+(\([^()]*+\))?", re.IGNORECASE)
+_NODE = re.compile(r"(define\s++)?(?:node|param)\s++([^\s(]++)\s*+(\([^()]*+\))?", re.IGNORECASE)
 _IMPOSSIBLE, _UNDEFINED = "@imposs", ("@undef", "*")
 _FIELDS = (
     *("kind", "discrete", "states", "statetitles", "numstates", "levels", "parents"),
@@ -24,7 +24,7 @@ Fields = Mapping[str, str]
 
 
 def read_dne(source: Source) -> Any:
-    found, nodes = Declarations(source), []
+    found, nodes, loose_ends = Declarations(source), [], set()
     for place, name, fields in _nodes(found):
         kind = fields.get("kind", "nature").lower()
         if kind == "utility":
@@ -32,6 +32,8 @@ def read_dne(source: Source) -> Any:
         elif kind == "nature":
             found.add_node(place, name, _states(found, place, name, fields))
             nodes.append((place, name, fields))
+        elif kind == "disconnected":  # it stands in for a parent, and only matters if it is one
+            loose_ends.add(name)
         elif kind != "constant":  # a caption, or a number that is already in the tables
             raise source.unsupported(place, name, f"of the kind {shown(kind)}")
     for place, name, fields in nodes:
@@ -39,7 +41,14 @@ def read_dne(source: Source) -> Any:
             raise source.unsupported(place, name, "dynamic, with a time delay on an arc")
         if fields.keys() & {"evidence", "likelihood", "value"}:
             found.skip_finding(place, name)
-        family = found.family(place, name, _list(fields, "parents"))
+        parents = _list(fields, "parents")
+        if cut := [parent for parent in parents if parent in loose_ends]:
+            raise source.error(
+                place,
+                f"the node {shown(name)} has a disconnected link, {shown(cut[0])}, and its table "
+                "depends on it. Reconnect or delete that link in Netica.",
+            )
+        family = found.family(place, name, parents)
         found.add_table(family, _table(found, family, fields))
     return found.model()
 

@@ -11,6 +11,7 @@ from ccinfer.formats.source import Source, shown
 MAX_ENTITY_LENGTH = 100
 
 _DECLARATION = re.compile(r"\s*+<\?xml\s[^>]*+>", re.IGNORECASE)
+_ONE_DASH_COMMENT = re.compile(r"<!-(?!-)[^<>\n]*->")  # as pyAgrum 2.1 and 2.2 write them
 
 
 @dataclass(slots=True)
@@ -71,8 +72,9 @@ def parse_xml(source: Source) -> Element:
     parser.EntityDeclHandler = parser.SkippedEntityHandler = check_entity
     # The text is decoded already, and old files spell the declaration in a way that XML forbids.
     declared = found[0] if (found := _DECLARATION.match(source.text)) else ""
+    body = _ONE_DASH_COMMENT.sub("", source.text[len(declared) :])
     try:
-        parser.Parse("\n" * declared.count("\n") + source.text[len(declared) :], True)
+        parser.Parse("\n" * declared.count("\n") + body, True)
     except expat.ExpatError as error:
         message = f"the XML is truncated or malformed: {expat.ErrorString(error.code)}."
         raise source.error(place(error.lineno), message) from None

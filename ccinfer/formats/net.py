@@ -105,10 +105,10 @@ def _table(found: Declarations, family: Family, attributes: dict[str, str]) -> F
 
 def _normalized(family: Family, table: Floats) -> Floats:
     """Hugin takes each row as weights. One that sums to 1 keeps its digits."""
-    tops = table.max(axis=-1, keepdims=True)
+    tops = np.fmax.reduce(table, axis=-1, keepdims=True)
     if not tops.all():
         message = f"the table of {shown(family.child)} has empty rows. They were made uniform."
         family.source.warn(family.place, message)
-    table = np.where(tops > 0, table, 1.0) / np.maximum(tops, 1.0)  # so that no sum overflows
+    table = np.where(tops == 0, 1.0, table) / np.maximum(tops, 1.0)  # so that no sum overflows
     sums = table.sum(axis=-1, keepdims=True)
     return np.asarray(table / np.where(abs(sums - 1) > _ROUNDING, sums, 1.0))

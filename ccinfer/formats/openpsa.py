@@ -8,8 +8,9 @@ import numpy as np
 
 from ccinfer.formats.declarations import Declarations
 from ccinfer.formats.markup import Element
-from ccinfer.formats.source import Source, shown
+from ccinfer.formats.source import Source, shown, to_floats
 from ccinfer.model.implicit import BOOLEAN
+from ccinfer.model.rounding import ROUNDING, as_probability
 from ccinfer.model.rules import Logical
 
 _NOTES = ("label", "attributes")
@@ -149,8 +150,12 @@ class _Reader:
             return float(_TRUTH[value])
         if element.tag not in ("float", "int", "constant", "bool"):
             raise self._unsupported(element)
-        if (chance := float(self._source.weights(element.place, [value], name)[0])) > 1:
-            message = f"the probability of {shown(name)} is {shown(value)}, which is above 1."
+        (number,) = to_floats([value])
+        if not -ROUNDING <= number < 0:
+            (number,) = self._source.weights(element.place, [value], name)
+        if (chance := as_probability(number)) is None:
+            flaw = "above 1" if number > 1 else "no number"
+            message = f"the probability of {shown(name)} is {shown(value)}, which is {flaw}."
             raise self._source.error(element.place, message)
         return chance
 

@@ -1,19 +1,24 @@
 """ProbLog programs, grounded by the `problog` package and turned into a network of gates."""
 
+import itertools
 import math
 import sys
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ccinfer.formats.text import decode, read_bytes
+from ccinfer.model.implicit import BOOLEAN
 from ccinfer.model.record import ModelRecord, Table
+from ccinfer.model.rounding import as_probability
 from ccinfer.support.arrays import Floats
 
 Literal = tuple[int, Floats]
 """A variable, and for each of its states whether the literal holds."""
+
+_NO_HEAD = "none"
 
 
 def read_problog(path: Path) -> Any:
@@ -29,89 +34,130 @@ def read_problog(path: Path) -> Any:
         raise ImportError("Reading ProbLog needs: pip install 'ccinfer[problog]'") from error
     program = PrologString(decode(read_bytes(path), path), source_root=str(path.parent))
     try:
-        return _Gates(LogicDAG.create_from(program)).model()
+        # Or else a fact would take the name of a rule that only repeats it.
+        formula = LogicDAG.create_from(program, label_all=True, avoid_name_clash=True)
+        return _Gates(formula).model()
     except (ProbLogError, ValueError, RecursionError) as error:
         raise ValueError(f"{path}: {error}") from error
 
 
 class _Gates:
-    """Each fact and each annotated disjunction is a root, and everything else has two inputs."""
+    """Each fact and each annotated disjunction is a root, and everything else has two inputs.
+
+    Variables are named after the program's terms. One that has none is named `#` and its number.
+    """
 
     def __init__(self, formula: Any) -> None:
         self._formula = formula
-        self._names: list[Hashable] = []
+        self._queries = {str(name): key for name, key in formula.queries()}
+        self._meanings = {str(node.name): key for key, node, _ in formula} | self._queries
+        """Of several nodes with one term, the last joins the others."""
+        self._names: dict[str, int] = {}
         self._states: list[Sequence[Hashable]] = []
         self._tables: list[Table] = []
         self._literals: dict[int, Literal] = {}
         self._add_choices()
         for key, node, kind in formula:
             if kind != "atom":
-                self._literals[key] = self._add_chain(kind, list(map(self._literal, node.children)))
+                inputs = list(map(self._literal, node.children))
+                self._literals[key] = self._add_chain(kind, inputs, self._name_for(key, node.name))
 
     def model(self) -> Any:
-        queries = {str(name): key for name, key in self._formula.queries()}
-        if not queries:
+        if not self._queries:
             raise ValueError("the program has no query, so nothing was grounded.")
-        for name, key in queries.items():
-            variable, holds = self._literal(key)
-            self._add(np.array([1 - holds, holds]), [variable], name)
+        for name, key in self._queries.items():
+            if name not in self._names:
+                variable, holds = self._literal(key)
+                self._add(np.array([1 - holds, holds]), [variable], name)
         observed = [(self._literal(key), value) for _, key, value in self._formula.evidence_all()]
         likelihoods = [
             ([v], holds if value > 0 else 1 - holds) for (v, holds), value in observed if value
         ]
         kind = "DiscreteMarkovNetwork" if likelihoods else "DiscreteBayesianNetwork"
-        model = ModelRecord(kind, self._names, self._states, [*self._tables, *likelihoods]).build()
-        model.graph["queries"] = list(queries)
+        tables = [*self._tables, *likelihoods]
+        model = ModelRecord(kind, list(self._names), self._states, tables).build()
+        model.graph["queries"] = list(self._queries)
         return model
 
     def _add_choices(self) -> None:
-        groups: dict[Hashable, dict[int, float]] = {}
+        groups: dict[Hashable, dict[int, Any]] = {}
         for key, node, kind in self._formula:
             if kind == "atom" and not node.is_extra:
-                groups.setdefault(node.group or key, {})[key] = _probability(node)
-        for chances in groups.values():
-            if (rest := 1 - math.fsum(chances.values())) < -1e-9:
-                raise ValueError(
-                    f"the probabilities {list(chances.values())} add up to more than 1."
-                )
+                groups.setdefault(node.group or key, {})[key] = node
+        for atoms in groups.values():
+            chances = list(map(_probability, atoms.values()))
+            if (rest := 1 - math.fsum(chances)) < -1e-9:
+                raise ValueError(f"the probabilities {chances} add up to more than 1.")
             # 0.7, 0.2 and 0.1 leave nothing over, though their nearest floats do.
             rest = rest if rest > (len(chances) - 1) * sys.float_info.epsilon else 0.0
-            variable = self._add(np.array([rest, *chances.values()]), [])
-            for key, holds in zip(chances, np.eye(len(chances) + 1)[1:], strict=True):
-                self._literals[key] = variable, holds
+            variable = self._add(np.array([rest, *chances]), [], *self._describe(atoms))
+            for state, key in enumerate(atoms, start=1):
+                self._literals[key] = variable, 1.0 * (np.arange(1 + len(atoms)) == state)
 
-    def _add_chain(self, kind: str, inputs: Sequence[Literal]) -> Literal:
+    def _describe(self, atoms: Mapping[int, Any]) -> tuple[str | None, Sequence[Hashable]]:
+        """Return a name and states for a fact, or for the choice among the heads of a clause."""
+        (key, first), *others = atoms.items()
+        if not others and first.group is None:
+            return self._name_for(key, first.name), BOOLEAN
+        heads = [str(_head(atom.name)) for atom in atoms.values()]
+        name = self._name_for(None, f"choice({'; '.join(heads)})")
+        if not others:
+            return name, BOOLEAN
+        states = [_NO_HEAD, *heads]
+        return name, states if len(set(states)) == len(states) else range(len(states))
+
+    def _name_for(self, key: int | None, term: object) -> str | None:
+        """A number follows if the term means another node: a fact may be one of its many causes."""
+        if term is None:
+            return None
+        names = itertools.chain([str(term)], (f"{term}#{k}" for k in itertools.count(1)))
+        return next(n for n in names if n not in self._names and self._meanings.get(n, key) == key)
+
+    def _add_chain(self, kind: str, inputs: Sequence[Literal], name: str | None) -> Literal:
         gate = np.minimum if kind == "conj" else np.maximum
         variable, holds = inputs[0]
-        for other, other_holds in inputs[1:]:
+        for count, (other, other_holds) in enumerate(inputs[1:], start=2):
             if other == variable:
                 holds = gate(holds, other_holds)
             else:
-                output = gate.outer(holds, other_holds)
-                variable = self._add(np.array([1 - output, output]), [variable, other])
+                output, is_last = gate.outer(holds, other_holds), count == len(inputs)
+                cpd = np.array([1 - output, output])
+                variable = self._add(cpd, [variable, other], name if is_last else None)
                 holds = np.array([0.0, 1.0])
         return variable, holds
 
     def _literal(self, key: int | None) -> Literal:
         """ProbLog writes None for false, 0 for true, and a negative key for a negation."""
         if not key:
-            return self._add(np.ones(1), []), np.array([float(key == 0)])
+            return self._add(np.ones(1), [], None, [0]), np.array([float(key == 0)])
         variable, holds = self._literals[abs(key)]
         return variable, holds if key > 0 else 1 - holds
 
-    def _add(self, cpd: Floats, parents: Sequence[int], query: str | None = None) -> int:
+    def _add(
+        self,
+        cpd: Floats,
+        parents: Sequence[int],
+        name: str | None,
+        states: Sequence[Hashable] = BOOLEAN,
+    ) -> int:
         variable = len(self._names)
-        self._names.append(query or f"#{variable}")
-        self._states.append([False, True] if query else range(len(cpd)))
+        self._names[name or f"#{variable}"] = variable
+        self._states.append(list(states))
         self._tables.append(([variable, *parents], cpd))
         return variable
 
 
+def _head(term: Any) -> Any:
+    """ProbLog calls a head `choice(clause, position, head, ...)`, unless a query has renamed it."""
+    is_choice = getattr(term, "functor", None) == "choice" and len(term.args) > 2
+    return term.args[2] if is_choice else term
+
+
 def _probability(node: Any) -> float:
     try:
-        probability = float(node.probability)
+        number = float(node.probability)
     except Exception as error:  # problog raises its own kinds for a term that is no number
         raise ValueError(f"the probability {node.probability} is not a number.") from error
-    if not 0 <= probability <= 1:
-        raise ValueError(f"the probability {probability} does not lie between 0 and 1.")
+    if (probability := as_probability(number)) is None:
+        raise ValueError(f"the probability {number} does not lie between 0 and 1.")
     return probability

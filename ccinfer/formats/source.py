@@ -8,9 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from ccinfer.errors import warn
+from ccinfer.model.rounding import without_rounding
 from ccinfer.support.arrays import Floats
 
 _SHOWN = 40  # characters of the file that a message may quote
+_UNDEFINED = ("nan", "na")  # as R writes them
 _NOT_ZERO = re.compile(r"[^eEdD]*[1-9]")
 
 
@@ -33,10 +35,19 @@ class Source:
         )
 
     def weights(self, place: int, words: Sequence[str], name: str) -> Floats:
+        """A word that stands for an undefined number becomes NaN."""
         values = to_floats(words)
+        if not (is_nan := np.isnan(values)).any():
+            return self._checked(place, words, values, name)
+        is_undefined = is_nan & np.array([word.lower() in _UNDEFINED for word in words])
+        stand_ins = ["0" if word.lower() in _UNDEFINED else word for word in words]
+        values = self._checked(place, stand_ins, np.where(is_undefined, 0.0, values), name)
+        return np.where(is_undefined, np.nan, values)
+
+    def _checked(self, place: int, words: Sequence[str], values: Floats, name: str) -> Floats:
         if flaw := first_flaw(words, values, f"the table of {shown(name)}"):
             raise self.error(place, flaw[1])
-        return values
+        return without_rounding(values)
 
     def _located(self, place: int, message: str) -> str:
         line = self.text.count("\n", 0, place) + 1
@@ -62,8 +73,9 @@ def first_flaw(words: Sequence[str], values: Floats, what: str) -> tuple[int, st
     """Return the index of a word that is no weight, and what is wrong with it."""
     if not len(values):
         return None
-    if not 0 <= (least := values.min()) <= values.max() < np.inf:
-        index = int((~(np.isfinite(values) & (values >= 0))).argmax())
+    weights = without_rounding(values)
+    if not 0 <= (least := weights.min()) <= weights.max() < np.inf:
+        index = int((~(np.isfinite(weights) & (weights >= 0))).argmax())
         word = shown(words[index])
         return index, f"{what} must hold finite numbers that are not negative, not {word}."
     if least == 0:

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ccinfer.formats.source import Source, first_flaw, to_floats
+from ccinfer.model.rounding import without_rounding
 from ccinfer.support.arrays import Floats
 
 _COMMENT = re.compile(r"(?:#|//|%|^[ \t]*+c(?=\s|$)).*", re.MULTILINE)
@@ -70,9 +71,8 @@ class Tokens:
             ends = np.cumsum(sizes, dtype=np.int64) + np.arange(1, len(sizes) + 1)
             words = self._words[self._next : self._next + sum(sizes) + len(sizes)]
             values = to_floats(words)
-            if np.array_equal(values[ends - sizes - 1], sizes) and not first_flaw(
-                words, values, ""
-            ):
+            is_aligned = np.array_equal(values[ends - sizes - 1], sizes)
+            if is_aligned and not (values < 0).any() and not first_flaw(words, values, ""):
                 self._next += len(words)
                 parts = zip(ends.tolist(), sizes, shapes, strict=True)
                 return [values[end - size : end].reshape(shape) for end, size, shape in parts]
@@ -87,7 +87,7 @@ class Tokens:
         values = to_floats(words)
         if flaw := first_flaw(words, values, what):
             raise self.error(flaw[1], back=count - flaw[0])
-        return values
+        return without_rounding(values)
 
     def expect_end(self, what: str) -> None:
         if len(self):

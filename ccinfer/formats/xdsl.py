@@ -124,7 +124,7 @@ def _noisy_max(found: Declarations, family: Family, node: Element) -> Noisy:
     """
     *sizes, size = family.shape
     rows = family.numbers(node.words("parameters"), (sum(sizes) + 1) * size).reshape(-1, size)
-    if rows.max() > 2 or abs(rows.sum(axis=1) - 1).max() > COLUMN_TOLERANCE:
+    if not rows.max() <= 2 or abs(rows.sum(axis=1) - 1).max() > COLUMN_TOLERANCE:
         raise family.error("has noisy-MAX parameters that do not sum to 1.")
     rows /= rows.sum(axis=1, keepdims=True)
     strengths = node.words("strengths") or [str(s) for count in sizes for s in range(count)]

@@ -11,7 +11,7 @@ from ccinfer.backends.base import Blueprint, Counts
 from ccinfer.backends.table.program import Derivatives
 from ccinfer.engine.loop import refine
 from ccinfer.engine.settings import Limits
-from ccinfer.errors import AllSamplesRejectedError, ImpossibleEvidenceError, TooLargeError, warn
+from ccinfer.errors import AllSamplesRejectedError, TooLargeError, warn
 from ccinfer.estimator import CollapsedCompilationInference
 from ccinfer.methods.elimination.repeated import Compiled
 from ccinfer.model.cells import Column, Rows
@@ -59,7 +59,7 @@ class Case:
         for variable, own in (*observed, *self.evidence.likelihoods):
             logs[variable] = logs.get(variable, 0.0) + np.array(own)
         if any(own.max() == -np.inf for own in logs.values()):
-            raise ImpossibleEvidenceError
+            raise self.evidence.impossible(self.network)
         return {variable: np.exp(own - own.max()) for variable, own in sorted(logs.items())}
 
     def marginals(self, question: Question, limits: Limits) -> Marginals:
@@ -110,7 +110,7 @@ class Case:
         rows = Rows(columns, codes, np.arange(len(codes)))
         found = Answerer(network, self.settings, limits, self.rng).answer(rows, wanted)
         if found.values[0, -1] == -np.inf:
-            raise ImpossibleEvidenceError
+            raise self.evidence.impossible(self.network)
         if np.isnan(found.values[0, -1]):
             raise AllSamplesRejectedError(
                 "All samples were rejected, so the evidence is very unlikely or impossible."
@@ -145,7 +145,7 @@ class Case:
                     np.arange(len(weights))[:, None], Budget(self.settings.memory)
                 )
                 if found.log_totals.max() == -np.inf:
-                    raise ImpossibleEvidenceError
+                    raise self.evidence.impossible(self.network)
                 return found
         return None
 

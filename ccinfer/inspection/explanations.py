@@ -13,7 +13,7 @@ import pandas as pd
 
 from ccinfer.engine.loop import refine
 from ccinfer.engine.settings import is_positive
-from ccinfer.errors import ImpossibleEvidenceError, warn
+from ccinfer.errors import warn
 from ccinfer.estimator import CollapsedCompilationInference, Likelihoods, Observations
 from ccinfer.inspection.case import Case, labels
 from ccinfer.model.graph import FactorGraph
@@ -76,7 +76,7 @@ def top_explanations(
     wanted, question = explanation.question_for(network, variables, case.evidence, None)
     found, is_exact = _ranked(case, question, wanted, int(k))
     if not found:
-        raise ImpossibleEvidenceError
+        raise case.evidence.impossible(network)
     columns = [
         as_column(network.states[variable]).iloc[list(own)].reset_index(drop=True)
         for variable, own in zip(wanted, zip(*(x.states for x in found), strict=True), strict=True)

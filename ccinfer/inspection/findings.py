@@ -9,6 +9,7 @@ from ccinfer.estimator import CollapsedCompilationInference, Likelihoods, Observ
 from ccinfer.inspection.case import Case, labels
 from ccinfer.model.flat import starts_of
 from ccinfer.model.graph import Factor, FactorGraph
+from ccinfer.model.undefined import check_defined
 from ccinfer.support.arrays import Floats, log, normalized
 
 
@@ -38,6 +39,7 @@ def evidence_impact(
     """
     case = Case(infer, [[target]], evidence, virtual_evidence, do)
     network, goal, findings = case.network, case.target(target), case.findings()
+    check_defined(network, set_by_do=case.evidence.interventions)  # for findings are withdrawn
     rows, errors = _by_derivatives(case, goal, findings) if case.settings.presolve else None, None
     if rows is None:
         found = case.rows([{v: np.ones_like(own)} for v, own in findings.items()], [goal])

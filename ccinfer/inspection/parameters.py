@@ -11,11 +11,13 @@ import pandas as pd
 from ccinfer.errors import ImpossibleEvidenceError, warn
 from ccinfer.estimator import CollapsedCompilationInference, Likelihoods, Observations
 from ccinfer.inspection.case import Case
+from ccinfer.model.dynamic import cpd_owner
 from ccinfer.model.graph import FactorGraph
 from ccinfer.model.noisy_rows import NoisyRows
 from ccinfer.model.question import Question, graph_for
 from ccinfer.model.rules import Logical
 from ccinfer.model.states import as_column, find_state
+from ccinfer.model.undefined import describe_column, undefined_columns
 from ccinfer.questions.marginals import Marginals
 from ccinfer.support.arrays import Booleans, Floats, Integers, log, log_sum
 
@@ -60,6 +62,7 @@ def sensitivity(
         With the columns `variable`, `state`, `given`, `value` and `derivative`, and for an
         estimate `standard_error`. A `Gate` has no rows. A noisy gate has rows for each cause, in
         whose `given` the other parents are None, and for its leak, where all are.
+        `attrs["parents"]` names the parents of each variable, in the order of `given`.
     """
     case = Case(infer, [[target]], evidence, virtual_evidence, do)
     network, goal = case.network, case.target(target)
@@ -67,6 +70,9 @@ def sensitivity(
         raise ValueError(
             f"sensitivity needs the CPDs of a Bayesian network, not a {network.record.kind}."
         )
+    for child, parents in undefined_columns(network):
+        column = describe_column(network, child, parents)
+        raise ValueError(f"{column}. sensitivity moves entries of 0 too, so it needs every column.")
     is_wanted = np.arange(len(network.states[goal])) == find_state(
         target, network.states[goal], state
     )
@@ -165,10 +171,24 @@ def _columns(case: Case, slopes: _Slopes) -> Iterator[tuple[int, Any, Sequence[F
             yield variable, rows.labels(network), [values, *found]
 
 
+def _by_cpd(case: Case, slopes: _Slopes) -> Iterator[tuple[int, Any, Sequence[Floats]]]:
+    """In a dynamic network one CPD serves many slices, and its slopes are the sums of theirs."""
+    merged: dict[int, tuple[Any, Sequence[Floats]]] = {}
+    for variable, givens, (values, raw, errors) in _columns(case, slopes):
+        owner = cpd_owner(case.network, variable)
+        if owner in merged:
+            _, (_, earlier_raw, earlier_errors) = merged[owner]
+            raw, errors = raw + earlier_raw, errors + earlier_errors
+        merged[owner] = givens, (values, raw, errors)
+    return ((owner, *merged[owner]) for owner in sorted(merged))
+
+
 def _as_frame(case: Case, slopes: _Slopes) -> pd.DataFrame:
     network, cells, pieces = case.network, list[tuple[Hashable, ...]](), list[Sequence[Floats]]()
-    for variable, givens, arrays in _columns(case, slopes):
+    parents = {}
+    for variable, givens, arrays in _by_cpd(case, slopes):
         name, states = network.names[variable], network.states[variable]
+        parents[name] = tuple(network.names[v] for v in network.family(variable)[1:])
         cells += [(name, state, given) for given in givens for state in states]
         pieces.append(arrays)
     values, raw, errors = (np.concatenate([own[k].ravel() for own in pieces]) for k in range(3))
@@ -191,6 +211,7 @@ def _as_frame(case: Case, slopes: _Slopes) -> pd.DataFrame:
     if not slopes.is_exact:  # the cells of a column may well err together, so errors just add
         frame["standard_error"] = (errors + shares.of_others(errors))[order]
     frame.attrs["exact"] = slopes.is_exact
+    frame.attrs["parents"] = parents
     return frame
 
 

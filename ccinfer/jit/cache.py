@@ -36,7 +36,8 @@ def note_kernel_in(module: str) -> None:
 
 
 class KernelCache(NullCache):
-    def __init__(self, function: Any, options: dict[str, Any]) -> None:
+    def __init__(self, function: Any, options: dict[str, Any], context: Any) -> None:
+        self._context = context
         self._module, self._source = function.__module__, Path(function.__code__.co_filename)
         self._stem = f"{self._source.stem}.{function.__qualname__}"
         self._options = [(name, sorted(flags)) for name, flags in options.items()]
@@ -47,23 +48,22 @@ class KernelCache(NullCache):
 
     @property
     def has_entry(self) -> bool:
-        return any(any(folder.glob(self._name("*", self._version))) for folder in self._folders)
+        """Whether there is one that this machine can load."""
+        pattern = self._name(f"{self._machine}*", self._version)
+        return any(_read(path) for folder in self._folders for path in folder.glob(pattern))
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
-        name = self._name(self._variant(signature, context.codegen()), self._version)
+        name = self._name(self._variant(signature), self._version)
         for folder in self._folders:
-            with suppress(OSError):
-                data = (folder / name).read_bytes()
-                checksum, packed = data[:_CHECKSUM_BYTES], data[_CHECKSUM_BYTES:]
-                if hashlib.sha256(packed).digest() == checksum:
-                    return CompileResult._rebuild(context, *pickle.loads(packed))
+            if packed := _read(folder / name):
+                return CompileResult._rebuild(context, *pickle.loads(packed))
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         if compiled.library.has_dynamic_globals:  # it holds addresses of this process
             return
-        variant, packed = self._variant(signature, compiled.codegen), dumps(compiled._reduce())
+        variant, packed = self._variant(signature), dumps(compiled._reduce())
         for folder in self._folders:
             temporary = folder / f"{uuid.uuid4().hex}.tmp"
             with suppress(OSError):
@@ -80,9 +80,13 @@ class KernelCache(NullCache):
     def _name(self, variant: str, version: str) -> str:
         return f"{self._stem}-{variant}-{version}.nbc"
 
-    def _variant(self, signature: Any, codegen: Any) -> str:
+    def _variant(self, signature: Any) -> str:
+        return self._machine + _digest(str(signature))
+
+    @cached_property
+    def _machine(self) -> str:
         """Machines that share a folder may have different processors and Pythons."""
-        return _digest(str(signature), codegen.magic_tuple(), sys.implementation.cache_tag)
+        return _digest(self._context.codegen().magic_tuple(), sys.implementation.cache_tag)[:8]
 
     @cached_property
     def _version(self) -> str:
@@ -96,6 +100,16 @@ class KernelCache(NullCache):
         if numba.config.CACHE_DIR:
             return [Path(numba.config.CACHE_DIR, own)]
         return [beside / "__pycache__", Path(AppDirs("numba", appauthor=False).user_cache_dir, own)]
+
+
+def _read(path: Path) -> bytes | None:
+    """Return an entry, unless it is missing or damaged."""
+    with suppress(OSError):
+        data = path.read_bytes()
+        checksum, packed = data[:_CHECKSUM_BYTES], data[_CHECKSUM_BYTES:]
+        if hashlib.sha256(packed).digest() == checksum:
+            return packed
+    return None
 
 
 def _ingredients(name: str, seen: set[str]) -> Iterator[str]:

@@ -48,7 +48,7 @@ def _compile(function: Function, **options: Any) -> Function:
         return cast(Function, functools.partial(_interpreted, function))
     note_kernel_in(function.__module__)
     compiled = numba.njit(**options, **_OPTIONS)(function)
-    compiled._cache = KernelCache(function, options)
+    compiled._cache = KernelCache(function, options, compiled.targetctx)
     KERNELS.append(compiled)
     return cast(Function, compiled)
 

@@ -16,26 +16,35 @@ def count_links(
     weights: Floats,
     tables: Sequence[Floats],
 ) -> float:
-    """Add the counts of a chain in rows that show its whole family. Return their log-likelihood."""
+    """Add the counts of a chain in rows that show its whole family. Return their log-likelihood.
+
+    It works in logs: the chance that none of a thousand causes fires can be below any float.
+    """
     chain, parents = [*network.links[gate], gate], network.family(gate)[1:]
-    pieces = list(zip(sorted(parents), chain, chain[1:], strict=False))
+    steps = list(zip(sorted(parents), chain, chain[1:], strict=False))
 
-    def moved(factor: Factor, table: Floats, axes: Sequence[int]) -> Floats:
-        return table.transpose(list(map(factor.scope.index, axes)))
+    def log_transitions(step: tuple[int, int, int]) -> Floats:
+        """For each row, from each state of the link before to each state of the link after."""
+        factor = network.cpd(step[2])
+        return np.asarray(_in_order(factor, factor.log_values, step)[columns[step[0]]])
 
-    steps = [np.exp(moved(network.cpd(p[2]), network.cpd(p[2]).log_values, p)) for p in pieces]
-    forward = [np.tile(np.exp(network.cpd(chain[0]).log_values), (len(weights), 1))]
-    for (parent, *_), step in zip(pieces, steps, strict=True):
-        forward.append(np.einsum("rb,rba->ra", forward[-1], step[columns[parent]]))
-    seen = np.eye(forward[-1].shape[1])[columns[gate]]
-    chances = (forward.pop() * seen).sum(axis=1)
-    backward = (
-        seen * np.divide(weights, chances, np.zeros(len(weights)), where=chances > 1e-300)[:, None]
-    )
-    for piece, step in zip(pieces[::-1], steps[::-1], strict=True):
-        ahead = step[columns[piece[0]]] * backward[:, None, :]
-        table = moved(network.cpd(piece[2]), tables[piece[2]], piece)
-        np.add.at(table, columns[piece[0]], forward.pop()[:, :, None] * ahead)
-        backward = ahead.sum(axis=2)
-    tables[chain[0]][...] += np.exp(network.cpd(chain[0]).log_values) * backward.sum(axis=0)
-    return float(weights @ log(chances))
+    forward = [np.tile(network.cpd(chain[0]).log_values, (len(weights), 1))]
+    for step in steps:
+        forward.append(np.logaddexp.reduce(forward[-1][:, :, None] + log_transitions(step), axis=1))
+    log_likelihoods = forward.pop()[np.arange(len(weights)), columns[gate]]
+
+    is_possible = log_likelihoods > -np.inf
+    backward = np.full((len(weights), network.graph.cardinalities[gate]), -np.inf)
+    log_shares = log(weights[is_possible]) - log_likelihoods[is_possible]
+    backward[is_possible, columns[gate][is_possible]] = log_shares
+    for step in reversed(steps):
+        ahead = log_transitions(step) + backward[:, None, :]
+        counts = _in_order(network.cpd(step[2]), tables[step[2]], step)
+        np.add.at(counts, columns[step[0]], np.exp(forward.pop()[:, :, None] + ahead))
+        backward = np.logaddexp.reduce(ahead, axis=2)
+    tables[chain[0]][...] += np.exp(network.cpd(chain[0]).log_values + backward).sum(axis=0)
+    return float(weights @ log_likelihoods)
+
+
+def _in_order(factor: Factor, table: Floats, variables: Sequence[int]) -> Floats:
+    return table.transpose(list(map(factor.scope.index, variables)))

@@ -21,6 +21,7 @@ from ccinfer.model.network import Network
 from ccinfer.model.question import read_variables
 from ccinfer.model.spelling import listed, no_such_variable, spelt
 from ccinfer.model.states import in_order
+from ccinfer.model.undefined import describe_column, undefined_columns
 from ccinfer.support.arrays import Floats
 
 _MOST_ENTRIES = 2**26
@@ -57,6 +58,10 @@ class Start:
         fixed = read_variables(self.network, names)
         if lacking := [self.network.names[v] for v in fixed if v not in self.given]:
             raise ValueError(f"fixed names {listed(lacking)}, for which the model has no CPD.")
+        for child, parents in undefined_columns(self.network):
+            if child in fixed:
+                column = describe_column(self.network, child, parents)
+                raise ValueError(f"{column}, so it cannot be among the fixed ones.")
         return fixed
 
     def told_apart(self, learned: Collection[int], rng: np.random.Generator) -> Network:

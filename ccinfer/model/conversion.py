@@ -5,6 +5,7 @@ The checks are our own because pgmpy's `check_model` takes quadratic time and le
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from ccinfer.model.implicit import ImplicitCPD, States, size_of
 from ccinfer.model.links import chained
 from ccinfer.model.network import Network
 from ccinfer.model.record import KINDS, Entry, ModelRecord
+from ccinfer.model.rounding import without_rounding
 from ccinfer.model.rules import Rule
 from ccinfer.model.spelling import listed, spelt
 from ccinfer.support.arrays import Floats, log, log_of_tables
@@ -49,22 +51,23 @@ def to_network(model: Any) -> Network:
     if not names:
         raise ValueError("The model has no variables.")
     if is_dynamic:
-        sources = cpds_of_two_slices(model, names)
+        sources, borrowers = cpds_of_two_slices(model, names)
     else:
+        borrowers = []
         sources = cpds_of(model, names) if is_bayesian else list(model.factors)
     numbers = {name: number for number, name in enumerate(names)}
     states = _agreed_states(sources, numbers)
     if is_dynamic:
         states = 2 * list(map(_for_all_slices, names, states, states[len(names) // 2 :]))
-    tables, factors = _converted(sources, numbers, states, is_bayesian=is_bayesian)
+    tables, factors, is_partial = _converted(sources, numbers, states, is_bayesian=is_bayesian)
     kind = next(kind for kind in KINDS if isinstance(model, getattr(models, kind)))
     cliques = list(model.nodes) if isinstance(model, models.ClusterGraph) else []
     edges = [] if is_bayesian or kind == "FactorGraph" else list(model.edges)
     hidden = model.latents if is_bayesian and not is_dynamic else ()
     latents = [name for name in names if name in hidden]
-    record = ModelRecord(kind, names, states, tables, cliques, edges, latents)
+    record = ModelRecord(kind, names, states, tables, cliques, edges, latents, borrowers)
     graph, links = chained(record, factors)
-    return Network(record, graph, is_bayesian, links=links)
+    return Network(record, graph, is_bayesian, links=links, is_partial=is_partial)
 
 
 def without_gates(network: Network) -> Network:
@@ -89,8 +92,7 @@ def to_likelihood(network: Network, source: DiscreteFactor) -> Factor:
         raise ValueError(
             f"Virtual evidence must be on one variable, but this is on {source.variables}."
         )
-    _check_weights(values, source, "Virtual evidence")
-    return Factor.over(variables, log(values))
+    return Factor.over(variables, log(_as_weights(values, source, "Virtual evidence")))
 
 
 def to_pgmpy(network: Network, variables: Sequence[int], values: Floats) -> DiscreteFactor:
@@ -100,8 +102,11 @@ def to_pgmpy(network: Network, variables: Sequence[int], values: Floats) -> Disc
 
 def _converted(
     sources: Sequence[Any], numbers: dict[Hashable, int], states: States, *, is_bayesian: bool
-) -> tuple[list[Entry], list[Factor]]:
-    """Return each source as it is, and as logs. A gate has a stand-in for the second."""
+) -> tuple[list[Entry], list[Factor], bool]:
+    """Return each source as it is, and as logs, and whether any has an undefined column.
+
+    In the logs a gate has a stand-in, and an undefined column is uniform.
+    """
     scopes = [[numbers[name] for name in source.variables] for source in sources]
     found = [
         _aligned(source, [states[v] for v in scope], is_bayesian=is_bayesian)
@@ -109,21 +114,28 @@ def _converted(
     ]
     arrays = [np.ones(1) if isinstance(values, Rule) else values for values in found]
     # One long array is copied, checked and converted in far less time than many short ones.
-    entries = np.concatenate(
-        [values.ravel() for values in arrays], dtype=np.float64, casting="unsafe"
-    )
+    entries = weights = _end_to_end(arrays)
+    is_partial = False
     if not 0 <= entries.min() <= entries.max() < np.inf:
-        for source, values in zip(sources, arrays, strict=True):
-            _check_weights(values, source, "The CPD" if is_bayesian else "The model's factor")
-    logs, tables, factors, end = log_of_tables(entries), list[Entry](), [], 0
+        check = _as_columns if is_bayesian else partial(_as_weights, role="The model's factor")
+        checked = [
+            check(a.astype(float), source) for a, source in zip(arrays, sources, strict=True)
+        ]
+        weights, is_partial = _end_to_end(checked), bool(np.isnan(entries).any())
+        entries = np.where(np.isnan(entries), np.nan, weights)
+    logs, tables, factors, end = log_of_tables(weights), list[Entry](), [], 0
     for source, scope, given, values in zip(sources, scopes, found, arrays, strict=True):
-        start, end = end, end + values.size
-        own, own_logs = (x[start:end].reshape(values.shape) for x in (entries, logs))
+        place, end = slice(end, end + values.size), end + values.size
+        log_values = logs[place].reshape(values.shape)
         if is_bayesian and given is values:
-            own_logs -= np.log(_column_sums(own, source))
-        tables.append((scope, own if given is values else given))
-        factors.append(Factor.over(scope[: values.ndim], own_logs))
-    return tables, factors
+            log_values -= np.log(_column_sums(weights[place].reshape(values.shape), source))
+        tables.append((scope, entries[place].reshape(values.shape) if given is values else given))
+        factors.append(Factor.over(scope[: values.ndim], log_values))
+    return tables, factors, is_partial
+
+
+def _end_to_end(arrays: Sequence[Floats]) -> Floats:
+    return np.concatenate([array.ravel() for array in arrays], dtype=np.float64, casting="unsafe")
 
 
 def _aligned(source: Any, wanted: States, *, is_bayesian: bool) -> Floats | Rule:
@@ -258,10 +270,18 @@ def _reorder(source: DiscreteFactor, states: Sequence[Sequence[Hashable]], role:
     return values
 
 
-def _check_weights(values: Floats, source: DiscreteFactor, role: str) -> None:
+def _as_columns(values: Floats, cpd: TabularCPD) -> Floats:
+    """bnlearn leaves a column of NaN where the parents' states were never seen together."""
+    is_undefined = np.isnan(values).all(axis=0) & (values.ndim > 1)
+    return _as_weights(np.where(is_undefined, 1 / len(values), values), cpd, "The CPD")
+
+
+def _as_weights(values: Floats, source: DiscreteFactor, role: str) -> Floats:
+    values = without_rounding(values)
     if not 0 <= values.min() <= values.max() < np.inf:
         flaw = "NaN" if np.isnan(values).any() else "negative" if values.min() < 0 else "infinite"
         raise ValueError(f"{role} over [{listed(source.variables)}] has an entry that is {flaw}.")
+    return values
 
 
 def _column_sums(values: Floats, cpd: TabularCPD) -> Floats:

@@ -16,9 +16,12 @@ def cpds_of(model: Any, names: Sequence[Hashable]) -> list[TabularCPD]:
     return [_checked(name, cpds.get(name), list(model.predecessors(name))) for name in names]
 
 
-def cpds_of_two_slices(model: Any, names: Sequence[Any]) -> list[TabularCPD]:
-    """A CPD that reaches back no slice serves for the other slice too, if that one has none."""
-    cpds, found = _by_variable(model), []
+def cpds_of_two_slices(model: Any, names: Sequence[Any]) -> tuple[list[TabularCPD], list[int]]:
+    """A CPD that reaches back no slice serves for the other slice too, if that one has none.
+
+    Also return the variables that borrow theirs in this way.
+    """
+    cpds, found, borrowers = _by_variable(model), list[TabularCPD](), []
     for name in names:
         parents = list(model.predecessors(name)) if name in model else []
         own, twin = cpds.get(name), cpds.get((name[0], 1 - name[1]))
@@ -32,8 +35,10 @@ def cpds_of_two_slices(model: Any, names: Sequence[Any]) -> list[TabularCPD]:
                     UserWarning,
                 )
                 own = _moved(twin, name[1])
+        if own is not cpds.get(name):
+            borrowers.append(len(found))
         found.append(_checked(name, own, parents))
-    return found
+    return found, borrowers
 
 
 def _by_variable(model: Any) -> Mapping[Hashable, Any]:
@@ -55,7 +60,7 @@ def _is_same(one: Any, other: Any) -> bool:
 
 def _values_match(one: Any, other: Any) -> bool:
     if isinstance(one, ImplicitCPD) or isinstance(other, ImplicitCPD):
-        return bool(getattr(one, "definition", 0) == getattr(other, "definition", 1))
+        return bool(one == other)
     return np.array_equal(getattr(one, "values", 0), getattr(other, "values", 1))
 
 

@@ -35,6 +35,16 @@ def interface_of(template: Network) -> tuple[int, ...]:
     return tuple(sorted({variable for scope in scopes for variable in scope if variable < width}))
 
 
+def cpd_owner(network: Network, variable: int) -> int:
+    """Return the variable whose CPD, in the user's model, this one has."""
+    if (template := network.template) is None:
+        return variable
+    width = len(template.names) // 2
+    first = variable % width
+    own, twin = (first, first + width) if variable < width else (first + width, first)
+    return twin if own in template.record.borrowers else own
+
+
 def slice_of(name: Any) -> int:
     try:
         _, time = name
@@ -96,8 +106,9 @@ def unroll(template: Network, slices: int) -> Network:
     record = ModelRecord("DiscreteBayesianNetwork", names, states, tables)
     if template.links:
         graph, links = chained(record, factors)
-        return Network(record, graph, True, template, links)
-    return Network(record, FactorGraph(dict(enumerate(map(len, states))), factors), True, template)
+        return Network(record, graph, True, template, links, template.is_partial)
+    graph = FactorGraph(dict(enumerate(map(len, states))), factors)
+    return Network(record, graph, True, template, is_partial=template.is_partial)
 
 
 class _Unrolled(Sequence[Item]):

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ccinfer.model.implicit import BOOLEAN, ImplicitCPD, States
+from ccinfer.model.rounding import as_probability, without_rounding
 from ccinfer.model.rules import WORDS, Logical, Noisy, Rule
 from ccinfer.model.spelling import listed, spelt
 from ccinfer.model.states import StateFinder, obviously_on
@@ -114,13 +115,8 @@ class NoisyOr(ImplicitCPD):
         state_names: Named = None,
     ) -> None:
         parents = list(_as_dict(causes, "causes", variable))
-        for what, chance in (("leak", leak), *causes.items()):
-            if not (type(chance) is float or isinstance(chance, Real)) or not 0 <= chance <= 1:
-                raise ValueError(
-                    f"In the noisy-OR {spelt(variable)}, the chance for {spelt(what)} must lie "
-                    f"between 0 and 1, not {chance!r}."
-                )
-        definition = tuple(map(float, causes.values())), float(leak), _chosen(variable, parents, on)
+        chances = tuple(_probability(chance, variable, cause) for cause, chance in causes.items())
+        definition = chances, _probability(leak, variable, "leak"), _chosen(variable, parents, on)
         super().__init__([variable, *parents], _for_two(variable, parents, state_names), definition)
 
     @property
@@ -190,7 +186,7 @@ class NoisyMax(ImplicitCPD):
             if is_graded := isinstance(own, Mapping):
                 named.setdefault(parent, list(own))
             rows.append({s: row(own[s], parent) for s in own} if is_graded else row(own, parent))
-        idle = tuple(np.eye(len(states))[-bool(descending)].tolist())
+        idle = tuple(_certain_of_the_weakest(len(states), descending).tolist())
         leaked = idle if leak is None else row(leak, "leak")
         definition = tuple(rows), leaked, bool(descending), _chosen(variable, parents, on)
         super().__init__([variable, *parents], named, definition)
@@ -206,7 +202,7 @@ class NoisyMax(ImplicitCPD):
 
     def rule_for(self, states: States) -> Noisy:
         rows, leak, is_descending, chosen = self._definition
-        idle, picks = np.eye(len(leak))[-is_descending], []
+        idle, picks = _certain_of_the_weakest(len(leak), is_descending), []
         for parent, own, given, on in zip(
             self.variables[1:], states[1:], rows, chosen, strict=True
         ):
@@ -329,9 +325,25 @@ def _position(
     return index
 
 
+def _probability(chance: Any, gate: Hashable, what: Hashable) -> float:
+    is_number = type(chance) is float or isinstance(chance, Real)
+    if not is_number or (probability := as_probability(chance)) is None:
+        raise ValueError(
+            f"In the noisy-OR {spelt(gate)}, the chance for {spelt(what)} must lie "
+            f"between 0 and 1, not {chance!r}."
+        )
+    return probability
+
+
+def _certain_of_the_weakest(size: int, is_descending: bool) -> Floats:
+    row = np.zeros(size)
+    row[-1 if is_descending else 0] = 1.0
+    return row
+
+
 def _distribution(chances: Any, size: int, gate: Hashable, what: Hashable) -> tuple[float, ...]:
     try:
-        row = np.array(chances, dtype=float)
+        row = without_rounding(np.array(chances, dtype=float))
     except (TypeError, ValueError):
         row = np.empty(0)
     if row.shape != (size,) or not (row.min() >= 0 and abs(row.sum() - 1) <= _TOLERANCE):

@@ -8,13 +8,16 @@ import numpy as np
 from pgmpy import config
 from pgmpy.factors.discrete import DiscreteFactor, TabularCPD
 
-from ccinfer.model.rules import Rule, written_out
+from ccinfer.model.rules import Rule, agree, can_be_written_out, written_out
 from ccinfer.model.spelling import spelt
+from ccinfer.support.arrays import Floats
 
 States = Sequence[Sequence[Hashable]]
 """Of the child, and then of each parent."""
 
 BOOLEAN = (False, True)
+
+_WRITTEN_OUT = ("_table", "_table_states")
 
 
 class ImplicitCPD(TabularCPD, ABC):
@@ -28,9 +31,8 @@ class ImplicitCPD(TabularCPD, ABC):
     ) -> None:
         if len(set(family)) < len(family):
             raise ValueError(f"The gate {spelt(family[0])} names a variable twice.")
-        states = tuple(tuple(state_names.get(name, BOOLEAN)) for name in family)
-        self._states, self._definition = states, definition
-        self._name(family)
+        self._definition = definition
+        self._name(family, [state_names.get(name, BOOLEAN) for name in family])
 
     @abstractmethod
     def rule_for(self, states: States) -> Rule:
@@ -38,29 +40,31 @@ class ImplicitCPD(TabularCPD, ABC):
 
     @property
     def definition(self) -> tuple[Any, ...]:
-        """All that it was made from but the variables' names, as plain values."""
-        return type(self), self._states, self._definition
+        """All that it was made from but the variables and their states, as plain values."""
+        return type(self), self._definition
 
     @property
     def values(self) -> Any:
-        if "_table" not in vars(self):
-            table = written_out(self.rule_for(self._states), spelt(self.variable))
+        states = self._states
+        if vars(self).get("_table_states") != states:
+            table = written_out(self.rule_for(states), spelt(self.variable))
             self._table = DiscreteFactor(range(table.ndim), table.shape, table).values
+            self._table_states = states
             if config.BACKEND == "numpy":
                 self._table.flags.writeable = False
         return self._table
 
     @values.setter
     def values(self, table: Any) -> None:
-        for name in {"_states", "_definition", "_table"} & vars(self).keys():
+        for name in {"_definition", *_WRITTEN_OUT} & vars(self).keys():
             delattr(self, name)
         self.__class__ = TabularCPD
         self.values = table.copy() if isinstance(table, np.ndarray) else table
 
     def renamed(self, family: Sequence[Hashable]) -> Self:
         twin = object.__new__(type(self))
-        twin._states, twin._definition = self._states, self._definition
-        twin._name(family)
+        twin._definition = self._definition
+        twin._name(family, self._states)
         return twin
 
     def copy(self) -> Self:
@@ -70,10 +74,33 @@ class ImplicitCPD(TabularCPD, ABC):
         return True
 
     def marginalize(self, variables: Any, inplace: bool = True) -> Any:
+        if self._is_too_wide and set(variables) <= set(self.variables[1:]):
+            sizes = {parent: len(self.state_names[parent]) for parent in variables}
+            return self._mixed({v: np.full(size, 1 / size) for v, size in sizes.items()}, inplace)
         return self._as_table(inplace).marginalize(variables, inplace)
 
     def reduce(self, values: Any, inplace: bool = True, show_warnings: bool = True) -> Any:
+        if self._is_too_wide and dict(values).keys() <= set(self.variables[1:]):
+            weights = {parent: np.zeros(len(self.state_names[parent])) for parent, _ in values}
+            for parent, state in values:
+                weights[parent][self.name_to_no[parent].get(state, state)] = 1.0
+            return self._mixed(weights, inplace)
         return self._as_table(inplace).reduce(values, inplace, show_warnings)
+
+    def maximize(self, variables: Any, inplace: bool = True) -> Any:
+        return self._as_table(inplace).maximize(variables, inplace)
+
+    def divide(self, phi1: Any, inplace: bool = True) -> Any:
+        return self._as_table(inplace).divide(phi1, inplace)
+
+    def set_value(self, value: float, **kwargs: Any) -> None:
+        self._as_table(inplace=True).set_value(value, **kwargs)
+
+    def reorder_parents(self, new_order: list[Hashable], inplace: bool = True) -> Any:
+        return self._as_table(inplace).reorder_parents(new_order, inplace)
+
+    def normalize(self, inplace: bool = True) -> Any:
+        return None if inplace else self.copy()
 
     def product(self, phi1: Any, inplace: bool = True) -> Any:
         return self._as_table(inplace).product(phi1, inplace)
@@ -82,25 +109,56 @@ class ImplicitCPD(TabularCPD, ABC):
         return self._as_table(inplace).sum(phi1, inplace)
 
     def __eq__(self, other: object, atol: float = 1e-8) -> bool:
-        if not isinstance(other, ImplicitCPD):
+        """As in pgmpy, distributions are compared. Without a table, that is done by their rules."""
+        if not isinstance(other, DiscreteFactor) or set(self.variables) != set(other.variables):
+            return False
+        if not self._is_too_wide:
             return bool(super().__eq__(other, atol))
-        return self.variables == other.variables and self.definition == other.definition
+        if not isinstance(other, ImplicitCPD) or self.variable != other.variable:
+            return False
+        if any(self.state_names[name] != other.state_names[name] for name in self.variables):
+            return False
+        position = {parent: k for k, parent in enumerate(other.variables[1:])}
+        places = [position[parent] for parent in self.variables[1:]]
+        return agree(self.rule_for(self._states), other.rule_for(other._states), places, atol)
 
     def __hash__(self) -> int:
-        return hash(frozenset(self.variables))
+        if self._is_too_wide:
+            return hash(frozenset(self.variables))
+        return hash(self._as_table(inplace=False))
 
     def __str__(self) -> str:
         return repr(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_table"}
+        return {name: value for name, value in vars(self).items() if name not in _WRITTEN_OUT}
 
-    def _name(self, family: Sequence[Hashable]) -> None:
+    @property
+    def _states(self) -> States:
+        """Read afresh each time, because pgmpy lets a user edit `state_names`."""
+        return tuple(tuple(self.state_names.get(name, BOOLEAN)) for name in self.variables)
+
+    @property
+    def _is_too_wide(self) -> bool:
+        return not can_be_written_out(self.cardinality.tolist())
+
+    def _name(self, family: Sequence[Hashable], states: States) -> None:
         self.variable, self.variables = family[0], list(family)
-        self.cardinality = np.array(list(map(len, self._states)))
-        self.variable_card = len(self._states[0])
-        named = dict(zip(family, map(list, self._states), strict=True))
+        self.cardinality = np.array(list(map(len, states)))
+        self.variable_card = len(states[0])
+        named = dict(zip(family, map(list, states), strict=True))
         self.store_state_names(self.variables, self.cardinality, named)
+
+    def _mixed(self, weights: Mapping[Hashable, Floats], inplace: bool) -> TabularCPD | None:
+        """Sum out some parents by these weights, without writing out the table of them all."""
+        parents = self.variables[1:]
+        mixed = {k: weights[parent] for k, parent in enumerate(parents) if parent in weights}
+        table = written_out(self.rule_for(self._states), spelt(self.variable), mixed)
+        kept = [name for name in self.variables if name not in weights]
+        result = self if inplace else self.copy()
+        result._name(kept, [self.state_names[name] for name in kept])
+        result.values = DiscreteFactor(kept, table.shape, table).values
+        return None if inplace else result
 
     def _as_table(self, inplace: bool) -> TabularCPD:
         """The table comes first, because pgmpy would drop variables before it finds none."""

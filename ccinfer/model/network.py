@@ -27,6 +27,8 @@ class Network:
     template: "Network | None" = None
     """The first two slices of the dynamic network that this one unrolls."""
     links: Links = field(default_factory=dict)
+    is_partial: bool = False
+    """Whether some CPD has an undefined column, which is NaN in `record` and uniform in `graph`."""
 
     @property
     def names(self) -> Sequence[Hashable]:

@@ -6,7 +6,7 @@ wins. A chain of new variables can keep the highest so far, one parent at a time
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from ccinfer.model.graph import Factor, FactorGraph
 from ccinfer.support.arrays import Floats, log
 
 _FEWEST_PARENTS = 4
+_FEW_ENTRIES = 2**12  # a chain this small may be tried even if it is larger than its table
 _TOLERANCE = 1e-8  # of each entry, so that the split table is the same up to rounding
 
 
@@ -44,7 +45,7 @@ def split_noisy_tables(graph: FactorGraph, first_new: int) -> FactorGraph:
 def _readings(factor: Factor) -> Iterator[tuple[int, list[Floats]]]:
     """Yield a child, and tables indexed by the highest so far, a parent, and the next highest."""
     for child, logs in _possible_children(factor):
-        if logs.max() > _TOLERANCE:
+        if logs.max() > _TOLERANCE or _entries_as_chain(logs.shape) > max(logs.size, _FEW_ENTRIES):
             continue
         table = np.exp(logs)
         if table.shape[-1] > 1 and abs(table.sum(axis=-1) - 1).max() <= _TOLERANCE:
@@ -52,6 +53,11 @@ def _readings(factor: Factor) -> Iterator[tuple[int, list[Floats]]]:
                 yield child, steps
             if steps := _as_chain(table[..., ::-1]):
                 yield child, [steps[0][:, ::-1], *(step[::-1, :, ::-1] for step in steps[1:])]
+
+
+def _entries_as_chain(shape: Sequence[int]) -> int:
+    *parents, child = shape
+    return sum(parents) * child**2
 
 
 def _possible_children(factor: Factor) -> Iterator[tuple[int, Floats]]:

@@ -10,14 +10,16 @@ from typing import Any
 
 import numpy as np
 
+from ccinfer.errors import ImpossibleEvidenceError
 from ccinfer.model.conversion import to_likelihood, to_pgmpy
 from ccinfer.model.dynamic import warn_of_timeless
 from ccinfer.model.graph import Factor, FactorGraph, Scope
 from ccinfer.model.network import Network
 from ccinfer.model.outputs import Outputs
 from ccinfer.model.simplify import Simplified, condition, simplify
-from ccinfer.model.spelling import listed
+from ccinfer.model.spelling import listed, spelt
 from ccinfer.model.states import StateFinder, find_state
+from ccinfer.model.undefined import check_defined
 from ccinfer.support.arrays import log
 from ccinfer.support.garbage import collector_paused
 
@@ -62,7 +64,25 @@ class Evidence:
                 f"do needs a Bayesian network, whose arcs say what causes what, "
                 f"not a {network.record.kind}."
             )
+        check_defined(network, states, interventions)
         return Evidence(states, likelihoods, interventions, subsets)
+
+    def impossible(self, network: Network) -> ImpossibleEvidenceError:
+        """Return the error for a total of zero, which blames the evidence only if it may be."""
+        nothing = "so the model gives every state probability zero."
+        for factor in network.graph.factors if not network.is_bayesian else ():
+            if factor.log_values.max() == -np.inf:
+                names = listed([network.names[variable] for variable in factor.scope])
+                return ImpossibleEvidenceError(f"The factor over [{names}] is all zeros, {nothing}")
+        for variable, logs in self.log_likelihoods:
+            if max(logs) == -np.inf:
+                return ImpossibleEvidenceError(
+                    f"The virtual evidence on {spelt(network.names[variable])} is all zeros, "
+                    "which is impossible."
+                )
+        if not self.variables:
+            return ImpossibleEvidenceError(f"The factors contradict each other, {nothing}")
+        return ImpossibleEvidenceError()
 
     def check_unobserved(self, network: Network, variables: Iterable[int]) -> None:
         if both := [network.names[v] for v in sorted(dict(self.states).keys() & variables)]:
@@ -78,7 +98,7 @@ class Evidence:
 
         likelihoods = [to_pgmpy(old, [v], np.exp(logs)) for v, logs in self.log_likelihoods]
         subsets = {
-            old.names[v]: list(itertools.compress(old.states[v], np.exp(logs)))
+            old.names[v]: set(itertools.compress(old.states[v], np.exp(logs)))
             for v, logs in self.subsets
         }
         return self.updated(
@@ -177,6 +197,11 @@ class Problem:
         self.summed = self.graph.cardinalities.keys() - self.focus if question.maximize else set()
         """The variables that are summed out before the others are maximised."""
 
+    @property
+    def named_variables(self) -> list[int]:
+        """Without the links of gates, which a search may have to maximise too."""
+        return [variable for variable in self.variables if variable in self.network.visible]
+
     @cached_property
     def graph(self) -> FactorGraph:
         return self.simplified.graph.mentioning_all()
@@ -237,7 +262,11 @@ def pose(
 ) -> Problem:
     """Fix the evidence, and simplify: thoroughly, or not at all."""
     fixed = dict(question.evidence.interventions + question.evidence.states)
-    simplified = (simplify if thorough else condition)(graph or graph_for(network, question), fixed)
+    graph = graph or graph_for(network, question)
+    try:
+        simplified = simplify(graph, fixed) if thorough else condition(graph, fixed)
+    except ImpossibleEvidenceError:
+        raise question.evidence.impossible(network) from None
     return Problem(network, question, simplified)
 
 

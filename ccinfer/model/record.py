@@ -44,6 +44,8 @@ class ModelRecord:
     edges: Sequence[tuple[Hashable, Hashable]] = ()
     """Between nodes or cliques of an undirected model. Those that tables imply may be left out."""
     latents: Sequence[Hashable] = ()
+    borrowers: Sequence[int] = ()
+    """The variables of a dynamic network that had no CPD, and took that of the other slice."""
 
     @property
     def is_bayesian(self) -> bool:

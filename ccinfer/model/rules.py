@@ -5,7 +5,7 @@ Between two steps is a hidden variable, a link, which holds all that matters of 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -34,16 +34,22 @@ class Logical:
         return 2, *map(len, self.on)
 
     @property
+    def least(self) -> int | None:
+        """How many parents it takes, or None for a parity."""
+        if isinstance(self.word, int):
+            return self.word
+        return {"and": len(self.on), "or": 1, "not": 1, "xor": None}[self.word]
+
+    @property
     def log_start(self) -> Floats:
         return np.zeros(1)
 
     def log_steps(self, order: Sequence[int]) -> list[Floats]:
         """Return tables whose axes are a parent, the link before it, and the link after it."""
         masks = [tuple((self.on[k] ^ (self.word == "not")).tolist()) for k in order]
-        if self.word == "xor":
+        if (least := self.least) is None:
             return [_parity_step(mask, min(k + 1, 2)) for k, mask in enumerate(masks)]
         count = len(masks)
-        least = self.word if isinstance(self.word, int) else count if self.word == "and" else 1
         if count * min(least + 1, count - least + 2) ** 2 > _MOST_ENTRIES_IN_A_CHAIN:
             raise TooLargeError(f"A gate for {least:,} of {count:,} inputs is too large to count.")
         # Counts that are enough are one state, and so are those that can no longer become so.
@@ -81,6 +87,8 @@ class Noisy:
         return later.T if self.is_descending else later
 
     def log_steps(self, order: Sequence[int]) -> list[Floats]:
+        if (1 + sum(map(len, self.picks))) * len(self.leak) ** 2 > _MOST_ENTRIES_IN_A_CHAIN:
+            raise TooLargeError(f"A noisy gate with {len(self.leak):,} grades is too large.")
         rows = np.concatenate([np.empty((0, len(self.leak))), *(self.picks[k] for k in order)])
         stays = (rows @ ~self.beats.T)[:, :, None] * np.eye(len(self.leak))
         logs, end, steps = log(rows[:, None, :] * self.beats + stays), 0, []
@@ -92,17 +100,45 @@ class Noisy:
 Rule = Logical | Noisy
 
 
-def written_out(rule: Rule, name: str) -> Floats:
-    """Return the table, with the child's axis first."""
-    if (entries := math.prod(rule.shape)) > _MOST_ENTRIES:
+def can_be_written_out(shape: Sequence[int]) -> bool:
+    return math.prod(shape) <= _MOST_ENTRIES
+
+
+def written_out(rule: Rule, name: str, mixed: Mapping[int, Floats] | None = None) -> Floats:
+    """Return the table, with the child's axis first.
+
+    `mixed` has, for some parents by their positions, weights by which to sum out their states.
+    """
+    mixed = mixed or {}
+    size, *sizes = rule.shape
+    entries = size * math.prod(count for k, count in enumerate(sizes) if k not in mixed)
+    if entries > _MOST_ENTRIES:
         raise TooLargeError(
             f"The table of the gate {name} would have about 10^{math.log10(entries):.0f} entries, "
             "which is too large to write out. ccinfer's queries never need it."
         )
+    order = sorted(range(len(sizes)), key=lambda k: k not in mixed)  # which keeps the table small
     table = np.exp(rule.log_start)
-    for logs in rule.log_steps(range(len(rule.shape) - 1)):
-        table = np.tensordot(table, np.exp(logs), (-1, 1))
+    for k, logs in zip(order, rule.log_steps(order), strict=True):
+        if k in mixed:
+            table = table @ np.tensordot(mixed[k], np.exp(logs), 1)
+        else:
+            table = np.tensordot(table, np.exp(logs), (-1, 1))
     return np.ascontiguousarray(np.moveaxis(table, -1, 0))
+
+
+def agree(one: Rule, other: Rule, places: Sequence[int], tolerance: float) -> bool:
+    """Compare two rules. Parent k of the first is parent `places[k]` of the other."""
+    if isinstance(one, Logical) and isinstance(other, Logical):
+        masks = (other.on[place] for place in places)
+        return one.least == other.least and all(map(np.array_equal, one.on, masks))
+    if isinstance(one, Noisy) and isinstance(other, Noisy):
+        pairs = zip(
+            [one.leak, *one.picks], [other.leak, *map(other.picks.__getitem__, places)], strict=True
+        )
+        is_close = all(np.allclose(mine, theirs, atol=tolerance) for mine, theirs in pairs)
+        return is_close and one.is_descending == other.is_descending
+    return False
 
 
 @lru_cache(maxsize=256)

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from numbers import Real
@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pgmpy.factors.discrete import DiscreteFactor
 
 from ccinfer.errors import UnknownStateError, warn
 from ccinfer.model.spelling import listed, spelt
@@ -23,6 +24,7 @@ _LIKE_TRUTH = {
     **dict.fromkeys(("yes", "y", "t", "on", "present", "positive", "pos"), 1),
 }
 _MEANINGS: dict[Hashable, int] = {0: 0, 1: 1, **dict(_TRUTH.items() | _LIKE_TRUTH.items())}
+_FOR_WEIGHTS = "To give a weight for each state, use virtual_evidence."
 
 
 class StateFinder:
@@ -34,16 +36,17 @@ class StateFinder:
         """Data `may_be_encoded` by scikit-learn, which numbers values in their sorted order."""
         self._variable, self._states, self._may_be_encoded = variable, states, may_be_encoded
         self._indices: dict[Reading, dict[Hashable, list[int]]] = {}
-        self._has_warned = False
+        self._has_warned = self._has_warned_of_weights = False
 
     def find(self, value: object) -> int:
         """Try the value as a name, then as another spelling of a name, and last as a position."""
         if (index := self.named(value)) is not None:
             return index
         if (position := self.as_code(value)) is None or not self._has_positions:
+            advice = f" {_FOR_WEIGHTS}" if _looks_like_weights(value) else ""
             raise UnknownStateError(
                 f"The variable {spelt(self._variable)} has no state {spelt(value)}. "
-                f"Its states are {listed(self._states)}."
+                f"Its states are {listed(self._states)}.{advice}"
             )
         if not self._has_warned and (doubt := self._doubt_about(position)):
             self._has_warned = True
@@ -86,8 +89,27 @@ class StateFinder:
                 f"The set of states for {spelt(self._variable)} is empty, which nothing can match."
             )
         allowed = np.zeros(len(self._states), dtype=bool)
-        allowed[list(map(self.find, values))] = True
+        try:
+            allowed[list(map(self.find, values))] = True
+        except UnknownStateError as error:
+            if _looks_like_weights(values):
+                raise UnknownStateError(f"{error} {_FOR_WEIGHTS}") from None
+            raise
+        if not self._has_warned_of_weights and self._may_be_weights(values):
+            self._has_warned_of_weights = True
+            meant = [state for state, is_in in zip(self._states, allowed, strict=True) if is_in]
+            warn(
+                f"{values!r} for {spelt(self._variable)} was taken as a set of states, so it means "
+                f"any of {listed(meant)}. {_FOR_WEIGHTS} A Python set of states does not warn.",
+                UserWarning,
+            )
         return allowed
+
+    def _may_be_weights(self, values: Any) -> bool:
+        """Tell whether this is pyAgrum's form of a likelihood: a number for each state."""
+        if not (_looks_like_weights(values) and len(values) == len(self._states) > 1):
+            return False
+        return bool(max(values) <= 1) or len(set(values)) < len(values)
 
     def _matches(self, reading: Reading, value: object) -> Sequence[int]:
         if reading not in self._indices:
@@ -164,6 +186,14 @@ def in_order(labels: Sequence[Any]) -> list[int]:
 def as_column(states: Sequence[Hashable]) -> pd.Series:
     """Give states of one type their natural dtype, and leave None and mixtures as they are."""
     return pd.Series(list(states), dtype=object if len(set(map(type, states))) > 1 else None)
+
+
+def _looks_like_weights(value: Any) -> bool:
+    if isinstance(value, Mapping | pd.Series | np.ndarray | DiscreteFactor):
+        return True
+    return isinstance(value, list | tuple) and all(
+        isinstance(item, Real) and not isinstance(item, bool) for item in value
+    )
 
 
 def _exactly(value: object) -> Hashable:

@@ -7,10 +7,13 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 import weakref
 from collections.abc import Mapping
+from concurrent.futures import Future
 from contextlib import suppress
+from multiprocessing import spawn
 from pathlib import Path
 from typing import Any
 
@@ -19,15 +22,23 @@ import psutil
 
 _SCRIPTS = Path(__file__).with_name("scripts")
 _POLL_SECONDS = 0.01
+_NEW_PROCESS_GROUP, _NO_WINDOW = 0x200, 0x8000000  # Windows's flags for creating a process
 
 
-def can_start() -> bool:
-    """In a frozen application, `sys.executable` is the application and not a Python."""
-    return bool(sys.executable) and not getattr(sys, "frozen", False)
+def is_python(executable: str | None) -> bool:
+    """In a frozen or an embedding application, `sys.executable` is that application."""
+    name = Path(executable or "").name.lower()
+    return ("python" in name or "pypy" in name) and not getattr(sys, "frozen", False)
+
+
+def interpreter() -> str | None:
+    """Return a Python to start. An embedding application names its own to `multiprocessing`."""
+    candidates = sys.executable, os.fsdecode(spawn.get_executable() or "")
+    return next(filter(is_python, candidates), None)
 
 
 def is_installed(package: str) -> bool:
-    return can_start() and importlib.util.find_spec(package) is not None
+    return bool(interpreter()) and importlib.util.find_spec(package) is not None
 
 
 class Child:
@@ -41,13 +52,16 @@ class Child:
         self.resident_bytes = 0
         self._process: psutil.Popen | None = None
         self._started: list[psutil.Popen] = []
+        self._has_ended = threading.Event()
         self._read, self.has_started = 0, False
-        if not can_start():
+        if (python := interpreter()) is None:
             return
-        with suppress(OSError, psutil.Error):
+        with suppress(OSError, RuntimeError, psutil.Error):
             self._folder = Path(tempfile.mkdtemp(prefix="ccinfer-"))
-            self._end = weakref.finalize(self, _clear, self._folder, self._started, os.getpid())
-            self._process, self.has_started = self._start(script, job), True
+            self._end = weakref.finalize(
+                self, _clear, self._folder, self._started, self._has_ended, os.getpid()
+            )
+            self._process, self.has_started = self._start(python, script, job), True
 
     @property
     def is_running(self) -> bool:
@@ -78,7 +92,7 @@ class Child:
             self._process, self.resident_bytes = None, 0
             self._end()
 
-    def _start(self, script: str, job: Mapping[str, Any]) -> psutil.Popen:
+    def _start(self, python: str, script: str, job: Mapping[str, Any]) -> psutil.Popen:
         def as_file(array: Any) -> str:
             """An array goes as the name of a file of 64-bit integers."""
             name = f"{id(array)}.array"
@@ -89,11 +103,11 @@ class Child:
         brief = {"script": script, "path": path, "job": job}
         (self._folder / "job.json").write_text(json.dumps(brief, default=as_file))
         (self._folder / "reports.jsonl").touch()
-        command = [sys.executable, "-P", _SCRIPTS / "start.py", self._folder, os.getpid()]
-        quiet = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
-        # In a session of its own, a terminal's Ctrl-C pauses it and does not end it.
-        self._started.append(psutil.Popen(list(map(str, command)), start_new_session=True, **quiet))
-        return self._started[0]
+        command = [python, "-P", _SCRIPTS / "start.py", self._folder, os.getpid()]
+        process: Future[psutil.Popen] = Future()
+        arguments = list(map(str, command)), self._started, process, self._has_ended
+        threading.Thread(target=_keep, args=arguments, name="ccinfer", daemon=True).start()
+        return process.result()
 
     def _signal(self, action: str) -> None:
         if self.is_running:
@@ -118,19 +132,63 @@ def run_script(script: str, job: Mapping[str, Any], seconds: float, memory: floa
     return child.reports
 
 
+def _keep(
+    command: list[str],
+    started: list[psutil.Popen],
+    result: Future[psutil.Popen],
+    has_ended: threading.Event,
+) -> None:
+    """Start a process, and stay: Linux kills it when the thread that started it ends."""
+    quiet = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
+    try:
+        started.append(psutil.Popen(command, **quiet, **_out_of_reach_of_ctrl_c()))
+    except Exception as error:
+        result.set_exception(error)
+        return
+    result.set_result(started[0])
+    has_ended.wait()
+    _kill(started[0])  # in case Ctrl-C ended the caller's wait before it had started
+
+
+def _out_of_reach_of_ctrl_c() -> dict[str, Any]:
+    """A terminal's Ctrl-C should pause a solver, and not end it."""
+    if _is_windows():
+        return {"creationflags": _NEW_PROCESS_GROUP | _NO_WINDOW}
+    return {"start_new_session": True}
+
+
+def _is_windows() -> bool:
+    return os.name == "nt"
+
+
 def _apply(action: str, process: Any) -> None:
     """On Windows, a virtual environment's Python runs the real one as its own child."""
     with suppress(psutil.Error):
-        for member in (process, *(process.children() if os.name == "nt" else ()))[::-1]:
+        children = process.children() if _is_windows() else []
+        for member in [*filter(_is_solver, children), process]:
             getattr(member, action)()
 
 
-def _clear(folder: Path, started: list[psutil.Popen], owner: int) -> None:
+def _is_solver(process: Any) -> bool:
+    """The guard must stay awake, to kill a paused solver whose parent has gone."""
+    with suppress(psutil.Error):
+        return any(word.endswith("start.py") for word in process.cmdline())
+    return False
+
+
+def _kill(process: psutil.Popen) -> None:
+    if process.poll() is None:
+        _apply("kill", process)
+        with suppress(psutil.Error):
+            process.wait()
+
+
+def _clear(
+    folder: Path, started: list[psutil.Popen], has_ended: threading.Event, owner: int
+) -> None:
     if os.getpid() != owner:  # a fork has copied this object, but not its process
         return
     for process in started:
-        if process.poll() is None:
-            _apply("kill", process)
-            with suppress(psutil.Error):
-                process.wait()
+        _kill(process)
+    has_ended.set()
     shutil.rmtree(folder, ignore_errors=True)

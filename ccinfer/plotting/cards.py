@@ -1,5 +1,6 @@
 """A variable as a box with a bar for each state. Lengths are in inches, and y runs downward."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -12,10 +13,12 @@ from ccinfer.support.arrays import Floats
 WIDTH, HEADER, ROW, MARGIN = 1.5, 0.23, 0.16, 0.06
 INK = "#26323f"
 
-_MOST_ROWS = 8
+_MOST_ROWS, _LONGEST_RANGE = 8, 28
 _NAME_POINTS, _STATE_POINTS = 8.5, 7.0
 _BAR_START, _BAR_LENGTH = 0.66, 0.46
 _NAME_ROOM, _STATE_ROOM = 0.9 * (WIDTH - MARGIN), _BAR_START - 1.5 * MARGIN
+_MOST_BORROWED = 0.26  # of the bars' length, for labels that may not be cut
+_RANGE = re.compile(r"\d.*(,|to|-|_).*\d|[<>≤≥].*\d|\d.*inf")
 _INCHES_PER_LETTER = 0.009  # for each point of its size
 _SMALLEST_SHARE = 0.7  # of a size, before text is cut short
 
@@ -78,17 +81,20 @@ class Card:
             ha="center",
             weight="bold",
         )
-        start = left + _BAR_START
-        for row, (label, value, state) in enumerate(self._rows()):
+        rows = self._rows()
+        needed = _INCHES_PER_LETTER * _STATE_POINTS * _SMALLEST_SHARE * max(len(r[0]) for r in rows)
+        borrowed = _MOST_BORROWED if needed > _STATE_ROOM else 0.0
+        start, full = left + _BAR_START + borrowed, _BAR_LENGTH - borrowed
+        for row, (label, value, state) in enumerate(rows):
             y = top + HEADER + MARGIN / 2 + ROW * (row + 0.5)
             for length, colour in ((1.0, "#eef1f4"), (value, self.style.bar)):
-                ax.add_patch(Rectangle((start, y - 0.05), _BAR_LENGTH * length, 0.1, fc=colour))
+                ax.add_patch(Rectangle((start, y - 0.05), full * length, 0.1, fc=colour))
             if self.interval and state is not None:
-                ends = [start + _BAR_LENGTH * end[state] for end in self.interval]
+                ends = [start + full * end[state] for end in self.interval]
                 ax.plot(
                     ends, [y, y], "|-", color=INK, lw=0.7 * scale, ms=4 * scale, mew=0.7 * scale
                 )
-            write(left + MARGIN, y, label, _STATE_ROOM, _STATE_POINTS)
+            write(left + MARGIN, y, label, _STATE_ROOM + borrowed, _STATE_POINTS)
             write(left + WIDTH - MARGIN, y, _percent(value), WIDTH, _STATE_POINTS, ha="right")
 
     def _rows(self) -> list[tuple[str, float, int | None]]:
@@ -109,7 +115,13 @@ def fitted_names(names: Sequence[str]) -> list[str]:
 
 
 def _fitted(texts: Sequence[str], room: float, points: float) -> list[str]:
-    return shortened(texts, [int(_letters(t, room, points) / _SMALLEST_SHARE) for t in texts])
+    return shortened(texts, [_most_letters(text, room, points) for text in texts])
+
+
+def _most_letters(text: str, room: float, points: float) -> int:
+    """A range of numbers with its middle cut out would read as another range."""
+    most = int(_letters(text, room, points) / _SMALLEST_SHARE)
+    return max(most, _LONGEST_RANGE) if _RANGE.search(text) else most
 
 
 def _letters(text: str, room: float, points: float) -> float:

@@ -1,7 +1,7 @@
 """Charts of marginals, and of how an estimate converges."""
 
 import math
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,11 +22,14 @@ def plot_convergence(
     ----------
     infer : CollapsedCompilationInference
     variable : hashable, optional
-        One of at most eight variables given to `fit` or `query`. The default plots log Z.
+        One of at most eight variables given to `fit` or `query`. The default plots log Z, or
+        after a search its best log probability.
     ax : matplotlib axes, optional
     """
     check_estimator(infer)
     history = infer.history_
+    if "log_probability" in history[-1]:
+        return _plot_search(history, variable, ax, is_exact=infer.is_exact_)
     if variable is None:
         estimate, error = (
             np.array([r[key] for r in history]) for key in ("log_partition", "log_partition_error")
@@ -56,6 +59,22 @@ def plot_convergence(
     ax.set_title("Exact" if infer.is_exact_ else "Estimate with its 95% interval")
     if variable is not None:
         ax.legend(frameon=False)
+    return ax
+
+
+def _plot_search(
+    history: Sequence[Mapping[str, Any]], variable: Hashable | None, ax: Any, *, is_exact: bool
+) -> Any:
+    """After `map_query` there is the best value found so far, and a bound above it."""
+    if variable is not None:
+        raise ValueError("The last question was a search, which follows no variable. Call fit.")
+    ax, samples = axes(ax), [max(1, record["n_samples"]) for record in history]
+    best, bound = np.array([record["log_probability_bounds"] for record in history]).T
+    (line,) = ax.plot(samples, best, marker="o" if len(samples) == 1 else None)
+    is_bounded = np.isfinite(bound)
+    ax.fill_between(samples, best, bound, where=is_bounded, color=line.get_color(), alpha=0.2, lw=0)
+    ax.set(xscale="log", xlabel="samples", ylabel="log probability")
+    ax.set_title("Exact" if is_exact else "The best states found, and the most that any could have")
     return ax
 
 

@@ -1,14 +1,16 @@
 """A tornado: the parameters that a posterior depends on most."""
 
+import textwrap
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ccinfer.plotting.charts import axes, literal
-from ccinfer.plotting.labels import shortened
 
-_MOST_BARS, _LONGEST_LABEL = 15, 60
+_MOST_BARS = 15
+_LONGEST_LINE, _MOST_LINES = 48, 4  # of a label
 _RAISED, _LOWERED = "#d1603d", "#3d7ea6"
 _COLUMNS = ["variable", "state", "given", "value", "derivative"]
 
@@ -40,13 +42,16 @@ def plot_sensitivity(frame: pd.DataFrame, ax: Any = None) -> Any:
     if not rows:
         raise ValueError("The frame has no derivatives to draw.")
 
-    ax, places = axes(ax, figsize=(7.5, 1.5 + 0.28 * len(rows))), np.arange(len(rows))
+    parents = frame.attrs.get("parents", {})
+    texts = [_label(row, parents.get(row.variable)) for row in rows]
+    lines = max(1 + text.count("\n") for text in texts)
+    ax = axes(ax, figsize=(7.5, 1.5 + (0.12 + 0.16 * lines) * len(rows)))
+    places = np.arange(len(rows))
     slopes = np.array([row.derivative for row in rows])
     errors = [1.96 * row.standard_error for row in rows] if "standard_error" in frame else None
     ax.barh(places, slopes, xerr=errors, color=_RAISED, capsize=2, label="entry raised")
     ax.barh(places, -slopes, color=_LOWERED, label="entry lowered")
     ax.axvline(0, color="black", linewidth=0.8)
-    texts = shortened(list(map(_label, rows)), [_LONGEST_LABEL] * len(rows))
     ax.set_yticks(places, list(map(literal, texts)))
     ax.yaxis.set_inverted(True)
     ax.margins(y=0.02)
@@ -56,8 +61,13 @@ def plot_sensitivity(frame: pd.DataFrame, ax: Any = None) -> Any:
     return ax
 
 
-def _label(row: Any) -> str:
-    given = ", ".join("·" if state is None else str(state) for state in row.given)
-    is_leak = bool(row.given) and all(state is None for state in row.given)
-    condition = " | leak" if is_leak else f" | {given}" if given else ""
-    return f"P({row.variable} = {row.state}{condition}) = {row.value:.3g}"
+def _label(row: Any, parents: Sequence[Hashable] | None) -> str:
+    """A row of a noisy gate is about one parent, or about none if it is the leak's."""
+    names = [""] * len(row.given) if parents is None else [f"{parent} = " for parent in parents]
+    pairs = zip(names, row.given, strict=True)
+    given = ", ".join(f"{name}{state}" for name, state in pairs if state is not None)
+    condition = f" | {given or 'leak'}" if row.given else ""
+    text = f"P({row.variable} = {row.state}{condition}) = {row.value:.3g}"
+    unbroken = text.replace(" = ", "\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}")
+    lines = textwrap.wrap(unbroken, _LONGEST_LINE, max_lines=_MOST_LINES, placeholder=" …")
+    return "\n".join(lines).replace("\N{NO-BREAK SPACE}", " ")

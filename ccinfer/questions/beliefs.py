@@ -6,16 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from ccinfer.errors import TooLargeError
+from ccinfer.errors import ImpossibleEvidenceError, TooLargeError
 from ccinfer.model.conversion import without_gates
 from ccinfer.model.network import Network
+from ccinfer.model.question import Evidence
 from ccinfer.model.record import ModelRecord
+from ccinfer.model.undefined import check_defined
 from ccinfer.structure.cliques import CliqueTree
 from ccinfer.structure.elimination import EliminationTree
 from ccinfer.structure.peeling import is_hopelessly_wide
 from ccinfer.structure.portfolio import find_tree
 from ccinfer.support import costs
-from ccinfer.support.arrays import exp_in_range
+from ccinfer.support.arrays import Floats, exp_in_range
 from ccinfer.support.budget import Budget, parse_memory
 from ccinfer.tables.junction import Junction
 
@@ -31,6 +33,7 @@ class Cliques:
 
     @cached_property
     def network(self) -> Network:
+        check_defined(self.source)
         return without_gates(self.source)
 
     @cached_property
@@ -46,7 +49,7 @@ class Cliques:
             products[holder] = products[holder].multiply(factor)
         named = [tuple(network.names[v] for v in scope) for scope in cliques.scopes]
         edges = [(named[k], named[above]) for k, above in enumerate(cliques.parents) if above > 0]
-        tables = [(product.scope, np.exp(product.log_values)) for product in products[1:]]
+        tables = [(product.scope, _exp(product.log_values)) for product in products[1:]]
         return ModelRecord(
             "JunctionTree", network.names, network.states, tables, named[1:], edges
         ).build()
@@ -66,11 +69,12 @@ class Cliques:
     def _marginals(self, groups: Sequence[Sequence[Hashable]], maximize: bool) -> list[Any]:
         network, orders = self.network, [list(map(self.network.number, own)) for own in groups]
         scopes = [tuple(sorted(order)) for order in orders]
-        junction = Junction(
-            network.graph, self._tree, scopes, Budget(self._memory), maximize=maximize
-        )
-        values = exp_in_range(junction.log_total) * np.exp(junction.log_priors)
-        tables = np.split(values, junction.offsets[1:-1])
+        budget = Budget(self._memory)
+        try:
+            junction = Junction(network.graph, self._tree, scopes, budget, maximize=maximize)
+        except ImpossibleEvidenceError:
+            raise Evidence().impossible(network) from None
+        tables = np.split(_exp(junction.log_total + junction.log_priors), junction.offsets[1:-1])
         return [
             network.make_factor(
                 order,
@@ -91,3 +95,9 @@ class Cliques:
             "The junction tree of this model does not fit in memory_limit, so there are no cliques "
             "or beliefs to give. query and map_query still work."
         )
+
+
+def _exp(logs: Floats) -> Floats:
+    if (largest := logs.max()) > -np.inf:
+        exp_in_range(largest)  # which refuses what a float cannot hold
+    return np.exp(logs)

@@ -36,10 +36,13 @@ def draw(
     if _BYTES_PER_DRAWN_STATE * count * network.size > settings.memory:
         raise TooLargeError(f"{count:,} samples of this model do not fit in memory_limit.")
     # States are read back from a leaf, which takes dense tables and a fixed cutset.
+    chosen = settings
     settings = replace(settings, backend=settings.tables, policy="cutset", proposal="lookahead")
     work = refine(
         Marginals.planned(network, Question(evidence, (), draws=int(count)), settings, rng), limits
     )
+    if work.is_exact and not work.samples:
+        chosen.warn_if_bypassed()
     if work.effective_sample_size < count:
         warn(
             f"These {count:,} draws come from about {work.effective_sample_size:,.0f} "

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from ccinfer.engine.loop import refine
 from ccinfer.engine.settings import Limits, Settings
 from ccinfer.engine.solver import Best
 from ccinfer.engine.work import Work
-from ccinfer.errors import TooLargeError, warn
+from ccinfer.errors import ImpossibleEvidenceError, TooLargeError, warn
 from ccinfer.methods.choice import choose
 from ccinfer.methods.elimination.small import solve_small
 from ccinfer.model.conversion import without_gates
@@ -143,28 +143,38 @@ class JointMode:
     """The largest entry of a joint posterior: for a few variables, that beats any search."""
 
     def __init__(self, work: Marginals, variables: Sequence[int]) -> None:
-        self._work, self._variables = work, variables
+        self.work, self.variables = work, variables
 
     @property
     def log_mass(self) -> float:
-        return self._work.log_total + math.log(self._work.table(self._variables).max())
+        return self.work.log_total + math.log(self.work.table(self.variables).max())
 
     @property
     def log_bounds(self) -> tuple[float, float]:
         """No entry of a table is above its total, and the largest is not below its mean."""
-        if self._work.is_exact:
+        if self.work.is_exact:
             return self.log_mass, self.log_mass
-        lower, upper = self._work.log_bounds
-        return lower - math.log(self._work.table(self._variables).size), upper
+        lower, upper = self.work.log_bounds
+        return lower - math.log(self.work.table(self.variables).size), upper
 
     def warn_if_unproven(self) -> None:
-        if not self._work.is_exact:
+        if not self.work.is_exact:
             _warn_of_gap(self.log_mass, self.log_bounds[1])
 
     def states(self) -> dict[int, int]:
-        joint = self._work.table(self._variables)
+        joint = self.work.table(self.variables)
         best = np.unravel_index(joint.argmax(), joint.shape)
-        return dict(zip(self._variables, map(int, best), strict=True))
+        return dict(zip(self.variables, map(int, best), strict=True))
+
+
+class PastSearch(NamedTuple):
+    """What a file keeps of a search whose work it does not hold."""
+
+    log_mass: float
+    log_bounds: tuple[float, float]
+
+
+Search = Explanation | JointMode | PastSearch
 
 
 def question_for(
@@ -193,9 +203,10 @@ def as_small_joint(network: Network, question: Question) -> Question | None:
     """Return the question for the joint, if other variables are summed out and it is small."""
     wanted, given = question.variables or (), question.evidence
     accounted = {*wanted, *dict(given.states + given.interventions)}
-    if len(accounted) == network.size or not network.graph.fits(wanted, _SMALL_JOINT):
+    named = [variable for variable in wanted if variable in network.visible]
+    if len(accounted) == network.size or not network.graph.fits(named, _SMALL_JOINT):
         return None
-    return Question.about(wanted, given, joint=True, order=question.order)
+    return Question.about(named, given, joint=True, order=question.order)
 
 
 @unwrapping_interrupts()
@@ -262,10 +273,12 @@ def max_marginal(
 def derived_problem(asked: Problem, graph: FactorGraph, *, maximize: bool = True) -> Problem:
     """Ask for the maximum or the total of `graph`, over some of the variables `asked`."""
     variables = tuple(graph.cardinalities) if maximize else ()
-    return pose(
-        replace(asked.network, graph=graph, is_bayesian=False),
-        Question(Evidence(), variables, maximize=maximize, order=asked.question.order),
-    )
+    network = replace(asked.network, graph=graph, is_bayesian=False)
+    question = Question(Evidence(), variables, maximize=maximize, order=asked.question.order)
+    try:
+        return pose(network, question)
+    except ImpossibleEvidenceError:
+        raise asked.question.evidence.impossible(asked.network) from None
 
 
 def _warn_of_gap(log_value: float, upper: float, *, is_floor: bool = False) -> None:

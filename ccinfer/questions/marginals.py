@@ -22,12 +22,13 @@ from ccinfer.model.graph import Scope
 from ccinfer.model.network import Network
 from ccinfer.model.question import Problem, Question, layout_for, pose
 from ccinfer.questions.shaping import divided, pose_for_sums
-from ccinfer.support.arrays import Floats
+from ccinfer.support.arrays import Floats, exp_in_range
 from ccinfer.support.garbage import collector_paused
 from ccinfer.support.interrupts import unwrapping_interrupts
 
 NEVER_DRAWN = np.random.default_rng(0)  # seeding a new one is a twentieth of a small query
 
+_FAINT = 1e-280  # a probability below this may have lost its digits
 _FOLLOWED_VARIABLES = 8  # the history holds the marginals of a focus up to this size
 _BYTES_PER_JOINT_CELL = 100  # a joint is copied several times on its way out
 
@@ -77,12 +78,12 @@ class Marginals(Work):
         return np.asarray(joint.sum(axis=tuple(range(len(variables), joint.ndim))))
 
     @collector_paused()
-    def factors(self, variables: Sequence[int], scale: float = 1.0) -> dict[Hashable, Any]:
+    def factors(self, variables: Sequence[int]) -> dict[Hashable, Any]:
         """Return each variable's marginal as a pgmpy factor."""
         network, simplified = self.problem.network, self.problem.simplified
-        found: dict[int | None, Floats] = {None: np.full(1, scale)}
+        found: dict[int | None, Floats] = {None: np.ones(1)}
         for part, summary in zip(self.parts, self.summaries, strict=True):
-            values, slices = scale * summary.posteriors, part.problem.outputs.slices
+            values, slices = summary.posteriors, part.problem.outputs.slices
             found |= {scope[0]: values[at] for scope, at in slices.items() if len(scope) == 1}
         return {
             network.names[v]: to_pgmpy(
@@ -174,6 +175,23 @@ class Marginals(Work):
             if place := part.problem.outputs.slices.get(scope):
                 return part.summary, place
         raise KeyError(scope)
+
+
+def unnormalized(
+    work: Marginals, variables: Sequence[int], ask: Callable[[Question], Marginals]
+) -> Floats:
+    """Return a posterior times the total.
+
+    A probability too small for a float has been floored, and a large total would make that floor
+    a wrong number. Such a cell is asked for as a total of its own.
+    """
+    posterior, evidence = work.table(variables), work.problem.question.evidence
+    table = exp_in_range(work.log_total) * posterior
+    is_floored = (posterior > 0) & (posterior < _FAINT) & (table > _FAINT)
+    for cell in np.argwhere(is_floored).tolist():
+        states = tuple(sorted([*evidence.states, *zip(variables, cell, strict=True)]))
+        table[tuple(cell)] = math.exp(ask(Question(replace(evidence, states=states), ())).log_total)
+    return table
 
 
 @unwrapping_interrupts()

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from ccinfer.formats.writing import replacing
+from ccinfer.saving.members import Members
 from ccinfer.support.interrupts import unwrapping_interrupts
 
-FORMAT, VERSION = "ccinfer estimate", 3
+FORMAT, VERSION = "ccinfer estimate", 4
 MAX_UNPACKED_BYTES = 2**34
 
 _MANIFEST = "manifest.json"
@@ -41,7 +42,8 @@ def read_archive(file: Any) -> tuple[int, Any]:
         unpacked = sum(member.file_size for member in archive.infolist())
         if unpacked > min(MAX_UNPACKED_BYTES, _MOST_COMPRESSION * size):
             raise ValueError(f"it claims to unpack to {unpacked:,} bytes")
-        document = json.loads(archive.read(_MANIFEST))
+        members = Members(archive)
+        document = json.loads(members.read(_MANIFEST))
         if document["format"] != FORMAT or document["version"] < 1:
             raise ValueError("it is some other kind of file")
         if document["version"] > VERSION:
@@ -49,7 +51,7 @@ def read_archive(file: Any) -> tuple[int, Any]:
                 f"has format version {document['version']}, and this ccinfer reads up to version "
                 f"{VERSION}. Upgrade ccinfer to open it."
             )
-        return document["version"], _unpack(document["content"], _Members(archive))
+        return document["version"], _unpack(document["content"], members)
 
 
 def _pack(value: Any, arrays: list[Any]) -> Any:
@@ -80,20 +82,7 @@ def _pack(value: Any, arrays: list[Any]) -> Any:
     )
 
 
-class _Members:
-    """Each is read once, or a small file could fill the memory with copies."""
-
-    def __init__(self, archive: zipfile.ZipFile) -> None:
-        self._archive, self._read = archive, set[str]()
-
-    def read(self, name: str) -> bytes:
-        if name in self._read:
-            raise ValueError(f"it names {name} twice")
-        self._read.add(name)
-        return self._archive.read(name)
-
-
-def _unpack(value: Any, archive: _Members) -> Any:
+def _unpack(value: Any, archive: Members) -> Any:
     match value:
         case list():
             return [_unpack(item, archive) for item in value]

@@ -16,6 +16,8 @@ from ccinfer.methods.parameters import BACKENDS, CHOICES, PARAMETERS, read_setti
 from ccinfer.model.conversion import to_network
 from ccinfer.model.dynamic import slice_count, unroll
 from ccinfer.model.network import Network
+from ccinfer.questions.explanation import JointMode, PastSearch, Search
+from ccinfer.questions.marginals import Marginals
 from ccinfer.saving import version_1, version_2
 from ccinfer.saving.archive import NewerFormatError, read_archive, write_archive
 from ccinfer.saving.models import dump_record, load_record
@@ -30,6 +32,8 @@ class Saved(NamedTuple):
     """The estimator's, with the model among them."""
     work: Work | None
     is_fitted: bool
+    search: Search | None = None
+    """The last one, which need not be `work`."""
 
 
 def save(path: Path, network: Network, saved: Saved) -> None:
@@ -41,6 +45,7 @@ def save(path: Path, network: Network, saved: Saved) -> None:
         },
         "work": _dump_work(saved.work, network) if saved.work else None,
         "is_fitted": saved.is_fitted,
+        "search": _dump_search(saved.search, saved.work),
     }
     write_archive(path, content)
 
@@ -50,8 +55,9 @@ def load(path: Path, like: Network | None = None) -> Saved:
     with path.open("rb") as file:
         try:
             version, content = read_archive(file)
-            model = load_record(content["model"]).build()
-            network = to_network(model)
+            record = load_record(content["model"])
+            network = to_network(model := record.build())
+            network = replace(network, record=replace(network.record, borrowers=record.borrowers))
             network = unroll(network, content["slices"]) if content.get("slices") else network
             network = like if like and like.equals(network) else network
             content = version_1.upgrade(content, network) if version == 1 else content
@@ -62,13 +68,33 @@ def load(path: Path, like: Network | None = None) -> Saved:
             memory = read_settings(parameters).memory
             work = content["work"] and _load_work(content["work"], network, memory)
             is_fitted = content["is_fitted"] and bool(work and not work.asked.question.maximize)
-            return Saved({"model": model, **parameters}, work, is_fitted)
+            search = _load_search(content.get("search"), work)
+            return Saved({"model": model, **parameters}, work, is_fitted, search)
         except NewerFormatError as error:
             raise ValueError(f"{path} {error}") from None
         except Exception as error:  # damage can surface as any kind of exception
             raise ValueError(
                 f"{path} is damaged, or is not a saved ccinfer estimate: {error!r}"
             ) from error
+
+
+def _dump_search(search: Search | None, work: Work | None) -> dict[str, Any] | None:
+    if search is None or search is work:
+        return None
+    if isinstance(search, JointMode) and search.work is work:
+        return {"variables": list(search.variables)}
+    return {"log_probability": search.log_mass, "log_bounds": list(search.log_bounds)}
+
+
+def _load_search(data: Mapping[str, Any] | None, work: Work | None) -> Search | None:
+    if data is None:
+        return None
+    if "variables" not in data:
+        lower, upper = map(float, data["log_bounds"])
+        return PastSearch(float(data["log_probability"]), (lower, upper))
+    if not isinstance(work, Marginals) or not set(data["variables"]) <= set(work.problem.variables):
+        raise ValueError("its search is not consistent")
+    return JointMode(work, data["variables"])
 
 
 def _dump_parameter(name: str, value: Any, network: Network) -> Any:

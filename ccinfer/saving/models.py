@@ -26,6 +26,7 @@ def dump_record(record: ModelRecord) -> dict[str, Any]:
         "cliques": list(record.cliques),
         "edges": list(record.edges),
         "latents": list(record.latents),
+        "borrowers": list(record.borrowers),
     }
 
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Container, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, lru_cache, partial
 
 from ccinfer.model.graph import FactorGraph
@@ -13,6 +12,7 @@ from ccinfer.structure.peeling import LARGE, is_hopelessly_wide
 from ccinfer.structure.products import plan_products
 from ccinfer.structure.regrouping import Cooling, order_of, regroup
 from ccinfer.support import costs
+from ccinfer.support.threads import side_by_side
 
 _WORTH_ANNEALING = 0.1  # seconds of use; a cheaper query never waits for numba
 _SHARE_OF_USE = 0.7
@@ -80,8 +80,8 @@ class TreeSearch:
         else:
             moves, threads = self._moves(seconds), min(jobs, MOST_THREADS)
             seeds = range(self.restarts, self.restarts + threads)
-            with ThreadPoolExecutor(threads) as pool:
-                trees = list(pool.map(partial(_restart, self._graph, self.best, moves), seeds))
+            restart = partial(_restart, self._graph, self.best, moves)
+            trees = side_by_side([partial(restart, seed) for seed in seeds])
             is_gain = min(map(_cells, trees)) < _GAIN * self.best.total_cells
             self.restarts, self.failures = seeds.stop, 0 if is_gain else self.failures + threads
             spent = moves / _moves_per_second(self.best)

@@ -6,15 +6,15 @@ import time
 from dataclasses import dataclass, replace
 from functools import cache
 from numbers import Real
-from pathlib import Path
 
-import psutil
 from joblib import cpu_count
 
 from ccinfer.errors import OutOfTimeError
+from ccinfer.support.machine import memory_allowed
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _SHARE_OF_MEMORY = 0.5
+
+_installed_memory = cache(memory_allowed)
 
 
 @dataclass(frozen=True)
@@ -74,15 +74,3 @@ def parse_memory(limit: object) -> float:
         f"memory_limit must be 'auto', a positive number of bytes or text such as '2G', "
         f"not {limit!r}."
     )
-
-
-@cache
-def _installed_memory() -> int:
-    """Return the machine's memory or its container's, which unlike free memory is repeatable."""
-    limits = [psutil.virtual_memory().total]
-    for path in map(Path, _CONTAINER_LIMITS):
-        try:
-            limits.append(int(path.read_text()))
-        except (OSError, ValueError):  # no container, or the word "max"
-            continue
-    return int(min(limits))

@@ -6,7 +6,6 @@ result, and the `terms` that add up at each place.
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, partial
 from typing import NamedTuple, TypeVar
 
@@ -14,6 +13,7 @@ import numpy as np
 
 from ccinfer.jit import kernel
 from ccinfer.support.arrays import Floats, Integers
+from ccinfer.support.threads import Threads
 from ccinfer.tables.arena import Arena
 
 Result = TypeVar("Result")
@@ -45,12 +45,7 @@ class Means:
             for task in waiting:
                 task()
 
-        helpers = [self._helpers.submit(work) for _ in range(self.threads - 1)]
-        try:
-            work()
-        finally:
-            for helper in helpers:
-                helper.result()
+        self._helpers.run([work] * self.threads)
 
     def over_parts(self, function: Callable[[Floats], Result], table: Floats) -> list[Result]:
         """Pass over a table once. Each thread gets a view of a part, with the last axis whole."""
@@ -66,8 +61,8 @@ class Means:
         return results
 
     @cached_property
-    def _helpers(self) -> ThreadPoolExecutor:
-        return ThreadPoolExecutor(self.threads - 1)
+    def _helpers(self) -> Threads:
+        return Threads(self.threads - 1)
 
 
 class Pieces:

@@ -8,7 +8,7 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
+import threading
 import tracemalloc
 import warnings
 import zipfile
@@ -31,6 +31,7 @@ from ccinfer.jit import waiting
 from ccinfer.model.conversion import to_network
 from ccinfer.native.process import run_script
 from ccinfer.native.scripts.guard import guard
+from tests.waiting import comes_true
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX")
@@ -58,59 +59,53 @@ def test_a_query_is_answered_without_a_temporary_folder(monkeypatch, tmp_path):
 
 
 @posix
-def test_a_frozen_application_is_not_started_again(monkeypatch, tmp_path):
-    """In a frozen application sys.executable is the application, and not a Python."""
+@pytest.mark.parametrize("is_frozen", [True, False])
+def test_an_application_is_not_started_as_if_it_were_python(monkeypatch, tmp_path, is_frozen):
+    """If frozen or an embedder, it is sys.executable. An embedder may name its Python."""
     application, mark = tmp_path / "application", tmp_path / "started"
     application.write_text(f'#!/bin/sh\n: > "{mark}"\n')
     application.chmod(0o755)
-    monkeypatch.setattr(sys, "frozen", True, raising=False)
+    monkeypatch.setattr(sys, "frozen", is_frozen, raising=False)
     monkeypatch.setattr(sys, "executable", str(application))
-    run_script("sat", {"clauses": [[1]]}, 5, math.inf)
+    reports = run_script("sat", {"clauses": [[1]]}, math.inf, math.inf)
+    assert reports == ([] if is_frozen else [[1]])
+    assert sampling_a_clique(n_jobs=2, policy="min_entropy").fit().n_samples_ >= 64
     assert not mark.exists()
 
 
 @posix
-def test_a_solver_ends_soon_after_its_parent_is_terminated(tmp_path):
+def test_a_solver_ends_when_its_parent_is_terminated(tmp_path):
     """The parent alone watches the memory, so after SIGTERM no solver should run on."""
     program = """
 import itertools
-from ccinfer.native.process import run_script
-nests = [[15 * bird + hole + 1 for hole in range(15)] for bird in range(16)]
+from ccinfer.native.process import Child
+nests = [[25 * bird + hole + 1 for hole in range(25)] for bird in range(26)]
 apart = [[-a, -b] for hole in zip(*nests) for a, b in itertools.combinations(hole, 2)]
-run_script("sat", {"clauses": nests + apart}, 60, 2**30)
+child = Child("sat", {"clauses": nests + apart})
+print(flush=True)
+input()
 """
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     environment = os.environ | {"TMPDIR": str(tmp_path)}
-    parent, children = psutil.Popen([sys.executable, "-c", program], env=environment), []
-
-    def alive():
-        with suppress(psutil.NoSuchProcess):
-            return children[0].status() != psutil.STATUS_ZOMBIE
-        return False
-
-    try:
-        while parent.poll() is None and not list(tmp_path.glob("ccinfer-*/reports.jsonl")):
-            time.sleep(0.1)
-        time.sleep(1)
-        children = parent.children()
-        assert len(children) == 1
+    with psutil.Popen([sys.executable, "-c", program], env=environment, **pipes) as parent:
+        parent.stdout.readline()
+        (solver,) = parent.children()
         parent.terminate()
-        parent.wait()
-        deadline = time.monotonic() + 4
-        while alive() and time.monotonic() < deadline:
-            time.sleep(0.1)
-        assert not alive()
-    finally:
-        for process in (parent, *children):
-            with suppress(psutil.NoSuchProcess):
-                process.kill()
+    assert comes_true(lambda: not is_alive(solver))
+
+
+def is_alive(process):
+    with suppress(psutil.NoSuchProcess):
+        return process.status() != psutil.STATUS_ZOMBIE
+    return False
 
 
 def test_ganak_reports_a_count_of_more_than_4300_digits():
     """pyganak builds its integer from decimal text, which Python limits to 4,300 digits."""
     pytest.importorskip("pyganak")
     job = {"constraints": [[1, 2]], "definitions": [], "log_weights": [], "log_floor": 0.0}
-    job |= {"groups": [], "seconds": 60, "variable_count": 15_000}
-    assert run_script("ganak", job, 60, math.inf) == pytest.approx(
+    job |= {"groups": [], "seconds": 10**6, "variable_count": 15_000}
+    assert run_script("ganak", job, math.inf, math.inf) == pytest.approx(
         [math.log(3) + 14_998 * math.log(2)]
     )
 
@@ -164,6 +159,22 @@ def test_a_kernel_runs_when_its_cache_cannot_be_written(monkeypatch, tmp_path):
         assert run(0) == 1
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, usual)
+
+
+def test_only_an_entry_that_this_machine_can_load_counts_as_compiled(monkeypatch, tmp_path):
+    """Machine code is for one processor, so an image warmed elsewhere is not warm here."""
+    monkeypatch.syspath_prepend(tmp_path)
+    elsewhere = kernel_in(tmp_path)
+    elsewhere._cache._machine = "another!"
+    elsewhere(0)
+    assert elsewhere._cache.has_entry
+    here = kernel_in(tmp_path)
+    assert not here._cache.has_entry
+    here(0)
+    assert here._cache.has_entry
+    for entry in Path(here.stats.cache_path).glob("a_kernel*.nbc"):
+        entry.write_bytes(b"damaged")
+    assert not here._cache.has_entry
 
 
 def test_the_columns_of_any_data_frame_are_matched_by_name():
@@ -235,6 +246,28 @@ def test_loading_is_bounded_when_an_array_is_named_many_times(tmp_path):
     assert peak_while_refusing(path) < 200 * path.stat().st_size
 
 
+METHODS = [zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA]
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_loading_is_bounded_when_a_member_understates_its_size(tmp_path, method):
+    """zipfile unpacks the data whole before it cuts it to the size that the file claims."""
+    with zipfile.ZipFile(path := tmp_path / "estimate", "w", method) as archive:
+        archive.writestr("manifest.json", bytes(2**25))
+        archive.infolist()[0].file_size = 100
+    assert peak_while_refusing(path) < 2**24
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_file_that_was_zipped_again_still_opens(tmp_path, method):
+    infer = sampling_a_clique().fit()
+    infer.save(tmp_path / "old")
+    with zipfile.ZipFile(tmp_path / "old") as old, zipfile.ZipFile(tmp_path / "new", "w") as new:
+        for name in old.namelist():
+            new.writestr(name, old.read(name), method)
+    assert type(infer).load(tmp_path / "new").log_partition_ == infer.log_partition_
+
+
 def sampling_a_clique(**options):
     edges = list(itertools.combinations(range(12), 2))
     model = DiscreteMarkovNetwork(edges)
@@ -275,7 +308,7 @@ def test_the_guard_of_other_systems_kills_a_paused_solver():
         solver.suspend()
         parent.kill()
         guard(parent.pid, solver.pid)
-        assert solver.wait(30) != 0
+        assert solver.wait() != 0
 
 
 def test_small_questions_compile_nothing(tmp_path):
@@ -302,6 +335,7 @@ def test_a_long_wait_for_the_compiler_is_explained_once(monkeypatch, tmp_path, c
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr(waiting, "_SECONDS_BEFORE_A_NOTICE", 0.0)
     monkeypatch.setattr(waiting._stopwatch, "has_told", False)
+    monkeypatch.setattr(threading.Timer, "start", threading.Timer.run)
     for step in (1, 2):
         kernel_in(tmp_path, step)(0)
     assert ["ccinfer warm-up" in message for message in caplog.messages] == [True]

@@ -3,10 +3,11 @@
 import os
 import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import TypeVar
 
 from ccinfer.errors import TooLargeError
+from ccinfer.support.threads import Threads
 
 Result = TypeVar("Result")
 
@@ -30,10 +31,9 @@ class DeepStack:
     def run(self, function: Callable[..., Result], *arguments: object) -> Result:
         if self._process != os.getpid():  # a forked child has none of its parent's threads
             self._start()
-        return self._executor.submit(function, *arguments).result()
+        return self._thread.submit(partial(function, *arguments)).result()
 
     def _start(self) -> None:
-        self._executor = ThreadPoolExecutor(1, thread_name_prefix="ccinfer-sdd")
         self._process = os.getpid()
         with _stack_size_lock:
             try:
@@ -42,7 +42,7 @@ class DeepStack:
                 # This still serves, as a conjunction recurses only through its own cluster.
                 usual = threading.stack_size(min(self._mebibytes, _MOST_MIB_ON_WINDOWS) * _MIB)
             try:
-                self._executor.submit(int)  # starts the thread
+                self._thread = Threads(1)
             except RuntimeError as error:
                 raise TooLargeError(
                     f"The SDD needs a stack of {self._mebibytes} MiB, which the system refused. "

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 from ccinfer.backends.base import SharedCircuit
 from ccinfer.backends.readout import blueprint_for
@@ -14,6 +14,7 @@ from ccinfer.structure.elimination import EliminationTree
 from ccinfer.support import costs
 from ccinfer.support.budget import Budget
 from ccinfer.support.steps import Steps
+from ccinfer.support.threads import side_by_side
 
 MOST_SLICES = 2**13
 PESSIMISM = 2.0  # a forecast may be this many times too long, which only trying can show
@@ -79,10 +80,7 @@ class _Ladder:
             if len(trees) == threads:
                 break
             yield self.seconds_to_cut
-        if len(trees) < 2:
-            return list(map(self._build, trees))
-        with ThreadPoolExecutor(len(trees)) as pool:
-            return list(pool.map(self._build, trees))
+        return side_by_side([partial(self._build, tree) for tree in trees]) if trees else []
 
     def _in_reach(self, moves: float) -> Iterator[EliminationTree]:
         graph, most_cells = self._problem.structure, costs.MOST_CELLS_PER_SECOND * self.reach

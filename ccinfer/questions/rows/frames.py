@@ -9,8 +9,9 @@ import pandas as pd
 
 from ccinfer.errors import AllSamplesRejectedError, ImpossibleEvidenceError, warn
 from ccinfer.model.cells import read_rows
+from ccinfer.model.question import Evidence
 from ccinfer.model.spelling import listed
-from ccinfer.questions.rows.answers import Answerer
+from ccinfer.questions.rows.answers import Answerer, Answers
 from ccinfer.support.arrays import Booleans, Floats
 
 Labelled = TypeVar("Labelled", pd.DataFrame, pd.Series)
@@ -33,6 +34,8 @@ def posteriors_of(
         for own in (values, errors)
     )
     if impossible == "raise":
+        if not network.is_bayesian and len(X) and (values[:, -1] == -np.inf).all():
+            _log_partition(answerer)  # in case the model is to blame, and not the rows
         _check_possible(X, values[:, -1], frame)
     _warn_of(X, is_doubtful | (errors[:, :-1] > _POOR_ERROR).any(axis=1), np.isnan(values[:, -1]))
     return frame, spread
@@ -43,9 +46,7 @@ def log_likelihoods_of(answerer: Answerer, X: pd.DataFrame) -> tuple[pd.Series, 
     values, errors, are_exact, is_doubtful = answerer.answer(read_rows(network, X), ())
     is_exact = are_exact.all()
     if not network.is_bayesian:
-        whole = answerer.answer(read_rows(network, pd.DataFrame(index=[0])), ())
-        if whole.values[0, 0] == -math.inf:
-            raise ImpossibleEvidenceError("The model gives every state probability zero.")
+        whole = _log_partition(answerer)
         values, errors = values - whole.values, np.hypot(errors, whole.errors)
         is_exact, is_doubtful = is_exact and whole.is_exact[0], is_doubtful | whole.is_doubtful
     _warn_of(X, is_doubtful | (errors[:, 0] > _POOR_LOG_TOTAL), np.isnan(values[:, 0]))
@@ -54,6 +55,13 @@ def log_likelihoods_of(answerer: Answerer, X: pd.DataFrame) -> tuple[pd.Series, 
         for own in (values, errors)
     )
     return series, spread
+
+
+def _log_partition(answerer: Answerer) -> Answers:
+    whole = answerer.answer(read_rows(answerer.network, pd.DataFrame(index=[0])), ())
+    if whole.values[0, 0] == -math.inf:
+        raise Evidence().impossible(answerer.network)
+    return whole
 
 
 def _marked(found: Labelled, is_exact: object) -> Labelled:
