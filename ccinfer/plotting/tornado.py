@@ -10,7 +10,7 @@ import pandas as pd
 from ccinfer.plotting.charts import axes, literal
 
 _MOST_BARS = 15
-_LONGEST_LINE, _MOST_LINES = 48, 4  # of a label
+_LONGEST_LINE, _MOST_LINES = 64, 4  # of a label
 _RAISED, _LOWERED = "#d1603d", "#3d7ea6"
 _COLUMNS = ["variable", "state", "given", "value", "derivative"]
 
