@@ -5,7 +5,8 @@ import warnings
 with warnings.catch_warnings():
     # pgmpy warns about its own deprecated modules as it imports them.
     warnings.filterwarnings("ignore", category=FutureWarning, module="pgmpy")
-    from ccinfer.backends.base import Circuit, CircuitBackend
+    from ccinfer.backends.base import CircuitBackend
+    from ccinfer.backends.circuit import Circuit
     from ccinfer.classifier import PosteriorClassifier
     from ccinfer.errors import AllSamplesRejectedError, ImpossibleEvidenceError
     from ccinfer.estimator import CollapsedCompilationInference

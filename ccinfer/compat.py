@@ -1,6 +1,5 @@
 """pgmpy's other classes for exact inference, with its names, arguments and return types."""
 
-from collections import defaultdict
 from collections.abc import Hashable, Iterable
 from functools import cached_property
 from typing import Any
@@ -11,9 +10,10 @@ from pgmpy.models import DynamicBayesianNetwork
 
 from ccinfer.errors import UnsupportedModelError, warn
 from ccinfer.estimator import CollapsedCompilationInference, Likelihoods, Observations
+from ccinfer.estimator.access import filter_with, lock_of, stored_marginals
 from ccinfer.model.conversion import to_network
 from ccinfer.model.dynamic import is_template, slice_of
-from ccinfer.questions.beliefs import Cliques
+from ccinfer.planner.cliques import Cliques
 from ccinfer.questions.filtering import Filtered
 
 __all__ = ["BeliefPropagation", "DBNInference"]
@@ -79,7 +79,7 @@ class BeliefPropagation(Inference):
         show_progress: bool = True,
     ) -> DiscreteFactor | Marginals:
         """Return the posterior of `variables`, or with `joint=False` each one's marginal."""
-        with self.inference._session.lock:  # `predict` calls this from several threads
+        with lock_of(self.inference):  # `predict` calls this from several threads
             found = self.inference.query(
                 variables, evidence, virtual_evidence, joint=joint, show_progress=show_progress
             )
@@ -148,7 +148,7 @@ class DBNInference(Inference):
                 f"args={args!r} asks for pgmpy's own potentials, which ccinfer does not have."
             )
         names = list(variables)
-        found = self.inference._filter(names, evidence) or self._slice_by_slice(names, evidence)
+        found = filter_with(self.inference, names, evidence) or self._one_slice(names, evidence)
         if not (found.is_exact or return_std):
             warn("This answer is an estimate. return_std=True gives its errors.")
         return (found.marginals, found.errors) if return_std else found.marginals
@@ -172,22 +172,13 @@ class DBNInference(Inference):
             raise ValueError(f"args must be 'exact', not {args!r}.")
         return self.backward_inference(variables, evidence)
 
-    def _slice_by_slice(self, names: list[Hashable], evidence: Observations | None) -> Filtered:
-        by_slice, marginals, errors, is_exact = (
-            defaultdict(list),
-            Marginals(),
-            dict[Hashable, Any](),
-            True,
-        )
-        for name in names:
-            by_slice[slice_of(name)].append(name)
-        for time, own in by_slice.items():
-            past = {name: x for name, x in (evidence or {}).items() if slice_of(name) <= time}
-            marginals |= self.inference.query(own, past, joint=False)
-            work = self.inference._marginals
-            errors |= {name: work.errors(work.problem.network.number(name)) for name in own}
-            is_exact = is_exact and work.is_exact
-        return Filtered({name: marginals[name] for name in names}, errors, is_exact)
+    def _one_slice(self, names: list[Hashable], evidence: Observations | None) -> Filtered:
+        time = slice_of(names[0])
+        past = {name: state for name, state in (evidence or {}).items() if slice_of(name) <= time}
+        with lock_of(self.inference):
+            self.inference.query(names, past, joint=False)
+            work = stored_marginals(self.inference)
+            return Filtered.of([work], list(map(work.problem.network.number, names)))
 
 
 def _warn_if_estimate(is_exact: bool) -> None:

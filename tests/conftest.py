@@ -1,4 +1,7 @@
+import pytest
 from hypothesis import HealthCheck, settings
+
+from ccinfer.support import clock
 
 settings.register_profile(
     "seeded",
@@ -8,3 +11,34 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+class SimulatedClock(clock.Clock):
+    """Work takes as long as it was forecast to, so no test depends on the machine or its load."""
+
+    TICK = 1e-5  # for each look, so that a wait for the clock always ends
+
+    def __init__(self):
+        self.seconds, self.slowness = 0.0, 1.0
+
+    def now(self):
+        self.seconds += self.TICK
+        return self.seconds
+
+    def processor_time(self):
+        return self.seconds
+
+    def seconds_since(self, date):
+        return 0.0
+
+    def note_compiling(self, seconds):
+        pass
+
+    def charge(self, seconds):
+        self.seconds += self.slowness * seconds
+
+
+@pytest.fixture(autouse=True)
+def simulated_clock():
+    with clock.injected(simulated := SimulatedClock()):
+        yield simulated

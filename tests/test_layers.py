@@ -13,9 +13,11 @@ support jit
 model
 formats gates structure
 tables
+compiled
 backends
 engine
 methods
+planner
 questions
 saving
 estimator

@@ -2,11 +2,11 @@
 
 import time
 
-_HUNG = 600  # seconds; this only ends a test that has already failed
+PATIENCE = 600  # seconds; this only ends a test that has already failed
 
 
 def comes_true(condition):
-    until = time.monotonic() + _HUNG
+    until = time.monotonic() + PATIENCE
     while not condition():
         if time.monotonic() > until:
             return False

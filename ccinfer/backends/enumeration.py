@@ -4,7 +4,8 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from ccinfer.backends.base import Circuit, CircuitBackend, Compile
+from ccinfer.backends.base import CircuitBackend
+from ccinfer.backends.circuit import Circuit, Compile
 from ccinfer.errors import TooLargeError
 from ccinfer.model.graph import Factor, FactorGraph
 from ccinfer.structure.elimination import EliminationTree

@@ -11,8 +11,10 @@ import pandas as pd
 from tqdm import tqdm
 
 from ccinfer import CollapsedCompilationInference, jit, learn_parameters
-from ccinfer.backends.sdd.diagrams import Compilation
+from ccinfer.backends.sdd import diagrams
+from ccinfer.backends.sdd.diagrams import DiagramCompiler
 from ccinfer.compat import DBNInference
+from ccinfer.compiled.base import Batch, Signature
 from ccinfer.methods.gates.words import Simulator
 from ccinfer.model.conversion import to_network
 from ccinfer.model.record import DYNAMIC, ModelRecord
@@ -98,9 +100,14 @@ def _logic() -> None:
 
 def _gates() -> None:
     network = to_network(_bayesian(30, parents=3, reach=30, is_logic=True))
-    logic = logic_of(network.graph, range(30))
+    logic, signature = logic_of(network.graph, range(30)), Signature(network.graph, (), [(29,)])
     gates = Modules(logic, logic.cells((29,)))
-    finish(Compilation(gates, 2**24).run(), Budget())
+    compiled = diagrams.lower(
+        gates, finish(DiagramCompiler(gates, 2**24).run(), Budget()), signature, Budget()
+    )
+    compiled.gradient(Batch.single(), Budget())
+    compiled.sample(Batch.single(), np.zeros(1, int), np.random.default_rng(0), Budget())
+    next(compiled.best(Batch.single(), 1, Budget()))
     (simulator := Simulator(gates)).hits([simulator.chances], 1, np.random.default_rng(0))
 
 

@@ -19,7 +19,6 @@ class InAChild(Attempt):
     is_in_a_child = True
     perishables = ("_child", "is_apart", "resident_bytes")
     script: str
-    has_given_up = False
     _child: Child | None = None
 
     @abstractmethod
@@ -38,7 +37,7 @@ class InAChild(Attempt):
                 self.has_given_up = True
                 return
         child, has_deadline = self._child, self.findings.outlook.has_deadline
-        child.run(min(budget.seconds, budget.seconds_left), budget.memory)
+        child.run(budget.seconds, budget.memory, budget.is_late)
         self.seconds += budget.seconds
         self.resident_bytes = child.resident_bytes if has_deadline else 0.0
         self.has_given_up, self.is_apart = has_deadline and not child.is_running, True

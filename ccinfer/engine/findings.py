@@ -53,10 +53,6 @@ class Outlook(NamedTuple):
         return pace / self.slowness if pace and self.has_deadline else 1.0
 
     @property
-    def share_spent(self) -> float:
-        return 1 - self.seconds / self.seconds_in_all if self.seconds else 1.0
-
-    @property
     def is_race(self) -> bool:
         return self.samples >= SAMPLES_FOR_A_RACE
 
@@ -91,12 +87,11 @@ class Findings:
     """Any solver may add to it, and any may start from it."""
 
     outlook: Outlook = field(default_factory=Outlook)
+    """For the turn that is under way."""
     known_order: Sequence[int] = ()
     """For the whole network, from earlier questions."""
     tree: EliminationTree | None = None
     """The best order so far."""
-    is_tree_settled: bool = True
-    """Whether no search for a better one is under way."""
     beliefs: Beliefs | None = None
     states: list[State] = field(default_factory=list)
     """Good ones that are far apart, the best first."""

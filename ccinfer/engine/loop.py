@@ -2,7 +2,6 @@
 
 import math
 import threading
-import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -11,32 +10,24 @@ from typing import TypeVar
 
 from joblib import effective_n_jobs
 
-from ccinfer.engine import turns
-from ccinfer.engine.clock import Clock
-from ccinfer.engine.findings import SAMPLES_FOR_A_RACE, Outlook
+from ccinfer.engine import rivals, schedule
+from ccinfer.engine.call import SHORTEST_TURN, Call
+from ccinfer.engine.findings import Outlook
 from ccinfer.engine.part import Part
 from ccinfer.engine.progress import print_account, progress_bar
+from ccinfer.engine.schedule import AT_ONCE, Role, Status
 from ccinfer.engine.settings import Limits
-from ccinfer.engine.solver import URGENT, Solver
+from ccinfer.engine.solver import Solver
 from ccinfer.engine.work import Effort, Work
 from ccinfer.errors import OutOfTimeError, warn
+from ccinfer.support import clock
 from ccinfer.support.budget import Budget
-from ccinfer.support.interrupts import uninterrupted, unwrapping_interrupts
+from ccinfer.support.interrupts import is_cancelled, uninterrupted, unwrapping_interrupts
 from ccinfer.support.threads import side_by_side
 
 AnyWork = TypeVar("AnyWork", bound=Work)
 
-_FIRST_TURN, _LATER_TURNS = 1 / 200, 1 / 48  # of a call
-_GROWTH = 1 / 4  # a turn is this much of a solver's time so far, between those two
-_LONGEST_TURN = 1.0  # seconds; what an interruption can lose
-_LONGEST_FIRST_TURN = 0.1  # seconds; or else a generous limit would delay an exact answer
-_SHORTEST_TURN = 0.002  # seconds; with a tolerance, turns start here so as not to overshoot it
 _TOP_UP = 0.05  # seconds beside another solver, between two looks at whether that has ended
-_TRIAL = 0.03  # of the time, after which the samplers can be judged
-_BEFORE_A_LAST_RESORT = 0.85  # of a time limit, for a first round that may be long
-_FEWEST_ROUNDS = 12  # of samples, to judge the error from their spread
-_REPEATS = 4  # so that a job seldom waits for a slower one
-_LATER_CALLS = 2.0  # a caller who has come back is expected to spend this many times as much again
 _EXACT_FIRST = 0.7  # of a call, for which samples or a tolerance cannot cut an exact attempt short
 _OVERTIME_SHARE, _LEAST_OVERTIME = 0.08, 1.0  # of a call; seconds
 
@@ -63,11 +54,9 @@ def refine(work: AnyWork, limits: Limits) -> AnyWork:
 
 class _Loop:
     def __init__(self, work: Work, limits: Limits, show: Callable[[float], None]) -> None:
-        self._work, self._limits, self._show, self._clock = work, limits, show, Clock(limits)
-        self._jobs = int(effective_n_jobs(limits.n_jobs))
-        self._samples_before, self._seconds_before = work.samples, work.seconds
-        self._earlier = work.elapsed if self._clock.is_real else work.seconds
-        self._used = dict.fromkeys(work.parts, 0.0)
+        self._work, self._limits, self._show = work, limits, show
+        self._call = Call(work, limits, int(effective_n_jobs(limits.n_jobs)))
+        self._pace = self._call.pace
         self._late: set[Solver] = set()
         """Those that have run into the deadline."""
         self._last_turn: dict[Solver, float] = {}
@@ -80,153 +69,101 @@ class _Loop:
                 part.enlist(work.method(part.problem, work.settings), work.settings)
             waiting = list(work.parts)
             while waiting and not work.is_finished:
-                part = min(waiting, key=lambda part: self._used[part] / part.share)
+                part = min(waiting, key=lambda part: self._call.used[part] / part.share)
                 if part.is_exact or not self._take_turn(part):
                     waiting.remove(part)
             for part in work.parts:
                 self._rescue(part)
         finally:
-            work.elapsed += time.monotonic() - self._limits.started
+            work.elapsed += clock.now() - self._limits.started
 
     def _take_turn(self, part: Part) -> bool:
         """Return whether any solver had a use for one."""
-        if not (claims := self._claims(part)):
+        if is_cancelled():
+            raise OutOfTimeError
+        outlook = self._call.outlook(part)
+        ready = self._within_limits(part, self._statuses(part, outlook), outlook)
+        solvers, statuses = list(ready), list(ready.values())
+        seconds_left = self._call.seconds_to_come(part)
+        if not (queue := [solvers[k] for k in schedule.queue(statuses, seconds_left)]):
             return False
-        limits, clock, seconds = self._limits, self._clock, self._seconds_to_come(part)
-        per_sample = limits.n_samples is not None and not clock.is_real
-        solver = turns.next_solver(claims, clock, seconds, per_sample=per_sample)
-        has_an_end = solver is turns.ending(claims, clock, seconds)  # and so gets every core
-        beside = [] if has_an_end else turns.companions(solver, claims, clock, self._jobs)
-        self._advance(part, solver, self._turn(part, solver, self._jobs - len(beside)), beside)
+        solver, jobs = queue[0], self._call.jobs
+        has_every_core = ready[solver].to_finish <= seconds_left
+        beside = [other for other in queue[1:] if other.is_apart and not has_every_core][: jobs - 1]
+        part.findings.outlook = outlook
+        self._advance(part, solver, self._call.turn(part, solver, jobs - len(beside)), beside)
         return True
 
-    def _claims(self, part: Part) -> turns.Claims:
-        """Ask the solvers, and leave out those that the limits have no room for."""
-        part.findings.outlook = outlook = self._outlook(part)
-        claims = {s: claim for s in part.solvers if s not in self._late and (claim := s.claim())}
+    def _statuses(self, part: Part, outlook: Outlook) -> dict[Solver, Status]:
+        """Ask the solvers, and put their forecasts into this call's kind of time."""
+        pace, turn, credible = (
+            self._pace,
+            self._call.usual_turn(part),
+            rivals.credible(part.solvers),
+        )
+        statuses = {}
+        for solver in part.solvers:
+            if (role := solver.role(outlook)) is not None:
+                is_refuted = solver.summary() is not None and solver not in credible
+                statuses[solver] = Status(
+                    solver.kind,
+                    role,
+                    spent=self._call.spent(solver),
+                    next_step=turn + solver.next_step * pace.of(solver),
+                    to_finish=pace.to_finish(solver),
+                    variance=math.inf if is_refuted else solver.variance,
+                    is_sound=not solver.has_doubts,
+                    waits_for=solver.waits_for,
+                )
+        return statuses
+
+    def _within_limits(
+        self, part: Part, statuses: dict[Solver, Status], outlook: Outlook
+    ) -> dict[Solver, Status]:
+        """Leave out the solvers that the limits have no room for."""
+        limits, used = self._limits, self._call.seconds_used
+        ready = {solver: status for solver, status in statuses.items() if solver not in self._late}
+        at_once = {solver for solver, status in ready.items() if status.role in AT_ONCE}
+        samplers = {solver for solver in ready if solver.is_sampler}
         if not (part.has_answer or part.samples):  # a call must give an answer, however short
-            is_late = self._seconds_used() >= self._limits.seconds
-            return {s: c for s, c in claims.items() if not is_late or s.is_sampler or c == URGENT}
-        if self._limits.n_samples or self._limits.tol:
-            attempts = {solver: claim for solver, claim in claims.items() if not solver.is_sampler}
-            is_early = self._seconds_used() < _EXACT_FIRST * self._limits.seconds
-            is_ending = outlook.is_ending and self._seconds_used() < self._limits.seconds
-            if attempts and (is_early or is_ending):
-                claims = {
-                    s: claim for s, claim in claims.items() if s in attempts or claim == URGENT
-                }
-        if self._fraction_done() >= 1:
-            return {}
-        left = self._clock.deadline - time.monotonic()
-        return {s: c for s, c in claims.items() if s.seconds_to_resume * self._clock.pace(s) < left}
-
-    def _outlook(self, part: Part) -> Outlook:
-        clock, solvers, seconds = self._clock, part.solvers, self._seconds_to_come(part)
-        spent = part.share * self._earlier + self._used[part]
-        sampled = sum(clock.spent(solver) for solver in solvers if solver.is_sampler)
-        samples = self._limits.n_samples or math.inf
-        part.findings.outlook = part.findings.outlook._replace(samples=samples)  # for `to_finish`
-        held = sum(solver.resident_bytes for solver in solvers)
-        return Outlook(
-            seconds=seconds / clock.slowness,
-            seconds_in_all=(seconds + spent) / clock.slowness,
-            samples=samples,
-            memory=max(0.0, self._share(part) * self._work.settings.memory - held),
-            jobs=self._jobs,
-            has_deadline=clock.is_real,
-            has_answer=part.has_answer,
-            has_had_a_trial=sampled >= _TRIAL * (seconds + spent)
-            or part.samples >= 2 * _TRIAL * samples,
-            is_sampled=part.is_sampled,
-            is_sound=any(solver.is_sound for solver in solvers),
-            seconds_to_end=min(map(clock.to_finish, solvers)) / clock.slowness,
-            slowness=clock.slowness,
-        )
-
-    def _seconds_used(self) -> float:
-        if self._clock.is_real:
-            return time.monotonic() - self._limits.started
-        return self._work.seconds - self._seconds_before
-
-    def _seconds_to_come(self, part: Part) -> float:
-        """Work goes on across calls, so ten short ones can finish what one long one would."""
-        limits, used = self._limits, self._seconds_used()
-        left = limits.seconds - used
-        if not self._clock.is_real and (limits.n_samples or limits.tol):
-            left = max(left, used / 2)  # it may go on for much longer
-        return self._share(part) * max(0.0, left + _LATER_CALLS * self._earlier)
-
-    def _fraction_done(self) -> float:
-        work, limits, fractions = self._work, self._limits, [0.0]
-        if limits.n_samples:
-            fractions.append((work.samples - self._samples_before) / limits.n_samples)
-        if limits.tol:
-            fractions.append(min(1.0, limits.tol / max(work.margin, 1e-300)) ** 2)
-        waits_for_tol = limits.tol and work.always_meets_tol and work.is_sampled
-        if limits.time_limit or not (limits.n_samples or waits_for_tol):
-            fractions.append(self._seconds_used() / limits.seconds)
-        return min(1.0, max(fractions))
-
-    def _share(self, part: Part) -> float:
-        return part.share / sum(other.share for other in self._work.parts if not other.is_exact)
-
-    def _turn(self, part: Part, solver: Solver, jobs: int) -> Budget:
-        limits, clock, whole = self._limits, self._clock, self._share(part) * self._limits.seconds
-        first = min(_FIRST_TURN * whole, _LONGEST_FIRST_TURN)
-        longest = min(_LATER_TURNS * whole, _LONGEST_TURN)
-        seconds = min(max(_GROWTH * clock.spent(solver), first), longest)
-        if limits.tol and solver.is_sampler:
-            seconds = min(seconds, max(_GROWTH * clock.spent(solver) / 2 / jobs, _SHORTEST_TURN))
-        is_steady = seconds == longest and not (limits.tol or limits.n_samples)
-        deadline = clock.deadline
-        if solver.is_sampler and clock.is_real and not (part.has_answer or part.samples):
-            # A call must give an answer, so a quick first round ignores the clock.
-            in_time = limits.started + _BEFORE_A_LAST_RESORT * limits.seconds
-            deadline = math.inf if solver.is_quick else in_time
-        return Budget(
-            memory=part.findings.outlook.memory + solver.resident_bytes,
-            deadline=deadline,
-            seconds=seconds / clock.pace(solver),
-            samples=self._samples_for(part, solver, jobs),
-            jobs=jobs,
-            repeats=_REPEATS if is_steady else 1,
-        )
-
-    def _turn_beside(self, solver: Solver, budget: Budget) -> Budget:
-        """A solver that takes one short step at a time must not wait for whole turns beside it."""
-        if solver.is_apart:
-            return budget.alone
-        usual = 0.0 if self._clock.is_real else self._last_turn.get(solver, 0.0)
-        return replace(budget.alone, seconds=min(budget.seconds, max(usual, _SHORTEST_TURN)))
-
-    def _samples_for(self, part: Part, solver: Solver, jobs: int) -> float:
-        """Make the rounds even. In a race they start small, so that each rival gets a trial."""
-        if not (wanted := self._limits.n_samples):
-            return math.inf
-        left = max(1, wanted - (self._work.samples - self._samples_before))
-        ideal = self._share(part) * max(wanted, self._work.samples) / _FEWEST_ROUNDS
-        if wanted >= SAMPLES_FOR_A_RACE and solver.seconds_to_finish > self._limits.seconds:
-            ideal = min(ideal, max(2 * _FIRST_TURN * wanted, _GROWTH * solver.samples))
-        return math.ceil(left / math.ceil(left / max(math.ceil(ideal), jobs)))
+            kept = set(ready) if used < limits.seconds else at_once | samplers
+        elif self._call.fraction_done < 1:
+            left = self._pace.deadline - clock.now()
+            kept = {solver for solver in ready if solver.next_step * self._pace.of(solver) < left}
+            share = 1.0 if outlook.is_ending else _EXACT_FIRST
+            if (
+                (limits.n_samples or limits.tol)
+                and used < share * limits.seconds
+                and kept - samplers
+            ):
+                kept -= samplers - at_once
+        else:
+            kept = set()
+        return {solver: status for solver, status in ready.items() if solver in kept}
 
     def _rescue(self, part: Part) -> None:
-        """An error would waste the whole call, so solvers may overrun it a little."""
+        """An error would waste the whole call, so solvers may overrun it a little, once each."""
         overtime = max(_LEAST_OVERTIME, _OVERTIME_SHARE * self._limits.seconds)
-        tried: list[Solver] = []
+        tried: set[Solver] = set()
         while not (self._work.is_finished or part.is_exact or part.has_answer & part.is_possible):
-            part.findings.outlook = outlook = self._outlook(part)._replace(is_overdue=True)
-            urgent = (s for s in part.solvers if s not in tried and s.claim() == URGENT)
-            if (solver := next(urgent, None)) is None:
+            outlook = self._call.outlook(part)._replace(is_overdue=True)
+            statuses = self._statuses(part, outlook).items()
+            able = [
+                s for s, status in statuses if status.role is Role.FIRST_ANSWER and s not in tried
+            ]
+            if not able:
                 return
-            tried.append(solver)
-            budget = Budget(outlook.memory + solver.resident_bytes, seconds=overtime, samples=1)
-            deadline = math.inf if solver.is_quick else time.monotonic() + overtime
-            self._advance(part, solver, replace(budget, deadline=deadline))
+            solver = min(able, key=lambda solver: (solver.next_step, solver.kind))
+            tried.add(solver)
+            deadline = math.inf if solver.is_quick else clock.now() + overtime
+            memory = outlook.memory + solver.resident_bytes
+            part.findings.outlook = outlook
+            self._advance(part, solver, Budget(memory, deadline, seconds=overtime, samples=1))
 
     def _advance(
         self, part: Part, solver: Solver, budget: Budget, beside: Sequence[Solver] = ()
     ) -> None:
-        work, limits, everyone = self._work, self._limits, [solver, *beside]
+        work, everyone = self._work, [solver, *beside]
         before = [(s.seconds, s.elapsed, s.samples) for s in everyone]
         aside, is_over = self._turn_beside(solver, budget), threading.Event()
 
@@ -243,22 +180,29 @@ class _Loop:
         finally:
             with uninterrupted():
                 self._account(part, everyone, before, budget.jobs)
-        self._show(1.0 if work.is_finished else self._fraction_done())
-        if limits.after_round:
-            limits.after_round()
+        self._show(1.0 if work.is_finished else work.fraction_done(self._call.fraction_done))
+        if self._limits.after_round:
+            self._limits.after_round()
+
+    def _turn_beside(self, solver: Solver, budget: Budget) -> Budget:
+        """A solver that takes one short step at a time must not wait for whole turns beside it."""
+        if solver.is_apart:
+            return budget.alone
+        usual = 0.0 if self._pace.is_real else self._last_turn.get(solver, 0.0)
+        return replace(budget.alone, seconds=min(budget.seconds, max(usual, SHORTEST_TURN)))
 
     def _accompany(self, solver: Solver, budget: Budget, is_over: threading.Event) -> None:
         """Under a time limit nothing has to repeat, so it goes on until the other's turn ends."""
         top_up = replace(budget, seconds=_TOP_UP)
         self._run(solver, budget)
-        while self._clock.is_real and not is_over.is_set() and budget.seconds_left > 0:
-            if solver.offers or not (solver.is_apart and solver.claim()):
+        while self._pace.is_real and not (is_over.is_set() or budget.is_late()):
+            if solver.offers or not (solver.is_apart and solver.role(solver.findings.outlook)):
                 return
             self._run(solver, top_up)
 
     def _run(self, solver: Solver, budget: Budget) -> None:
         try:
-            with self._clock.timing(solver):
+            with self._pace.timing(solver):
                 solver.advance(budget, self._work.rng)
         except OutOfTimeError:
             self._late.add(solver)
@@ -268,8 +212,9 @@ class _Loop:
     ) -> None:
         work, first, (seconds, elapsed, _) = self._work, solvers[0], before[0]
         forecast = (first.seconds - seconds) / (jobs if first.samples else 1)
-        work.seconds, self._last_turn[first] = work.seconds + forecast, forecast
-        self._used[part] += first.elapsed - elapsed if self._clock.is_real else forecast
+        work.seconds += forecast
+        self._last_turn[first] = forecast
+        self._call.used[part] += first.elapsed - elapsed if self._pace.is_real else forecast
         for solver, (_, elapsed, samples) in zip(solvers, before, strict=True):
             so_far = work.efforts.get(solver.kind, Effort())
             work.efforts[solver.kind] = Effort(
@@ -278,4 +223,4 @@ class _Loop:
             if not part.is_exact or solver.is_exact:
                 part.take_in(solver)
         if part.is_exact or (first.seconds > seconds and (first.is_sampler or first.has_answer)):
-            work.note_round(work.elapsed + time.monotonic() - self._limits.started)
+            work.note_round(work.elapsed + clock.now() - self._limits.started)

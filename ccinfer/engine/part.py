@@ -40,7 +40,8 @@ class Part:
     def is_possible(self) -> bool:
         """Whether the evidence is known to be. Message passing can answer without knowing."""
         has_mass = bool(self.findings.states) or self.findings.log_lower_bound > -math.inf
-        return self.is_sampled or has_mass or not self.problem.graph.has_zeros
+        is_certain = self.problem.network.is_directed and not self.problem.observed
+        return self.is_sampled or has_mass or is_certain or not self.problem.graph.has_zeros
 
     @property
     def is_exact(self) -> bool:
@@ -64,10 +65,10 @@ class Part:
 
     def enlist(self, kinds: Iterable[type[Solver]], settings: Settings) -> None:
         """Add those that are missing: all of them at first, and the unsaved ones after loading."""
-        present, rank = set(map(type, self.solvers)), {kind: k for k, kind in enumerate(kinds)}
-        for kind in (kind for kind in rank if kind not in present):
-            self.admit(kind(self.problem, settings))
-        self.solvers.sort(key=lambda solver: rank.get(type(solver), len(rank)))
+        present = set(map(type, self.solvers))
+        for kind in kinds:
+            if kind not in present:
+                self.admit(kind(self.problem, settings))
 
     def admit(self, solver: Solver) -> None:
         planned = [other for other in self.solvers if other.plan is not None]
@@ -90,7 +91,7 @@ class Part:
         findings.log_upper_bound = min(findings.log_upper_bound, solver.log_upper_bound)
         if solver.is_exact:
             self._drop([other for other in self.solvers if other is not solver])
-            self.findings = solver.findings = Findings()  # which frees their memory
+            self.findings = solver.findings = Findings(tree=findings.tree)  # which frees the rest
         while solver.offers:
             self.admit(solver.offers.pop(0))
 

@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from tqdm import tqdm
 
@@ -45,19 +45,6 @@ def progress_bar(work: Work, limits: Limits) -> Iterator[Callable[[float], None]
             bar.update(max(0.0, fraction - bar.n))
 
         yield report
-
-
-def counter(total: int, unit: str, limits: Limits) -> Any:
-    """Return a bar for many things of one kind."""
-    is_hidden = not limits.show_progress
-    return tqdm(
-        total=total,
-        unit=unit,
-        delay=_DELAY_SECONDS,
-        leave=False,
-        disable=is_hidden,
-        file=sys.stderr,
-    )
 
 
 def print_account(work: Work) -> None:

@@ -8,10 +8,12 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from ccinfer.backends.readout import Readout, blueprint_for
+from ccinfer.compiled.base import States
+from ccinfer.compiled.readout import Readout
+from ccinfer.compiled.request import blueprint_for
 from ccinfer.engine.estimate import Round, RunningEstimate, Summary, Tally
 from ccinfer.engine.settings import Settings
-from ccinfer.engine.solver import Solver, States
+from ccinfer.engine.solver import Solver
 from ccinfer.engine.workers import Team
 from ccinfer.model.question import Problem
 from ccinfer.structure.elimination import eliminate

@@ -1,7 +1,6 @@
 """What the user has asked for: how to work, and when one call stops."""
 
 import math
-import time
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
@@ -9,7 +8,10 @@ from numbers import Integral, Real
 from ccinfer.backends.base import CircuitBackend
 from ccinfer.backends.table import TableBackend
 from ccinfer.errors import warn
+from ccinfer.support import clock
 from ccinfer.support.costs import DEFAULT_SECONDS
+
+_LEAST_LEFT = 0.1
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,12 @@ class Settings:
     def tables(self) -> TableBackend:
         """The backend for work on dense tables."""
         return self.backend if isinstance(self.backend, TableBackend) else TableBackend()
+
+    @property
+    def for_states(self) -> "Settings":
+        """For draws and maxima. States are read back from a leaf, which takes a fixed cutset."""
+        backend = self.tables if self.presolve else self.backend
+        return replace(self, backend=backend, policy="cutset", proposal="lookahead")
 
     def warn_if_bypassed(self) -> None:
         """Call this when the presolve has answered, which runs no code of the user's."""
@@ -59,7 +67,7 @@ class Limits:
     """Whether the caller sees to any warning about the answer."""
     usual_seconds: float = DEFAULT_SECONDS
     """Of work, if there is no time limit."""
-    started: float = field(default_factory=time.monotonic)
+    started: float = field(default_factory=clock.now)
 
     def __post_init__(self) -> None:
         if self.n_jobs is not None and not (isinstance(self.n_jobs, Integral) and self.n_jobs != 0):
@@ -93,7 +101,28 @@ class Limits:
             n_samples=self.n_samples and math.ceil(self.n_samples / count),
             time_limit=self.time_limit and self.time_limit / count,
             usual_seconds=self.usual_seconds / (count if is_timed else 1),
-            started=time.monotonic(),
+            started=clock.now(),
+        )
+
+    @property
+    def remaining(self) -> "Limits":
+        """What is left of the time limit, afresh. A last step is never left with nothing."""
+        if self.time_limit is None:
+            return self
+        left = max(self.started + self.time_limit - clock.now(), _LEAST_LEFT * self.time_limit)
+        return replace(self, time_limit=left, started=clock.now())
+
+    def only_time(self, seconds: float) -> "Limits":
+        """For a step that draws no samples. It goes by the clock if this call does."""
+        return replace(
+            self,
+            n_samples=None,
+            tol=None,
+            time_limit=self.time_limit and seconds,
+            usual_seconds=seconds,
+            verbose=False,
+            is_quiet=True,
+            started=clock.now(),
         )
 
     @property

@@ -8,21 +8,17 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from ccinfer.compiled.base import Batch, Compiled, States
+from ccinfer.compiled.request import Lower
 from ccinfer.engine.estimate import Summary, Tally
-from ccinfer.engine.findings import Findings
+from ccinfer.engine.findings import Findings, Outlook
+from ccinfer.engine.schedule import Role
 from ccinfer.engine.settings import Settings
 from ccinfer.errors import require
 from ccinfer.model.question import Problem
-from ccinfer.support.arrays import Integers
 from ccinfer.support.budget import Budget
 
-States = dict[int, Integers]
-"""A column of states for each variable."""
-
-Draw = Callable[[int, np.random.Generator], States]
-
-URGENT = math.inf
-A_CHECK = 0.08  # of the samplers' time, which costs the winner 4% of its accuracy
+_TRIAL = 0.02  # of the time or the samples; a few rounds, so that an error can be judged
 
 
 class Best(NamedTuple):
@@ -54,9 +50,8 @@ class Solver(ABC):
     kind: ClassVar[str]
     """What it is saved as, and what a user sees in the account of a run."""
     is_sampler = True
-    """Samplers share one turn between them, by how well each is doing."""
-    head_start = 0.0
-    """The share of the time that a specialist has to become sound, before other samplers start."""
+    waits_for: ClassVar[str | None] = None
+    """A kind of solver that has to be idle first."""
     plan: object = None
     """Plain data, if a planner made this solver and a later plan may replace it."""
     is_quick = True
@@ -72,7 +67,7 @@ class Solver(ABC):
     seconds_to_finish, samples_to_finish = math.inf, 0.0
     """In all, to an exact answer."""
     seconds_to_resume = 0.0
-    """Of its next step that cannot be paused."""
+    """Of a step that it has paused before."""
     resident_bytes = 0.0
     pace: float | None = None
     """Seconds by the clock for each second of forecast, once that has been measured."""
@@ -89,13 +84,30 @@ class Solver(ABC):
         self.offers: list[Solver] = []
         """Solvers that this one has made, such as a `Solved`. Its part takes them in."""
 
-    def claim(self) -> float:
-        """Say how much it wants a turn now. Zero is not at all, and `URGENT` is before any other.
+    def role(self, outlook: Outlook) -> Role | None:
+        """Say what a turn would be for, or None if it has no use for one. Change nothing."""
+        return Role.SAMPLER if self.has_had(_TRIAL, outlook) else Role.WARM_UP
 
-        For a sampler this is its least share of the samplers' time, which keeps a loser going as
-        a check on the winner. For any other it is a weight, where all samplers together have one.
-        """
-        return A_CHECK
+    def has_had(self, share: float, outlook: Outlook) -> bool:
+        """Its work counts at its own pace. What it took to set up does not count."""
+        has_drawn_enough = self.samples >= 2 * share * outlook.samples
+        seconds = self.seconds * outlook.relative(self.pace)
+        return has_drawn_enough or seconds >= share * outlook.seconds_in_all
+
+    @property
+    def next_step(self) -> float:
+        """The seconds of what it must do next without a pause, setting up included."""
+        return self.seconds_to_resume
+
+    @property
+    def variance(self) -> float:
+        summary = self.summary()
+        return summary.squared_error if summary else math.inf
+
+    @property
+    def has_doubts(self) -> bool:
+        summary = self.summary()
+        return summary is not None and summary.doubt is not None
 
     @abstractmethod
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
@@ -165,12 +177,15 @@ class Attempt(Solver):
     """A solver that draws no samples. It works toward an end, and then offers the result."""
 
     is_sampler = False
+    has_given_up = False
     perishables: ClassVar[tuple[str, ...]] = ()
     """Attributes that cannot be pickled, such as a paused generator. The class has defaults."""
 
-    def succeed(self, answer: Tally | Best, draw: Draw | None = None) -> None:
+    def succeed(
+        self, answer: Tally | Best, compiled: Compiled | None = None, lower: Lower | None = None
+    ) -> None:
         solved = Solved.of(self.problem, self.settings, self.method, answer)
-        solved.found_by, solved.draw = self.kind, draw
+        solved.found_by, solved.compiled, solved.lower = self.kind, compiled, lower
         self.offers.append(solved)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -178,12 +193,13 @@ class Attempt(Solver):
 
 
 class Solved(Solver):
-    """An exact answer, and nothing of how it was found but the method's name."""
+    """An exact answer, with what was compiled for it if that is of further use."""
 
     kind = "solved"
     total: Tally | None = None
     found_by = "tables"
-    draw: Draw | None = None
+    compiled: Compiled | None = None
+    lower: Lower | None = None
 
     @classmethod
     def of(cls, problem: Problem, settings: Settings, method: str, answer: Tally | Best) -> Self:
@@ -211,8 +227,17 @@ class Solved(Solver):
         return self.found_by
 
     def draws(self, rng: np.random.Generator) -> States:
-        assert self.draw is not None
-        return self.draw(self.problem.question.draws, rng)
+        assert self.compiled is not None
+        picks = np.zeros(self.problem.question.draws, np.int64)
+        return self.compiled.sample(Batch.single(), picks, rng, Budget(self.settings.memory))
+
+    def take_lower(self) -> Lower | None:
+        """Hand it over, or else every stored answer would hold on to a circuit."""
+        lower, self.lower = self.lower, None
+        return lower
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"compiled": None, "lower": None}
 
     def summary(self) -> Summary | None:
         return self._summary

@@ -15,6 +15,8 @@ from ccinfer.engine.solver import Method, Solver
 from ccinfer.errors import AllSamplesRejectedError
 from ccinfer.model.question import Problem
 
+NEVER_DRAWN = np.random.default_rng(0)  # seeding a new one is a twentieth of a small query
+
 _LONGEST_HISTORY = 500
 
 
@@ -67,6 +69,10 @@ class Work(ABC):
         """A few words for the progress bar."""
         margin = f", margin {self.margin:.1e}" if math.isfinite(self.margin) else ""
         return f"{self.samples:,} samples{margin}"
+
+    def fraction_done(self, of_limits: float) -> float:
+        """For the progress bar."""
+        return of_limits
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _is_borrowed=True)

@@ -18,8 +18,9 @@ from joblib.parallel import BACKENDS, get_active_backend
 
 from ccinfer.errors import OutOfTimeError
 from ccinfer.native.process import is_python
-from ccinfer.support import costs
+from ccinfer.support import clock, costs
 from ccinfer.support.budget import Budget
+from ccinfer.support.interrupts import cancelled_by
 
 Tools = TypeVar("Tools")
 Task = TypeVarTuple("Task")
@@ -107,6 +108,7 @@ class Team(Generic[Tools]):
     ) -> Iterator[Result]:
         """Run a task again if its worker dies, which biases nothing."""
         done, failures, is_late = 0, 0, False
+        cancel = threading.Event() if self._uses_threads() else None
         backend, _ = get_active_backend(prefer=self._prefer)
         while done < len(tasks):
             budget.check_time()
@@ -120,7 +122,7 @@ class Team(Generic[Tools]):
                 timeout=timeout if timeout < math.inf and backend.supports_timeout else None,
             )
             # Monotonic clocks differ between machines, so the deadline travels as a date.
-            limits = budget.memory, time.time() + budget.seconds_left
+            limits = budget.memory, time.time(), budget.seconds_left, cancel
             calls = [delayed(_run)(function, self._handle, *limits, task) for task in tasks[done:]]
             try:
                 for result in parallel(calls):
@@ -133,6 +135,9 @@ class Team(Generic[Tools]):
             except multiprocessing.TimeoutError:  # joblib has stopped the workers
                 self._has_started = False
                 raise OutOfTimeError from None
+            finally:
+                if cancel:
+                    cancel.set()
         self._has_started = True
         if is_late:
             raise OutOfTimeError
@@ -167,15 +172,17 @@ def _run(
     function: Callable[[Tools, *Task, Budget], Result],
     handle: _Handle[Tools] | bytes,
     memory: float,
-    deadline: float,
+    sent: float,
+    seconds: float,
+    cancel: threading.Event | None,
     task: tuple[*Task],
 ) -> Result | None:
     if isinstance(handle, bytes):
         with _building:
             handle = _unpack(handle, memory)
     try:
-        with handle.lock:
-            budget = Budget(memory, time.monotonic() + deadline - time.time())
+        with handle.lock, cancelled_by(cancel):
+            budget = Budget(memory, clock.deadline_after(seconds, since=sent))
             return function(handle.tools, *task, budget)
     except OutOfTimeError:
         return None

@@ -21,7 +21,7 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
 from ccinfer.backends.base import CircuitBackend
-from ccinfer.engine.loop import AnyWork, refine
+from ccinfer.engine.loop import AnyWork
 from ccinfer.engine.settings import Limits, Settings
 from ccinfer.engine.work import Work
 from ccinfer.errors import warn
@@ -36,13 +36,11 @@ from ccinfer.model.network import Network
 from ccinfer.model.question import Evidence, Question, read_variables
 from ccinfer.model.undefined import check_defined
 from ccinfer.questions import draws, explanation, orders, rows
-from ccinfer.questions.filtering import Filtered, filtered
-from ccinfer.questions.marginals import Marginals, start_marginals, unnormalized
+from ccinfer.questions.context import Context
+from ccinfer.questions.marginals import Marginals, marginals, start_marginals, unnormalized
 from ccinfer.saving import estimates
 from ccinfer.saving.checkpoints import Checkpoint
 from ccinfer.support.arrays import Floats
-from ccinfer.support.costs import DEFAULT_SECONDS
-from ccinfer.support.garbage import collector_paused
 
 Observations = Mapping[Hashable, Any]
 Likelihoods = Sequence[DiscreteFactor]
@@ -276,7 +274,7 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
                     return to_pgmpy(network, wanted, values)
             work = self._answer(network, question, limits)
             if is_scaled:
-                scaled = partial(unnormalized, work, ask=partial(self._answer_alone, network))
+                scaled = partial(unnormalized, self._quietly(network), work)
                 if joint:
                     return to_pgmpy(network, wanted, scaled(wanted))
                 return {network.names[v]: to_pgmpy(network, [v], scaled([v])) for v in wanted}
@@ -375,9 +373,8 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
         ]
         _, question = explanation.question_for(network, names, given, elimination_order)
         normalize = network.is_bayesian and bool(names)
-        return explanation.max_marginal(
-            network, question, self._settings, limits, self._make_rng(), normalize=normalize
-        )
+        context = self._context(network, limits)
+        return explanation.max_marginal(context, question, normalize=normalize)
 
     def sample(
         self,
@@ -397,8 +394,10 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
             limits, virtual_evidence = self._limits(), _reusable(virtual_evidence)
             network = session.network(self.model, evidence, virtual_evidence, do)
             given = session.evidence(network, evidence, virtual_evidence, do)
-        rng = self._make_rng() if random_state is None else make_rng(random_state)
-        return draws.draw(network, given, n, self._settings, limits, rng)
+        context = self._context(network, limits)
+        if random_state is not None:
+            context = replace(context, make_rng=partial(make_rng, random_state))
+        return draws.draw(context, given, n)
 
     def predict_proba(
         self,
@@ -427,7 +426,9 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
         network = self._network(variables := _reusable(variables), X := as_frame(X), do)
         network = network.cut(Evidence().updated(network, None, do=do).interventions)
         wanted = read_variables(network, variables)
-        found = rows.posteriors_of(self._for_rows(network), X, wanted, impossible)
+        found = rows.posteriors_of(
+            self._context(network, self._limits(show_progress=True)), X, wanted, impossible
+        )
         return found if return_std else found[0]
 
     def log_likelihood(self, X: pd.DataFrame, *, return_std: bool = False) -> Any:
@@ -437,7 +438,7 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
         """
         network = self._network(X := as_frame(X))
         check_defined(network)
-        found = rows.log_likelihoods_of(self._for_rows(network), X)
+        found = rows.log_likelihoods_of(self._context(network, self._limits(show_progress=True)), X)
         return found if return_std else found[0]
 
     def induced_graph(self, elimination_order: Iterable[Hashable]) -> nx.Graph:
@@ -610,7 +611,7 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
             return work
         if work.whole is None:
             question = Question(problem.question.evidence, ())
-            work.whole = self._answer_alone(problem.network, question)
+            work.whole = marginals(self._quietly(problem.network), question)
             if work.is_exact and not work.whole.is_exact:
                 warn("log_partition_ is an estimate: is_exact_ describes the posterior alone.")
         return work.whole
@@ -627,17 +628,20 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
             self.n_samples, self.time_limit, self.tol, self.n_jobs, shown, bool(self.verbose)
         )
 
-    def _make_rng(self) -> np.random.Generator:
-        return make_rng(self.random_state)
+    def _context(self, network: Network, limits: Limits) -> Context:
+        with (session := self._session).lock:
+            seeding = partial(make_rng, self.random_state)
+            return Context(session.planner(network), self._settings, limits, seeding)
+
+    def _quietly(self, network: Network) -> Context:
+        """For a question of our own, which leaves the stored estimates as they are."""
+        return self._context(network, replace(self._limits(), verbose=False))
 
     def _start_marginals(self, network: Network, question: Question) -> Marginals:
-        how = question, self._settings, self.time_limit or DEFAULT_SECONDS, self._make_rng
-        with self._session.lock:
-            return start_marginals(self._session.compiled(network), *how)
+        return start_marginals(self._context(network, self._limits()), question)
 
     def _start_search(self, network: Network, question: Question) -> explanation.Explanation:
-        how = question, self._settings, self.time_limit or DEFAULT_SECONDS, self._make_rng
-        return explanation.start_explanation(network, *how)
+        return explanation.start_explanation(self._context(network, self._limits()), question)
 
     def _answer(
         self,
@@ -665,26 +669,6 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
         work = cast(AnyWork | None, file.resume(network, question)) or start(network, question)
         with file.saving(work, limits) as limits:
             return session.adopt(parameters, network, work, limits)
-
-    def _answer_alone(self, network: Network, question: Question) -> Marginals:
-        """Leave the stored estimates as they are."""
-        limits = replace(self._limits(), verbose=False)
-        return refine(self._start_marginals(network, question), limits)
-
-    def _for_rows(self, network: Network) -> rows.Answerer:
-        limits = self._limits(show_progress=True)
-        return rows.Answerer(network, self._settings, limits, self._make_rng())
-
-    @collector_paused()
-    def _filter(self, variables: Sequence[Hashable], evidence: Any) -> Filtered | None:
-        with (session := self._session).lock:
-            network = session.network(self.model, variables, evidence)
-            wanted = read_variables(network, variables)
-            given = Evidence().updated(network, evidence)
-            given.check_unobserved(network, wanted)
-            check_defined(network)  # later evidence rules nothing out for a filter
-            limits = self._limits(show_progress=True)
-            return filtered(network, wanted, given, self._settings, limits, self._make_rng)
 
     def _fit(
         self,

@@ -13,13 +13,13 @@ from ccinfer.engine.loop import AnyWork, refine
 from ccinfer.engine.settings import Limits, Settings
 from ccinfer.engine.work import Work
 from ccinfer.errors import warn
-from ccinfer.methods.elimination.repeated import Compiled
 from ccinfer.methods.parameters import read_settings
 from ccinfer.model.conversion import to_network
 from ccinfer.model.dynamic import is_template, slice_count, slices_for, unroll
 from ccinfer.model.network import Network
 from ccinfer.model.question import Evidence, Question
 from ccinfer.model.snapshot import Snapshot
+from ccinfer.planner import Planner
 from ccinfer.questions.explanation import Explanation, Search
 from ccinfer.questions.marginals import Marginals
 from ccinfer.support.arrays import Floats
@@ -51,7 +51,7 @@ class Session:
         self._converted: tuple[Snapshot, Network] | None = None
         self._settings: tuple[list[object], Settings] | None = None
         self._unrolled: Network | None = None
-        self._compiled: Compiled | None = None
+        self._planner: Planner | None = None
 
     @property
     def current(self) -> Work | None:
@@ -88,10 +88,10 @@ class Session:
             known = self._settings = values, read_settings(parameters)
         return known[1]
 
-    def compiled(self, network: Network) -> Compiled:
-        if self._compiled is None or self._compiled.network is not network:
-            self._compiled = Compiled(network)
-        return self._compiled
+    def planner(self, network: Network) -> Planner:
+        if self._planner is None or self._planner.network is not network:
+            self._planner = Planner(network)
+        return self._planner
 
     def _unroll(self, template: Network, slices: int) -> Network:
         last = self._unrolled
@@ -115,7 +115,7 @@ class Session:
 
     def refine_current(self, limits: Limits) -> None:
         assert self.current is not None
-        refine(self.current, limits)
+        self._refine(self.current, limits)
         if self.fitted:  # searches are not part of the fitted work, so they catch up when read
             self._owed = {question for question in self._cache if question.maximize}
 
@@ -127,7 +127,7 @@ class Session:
         if self.fitted or network.template or (last and last.asked.question.answers(question)):
             return None
         settings = self.settings(parameters)
-        total = self.compiled(network).look_up(question, settings, seconds)
+        total = self.planner(network).look_up(question, settings, seconds)
         if total is None or total.log_mass == -math.inf or not len(total.posteriors):
             return None
         self._unbuilt = _Unbuilt(parameters, network, question, settings, total)
@@ -179,8 +179,8 @@ class Session:
         refine(work, limits)
         if work.is_finished and not work.samples:
             work.settings.warn_if_bypassed()
-        if not was_finished and work.leading_method == "exact" and isinstance(work, Marginals):
-            self.compiled(work.problem.network).note(work.problem, work.seconds)
+        if not was_finished:
+            self.planner(work.asked.network).keep(work)
         return work
 
     def restore(self, parameters: Mapping[str, Any], work: Work, *, is_fitted: bool) -> None:
@@ -215,7 +215,7 @@ class Session:
             del self._cache[next(iter(self._cache))]
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"lock": None, "_compiled": None, "_settings": None}
+        return vars(self) | {"lock": None, "_planner": None, "_settings": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, lock=threading.RLock())

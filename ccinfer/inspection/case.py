@@ -1,32 +1,27 @@
 """An estimator's network, with some evidence, and the ways to ask it without leaving a trace."""
 
-from collections.abc import Hashable, Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from ccinfer.backends.base import Blueprint, Counts
-from ccinfer.backends.table.program import Derivatives
-from ccinfer.engine.loop import refine
+from ccinfer.compiled.base import Batch, Counts, Purpose, Signature
+from ccinfer.compiled.request import Request
 from ccinfer.engine.settings import Limits
-from ccinfer.errors import AllSamplesRejectedError, TooLargeError, warn
+from ccinfer.errors import AllSamplesRejectedError, warn
 from ccinfer.estimator import CollapsedCompilationInference
-from ccinfer.methods.elimination.repeated import Compiled
+from ccinfer.estimator.access import read_case
 from ccinfer.model.cells import Column, Rows
-from ccinfer.model.graph import Factor, FactorGraph
+from ccinfer.model.graph import FactorGraph
 from ccinfer.model.question import Question
-from ccinfer.questions.marginals import Marginals, start_marginals
-from ccinfer.questions.rows.answers import Answerer, Answers
-from ccinfer.structure.peeling import is_hopelessly_wide
-from ccinfer.structure.portfolio import find_tree
-from ccinfer.support import costs
+from ccinfer.questions.marginals import Marginals, marginals
+from ccinfer.questions.rows.answers import Answers, answer
 from ccinfer.support.arrays import Floats, log
 from ccinfer.support.budget import Budget
 from ccinfer.support.interrupts import unwrapping_interrupts
 
-_SHARE_FOR_TABLES, _SHARE_FOR_AN_ORDER = 0.5, 0.1  # of the time
+_SHARE_TO_COMPILE, _SHARE_TO_EVALUATE = 0.3, 0.5  # of the time
 _DOUBT = "Some of the estimates behind this may be worse than their errors say. Raise time_limit."
 
 
@@ -40,13 +35,8 @@ class Case:
                 f"The first argument must be an estimator, not a {type(infer).__name__}. "
                 "Pass CollapsedCompilationInference(model)."
             )
-        given = tuple(list(own) if isinstance(own, Iterator) else own for own in given)
-        with (session := infer._session).lock:
-            self.settings, self.limits = infer._settings, infer._limits(show_progress=True)
-            self.network = session.network(infer.model, *names, *given)
-            self.evidence = session.evidence(self.network, *given)
-            self._compiled, self._lock = session.compiled(self.network), session.lock
-        self.limits, self.rng = replace(self.limits, verbose=False), infer._make_rng()
+        self.context, self.evidence = read_case(infer, names, *given)
+        self.network, self.settings = self.context.network, self.context.settings
 
     def target(self, name: Hashable) -> int:
         self.evidence.check_unobserved(self.network, [variable := self.network.number(name)])
@@ -63,8 +53,7 @@ class Case:
         return {variable: np.exp(own - own.max()) for variable, own in sorted(logs.items())}
 
     def marginals(self, question: Question, limits: Limits) -> Marginals:
-        how = question, self.settings, limits.seconds, lambda: self.rng
-        return refine(start_marginals(Compiled(self.network), *how), limits)
+        return marginals(self.context.within(limits), question)
 
     @unwrapping_interrupts()
     def given_each_state(self, target: int, wanted: Sequence[int]) -> Floats | None:
@@ -75,19 +64,17 @@ class Case:
         given, graph = self.evidence, self.network.graph
         if given.interventions or target in given.variables or self.network.template:
             return None
-        size = len(self.network.relevant_graph(given.variables, wanted).cardinalities)
-        sizes, found = np.array(graph.shape(wanted)), []
-        with self._lock:
-            for _ in range(graph.cardinalities[target]):
-                self._compiled.note_sizes(size, len(wanted))
-            for state in range(graph.cardinalities[target]):
-                states = tuple(sorted([*given.states, (target, state)]))
-                question = Question(replace(given, states=states), tuple(wanted))
-                total = self._compiled.look_up(question, self.settings, self.limits.seconds)
-                if total is None:
-                    return None
-                found.append(row := np.append(np.ones(sizes.sum()), total.log_mass))
-                row[:-1][(sizes > 1).repeat(sizes)] = total.posteriors
+        planner, sizes, found = self.context.planner, np.array(graph.shape(wanted)), []
+        planner.expect(Question(given, tuple(wanted)), times=graph.cardinalities[target])
+        for state in range(graph.cardinalities[target]):
+            states = tuple(sorted([*given.states, (target, state)]))
+            question = Question(replace(given, states=states), tuple(wanted))
+            if (
+                total := planner.look_up(question, self.settings, self.context.limits.seconds)
+            ) is None:
+                return None
+            found.append(row := np.append(np.ones(sizes.sum()), total.log_mass))
+            row[:-1][(sizes > 1).repeat(sizes)] = total.posteriors
         return np.array(found)
 
     def rows(self, changes: Sequence[dict[int, Floats]], wanted: Sequence[int]) -> Answers:
@@ -103,12 +90,9 @@ class Case:
         for row, change in enumerate(changes, start=1):
             for variable, weights in change.items():
                 codes[row, place[variable]] = _code(columns[place[variable]], weights)
-        network, limits = (
-            self.network.cut(self.evidence.interventions),
-            self.limits.shared_by(len(codes)),
-        )
-        rows = Rows(columns, codes, np.arange(len(codes)))
-        found = Answerer(network, self.settings, limits, self.rng).answer(rows, wanted)
+        context = self.context.on(self.network.cut(self.evidence.interventions))
+        context = context.within(context.limits.remaining.shared_by(len(codes)))
+        found = answer(context, Rows(columns, codes, np.arange(len(codes))), wanted)
         if found.values[0, -1] == -np.inf:
             raise self.evidence.impossible(self.network)
         if np.isnan(found.values[0, -1]):
@@ -125,29 +109,24 @@ class Case:
     ) -> Counts | None:
         """Differentiate by the first `count` factors, for each row of weights on the target.
 
-        Return None if dense tables cannot.
+        Return None if the model does not compile.
         """
-        if is_hopelessly_wide(graph):
+        factors, seconds = graph.factors[:count], self.context.limits.seconds
+        inputs = [*(factor.scope for factor in factors), (target,)]
+        rest = FactorGraph(graph.cardinalities, graph.factors[count:])
+        signature = Signature(rest, (), inputs, inputs, Purpose.DERIVATIVES)
+        context = self.context.on(self.network.cut(self.evidence.interventions))
+        to_use = _SHARE_TO_EVALUATE * seconds
+        request = Request(context.network, signature, len(weights), to_use, self.evidence)
+        if not (compiled := context.compile(request, _SHARE_TO_COMPILE * seconds)):
             return None
-        seconds, per_cell = self.limits.seconds, len(weights) * costs.TABLES.count_seconds_per_edge
-        tree = find_tree(graph, per_cell, _SHARE_FOR_AN_ORDER * seconds)
-        if tree.total_cells > costs.MOST_CELLS_PER_SECOND * seconds:
-            return None
-        row = self.network.size
-        factors = [*graph.factors, Factor((target, row), log(weights.T))]
-        graph = FactorGraph({**graph.cardinalities, row: len(weights)}, factors)
-        program = Derivatives(Blueprint(graph, [row], tree, [f.scope for f in factors[:count]]))
-        if len(weights) * program.seconds_per_row <= max(
-            _SHARE_FOR_TABLES * seconds, costs.NEARLY_FREE
-        ):
-            with suppress(TooLargeError):
-                found = program.count(
-                    np.arange(len(weights))[:, None], Budget(self.settings.memory)
-                )
-                if found.log_totals.max() == -np.inf:
-                    raise self.evidence.impossible(self.network)
-                return found
-        return None
+        tables = np.concatenate([np.empty(0), *(factor.log_values.ravel() for factor in factors)])
+        logs = np.c_[np.tile(tables, (len(weights), 1)), log(weights)]
+        batch = Batch(np.empty((len(weights), 0), np.int32), logs)
+        log_totals, derivatives = compiled.log_derivatives(batch, Budget(self.settings.memory))
+        if log_totals.max() == -np.inf:
+            raise self.evidence.impossible(self.network)
+        return Counts(log_totals, derivatives[: len(tables)])
 
 
 def labels(names: Sequence[Hashable], name: str | None = None) -> pd.Index:

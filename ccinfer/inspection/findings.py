@@ -40,7 +40,7 @@ def evidence_impact(
     case = Case(infer, [[target]], evidence, virtual_evidence, do)
     network, goal, findings = case.network, case.target(target), case.findings()
     check_defined(network, set_by_do=case.evidence.interventions)  # for findings are withdrawn
-    rows, errors = _by_derivatives(case, goal, findings) if case.settings.presolve else None, None
+    rows, errors = _by_derivatives(case, goal, findings), None
     if rows is None:
         found = case.rows([{v: np.ones_like(own)} for v, own in findings.items()], [goal])
         rows, errors = found.values[:, :-1], None if found.is_exact.all() else found.errors[1:, :-1]

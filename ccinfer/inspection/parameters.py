@@ -22,7 +22,7 @@ from ccinfer.questions.marginals import Marginals
 from ccinfer.support.arrays import Booleans, Floats, Integers, log, log_sum
 
 _UNKNOWN = (
-    "Beyond the reach of dense tables, the derivative for an entry of 0 or 1 cannot be found, "
+    "Where the model does not compile, the derivative for an entry of 0 or 1 cannot be found, "
     "so it is NaN."
 )
 
@@ -76,11 +76,7 @@ def sensitivity(
     is_wanted = np.arange(len(network.states[goal])) == find_state(
         target, network.states[goal], state
     )
-    slopes = _by_derivatives(case, goal, is_wanted) if case.settings.presolve else None
-    if slopes is None:
-        slopes = _by_posteriors(case, goal, is_wanted)
-        if slopes.is_exact and not case.settings.presolve:
-            slopes = _by_derivatives(case, goal, is_wanted) or slopes
+    slopes = _by_derivatives(case, goal, is_wanted) or _by_posteriors(case, goal, is_wanted)
     frame = _as_frame(case, slopes)
     if frame["derivative"].isna().any():
         warn(_UNKNOWN)
@@ -119,14 +115,15 @@ def _by_derivatives(case: Case, target: int, is_wanted: Booleans) -> _Slopes | N
 def _by_posteriors(case: Case, target: int, is_wanted: Booleans) -> _Slopes:
     """An entry's derivative is its cell's covariance with the target, over its value."""
     network, given, variables = case.network, case.evidence, _relevant(case, target)
-    plain = case.marginals(Question(given, (target,)), case.limits.shared_by(3))
+    limits = case.context.limits.remaining
+    plain = case.marginals(Question(given, (target,)), limits.shared_by(3))
     chance, rest = (float(plain.table([target])[side].sum()) for side in (is_wanted, ~is_wanted))
     chance_error, sides = float(plain.errors(target)[is_wanted].sum()), list[Marginals | None]()
     for side in (is_wanted, ~is_wanted):
         subsets = *given.subsets, (target, tuple(log(side).tolist()))
         question = Question(replace(given, subsets=subsets), (target,), families=tuple(variables))
         try:
-            sides.append(case.marginals(question, case.limits.shared_by(3)))
+            sides.append(case.marginals(question, limits.shared_by(3)))
         except ImpossibleEvidenceError:
             sides.append(None)
     slopes = _Slopes({}, {}, all(work.is_exact for work in filter(None, [plain, *sides])))

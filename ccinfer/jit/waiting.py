@@ -13,6 +13,7 @@ from numba.core import event
 
 from ccinfer.jit.cache import KernelCache
 from ccinfer.native.process import Child
+from ccinfer.support import clock
 
 Result = TypeVar("Result")
 
@@ -53,7 +54,7 @@ def allow_waiting() -> None:
 
 
 def seconds_compiling() -> float:
-    """So far in this process. They say nothing of how fast the machine is."""
+    """So far in this process."""
     return _stopwatch.seconds
 
 
@@ -105,7 +106,8 @@ class _Stopwatch(event.Listener):
         if self._open and self._open[0][0] is happening.data["dispatcher"]:
             _, started, timer = self._open.pop()
             timer.cancel()
-            self.seconds += time.monotonic() - started
+            self.seconds += (seconds := time.monotonic() - started)
+            clock.note_compiling(seconds)
 
     def _tell(self) -> None:
         if not self.has_told:

@@ -2,46 +2,39 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from joblib import effective_n_jobs
 
-from ccinfer.engine.loop import refine
-from ccinfer.engine.settings import Limits, Settings
-from ccinfer.engine.workers import Team
-from ccinfer.errors import ImpossibleEvidenceError, TooLargeError
+from ccinfer.compiled.base import Batch, Signature
+from ccinfer.compiled.request import Request
+from ccinfer.errors import ImpossibleEvidenceError
 from ccinfer.learning.noisy import count_links
 from ccinfer.methods.chains.completing import Completions
-from ccinfer.methods.elimination.repeated import Compiled
 from ccinfer.methods.parameters import make_rng
-from ccinfer.model.cells import Column, read_rows
+from ccinfer.model.cells import Rows, read_rows
+from ccinfer.model.graph import FactorGraph
 from ccinfer.model.network import Network
 from ccinfer.model.observers import observed
 from ccinfer.model.question import Question
 from ccinfer.model.rules import Noisy
 from ccinfer.model.spelling import spelt
-from ccinfer.questions.marginals import start_marginals
-from ccinfer.structure.elimination import EliminationTree
-from ccinfer.structure.peeling import is_hopelessly_wide
-from ccinfer.structure.portfolio import find_tree
-from ccinfer.support import costs
-from ccinfer.support.arrays import Floats, Integers, log
+from ccinfer.planner.batches import Evaluator
+from ccinfer.planner.counting import RowJunctions, Sums
+from ccinfer.questions.context import Context
+from ccinfer.questions.marginals import marginals
+from ccinfer.support.arrays import Floats, Integers
 from ccinfer.support.budget import Budget
-from ccinfer.support.interrupts import unwrapping_interrupts
-from ccinfer.tables.junction import UNOBSERVED, Junction
-from ccinfer.tables.junction.evidence import one_hot
 
 _BATCH_CELLS = 2**18
-_BATCH_SECONDS = 0.05  # which Ctrl-C, and the other jobs, have to wait for
 _USUAL_STEPS = 100  # that share a row's time limit, if a circuit is to be worth it
 _FEWEST_FOR_LANES = 32  # rows; fewer are first tried alone, which may be exact
 
 
-class Counts(NamedTuple):
+class ExpectedCounts(NamedTuple):
     tables: list[Floats]
     """For each factor of the graph."""
     log_likelihood: float
@@ -53,19 +46,15 @@ class Counter:
     """Some rows, to be counted under one network after another, all of the same structure."""
 
     def __init__(
-        self,
-        network: Network,
-        frame: pd.DataFrame,
-        weights: Floats,
-        settings: Settings,
-        limits: Limits,
-        rng: np.random.Generator,
+        self, context: Context, frame: pd.DataFrame, weights: Floats, learned: Sequence[int]
     ) -> None:
+        """`learned` lists the factors that will change."""
+        self._context, self._learned, network = context, learned, context.network
         self._first, self._labels, self._rows = network, frame.index, read_rows(network, frame)
         self._is_counted = weights > 0
         self._weights = weights = np.bincount(self._rows.inverse, weights).astype(float)
-        self._settings, self._limits, self._rng = settings, limits, rng
-        self._jobs = int(effective_n_jobs(limits.n_jobs))
+        settings = self._settings = context.settings
+        self._limits, self._rng = context.limits, context.make_rng()
         self._variables, self._cells = self._rows.variables, self._rows.codes
         self._sizes = np.array(network.graph.shape(self._variables), dtype=int)
         self._families = [factor.scope for factor in network.graph.factors]
@@ -81,8 +70,7 @@ class Counter:
     def is_complete(self) -> bool:
         return not len(self._gappy) and not self._noisy
 
-    @unwrapping_interrupts()
-    def count(self, network: Network) -> Counts:
+    def count(self, network: Network, budget: Budget) -> ExpectedCounts:
         """Complete rows count as they are, even where the network calls them impossible."""
         tables, terms = [table.copy() for table in self._observed], []
         for table, factor in zip(tables, network.graph.factors, strict=True):
@@ -90,18 +78,20 @@ class Counter:
         for columns, weights in self._whole_rows() if self._noisy else ():
             terms += (count_links(network, v, columns, weights, tables) for v in self._noisy)
         if not len(self._gappy):
-            return Counts(tables, math.fsum(terms), True)
-        if team := self._compile(network):
-            terms += self._add_from_circuit(team, tables)
-            return Counts(tables, math.fsum(terms), True)
+            return ExpectedCounts(tables, math.fsum(terms), True)
+        if sums := self._from_a_junction(network, budget) or self._from_compiled(network, budget):
+            terms += self._add_sums(sums, tables)
+            return ExpectedCounts(tables, math.fsum(terms), True)
         if not self._uses_chains:
             found = [np.zeros_like(table) for table in tables]
             logs, is_exact = self._add_alone(network, self._gappy, found)
             if is_exact or self._settings.method != "auto":
-                return Counts(list(map(np.add, tables, found)), math.fsum([*terms, logs]), is_exact)
+                return ExpectedCounts(
+                    list(map(np.add, tables, found)), math.fsum([*terms, logs]), is_exact
+                )
             self._uses_chains = True
-        self._add_alone(network, self._add_from_chains(network, tables), tables)
-        return Counts(tables, math.nan, False)
+        self._add_alone(network, self._add_from_chains(network, tables, budget), tables)
+        return ExpectedCounts(tables, math.nan, False)
 
     @cached_property
     def _observed(self) -> list[Floats]:
@@ -112,47 +102,83 @@ class Counter:
         return tables
 
     def _whole_rows(self) -> Iterator[tuple[dict[int, Integers], Floats]]:
-        for rows in self._batches(self._whole, math.inf):
+        step = max(1, _BATCH_CELLS // len(self._families))
+        for start in range(0, len(self._whole), step):
+            rows = self._whole[start : start + step]
             yield dict(zip(self._variables, self._cells[rows].T, strict=True)), self._weights[rows]
 
     @cached_property
-    def _tree(self) -> EliminationTree | None:
-        graph, seconds, count = self._first.graph, self._limits.seconds, len(self._gappy)
-        if not self._settings.presolve or is_hopelessly_wide(graph):
+    def _gappy_rows(self) -> Rows:
+        return self._rows._replace(codes=self._cells[self._gappy])
+
+    @cached_property
+    def _seconds_for_a_step(self) -> float:
+        return len(self._gappy) * self._limits.seconds / (_USUAL_STEPS if self._uses_chains else 1)
+
+    @cached_property
+    def _junctions(self) -> RowJunctions | None:
+        graph, count, searching = self._first.graph, len(self._gappy), self._limits.seconds / 4
+        return RowJunctions.plan(graph, count, self._settings, searching, self._seconds_for_a_step)
+
+    def _from_a_junction(self, network: Network, budget: Budget) -> Sums | None:
+        rows, weights = self._gappy_rows, self._weights[self._gappy]
+        junctions = self._junctions
+        return junctions.count(network.graph, rows, weights, budget) if junctions else None
+
+    @cached_property
+    def _compiled(self) -> Evaluator | None:
+        """The tables that are learned are its inputs, so it is compiled once for all steps."""
+        graph, learned = self._first.graph, set(self._learned)
+        kept = [factor for index, factor in enumerate(graph.factors) if index not in learned]
+        families = [self._families[index] for index in self._learned]
+        inputs = [*families, *((variable,) for variable in self._variables)]
+        signature = Signature(FactorGraph(graph.cardinalities, kept), (), families, inputs)
+        request = Request(self._first, signature, len(self._gappy), self._seconds_for_a_step)
+        compiled = self._context.compile(request, self._limits.seconds)
+        return Evaluator(compiled) if compiled else None
+
+    def _from_compiled(self, network: Network, budget: Budget) -> Sums | None:
+        if (evaluator := self._compiled) is None:
             return None
-        per_cell = costs.SECONDS_TO_JOIN_A_CELL + 4 * count * costs.SECONDS_PER_JUNCTION_ENTRY
-        tree = find_tree(graph, per_cell, seconds / 4)
-        allowed = count * seconds / (_USUAL_STEPS if self._uses_chains else 1)
-        return tree if per_cell * tree.total_cells <= max(allowed, costs.NEARLY_FREE) else None
+        factors, rows, weights = network.graph.factors, self._gappy_rows, self._weights[self._gappy]
+        tables = np.concatenate(
+            [np.empty(0), *(factors[k].log_values.ravel() for k in self._learned)]
+        )
+        is_learned = np.isin(np.arange(len(factors)), self._learned)
+        is_learned = is_learned.repeat([factor.log_values.size for factor in factors])
 
-    def _compile(self, network: Network) -> Team[Junction] | None:
-        with suppress(TooLargeError):
-            if self._tree:
-                scopes = [*self._families, *((variable,) for variable in self._variables)]
-                recipe = partial(Junction, network.graph, self._tree, scopes)
-                return Team(recipe, recipe(Budget(self._settings.memory)), is_threadsafe=True)
-        return None
+        def batch_of(some: slice) -> Batch:
+            cells = rows.log_weights(some, range(len(rows.columns)))
+            logs = np.c_[np.tile(tables, (len(cells), 1)), cells]
+            return Batch(np.empty((len(cells), 0), np.int32), logs)
 
-    def _add_from_circuit(self, team: Team[Junction], tables: Sequence[Floats]) -> Iterator[float]:
-        junction = team.tools(budget := Budget(self._settings.memory, jobs=self._jobs))
-        batches = list(self._batches(self._gappy, _BATCH_SECONDS / junction.most_seconds))
-        is_quick = len(self._gappy) * junction.most_seconds < _BATCH_SECONDS
-        jobs = 1 if is_quick else team.room_for(budget, junction.workspace_bytes)
-        tasks = [(self._rows.columns, self._cells[rows], self._weights[rows]) for rows in batches]
-        found = team.map(jobs, _accumulate, tasks, budget)
-        sums = np.zeros(junction.offsets[-1])
-        for rows, (log_totals, own) in zip(batches, found, strict=True):
+        def sums() -> Sums:
+            for some, (log_totals, posteriors) in evaluator.evaluate(
+                len(weights), batch_of, budget
+            ):
+                counts = np.zeros(len(is_learned))
+                counts[is_learned] = posteriors @ weights[some]
+                yield log_totals, counts
+
+        return sums()
+
+    def _add_sums(self, sums: Sums, tables: Sequence[Floats]) -> Iterator[float]:
+        """Yield the log-likelihood of each batch."""
+        done, total = 0, np.zeros(1)
+        for log_totals, counts in sums:
+            rows = self._gappy[done : done + len(log_totals)]
             if log_totals.min() == -np.inf:
                 raise self._impossible(rows[log_totals.argmin()])
-            sums += own
+            done, total = done + len(rows), total + counts
             yield float(self._weights[rows] @ log_totals)
-        _add_to(tables, sums)
+        _add_to(tables, total)
 
-    def _add_from_chains(self, network: Network, tables: Sequence[Floats]) -> Integers:
+    def _add_from_chains(
+        self, network: Network, tables: Sequence[Floats], budget: Budget
+    ) -> Integers:
         """Return the rows for which they have found no possible state."""
-        rows = self._rows._replace(codes=self._cells[self._gappy])
-        posed = observed(network, rows, None, self._settings.memory).posed(network, ())
-        counts, failed = self._chains.count(*posed, self._settings, self._limits, self._jobs)
+        posed = observed(network, self._gappy_rows, None, self._settings.memory).posed(network, ())
+        counts, failed = self._chains.count(*posed, self._settings, self._limits, budget.jobs)
         _add_to(tables, counts)
         return self._gappy[failed]
 
@@ -164,15 +190,12 @@ class Counter:
         self, network: Network, rows: Integers, tables: Sequence[Floats]
     ) -> tuple[float, bool]:
         """Return their log-likelihood, and whether it is exact. Stop if chains are to take over."""
-        terms, is_exact, compiled = [], True, Compiled(network)
+        terms, is_exact = [], True
+        context = replace(self._context.on(network), make_rng=partial(make_rng, self._rng))
         for row in rows.tolist():
-            question, limits = (
-                Question(self._rows.evidence(row), families=tuple(range(len(tables)))),
-                self._limits.for_one_of_many,
-            )
+            question = Question(self._rows.evidence(row), families=tuple(range(len(tables))))
             try:
-                how = question, self._settings, limits.seconds, lambda: make_rng(self._rng)
-                work = refine(start_marginals(compiled, *how), limits)
+                work = marginals(context.within(self._limits.for_one_of_many), question)
             except ImpossibleEvidenceError:
                 raise self._impossible(row) from None
             for scope, table in zip(self._families, tables, strict=True):
@@ -183,36 +206,12 @@ class Counter:
                 break
         return math.fsum(terms), is_exact
 
-    def _batches(self, rows: Integers, most: float) -> Iterator[Integers]:
-        step = max(1, int(min(most, _BATCH_CELLS / len(self._families))))
-        return (rows[start : start + step] for start in range(0, len(rows), step))
-
     def _impossible(self, row: int) -> ImpossibleEvidenceError:
         label = self._labels[((self._rows.inverse == row) & self._is_counted).argmax()]
         return ImpossibleEvidenceError(
             f"Row {spelt(label)} is impossible under the model's CPDs, so its gaps "
             "cannot be filled. Start from CPDs without zeros, or from none."
         )
-
-
-def _accumulate(
-    junction: Junction, columns: Sequence[Column], cells: Integers, weights: Floats, _: Budget
-) -> tuple[Floats, Floats]:
-    """The junction's last scopes are the columns."""
-    sizes, scopes = (
-        np.array([column.size for column in columns], dtype=int),
-        len(junction.offsets) - 1,
-    )
-    widest = sizes.max(initial=1)
-    logs = np.concatenate([one_hot(widest), *(log(own) for c in columns for own in c.sets)])
-    firsts = 2 * widest + np.cumsum([0, *(c.size * len(c.sets) for c in columns)])[:-1]
-    wanted, given = (
-        np.arange(scopes) < scopes - len(columns),
-        np.full((len(cells), scopes), UNOBSERVED),
-    )
-    starts = np.where(cells < sizes, widest - cells, firsts + (cells - sizes - 1) * sizes)
-    given[:, ~wanted] = np.where(cells == sizes, UNOBSERVED, starts)
-    return junction.accumulate(given, logs, wanted, weights)
 
 
 def _add_to(tables: Sequence[Floats], sums: Floats) -> None:

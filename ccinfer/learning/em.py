@@ -1,7 +1,6 @@
 """Expectation-maximisation (Lauritzen, 1995)."""
 
 import math
-import sys
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
@@ -9,11 +8,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
+from ccinfer.engine.errand import Progress, Turns
 from ccinfer.engine.settings import is_positive
 from ccinfer.errors import warn
 from ccinfer.estimator import CollapsedCompilationInference
+from ccinfer.estimator.access import context_of
 from ccinfer.learning.counts import Counter
 from ccinfer.learning.drift import Drift
 from ccinfer.learning.parameters import Parameters, Tables
@@ -24,8 +24,6 @@ from ccinfer.model.dynamic import is_template, slices_for, unroll
 from ccinfer.model.network import Network
 from ccinfer.model.spelling import spelt
 from ccinfer.support.arrays import Floats
-
-_DELAY_SECONDS = 1.0
 
 
 def learn_parameters(
@@ -129,13 +127,20 @@ class Learner:
         self, X: pd.DataFrame, sample_weight: Any, inference: object, rng: np.random.Generator
     ) -> "Learner":
         infer, weights = _estimator(inference, rng), read_weights(sample_weight, X)
+        slices = slices_for([X]) if is_template(self.network) else 0
+        whole = unroll(self.network, slices) if slices else self.network
+        context = context_of(infer, whole)
+        counter = Counter(context, X, weights, self.parameters.factors_in(whole))
+        unlimited = replace(context.limits, time_limit=None)  # they are for each row in each step
+        return context.within(unlimited).run(self._steps(counter, slices, weights))
+
+    def _steps(self, counter: Counter, slices: int, weights: Floats) -> Turns["Learner"]:
         network, parameters, prior = self.network, self.parameters, self._prior
-        limits, slices = infer._limits(show_progress=True), is_template(network) and slices_for([X])
-        whole = unroll(network, slices) if slices else network
-        counter = Counter(whole, X, weights, infer._settings, limits, infer._make_rng())
-        last, is_exact, drift = -math.inf, True, Drift()
-        for _ in (bar := _steps(self.max_iter, limits.show_progress)):
-            found = counter.count(whole := unroll(network, slices) if slices else network)
+        last, is_exact, drift, status = -math.inf, True, Drift(), ""
+        for step in range(self.max_iter):
+            turn = yield Progress(step / self.max_iter, status)
+            whole = unroll(network, slices) if slices else network
+            found = counter.count(whole, turn.budget)
             counts = parameters.counts(whole, found.tables)
             if is_exact and not (is_exact := found.is_exact):
                 warn("No circuit fits this network, so the expected counts are estimates.")
@@ -145,12 +150,11 @@ class Learner:
             if is_sampled := math.isnan(score):
                 drift.add(counts, parameters.of(network))
             else:
-                bar.set_postfix_str(f"log-likelihood {found.log_likelihood / weights.sum():.6g}")
+                status = f"log-likelihood {found.log_likelihood / weights.sum():.6g}"
             if drift.has_ended if is_sampled else counter.is_complete or gain < self.tol:
                 break
         else:
             warn(f"Learning has not converged in max_iter={self.max_iter} steps. Raise it or tol.")
-        bar.close()
         if is_sampled:
             network = parameters.maximized(network, _added(counts := drift.mean_counts, prior))
         return replace(self, network=network, counts=_added(counts, self.counts))
@@ -167,12 +171,6 @@ def _added(one: Tables, other: Tables) -> Tables:
 def _check_amount(name: str, value: object) -> None:
     if not isinstance(value, Real) or not 0 <= float(value) < math.inf:
         raise ValueError(f"{name} must be a finite number that is not negative, not {value!r}.")
-
-
-def _steps(count: int, shown: bool) -> Any:
-    return tqdm(
-        range(count), "EM", leave=False, file=sys.stderr, disable=not shown, delay=_DELAY_SECONDS
-    )
 
 
 def _estimator(inference: object, rng: np.random.Generator) -> CollapsedCompilationInference:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ccinfer.model.dynamic import is_template, slice_count
+from ccinfer.model.dynamic import cpd_owner, is_template, slice_count
 from ccinfer.model.graph import Factor
 from ccinfer.model.links import chained
 from ccinfer.model.network import Network
@@ -33,6 +33,12 @@ class Parameters:
             v: self.noisy[v].of(network) if v in self.noisy else np.exp(network.cpd(v).log_values)
             for v in self.variables
         }
+
+    def factors_in(self, network: Network) -> list[int]:
+        """List the factors that are learned, in a network that may be unrolled."""
+        learned = set(self.variables)
+        variables = [v for v in network.visible if cpd_owner(network, v) in learned]
+        return sorted([*variables, *network.links_of(variables)])
 
     def smoothed(self, network: Network) -> Network:
         rows = {variable: own.smoothed(network) for variable, own in self.noisy.items()}

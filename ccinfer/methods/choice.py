@@ -1,14 +1,14 @@
-"""Which solvers stand by for a problem. Each says itself when it wants a turn, and how much.
+"""Which solvers stand by for a problem. Each says itself when it has a use for a turn."""
 
-The order only matters among those that are urgent at once.
-"""
-
+from ccinfer.compiled.request import signature_for
 from ccinfer.engine.settings import Settings
 from ccinfer.engine.solver import Method, Solved, Solver
 from ccinfer.methods.beliefs.solver import Propagation
 from ccinfer.methods.chains.solver import Chains
-from ccinfer.methods.collapsed.planner import BeamPlanner, Planner, Stopgap
+from ccinfer.methods.collapsed.planner import BeamPlanning, Planning, Stopgap
 from ccinfer.methods.collapsed.solver import Collapsed
+from ccinfer.methods.compiling.solver import Recalled
+from ccinfer.methods.compiling.whole import WholeModel
 from ccinfer.methods.counting.compiled import TopDown
 from ccinfer.methods.counting.external import Ganak
 from ccinfer.methods.counting.guided import Guided
@@ -41,20 +41,35 @@ def choose(problem: Problem, settings: Settings) -> Roster:
     return roster
 
 
+def compilers(request: Problem, settings: Settings) -> Roster:
+    """For a request. Tables can be cut into slices, unless they have rows of their own."""
+    signature = signature_for(request)
+    is_plain = not (signature.given or signature.inputs or signature.outputs)
+    if settings.presolve:
+        return [Ordering, Tables if is_plain else WholeModel, *_for_logic(request, settings)]
+    return [] if settings.method == "chains" else [Ordering, WholeModel]
+
+
+def _for_logic(problem: Problem, settings: Settings) -> Roster:
+    if not (settings.presolve and is_mostly_logic(problem.graph)) or problem.summed:
+        return []
+    return [GateDiagrams, TopDown] if TopDown.suits(problem) else [GateDiagrams]
+
+
 def _all(problem: Problem, settings: Settings) -> Roster:
-    roster: Roster = [*_exact(problem, settings), Planner, Propagation]
-    if (is_logic := is_mostly_logic(problem.graph)) and settings.presolve:
-        roster = [GateDiagrams, *roster] if GateDiagrams.suits(problem) else roster
-        roster += [TopDown] if TopDown.suits(problem) else []
-        roster += [Ganak] if Ganak.suits(problem) and is_installed("pyganak") else []
-    roster += [Simulation] if is_logic and Simulation.suits(problem) else []
+    roster: Roster = [*_exact(problem, settings), *_for_logic(problem, settings)]
+    roster += [Planning, Propagation]
+    if is_mostly_logic(problem.graph):
+        can_count = settings.presolve and Ganak.suits(problem) and is_installed("pyganak")
+        roster += [Ganak] if can_count else []
+        roster += [Simulation] if Simulation.suits(problem) else []
     roster += [Particles] if Particles.suits(problem) else []
     roster += [Forward] if problem.network.is_directed else []
     return [*roster, Chains, Modes, Stopgap]
 
 
 def _collapsed(problem: Problem, settings: Settings) -> Roster:
-    return [*_exact(problem, settings), Planner, Stopgap]
+    return [*_exact(problem, settings), Planning, Stopgap]
 
 
 def _chains(problem: Problem, settings: Settings) -> Roster:
@@ -64,13 +79,14 @@ def _chains(problem: Problem, settings: Settings) -> Roster:
 def _searches(problem: Problem, settings: Settings) -> Roster:
     """A beam search also ends in a proof, but is slower to get there than toulbar2."""
     if problem.summed:
-        return [Ordering, Planner, MarginalSearch]
+        return [Ordering, Planning, MarginalSearch]
+    roster: Roster = [Search, *_for_logic(problem, settings)]
     if not Proof.suits(problem):
-        return [*_exact(problem, settings), Planner, Search]
+        return [*roster, *_exact(problem, settings), Planning]
     is_large = problem.graph.cells(problem.graph.cardinalities) > 2**_SOLVABLE_BITS
     if is_large and is_wider_than(problem.graph, _SOLVABLE_BITS):
-        return [Search, Proof, BeamPlanner]
-    return [*_exact(problem, settings), Planner, Search, Proof]
+        return [*roster, Proof, BeamPlanning]
+    return [*roster, *_exact(problem, settings), Planning, Proof]
 
 
 def _exact(problem: Problem, settings: Settings) -> Roster:
@@ -78,8 +94,8 @@ def _exact(problem: Problem, settings: Settings) -> Roster:
 
 
 METHODS: dict[str, Method] = {"auto": _all, "collapsed": _collapsed, "chains": _chains}
-_EXACT: Roster = [Solved, Ordering, Tables, TopDown, GateDiagrams, Ganak, Satisfy, Proof]
-_PLANNERS: Roster = [Planner, BeamPlanner, Stopgap]
+_EXACT: Roster = [Solved, Recalled, Ordering, Tables, TopDown, GateDiagrams, Ganak, Satisfy, Proof]
+_PLANNERS: Roster = [Planning, BeamPlanning, Stopgap]
 _ESTIMATES: Roster = [Propagation, Collapsed, Chains, Forward, Modes, Guided, Simulation, Particles]
 _SEARCHES: Roster = [Search, MarginalSearch]
 SOLVERS = {kind.kind: kind for kind in _EXACT + _PLANNERS + _ESTIMATES + _SEARCHES}

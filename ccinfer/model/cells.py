@@ -1,6 +1,6 @@
 """Rows of evidence, from any data frame, as a code for each cell."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +26,11 @@ class Column(NamedTuple):
             return self.sets[code - self.size - 1]
         return np.asarray((np.arange(self.size) == code) | (code == self.size))
 
+    def log_weights(self, codes: Integers) -> Floats:
+        """Return what each code allows, as a row of logs."""
+        kinds, places = np.unique(codes, return_inverse=True)
+        return log(list(map(self.allowed_by, kinds.tolist())))[places]
+
 
 class Rows(NamedTuple):
     columns: Sequence[Column]
@@ -37,6 +42,12 @@ class Rows(NamedTuple):
     @property
     def variables(self) -> list[int]:
         return [column.variable for column in self.columns]
+
+    def log_weights(self, rows: slice, columns: Iterable[int]) -> Floats:
+        """Return the weights of some columns, end to end."""
+        codes = self.codes[rows]
+        tables = (self.columns[k].log_weights(codes[:, k]) for k in columns)
+        return np.hstack([np.empty((len(codes), 0)), *tables])
 
     def evidence(self, row: int) -> Evidence:
         states, subsets = [], []

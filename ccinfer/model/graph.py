@@ -44,6 +44,10 @@ class Factor:
         log_scale = max(float(self.log_values.max()), -1e300)
         return exp_of_table(np.subtract(self.log_values, log_scale, order="C")), log_scale
 
+    def is_function(self, variable: int) -> bool:
+        """Tell whether each state of the other variables leaves this one at most one state."""
+        return bool((self.log_values > -np.inf).sum(axis=self.scope.index(variable)).max() <= 1)
+
     def condition(self, assignment: Mapping[int, int]) -> "Factor":
         """Fix the variables in `assignment`, and drop their axes."""
         if assignment.keys().isdisjoint(self.scope):
@@ -146,6 +150,21 @@ class FactorGraph:
 
     def ones(self, scope: Scope) -> Factor:
         return Factor(scope, np.broadcast_to(0.0, self.shape(scope)))
+
+    def settled_by(self, variables: Iterable[int]) -> set[int]:
+        """Return these, and all that some factor makes a function of those before it."""
+        settled, holders = set(variables), dict[int, list[Factor]]()
+        waiting = [factor for factor in self.factors if factor.has_zeros]
+        for factor in waiting:
+            for variable in factor.scope:
+                holders.setdefault(variable, []).append(factor)
+        while waiting:
+            factor = waiting.pop()
+            unsettled = [variable for variable in factor.scope if variable not in settled]
+            if len(unsettled) == 1 and factor.is_function(unsettled[0]):
+                settled.add(unsettled[0])
+                waiting += holders[unsettled[0]]
+        return settled
 
     def distances(self, sources: Iterable[int]) -> dict[int, int]:
         """Count the steps to each reachable variable, listed in breadth-first order."""

@@ -84,6 +84,15 @@ class Evidence:
             return ImpossibleEvidenceError(f"The factors contradict each other, {nothing}")
         return ImpossibleEvidenceError()
 
+    def before(self, end: int) -> "Evidence":
+        """Keep what is known of the variables with lower numbers, such as earlier slices."""
+
+        def kept(pairs: tuple[tuple[int, Any], ...]) -> tuple[tuple[int, Any], ...]:
+            return tuple(pair for pair in pairs if pair[0] < end)
+
+        parts = self.states, self.log_likelihoods, self.interventions, self.subsets
+        return Evidence(*map(kept, parts))
+
     def check_unobserved(self, network: Network, variables: Iterable[int]) -> None:
         if both := [network.names[v] for v in sorted(dict(self.states).keys() & variables)]:
             raise ValueError(
@@ -196,6 +205,8 @@ class Problem:
         self.maximized = self.focus if question.maximize else ()
         self.summed = self.graph.cardinalities.keys() - self.focus if question.maximize else set()
         """The variables that are summed out before the others are maximised."""
+        self.observed = question.evidence.variables
+        """The variables of the network that have any kind of evidence."""
 
     @property
     def named_variables(self) -> list[int]:
@@ -205,6 +216,11 @@ class Problem:
     @cached_property
     def graph(self) -> FactorGraph:
         return self.simplified.graph.mentioning_all()
+
+    @cached_property
+    def sums_one_term(self) -> bool:
+        """Whether the maximised variables settle all others, so that a sum is also a maximum."""
+        return self.graph.settled_by(self.focus) >= self.summed
 
     @property
     def log_ceiling(self) -> float:

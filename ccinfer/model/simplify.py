@@ -76,6 +76,11 @@ class Simplified:
         }
 
 
+def unchanged(graph: FactorGraph) -> Simplified:
+    images = {v: Image(v, _all_states(size)) for v, size in graph.cardinalities.items()}
+    return Simplified(graph, 0.0, images, graph.cardinalities)
+
+
 def condition(graph: FactorGraph, evidence: Mapping[int, int]) -> Simplified:
     """Only drop the variables that are observed or have one state."""
     certain = {v: 0 for v, size in graph.cardinalities.items() if size == 1} | dict(evidence)

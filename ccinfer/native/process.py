@@ -10,7 +10,7 @@ import tempfile
 import threading
 import time
 import weakref
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import Future
 from contextlib import suppress
 from multiprocessing import spawn
@@ -22,6 +22,7 @@ import psutil
 
 _SCRIPTS = Path(__file__).with_name("scripts")
 _POLL_SECONDS = 0.01
+_MOST_CROWDING = 100  # a process that gets less of a core than one part in this many has stalled
 _NEW_PROCESS_GROUP, _NO_WINDOW = 0x200, 0x8000000  # Windows's flags for creating a process
 
 
@@ -67,18 +68,21 @@ class Child:
     def is_running(self) -> bool:
         return self._process is not None and self._process.poll() is None
 
-    def run(self, seconds: float, memory: float) -> None:
-        """Let it work until it ends, or for this long by the clock, and then pause it."""
+    def run(self, seconds: float, memory: float, is_late: Callable[[], bool] = bool) -> None:
+        """Let it work until it ends, or has had these seconds of a core, and then pause it."""
         if (process := self._process) is None:
             return
-        deadline = time.monotonic() + seconds
+        stalled_at = time.monotonic() + _MOST_CROWDING * (seconds + 1)
         try:
             self._signal("resume")
             with suppress(psutil.Error):
-                while process.poll() is None and time.monotonic() < deadline:
-                    self.resident_bytes = process.memory_info().rss
+                until = _processor_time(process) + seconds
+                while process.poll() is None and _processor_time(process) < until:
+                    self.resident_bytes = sum(own.memory_info().rss for own in _members(process))
                     if self.resident_bytes > memory:
                         self._signal("kill")
+                    if is_late() or time.monotonic() > stalled_at:
+                        break
                     time.sleep(_POLL_SECONDS)
         finally:
             self._signal("suspend")
@@ -121,12 +125,17 @@ class Child:
             self._read = file.tell() - len(unfinished)
 
 
-def run_script(script: str, job: Mapping[str, Any], seconds: float, memory: float) -> list[Any]:
+def run_script(
+    script: str,
+    job: Mapping[str, Any],
+    seconds: float,
+    memory: float,
+    is_late: Callable[[], bool] = bool,
+) -> list[Any]:
     """Return what the script has reported by the time that it ends, crashes or is stopped."""
-    deadline = time.monotonic() + seconds
     child = Child(script, job)
     try:
-        child.run(deadline - time.monotonic(), memory)
+        child.run(seconds, memory, is_late)
     finally:
         child.stop()
     return child.reports
@@ -161,11 +170,19 @@ def _is_windows() -> bool:
     return os.name == "nt"
 
 
-def _apply(action: str, process: Any) -> None:
+def _members(process: Any) -> list[Any]:
     """On Windows, a virtual environment's Python runs the real one as its own child."""
+    return [*filter(_is_solver, process.children() if _is_windows() else []), process]
+
+
+def _processor_time(process: Any) -> float:
+    times = [member.cpu_times() for member in _members(process)]
+    return float(sum(each.user + each.system for each in times))
+
+
+def _apply(action: str, process: Any) -> None:
     with suppress(psutil.Error):
-        children = process.children() if _is_windows() else []
-        for member in [*filter(_is_solver, children), process]:
+        for member in _members(process):
             getattr(member, action)()
 
 

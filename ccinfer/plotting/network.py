@@ -8,13 +8,14 @@ import networkx as nx
 import numpy as np
 
 from ccinfer.estimator import CollapsedCompilationInference
+from ccinfer.estimator.access import context_of, stored_marginals
 from ccinfer.model.network import Network
 from ccinfer.model.question import Question, read_variables
 from ccinfer.plotting import cards
 from ccinfer.plotting.cards import WIDTH, Card
 from ccinfer.plotting.charts import axes, check_estimator
 from ccinfer.plotting.layers import Layout, lay_out
-from ccinfer.questions.marginals import Marginals
+from ccinfer.questions.marginals import Marginals, marginals
 from ccinfer.structure.heuristics import breadth_first_order
 
 _MOST_NODES, _MOST_AROUND = 60, 24
@@ -41,7 +42,7 @@ def plot_network(
     ax : matplotlib axes, optional
     """
     check_estimator(infer)
-    work = infer._marginals
+    work = stored_marginals(infer)
     network, question = work.problem.network, work.problem.question
     focus = () if variables is None else read_variables(network, variables)
     if not focus and len(network.names) > _MOST_NODES:
@@ -50,7 +51,7 @@ def plot_network(
         raise ValueError(f"{len(focus):,} variables are too many to draw. Pass a few `variables`.")
     shown = sorted(_around(network, focus) if focus else network.visible)
     if not question.answers(needed := Question.about(shown, question.evidence, with_total=False)):
-        work = infer._answer_alone(network, needed)
+        work = marginals(context_of(infer, network), needed)
 
     names = cards.fitted_names([str(network.names[variable]) for variable in shown])
     deck = {v: _card(work, v, name, v in focus) for v, name in zip(shown, names, strict=True)}

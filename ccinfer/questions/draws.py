@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ccinfer.engine.loop import refine
+from ccinfer.compiled.base import States
 from ccinfer.engine.rivals import surest
-from ccinfer.engine.settings import Limits, Settings
-from ccinfer.engine.solver import States
 from ccinfer.errors import TooLargeError, warn
 from ccinfer.model.network import Network
 from ccinfer.model.question import Evidence, Question
 from ccinfer.model.states import as_column
+from ccinfer.questions.context import Context
 from ccinfer.questions.marginals import Marginals
 from ccinfer.support.arrays import Integers
 from ccinfer.tables import buckets
@@ -23,26 +22,17 @@ from ccinfer.tables import buckets
 _BYTES_PER_DRAWN_STATE = 24
 
 
-def draw(
-    network: Network,
-    evidence: Evidence,
-    count: int,
-    settings: Settings,
-    limits: Limits,
-    rng: np.random.Generator,
-) -> pd.DataFrame:
+def draw(context: Context, evidence: Evidence, count: int) -> pd.DataFrame:
+    network, settings = context.network, context.settings
     if not isinstance(count, Integral) or isinstance(count, bool) or count < 1:
         raise ValueError(f"n must be a positive integer, not {count!r}.")
     if _BYTES_PER_DRAWN_STATE * count * network.size > settings.memory:
         raise TooLargeError(f"{count:,} samples of this model do not fit in memory_limit.")
-    # States are read back from a leaf, which takes dense tables and a fixed cutset.
-    chosen = settings
-    settings = replace(settings, backend=settings.tables, policy="cutset", proposal="lookahead")
-    work = refine(
-        Marginals.planned(network, Question(evidence, (), draws=int(count)), settings, rng), limits
-    )
+    context = replace(context, settings=settings.for_states)
+    work = context.refine(Marginals.planned(context, Question(evidence, (), draws=int(count))))
+    rng = work.rng
     if work.is_exact and not work.samples:
-        chosen.warn_if_bypassed()
+        settings.warn_if_bypassed()
     if work.effective_sample_size < count:
         warn(
             f"These {count:,} draws come from about {work.effective_sample_size:,.0f} "

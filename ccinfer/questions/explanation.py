@@ -1,39 +1,33 @@
 """The most probable states of some or all variables: `map_query` and `max_marginal`."""
 
 import math
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ccinfer.backends.table import MaximizingBackend
 from ccinfer.engine.estimate import MORE_WORK
 from ccinfer.engine.loop import refine
 from ccinfer.engine.settings import Limits, Settings
 from ccinfer.engine.solver import Best
-from ccinfer.engine.work import Work
-from ccinfer.errors import ImpossibleEvidenceError, TooLargeError, warn
+from ccinfer.engine.work import NEVER_DRAWN, Work
+from ccinfer.errors import TooLargeError, warn
 from ccinfer.methods.choice import choose
-from ccinfer.methods.elimination.small import solve_small
 from ccinfer.model.conversion import without_gates
-from ccinfer.model.graph import Factor, FactorGraph
 from ccinfer.model.network import Network
 from ccinfer.model.question import Evidence, Problem, Question, graph_for, pose, read_variables
 from ccinfer.model.rules import Noisy
-from ccinfer.questions.marginals import NEVER_DRAWN, Marginals
+from ccinfer.planner.reduction import derived_problem, problem_to_search, reduced_to_focus
+from ccinfer.questions.context import Context
+from ccinfer.questions.marginals import Marginals
 from ccinfer.questions.orders import read_order
-from ccinfer.structure.cutsets import tree_without
-from ccinfer.structure.elimination import eliminate
-from ccinfer.structure.heuristics import greedy_order, min_fill, requested_order
-from ccinfer.support import costs
 from ccinfer.support.arrays import exp_in_range
 from ccinfer.support.interrupts import unwrapping_interrupts
 from ccinfer.tables import buckets
 
 UNPROVEN = "This is the most probable assignment found so far, and is not proven to be the best."
 _SMALL_JOINT = 1024  # cells
-_SUMS_WANTED = 100  # in the time allowed; dearer ones are not worth searching among
 
 
 class Explanation(Work):
@@ -44,10 +38,7 @@ class Explanation(Work):
     def __init__(
         self, asked: Problem, problem: Problem, settings: Settings, rng: np.random.Generator
     ) -> None:
-        # States are read back from a leaf, which takes dense tables and a fixed cutset.
-        backend = settings.tables if problem.summed else MaximizingBackend()
-        settings = replace(settings, backend=backend, policy="cutset", proposal="lookahead")
-        super().__init__(problem, settings, rng, choose)
+        super().__init__(problem, settings.for_states, rng, choose)
         self.asked, self.start = asked, Best()
 
     @property
@@ -58,7 +49,7 @@ class Explanation(Work):
     def is_projected(self) -> bool:
         """Whether the other variables are maximised too, for want of a way to sum them out."""
         kept = self.asked.summed & self.problem.simplified.images.keys()
-        return bool(kept) and self.problem is not self.asked
+        return bool(kept) and self.problem is not self.asked and not self.asked.sums_one_term
 
     @property
     def has_answer(self) -> bool:
@@ -125,13 +116,18 @@ class Explanation(Work):
 
     def states(self) -> dict[int, int]:
         """Return the best state of each variable that was asked for."""
+        found = self.all_states()
+        return {variable: found[variable] for variable in self.asked.variables}
+
+    def all_states(self) -> dict[int, int]:
+        """The same, with any other variable that has been maximised too."""
         self.check_has_answer()
         pairs = zip(self.problem.maximized, self.best.states, strict=True)
         found = {variable: np.array([state]) for variable, state in pairs}
         if self.problem is not self.asked:
             found = self.problem.simplified.restore_states(found, 1)
         found = self.asked.simplified.restore_states(found, 1)
-        return {variable: int(found[variable][0]) for variable in self.asked.variables}
+        return {variable: int(column[0]) for variable, column in found.items()}
 
     @property
     def _log_constant(self) -> float:
@@ -210,44 +206,26 @@ def as_small_joint(network: Network, question: Question) -> Question | None:
 
 
 @unwrapping_interrupts()
-def start_explanation(
-    network: Network,
-    question: Question,
-    settings: Settings,
-    seconds: float,
-    make_rng: Callable[[], np.random.Generator],
-) -> Explanation:
-    """Sum out the variables not asked for: beforehand if that fits, and else for each candidate."""
-    if solved := solve_small(network, question, settings):
-        return Explanation(solved.problem, solved.problem, settings, NEVER_DRAWN).finished_by(
-            solved
-        )
-    asked = problem = pose(network, question)
-    if asked.summed:
-        if (graph := reduced_to_focus(asked, buckets.sum_of_logs, settings, seconds)) is not None:
-            problem = derived_problem(asked, graph)
-        else:
-            cells = tree_without(asked.graph, asked.focus).total_cells
-            if cells * _SUMS_WANTED > affordable_cells(settings, 10 * seconds):
-                problem = derived_problem(asked, asked.graph)
-    return Explanation(asked, problem, settings, make_rng())
+def start_explanation(context: Context, question: Question) -> Explanation:
+    planner, settings = context.planner, context.settings
+    if solved := planner.solve_small(question, settings):
+        work = Explanation(solved.problem, solved.problem, settings, NEVER_DRAWN)
+        return work.finished_by(solved)
+    part = planner.pose_maximum(question, settings)
+    problem = problem_to_search(part.problem, settings, context.limits.seconds)
+    work = Explanation(part.problem, problem, settings, context.make_rng())
+    work.parts = [part] if problem is part.problem else work.parts
+    return work
 
 
-def max_marginal(
-    network: Network,
-    question: Question,
-    settings: Settings,
-    limits: Limits,
-    rng: np.random.Generator,
-    *,
-    normalize: bool,
-) -> float:
+def max_marginal(context: Context, question: Question, *, normalize: bool) -> float:
     """Return the largest product, over the total of the max-marginal if it is to be normalised."""
+    network, settings, rng = context.network, context.settings, context.make_rng()
     # pgmpy prunes a Bayesian network here, although that changes a maximum, and no other kind.
     kept = graph_for(
         network, question if network.is_bayesian else replace(question, variables=None)
     )
-    asked, limits = pose(network, question, kept), replace(limits, tol=None)
+    asked, limits = pose(network, question, kept), replace(context.limits, tol=None)
     graph, log_scale, is_exact = asked.graph, 0.0, True
     if normalize:
         reduced = reduced_to_focus(asked, buckets.max_of_logs, settings, limits.seconds)
@@ -256,12 +234,8 @@ def max_marginal(
                 "Maximising out the other variables does not fit time_limit and memory_limit. "
                 "map_query gives the most probable states of a model of any size."
             )
-        on_tables = replace(
-            settings, backend=settings.tables, policy="cutset", proposal="lookahead"
-        )
-        total = refine(
-            Marginals(derived_problem(asked, graph, maximize=False), on_tables, rng), limits
-        )
+        whole = derived_problem(asked, graph, maximize=False)
+        total = refine(Marginals(whole, settings.for_states, rng), limits)
         log_scale, is_exact = total.log_total + asked.simplified.log_constant, total.is_exact
     problem = derived_problem(asked, graph)
     search = refine(Explanation(problem, problem, settings, rng), limits)
@@ -270,41 +244,7 @@ def max_marginal(
     return exp_in_range(search.log_value + asked.simplified.log_constant - log_scale)
 
 
-def derived_problem(asked: Problem, graph: FactorGraph, *, maximize: bool = True) -> Problem:
-    """Ask for the maximum or the total of `graph`, over some of the variables `asked`."""
-    variables = tuple(graph.cardinalities) if maximize else ()
-    network = replace(asked.network, graph=graph, is_bayesian=False)
-    question = Question(Evidence(), variables, maximize=maximize, order=asked.question.order)
-    try:
-        return pose(network, question)
-    except ImpossibleEvidenceError:
-        raise asked.question.evidence.impossible(asked.network) from None
-
-
 def _warn_of_gap(log_value: float, upper: float, *, is_floor: bool = False) -> None:
     least = "at least " if is_floor else ""
     most = f", and none has more than {upper:.8g}" if upper < math.inf else ""
     warn(f"{UNPROVEN} Its log probability is {least}{log_value:.8g}{most}. {MORE_WORK}")
-
-
-def reduced_to_focus(
-    asked: Problem, reducer: buckets.Reducer, settings: Settings, seconds: float
-) -> FactorGraph | None:
-    """Eliminate every variable that was not asked for, or return None if that does not fit."""
-    graph, kept, cells = asked.graph, set(asked.focus), affordable_cells(settings, seconds)
-    if asked.question.order is None:
-        order = greedy_order(graph, min_fill, cells, kept=kept, in_all=cells)
-    else:
-        order = [v for v in requested_order(graph, asked.question.order, kept) if v not in kept]
-        tree = eliminate(graph, [*order, *asked.focus])
-        order = order if sum(tree.cells[variable] for variable in order) <= cells else []
-    if len(order) + len(kept) < len(graph.cardinalities):
-        return None
-    left_over = buckets.Buckets(buckets.of_logs(graph.factors), order, reducer).left_over
-    factors = [Factor(scope, np.asarray(logs)) for scope, logs in left_over]
-    return FactorGraph({v: graph.cardinalities[v] for v in asked.focus}, factors)
-
-
-def affordable_cells(settings: Settings, seconds: float) -> float:
-    in_time = costs.EXACT_SHARE / 2 * seconds / costs.SECONDS_PER_LOG_CELL
-    return min(max(in_time, 1e6), settings.memory / costs.BYTES_PER_LOG_CELL)

@@ -1,7 +1,7 @@
 """Posteriors, and the log of the total: `fit`, `query` and `expectation`."""
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -10,23 +10,19 @@ import numpy as np
 from ccinfer.engine.diagnosis import complaint_about
 from ccinfer.engine.estimate import MORE_WORK, Summary, Tally
 from ccinfer.engine.settings import Limits, Settings
-from ccinfer.engine.solver import Solved
-from ccinfer.engine.work import Work
+from ccinfer.engine.solver import Method, Solved
+from ccinfer.engine.work import NEVER_DRAWN, Work
 from ccinfer.errors import TooLargeError
 from ccinfer.methods.choice import choose
-from ccinfer.methods.elimination.repeated import Compiled
-from ccinfer.methods.elimination.slices import pass_over_slices
 from ccinfer.methods.elimination.solver import NAME as EXACT
 from ccinfer.model.conversion import to_pgmpy
 from ccinfer.model.graph import Scope
 from ccinfer.model.network import Network
-from ccinfer.model.question import Problem, Question, layout_for, pose
-from ccinfer.questions.shaping import divided, pose_for_sums
-from ccinfer.support.arrays import Floats, exp_in_range
+from ccinfer.model.question import Problem, Question, layout_for
+from ccinfer.questions.context import Context
+from ccinfer.support.arrays import Floats, exp_in_range, log
 from ccinfer.support.garbage import collector_paused
 from ccinfer.support.interrupts import unwrapping_interrupts
-
-NEVER_DRAWN = np.random.default_rng(0)  # seeding a new one is a twentieth of a small query
 
 _FAINT = 1e-280  # a probability below this may have lost its digits
 _FOLLOWED_VARIABLES = 8  # the history holds the marginals of a focus up to this size
@@ -34,8 +30,14 @@ _BYTES_PER_JOINT_CELL = 100  # a joint is copied several times on its way out
 
 
 class Marginals(Work):
-    def __init__(self, problem: Problem, settings: Settings, rng: np.random.Generator) -> None:
-        super().__init__(problem, settings, rng, choose)
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        rng: np.random.Generator,
+        method: Method = choose,
+    ) -> None:
+        super().__init__(problem, settings, rng, method)
         self.whole: Marginals | None = None
         """For the total, if it is asked for after parts of the model were left out."""
 
@@ -48,15 +50,9 @@ class Marginals(Work):
         )
 
     @classmethod
-    def planned(
-        cls, network: Network, question: Question, settings: Settings, rng: np.random.Generator
-    ) -> Self:
-        in_full = replace(question, with_total=True)
-        if settings.method == "collapsed" or question.order is not None:
-            return cls(pose(network, in_full), settings, rng)
-        problem = (pose_for_sums if settings.method == "auto" else pose)(network, in_full)
-        problem, parts = divided(problem, settings, question.with_total)
-        work = cls(problem, settings, rng)
+    def planned(cls, context: Context, question: Question) -> Self:
+        problem, parts = context.planner.pose_sum(question, context.settings)
+        work = cls(problem, context.settings, context.make_rng())
         work.parts = parts
         return work
 
@@ -177,33 +173,34 @@ class Marginals(Work):
         raise KeyError(scope)
 
 
-def unnormalized(
-    work: Marginals, variables: Sequence[int], ask: Callable[[Question], Marginals]
-) -> Floats:
-    """Return a posterior times the total.
+def log_masses(context: Context, work: Marginals, variables: Sequence[int], floor: float) -> Floats:
+    """Return the logs of a posterior times the total.
 
-    A probability too small for a float has been floored, and a large total would make that floor
-    a wrong number. Such a cell is asked for as a total of its own.
+    A probability too small for a float has been floored, which makes that product wrong. Such a
+    cell is asked for as a total of its own, unless it is surely below `floor`.
     """
     posterior, evidence = work.table(variables), work.problem.question.evidence
-    table = exp_in_range(work.log_total) * posterior
-    is_floored = (posterior > 0) & (posterior < _FAINT) & (table > _FAINT)
-    for cell in np.argwhere(is_floored).tolist():
+    logs = np.asarray(work.log_total + log(posterior))
+    for cell in np.argwhere((posterior < _FAINT) & (logs > floor)).tolist():
         states = tuple(sorted([*evidence.states, *zip(variables, cell, strict=True)]))
-        table[tuple(cell)] = math.exp(ask(Question(replace(evidence, states=states), ())).log_total)
-    return table
+        question = Question(replace(evidence, states=states), ())
+        logs[tuple(cell)] = marginals(context, question).log_total
+    return logs
+
+
+def unnormalized(context: Context, work: Marginals, variables: Sequence[int]) -> Floats:
+    exp_in_range(work.log_total)  # which refuses what a float cannot hold
+    return np.exp(log_masses(context, work, variables, math.log(_FAINT)))
+
+
+def marginals(context: Context, question: Question) -> Marginals:
+    return context.refine(start_marginals(context, question))
 
 
 @unwrapping_interrupts()
-def start_marginals(
-    compiled: Compiled,
-    question: Question,
-    settings: Settings,
-    seconds: float,
-    make_rng: Callable[[], np.random.Generator],
-) -> Marginals:
+def start_marginals(context: Context, question: Question) -> Marginals:
     """Take an exact answer that needs no plan, if there is one."""
-    network = compiled.network
+    network, planner, settings = context.network, context.planner, context.settings
     variables, most_cells = question.variables or (), settings.memory / _BYTES_PER_JOINT_CELL
     if question.joint and not network.graph.fits(variables, most_cells):
         raise TooLargeError(
@@ -211,15 +208,8 @@ def start_marginals(
             f"10^{math.log10(network.graph.cells(variables)):.0f} entries, is too large to "
             "hold. Pass joint=False to get each variable's marginal."
         )
-    if network.template and not question.families:
-        total = pass_over_slices(network, question, settings, seconds)
-    else:
-        total = compiled.look_up(question, settings, seconds)
-    if total:
+    if total := planner.look_up(question, settings, context.limits.seconds):
         return Marginals.found(network, question, settings, total)
-    if solved := compiled.solve_small(replace(question, with_total=True), settings):
+    if solved := planner.solve_small(replace(question, with_total=True), settings):
         return Marginals(solved.problem, settings, NEVER_DRAWN).finished_by(solved)
-    work = Marginals.planned(network, question, settings, make_rng())
-    if question.order is None:
-        compiled.lend_order(work)
-    return work
+    return Marginals.planned(context, question)

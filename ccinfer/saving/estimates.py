@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ccinfer.backends.base import CircuitBackend
-from ccinfer.backends.table import MaximizingBackend
+from ccinfer.backends.table import TableBackend
 from ccinfer.engine.work import Work
 from ccinfer.errors import require
 from ccinfer.methods.collapsed.online.custom import read_marginals
@@ -23,7 +23,8 @@ from ccinfer.saving.archive import NewerFormatError, read_archive, write_archive
 from ccinfer.saving.models import dump_record, load_record
 from ccinfer.saving.work import dump_work, load_work
 
-_BACKENDS: dict[str, Callable[[], CircuitBackend]] = {**BACKENDS, "maximizing": MaximizingBackend}
+_BACKENDS: dict[str, Callable[[], CircuitBackend]] = {**BACKENDS, "maximizing": TableBackend}
+"""Up to version 3, a search had a backend of its own."""
 _BIT_GENERATORS = ("MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64")
 
 

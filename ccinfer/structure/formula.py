@@ -1,12 +1,12 @@
 """A factor graph as clauses and weights. Literals are signed numbers from 1, as in DIMACS."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
 
 import numpy as np
 
-from ccinfer.model.graph import Factor, FactorGraph
+from ccinfer.model.graph import Factor, FactorGraph, Scope
 from ccinfer.support import costs
 from ccinfer.support.arrays import Booleans, Integers
 
@@ -19,7 +19,10 @@ _MOST_PAIRS = 12  # states, up to which "at most one" is written pair by pair
 class Formula:
     """Its models are the graph's possible states, one to one, and have their weights."""
 
-    def __init__(self, graph: FactorGraph, *, with_weights: bool = True) -> None:
+    def __init__(
+        self, graph: FactorGraph, joints: Iterable[Scope] = (), *, with_weights: bool = True
+    ) -> None:
+        """Each cell of each of `joints` gets a literal."""
         self.variable_count, self.log_scale = 0, 0.0
         self.clauses: list[list[int]] = []
         self.log_weights: dict[int, float] = {}
@@ -36,6 +39,17 @@ class Formula:
                 self._add_weights(factor)
             else:
                 self.log_scale += float(highest)
+        self._cells = {
+            scope: [self._conjunction(list(cell)) for cell in self._cubes_of(scope)]
+            for scope in dict.fromkeys(joints)
+            if len(scope) != 1
+        }
+
+    def cells(self, scope: Scope) -> list[int]:
+        return self.literals[scope[0]] if len(scope) == 1 else self._cells[scope]
+
+    def _cubes_of(self, scope: Scope) -> Iterator[tuple[int, ...]]:
+        return itertools.product(*(self.literals[variable] for variable in scope))
 
     @property
     def weighted(self) -> set[int]:

@@ -3,6 +3,7 @@
 A literal is twice a node's number, plus one if it is negated. Every gate is an AND.
 """
 
+import itertools
 import math
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
@@ -26,6 +27,9 @@ class Logic:
         """Of each node, which all come before it. Node 0 is true, and a coin has none."""
         self.coins: dict[int, tuple[float, float]] = {}
         """The chance that each is true, and that it is false."""
+        self.log_coins: dict[int, tuple[float, float]] = {}
+        self.is_one_to_one = True
+        """Whether each state of the variables is one state of the coins, as a maximum needs."""
         self.constraint, self.log_scale = TRUE, 0.0
         self.literals: dict[int, Sequence[int]] = {}
         """For each state of each variable."""
@@ -42,8 +46,40 @@ class Logic:
         top = max(log_true, log_false)
         true, false = math.exp(log_true - top), math.exp(log_false - top)
         self.coins[len(self.inputs)] = true / (true + false), false / (true + false)
+        log_total = top + math.log(true + false)
+        self.log_coins[len(self.inputs)] = log_true - log_total, log_false - log_total
         self.inputs.append(())
         return 2 * len(self.inputs) - 2
+
+    def weighted(self, log_weight: float) -> int:
+        """Return a coin that has this weight if it is true, and else the weight one."""
+        self.log_scale += float(np.logaddexp(log_weight, 0.0))
+        return self.coin(log_weight, 0.0)
+
+    def equal(self, one: int, other: int) -> int:
+        return self.all_of((self.any_of((one ^ 1, other)), self.any_of((one, other ^ 1))))
+
+    def as_coins(self, literals: Sequence[int]) -> list[int]:
+        """Return the same literals, but for a gate a new coin that is bound to equal it."""
+        gates = dict.fromkeys(literal >> 1 for literal in literals if self.inputs[literal >> 1])
+        coins = {gate: self.weighted(0.0) for gate in gates}
+        bonds = [self.equal(coin, 2 * gate) for gate, coin in coins.items()]
+        self.constraint = self.all_of([self.constraint, *bonds])
+        return [coins[x >> 1] ^ (x & 1) if x >> 1 in coins else x for x in literals]
+
+    def states_given(self, coins: Booleans) -> dict[int, Integers]:
+        """Work out every variable, from a row of truths for each coin in order."""
+        truths = np.ones((len(self.inputs), coins.shape[1]), dtype=bool)
+        truths[list(self.coins)] = coins
+
+        def holds(literals: Sequence[int]) -> Booleans:
+            numbers = np.array(literals)
+            return np.asarray(truths[numbers >> 1] ^ (numbers & 1 == 1)[:, None])
+
+        for node, inputs in enumerate(self.inputs):
+            if inputs:
+                truths[node] = holds(inputs).all(axis=0)
+        return {v: holds(states).argmax(axis=0) for v, states in self.literals.items()}
 
     def all_of(self, literals: Iterable[int]) -> int:
         own = dict.fromkeys(literals)
@@ -68,9 +104,12 @@ class Logic:
         return found
 
 
-def logic_of(graph: FactorGraph, parents_first: Sequence[int]) -> Logic:
+def logic_of(
+    graph: FactorGraph, parents_first: Sequence[int], *, for_maxima: bool = False
+) -> Logic:
     """Define each variable by the last table that it completes. All others are constraints."""
-    writer, position = _Writer(), {variable: k for k, variable in enumerate(parents_first)}
+    writer = _OneToOneWriter() if for_maxima else _Writer()
+    position = {variable: k for k, variable in enumerate(parents_first)}
     completed: dict[int | None, list[Factor]] = {v: [] for v in (*parents_first, None)}
     for factor in graph.factors:
         completed[max(factor.scope, key=position.__getitem__, default=None)].append(factor)
@@ -87,10 +126,10 @@ class _Writer:
         self.logic, self.required = Logic(), list[int]()
 
     def define(self, variable: int, size: int, factors: list[Factor]) -> None:
-        own = next((f for f in factors if len(f.scope) > 1 and _suits(f, variable)), None)
+        own = next((f for f in factors if len(f.scope) > 1 and self._suits(f, variable)), None)
         if own is None:
             alone = [factor.log_values for factor in factors if len(factor.scope) == 1]
-            self.logic.literals[variable], log_total = self._drawn(sum(alone, np.zeros(size)))
+            self.logic.literals[variable], log_total = self._free(sum(alone, np.zeros(size)))
             self.logic.log_scale += log_total
             factors = [factor for factor in factors if len(factor.scope) > 1]
         else:
@@ -107,14 +146,28 @@ class _Writer:
         logic.log_scale += (top := values[-1]) if values[-1] > -math.inf else 0.0
         self.required += [FALSE] * (values[-1] == -math.inf)
         for value in values[:-1]:
-            passes = logic.coin(value - top, math.log(-math.expm1(value - top)))
-            self.required.append(logic.any_of((self._where(scope, logs == value) ^ 1, passes)))
+            self.required.append(self._weighing(self._where(scope, logs == value), value - top))
+
+    def _weighing(self, literal: int, log_weight: float) -> int:
+        passes = self.logic.coin(log_weight, math.log(-math.expm1(log_weight)))
+        self.logic.is_one_to_one &= passes == FALSE
+        return self.logic.any_of((literal ^ 1, passes))
+
+    def _suits(self, factor: Factor, variable: int) -> bool:
+        """A function or a distribution, or else it is no more than a constraint."""
+        logs = factor.log_values
+        return _defines(logs.tobytes(), logs.shape, factor.scope.index(variable))
+
+    def _free(self, logs: Floats) -> tuple[list[int], float]:
+        self.logic.is_one_to_one &= int((logs > -np.inf).sum()) <= 2
+        return self._drawn(logs)
 
     def _following(self, parents: Scope, logs: Floats) -> list[int]:
         """Each distinct row of a table is drawn once, and the parents say which one counts."""
         logic, size = self.logic, logs.shape[-1]
         rows, labels = _distinct_rows(logs.tobytes(), logs.shape)
         drawn, log_totals = zip(*map(self._drawn, rows), strict=True)
+        logic.is_one_to_one &= bool((rows > -np.inf).sum(axis=1).max() <= 1)
         if max(log_totals) - min(log_totals) > 1e-14:
             self.require(parents, np.array(log_totals)[labels])
         else:
@@ -145,10 +198,27 @@ class _Writer:
         return logic.any_of(terms) ^ is_negated
 
 
-def _suits(factor: Factor, variable: int) -> bool:
-    """A function or a distribution, or else it is no more than a constraint."""
-    logs = factor.log_values
-    return _defines(logs.tobytes(), logs.shape, factor.scope.index(variable))
+class _OneToOneWriter(_Writer):
+    """No coin is ever tossed in vain. That takes constraints, and so makes fewer modules."""
+
+    def _weighing(self, literal: int, log_weight: float) -> int:
+        return self.logic.equal(literal, self.logic.weighted(log_weight))
+
+    def _suits(self, factor: Factor, variable: int) -> bool:
+        return factor.is_function(variable)
+
+    def _free(self, logs: Floats) -> tuple[list[int], float]:
+        """Each coin says that the state is a later one, and may only if the one before says so."""
+        logic, possible = self.logic, np.flatnonzero(logs > -np.inf).tolist()
+        if len(possible) <= 2:
+            return self._drawn(logs)
+        found, is_reached = [FALSE] * len(logs), TRUE
+        for state, following in itertools.pairwise(possible):
+            is_later = logic.weighted(float(logs[following] - logs[state]))
+            self.required.append(logic.any_of((is_later ^ 1, is_reached)))
+            found[state], is_reached = logic.all_of((is_reached, is_later ^ 1)), is_later
+        found[possible[-1]] = is_reached
+        return found, float(logs[possible[0]])
 
 
 @lru_cache(maxsize=1024)

@@ -17,8 +17,9 @@ ROOT = -1
 class Modules:
     """To the gates above it, a module is one more coin."""
 
-    def __init__(self, logic: Logic, wanted: Sequence[int]) -> None:
-        self.logic, self.wanted = logic, wanted
+    def __init__(self, logic: Logic, wanted: Sequence[int], weighed: Sequence[int] = ()) -> None:
+        """Some literals have their posteriors `wanted`, and some are to be `weighed` anew."""
+        self.logic, self.wanted, self.weighed = logic, wanted, logic.as_coins(weighed)
         self.gates = _flattened(logic, [logic.constraint, *wanted])
         self._group_private_inputs(self._independent())
         apart = self._independent()

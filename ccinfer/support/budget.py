@@ -2,7 +2,6 @@
 
 import math
 import re
-import time
 from dataclasses import dataclass, replace
 from functools import cache
 from numbers import Real
@@ -10,6 +9,8 @@ from numbers import Real
 from joblib import cpu_count
 
 from ccinfer.errors import OutOfTimeError
+from ccinfer.support import clock
+from ccinfer.support.interrupts import is_cancelled
 from ccinfer.support.machine import memory_allowed
 
 _SHARE_OF_MEMORY = 0.5
@@ -47,16 +48,19 @@ class Budget:
 
     @property
     def seconds_left(self) -> float:
-        return self.deadline - time.monotonic()
+        return -math.inf if is_cancelled() else self.deadline - clock.now()
 
     def for_a_turn(self) -> "Budget":
         """Under a deadline, also end by the clock: for work whose forecast only comes after it."""
         if self.deadline == math.inf:
             return self
-        return replace(self, deadline=min(self.deadline, time.monotonic() + self.seconds))
+        return replace(self, deadline=min(self.deadline, clock.now() + self.seconds))
+
+    def is_late(self) -> bool:
+        return self.seconds_left < 0
 
     def check_time(self) -> None:
-        if self.seconds_left < 0:
+        if self.is_late():
             raise OutOfTimeError
 
 

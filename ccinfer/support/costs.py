@@ -32,6 +32,8 @@ SECONDS_PER_JUNCTION_ENTRY, SECONDS_PER_CALL = 1.5e-9, 2e-5
 
 # Circuits
 SECONDS_PER_SDD_PAIR, SECONDS_PER_SDD_WEIGHT = 6e-10, 6e-10
+SECONDS_PER_INPUT_WEIGHT = 1e-8  # to split it into a mantissa and an exponent
+SECONDS_PER_SCALAR_PAIR = 1.5e-8  # there and back, for one row alone
 _CACHED_EDGES = 1_000_000
 LEAST_SECONDS_TO_CONJOIN_A_CELL = 1e-6
 SECONDS_TO_RECOMPILE_A_FACTOR = 1e-4
@@ -109,6 +111,7 @@ SDD = CircuitCosts(
     online_seconds_per_edge=1e-8,
     online_bytes_per_edge=24.0,
 )
+SDD_MAXIMA = SDD._replace(count_seconds_per_edge=SECONDS_PER_SCALAR_PAIR / 3)
 TABLES = CircuitCosts(
     count_seconds_per_edge=3e-9,
     bytes_per_edge=16.0,

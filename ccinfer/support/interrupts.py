@@ -5,6 +5,24 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+
+_cancellation: ContextVar[threading.Event | None] = ContextVar("cancellation", default=None)
+
+
+@contextmanager
+def cancelled_by(event: threading.Event | None) -> Iterator[None]:
+    """Ctrl-C only reaches the main thread. Work on another runs out of time once this is set."""
+    token = _cancellation.set(event)
+    try:
+        yield
+    finally:
+        _cancellation.reset(token)
+
+
+def is_cancelled() -> bool:
+    event = _cancellation.get()
+    return event is not None and event.is_set()
 
 
 @contextmanager

@@ -12,10 +12,10 @@ import numpy as np
 from pgmpy.factors.discrete import DiscreteFactor
 
 from ccinfer import CollapsedCompilationInference
-from ccinfer.backends.readout import blueprint_for
 from ccinfer.backends.sdd import SddBackend
 from ccinfer.backends.table import MaximizingBackend, TableBackend
-from ccinfer.methods.counting.topdown import Compiler
+from ccinfer.backends.topdown import Compiler
+from ccinfer.compiled.readout import blueprint_for
 from ccinfer.model.conversion import to_network
 from ccinfer.model.question import Evidence, Question, pose
 from ccinfer.structure.annealing import anneal

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from ccinfer.backends.base import Blueprint, CircuitBackend
+from ccinfer.backends.base import CircuitBackend
 from ccinfer.backends.sdd.layered import LayeredCompiler
+from ccinfer.compiled.base import Batch, Blueprint
 from ccinfer.methods import parameters
 from ccinfer.model.conversion import to_network
 from ccinfer.model.graph import Factor, FactorGraph
@@ -134,9 +135,9 @@ def test_a_shared_circuit_answers_every_row(backend, seed, wanted):
     graph, shuffled = network.graph, rng.permutation(6).tolist()
     given, free = shuffled[: seed % 4], shuffled[seed % 4 :]
     scopes = [(free[0],), tuple(sorted(free[1:3])), (free[-1],)][:wanted]
-    blueprint = Blueprint(graph, given, eliminate(graph.joining(scopes), free), scopes)
+    blueprint = Blueprint(graph, given, scopes, tree=eliminate(graph.joining(scopes), free))
     rows = list(itertools.product(*map(range, graph.shape(given))))
-    counts = backend.share(blueprint, Budget()).count(np.array(rows, dtype=int), Budget())
+    counts = backend.share(blueprint, Budget()).gradient(Batch(np.array(rows, dtype=int)), Budget())
     for row, log_total, posteriors in zip(
         rows, counts.log_totals, counts.posteriors.T, strict=True
     ):
@@ -160,7 +161,7 @@ def test_rows_that_differ_by_thousands_of_decades(backend, sign):
         Factor((2, 3), np.array([[0.0, 0.0], [huge + np.log(3), 0.0]])),
     ]
     graph = FactorGraph(dict.fromkeys(range(4), 2), factors)
-    blueprint = Blueprint(graph, [3], eliminate(graph, [1, 2, 0]), [(0,)])
-    counts = backend.share(blueprint, Budget()).count(np.array([[0], [1]]), Budget())
+    blueprint = Blueprint(graph, [3], [(0,)], tree=eliminate(graph, [1, 2, 0]))
+    counts = backend.share(blueprint, Budget()).gradient(Batch(np.array([[0], [1]])), Budget())
     assert_allclose(counts.log_totals, [huge + np.log(4), np.log(2)], rtol=1e-12)
     assert_allclose(counts.posteriors.T, [[0.25, 0.75], [0.5, 0.5]], atol=1e-9)

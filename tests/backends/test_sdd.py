@@ -6,9 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from ccinfer import CollapsedCompilationInference
-from ccinfer.backends.base import Blueprint
-from ccinfer.backends.sdd.shared import FlatSdd
+from ccinfer.backends.sdd.shared import compile_flat
 from ccinfer.backends.sdd.small import PySddCompiler
+from ccinfer.compiled.base import Blueprint
 from ccinfer.errors import TooLargeError
 from ccinfer.model.conversion import to_network
 from ccinfer.structure.elimination import eliminate
@@ -22,7 +22,7 @@ STEP = np.array([[0.9, 0.1], [0.3, 0.7]])
 def flat(model, budget=None):
     graph = to_network(model).graph
     tree = eliminate(graph, list(graph.cardinalities))
-    return finish(FlatSdd.build(Blueprint(graph, [], tree, []), budget or Budget()), Budget())
+    return finish(compile_flat(Blueprint(graph, tree=tree), budget or Budget()), Budget())
 
 
 def test_zeros_and_equal_values_shrink_the_circuit():

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from ccinfer import CollapsedCompilationInference as Infer
-from ccinfer.backends.base import Blueprint
-from ccinfer.backends.table import program, route
+from ccinfer.compiled.base import Batch, Blueprint
+from ccinfer.compiled.dense import Dense, program, route
 from ccinfer.model.conversion import to_network
 from ccinfer.structure.elimination import eliminate
 from ccinfer.support.budget import Budget
@@ -65,8 +65,8 @@ def test_an_arena_lends_a_place_again_only_when_no_view_of_it_is_left():
 @pytest.mark.parametrize("jobs", [1, 2])
 def test_slices_in_used_memory_agree_with_enumeration(monkeypatch, jobs):
     monkeypatch.setattr("ccinfer.tables.arena._SMALLEST", 1)
-    monkeypatch.setattr("ccinfer.backends.table.program.BATCH_BYTES", 1)
-    monkeypatch.setattr("ccinfer.backends.table.program.WORTH_COMPILING", 1)
+    monkeypatch.setattr("ccinfer.compiled.dense.program.BATCH_BYTES", 1)
+    monkeypatch.setattr("ccinfer.compiled.dense.program.WORTH_COMPILING", 1)
     monkeypatch.setattr(contraction, "_SMALL", 1)
     model = ising_clique(13)
     infer = Infer(model, memory_limit="100K", n_jobs=jobs).fit()
@@ -82,14 +82,14 @@ def regrouped(monkeypatch, model, given=()):
     graph = to_network(model).graph
     free = [variable for variable in graph.cardinalities if variable not in given]
     tree = eliminate(graph, free)
-    return program.TableProgram(Blueprint(graph, given, tree, [(v,) for v in free])), free
+    return Dense(Blueprint(graph, given, [(v,) for v in free], tree=tree)), free
 
 
 @pytest.mark.parametrize("seed", range(20))
 def test_a_regrouped_program_agrees_with_enumeration(monkeypatch, seed):
     model = random_markov(np.random.default_rng(seed), 14, 40, zeros=0.02, sizes=(1, 2, 2, 3))
     network, (tables, free) = to_network(model), regrouped(monkeypatch, model, given=(0,))
-    counts = tables.count(np.zeros((2, 1), int), Budget(jobs=1 + seed % 2))
+    counts = tables.gradient(Batch(np.zeros((2, 1), int)), Budget(jobs=1 + seed % 2))
     truth = Truth(model, {network.names[0]: 0})
     assert_allclose(np.exp(counts.log_totals), truth.total, rtol=1e-10)
     if truth.total:
@@ -102,7 +102,7 @@ def test_tables_that_turn_out_to_need_logs_say_how_long_those_take(monkeypatch, 
     model = ising_clique(16, coupling=60.0)
     tables, _ = regrouped(monkeypatch, model)
     seconds, memory = tables.seconds_per_row, tables.bytes_per_row
-    counts = tables.count(np.empty((1, 0), int), Budget(np.inf if has_room else memory))
+    counts = tables.gradient(Batch.single(), Budget(np.inf if has_room else memory))
     assert tables.seconds_per_row > 3 * seconds
     assert (tables.bytes_per_row > memory) == has_room
     states, logs = np.indices([2] * 16, sparse=True), 0.0

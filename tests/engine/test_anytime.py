@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from sklearn.exceptions import ConvergenceWarning
 
 from ccinfer import CollapsedCompilationInference
-from ccinfer.backends.sdd.shared import FlatSdd
+from ccinfer.compiled.flat import Flat
 from ccinfer.methods.collapsed import sampler
 from tests.models import ising_clique, ising_grid, mean_hellinger
 
@@ -32,9 +32,11 @@ def test_the_error_falls_as_samples_are_added():
 
 
 def test_no_leaf_is_evaluated_twice_and_the_end_is_exact(monkeypatch):
-    rows, count = [], FlatSdd.count
+    rows, count = [], Flat.gradient
     monkeypatch.setattr(
-        FlatSdd, "count", lambda self, r, b: rows.extend(map(bytes, r.copy())) or count(self, r, b)
+        Flat,
+        "gradient",
+        lambda self, r, b: rows.extend(map(bytes, r.states.copy())) or count(self, r, b),
     )
     model = ising_clique(14)
     infer = sampled(model, size_limit=700, n_samples=40).fit()

@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from ccinfer import CollapsedCompilationInference
-from ccinfer.backends.sdd.shared import FlatSdd
+from ccinfer.compiled.flat import Flat
 from ccinfer.engine.loop import _Loop
 from ccinfer.engine.solver import Best
 from ccinfer.methods.collapsed.solver import Collapsed
@@ -130,7 +130,7 @@ def test_an_interruption_that_numba_buries_is_raised_as_itself(monkeypatch, kind
     def as_numba_does(*_):
         raise SystemError("returned a result with an exception set") from kind()
 
-    monkeypatch.setattr(FlatSdd, "count", as_numba_does)
+    monkeypatch.setattr(Flat, "gradient", as_numba_does)
     infer = CollapsedCompilationInference(ising_clique(12), presolve=False, size_limit=10_000)
     with pytest.raises(kind):
         ask(infer)

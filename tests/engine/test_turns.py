@@ -5,7 +5,6 @@ import math
 import pickle
 import threading
 from functools import partialmethod
-from types import SimpleNamespace
 
 import joblib
 import numpy as np
@@ -13,10 +12,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from ccinfer import CollapsedCompilationInference as Infer
-from ccinfer.backends.table import backend, program
-from ccinfer.engine import clock, loop, settings, turns
-from ccinfer.engine.estimate import Summary, Tally
-from ccinfer.engine.findings import Outlook
+from ccinfer.backends.table import TableBackend
+from ccinfer.compiled.dense import program
+from ccinfer.engine.estimate import Tally
+from ccinfer.engine.schedule import Role
 from ccinfer.engine.solver import Attempt
 from ccinfer.methods import choice
 from ccinfer.methods.elimination import slicing
@@ -24,52 +23,34 @@ from ccinfer.methods.elimination import solver as tables
 from ccinfer.methods.elimination.ordering import Ordering
 from ccinfer.support import budget, costs
 from ccinfer.tables.pieces import Means, Pieces
+from tests.engine.interrupting import interrupt_when
 from tests.engine.test_seam import Uniform
 from tests.methods.collapsed.test_weights import prepare
 from tests.models import Truth, ising_clique, markov
+from tests.waiting import PATIENCE
 
 MODEL = ising_clique(6, coupling=0.3)
 
 
 @pytest.fixture
-def now(monkeypatch):
-    """A made-up clock, which only the test moves."""
-    now = SimpleNamespace(seconds=0.0)
-    fake = SimpleNamespace(monotonic=lambda: now.seconds, process_time=lambda: now.seconds)
-    for module in (clock, loop, budget):
-        monkeypatch.setattr(module, "time", fake)
-    monkeypatch.setattr(clock, "seconds_compiling", float)
-    limits = settings.Limits
-    monkeypatch.setattr(
-        "ccinfer.estimator.inference.Limits", lambda *given: limits(*given, started=now.seconds)
-    )
-    return now
-
-
-@pytest.fixture
-def race(monkeypatch, now):
+def race(monkeypatch, simulated_clock):
     """Run a sampler and made-up attempts."""
 
     class Sampler(Uniform):
         kind, seconds_per_sample = "uniform", 1e-3
-
-        def advance(self, budget, rng):
-            before = self.seconds
-            super().advance(budget, rng)
-            now.seconds += self.seconds - before
 
     def attempt(name, needs, forecast=np.inf, slowness=1.0):
         class Made(Attempt):
             method = kind = name
             seconds_to_finish = forecast
 
-            def claim(self):
-                left = (forecast - self.seconds) * self.findings.outlook.relative(self.pace)
-                return float(forecast == np.inf or left < 1.25 * self.findings.outlook.seconds)
+            def role(self, outlook):
+                left = (forecast - self.seconds) * outlook.relative(self.pace)
+                return Role.LIKELY if forecast == np.inf or left < 1.25 * outlook.seconds else None
 
             def advance(self, budget, rng):
                 self.seconds += budget.seconds
-                now.seconds += slowness * budget.seconds
+                simulated_clock.seconds += (slowness - 1) * budget.seconds
                 if self.seconds >= needs:
                     self.succeed(Tally(0.0, np.full(self.problem.outputs.count, 0.5)))
 
@@ -114,8 +95,8 @@ def test_short_steps_do_not_wait_for_whole_turns_beside_them(monkeypatch):
     class Stepping(Attempt):
         method = kind = "stepping"
 
-        def claim(self):
-            return np.inf
+        def role(self, outlook):
+            return Role.FREE
 
         def advance(self, budget, rng):
             self.seconds += 0.01
@@ -141,11 +122,11 @@ def test_under_a_time_limit_a_rival_works_for_as_long_as_the_turn_beside_it(monk
     class Waiting(Attempt):
         method = kind = "waiting"
 
-        def claim(self):
-            return np.inf
+        def role(self, outlook):
+            return Role.FREE
 
         def advance(self, budget, rng):
-            assert all(turns_beside.acquire(timeout=30) for _ in range(5))
+            assert all(turns_beside.acquire(timeout=PATIENCE) for _ in range(5))
             self.succeed(Tally(0.0, np.full(self.problem.outputs.count, 0.5)))
 
     class Beside(Attempt):
@@ -165,9 +146,11 @@ def test_ten_short_calls_finish_what_one_long_one_would(race):
 
 
 @pytest.mark.parametrize(("time_limit", "is_exact"), [(18, True), (6, False)])
-def test_slow_memory_is_not_taken_for_slow_arithmetic(monkeypatch, now, time_limit, is_exact):
+def test_slow_memory_is_not_taken_for_slow_arithmetic(
+    monkeypatch, simulated_clock, time_limit, is_exact
+):
     """The first half of a forecast of 4 s takes 12 s. At that pace, all would take 24 s."""
-    share = backend.TableBackend.share
+    share = TableBackend.share
 
     def priced(*given):
         found = share(*given)
@@ -181,15 +164,15 @@ def test_slow_memory_is_not_taken_for_slow_arithmetic(monkeypatch, now, time_lim
         before = solver.seconds
         advance(solver, *given)
         is_filling = solver.kind == "tables" and before < 2
-        now.seconds += (solver.seconds - before) * (6 if is_filling else 1)
+        simulated_clock.seconds += (solver.seconds - before) * (5 if is_filling else 0)
 
     for kind in (tables.Tables, Uniform):
         monkeypatch.setattr(kind, "advance", partialmethod(timed, advance=kind.advance))
     monkeypatch.setattr(Uniform, "kind", "uniform", raising=False)
     monkeypatch.setattr(Uniform, "seconds_per_sample", 1e-3)
-    monkeypatch.setattr(backend.TableBackend, "share", priced)
+    monkeypatch.setattr(TableBackend, "share", priced)
     monkeypatch.setattr(slicing, "MOST_SLICES", 1)
-    monkeypatch.setattr("ccinfer.methods.elimination.repeated.solve_small", lambda *_: None)
+    monkeypatch.setattr("ccinfer.planner.planner.solve_small", lambda *_: None)
     monkeypatch.setitem(choice.METHODS, "auto", lambda *_: [Ordering, tables.Tables, Uniform])
     infer = Infer(ising_clique(19, coupling=0.01), time_limit=time_limit, random_state=0).fit()
     assert infer.is_exact_ == is_exact
@@ -201,18 +184,6 @@ def sliced(monkeypatch, **options):
     monkeypatch.setattr(costs, "SECONDS_PER_TABLE_ENTRY", 5e-6)
     monkeypatch.setattr(tables, "_BATCH_ENTRIES", 1)
     return Infer(ising_clique(16), memory_limit="100K", random_state=0, **options)
-
-
-def interrupt_when(monkeypatch, is_due):
-    advance = loop._Loop._advance
-
-    def interrupting(self, part, solver, *others):
-        advance(self, part, solver, *others)
-        if is_due(solver):
-            monkeypatch.setattr(loop._Loop, "_advance", advance)
-            raise KeyboardInterrupt
-
-    monkeypatch.setattr(loop._Loop, "_advance", interrupting)
 
 
 @pytest.mark.parametrize("carrier", ["memory", "file", "pickle"])
@@ -331,71 +302,6 @@ def test_a_notebook_shows_the_answer_with_its_names_escaped():
     searched.map_query()
     assert "most probable" in searched._repr_html_()
     assert "<script>" not in searched._repr_html_()
-
-
-@pytest.mark.parametrize("is_sound", [False, True])
-def test_chains_among_zeros_are_not_judged_by_their_first_pass_unless_a_rival_is_sound(is_sound):
-    model = markov(*(([v, (v + 1) % 9], [[1, 2], [2, 0]]) for v in range(9)))
-    chains, rng = choice.Chains(*prepare(model)), np.random.default_rng(0)
-    chains.findings.outlook = Outlook(has_deadline=True, is_sound=is_sound)
-    head_starts = []
-    for _ in range(12):
-        chains.advance(budget.Budget(samples=64), rng)
-        chains.claim()
-        head_starts.append(chains.head_start)
-    assert any(head_starts[:3]) != is_sound
-    assert not head_starts[-1]
-
-
-def having_spent(seconds, error=None, *, left=10.0, **traits):
-    """Make a sampler in a call of 20 s."""
-    solver = Uniform(*prepare(MODEL))
-    solver.findings.outlook = Outlook(left, 20.0, has_deadline=True)
-    found = error and Summary(np.full(2, 0.5), np.full(2, error), 7, 0.0, 0.01)
-    vars(solver).update(traits, seconds=seconds, elapsed=seconds, summary=lambda: found)
-    return solver
-
-
-def next_of(*solvers):
-    claims = {solver: solver.claim() for solver in solvers}
-    return turns.next_solver(
-        claims, clock.Clock(settings.Limits(time_limit=20)), 10, per_sample=False
-    )
-
-
-@pytest.mark.parametrize(("left", "is_first"), [(17.0, True), (10.0, False)])
-def test_a_head_start_that_comes_late_keeps_no_rival_waiting(left, is_first):
-    specialist = having_spent(2.0, 0.1, left=left, head_start=0.3)
-    assert (next_of(specialist, having_spent(0.0, left=left)) is specialist) == is_first
-
-
-def test_a_late_head_start_is_not_cut_off_as_soon_as_it_has_begun():
-    specialist = having_spent(0.1, 0.1, head_start=0.3)
-    assert next_of(specialist, having_spent(0.0)) is specialist
-
-
-def test_a_late_head_start_still_gets_half_of_the_time():
-    specialist = having_spent(2.0, 0.1, head_start=0.3)
-    assert next_of(specialist, having_spent(2.5, 0.001)) is specialist
-    assert next_of(specialist, having_spent(1.5, 0.001)) is not specialist
-
-
-def test_a_head_start_is_measured_by_the_clock():
-    slow = having_spent(2.0, 0.1, left=17.0, head_start=0.3, pace=4.0)
-    assert next_of(slow, having_spent(0.0, left=17.0)) is not slow
-
-
-def test_a_sampler_whose_error_is_unknown_is_not_outclassed():
-    leader, unjudged, poor = (having_spent(*own) for own in [(5, 0.01), (1, np.inf), (1, 0.3)])
-    assert next_of(leader, unjudged) is unjudged
-    assert next_of(leader, poor) is leader
-
-
-def test_a_plan_is_tried_before_the_next_is_made():
-    planner = having_spent(1.0, is_sampler=False, claim=lambda: 1.5)
-    planned = having_spent(0.0, plan="blocks")
-    assert next_of(having_spent(4.0, 0.1), planner, planned) is planned
-    assert next_of(having_spent(4.0, 0.1), planner, having_spent(0.0)) is planner
 
 
 def test_a_costly_summing_up_lets_a_turn_of_chains_only_double_their_work(monkeypatch):

@@ -11,10 +11,12 @@ from scipy.stats import chisquare
 from sklearn.exceptions import ConvergenceWarning
 
 from ccinfer import CollapsedCompilationInference as Infer
+from ccinfer.backends.topdown import Compiler, clauses, compiler, lower
+from ccinfer.compiled.base import Batch, Purpose, Signature
 from ccinfer.methods import choice
-from ccinfer.methods.counting.topdown import Compiler, clauses, compiler
+from ccinfer.model.graph import FactorGraph
 from ccinfer.support.budget import Budget
-from tests.engine.test_turns import interrupt_when
+from tests.engine.interrupting import interrupt_when
 from tests.models import markov
 
 PLENTY = Budget(1e8, seconds=60)
@@ -27,7 +29,32 @@ def compile_formula(formula, budget):
 
 
 def formula(count, rows, log_weights=None):
-    return SimpleNamespace(variable_count=count, clauses=rows, log_weights=log_weights or {})
+    literals = {v: [-v, v] for v in range(1, count + 1)}
+    return SimpleNamespace(
+        variable_count=count,
+        clauses=rows,
+        log_weights=log_weights or {},
+        log_scale=0.0,
+        literals=literals,
+        cells=lambda scope: literals[scope[0]],
+    )
+
+
+def lowered(formula, decisions, purpose=Purpose.POSTERIORS):
+    scopes = [(v,) for v in formula.literals]
+    graph = FactorGraph(dict.fromkeys(formula.literals, 2), [])
+    return lower(formula, decisions, Signature(graph, (), scopes, scopes, purpose), PLENTY)
+
+
+def weigh(circuit, *given):
+    """Return the total given each list of literals, and each variable's probability."""
+    weights = np.zeros((len(given), len(circuit.signature.free), 2))
+    for row, literals in zip(weights, given, strict=True):
+        for literal in literals:
+            row[abs(literal) - 1, int(literal < 0)] = -np.inf
+    batch = Batch(np.empty((len(given), 0), int), weights.reshape(len(given), -1))
+    log_totals, posteriors = circuit.gradient(batch, PLENTY)
+    return np.exp(log_totals), posteriors[1::2]
 
 
 def random_clauses(rng, variables, count, sizes=(2, 3, 3, 3, 3, 3, 3, 3, 3, 4)):
@@ -71,13 +98,13 @@ def test_it_agrees_with_enumeration(make, most_learned, monkeypatch):
         count, rows = make(rng)
         logs, models = np.r_[0, rng.normal(size=count)], models_of(count, rows)
         weights = np.exp(models @ logs)
-        attempt = compile_formula(formula(count, rows, dict(list(enumerate(logs))[1:])), PLENTY)
-        log_total, chances = attempt.circuit.weigh([])
-        assert math.exp(log_total) == pytest.approx(weights.sum())
+        written = formula(count, rows, dict(list(enumerate(logs))[1:]))
+        attempt = compile_formula(written, PLENTY)
+        totals, chances = weigh(lowered(written, attempt.circuit), [], [1, -5])
+        assert totals[0] == pytest.approx(weights.sum())
         if len(models):
-            assert_allclose(chances[1 : count + 1], weights @ models[:, 1:] / weights.sum())
-            given = math.exp(attempt.circuit.weigh([1, -5])[0])
-            assert given == pytest.approx(weights @ (models[:, 1] & ~models[:, 5]))
+            assert_allclose(chances[:, 0], weights @ models[:, 1:] / weights.sum())
+            assert totals[1] == pytest.approx(weights @ (models[:, 1] & ~models[:, 5]))
         possible, learned = possible + bool(len(models)), learned + (attempt.conflicts_per_node > 0)
     assert 30 < possible < 115
     assert learned > 100
@@ -94,16 +121,17 @@ def test_a_paused_search_has_counted_true_models_once_each(make, monkeypatch):
             continue
         weights = np.exp(models @ logs)
         literals = np.where(models, 1, -1)[:, 1:] * np.arange(1, count + 1)
-        attempt = Compiler(formula(count, rows, dict(list(enumerate(logs))[1:])), PLENTY)
+        written = formula(count, rows, dict(list(enumerate(logs))[1:]))
+        attempt = Compiler(written, PLENTY)
         attempt.run(Budget(seconds=0))
         while attempt.is_running:
-            circuit = attempt.so_far()
-            counted = np.exp([circuit.weigh(model)[0] for model in literals])
+            total, *counted = weigh(lowered(written, attempt.so_far()), [], *literals)[0]
+            counted = np.array(counted)
             assert_allclose(counted, weights * (counted > 0))
-            assert math.exp(circuit.weigh([])[0]) == pytest.approx(counted.sum())
+            assert total == pytest.approx(counted.sum())
             shares.append(counted.sum() / weights.sum())
             attempt.run(Budget(seconds=0))
-        assert math.exp(attempt.circuit.weigh([])[0]) == pytest.approx(weights.sum())
+        assert weigh(lowered(written, attempt.circuit), [])[0] == pytest.approx(weights.sum())
     assert sum(0.05 < share < 0.95 for share in shares) > 10
 
 
@@ -147,7 +175,7 @@ def test_queens(side, solutions, monkeypatch):
     monkeypatch.setattr(clauses, "_MOST_LEARNED", 200)
     monkeypatch.setattr(compiler, "_WORK_PER_CALL", 20_000)
     circuit = compile_formula(queens(side), PLENTY).circuit
-    assert math.exp(circuit.weigh([])[0]) == pytest.approx(solutions)
+    assert weigh(lowered(queens(side), circuit), [])[0] == pytest.approx(solutions)
 
 
 @pytest.mark.parametrize("budget", [Budget(1e8, seconds=1e-3), Budget(2e4, seconds=60)])
@@ -158,8 +186,10 @@ def test_it_gives_up_when_time_or_memory_runs_out(budget):
 def test_draws_follow_the_weights():
     rng = np.random.default_rng(0)
     rows, logs = random_clauses(rng, np.arange(1, 9), 14), np.r_[0, rng.normal(size=9) / 3]
-    circuit = compile_formula(formula(9, rows, dict(list(enumerate(logs))[1:])), PLENTY).circuit
-    drawn = np.c_[tuple(circuit.draw(20_000, [[-v, v] for v in range(1, 10)], rng))]
+    written = formula(9, rows, dict(list(enumerate(logs))[1:]))
+    circuit = lowered(written, compile_formula(written, PLENTY).circuit, Purpose.DRAWS)
+    states = circuit.sample(Batch.single(np.zeros(18)), np.zeros(20_000, int), rng, PLENTY)
+    drawn = np.column_stack([states[v] for v in range(1, 10)])
     models = models_of(9, rows)
     seen, weights = [(drawn == m[1:]).all(axis=1).sum() for m in models], np.exp(models @ logs)
     assert sum(seen) == len(drawn)

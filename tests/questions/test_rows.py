@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from ccinfer import CollapsedCompilationInference, ImpossibleEvidenceError
-from ccinfer.backends.table.program import TableProgram
+from ccinfer.compiled.dense import Dense
 from tests.models import Truth, example, ising_grid, random_case
 
 Infer = CollapsedCompilationInference
@@ -43,9 +43,9 @@ def test_labels_index_and_dtypes_as_people_hold_them():
 
 
 def test_equal_rows_are_computed_once(monkeypatch):
-    lanes, count = [], TableProgram.count
+    lanes, count = [], Dense.gradient
     monkeypatch.setattr(
-        TableProgram, "count", lambda self, rows, b: lanes.append(len(rows)) or count(self, rows, b)
+        Dense, "gradient", lambda self, rows, b: lanes.append(len(rows)) or count(self, rows, b)
     )
     found = Infer(example("asia")).predict_proba(
         pd.DataFrame({"smoke": ["yes", "no"] * 500}), ["lung"]

@@ -12,6 +12,7 @@ from ccinfer import CollapsedCompilationInference as Infer
 from ccinfer import ImpossibleEvidenceError
 from ccinfer.methods.chains import rows as lanes
 from ccinfer.methods.chains.model import ChainModel
+from ccinfer.planner import Planner
 from ccinfer.questions.rows import answers
 from tests.models import bayesian, ising, ising_clique, ising_grid, random_bayesian, random_gates
 
@@ -58,7 +59,7 @@ def test_the_row_that_is_tried_alone_keeps_the_better_answer(monkeypatch):
     truth = Infer(model).predict_proba(rows, [7])
     rough = [0.99, 0.01, 0.0], 0.25, False, True
     monkeypatch.setattr(answers, "_answer_alone", lambda *_: rough)
-    monkeypatch.setattr(answers, "compile_for", lambda *_: None)
+    monkeypatch.setattr(Planner, "compile", lambda *_: None)
     found = Infer(model, presolve=False, n_samples=500, random_state=0).predict_proba(rows, [7])
     assert_allclose(found, truth, atol=0.02)
 

@@ -2,21 +2,18 @@
 
 | Circuit                          | Built by | Counted by     | Module    |
 |----------------------------------|----------|----------------|-----------|
-| one for all samples, the default | PySDD    | a batch kernel | `shared`  |
+| one for all samples, the default | PySDD    | `compiled/flat` | `shared`  |
 | one for each online sample       | kernels  | a kernel       | `layered` |
 | too small to wait for numba      | PySDD    | PySDD          | `small`   |
 """
 
-from ccinfer.backends.base import (
-    Blueprint,
-    CircuitBackend,
-    Compile,
-    Recompiling,
-    SharedCircuit,
-)
+from ccinfer.backends.base import CircuitBackend
+from ccinfer.backends.circuit import Compile
+from ccinfer.backends.recompiling import Recompiling
 from ccinfer.backends.sdd.layered import LayeredCompiler
-from ccinfer.backends.sdd.shared import FlatSdd
+from ccinfer.backends.sdd.shared import compile_flat
 from ccinfer.backends.sdd.small import PySddCompiler
+from ccinfer.compiled.base import Blueprint, Compiled, Purpose
 from ccinfer.model.graph import FactorGraph
 from ccinfer.structure.elimination import EliminationTree
 from ccinfer.support import costs
@@ -30,6 +27,7 @@ _SMALL_TABLE = 256  # cells; the parameters of a larger one cost PySDD far more 
 class SddBackend(CircuitBackend):
     """The default backend. Zeros and equal values in a factor make its circuits smaller."""
 
+    costs_of_maxima = costs.SDD_MAXIMA
     costs = costs.SDD
 
     def compiler(self, graph: FactorGraph, tree: EliminationTree) -> Compile:
@@ -38,12 +36,13 @@ class SddBackend(CircuitBackend):
         )
         return (PySddCompiler if is_small else LayeredCompiler)(graph, tree)
 
-    def share(self, blueprint: Blueprint, budget: Budget) -> SharedCircuit:
+    def share(self, blueprint: Blueprint, budget: Budget) -> Compiled:
         return finish(self.share_in_steps(blueprint, budget), budget)
 
-    def share_in_steps(self, blueprint: Blueprint, budget: Budget) -> Steps[SharedCircuit]:
-        joints = sum(blueprint.graph.cells(scope) for scope in blueprint.scopes if len(scope) > 1)
+    def share_in_steps(self, blueprint: Blueprint, budget: Budget) -> Steps[Compiled]:
+        joints = sum(blueprint.graph.cells(scope) for scope in blueprint.outputs if len(scope) > 1)
         size = self.predict_size(blueprint.graph, blueprint.tree)
-        if not blueprint.given and size * (1 + joints) < _SMALL_IF_BUILT_ONCE:
-            return Recompiling(self, PySddCompiler, blueprint)
-        return (yield from FlatSdd.build(blueprint, budget))
+        is_one_count = blueprint.purpose is Purpose.POSTERIORS and not blueprint.given
+        if is_one_count and not blueprint.inputs and size * (1 + joints) < _SMALL_IF_BUILT_ONCE:
+            return Recompiling(PySddCompiler, blueprint, size, self.costs)
+        return (yield from compile_flat(blueprint, budget))

@@ -2,41 +2,23 @@
 
 import tempfile
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from pysdd.sdd import SddNode
 
+from ccinfer.compiled.flat.circuit import ONE, ZERO, FlatCircuit
 from ccinfer.jit import kernel
 from ccinfer.support.arrays import Integers
 
-ONE = 0
-_ZERO = -1
 _NEWLINE, _SPACE, _MINUS, _DIGIT_ZERO = b"\n -0"
 _LITERAL, _TRUE, _DECISION = b"LTD"
 
 
-class FlatCircuit(NamedTuple):
-    """Sums of products over slots. Slot 0 holds one, and the next slots hold the parameters.
-
-    The sums come layer by layer and reuse the slots that are no longer needed, which keeps the
-    values in the processor's cache however large the circuit is.
-    """
-
-    starts: Integers
-    """Sum k adds up the products in `pairs[starts[k] : starts[k + 1]]`."""
-    pairs: Integers
-    targets: Integers
-    """The slot that each sum is written to."""
-    slot_count: int
-    root: int
-    """The slot of the whole circuit, or -1 if it is false."""
-
-
-def flatten(node: SddNode, parameter_count: int, layers: Integers) -> FlatCircuit:
+def flatten(node: SddNode, parameter_count: int, layers: Integers) -> tuple[FlatCircuit, Integers]:
     """Go through a file, which is many times faster than visiting the nodes from Python.
 
     `layers` ranks the vtree's nodes, from left to right, so that children come before parents.
+    Also return the sums in that order.
     """
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "sdd")
@@ -51,7 +33,7 @@ def flatten(node: SddNode, parameter_count: int, layers: Integers) -> FlatCircui
     characters = np.frombuffer(text, dtype=np.uint8, offset=body)
     starts, pairs, vtree_nodes, root = _parse(characters, node_count, node.size(), parameter_count)
     order = np.argsort(layers[vtree_nodes], kind="stable")
-    return FlatCircuit(*_assign_slots(starts, pairs, order, root, parameter_count + 1))
+    return FlatCircuit(starts, pairs[: starts[-1]], parameter_count + 1, root), order
 
 
 @kernel
@@ -75,7 +57,7 @@ def _parse(
     for _ in range(node_count):
         kind = text[at]
         node, at = _read_integer(text, at + 1)
-        slots[node] = ONE if kind == _TRUE else _ZERO
+        slots[node] = ONE if kind == _TRUE else ZERO
         if kind == _LITERAL or kind == _DECISION:
             vtree_nodes[sum_count], at = _read_integer(text, at)
             number, at = _read_integer(text, at)
@@ -86,7 +68,7 @@ def _parse(
                 for _ in range(number):
                     prime, at = _read_integer(text, at)
                     sub, at = _read_integer(text, at)
-                    if slots[sub] != _ZERO:
+                    if slots[sub] != ZERO:
                         pairs[end, 0], pairs[end, 1] = slots[prime], slots[sub]
                         end += 1
                 if end == first + 1 and min(pairs[first, 0], pairs[first, 1]) == ONE:
@@ -98,41 +80,3 @@ def _parse(
             at += 1
         at += 1
     return starts[: sum_count + 1], pairs, vtree_nodes[:sum_count], slots[node]
-
-
-@kernel
-def _assign_slots(
-    starts: Integers, pairs: Integers, order: Integers, root: int, first_sum: int
-) -> tuple[Integers, Integers, Integers, int, int]:
-    """Lay the sums out in `order`, without those that served only as primes of false subs."""
-    uses = np.zeros(first_sum + len(order), np.int32)
-    uses[max(root, 0)] = 1
-    sum_count, pair_count = 0, 0
-    for index in order[::-1]:
-        if uses[first_sum + index]:
-            sum_count, pair_count = sum_count + 1, pair_count + starts[index + 1] - starts[index]
-            for pair in range(starts[index], starts[index + 1]):
-                uses[pairs[pair, 0]] += 1
-                uses[pairs[pair, 1]] += 1
-
-    new_starts, new_pairs = np.zeros(sum_count + 1, np.int32), np.empty((pair_count, 2), np.int32)
-    targets, slots, free = np.empty(sum_count, np.int32), np.arange(len(uses)), np.empty_like(uses)
-    slot_count, free_count, sum_count, pair_count = first_sum, 0, 0, 0
-    for index in order:
-        if not uses[first_sum + index]:
-            continue
-        for pair in range(starts[index], starts[index + 1]):
-            for side in range(2):
-                operand = pairs[pair, side]
-                new_pairs[pair_count, side] = slots[operand]
-                uses[operand] -= 1
-                if operand >= first_sum and not uses[operand]:
-                    free[free_count], free_count = slots[operand], free_count + 1
-            pair_count += 1
-        if not free_count:
-            free[0], free_count, slot_count = slot_count, 1, slot_count + 1
-        free_count -= 1
-        slots[first_sum + index] = targets[sum_count] = free[free_count]
-        sum_count += 1
-        new_starts[sum_count] = pair_count
-    return new_starts, new_pairs, targets, slot_count, slots[root] if root >= 0 else root

@@ -7,7 +7,7 @@ from functools import cached_property, reduce
 import numpy as np
 from pysdd.sdd import SddNode
 
-from ccinfer.backends.base import Circuit
+from ccinfer.backends.circuit import Circuit
 from ccinfer.backends.sdd.encoding import encode
 from ccinfer.backends.sdd.formulas import Formulas, Numbering
 from ccinfer.backends.sdd.stack import DeepStack

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from ccinfer.engine.estimate import MORE_WORK, Summary, Tally
-from ccinfer.engine.findings import Beliefs
-from ccinfer.engine.solver import URGENT, Solver
+from ccinfer.engine.findings import Beliefs, Outlook
+from ccinfer.engine.schedule import Role
+from ccinfer.engine.solver import Solver
 from ccinfer.model.flat import places_of
 from ccinfer.support import costs
-from ccinfer.support.arrays import Floats, exp_positive
+from ccinfer.support.arrays import Floats, Integers, exp_positive
 from ccinfer.support.budget import Budget
 from ccinfer.support.interrupts import uninterrupted
 from ccinfer.tables import messages
@@ -28,7 +29,6 @@ _SETTLED, _SWEEPS_FOR_RARE_EVENTS = 1e-4, 60
 _MOST_SWEEPS = 300
 _MOST_SHARE = 0.05  # of the time
 _FIRST_SECONDS = 0.1  # for the first answer, however short a turn is
-_WEIGHT = 4.0  # the samplers start better with its beliefs
 
 
 class Propagation(Solver):
@@ -38,16 +38,14 @@ class Propagation(Solver):
     _sweeps, _log_total = 0, 0.0
     _summary: Summary | None = None
 
-    def claim(self) -> float:
-        outlook, beliefs = self.findings.outlook, self.findings.beliefs
+    def role(self, outlook: Outlook) -> Role | None:
+        beliefs = self.findings.beliefs
         if outlook.is_nearly_over > outlook.is_overdue or not self.problem.graph.cardinalities:
-            return 0.0
+            return None
         if beliefs is None:
-            return URGENT
-        is_spent = (
-            self._sweeps >= _MOST_SWEEPS or self.seconds > _MOST_SHARE * outlook.seconds_in_all
-        )
-        return 0.0 if beliefs.is_converged or is_spent or outlook.is_ending else _WEIGHT
+            return Role.FIRST_ANSWER
+        is_spent = self._sweeps >= _MOST_SWEEPS or self.has_had(_MOST_SHARE, outlook)
+        return None if beliefs.is_converged or is_spent or outlook.is_ending else Role.PREPARATION
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
         graph, known = self.problem.graph.flat, self.findings.beliefs
@@ -55,7 +53,7 @@ class Propagation(Solver):
         totals, sent = np.zeros(offsets[-1]), np.zeros(edges[-1])
         if known:
             totals, sent = known.of_variables.copy(), known.messages.copy()
-        highest, order = graph.extremes()[1], np.arange(len(graph.table_starts) - 1)
+        highest, order = graph.extremes()[1], self._order
         tables = exp_positive(graph.logs - highest.repeat(np.diff(graph.table_starts)))
         arguments = graph, tables, offsets, edges, totals, sent
 
@@ -107,6 +105,17 @@ class Propagation(Solver):
 
         joints = (reduce(np.multiply.outer, map(of, s)) for s in self.problem.outputs.slices)
         return np.concatenate([np.empty(0), *(joint.ravel() for joint in joints)])
+
+    @cached_property
+    def _order(self) -> Integers:
+        """Along the arcs, if there are any: one sweep then carries the priors to every variable."""
+        graph = self.problem.graph
+        if not self.problem.network.is_directed:
+            return np.arange(len(graph.factors))
+        steps = places_of(graph.cardinalities)[self.problem.parents_first].argsort()
+        last = np.full(len(graph.factors), -1)
+        np.maximum.at(last, graph.flat.scopes.rows, steps[graph.flat.scopes.items])
+        return last.argsort(kind="stable")
 
     @cached_property
     def _seconds_per_sweep(self) -> float:

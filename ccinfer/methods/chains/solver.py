@@ -9,11 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from ccinfer.compiled.base import States
 from ccinfer.engine.estimate import Summary
 from ccinfer.engine.findings import Outlook
 from ccinfer.engine.rounds import Reservoir
+from ccinfer.engine.schedule import Role
 from ccinfer.engine.settings import Settings
-from ccinfer.engine.solver import A_CHECK, Solver, States
+from ccinfer.engine.solver import Solver
 from ccinfer.engine.workers import Team
 from ccinfer.errors import OutOfTimeError, require
 from ccinfer.methods.chains.annealing import FEWEST_EFFECTIVE, SHORTEST, Pass, Passes, run_pass
@@ -96,24 +98,24 @@ class Chains(Solver):
         is_limited = self._drawn.count and not verdict.is_annealed
         return min(verdict.effective_size, kept) if is_limited else verdict.effective_size
 
-    def claim(self) -> float:
-        outlook, graph = self.findings.outlook, self.problem.graph
-        each = costs.SECONDS_TO_LAY_OUT_A_FACTOR * (1.0 if graph.has_zeros else _LAYOUT_IF_SOFT)
-        self.seconds_to_resume = 0.0 if self.seconds else each * len(graph.factors)
-        self.head_start = self._share_to_mix(outlook)
-        if outlook.is_sound and not self.seconds:
-            return 0.0
-        return A_CHECK if self.has_answer or not self.seconds else A_CHECK / 4
-
-    def _share_to_mix(self, outlook: Outlook) -> float:
+    def role(self, outlook: Outlook) -> Role | None:
         """Until chains have mixed their errors overstate, so a short trial would misjudge them."""
-        if not (outlook.has_deadline and self.samples):
-            return 0.0
-        if not self.problem.graph.has_zeros:
-            return _SHARE_TO_MIX if self.samples < _SWEEPS_TO_MIX else 0.0
-        # Zeros may trap them for good. Still, one short pass says nothing of a long run.
-        is_starting = self._run is not None and self._run.sweeps < _SWEEPS_TO_START
-        return _SHARE_TO_START if is_starting and not outlook.is_sound else 0.0
+        if outlook.is_sound and not self.seconds:
+            return None
+        if self.problem.graph.has_zeros:  # which may trap them for good
+            is_mixing = self._run is not None and self._run.sweeps < _SWEEPS_TO_START
+            share = _SHARE_TO_START
+        else:
+            is_mixing, share = self.samples < _SWEEPS_TO_MIX, _SHARE_TO_MIX
+        if is_mixing and not (outlook.is_sound or self.has_had(share, outlook)):
+            return Role.WARM_UP
+        return super().role(outlook)
+
+    @property
+    def next_step(self) -> float:
+        graph = self.problem.graph
+        each = costs.SECONDS_TO_LAY_OUT_A_FACTOR * (1.0 if graph.has_zeros else _LAYOUT_IF_SOFT)
+        return 0.0 if self.seconds else each * len(graph.factors)
 
     def summary(self) -> Summary | None:
         return self._verdict.summary if self.has_answer else None

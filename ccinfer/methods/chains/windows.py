@@ -4,8 +4,9 @@ from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 
-from ccinfer.backends.base import Blueprint, CircuitBackend
-from ccinfer.backends.readout import Readout
+from ccinfer.backends.base import CircuitBackend
+from ccinfer.compiled.base import Batch, Blueprint
+from ccinfer.compiled.readout import Readout
 from ccinfer.methods.chains.lanes import CHAINS, GROUPS
 from ccinfer.model.graph import FactorGraph, Scope
 from ccinfer.model.outputs import Outputs
@@ -55,14 +56,14 @@ class Window:
         local = _touching(graph, order, outputs.slices)
         given = [variable for variable in local.cardinalities if variable not in order]
         scopes = list(outputs.slices) if order else []
-        blueprint = Blueprint(local, given, eliminate(local.joining(scopes), order), scopes)
+        blueprint = Blueprint(local, given, scopes, tree=eliminate(local.joining(scopes), order))
         self._circuit = backend.share(blueprint, Budget()) if order else None
         self._readout = Readout(outputs, blueprint)
         self._places = places
         self._given = places[given]
         self._constant = np.empty((0, CHAINS))
         if self._circuit and scopes and not given:  # no chain's state bears on the posteriors
-            once = self._circuit.count(np.empty((1, 0), np.int32), Budget())
+            once = self._circuit.gradient(Batch.single(), Budget())
             self._constant, self._circuit = once.posteriors.repeat(CHAINS, axis=1), None
         per_row = self._circuit.seconds_per_row if self._circuit else 0.0
         self.seconds = costs.SECONDS_PER_WINDOW + CHAINS * per_row
@@ -71,13 +72,14 @@ class Window:
         """Return the outputs, summed over the chains of each group."""
         rows, posteriors = states[self._given].T.astype(np.int32), self._constant
         if self._circuit:
-            posteriors = self._circuit.count(rows, Budget()).posteriors
+            posteriors = self._circuit.gradient(Batch(rows), Budget()).posteriors
         groups = (slice(group, None, GROUPS) for group in range(GROUPS))
         return np.stack([self._readout(rows[g], posteriors[:, g], emphases[g]) for g in groups], 1)
 
     def redraw(self, states: Integers, rng: np.random.Generator) -> None:
         assert self._circuit is not None
-        drawn = self._circuit.complete(states[self._given].T.astype(np.int32), rng, Budget())
+        rows = Batch(states[self._given].T.astype(np.int32))
+        drawn = self._circuit.sample(rows, np.arange(len(rows)), rng, Budget())
         states[self._places[list(drawn)]] = list(drawn.values())
 
 

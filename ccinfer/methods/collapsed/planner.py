@@ -6,14 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from ccinfer.engine.findings import Findings
+from ccinfer.compiled.request import purpose_of
+from ccinfer.engine.findings import Findings, Outlook
+from ccinfer.engine.schedule import Role
 from ccinfer.engine.settings import Settings
-from ccinfer.engine.solver import URGENT, Attempt
+from ccinfer.engine.solver import Attempt
 from ccinfer.errors import TooLargeError
 from ccinfer.methods.collapsed.cutset.planner import CutsetPlanner
 from ccinfer.methods.collapsed.online.pilots import best_piloted
 from ccinfer.methods.collapsed.online.plan import OnlinePlan
 from ccinfer.methods.collapsed.solver import Collapsed
+from ccinfer.methods.elimination.ordering import Ordering
 from ccinfer.model.question import Problem
 from ccinfer.structure.cutsets import tree_without
 from ccinfer.structure.elimination import eliminate
@@ -26,9 +29,6 @@ from ccinfer.support.steps import Job, Steps, finish
 # What is to be planned next.
 _TO_THE_END, _BLOCKS, _MINIMAL, _NOTHING = range(4)
 
-_LIKELY_BEST, _SECOND_BEST = 6.0, 1.5  # weights, for the two rivals if a short cutset will do
-_A_RIVAL = 0.4  # if not
-_ONLY_A_CHECK = 0.15  # beside a sound estimate it can only show a missed mode
 _FEW_BITS_TO_CUT = 2.0**60  # cells in the whole tree
 _SHARE_FOR_A_CHECK = 0.2  # of the time, to plan for
 _LEAST_PLANNED_FOR = 0.1  # of the time, even at the end of a call: a later one may use the plan
@@ -36,10 +36,10 @@ _MORE_SECONDS = 3  # times what was planned for, to be worth a new plan
 _LAST_SHARE = 0.15  # of a time limit, which is kept for some answer
 
 
-class Planner(Attempt):
+class Planning(Attempt):
     """Prefers a cutset whose every leaf can be visited, and otherwise offers two rivals."""
 
-    method, kind = "collapsed", "planning"
+    method, kind, waits_for = "collapsed", "planning", Ordering.kind
     is_steady = False
     perishables = ("_planner", "_job")
 
@@ -48,34 +48,41 @@ class Planner(Attempt):
     _stage = _TO_THE_END
     _planned_seconds, _was_a_race = 0.0, False
 
-    def claim(self) -> float:
-        findings, outlook = self.findings, self.findings.outlook
-        if not findings.is_tree_settled or outlook.is_ending or outlook.is_overdue:
-            return 0.0
+    def role(self, outlook: Outlook) -> Role | None:
+        stage, tree = self._stage_for(outlook), self.findings.tree
+        if stage == _NOTHING or outlook.is_ending or outlook.is_overdue:
+            return None
+        if stage == _TO_THE_END and tree:
+            backend = self.settings.backend
+            prices = backend.costs_for(purpose_of(self.problem))
+            per_edge = prices.compile_seconds_per_edge + prices.count_seconds_per_edge
+            is_free = (
+                backend.predict_size(self.problem.structure, tree) * per_edge < costs.NEARLY_FREE
+            )
+            return Role.FREE if is_free else Role.PREPARATION
+        if self.settings.method != "collapsed" and self._job is None:
+            is_too_late = outlook.is_sampled and self.next_step > outlook.seconds / 2
+            if is_too_late or not outlook.has_had_a_trial:
+                return None
+        is_needed = self._is_likely_best and not outlook.is_sound
+        return Role.PREPARATION if is_needed else Role.POSSIBLE
+
+    @property
+    def next_step(self) -> float:
+        return (
+            self.seconds_to_resume if self._job else _seconds_to_plan(self.problem, self.findings)
+        )
+
+    def _stage_for(self, outlook: Outlook) -> int:
+        """It starts again when far more time, or more samples, are on offer."""
         is_outgrown = outlook.seconds >= _MORE_SECONDS * self._planned_seconds
         if self._stage == _NOTHING and (is_outgrown or outlook.is_race > self._was_a_race):
-            self._stage, self._planner = _TO_THE_END, None
-        if self._stage == _NOTHING:
-            return 0.0
-        if self._job is None:
-            self.seconds_to_resume = _seconds_to_plan(self.problem, findings)
-        is_alone = self.settings.method == "collapsed"
-        if self._stage == _TO_THE_END and findings.tree:
-            backend = self.settings.backend
-            size = backend.predict_size(self.problem.structure, findings.tree)
-            per_edge = backend.costs.compile_seconds_per_edge + backend.costs.count_seconds_per_edge
-            return URGENT if size * per_edge < costs.NEARLY_FREE else _LIKELY_BEST
-        if not is_alone and self._job is None:
-            is_too_late = outlook.is_sampled and self.seconds_to_resume > outlook.seconds / 2
-            if is_too_late or not outlook.has_had_a_trial:
-                return 0.0
-        if outlook.is_sound:
-            return _ONLY_A_CHECK
-        if not self._is_likely_best:
-            return _A_RIVAL
-        return _SECOND_BEST if self._stage == _MINIMAL and self._was_a_race else _LIKELY_BEST
+            return _TO_THE_END
+        return self._stage
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
+        if (stage := self._stage_for(self.findings.outlook)) != self._stage:
+            self._stage, self._planner = stage, None
         try:
             self._plan_on(budget)
         except TooLargeError:  # not even the smallest circuit fits, perhaps beside a rival
@@ -145,13 +152,13 @@ class Planner(Attempt):
         return _NOTHING if solver or self._was_a_race else _BLOCKS
 
 
-class BeamPlanner(Planner):
+class BeamPlanning(Planning):
     """For a maximum that is toulbar2's to prove, unless a call is too short for that."""
 
     kind = "beam planning"
 
-    def claim(self) -> float:
-        return 0.0 if self.findings.outlook.is_race else super().claim()
+    def role(self, outlook: Outlook) -> Role | None:
+        return None if outlook.is_race else super().role(outlook)
 
 
 class Stopgap(Attempt):
@@ -159,18 +166,18 @@ class Stopgap(Attempt):
 
     method, kind = "collapsed", "quick planning"
 
-    def claim(self) -> float:
-        outlook = self.findings.outlook
-        if (
-            self.seconds
-            or outlook.has_answer
-            or (outlook.is_nearly_over and not outlook.is_overdue)
-        ):
-            return 0.0
+    def role(self, outlook: Outlook) -> Role | None:
+        if self.seconds or outlook.has_answer or outlook.is_nearly_over > outlook.is_overdue:
+            return None
         is_late = outlook.has_deadline and outlook.seconds < _LAST_SHARE * outlook.seconds_in_all
         has_waited = outlook.seconds_in_all - outlook.seconds > 2 * costs.NEARLY_FREE
         is_cheap = outlook.is_race and not _is_online(self.settings) and not outlook.has_had_a_trial
-        return URGENT if outlook.is_overdue or is_late or (has_waited and is_cheap) else 0.0
+        is_due = outlook.is_overdue or is_late or (has_waited and is_cheap)
+        return Role.FIRST_ANSWER if is_due else None
+
+    @property
+    def next_step(self) -> float:
+        return _seconds_to_plan(self.problem, self.findings)
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
         problem, no_time = self.problem, Budget(budget.memory, seconds=0, samples=1)

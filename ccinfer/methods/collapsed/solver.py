@@ -7,10 +7,13 @@ from typing import Any, Self, cast
 
 import numpy as np
 
+from ccinfer.compiled.base import Batch, Compiled, States
 from ccinfer.engine.estimate import Round, Summary, Tally
+from ccinfer.engine.findings import Outlook
 from ccinfer.engine.rounds import RoundSolver
+from ccinfer.engine.schedule import Role
 from ccinfer.engine.settings import Settings
-from ccinfer.engine.solver import A_CHECK, URGENT, Best, States
+from ccinfer.engine.solver import Best
 from ccinfer.engine.workers import Team
 from ccinfer.errors import require
 from ccinfer.methods.collapsed.cutset.mixture import Population
@@ -19,6 +22,7 @@ from ccinfer.methods.collapsed.cutset.tree import SharedTree
 from ccinfer.methods.collapsed.online.plan import OnlinePlan
 from ccinfer.methods.collapsed.sampler import Leaves, Sampler, SampleTree
 from ccinfer.methods.collapsed.visited import UNVISITED
+from ccinfer.methods.compiling.solver import best_of
 from ccinfer.model.question import Problem
 from ccinfer.support.arrays import Floats, Integers
 from ccinfer.support.budget import Budget
@@ -60,11 +64,10 @@ class Collapsed(RoundSolver):
         self._blank_sampler = partial(Sampler, problem.outputs.count, self._memory)
         self.sampler = self._blank_sampler()
 
-    def claim(self) -> float:
-        outlook = self.findings.outlook
-        if self.is_stopgap and not self.samples:
-            return URGENT
-        return A_CHECK / 4 if self.is_stopgap and outlook.is_sampled else A_CHECK
+    def role(self, outlook: Outlook) -> Role | None:
+        if self.is_stopgap:
+            return Role.SAMPLER if self.samples else Role.FIRST_ANSWER
+        return super().role(outlook)
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
         tree = self.team.tools(budget)
@@ -100,7 +103,7 @@ class Collapsed(RoundSolver):
     def take(self, finished: Round, rng: np.random.Generator) -> None:
         log_values = finished.log_weights - finished.log_boosts
         if self.problem.question.maximize and log_values.max(initial=-np.inf) > self.best.log_value:
-            self.best = self._best_in(finished.paths[[log_values.argmax()]], log_values.max(), rng)
+            self.best = self._best_in(finished.paths[[log_values.argmax()]], log_values.max())
         super().take(finished, rng)  # last, so that no leaf counts before it is looked at
         if finished.is_exact and not self.drawn.count:
             self.team.dismiss()
@@ -109,7 +112,7 @@ class Collapsed(RoundSolver):
         return None if self.problem.question.maximize else super().summary()
 
     def draws(self, rng: np.random.Generator) -> States:
-        return self._complete(self.drawn.rows, rng)
+        return self._circuit.complete(self.drawn.rows, rng, Budget(self.settings.memory))
 
     def dump(self) -> dict[str, Any]:
         children, remaining = self.sampler.visited.entries()
@@ -139,17 +142,18 @@ class Collapsed(RoundSolver):
         solver.sampler.visited.restore(children, remaining, widest)
         return solver
 
-    def _best_in(self, leaf: Integers, log_value: float, rng: np.random.Generator) -> Best:
+    def _best_in(self, leaf: Integers, log_value: float) -> Best:
         assert isinstance(self.plan, CutsetPlan)
         if self.problem.summed:
             states = dict(zip(self.plan.cutset, leaf[0].tolist(), strict=True))
             return Best(float(log_value), tuple(states[v] for v in self.problem.maximized))
-        return Best.among(self.problem, self._complete(leaf, rng))
+        return best_of(self.problem, self._circuit, Batch(leaf), Budget(self.settings.memory))
 
-    def _complete(self, leaves: Integers, rng: np.random.Generator) -> States:
+    @property
+    def _circuit(self) -> Compiled:
         tree = self.team.tools(Budget(self.settings.memory))
         assert isinstance(tree, SharedTree)
-        return tree.circuit.complete(leaves, rng, Budget())
+        return tree.circuit
 
     def _share_out(
         self,

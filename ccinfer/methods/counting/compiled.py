@@ -1,25 +1,28 @@
-"""Exact marginals, joints and draws, all from one top-down compilation of the formula.
+"""Compile the formula top-down.
 
 Until that ends, the models that it has counted so far are a floor on the total, and a rough answer.
 """
 
-import itertools
+import math
 from collections.abc import Mapping
-from functools import partial
+from contextlib import suppress
+from functools import cached_property, partial
 from typing import Any
 
-import numpy as np
-
+from ccinfer.backends import topdown
+from ccinfer.backends.topdown import Compiler
+from ccinfer.compiled.base import Batch, Purpose
+from ccinfer.compiled.joints import passes_for
+from ccinfer.compiled.request import Lower, Request, purpose_of, signature_for
 from ccinfer.engine.estimate import MORE_WORK, Summary, Tally
-from ccinfer.engine.solver import States
-from ccinfer.methods.counting.logic import LIKELY, POSSIBLE, UNLIKELY, Counting
-from ccinfer.methods.counting.topdown import Circuit, Compiler
+from ccinfer.engine.findings import Outlook
+from ccinfer.engine.schedule import Role
+from ccinfer.errors import TooLargeError
+from ccinfer.methods.compiling.solver import Compiling
+from ccinfer.methods.counting.logic import Counting
 from ccinfer.model.question import Problem
-from ccinfer.structure.formula import Formula
 from ccinfer.support import costs
-from ccinfer.support.arrays import log, normalized
 from ccinfer.support.budget import Budget
-from ccinfer.support.steps import Job, Steps, finish
 
 UNFINISHED = (
     "This estimate rests on the states that an exact count has reached so far. Its log Z is only a "
@@ -35,26 +38,26 @@ _BETWEEN_LOOKS = 2  # times the work so far; the count grows far too slowly to n
 _SHARE_FOR_A_LOOK = 0.1  # of the work so far, at most; a joint can need many passes
 
 
-class TopDown(Counting):
+class TopDown(Counting, Compiling):
     kind = "top-down compiler"
-    perishables = ("_compiler", "_reading", "_looked_at", "is_apart", "resident_bytes")
+    perishables = (*Compiling.perishables, "_compiler", "_looked_at", "is_apart", "resident_bytes")
 
     _compiler: Compiler | None = None
-    _reading: Job[Tally] | None = None
     _portion: Summary | None = None
     _looked_at = 0.0
 
     @staticmethod
     def suits(problem: Problem) -> bool:
-        return _passes(problem) <= _MOST_PASSES
+        return passes_for(signature_for(problem)) <= _MOST_PASSES
 
-    def promise(self) -> float:
-        share = _TRY_IF_TIGHT if self.findings.is_tight else _FIRST_TRY
-        if self.suits_top_down or self.seconds < share * self.findings.outlook.seconds_in_all:
-            return LIKELY
-        return POSSIBLE if self.findings.is_tight else UNLIKELY
+    def promise(self, outlook: Outlook) -> Role | None:
+        is_tight = self.findings.is_tight
+        share = _TRY_IF_TIGHT if is_tight else _FIRST_TRY
+        if self.suits_top_down or self.seconds < share * outlook.seconds_in_all:
+            return Role.LIKELY
+        return Role.POSSIBLE if is_tight else Role.UNLIKELY
 
-    def advance(self, budget: Budget, rng: np.random.Generator) -> None:
+    def compile(self, budget: Budget) -> Lower | None:
         if self._compiler is None:
             seconds = _ROOM_FOR_CALLS * self.findings.outlook.seconds
             self._compiler = Compiler(self.formula, Budget(budget.memory / 2, seconds=seconds))
@@ -64,13 +67,14 @@ class TopDown(Counting):
         self.resident_bytes, self.is_apart = compiler.resident_bytes, compiler.is_running
         if before < _FIRST_TRY * self.findings.outlook.seconds_in_all:
             self.findings.is_tight = compiler.conflicts_per_node >= _MANY_CONFLICTS
-        if circuit := compiler.circuit:
-            self._read(circuit, budget)
-            return
+        if decisions := compiler.circuit:
+            self._compiler = None
+            return partial(topdown.lower, self.formula, decisions)
         if not compiler.is_running or compiler.seconds >= _BETWEEN_LOOKS * self._looked_at:
-            self._look_at(compiler)
+            self._look_at(compiler, budget)
         if not compiler.is_running:
-            self.has_given_up, self._compiler, self.resident_bytes = True, None, 0.0
+            self.give_up()
+        return None
 
     def summary(self) -> Summary | None:
         return self._portion
@@ -84,61 +88,30 @@ class TopDown(Counting):
         if portion := data.get("portion"):
             self._keep(Tally.load(portion, self.problem.outputs.count))
 
-    def _look_at(self, compiler: Compiler) -> None:
+    def _look_at(self, compiler: Compiler, budget: Budget) -> None:
         """Sum what has been compiled, unless the samplers do well or are yet to be tried."""
         findings, outlook = self.findings, self.findings.outlook
         is_wanted = (findings.is_tight or outlook.has_had_a_trial) and not outlook.is_sound
-        seconds = _passes(self.problem) * costs.SECONDS_PER_COUNTED_EDGE * compiler.edge_count
-        is_cheap = seconds <= _SHARE_FOR_A_LOOK * compiler.seconds
-        if is_wanted and is_cheap and not self.problem.question.draws:
-            total = finish(_posteriors(self.problem, self.formula, compiler.so_far()), Budget())
+        seconds = self._seconds_per_edge * compiler.edge_count
+        if is_wanted and seconds <= _SHARE_FOR_A_LOOK * compiler.seconds:
             self.seconds, self._looked_at = self.seconds + seconds, compiler.seconds
-            if total.log_mass > self.log_lower_bound:
-                self._keep(total)
+            room = Budget(budget.memory - compiler.resident_bytes)
+            with suppress(TooLargeError):
+                so_far = topdown.lower(
+                    self.formula, compiler.so_far(), signature_for(self.problem), room
+                )
+                log_totals, posteriors = so_far.gradient(Batch.single(), room)
+                if log_totals[0] > self.log_lower_bound:
+                    self._keep(Tally(float(log_totals[0]), posteriors[:, 0]))
+
+    @cached_property
+    def _seconds_per_edge(self) -> float:
+        """For a look. It is of no use to any other question than one for posteriors."""
+        problem = self.problem
+        if isinstance(problem, Request) or purpose_of(problem) is not Purpose.POSTERIORS:
+            return math.inf
+        return passes_for(signature_for(problem)) * costs.SECONDS_PER_COUNTED_EDGE
 
     def _keep(self, total: Tally) -> None:
         self._portion = Summary.guess(total, UNFINISHED, is_settled=False, is_portion=True)
         self.log_lower_bound = total.log_mass
-
-    def _read(self, circuit: Circuit, budget: Budget) -> None:
-        job, self._reading = self._reading, None
-        job = job or Job(_posteriors(self.problem, self.formula, circuit))
-        before = job.seconds
-        job.step()
-        while not job.is_done and job.seconds - before < budget.seconds:
-            job.step()
-        self.seconds += job.seconds - before
-        if job.is_done:
-            draw = partial(_draw, self.formula, circuit) if self.problem.question.draws else None
-            self.succeed(job.result, draw)
-        else:
-            in_all = _passes(self.problem) * _seconds_per_pass(circuit)
-            self._reading, self.seconds_to_finish = job, self.seconds + in_all - job.seconds
-
-
-def _passes(problem: Problem) -> int:
-    """A joint takes one for each state of all but its last variable."""
-    return 1 + sum(problem.graph.cells(s[:-1]) for s in problem.outputs.slices if len(s) > 1)
-
-
-def _seconds_per_pass(circuit: Circuit) -> float:
-    return costs.SECONDS_PER_COUNTED_EDGE * len(circuit.edges)
-
-
-def _posteriors(problem: Problem, formula: Formula, circuit: Circuit) -> Steps[Tally]:
-    log_total, chances = circuit.weigh([])
-    posteriors = np.zeros(problem.outputs.count)
-    for scope, place in problem.outputs.slices.items():
-        *others, last = (formula.literals[variable] for variable in scope)
-        logs = []
-        for given in itertools.product(*others) if others else ():
-            yield _seconds_per_pass(circuit)
-            log_mass, given_chances = circuit.weigh(given)
-            logs.append(log_mass + log(given_chances[last]))
-        posteriors[place] = normalized(np.concatenate(logs)) if others else chances[last]
-    return Tally(log_total + formula.log_scale, posteriors)
-
-
-def _draw(formula: Formula, circuit: Circuit, count: int, rng: np.random.Generator) -> States:
-    columns = circuit.draw(count, formula.literals.values(), rng)
-    return dict(zip(formula.literals, columns, strict=True))

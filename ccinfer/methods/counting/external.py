@@ -8,8 +8,10 @@ import numpy as np
 
 from ccinfer.engine.children import InAChild
 from ccinfer.engine.estimate import Tally
+from ccinfer.engine.findings import Outlook
+from ccinfer.engine.schedule import Role
 from ccinfer.methods.counting.gates import unconstrained_gates
-from ccinfer.methods.counting.logic import LIKELY, POSSIBLE, Counting
+from ccinfer.methods.counting.logic import Counting
 from ccinfer.model.question import Problem
 from ccinfer.support.arrays import normalized
 
@@ -29,14 +31,14 @@ class Ganak(Counting, InAChild):
     def suits(problem: Problem) -> bool:
         return problem.outputs.count <= _MOST_CASES and not problem.question.draws
 
-    def promise(self) -> float:
-        outlook, groups = self.findings.outlook, len(self.problem.outputs.slices)
+    def promise(self, outlook: Outlook) -> Role | None:
+        groups = len(self.problem.outputs.slices)
         if not self.findings.states:  # which the weights are scaled by
-            return 0.0
+            return None
         is_hopeless = self.seconds * groups / _CASES_PER_TOTAL > _CALLS_WAITED_FOR * outlook.seconds
         if is_hopeless and outlook.has_deadline and not self._has_total:
-            return 0.0
-        return POSSIBLE if self.suits_top_down else LIKELY
+            return None
+        return Role.POSSIBLE if self.suits_top_down else Role.LIKELY
 
     def job(self) -> Mapping[str, Any] | None:
         formula, weights = self.formula, self.formula.log_weights

@@ -4,9 +4,10 @@ from functools import cached_property
 
 import numpy as np
 
+from ccinfer.engine.findings import Outlook
 from ccinfer.engine.rounds import ImportanceSampler
+from ccinfer.engine.schedule import Role
 from ccinfer.engine.settings import Settings
-from ccinfer.engine.solver import A_CHECK, URGENT
 from ccinfer.errors import OutOfTimeError
 from ccinfer.model.question import Problem
 from ccinfer.native.process import run_script
@@ -31,16 +32,15 @@ class Guided(ImportanceSampler[None]):
             costs.SECONDS_PER_SOLVE + costs.SECONDS_PER_SOLVED_LITERAL * len(flat.scopes.items)
         )
 
-    def claim(self) -> float:
+    def role(self, outlook: Outlook) -> Role | None:
         """It is slow, and only for want of any other sampler."""
-        outlook = self.findings.outlook
         if self.has_answer:
-            return A_CHECK
+            return Role.SAMPLER
         if not self.findings.states or outlook.is_sampled:
-            return 0.0
+            return None
         if outlook.is_overdue:
-            return URGENT
-        return A_CHECK if outlook.has_had_a_trial and self.settings.method == "auto" else 0.0
+            return Role.FIRST_ANSWER
+        return Role.SAMPLER if outlook.has_had_a_trial and self.settings.method == "auto" else None
 
     def sample(
         self, count: int, rng: np.random.Generator, budget: Budget
@@ -52,12 +52,11 @@ class Guided(ImportanceSampler[None]):
             "count": count,
             "seed": int(rng.integers(2**63)),
         }
-        seconds = min(budget.seconds_left, _LONGEST_ROUND + 10 * count * self.seconds_per_sample)
-        reports = run_script(
-            "sat", {"clauses": formula.constraints, "draws": draws}, seconds, budget.memory
-        )
+        job = {"clauses": formula.constraints, "draws": draws}
+        seconds = _LONGEST_ROUND + 10 * count * self.seconds_per_sample
+        reports = run_script("sat", job, seconds, budget.memory, budget.is_late)
         if len(reports) <= count:  # a part of a round would favour the samples that come quickly
-            if budget.seconds_left <= 0:
+            if budget.is_late():
                 raise OutOfTimeError
             return np.zeros((count, len(graph.cardinalities)), np.int32), np.full(count, -np.inf)
         rows = np.array([states for states, _ in reports[1:]], dtype=np.int32)

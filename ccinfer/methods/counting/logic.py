@@ -5,15 +5,16 @@ from functools import cached_property
 
 import numpy as np
 
+from ccinfer.compiled.request import signature_for
+from ccinfer.engine.findings import Findings, Outlook
+from ccinfer.engine.schedule import Role
 from ccinfer.engine.solver import Attempt
 from ccinfer.model.graph import FactorGraph
+from ccinfer.model.question import Problem
 from ccinfer.structure.formula import Formula, seconds_to_encode
 
 _MOST_SOFT = 0.3  # of the factors of two or more variables
 _MOST_ENTRIES = 2**22
-
-LIKELY, POSSIBLE, UNLIKELY = 3.0, 1.0, 0.4
-"""Weights. Together they leave the samplers a sixth of the time, so 2.5 times their error."""
 
 
 def has_constraints(graph: FactorGraph) -> bool:
@@ -28,30 +29,34 @@ def is_mostly_logic(graph: FactorGraph) -> bool:
     return bool((highest > lowest)[is_joint].sum() <= _MOST_SOFT * is_joint.sum())
 
 
+def formula_of(problem: Problem, findings: Findings) -> Formula:
+    if findings.formula is None:
+        findings.formula = Formula(problem.graph, signature_for(problem).inputs)
+    return findings.formula
+
+
 class Counting(Attempt):
     """An exact count of the formula. Nothing forecasts whether it will end."""
 
     method = "counting"
-    has_given_up = False
 
-    def claim(self) -> float:
-        outlook = self.findings.outlook
+    def role(self, outlook: Outlook) -> Role | None:
         if self.has_given_up or not outlook.is_race or outlook.is_nearly_over or outlook.is_overdue:
-            return 0.0
-        is_encoded = self.findings.formula is not None
-        self.seconds_to_resume = 0.0 if is_encoded else self._seconds_to_encode
-        return self.promise() if self.seconds_to_resume < outlook.seconds / 4 else 0.0
+            return None
+        return self.promise(outlook) if self.next_step < outlook.seconds / 4 else None
 
     @abstractmethod
-    def promise(self) -> float:
-        """Return its weight, by how likely it looks to be the one that ends."""
+    def promise(self, outlook: Outlook) -> Role | None:
+        """Say how likely it looks to be the one that ends."""
+
+    @property
+    def next_step(self) -> float:
+        return self.seconds_to_resume if self.findings.formula else self._seconds_to_encode
 
     @property
     def formula(self) -> Formula:
-        if self.findings.formula is None:
-            self.findings.formula = Formula(self.problem.graph)
-            self.seconds += self._seconds_to_encode
-        return self.findings.formula
+        self.seconds += 0.0 if self.findings.formula else self._seconds_to_encode
+        return formula_of(self.problem, self.findings)
 
     @property
     def suits_top_down(self) -> bool:

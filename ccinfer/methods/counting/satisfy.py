@@ -9,8 +9,9 @@ import numpy as np
 
 from ccinfer.engine.children import InAChild
 from ccinfer.engine.estimate import Tally
-from ccinfer.engine.solver import URGENT
-from ccinfer.methods.counting.logic import POSSIBLE, is_mostly_logic
+from ccinfer.engine.findings import Outlook
+from ccinfer.engine.schedule import Role
+from ccinfer.methods.counting.logic import is_mostly_logic
 from ccinfer.structure.formula import Formula
 from ccinfer.support.budget import Budget
 
@@ -21,17 +22,20 @@ _USUAL_SECONDS = 0.1
 class Satisfy(InAChild):
     method, kind, script = "counting", "SAT", "sat"
 
-    def claim(self) -> float:
-        outlook = self.findings.outlook
+    def role(self, outlook: Outlook) -> Role | None:
         if self.findings.states or self.has_given_up or outlook.is_nearly_over > outlook.is_overdue:
-            return 0.0
+            return None
         if outlook.is_overdue:
-            return URGENT
+            return Role.FIRST_ANSWER
         if self.settings.method != "auto" or (self.seconds and not outlook.has_deadline):
-            return 0.0
+            return None
         has_failed = outlook.has_had_a_trial and not outlook.is_sampled
         is_awaited = self.settings.presolve and outlook.is_race and self._is_for_counters
-        return POSSIBLE if has_failed or is_awaited else 0.0
+        return Role.POSSIBLE if has_failed or is_awaited else None
+
+    @property
+    def next_step(self) -> float:
+        return 0.0 if self.seconds else _USUAL_SECONDS
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
         """With no deadline it takes one long turn, so that the others get its state on time."""

@@ -6,7 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ccinfer.engine.solver import URGENT, Attempt
+from ccinfer.compiled.request import Request, purpose_of
+from ccinfer.engine.findings import Outlook
+from ccinfer.engine.schedule import Role
+from ccinfer.engine.solver import Attempt
 from ccinfer.structure.elimination import eliminate
 from ccinfer.structure.heuristics import requested_order
 from ccinfer.structure.peeling import is_hopelessly_wide
@@ -16,59 +19,54 @@ from ccinfer.support.budget import Budget
 
 _SHARE_FOR_CIRCUITS, _SHARE_FOR_TABLES = 0.15, 0.3  # of the time, at most
 _WITHIN_SIGHT = 1e5  # times the cells that there is time for; a search often gains this much
-_PROMISING, _UNPROMISING = 6.0, 0.7
 
 
 class Ordering(Attempt):
     method = kind = "order search"
+    _search: TreeSearch | None = None
     _tries: tuple[int, ...] = ()
     """From a file, until the search is set up again."""
 
-    def claim(self) -> float:
-        """It also tells the others whether to wait for it."""
-        claim = self._claim()
-        self.findings.is_tree_settled = not claim
-        return claim
+    def role(self, outlook: Outlook) -> Role | None:
+        tree = self.findings.tree
+        if self.problem.question.order is not None:
+            return Role.FREE if tree is None else None
+        if self._is_hopeless or outlook.is_overdue:
+            return None
+        search = self._search or self._new_search(outlook)
+        if not search.is_worthwhile(self._seconds_allowed(outlook)):
+            return None
+        is_cheap = search.is_quick and search.spent + self.next_step < costs.NEARLY_FREE / 2
+        if tree is None or is_cheap:
+            return Role.FREE
+        is_promising = self._seconds_per_cell * tree.total_cells < _WITHIN_SIGHT * outlook.seconds
+        return Role.PREPARATION if is_promising else Role.POSSIBLE
+
+    @property
+    def next_step(self) -> float:
+        return costs.SECONDS_TO_ORDER_A_VARIABLE * len(self.problem.structure.cardinalities)
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
-        problem, search = self.problem, self._search
+        problem, outlook = self.problem, self.findings.outlook
         if (order := problem.question.order) is not None:
             order = tuple(requested_order(problem.structure, order, problem.focus))
             self.findings.tree = eliminate(problem.structure, order)
         else:
-            search.step(self._seconds_allowed, budget.jobs)
+            search = self._search = self._search or self._new_search(outlook)
+            search.step(self._seconds_allowed(outlook), budget.jobs)
             self.findings.tree, self.seconds = search.best, search.spent
 
     def dump(self) -> dict[str, Any]:
-        search = self._search
+        search = self._search or self._new_search(self.findings.outlook)
         return super().dump() | {"tries": [search.quick_tries, search.restarts, search.failures]}
 
     def restore(self, data: Mapping[str, Any]) -> None:
         super().restore(data)
         self._tries = tuple(max(0, int(count)) for count in data["tries"])
 
-    def _claim(self) -> float:
-        tree, outlook = self.findings.tree, self.findings.outlook
-        if self.problem.question.order is not None:
-            return URGENT if tree is None else 0.0
-        if self._is_hopeless or outlook.is_overdue:
-            return 0.0
-        search = self._search
-        if not search.is_worthwhile(self._seconds_allowed):
-            return 0.0
-        self.seconds_to_resume = search.seconds_to_order
-        is_cheap = (
-            search.is_quick and search.spent + search.seconds_to_order < costs.NEARLY_FREE / 2
-        )
-        if tree is None or is_cheap:
-            return URGENT
-        is_promising = self._seconds_per_cell * tree.total_cells < _WITHIN_SIGHT * outlook.seconds
-        return _PROMISING if is_promising else _UNPROMISING
-
-    @cached_property
-    def _search(self) -> TreeSearch:
+    def _new_search(self, outlook: Outlook) -> TreeSearch:
         findings = self.findings
-        per_cell = self._seconds_per_cell / min(findings.outlook.jobs, MOST_THREADS)
+        per_cell = self._seconds_per_cell / min(outlook.jobs, MOST_THREADS)
         search = TreeSearch(self.problem.structure, per_cell, findings.known_order)
         if findings.tree and self._tries:
             search.best, search.spent = findings.tree, self.seconds
@@ -82,11 +80,12 @@ class Ordering(Attempt):
 
     @property
     def _seconds_per_cell(self) -> float:
-        backend = self.settings.tables if self.settings.presolve else self.settings.backend
-        return backend.costs.seconds_per_cell
+        problem, settings = self.problem, self.settings
+        backend = settings.tables if settings.presolve else settings.backend
+        prices = backend.costs_for(purpose_of(problem))
+        more_rows = problem.rows - 1 if isinstance(problem, Request) else 0
+        return prices.seconds_per_cell + more_rows * prices.count_seconds_per_edge
 
-    @property
-    def _seconds_allowed(self) -> float:
+    def _seconds_allowed(self, outlook: Outlook) -> float:
         share = _SHARE_FOR_TABLES if self.settings.presolve else _SHARE_FOR_CIRCUITS
-        outlook = self.findings.outlook
         return share * outlook.seconds_in_all / outlook.relative(self.pace)

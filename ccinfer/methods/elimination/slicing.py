@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterator
 from functools import partial
 
-from ccinfer.backends.base import SharedCircuit
-from ccinfer.backends.readout import blueprint_for
+from ccinfer.compiled.base import Blueprint, Compiled
+from ccinfer.compiled.request import blueprint_for
 from ccinfer.engine.settings import Settings
 from ccinfer.methods.elimination.spread import risk_of, seconds_left, slices_of
 from ccinfer.model.question import Problem
@@ -32,7 +32,7 @@ def is_narrow(tree: EliminationTree) -> bool:
 
 def quickest_program(
     problem: Problem, settings: Settings, whole: EliminationTree, budget: Budget
-) -> Steps[SharedCircuit | None]:
+) -> Steps[Compiled | None]:
     """Go down the ladder for as long as that is needed to fit the memory, or saves time."""
     ladder = _Ladder(problem, settings, whole, budget)
     best, least, failures, most_cells = None, math.inf, 0, math.inf
@@ -42,7 +42,8 @@ def quickest_program(
             if arithmetic > PESSIMISM * ladder.reach:
                 return best
             room = budget.memory / max(1.0, program.bytes_per_row)
-            most_cells = _SLACK_TO_FIT * room * program.blueprint.tree.total_cells
+            assert isinstance(program.signature, Blueprint)
+            most_cells = _SLACK_TO_FIT * room * program.signature.tree.total_cells
             rung_seconds = ladder.seconds_to_cut + program.seconds_to_build
             if program.bytes_per_row > budget.memory:
                 continue
@@ -71,7 +72,7 @@ class _Ladder:
         """The most seconds of work that could be in time."""
         self._trees = self._in_reach(moves)
 
-    def next_programs(self, most_cells: float) -> Steps[list[SharedCircuit]]:
+    def next_programs(self, most_cells: float) -> Steps[list[Compiled]]:
         """Return one for each thread, or none at the foot of the ladder."""
         threads = self._budget.threads if self._whole.total_cells > _WORTH_THREADS else 1
         trees: list[EliminationTree] = []
@@ -90,6 +91,6 @@ class _Ladder:
                 return
             yield tree
 
-    def _build(self, tree: EliminationTree) -> SharedCircuit:
+    def _build(self, tree: EliminationTree) -> Compiled:
         blueprint = blueprint_for(self._problem, tree, cutsets.sampling_order(self._whole, tree))
         return self._settings.tables.share(blueprint, self._budget)

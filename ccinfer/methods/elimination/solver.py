@@ -14,14 +14,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ccinfer.backends.base import Counts, SharedCircuit
-from ccinfer.backends.readout import Readout, blueprint_for
+from ccinfer.compiled.base import Batch, Blueprint, Compiled, Counts, Purpose
+from ccinfer.compiled.conditioned import Conditioned
+from ccinfer.compiled.readout import Readout
+from ccinfer.compiled.request import blueprint_for
 from ccinfer.engine.estimate import Tally
+from ccinfer.engine.findings import Outlook
+from ccinfer.engine.schedule import Role
 from ccinfer.engine.settings import Settings
-from ccinfer.engine.solver import URGENT, Attempt, Best, States
+from ccinfer.engine.solver import Attempt
 from ccinfer.engine.workers import Team
 from ccinfer.errors import require
+from ccinfer.methods.compiling.solver import is_wanted_later, read
 from ccinfer.methods.elimination import slicing
+from ccinfer.methods.elimination.ordering import Ordering
 from ccinfer.methods.elimination.slicing import PESSIMISM, is_narrow, quickest_program
 from ccinfer.methods.elimination.spread import Spread, seconds_left
 from ccinfer.model.question import Problem
@@ -29,20 +35,19 @@ from ccinfer.structure.elimination import EliminationTree, eliminate
 from ccinfer.support import costs
 from ccinfer.support.arrays import Floats, Integers, log_sum, normalized
 from ccinfer.support.budget import Budget
-from ccinfer.support.steps import Job
+from ccinfer.support.steps import Job, finish
 
 NAME = "exact"
 
 _BATCH_ENTRIES = 2**18
 _LEEWAY = 1.25  # what is left of `PESSIMISM`, once the clock has corrected a forecast
-_A_TRY = 0.5  # its weight while it seems just out of reach; the loop favours it once it is not
 
 
 class _Plan(NamedTuple):
     order: tuple[int, ...]
     cutset: tuple[int, ...]
 
-    def build(self, problem: Problem, settings: Settings, budget: Budget) -> SharedCircuit:
+    def build(self, problem: Problem, settings: Settings, budget: Budget) -> Compiled:
         tree = eliminate(problem.structure, self.order)
         return settings.tables.share(blueprint_for(problem, tree, self.cutset), budget)
 
@@ -54,30 +59,29 @@ class _Progress(NamedTuple):
 
 
 class Tables(Attempt):
-    method, kind = NAME, "tables"
+    method, kind, waits_for = NAME, "tables", Ordering.kind
     perishables = ("_planning", "_counting", "_planned_for", "resident_bytes")
 
     _plan: _Plan | None = None
-    _planning: Job[SharedCircuit | None] | None = None
+    _planning: Job[Compiled | None] | None = None
     _counting: Job[Counts] | None = None
     _planned_for: tuple[EliminationTree | None, float] = None, 0.0
 
-    def claim(self) -> float:
-        findings, outlook = self.findings, self.findings.outlook
-        if (tree := findings.tree) is None or not findings.is_tree_settled or outlook.is_overdue:
-            return 0.0
+    def role(self, outlook: Outlook) -> Role | None:
+        if (tree := self.findings.tree) is None or outlook.is_overdue:
+            return None
         if self._plan and (is_narrow(tree) or self.seconds_to_finish < costs.NEARLY_FREE):
-            return URGENT
-        if self._planning or self._needs_a_plan(tree):
-            return URGENT  # the others would like to know whether they are needed
+            return Role.FREE
+        if self._planning or self._needs_a_plan(tree, outlook):
+            return Role.FREE  # the others would like to know whether they are needed
         doubt = (_LEEWAY if self.pace else PESSIMISM) if outlook.has_deadline else 1.0
         needed = (self.seconds_to_finish - self.seconds) * outlook.relative(self.pace)
-        return _A_TRY if needed <= max(doubt * outlook.seconds, costs.NEARLY_FREE) else 0.0
+        return Role.POSSIBLE if needed <= max(doubt * outlook.seconds, costs.NEARLY_FREE) else None
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
         tree = self.findings.tree
         assert tree is not None
-        self.is_steady = not (self._planning or self._needs_a_plan(tree))
+        self.is_steady = not (self._planning or self._needs_a_plan(tree, self.findings.outlook))
         if not self.is_steady:
             self._make_plan(tree, budget)
         else:
@@ -101,10 +105,10 @@ class Tables(Attempt):
             self._progress = _Progress(log_masses, Tally.load(total, self.problem.outputs.count))
             self.seconds_to_finish = float(data["seconds_to_finish"])
 
-    def _needs_a_plan(self, tree: EliminationTree) -> bool:
+    def _needs_a_plan(self, tree: EliminationTree, outlook: Outlook) -> bool:
         """At the start, for a better order, and when far more time is on offer."""
         known, seconds = self._planned_for
-        reach = PESSIMISM * self.findings.outlook.seconds * self.findings.outlook.jobs
+        reach = PESSIMISM * outlook.seconds * outlook.jobs
         if not is_narrow(tree) and tree.total_cells > costs.MOST_CELLS_PER_SECOND * reach:
             return False
         return tree is not known or (self._plan is None and reach > PESSIMISM**2 * seconds)
@@ -123,7 +127,8 @@ class Tables(Attempt):
         if (program := job.result) is not None:
             seconds = seconds_left(program, 0, replace(budget, jobs=outlook.jobs))
             if seconds < self.seconds_to_finish - self.seconds:
-                blueprint = program.blueprint
+                blueprint = program.signature
+                assert isinstance(blueprint, Blueprint)
                 self._adopt(_Plan(tuple(blueprint.tree.order), tuple(blueprint.given)), program)
                 self.seconds_to_finish = self.seconds + seconds
 
@@ -133,9 +138,9 @@ class Tables(Attempt):
             self.seconds_to_finish + seconds,
         )
 
-    def _adopt(self, plan: _Plan, program: SharedCircuit | None) -> None:
+    def _adopt(self, plan: _Plan, program: Compiled | None) -> None:
         recipe = partial(plan.build, self.problem, self.settings)
-        self._team = Team[SharedCircuit](recipe, program, is_threadsafe=True)
+        self._team = Team[Compiled](recipe, program, is_threadsafe=True)
         ranges = map(range, self.problem.graph.shape(plan.cutset))
         self._slices: Integers = np.array(list(itertools.product(*ranges)), dtype=np.int32)
         self._progress = _Progress(np.empty(0), Tally.zero(self.problem.outputs.count))
@@ -165,7 +170,7 @@ class Tables(Attempt):
         self._revise_forecast(program, spread, budget, was_filling=was_filling)
 
     def _revise_forecast(
-        self, program: SharedCircuit, spread: Spread, budget: Budget, *, was_filling: bool
+        self, program: Compiled, spread: Spread, budget: Budget, *, was_filling: bool
     ) -> None:
         to_come = seconds_left(program, len(self._progress.log_masses), budget)
         to_come = max(0.0, to_come - spread.seconds_for(begun := self._begun(program)))
@@ -177,16 +182,16 @@ class Tables(Attempt):
             self.pace, self.is_steady = None, False
         self.seconds_to_finish = self.seconds + to_come
 
-    def _begun(self, program: SharedCircuit) -> float:
+    def _begun(self, program: Compiled) -> float:
         """Return how many slices' worth of work is in a paused count."""
         return self._counting.seconds / program.seconds_per_row if self._counting else 0.0
 
     def _count_here(
-        self, program: SharedCircuit, rows: Integers, spread: Spread, budget: Budget
+        self, program: Compiled, rows: Integers, spread: Spread, budget: Budget
     ) -> None:
         """Go on with a paused count, or start one."""
         paused, self._counting = self._counting, None
-        job = paused or Job(program.count_in_steps(rows, budget.unhurried))
+        job = paused or Job(program.evaluate_in_steps(Batch(rows), budget.unhurried))
         per_row = program.seconds_per_row  # as it was for `spread`; a count may revise it
 
         def reached(ahead: float = 0.0) -> float:
@@ -204,34 +209,21 @@ class Tables(Attempt):
         else:
             self._counting = job
 
-    def _take(self, program: SharedCircuit, counts: Counts) -> None:
+    def _take(self, program: Compiled, counts: Counts) -> None:
         (log_masses, total), logs = self._progress, counts.log_totals
-        if not self.problem.question.maximize:
+        is_maximum = program.signature.purpose is Purpose.MAXIMA
+        if not is_maximum:
             rows = self._slices[len(log_masses) :][: len(logs)]
-            readout = Readout(self.problem.outputs, program.blueprint)
+            readout = Readout(self.problem.outputs, program.signature)
             total += Tally(float(log_sum(logs)), readout(rows, counts.posteriors, normalized(logs)))
         log_masses = np.append(log_masses, logs)
         if len(log_masses) < len(self._slices):
             self._progress = _Progress(log_masses, total)
-        elif self.problem.question.maximize:
-            best = self._slices[[log_masses.argmax()]]
-            columns = program.complete(best, np.random.default_rng(0), Budget())
-            self.succeed(Best.among(self.problem, columns))
-        else:
-            draw = partial(_draw, program, self._slices, log_masses)
-            self.succeed(total, draw if self.problem.question.draws else None)
+            return
+        whole, budget = Conditioned(program, self._slices, log_masses), Budget(self.settings.memory)
+        answer = finish(read(self.problem, whole, budget), budget) if is_maximum else total
+        self.succeed(answer, whole if is_wanted_later(self.problem) else None)
 
 
-def _count_rows(program: SharedCircuit, rows: Integers, budget: Budget) -> Counts:
-    return program.count(rows, budget)
-
-
-def _draw(
-    program: SharedCircuit,
-    slices: Integers,
-    log_masses: Floats,
-    count: int,
-    rng: np.random.Generator,
-) -> States:
-    picked = rng.choice(len(slices), count, p=normalized(log_masses))
-    return program.complete(slices[picked], rng, Budget())
+def _count_rows(program: Compiled, rows: Integers, budget: Budget) -> Counts:
+    return program.evaluate(Batch(rows), budget)

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from ccinfer.backends.base import SharedCircuit
+from ccinfer.compiled.base import Compiled
 from ccinfer.support import costs
 from ccinfer.support.budget import Budget
 
@@ -21,7 +21,7 @@ class Spread(NamedTuple):
     """For the first slice alone. Fresh memory can cost several times the arithmetic done in it."""
 
     @classmethod
-    def quickest(cls, program: SharedCircuit, done: int, budget: Budget) -> "Spread":
+    def quickest(cls, program: Compiled, done: int, budget: Budget) -> "Spread":
         """Choose for the slices after the first `done`."""
         left = max(1, slices_of(program) - done)
         threads = budget.threads
@@ -47,12 +47,12 @@ class Spread(NamedTuple):
         return self.to_fill_memory * max(0.0, 1 - slices / _FORWARD_SHARE)
 
 
-def seconds_left(program: SharedCircuit, done: int, budget: Budget) -> float:
+def seconds_left(program: Compiled, done: int, budget: Budget) -> float:
     spread = Spread.quickest(program, done, budget)
     return spread.seconds_for(math.ceil((slices_of(program) - done) / spread.workers))
 
 
-def risk_of(program: SharedCircuit, budget: Budget) -> float:
+def risk_of(program: Compiled, budget: Budget) -> float:
     """Return the seconds by which that forecast may well fall short.
 
     Small contractions can take twice theirs. The risk of fresh memory shrinks with the threads as
@@ -63,5 +63,5 @@ def risk_of(program: SharedCircuit, budget: Budget) -> float:
     return small + _RISK_OF_MEMORY * filling / budget.threads
 
 
-def slices_of(program: SharedCircuit) -> int:
-    return program.blueprint.graph.cells(program.blueprint.given)
+def slices_of(program: Compiled) -> int:
+    return program.signature.graph.cells(program.signature.given)

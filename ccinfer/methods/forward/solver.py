@@ -10,10 +10,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ccinfer.engine.findings import Beliefs
+from ccinfer.engine.findings import Beliefs, Outlook
 from ccinfer.engine.rounds import ImportanceSampler
+from ccinfer.engine.schedule import Role
 from ccinfer.engine.settings import Settings
-from ccinfer.engine.solver import A_CHECK
 from ccinfer.jit import kernel
 from ccinfer.model.flat import FlatGraph, Ragged, places_of
 from ccinfer.model.question import Problem
@@ -38,13 +38,12 @@ class Forward(ImportanceSampler[Beliefs]):
     def is_sound(self) -> bool:
         return self.has_answer and self.effective_sample_size > _SOUND_SHARE * self.samples
 
-    def claim(self) -> float:
+    def role(self, outlook: Outlook) -> Role | None:
         """Chains do better, unless zeros trap them or they turn out not to mix."""
-        outlook = self.findings.outlook
-        if self.is_sound:
-            return A_CHECK
         is_wanted = outlook.has_had_a_trial or self.problem.graph.has_zeros
-        return A_CHECK if is_wanted and not outlook.is_sound else 0.0
+        return (
+            super().role(outlook) if self.is_sound or (is_wanted and not outlook.is_sound) else None
+        )
 
     def sample(
         self, count: int, rng: np.random.Generator, budget: Budget

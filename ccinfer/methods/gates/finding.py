@@ -4,8 +4,11 @@ import math
 
 import numpy as np
 
+from ccinfer.compiled.base import Purpose
+from ccinfer.compiled.request import signature_for
 from ccinfer.engine.findings import Findings
 from ccinfer.methods.counting.gates import all_gates, unconstrained_gates
+from ccinfer.methods.counting.logic import formula_of
 from ccinfer.model.question import Problem
 from ccinfer.structure.formula import Formula, seconds_to_encode
 from ccinfer.structure.logic import Logic, logic_of
@@ -19,7 +22,7 @@ _FEW = 16
 
 def is_a_circuit(problem: Problem) -> bool:
     """Whether a few observed outputs are all that constrains it. Many call for a search instead."""
-    network, observed = problem.network, problem.question.evidence.variables
+    network, observed = problem.network, problem.observed
     return network.is_directed and sum(len(network.cpd(v).scope) > 1 for v in observed) <= _FEW
 
 
@@ -33,13 +36,18 @@ def seconds_to_find(problem: Problem) -> float:
 @collector_paused()
 def gates_of(problem: Problem, findings: Findings) -> Modules:
     if findings.gates is None:
+        signature = signature_for(problem)
         if problem.network.is_directed:
-            logic = logic_of(problem.graph, problem.parents_first)
+            for_maxima = signature.purpose is Purpose.MAXIMA
+            logic = logic_of(problem.graph, problem.parents_first, for_maxima=for_maxima)
         else:
-            findings.formula = findings.formula or Formula(problem.graph)
-            logic = _from_clauses(findings.formula)
-        wanted = [cell for scope in problem.outputs.slices for cell in logic.cells(scope)]
-        findings.gates = Modules(logic, wanted)
+            logic = _from_clauses(formula_of(problem, findings))
+        weighed = [*((variable,) for variable in signature.given), *signature.inputs]
+        findings.gates = Modules(
+            logic,
+            wanted=[cell for scope in signature.outputs for cell in logic.cells(scope)],
+            weighed=[cell for scope in weighed for cell in logic.cells(scope)],
+        )
     return findings.gates
 
 

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from ccinfer.engine.estimate import Round, Summary, Tally
-from ccinfer.engine.findings import Findings
+from ccinfer.engine.findings import Findings, Outlook
 from ccinfer.engine.rounds import RoundSolver
+from ccinfer.engine.schedule import Role
 from ccinfer.engine.settings import Settings
-from ccinfer.engine.solver import A_CHECK
 from ccinfer.engine.workers import Team
 from ccinfer.errors import require
 from ccinfer.methods.gates.finding import gates_of, is_a_circuit, seconds_to_find
@@ -27,13 +27,13 @@ _MIXED_BLOCK = 3 * BLOCK  # one from each part of the mixture
 _BLOCKS_PER_STAGE = 8
 _MOST_STAGES = 200
 _ROUNDS_PER_DRAW = 4  # a tilt is best learned from large draws, and an error from many rounds
+_SHARE_TO_TILT = 0.15  # of the time
 _SOUND_SIZE = 1000  # effective samples
 _BYTES_PER_JOB = 2**27
 
 
 class Simulation(RoundSolver):
     method = kind = "simulation"
-    head_start = 0.15
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         super().__init__(problem, settings)
@@ -55,10 +55,16 @@ class Simulation(RoundSolver):
         error = math.sqrt(max(0.0, 1 / self.effective_sample_size - 1 / self.samples))
         return replace(found, log_total_error=max(found.log_total_error, error))
 
-    def claim(self) -> float:
-        self.seconds_to_resume = 0.0 if self.findings.gates else self._seconds_to_find
-        is_too_few = self.findings.outlook.samples < _BLOCKS_PER_STAGE * BLOCK
-        return 0.0 if self._has_given_up or (is_too_few and not self.has_answer) else A_CHECK
+    def role(self, outlook: Outlook) -> Role | None:
+        is_too_few = outlook.samples < _BLOCKS_PER_STAGE * BLOCK
+        if self._has_given_up or (is_too_few and not self.has_answer):
+            return None
+        is_tilting = not (self.is_sound or self.has_had(_SHARE_TO_TILT, outlook))
+        return Role.WARM_UP if is_tilting else super().role(outlook)
+
+    @property
+    def next_step(self) -> float:
+        return 0.0 if self.findings.gates else self._seconds_to_find
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
         self.seconds += 0.0 if self.findings.gates else self._seconds_to_find

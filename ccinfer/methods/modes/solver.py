@@ -10,9 +10,10 @@ import numpy as np
 from scipy.special import entr
 
 from ccinfer.engine.estimate import MORE_WORK, RunningEstimate, Summary
+from ccinfer.engine.findings import Outlook
 from ccinfer.engine.rounds import ImportanceSampler, Reservoir
+from ccinfer.engine.schedule import Role
 from ccinfer.engine.settings import Settings
-from ccinfer.engine.solver import A_CHECK
 from ccinfer.errors import require
 from ccinfer.jit import kernel
 from ccinfer.methods.modes.fields import Field, Fitter
@@ -28,7 +29,7 @@ _PATIENCE, _PATIENCE_IF_OPEN = 12, 48  # starts that find no mode of any weight
 _FEWEST_TO_WEIGH = 20  # effective samples
 _WEIGHTY = 0.01  # of the mass
 _SHARE_WHILE_FINDING, _SHARE_AFTERWARDS = 0.7, 0.1  # of its time, for the search
-_WHILE_FINDING = 3 * A_CHECK  # until its search ends, its error says little of what it can do
+_SHARE_TO_FIND = 0.15  # of the time; until its search ends, its error says little of what it can do
 _FLATTENING = 0.7  # a power of the modes' masses, which the fields underestimate unevenly
 _WAYS = (0.1, 0.2, 0.35, 0.55, 0.75, 0.9)  # up a slope, from one mode to another
 _MOST_SLOPES, _ON_SLOPES = 12, 0.5  # to the heaviest modes; of the samples
@@ -85,14 +86,15 @@ class Modes(ImportanceSampler[Mixture]):
             return False
         return bool(normalized(self.guide.log_masses).max() < 1 - _WEIGHTY)
 
-    def claim(self) -> float:
+    def role(self, outlook: Outlook) -> Role | None:
         """It runs even beside a sound estimate, which is how a hidden mode comes to light."""
-        outlook = self.findings.outlook
         is_due = outlook.has_had_a_trial and (outlook.is_race or not outlook.is_sound)
         if not (is_due and (self.guide or self._can_start)):
-            return 0.0
+            return None
         is_finding = self.guide and len(self.guide.finds) > 1 and self._is_searching
-        return _WHILE_FINDING if is_finding and not outlook.is_sound else A_CHECK
+        if is_finding and not self.has_had(_SHARE_TO_FIND, outlook):
+            return Role.WARM_UP
+        return super().role(outlook)
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
         share = _SHARE_WHILE_FINDING if self._is_searching else _SHARE_AFTERWARDS

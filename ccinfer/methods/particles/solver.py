@@ -7,8 +7,9 @@ from functools import cached_property, partial
 import numpy as np
 
 from ccinfer.engine.estimate import Round, Tally
+from ccinfer.engine.findings import Outlook
 from ccinfer.engine.rounds import RoundSolver
-from ccinfer.engine.solver import A_CHECK
+from ccinfer.engine.schedule import Role
 from ccinfer.engine.workers import Team
 from ccinfer.methods.chains.lanes import CHAINS
 from ccinfer.methods.particles.filter import Filter, Run
@@ -19,6 +20,7 @@ from ccinfer.support.budget import Budget
 from ccinfer.support.interrupts import uninterrupted
 
 _SHARE_OF_MEMORY = 0.25
+_SHARE_FOR_THE_TOTAL = 0.15  # of the time
 
 
 class Particles(RoundSolver):
@@ -39,9 +41,9 @@ class Particles(RoundSolver):
             and not question.evidence.interventions
         )
 
-    def claim(self) -> float:
+    def role(self, outlook: Outlook) -> Role | None:
         """Chains may smooth better, but no other method comes near its likelihood."""
-        return 2 * A_CHECK
+        return Role.SAMPLER if self.has_had(_SHARE_FOR_THE_TOTAL, outlook) else Role.WARM_UP
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
         runs = self._team.tools(budget)

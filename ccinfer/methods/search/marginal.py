@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ccinfer.engine.solver import Best, States
+from ccinfer.compiled.base import States
+from ccinfer.engine.solver import Best
 from ccinfer.methods.search.solver import Search
 from ccinfer.structure.cutsets import tree_without
 from ccinfer.structure.elimination import EliminationTree

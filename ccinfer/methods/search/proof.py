@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 
 from ccinfer.engine.children import InAChild
+from ccinfer.engine.findings import Outlook
+from ccinfer.engine.schedule import Role
 from ccinfer.engine.solver import Best
 from ccinfer.methods.search.kernels import cells_at
 from ccinfer.methods.search.solver import is_proven
@@ -22,7 +24,7 @@ _TOP = 2**52  # the cost of anything that is ruled out
 _MOST_ENTRIES = 5_000_000
 _FIRST_SECONDS, _GROWTH = 2, 3  # of each run, which starts from the best states by then
 _WIDEST_GAP = 500.0  # nats; a long proof would only take time from the search
-_HOPEFUL, _HOPELESS = 0.7, 0.1  # weights
+_USUAL_SHARE = 1 / 3  # of the time, beside the search
 
 
 class Proof(InAChild):
@@ -34,12 +36,12 @@ class Proof(InAChild):
         entries = len(problem.graph.flat.logs)
         return is_installed("pytoulbar2") and entries <= _MOST_ENTRIES and not problem.summed
 
-    def claim(self) -> float:
-        findings, outlook = self.findings, self.findings.outlook
+    def role(self, outlook: Outlook) -> Role | None:
+        findings = self.findings
         if self.has_given_up or not (outlook.is_race and outlook.has_had_a_trial):
-            return 0.0
+            return None
         gap = findings.log_upper_bound - self._log_best if findings.states else 0.0
-        return _HOPEFUL if self._runs == 0 or gap < _WIDEST_GAP else _HOPELESS
+        return Role.LIKELY if self._runs == 0 or gap < _WIDEST_GAP else Role.UNLIKELY
 
     def job(self) -> Mapping[str, Any]:
         """Whatever is no better than the best so far costs the top, and is ruled out."""
@@ -49,7 +51,7 @@ class Proof(InAChild):
         span = min(self._ceiling - self._log_to_beat, float((highest - lowest).sum()) + 1)
         self._scale = _TOP / max(span, 1e-9)
         items, starts = graph.scopes.items.tolist(), graph.scopes.starts.tolist()
-        in_sight = _HOPEFUL / (1 + _HOPEFUL) * self.findings.outlook.seconds
+        in_sight = _USUAL_SHARE * self.findings.outlook.seconds
         return {
             "sizes": graph.sizes.tolist(),
             "scopes": [items[start:end] for start, end in zip(starts, starts[1:], strict=False)],

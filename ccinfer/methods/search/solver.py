@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from ccinfer.engine.findings import Outlook
+from ccinfer.engine.schedule import Role
 from ccinfer.engine.settings import Settings
-from ccinfer.engine.solver import URGENT, Best, Solver
+from ccinfer.engine.solver import Best, Solver
 from ccinfer.engine.workers import Team
 from ccinfer.errors import require
 from ccinfer.methods.search.climber import Brood, Climber
@@ -20,7 +22,6 @@ from ccinfer.support.costs import DEFAULT_SECONDS
 
 _ROUNDING = 1e-9  # of a log; a gap this small is a proof
 _LEAST_EFFORT, _MOST_EFFORT = 0.002, 0.25  # seconds
-_LEAST_SHARE = 0.6  # beside a beam search, which is only there to end in a proof
 _NEWCOMERS = 60  # in the time so far
 _BOUND_SECONDS, _BYTES_PER_JOB = 0.01, 2**27  # counted for the first bound; for one job's blocks
 
@@ -44,11 +45,15 @@ class Search(Solver):
     def is_exact(self) -> bool:
         return is_proven(self.best.log_value, self.log_upper_bound)
 
-    def claim(self) -> float:
-        outlook = self.findings.outlook
+    def role(self, outlook: Outlook) -> Role | None:
         is_first = not (self.samples or outlook.has_answer or outlook.is_nearly_over)
         has_news = outlook.is_overdue and bool(self.findings.states)
-        return URGENT if is_first or has_news else _LEAST_SHARE
+        return Role.FIRST_ANSWER if is_first or has_news else Role.SAMPLER
+
+    @property
+    def variance(self) -> float:
+        """It leads. A beam search beside it is only there to end in a proof."""
+        return 0.0
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
         climber = self.team.tools(budget)

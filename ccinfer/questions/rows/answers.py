@@ -1,41 +1,41 @@
 """Answer each distinct row, in the best way that suits them all.
 
-One circuit serves if it fits. Otherwise rows are tried alone, for as long as that is exact. The
-first that is not decides whether chains in shared lanes do better for the rest.
+One compiled model serves if there is one. Otherwise rows are tried alone, for as long as that is
+exact. The first that is not decides whether chains in shared lanes do better for the rest.
 """
 
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from joblib import effective_n_jobs
 
-from ccinfer.engine.loop import refine
-from ccinfer.engine.progress import counter
+from ccinfer.compiled.request import Request
+from ccinfer.engine.errand import Progress, Turn, Turns
 from ccinfer.engine.settings import Limits, Settings
+from ccinfer.engine.work import NEVER_DRAWN
 from ccinfer.engine.workers import Team
 from ccinfer.errors import AllSamplesRejectedError, ImpossibleEvidenceError, TooLargeError
 from ccinfer.methods.chains.rows import RowChains
-from ccinfer.methods.elimination.repeated import Compiled
-from ccinfer.methods.elimination.small import solve_small
 from ccinfer.model.cells import Rows
 from ccinfer.model.network import Network
 from ccinfer.model.observers import Observed, observed
 from ccinfer.model.question import Question
-from ccinfer.questions.marginals import NEVER_DRAWN, Marginals, start_marginals
+from ccinfer.planner import Planner
+from ccinfer.planner.batches import Evaluator
+from ccinfer.questions.context import Context
+from ccinfer.questions.marginals import Marginals, marginals
 from ccinfer.questions.rows.lanes import Lanes, largest
-from ccinfer.questions.rows.shared import compile_for, count_all
+from ccinfer.questions.rows.shared import SharedLayout
 from ccinfer.support import costs
 from ccinfer.support.arrays import Booleans, Floats, Integers
 from ccinfer.support.budget import Budget
-from ccinfer.support.interrupts import unwrapping_interrupts
 
 _PATIENCE = 8  # rows in a row that are not small, after which no more are tried
 _FEWEST_FOR_LANES = 6
 _CLEARLY_BETTER = 2.0  # times smaller an error, for a row alone to beat the lanes
+_SHARE_TO_COMPILE, _SHARE_TO_EVALUATE = 1 / 4, 1 / 2  # of the time for all rows
 
 _Numbers = Floats | float
 """One number stands for a whole row of them."""
@@ -49,80 +49,79 @@ class Answers(NamedTuple):
     is_doubtful: Booleans
 
 
-class Answerer(NamedTuple):
+def answer(context: Context, rows: Rows, wanted: Sequence[int]) -> Answers:
     """The limits hold for each distinct row."""
-
-    network: Network
-    settings: Settings
-    limits: Limits
-    rng: np.random.Generator
-
-    @unwrapping_interrupts()
-    def answer(self, rows: Rows, wanted: Sequence[int]) -> Answers:
-        with counter(len(rows.codes), "row", self.limits) as bar:
-            found = _Job(self, rows, wanted, bar.update).run()
-        return Answers._make(own[rows.inverse] for own in found)
+    in_all = context.limits.only_time(max(1, len(rows.codes)) * context.limits.seconds)
+    found = context.within(in_all).run(_Job(context, rows, wanted).turns())
+    return Answers._make(array[rows.inverse] for array in found)
 
 
 class _Job:
-    def __init__(
-        self, answerer: Answerer, rows: Rows, wanted: Sequence[int], report: Callable[[int], object]
-    ) -> None:
-        self._network, self._settings, self._limits, self._rng = answerer
-        self._rows, self._wanted, self._report = rows, wanted, report
-        shape = len(rows.codes), 1 + sum(self._network.graph.shape(wanted))
-        flags = np.zeros((2, len(rows.codes)), dtype=bool)
+    def __init__(self, context: Context, rows: Rows, wanted: Sequence[int]) -> None:
+        self._context, self._rows, self._wanted = context, rows, wanted
+        self._network, self._settings = context.network, context.settings
+        self._limits, self._rng = context.limits, context.make_rng()
+        count = len(rows.codes)
+        shape = count, 1 + sum(self._network.graph.shape(wanted))
+        flags = np.zeros((2, count), dtype=bool)
         self._found = Answers(np.full(shape, np.nan), np.full(shape, np.nan), *flags)
-        self._is_open, self._started = np.ones(len(rows.codes), dtype=bool), time.monotonic()
-        self._jobs = int(effective_n_jobs(self._limits.n_jobs))
-        self._alone = Team(partial(_compiled, self._network), is_threadsafe=False)
+        self._is_open = np.ones(count, dtype=bool)
+        self._alone = Team(partial(_planner, self._network), is_threadsafe=False)
 
-    def run(self) -> Answers:
-        settings, seen = self._settings, None
-        with suppress(TooLargeError):
-            if self._is_open.any():
-                seen = observed(self._network, self._rows, self._wanted, settings.memory)
-        if seen and (settings.presolve or settings.method != "chains"):
-            self._by_one_circuit(seen)
+    def turns(self) -> Turns[Answers]:
+        turn = yield Progress()
+        if self._is_open.any():
+            yield from self._by_one_model(turn)
         self._by_elimination()
-        if seen and settings.method != "collapsed" and len(self._open) >= _FEWEST_FOR_LANES:
-            self._by_chains(seen)
-        self._one_by_one(self._open)
+        if self._settings.method != "collapsed" and len(self._open) >= _FEWEST_FOR_LANES:
+            with suppress(TooLargeError):
+                seen = observed(self._network, self._rows, self._wanted, self._settings.memory)
+                yield from self._by_chains(seen, turn)
+        yield from self._one_by_one(self._open, turn)
         return self._found
 
     @property
     def _open(self) -> Integers:
         return np.flatnonzero(self._is_open)
 
-    def _by_one_circuit(self, seen: Observed) -> None:
-        if team := compile_for(seen, self._wanted, self._settings, self._limits.seconds):
-            budget, done = Budget(self._settings.memory, jobs=self._jobs), 0
-            for logs, posteriors in count_all(team, seen.states, budget):
+    def _progress(self, seconds: float = 0.0) -> Progress:
+        done, count = int((~self._is_open).sum()), len(self._is_open)
+        return Progress(done / count, f"{done:,} of {count:,} rows", seconds)
+
+    def _by_one_model(self, turn: Turn) -> Turns[None]:
+        layout = SharedLayout(self._network, self._rows, self._wanted)
+        count, each = len(self._is_open), self._limits.seconds
+        request = Request(self._network, layout.signature, count, _SHARE_TO_EVALUATE * count * each)
+        seconds = min(_SHARE_TO_COMPILE * count * each, max(each, costs.DEFAULT_SECONDS))
+        if compiled := self._context.compile(request, seconds):
+            for rows, (logs, posteriors) in Evaluator(compiled).evaluate(
+                count, layout.batch, turn.budget
+            ):
                 values = np.c_[np.where(logs > -np.inf, posteriors, np.nan).T, logs]
-                own = np.arange(done, done := done + len(logs))
-                self._keep(own, values, 0.0, is_exact=True)
+                self._keep(rows, values, 0.0, is_exact=True)
+                yield self._progress()
 
     def _by_elimination(self) -> None:
         """A row with few gaps leaves little of even a wide model."""
         failures = 0
         for row in self._open.tolist():
-            if solved := solve_small(self._network, self._question(row), self._settings):
+            if solved := self._context.planner.solve_small(self._question(row), self._settings):
                 work = Marginals(solved.problem, self._settings, NEVER_DRAWN).finished_by(solved)
                 self._keep([row], *_read(work, self._wanted), is_exact=True)
             if (failures := 0 if solved else failures + 1) >= _PATIENCE:
                 return
 
-    def _by_chains(self, seen: Observed) -> None:
+    def _by_chains(self, seen: Observed, turn: Turn) -> Turns[None]:
         probe = self._open[:1]
         if is_race := self._settings.method == "auto":
-            self._one_by_one(probe)
+            yield from self._one_by_one(probe, turn)
             if self._found.is_exact[probe].all() and self._found.values[probe, -1] > -np.inf:
                 return
         problem, given, states = seen.posed(self._network, self._wanted)
         lanes = Lanes(RowChains(problem, self._settings, given), self._limits, self._rng)
         is_free = np.array([len(self._network.states[v]) > 1 for v in self._wanted], dtype=bool)
         columns = np.append(is_free.repeat(self._network.graph.shape(self._wanted)), True)
-        trial = lanes.estimate(states[probe], 1, self._limits.seconds)
+        trial, _ = lanes.estimate(states[probe], 1, self._limits.seconds / turn.pace)
         if is_race and not self._found.is_exact[probe].all():
             both = self._found.errors[probe][:, columns], trial.errors
             alone, shared = (np.nan_to_num(largest(own), nan=np.inf)[0] for own in both)
@@ -132,46 +131,59 @@ class _Job:
                 cells = np.ix_(probe, columns)
                 self._found.values[cells], self._found.errors[cells] = trial
                 self._found.is_doubtful[probe] = False
-        waiting, jobs = self._open, lanes.chains.room_for(self._jobs)
-        deadline = self._started + len(self._is_open) * self._limits.seconds / jobs
+        waiting, jobs = self._open, lanes.chains.room_for(turn.budget.jobs)
+        turn = yield self._progress()
         while len(waiting):
-            left = jobs * (deadline - time.monotonic()) / len(waiting)
-            seconds = min(self._limits.seconds, max(left, self._limits.seconds / 2))
-            wave, waiting = np.split(waiting, [lanes.rows_in_a_wave(jobs, seconds)])
+            seconds = self._seconds_for_each(len(waiting), jobs, turn)
+            wave, waiting = np.split(waiting, [lanes.rows_in_a_wave(jobs, seconds, turn.budget)])
             values, errors = np.ones((len(wave), len(columns))), np.zeros((len(wave), len(columns)))
-            values[:, columns], errors[:, columns] = lanes.estimate(states[wave], jobs, seconds)
+            found, forecast = lanes.estimate(states[wave], jobs, seconds)
+            values[:, columns], errors[:, columns] = found
             is_known = ~np.isnan(values[:, -1])
             self._keep(wave[is_known], values[is_known], errors[is_known], is_exact=False)
+            turn = yield self._progress(forecast / jobs)
 
-    def _one_by_one(self, rows: Integers) -> None:
+    def _seconds_for_each(self, waiting: int, jobs: int, turn: Turn) -> float:
+        """Make up for time that was spent on no row. Each still gets half of its own."""
+        each = self._limits.seconds
+        spared = (jobs - 1) * len(self._is_open) * each
+        left = (jobs * turn.budget.seconds_left - spared) / waiting
+        return min(each, max(left, each / 2)) / turn.pace
+
+    def _one_by_one(self, rows: Integers, turn: Turn) -> Turns[None]:
         how = self._settings, self._limits.for_one_of_many, self._wanted
         seeds = self._rng.integers(2**63, size=len(rows)).tolist()
         tasks = [(self._question(row), *how, seed) for row, seed in zip(rows, seeds, strict=True)]
         is_long = len(rows) * self._limits.seconds > 2 * costs.SECONDS_TO_START_A_PROCESS
-        jobs = min(self._jobs, len(rows)) if is_long else 1
+        jobs = min(turn.budget.jobs, len(rows)) if is_long else 1
         finished = self._alone.map(jobs, _answer_alone, tasks, Budget(self._settings.memory))
-        for index, (values, errors, is_exact, is_doubtful) in enumerate(finished):
-            self._keep(rows[index : index + 1], values, errors, is_exact=is_exact)
-            self._found.is_doubtful[rows[index]] = is_doubtful
+        for row, (values, errors, is_exact, is_doubtful) in zip(rows, finished, strict=True):
+            self._keep([row], values, errors, is_exact=is_exact)
+            self._found.is_doubtful[row] = is_doubtful
+            yield self._progress()
 
     def _question(self, row: int) -> Question:
         return Question(self._rows.evidence(row), tuple(sorted(self._wanted)))
 
     def _keep(
-        self, rows: Integers | list[int], values: _Numbers, errors: _Numbers, *, is_exact: bool
+        self,
+        rows: Integers | list[int] | slice,
+        values: _Numbers,
+        errors: _Numbers,
+        *,
+        is_exact: bool,
     ) -> None:
         found = self._found
         found.values[rows], found.errors[rows], found.is_exact[rows] = values, errors, is_exact
         self._is_open[rows] = False
-        self._report(len(rows))
 
 
-def _compiled(network: Network, _: Budget) -> Compiled:
-    return Compiled(network)
+def _planner(network: Network, _: Budget) -> Planner:
+    return Planner(network)
 
 
 def _answer_alone(
-    compiled: Compiled,
+    planner: Planner,
     question: Question,
     settings: Settings,
     limits: Limits,
@@ -179,13 +191,13 @@ def _answer_alone(
     seed: int,
     _: Budget,
 ) -> tuple[_Numbers, _Numbers, bool, bool]:
-    limits, make_rng = limits.for_one_of_many, partial(np.random.default_rng, seed)
+    context = Context(
+        planner, settings, limits.for_one_of_many, partial(np.random.default_rng, seed)
+    )
     try:
-        work = refine(
-            start_marginals(compiled, question, settings, limits.seconds, make_rng), limits
-        )
+        work = marginals(context, question)
     except ImpossibleEvidenceError:
-        return _impossible(compiled.network, wanted), 0.0, True, False
+        return _impossible(planner.network, wanted), 0.0, True, False
     except AllSamplesRejectedError:
         return np.nan, np.nan, False, False
     return *_read(work, wanted), work.is_exact, bool(work.complaint(limits))
@@ -195,9 +207,8 @@ def _read(work: Marginals, wanted: Sequence[int]) -> tuple[Floats, _Numbers]:
     if work.is_impossible:
         return _impossible(work.problem.network, wanted), 0.0
     values = [*(work.table([variable]) for variable in wanted), np.array([work.log_total])]
-    return np.concatenate(values), np.concatenate(
-        [*map(work.errors, wanted), [work.log_total_error]]
-    )
+    errors = [*map(work.errors, wanted), np.array([work.log_total_error])]
+    return np.concatenate(values), np.concatenate(errors)
 
 
 def _impossible(network: Network, wanted: Sequence[int]) -> Floats:

@@ -11,7 +11,8 @@ from ccinfer.errors import AllSamplesRejectedError, ImpossibleEvidenceError, war
 from ccinfer.model.cells import read_rows
 from ccinfer.model.question import Evidence
 from ccinfer.model.spelling import listed
-from ccinfer.questions.rows.answers import Answerer, Answers
+from ccinfer.questions.context import Context
+from ccinfer.questions.rows.answers import Answers, answer
 from ccinfer.support.arrays import Booleans, Floats
 
 Labelled = TypeVar("Labelled", pd.DataFrame, pd.Series)
@@ -21,32 +22,34 @@ _ADVICE = "return_std=True gives each row's error. Raise time_limit or n_samples
 
 
 def posteriors_of(
-    answerer: Answerer, X: pd.DataFrame, wanted: Sequence[int], impossible: str
+    context: Context, X: pd.DataFrame, wanted: Sequence[int], impossible: str
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return them, and their standard errors."""
     if impossible not in ("raise", "nan"):
         raise ValueError(f"impossible must be 'raise' or 'nan', not {impossible!r}.")
-    network = answerer.network
-    values, errors, is_exact, is_doubtful = answerer.answer(read_rows(network, X), wanted)
+    network = context.network
+    values, errors, is_exact, is_doubtful = answer(context, read_rows(network, X), wanted)
     names = [f"{network.names[v]}_{state}" for v in wanted for state in network.states[v]]
     frame, spread = (
         _marked(pd.DataFrame(own[:, :-1], index=X.index, columns=names), is_exact.all())
         for own in (values, errors)
     )
+    if is_exact.any():
+        context.settings.warn_if_bypassed()
     if impossible == "raise":
         if not network.is_bayesian and len(X) and (values[:, -1] == -np.inf).all():
-            _log_partition(answerer)  # in case the model is to blame, and not the rows
+            _log_partition(context)  # in case the model is to blame, and not the rows
         _check_possible(X, values[:, -1], frame)
     _warn_of(X, is_doubtful | (errors[:, :-1] > _POOR_ERROR).any(axis=1), np.isnan(values[:, -1]))
     return frame, spread
 
 
-def log_likelihoods_of(answerer: Answerer, X: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
-    network = answerer.network
-    values, errors, are_exact, is_doubtful = answerer.answer(read_rows(network, X), ())
+def log_likelihoods_of(context: Context, X: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
+    network = context.network
+    values, errors, are_exact, is_doubtful = answer(context, read_rows(network, X), ())
     is_exact = are_exact.all()
     if not network.is_bayesian:
-        whole = _log_partition(answerer)
+        whole = _log_partition(context)
         values, errors = values - whole.values, np.hypot(errors, whole.errors)
         is_exact, is_doubtful = is_exact and whole.is_exact[0], is_doubtful | whole.is_doubtful
     _warn_of(X, is_doubtful | (errors[:, 0] > _POOR_LOG_TOTAL), np.isnan(values[:, 0]))
@@ -57,10 +60,10 @@ def log_likelihoods_of(answerer: Answerer, X: pd.DataFrame) -> tuple[pd.Series, 
     return series, spread
 
 
-def _log_partition(answerer: Answerer) -> Answers:
-    whole = answerer.answer(read_rows(answerer.network, pd.DataFrame(index=[0])), ())
+def _log_partition(context: Context) -> Answers:
+    whole = answer(context, read_rows(context.network, pd.DataFrame(index=[0])), ())
     if whole.values[0, 0] == -math.inf:
-        raise Evidence().impossible(answerer.network)
+        raise Evidence().impossible(context.network)
     return whole
 
 

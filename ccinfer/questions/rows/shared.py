@@ -1,61 +1,27 @@
-"""One circuit for all rows, each in a lane of its own."""
+"""One compiled model for all rows. A column with no gaps is given, and any other is weights."""
 
-import math
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
-from functools import partial
+from collections.abc import Sequence
 
-from ccinfer.backends.base import Blueprint, CircuitBackend, Counts, Recompiling, SharedCircuit
-from ccinfer.backends.table import TableBackend
-from ccinfer.backends.table.program import WORTH_COMPILING
-from ccinfer.engine.settings import Settings
-from ccinfer.engine.workers import Team
-from ccinfer.errors import TooLargeError
-from ccinfer.model.observers import Observed
-from ccinfer.structure.peeling import is_hopelessly_wide
-from ccinfer.structure.portfolio import find_tree
-from ccinfer.support import costs
-from ccinfer.support.arrays import Integers
-from ccinfer.support.budget import Budget
+import numpy as np
 
-_BATCH_ENTRIES, _BATCH_SECONDS, _FEWEST_ROWS = 2**20, 0.2, 8
+from ccinfer.compiled.base import Batch, Signature
+from ccinfer.model.cells import Rows
+from ccinfer.model.network import Network
 
 
-def compile_for(
-    seen: Observed, wanted: Sequence[int], settings: Settings, seconds: float
-) -> Team[SharedCircuit] | None:
-    """Return None if no circuit is forecast to take less than half of `seconds` for each row."""
-    graph, count = seen.graph, len(seen.states)
-    if is_hopelessly_wide(free := graph.without(seen.given)):
-        return None
-    tree = find_tree(free, count * TableBackend.costs.count_seconds_per_edge, seconds / 4)
-    blueprint = Blueprint(graph, seen.given, tree, [(variable,) for variable in wanted])
+class SharedLayout:
+    def __init__(self, network: Network, rows: Rows, wanted: Sequence[int]) -> None:
+        self._rows, variables = rows, rows.variables
+        sizes = np.array([column.size for column in rows.columns])
+        is_given = (rows.codes < sizes).all(axis=0) & ~np.isin(variables, wanted)
+        self._given, self._weighed = np.flatnonzero(is_given), np.flatnonzero(~is_given)
+        self.signature = Signature(
+            network.relevant_graph(variables, wanted),
+            given=[variables[k] for k in self._given],
+            outputs=[(variable,) for variable in wanted],
+            inputs=[(variables[k],) for k in self._weighed],
+        )
 
-    def forecast(backend: CircuitBackend, size_limit: float) -> float:
-        prices, size = backend.costs, backend.predict_size(graph, tree)
-        if size > size_limit or size * prices.bytes_per_edge > settings.memory:
-            return math.inf
-        return size * (prices.compile_seconds_per_edge + count * prices.count_seconds_per_edge)
-
-    options = [(forecast(settings.backend, settings.size_limit or math.inf), settings.backend)]
-    if settings.presolve:
-        is_small = count * tree.total_cells <= WORTH_COMPILING  # so no kernel is waited for
-        options.append((0.0 if is_small else forecast(settings.tables, math.inf), settings.tables))
-    for needed, backend in sorted(options, key=lambda option: option[0]):
-        if needed <= count * seconds / 2:
-            with suppress(TooLargeError):
-                circuit = (recipe := partial(backend.share, blueprint))(Budget(settings.memory))
-                return Team(recipe, circuit, is_threadsafe=not isinstance(circuit, Recompiling))
-    return None
-
-
-def count_all(team: Team[SharedCircuit], states: Integers, budget: Budget) -> Iterator[Counts]:
-    circuit = team.tools(budget)
-    in_time = _BATCH_SECONDS / max(circuit.seconds_per_row, 1e-9)
-    step = max(
-        _FEWEST_ROWS, int(min(_BATCH_ENTRIES / (circuit.blueprint.offsets[-1] + 1), in_time))
-    )
-    is_quick = len(states) * circuit.seconds_per_row < costs.NEARLY_FREE
-    jobs = 1 if is_quick else team.room_for(budget, circuit.bytes_per_row)
-    tasks = [(states[start : start + step],) for start in range(0, len(states), step)]
-    return team.map(jobs, type(circuit).count, tasks, Budget(budget.memory / jobs))
+    def batch(self, rows: slice) -> Batch:
+        states = self._rows.codes[rows][:, self._given]
+        return Batch(states, self._rows.log_weights(rows, self._weighed))

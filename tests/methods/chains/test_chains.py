@@ -14,7 +14,7 @@ from pgmpy.factors.discrete import DiscreteFactor
 from sklearn.exceptions import ConvergenceWarning
 
 from ccinfer import CollapsedCompilationInference as Infer
-from ccinfer.backends.base import Recompiling
+from ccinfer.backends.recompiling import Recompiling
 from ccinfer.methods.chains import annealing
 from ccinfer.methods.chains.long_run import LongRun, _pushes
 from ccinfer.methods.chains.verdict import judge

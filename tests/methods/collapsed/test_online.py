@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from ccinfer import CollapsedCompilationInference
-from ccinfer.backends.base import posterior
+from ccinfer.backends.circuit import posterior
 from ccinfer.errors import OutOfTimeError
 from ccinfer.methods.collapsed.online import algorithm, plan, policies
 from ccinfer.methods.collapsed.online.algorithm import Choice

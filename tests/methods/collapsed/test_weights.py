@@ -13,7 +13,7 @@ from ccinfer.methods.collapsed.cutset.plan import CutsetPlan
 from ccinfer.methods.collapsed.online import plan
 from ccinfer.methods.collapsed.online.plan import OnlinePlan
 from ccinfer.methods.collapsed.online.policies import POLICIES
-from ccinfer.methods.collapsed.planner import Planner
+from ccinfer.methods.collapsed.planner import Planning
 from ccinfer.methods.collapsed.sampler import Sampler
 from ccinfer.methods.elimination.ordering import Ordering
 from ccinfer.methods.parameters import CHOICES, read_settings
@@ -44,11 +44,11 @@ def prepare(model, **options):
 
 def planned(model, **options):
     problem, settings = prepare(model, **options)
-    ordering, planner = Ordering(problem, settings), Planner(problem, settings)
+    ordering, planner = Ordering(problem, settings), Planning(problem, settings)
     planner.findings = ordering.findings
     planner.findings.outlook = Outlook(samples=1)
     while not planner.offers:
-        (ordering if ordering.claim() else planner).advance(Budget(), RNG)
+        (ordering if ordering.role(ordering.findings.outlook) else planner).advance(Budget(), RNG)
     return problem, planner.offers[0].team.tools(Budget())
 
 

@@ -183,7 +183,7 @@ def test_a_tree_that_does_not_fit_is_not_kept():
     infer, model = Infer(ising_grid(9), memory_limit="200k"), ising_grid(9)
     for v in range(4):
         assert infer.query([v], {80: 1}) == Infer(model).query([v], {80: 1})
-    assert infer._session._compiled._junction is None
+    assert infer._session._planner._repeated._junction is None
 
 
 def hard_behind_a_gate(*more):

@@ -1,28 +1,25 @@
-"""Compile each module, from the innermost out, and then pass the posteriors back in."""
+"""Compile each module, from the innermost out."""
 
-import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
-from ccinfer.backends.sdd.diagrams import kernels
 from ccinfer.backends.sdd.diagrams.store import BYTES_PER_NODE, Diagrams
 from ccinfer.errors import TooLargeError
 from ccinfer.structure.logic import FALSE, TRUE
 from ccinfer.structure.modules import ORDERS, ROOT, Modules, Order
 from ccinfer.support import costs
-from ccinfer.support.arrays import Floats, Integers
+from ccinfer.support.arrays import Integers
 from ccinfer.support.steps import Job, Steps
 
 _WORTH_CLEARING = 2**20  # nodes
 _STEPS_BEFORE_A_RACE = 1_000_000
 _LEAD = 3.0  # the order that has compiled most gets this many times the steps of any other
-_LEAST_TOTAL = 1e-280
 
 
-class _Compiled(NamedTuple):
+class Diagram(NamedTuple):
+    """Of one module. Its coins may be modules themselves."""
+
     coins: Sequence[int]
     nodes: Integers
     root: int
@@ -30,7 +27,7 @@ class _Compiled(NamedTuple):
     """For a gate: it and the root, it and not the root, and the same for its negation."""
 
 
-class Compilation:
+class DiagramCompiler:
     """Orders race on a hard module, since one can be a hundred times as quick as another."""
 
     def __init__(self, modules: Modules, memory: float) -> None:
@@ -51,36 +48,17 @@ class Compilation:
     def resident_bytes(self) -> float:
         return BYTES_PER_NODE * sum(len(builder.diagrams.nodes) for builder in self._racing)
 
-    def run(self) -> Steps[tuple[float, Floats]]:
-        """Return the log chance of the constraint, and the posterior of each wanted literal."""
-        modules, coins = self._modules, dict(self._modules.logic.coins)
-        if not modules.logic.is_in_range:
-            raise TooLargeError("It would underflow.")
-        weighed: dict[int, tuple[_Compiled, Floats, Floats]] = {}
-        for root in modules.roots:
-            compiled = yield from self._compile(root)
-            own = np.array([coins[coin] for coin in compiled.coins]).reshape(-1, 2)
-            chances = kernels.weigh(compiled.nodes, own)
-            coins[root] = chances[compiled.root], chances[compiled.root ^ 1]
-            weighed[root] = compiled, own, chances
-            self._constants |= {root: compiled.root} if compiled.root in (TRUE, FALSE) else {}
-        if weighed[ROOT][0].root == FALSE:
-            return -math.inf, np.zeros(len(modules.wanted))
-        if (total := coins[ROOT][0]) < _LEAST_TOTAL:
-            raise TooLargeError("It may have underflowed.")
-        seeds, masses = {ROOT: np.array([1.0, 0.0])}, {0: np.array([total, 0.0])}
-        for root in reversed(modules.roots):
-            compiled, own, chances = weighed[root]
-            given = kernels.gradients(compiled.nodes, own, chances, compiled.root, seeds[root])
-            seeds |= zip(compiled.coins, given, strict=True)
-            masses |= zip(compiled.coins, own * given, strict=True)
-            masses |= {
-                g: chances[x].reshape(2, 2) @ seeds[root] for g, x in compiled.wanted.items()
-            }
-        return math.log(total), np.array([masses[x >> 1][x & 1] for x in modules.wanted]) / total
+    def run(self) -> Steps[dict[int, Diagram]]:
+        """Return the diagram of each module, after those of the modules inside it."""
+        diagrams = {}
+        for root in self._modules.roots:
+            diagrams[root] = diagram = yield from self._compile(root)
+            if diagram.root in (TRUE, FALSE):
+                self._constants[root] = diagram.root
+        return diagrams
 
-    def _compile(self, root: int) -> Steps[_Compiled]:
-        waiting, jobs = list(ORDERS), dict[_Builder, Job[_Compiled]]()
+    def _compile(self, root: int) -> Steps[Diagram]:
+        waiting, jobs = list(ORDERS), dict[_Builder, Job[Diagram]]()
         while True:
             if waiting and all(builder.steps > _STEPS_BEFORE_A_RACE for builder in jobs):
                 order, memory = waiting.pop(0), self._memory / 2
@@ -106,7 +84,7 @@ class Compilation:
                 self._drop(min(jobs, key=lambda builder: builder.done), jobs)
             yield 0.0
 
-    def _drop(self, builder: "_Builder", jobs: dict["_Builder", Job[_Compiled]]) -> None:
+    def _drop(self, builder: "_Builder", jobs: dict["_Builder", Job[Diagram]]) -> None:
         del jobs[builder]
         self._steps_before, self._racing = self._steps_before + builder.steps, list(jobs)
 
@@ -134,7 +112,7 @@ class _Builder:
     def steps(self) -> int:
         return self.diagrams.steps + costs.DIAGRAM_STEPS_PER_CALL * self.done
 
-    def run(self) -> Steps[_Compiled]:
+    def run(self) -> Steps[Diagram]:
         gates, diagrams, edges = self._modules.gates, self.diagrams, self._edges
         uses = Counter(x >> 1 for gate in self._gates for x in gates[gate])
         uses.update([0, self._output >> 1, *self._wanted])
@@ -154,7 +132,7 @@ class _Builder:
         kept = [self._edge(self._output), *(edges[key] for key, *_ in self._conjunctions())]
         root, *others = diagrams.keep_only(kept, is_last=True)
         wanted = {gate: others[4 * k : 4 * k + 4] for k, gate in enumerate(self._wanted)}
-        return _Compiled(self._coins, diagrams.nodes.copy(), root, wanted)
+        return Diagram(self._coins, diagrams.nodes.copy(), root, wanted)
 
     def _conjunctions(self) -> Iterator[tuple[int, int, int]]:
         """Negative keys cannot clash with those of gates."""

@@ -1,4 +1,4 @@
-"""Conjoin diagrams, and weigh them. An edge is twice a node's number, plus one if it is negated.
+"""Conjoin diagrams. An edge is twice a node's number, plus one if it is negated.
 
 Node 0 is true. A node comes after its children, and its high edge is never negated.
 """
@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ccinfer.jit import inlined_kernel, kernel, signed
-from ccinfer.support.arrays import Booleans, Floats, Integers
+from ccinfer.support.arrays import Booleans, Integers
 
 NODES, DEPTH, RESULT, STEPS = range(4)
 UNFINISHED = -1
@@ -97,68 +97,6 @@ def compact(nodes: Integers, count: int, is_kept: Booleans, places: Integers) ->
             nodes[kept, _LOW] = 2 * places[low >> 1] + (low & 1)
             places[node], kept = kept, kept + 1
     return kept
-
-
-@kernel
-def weigh(nodes: Integers, coins: Floats) -> Floats:
-    """Return the chance of every edge. None is one less another, which would lose a rare one."""
-    chances = np.empty(2 * len(nodes))
-    chances[0], chances[1] = 1.0, 0.0
-    for node in range(1, len(nodes)):
-        level, low, high = nodes[node, _LEVEL], nodes[node, _LOW], nodes[node, _HIGH]
-        for flip in range(2):
-            chances[2 * node + flip] = (
-                coins[level, 0] * chances[high ^ flip] + coins[level, 1] * chances[low ^ flip]
-            )
-    return chances
-
-
-@kernel
-def gradients(nodes: Integers, coins: Floats, chances: Floats, root: int, seeds: Floats) -> Floats:
-    """Return the mean of a function given each coin true, and false.
-
-    The function is `seeds[0]` where the root is true, and else `seeds[1]`. An edge adds its mass to
-    the levels that it skips as two runs that start at a power of two, so nothing is subtracted.
-    """
-    count, rounds = len(coins), 1
-    while 1 << rounds < count:
-        rounds += 1
-    given, runs = np.zeros((count, 2)), np.zeros((rounds + 1, 1 << rounds))
-    reach = np.zeros(len(chances))
-    for flip in range(2):
-        reach[root ^ flip] = seeds[flip]
-        _skip(runs, 0, min(nodes[root >> 1, _LEVEL], count), seeds[flip] * chances[root ^ flip])
-    for edge in range(root | 1, 1, -1):
-        level = nodes[edge >> 1, _LEVEL]
-        for side in range(2 if reach[edge] else 0):
-            child = nodes[edge >> 1, _HIGH - side] ^ (edge & 1)
-            given[level, side] += reach[edge] * chances[child]
-            reach[child] += reach[edge] * coins[level, side]
-            mass = reach[edge] * coins[level, side] * chances[child]
-            _skip(runs, level + 1, min(nodes[child >> 1, _LEVEL], count), mass)
-    for power in range(rounds + 1):
-        half = 1 << max(power - 1, 0)
-        for start in range(0, 1 << rounds, half):
-            mass, is_left = 0.0, not start & half
-            for step in range(half):
-                level = start + (step if is_left else half - 1 - step)
-                mass += runs[power, level]
-                if level < count:
-                    given[level, 0], given[level, 1] = (
-                        given[level, 0] + mass,
-                        given[level, 1] + mass,
-                    )
-    return given
-
-
-@inlined_kernel
-def _skip(runs: Floats, first: int, end: int, mass: float) -> None:
-    if first < end:
-        power, differing = 0, first ^ (end - 1)
-        while differing >> power:
-            power += 1
-        runs[power, first] += mass
-        runs[power, end - 1] += mass if power else 0.0
 
 
 @inlined_kernel

@@ -8,7 +8,7 @@ from ccinfer.errors import TooLargeError
 from ccinfer.support.arrays import Integers
 from ccinfer.support.steps import Steps
 
-BYTES_PER_NODE = 56  # with the hash tables, and room to weigh it
+BYTES_PER_NODE = 56  # with the hash tables, and room to move
 
 _FIRST_NODES, _MOST_NODES = 2**8, 2**29
 _STEPS_BETWEEN_PAUSES = 200_000  # however many conjunctions they are spread over

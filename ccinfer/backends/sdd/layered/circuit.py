@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ccinfer.backends.base import Circuit, only
+from ccinfer.backends.circuit import Circuit, only
 from ccinfer.backends.sdd.layered import layers
 from ccinfer.backends.sdd.layered.counting import Counter
 from ccinfer.backends.sdd.layered.layers import END, Draft, Functions, Layer

@@ -7,8 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from ccinfer.backends.base import Blueprint, SharedCircuit
-from ccinfer.backends.readout import blueprint_for
+from ccinfer.compiled.base import Blueprint, Compiled
+from ccinfer.compiled.request import blueprint_for
 from ccinfer.engine.settings import Settings
 from ccinfer.errors import require
 from ccinfer.methods.collapsed.cutset.lookahead import Lookahead
@@ -64,7 +64,7 @@ class CutsetPlan:
         self,
         problem: Problem,
         blueprint: Blueprint,
-        circuit: SharedCircuit,
+        circuit: Compiled,
         minibuckets: Sequence[MiniBucket] = (),
     ) -> Steps[SharedTree]:
         """Finish building, from the parts that the planner has already made."""

@@ -6,8 +6,8 @@ from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
-from ccinfer.backends.base import Blueprint, CircuitBackend, SharedCircuit
-from ccinfer.backends.readout import blueprint_for
+from ccinfer.compiled.base import Blueprint, Compiled
+from ccinfer.compiled.request import blueprint_for, purpose_of
 from ccinfer.engine.findings import Findings
 from ccinfer.engine.settings import Settings
 from ccinfer.errors import TooLargeError
@@ -19,6 +19,7 @@ from ccinfer.structure.elimination import EliminationTree
 from ccinfer.structure.minibuckets import SMALLEST_TABLE, MiniBucket, size_lookahead
 from ccinfer.support import costs
 from ccinfer.support.budget import Budget
+from ccinfer.support.costs import CircuitCosts
 from ccinfer.support.steps import Steps
 
 _LADDER_SHARE, _COMPILE_SHARE, _LOOKAHEAD_SHARE = 0.08, 0.12, 0.05  # of the time
@@ -43,14 +44,13 @@ _ROOM_IF_SPARSE, _ROOM_IF_DENSE = 1.5, 0.9  # of the limit; sparse circuits thin
 Ladder = Sequence[EliminationTree]
 
 
-class Compiled(NamedTuple):
+class Rung(NamedTuple):
     blueprint: Blueprint
-    circuit: SharedCircuit
+    circuit: Compiled
 
 
-def auto_size_limit(backend: CircuitBackend, seconds: float, budget: Budget) -> float:
+def auto_size_limit(prices: CircuitCosts, seconds: float, budget: Budget) -> float:
     """Return the most edges that fit the memory, and can be compiled and tried in `seconds`."""
-    prices = backend.costs
     per_edge = prices.compile_seconds_per_edge + _TRIAL_COUNTS * prices.count_seconds_per_edge
     return min(max(seconds, _QUICK_SECONDS) / per_edge, budget.memory / prices.bytes_per_edge)
 
@@ -68,6 +68,7 @@ class CutsetPlanner:
     ) -> None:
         self._problem, self._settings, self._findings = problem, settings, findings
         self._graph, self._backend, self.whole = problem.structure, settings.backend, whole
+        self._prices = settings.backend.costs_for(purpose_of(problem))
         self.budget, self.spent = budget, 0.0
         self._asked_limit = settings.size_limit or math.inf
         self._rungs: Ladder | None = None
@@ -78,7 +79,7 @@ class CutsetPlanner:
         """Make a solver that can visit every leaf in time, if there is one."""
         if self._settings.size_limit == math.inf or self._is_quickest_whole():
             return (yield from self.keeping(self.whole))
-        least_seconds = self._size(self.whole) * self._backend.costs.count_seconds_per_edge
+        least_seconds = self._size(self.whole) * self._prices.count_seconds_per_edge
         if (
             least_seconds > _OUT_OF_REACH * self._seconds_for_exact
             and not self._settings.size_limit
@@ -141,7 +142,7 @@ class CutsetPlanner:
         if self._settings.size_limit is not None or not is_thin:
             return False
         seconds = self._seconds_for_exact if self._findings.outlook.has_deadline else math.inf
-        return self._size(self.whole) <= auto_size_limit(self._backend, seconds, self.budget)
+        return self._size(self.whole) <= auto_size_limit(self._prices, seconds, self.budget)
 
     def _size(self, tree: EliminationTree) -> float:
         return self._backend.predict_size(self._graph, tree) if tree.order else 0.0
@@ -152,7 +153,7 @@ class CutsetPlanner:
         if asked is not None:
             share = max(share, 0.5) if self._findings.outlook.has_deadline else math.inf
         seconds = share * self.budget.seconds if self.budget.seconds else 0.0
-        return min(asked or math.inf, auto_size_limit(self._backend, seconds, self.budget))
+        return min(asked or math.inf, auto_size_limit(self._prices, seconds, self.budget))
 
     def _ladder(
         self, reluctance: Mapping[int, float], most_bits: float, most_seconds: float = math.inf
@@ -161,7 +162,7 @@ class CutsetPlanner:
         or if visiting all of their states would take too long.
         """
         limit, size = self._limit(_COMPILE_SHARE), self._size(self.whole)
-        if size <= min(limit, auto_size_limit(self._backend, 0, self.budget)):
+        if size <= min(limit, auto_size_limit(self._prices, 0, self.budget)):
             return [self.whole]
         if size > limit * 2 ** (most_bits / 3):
             return []
@@ -175,7 +176,7 @@ class CutsetPlanner:
             moves = 0  # the order is the user's
         self._moves = moves
         rungs: list[EliminationTree] = []
-        per_edge = self._backend.costs.count_seconds_per_edge
+        per_edge = self._prices.count_seconds_per_edge
         for tree in cutsets.ladder(self._graph, self.whole, moves, reluctance):
             yield self._seconds_per_rung
             cutting = costs.SECONDS_TO_CUT_PER_VARIABLE * len(tree.order)
@@ -212,7 +213,7 @@ class CutsetPlanner:
 
     def _seconds_to_finish(self, tree: EliminationTree, speed: float = 1) -> float:
         """`speed` is that of counting leaves, where one job on a small circuit has 1."""
-        prices, size = self._backend.costs, self._size(tree)
+        prices, size = self._prices, self._size(tree)
         bits = cutsets.cutset_bits(self._graph, tree)
         per_leaf = size * prices.count_seconds_per_edge + costs.SECONDS_PER_SAMPLED_BIT * bits
         return size * prices.compile_seconds_per_edge + per_leaf * max(8, 2**bits / speed)
@@ -229,10 +230,10 @@ class CutsetPlanner:
         ]
         return min(in_time, key=self._soonest, default=None)
 
-    def _descend(self, tree: EliminationTree, limit: float) -> Steps[Compiled]:
+    def _descend(self, tree: EliminationTree, limit: float) -> Steps[Rung]:
         """Compile `tree`, cutting more variables for as long as the circuit turns out too large."""
         aim = math.inf
-        per_try = limit * self._backend.costs.compile_seconds_per_edge
+        per_try = limit * self._prices.compile_seconds_per_edge
         is_cheap = per_try < _CHEAP_TRY * self.budget.seconds
         for smaller in cutsets.ladder(self._graph, tree, self._moves, {}):
             if self._size(smaller) <= aim:
@@ -243,7 +244,7 @@ class CutsetPlanner:
             self.spent += self._seconds_per_rung
         raise AssertionError("a circuit with no free variables is always accepted")
 
-    def _climb(self, compiled: Compiled, rungs: Ladder, limit: float) -> Steps[Compiled]:
+    def _climb(self, compiled: Rung, rungs: Ladder, limit: float) -> Steps[Rung]:
         """Cut fewer variables while there is room: zeros can make a circuit much smaller."""
         while (tree := compiled.blueprint.tree) in rungs[1:]:
             density = compiled.circuit.size / max(1, self._size(tree))
@@ -260,32 +261,32 @@ class CutsetPlanner:
 
     def _try(
         self, tree: EliminationTree, limit: float, innermost: Sequence[int] = ()
-    ) -> Steps[Compiled | None]:
+    ) -> Steps[Rung | None]:
         """Compile, unless the circuit is too large. With nothing left to cut, any size will do."""
         if not tree.order:
             return (yield from self._compile(tree, math.inf, innermost))
-        room = auto_size_limit(self._backend, math.inf, self.budget)
+        room = auto_size_limit(self._prices, math.inf, self.budget)
         most = min(self._asked_limit, _AUTO_SLACK * limit, room)
         try:
             compiled = yield from self._compile(tree, most, innermost)
         except TooLargeError:
-            self.spent += most * self._backend.costs.compile_seconds_per_edge
+            self.spent += most * self._prices.compile_seconds_per_edge
             return None
         return compiled if compiled.circuit.size <= min(self._asked_limit, room) else None
 
     def _compile(
         self, tree: EliminationTree, edges: float, innermost: Sequence[int] = ()
-    ) -> Steps[Compiled]:
+    ) -> Steps[Rung]:
         cutset = cutsets.sampling_order(self.whole, tree, innermost)
         blueprint = blueprint_for(self._problem, tree, cutset)
         circuit = yield from self._backend.share_in_steps(
             blueprint, replace(self.budget, edges=edges)
         )
-        self.spent += circuit.size * self._backend.costs.compile_seconds_per_edge
+        self.spent += circuit.size * self._prices.compile_seconds_per_edge
         self.spent += costs.SECONDS_TO_PLAN_A_FACTOR / 4 * len(self._graph.factors)
-        return Compiled(blueprint, circuit)
+        return Rung(blueprint, circuit)
 
-    def _solver(self, compiled: Compiled) -> Steps[Collapsed]:
+    def _solver(self, compiled: Rung) -> Steps[Collapsed]:
         blueprint, circuit = compiled
         plan = CutsetPlan(tuple(blueprint.tree.order), tuple(blueprint.given))
         bits = min(cutsets.cutset_bits(self._graph, blueprint.tree), COUNTLESS_BITS)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ccinfer.backends.base import Blueprint, SharedCircuit
-from ccinfer.backends.readout import Readout
+from ccinfer.compiled.base import Batch, Blueprint, Compiled
+from ccinfer.compiled.readout import Readout
 from ccinfer.engine.estimate import Tally
 from ccinfer.methods.collapsed.cutset.mixture import LookaheadMixture, Population
 from ccinfer.methods.collapsed.sampler import Leaves, SampleTree
@@ -25,7 +25,7 @@ class SharedTree(SampleTree[Population]):
         self,
         outputs: Outputs,
         blueprint: Blueprint,
-        circuit: SharedCircuit,
+        circuit: Compiled,
         proposal: LookaheadMixture,
         log_upper_bound: float,
     ) -> None:
@@ -66,7 +66,7 @@ class SharedTree(SampleTree[Population]):
         tallies = [Tally.zero(self.output_count)] * len(log_multipliers)
         for start in range(0, len(paths), self._batch):
             batch = slice(start, start + self._batch)
-            log_masses[batch], posteriors = self.circuit.count(paths[batch], budget)
+            log_masses[batch], posteriors = self.circuit.evaluate(Batch(paths[batch]), budget)
             for index, log_weights in enumerate(log_masses[batch] + log_multipliers[:, batch]):
                 if log_weights.max() > -np.inf:
                     average = self._readout(paths[batch], posteriors, normalized(log_weights))

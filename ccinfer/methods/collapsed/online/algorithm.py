@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccinfer.backends.base import Circuit, CircuitBackend, posterior
+from ccinfer.backends.base import CircuitBackend
+from ccinfer.backends.circuit import Circuit, posterior
 from ccinfer.engine.estimate import Tally
 from ccinfer.methods.collapsed.online.determinism import Domains, Oracle
 from ccinfer.methods.collapsed.online.likeliest import Likeliest

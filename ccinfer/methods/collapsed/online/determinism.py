@@ -6,7 +6,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ccinfer.backends.base import Circuit, CircuitBackend
+from ccinfer.backends.base import CircuitBackend
+from ccinfer.backends.circuit import Circuit
 from ccinfer.errors import TooLargeError
 from ccinfer.model.graph import Factor, FactorGraph
 from ccinfer.structure.elimination import eliminate

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import entr
 
-from ccinfer.backends.base import only
+from ccinfer.backends.circuit import only
 from ccinfer.methods.collapsed.online.situation import Situation
 from ccinfer.model.graph import FactorGraph
 from ccinfer.structure.elimination import EliminationTree

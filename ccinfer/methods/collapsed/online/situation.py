@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence, Set
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from ccinfer.backends.base import Circuit
+from ccinfer.backends.circuit import Circuit
 from ccinfer.model.graph import Factor
 from ccinfer.support.arrays import Floats
 from ccinfer.support.budget import Budget

@@ -1,0 +1,148 @@
+"""A compiled model from any backend's `Circuit`, which can only count and condition.
+
+A draw is a chain of marginals, and a maximum is a best-first search with counts as its bounds.
+"""
+
+import heapq
+import itertools
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ccinfer.backends.circuit import Circuit, Compile, posterior
+from ccinfer.compiled.base import Batch, Blueprint, Compiled, Counts, Ranked, States
+from ccinfer.model.graph import Factor, FactorGraph
+from ccinfer.structure.elimination import EliminationTree
+from ccinfer.structure.products import plan_products
+from ccinfer.support.arrays import Integers
+from ccinfer.support.budget import Budget
+from ccinfer.support.costs import SECONDS_TO_RECOMPILE_A_FACTOR, CircuitCosts
+
+Compiler = Callable[[FactorGraph, EliminationTree], Compile]
+
+_SAFE_LOG_RANGE = 600.0  # that even a backend of plain floats can hold
+_SHARPENING, _SHARPEST = 32.0, 1e12  # each rise of the power; where rounding takes over
+_PATIENCE = 20  # counts for each variable and each state found, before the power rises
+_TIE = 1e-11  # of a log, for each variable: of two equal bounds, the deeper goes first
+
+
+class Recompiling(Compiled):
+    """It compiles anew for every row."""
+
+    signature: Blueprint
+    is_threadsafe = False
+
+    def __init__(
+        self, compiler: Compiler, blueprint: Blueprint, size: float, costs: CircuitCosts
+    ) -> None:
+        self._compiler, self.signature, self.size = compiler, blueprint, int(size)
+        per_edge = costs.compile_seconds_per_edge + costs.count_seconds_per_edge
+        overhead = SECONDS_TO_RECOMPILE_A_FACTOR * (len(blueprint.graph.factors) + 1)
+        self.seconds_per_row = per_edge * self.size + overhead
+        self._order = blueprint.tree.order[::-1]
+
+    def gradient(self, batch: Batch, budget: Budget) -> Counts:
+        blueprint = self.signature
+        counts = Counts(np.empty(len(batch)), np.zeros((blueprint.offsets[-1], len(batch))))
+        for row in range(len(batch)):
+            graph = batch.graph_of(blueprint, row)
+            circuit = self._compile(graph, budget)
+            log_total, marginals = circuit.count({})
+            counts.log_totals[row] = log_total
+            if log_total > -np.inf:
+                for scope, start in zip(blueprint.outputs, blueprint.offsets, strict=False):
+                    table = posterior(circuit, marginals, scope, graph.shape(scope), budget)
+                    counts.posteriors[start : start + table.size, row] = table.ravel()
+        return counts
+
+    def sample(
+        self, batch: Batch, picks: Integers, rng: np.random.Generator, budget: Budget
+    ) -> States:
+        """Draws that agree so far share a circuit."""
+        found: States = {variable: np.empty(len(picks), np.int64) for variable in self._order}
+        for row in np.unique(picks).tolist() if self._order else ():
+            whole = self._compile(batch.graph_of(self.signature, row), budget)
+            waiting = [(whole, dict[int, int](), 0, np.flatnonzero(picks == row))]
+            while waiting:
+                budget.check_time()
+                circuit, last_drawn, depth, members = waiting.pop()
+                circuit = circuit.condition(last_drawn) if last_drawn else circuit
+                variable = self._order[depth]
+                chances = np.asarray(circuit.count({})[1][variable])
+                states = rng.choice(len(chances), len(members), p=chances / chances.sum())
+                found[variable][members] = states
+                for state in np.unique(states).tolist() if depth + 1 < len(self._order) else ():
+                    waiting.append(
+                        (circuit, {variable: state}, depth + 1, members[states == state])
+                    )
+        return self._with_given(found, batch, picks)
+
+    def best(self, batch: Batch, k: int, budget: Budget) -> Iterator[Ranked]:
+        """A power of the model has the same ranking, and its sums are tighter bounds on it.
+
+        The power is only raised beyond the range of a float when the search gets nowhere.
+        """
+        graph, given = batch.graph_of(self.signature, 0), self._given_states(batch)
+        lowest, highest = graph.flat.extremes()
+        power = max(1.0, _SAFE_LOG_RANGE / (1 + float((highest - lowest).sum())))
+        seen: set[tuple[int, ...]] = set()
+        while True:
+            patience = _PATIENCE * (len(self._order) + 1) if power < _SHARPEST else math.inf
+            for states in self._search(graph, power, patience, budget):
+                if states is None:
+                    break
+                if states not in seen:
+                    seen.add(states)
+                    assignment = dict(zip(self._order, states, strict=True))
+                    yield graph.log_value(assignment), assignment | given
+                if len(seen) == k:
+                    return
+            else:
+                return
+            power *= _SHARPENING
+
+    def _search(
+        self, graph: FactorGraph, power: float, patience: float, budget: Budget
+    ) -> Iterator[tuple[int, ...] | None]:
+        """Yield every possible state, the best first, or None after too long a wait for one."""
+        highest = graph.flat.extremes()[1].tolist()
+        pairs = zip(graph.factors, highest, strict=True)
+        factors = [Factor(f.scope, np.asarray(power * (f.log_values - top))) for f, top in pairs]
+        whole = self._compile(FactorGraph(graph.cardinalities, factors), budget)
+        if whole.count({})[0] == -math.inf:
+            return
+        waiting: list[tuple[float, int, tuple[int, ...], Circuit]] = [(0.0, 0, (), whole)]
+        ties, counted = itertools.count(1), 0
+        while waiting:
+            budget.check_time()
+            _, _, states, circuit = heapq.heappop(waiting)
+            depth = len(states)
+            if depth == len(self._order):
+                counted = 0
+                yield states
+                continue
+            counted += 1
+            if counted > patience:
+                yield None
+            if states:
+                circuit = circuit.condition({self._order[depth - 1]: states[-1]})
+            log_total, marginals = circuit.count({})
+            chances = marginals[self._order[depth]] if log_total > -math.inf else ()
+            for state in np.flatnonzero(chances).tolist():
+                bound = (log_total + math.log(chances[state])) / power
+                if depth + 1 == len(self._order):  # a marginal may have been floored
+                    assignment = dict(zip(self._order, (*states, state), strict=True))
+                    bound = graph.log_value(assignment) - math.fsum(highest)
+                key = -bound - _TIE * (depth + 1)
+                heapq.heappush(waiting, (key, next(ties), (*states, state), circuit))
+
+    def _compile(self, graph: FactorGraph, budget: Budget) -> Circuit:
+        tree = self.signature.tree
+        circuits = dict(enumerate(map(self._compiler(graph, tree), graph.factors)))
+        products = plan_products(graph, tree, [factor.scope for factor in graph.factors])
+        for index, (left, right, _) in enumerate(products, start=len(circuits)):
+            budget.check_time()
+            circuit = circuits.pop(left)
+            circuits[index] = circuit if right is None else circuit.multiply(circuits.pop(right))
+        return circuits.popitem()[1]

@@ -1,0 +1,86 @@
+"""Split what is left of a formula into independent pieces, and pick a variable in each."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ccinfer.backends.topdown.clauses import STAMP, UNSET, WORK, Clauses, is_satisfied
+from ccinfer.jit import inlined_kernel, inner_kernel, signed
+from ccinfer.support.arrays import Integers
+
+START, STOP, HASH, CHECK, CHOICE = range(5)  # the columns of a piece
+
+_WORTH_OF_A_CONFLICT = 2.0  # in clauses
+
+
+class Pieces(NamedTuple):
+    rows: Integers
+    """A stack of pieces."""
+    pool: Integers
+    """Their variables."""
+    visits: Integers
+    """For each given clause, the stamp of its last visit, negated if it was satisfied."""
+    keys: Integers
+    """Two random numbers for each variable, and then for each clause. They make a 128-bit hash."""
+
+
+def whole(count: int, clause_count: int, room: int) -> Pieces:
+    """Start with one piece of every variable, in which the last is to be decided."""
+    pieces = Pieces(
+        np.zeros((2 * count + 4, 5), np.int64),
+        np.zeros(room, np.uint32),
+        np.zeros(clause_count, np.int64),
+        np.random.default_rng(0).integers(-(2**63), 2**63, (count + clause_count, 2)),
+    )
+    pieces.pool[:count], pieces.rows[0] = np.arange(count), (0, count, 0, 0, count - 1)
+    return pieces
+
+
+@inner_kernel
+def split(clauses: Clauses, pieces: Pieces, parent: int, top: int) -> int:
+    """Stack the pieces among the parent's open variables from `top` on, and return the new top."""
+    clauses.counters[STAMP] += 1
+    stamp, rows = clauses.counters[STAMP], pieces.rows
+    for index in range(rows[parent, START], rows[parent, STOP]):
+        seed = pieces.pool[index]
+        if clauses.truth[2 * seed] == UNSET and clauses.seen[seed] != stamp:
+            rows[top, START] = rows[top - 1, STOP]
+            pieces.pool[rows[top, START]], clauses.seen[seed] = seed, stamp
+            _grow(clauses, pieces, top, stamp)
+            top += 1
+    clauses.counters[WORK] += rows[parent, STOP] - rows[parent, START]
+    return top
+
+
+@inlined_kernel
+def _grow(clauses: Clauses, pieces: Pieces, piece: int, stamp: int) -> None:
+    """The choice goes by open clauses and by recent conflicts (Sang, Beame and Kautz, 2005)."""
+    truth, seen, implied, holders = clauses.truth, clauses.seen, clauses.implied, clauses.holders
+    starts, items, count = clauses.literals.starts, clauses.literals.items, len(seen)
+    pool, keys, visits, head = pieces.pool, pieces.keys, pieces.visits, pieces.rows[piece, START]
+    end, key, check, best, work = head + 1, 0, 0, -np.inf, 0
+    while head < end:
+        variable, head, degree, work = pool[head], head + 1, 0, work + 8
+        key, check = key ^ keys[variable, 0], check ^ keys[variable, 1]
+        for k in range(implied.starts[2 * variable], implied.starts[2 * variable + 2]):
+            other, is_open = implied.items[k] >> 1, truth[implied.items[k]] == UNSET
+            degree, work = degree + is_open, work + 1
+            if is_open & (seen[other] != stamp):
+                seen[other], pool[end], end = stamp, other, end + 1
+        for held in range(holders.starts[2 * variable], holders.starts[2 * variable + 2]):
+            clause, work = signed(holders.items[held]), work + 2
+            if abs(visits[clause]) != stamp:
+                visits[clause], work = -stamp, work + 4
+                if not is_satisfied(clauses, clause):
+                    visits[clause] = stamp
+                    key, check = key ^ keys[count + clause, 0], check ^ keys[count + clause, 1]
+                    for k in range(starts[clause], starts[clause + 1]):
+                        other, work = items[k] >> 1, work + 1
+                        if (truth[items[k]] == UNSET) & (seen[other] != stamp):
+                            seen[other], pool[end], end = stamp, other, end + 1
+            degree += visits[clause] == stamp
+        score = degree + _WORTH_OF_A_CONFLICT * clauses.activity[variable]
+        if score > best:
+            best, pieces.rows[piece, CHOICE] = score, variable
+    pieces.rows[piece, STOP], pieces.rows[piece, HASH], pieces.rows[piece, CHECK] = end, key, check
+    clauses.counters[WORK] += work

@@ -1,0 +1,1 @@
+"""A compiled model: one interface, and the forms behind it. Compilers are in `backends/`."""

@@ -1,0 +1,266 @@
+"""A fixed sequence of table contractions, run forward for the total and back for posteriors."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from ccinfer.compiled.base import Batch, Blueprint, Counts, States
+from ccinfer.compiled.dense.arithmetic import Arithmetic, Logarithmic, RangeError, Scaled, Table
+from ccinfer.compiled.dense.drawing import draw_summed
+from ccinfer.compiled.dense.route import BATCH_BYTES, Route
+from ccinfer.errors import TooLargeError
+from ccinfer.model.graph import Factor, Scope
+from ccinfer.structure.products import Product
+from ccinfer.support.arrays import Floats, Integers
+from ccinfer.support.budget import Budget
+from ccinfer.support.steps import Job, Steps, finish
+from ccinfer.tables.arena import Arena
+from ccinfer.tables.pieces import Means
+
+Result = TypeVar("Result")
+
+TOO_LARGE = "The tables do not fit in memory_limit. Use a smaller size_limit."
+
+WORTH_COMPILING = 2**22  # cells; a smaller program never waits for numba
+
+
+class Price(NamedTuple):
+    """Of one row."""
+
+    seconds: float
+    shared_seconds: float
+    bytes: float
+
+
+class Program:
+    """Its first factors stand in for the inputs, whose tables come with each batch."""
+
+    def __init__(self, blueprint: Blueprint) -> None:
+        self.blueprint = blueprint
+        given, self._row_axis = set(blueprint.given), len(blueprint.tree.position)
+        stand_ins = map(blueprint.graph.ones, blueprint.inputs)
+        self._factors = [*stand_ins, *blueprint.graph.mentioning_all().factors]
+        scopes = [tuple(v for v in factor.scope if v not in given) for factor in self._factors]
+        self._sources = self._find_sources(scopes)
+        plain = Route(blueprint, scopes, self._sources)
+        is_large = plain.cells > WORTH_COMPILING
+        self._route, self.size = plain.regrouped() if is_large else plain, plain.cells
+        self.seconds_to_build = plain.seconds_to_regroup * is_large
+        self._spare_arenas: list[Arena] = []
+        self._expect(self._route)
+
+    @property
+    def resident_bytes(self) -> float:
+        return sum(arena.size_in_bytes for arena in self._spare_arenas)
+
+    def release(self) -> None:
+        self._spare_arenas.clear()
+
+    def count(self, batch: Batch, budget: Budget) -> Steps[Counts]:
+        step, parts = self._rows_at_once(budget), []
+        means = Means(budget.threads, self._arena())
+        for start in range(0, len(batch), step):
+            rows = batch[start : start + step]
+            run = partial(self.run, batch=rows)
+            parts.append((yield from self._in_range(run, len(rows), means, budget)))
+        if self.blueprint.given:  # other rows are likely to follow
+            self._spare_arenas.append(means.arena)
+        return Counts.joined(parts)
+
+    def run(
+        self, arithmetic: Arithmetic, route: Route | None = None, *, batch: Batch
+    ) -> Steps[Counts]:
+        route = route or self._route
+        tables = yield from self._forward(arithmetic, route, batch)
+        one = arithmetic.leaf((self._row_axis,), np.zeros(len(batch)))
+        root = len(route.axes) - 1
+        log_totals, gradient = self._ending(arithmetic, tables[root])
+        gradients = {root: gradient}
+        for index, (left, right, _) in reversed(self._numbered(route)):
+            del tables[index]
+            if route.wants(index):
+                passes = route.wants(left) + route.wants(right)
+                yield len(batch) * passes * route.seconds_per_pass[index]
+                above = gradients.pop(index)
+                for operand, sibling in ((left, right), (right, left)):
+                    if operand is not None and route.wants(operand):
+                        other = one if sibling is None else tables[sibling]
+                        gradients[operand] = arithmetic.gradient(
+                            tables[operand], other, route.axes[index], above
+                        )
+
+        joints = {k: self._reading(arithmetic, tables[k], gradients[k]) for k in set(self._sources)}
+        pairs = zip(self.blueprint.outputs, self._sources, strict=True)
+        cells = [self._sum_to(scope, tables[source], joints[source]) for scope, source in pairs]
+        posteriors = np.concatenate([np.empty((0, len(batch))), *cells])
+        if isinstance(arithmetic, Scaled) and not (posteriors < np.inf).all():
+            raise RangeError  # a gradient can overflow at a zero
+        return Counts(log_totals, posteriors)
+
+    def _forward(
+        self, arithmetic: Arithmetic, route: Route, batch: Batch
+    ) -> Steps[dict[int, Table]]:
+        leaves = enumerate(self._leaves(batch))
+        tables = {index: arithmetic.leaf(route.axes[index], logs) for index, logs in leaves}
+        one = arithmetic.leaf((self._row_axis,), np.zeros(len(batch)))
+        for index, (left, right, _) in self._numbered(route):
+            yield len(batch) * route.seconds_per_pass[index]
+            other = one if right is None else tables[right]
+            tables[index] = arithmetic.product(tables[left], other, route.axes[index])
+            for operand, sibling in ((left, right), (right, left)):
+                if operand is not None and not self._is_read_again(route, operand, sibling):
+                    tables[operand].values = _shape_only(tables[operand].values)
+        return tables
+
+    def _is_read_again(self, route: Route, operand: int, sibling: int | None) -> bool:
+        return operand < len(self._factors) or route.wants(sibling)
+
+    def _numbered(self, route: Route) -> list[tuple[int, Product]]:
+        return list(enumerate(route.products, start=len(self._factors)))
+
+    def _rows_at_once(self, budget: Budget) -> int:
+        if self._route.bytes > max(budget.memory, BATCH_BYTES):
+            raise TooLargeError(TOO_LARGE)
+        return max(1, int(min(BATCH_BYTES, budget.memory) / self.price.bytes))
+
+    def _arena(self) -> Arena:
+        try:
+            return self._spare_arenas.pop()
+        except IndexError:  # other threads have them all
+            return Arena(self.price.bytes if self.price.bytes > BATCH_BYTES else 0)
+
+    def _expect(self, route: Route) -> None:
+        self.price = Price(route.seconds, route.shared_seconds, route.bytes)
+
+    def _in_range(
+        self,
+        run: Callable[[Arithmetic, Route], Steps[Result]],
+        rows: int,
+        means: Means,
+        budget: Budget,
+    ) -> Steps[Result]:
+        """Run in scaled floats, and again in logs if those run out of range."""
+        job = Job(run(Scaled(self.size * rows > WORTH_COMPILING, means), self._route))
+        with suppress(RangeError):
+            while not job.is_done:
+                yield job.next_seconds
+                with np.errstate(over="ignore", invalid="ignore"):
+                    job.step()
+            return job.result
+        del job
+        means.arena = Arena()  # logs need that memory
+        route = self._route
+        if self.size > WORTH_COMPILING:  # what is left will take far longer than was forecast
+            self._expect(route := route.in_logs(budget.memory / 2))
+        return (yield from run(Logarithmic(), route))
+
+    def _ending(self, arithmetic: Arithmetic, root: Table) -> tuple[Floats, Floats]:
+        return arithmetic.total(root)
+
+    def _reading(self, arithmetic: Arithmetic, leaf: Table, gradient: Floats) -> Floats:
+        return arithmetic.posterior(leaf, gradient)
+
+    def _find_sources(self, scopes: list[Scope]) -> list[int]:
+        """Pick for each output a small factor that holds it, and add one if there is none."""
+        smallest: dict[Scope, int] = {}
+        for index in sorted(range(len(scopes)), key=lambda k: self._factors[k].log_values.size):
+            for scope in (scopes[index], *((variable,) for variable in scopes[index])):
+                smallest.setdefault(scope, index)
+        for scope in self.blueprint.outputs:
+            if smallest.setdefault(scope, len(scopes)) == len(scopes):
+                self._factors.append(self.blueprint.graph.ones(scope))
+                scopes.append(scope)
+        return [smallest[scope] for scope in self.blueprint.outputs]
+
+    def _leaves(self, batch: Batch) -> Iterator[Floats]:
+        """Yield the logs of each factor, with its axes in the order of elimination, then rows."""
+        blueprint = self.blueprint
+        for scope, table in zip(blueprint.inputs, batch.tables(blueprint), strict=True):
+            yield table.transpose(*self._axes_of(scope), len(scope))
+        columns = dict(zip(blueprint.given, batch.states.T, strict=True))
+        for factor in self._factors[len(blueprint.inputs) :]:
+            yield self._leaf(factor, columns, len(batch))
+
+    def _axes_of(self, scope: Scope) -> list[int]:
+        position = self.blueprint.tree.position
+        return sorted(range(len(scope)), key=lambda k: position.get(scope[k], self._row_axis))
+
+    def _leaf(self, factor: Factor, columns: dict[int, Integers], row_count: int) -> Floats:
+        scope, axes = factor.scope, self._axes_of(factor.scope)
+        table = factor.log_values.transpose(axes)
+        if given := [columns[scope[axis]] for axis in axes if scope[axis] in columns]:
+            index: tuple[Any, ...] = (..., *given)
+            return np.asarray(table[index])
+        return table[..., None] if row_count == 1 else table[..., None].repeat(row_count, axis=-1)
+
+    def _sum_to(self, scope: Scope, table: Table, joint: Floats) -> Floats:
+        kept = [table.axes.index(self.blueprint.tree.position[variable]) for variable in scope]
+        last = joint.ndim - 1
+        operands: tuple[Any, ...] = joint, range(joint.ndim), [*kept, last]
+        summed: Floats = np.einsum(*operands)
+        return summed.reshape(-1, joint.shape[-1])
+
+
+class Derivatives(Program):
+    """In place of posteriors, it gives the logs of the total's derivatives (Darwiche, 2003)."""
+
+    def _ending(self, arithmetic: Arithmetic, root: Table) -> tuple[Floats, Floats]:
+        return arithmetic.total(root)[0], arithmetic.unit(root)
+
+    def _reading(self, arithmetic: Arithmetic, leaf: Table, gradient: Floats) -> Floats:
+        return arithmetic.log_derivative(leaf, gradient)
+
+    def _find_sources(self, scopes: list[Scope]) -> list[int]:
+        return list(range(len(self.blueprint.inputs)))
+
+
+class Draws(Program):
+    """It keeps every table of the way forward, and draws on the way back.
+
+    So it is priced as a gradient by every factor is, which also covers a pass for the total.
+    """
+
+    def sample(
+        self, batch: Batch, picks: Integers, rng: np.random.Generator, budget: Budget
+    ) -> States:
+        order, step = self.blueprint.tree.order, self._rows_at_once(budget)
+        found: States = {variable: np.empty(len(picks), np.int64) for variable in order}
+        means = Means(budget.threads, self._arena())
+        rows, places = np.unique(picks, return_inverse=True)
+        for start in range(0, len(rows), step):
+            members = np.flatnonzero((places >= start) & (places < start + step))
+            some = batch[rows[start : start + step]]
+            run = partial(self._draw, batch=some, picks=places[members] - start, rng=rng)
+            drawn = finish(self._in_range(run, len(some), means, budget), budget)
+            for axis, variable in enumerate(order):
+                found[variable][members] = drawn[axis]
+        return found
+
+    def _draw(
+        self,
+        arithmetic: Arithmetic,
+        route: Route,
+        batch: Batch,
+        picks: Integers,
+        rng: np.random.Generator,
+    ) -> Steps[dict[int, Integers]]:
+        tables = yield from self._forward(arithmetic, route, batch)
+        drawn = {self._row_axis: picks}
+        for product in reversed(route.products):
+            yield 0.0
+            draw_summed([tables[k] for k in product.operands], drawn, arithmetic, rng)
+        return drawn
+
+    def _is_read_again(self, route: Route, operand: int, sibling: int | None) -> bool:
+        return True
+
+    def _find_sources(self, scopes: list[Scope]) -> list[int]:
+        return list(range(len(scopes)))
+
+
+def _shape_only(values: Floats) -> Floats:
+    """Release a table that the backward pass will not read."""
+    return np.broadcast_to(0.0, values.shape) if values.size > 1024 else values

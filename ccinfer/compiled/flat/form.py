@@ -1,0 +1,141 @@
+"""A flat circuit as a compiled model. Batches run in lanes if those fit, and else row by row."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from ccinfer.compiled.base import Batch, Compiled, Counts, Purpose, Ranked, Signature, States
+from ccinfer.compiled.flat import scalar
+from ccinfer.compiled.flat.circuit import ZERO, FlatCircuit
+from ccinfer.compiled.flat.lanes import Lanes
+from ccinfer.compiled.flat.leaves import Leaves
+from ccinfer.compiled.ranking import Path, best_first
+from ccinfer.support import costs
+from ccinfer.support.arrays import Booleans, Floats, Integers
+from ccinfer.support.budget import Budget
+
+_NO_LEAVES = np.empty(0, np.int64)
+_BATCH_LEAVES = 2**22  # in the worlds that are decoded at once
+_DECODED_AT_ONCE = 256  # of a ranking
+_DRAWS_PER_ROW_IN_LANES = 8  # beyond this, one pass for each row beats one for each draw
+_BYTES_PER_NODE = 16
+
+
+class Flat(Compiled):
+    def __init__(
+        self, signature: Signature, circuit: FlatCircuit, leaves: Leaves, size: int | None = None
+    ) -> None:
+        self.signature, self._circuit, self._leaves = signature, circuit, leaves
+        self.size = len(circuit.pairs) if size is None else size
+        self.seconds_per_row = costs.SECONDS_PER_SCALAR_PAIR * len(circuit.pairs)
+        self.seconds_per_row += costs.SECONDS_PER_CALL
+        self.bytes_per_row = _BYTES_PER_NODE * circuit.node_count
+        self._lanes: Lanes | None = None
+
+    def expect_batches(self, memory: float, order: Integers | None = None) -> None:
+        """Lay the circuit out for lanes, if they are sure to fit, and price it for them."""
+        circuit, leaves = self._circuit, self._leaves
+        is_wanted = self.signature.purpose is not Purpose.MAXIMA and circuit.root != ZERO
+        if self._lanes or not is_wanted or Lanes.most_bytes(circuit) > memory:
+            return
+        lanes, weights = Lanes(circuit, leaves, order), leaves.weights
+        looked_up = np.diff(weights.first_leaves) @ (np.diff(weights.given_starts) > 0)
+        moved = len(weights.given) + int(looked_up) + len(leaves.outputs) + 20
+        per_pair = costs.SECONDS_PER_SDD_PAIR * costs.cache_slowdown(self.size)
+        self.seconds_per_row = per_pair * lanes.pair_count + costs.SECONDS_PER_SDD_WEIGHT * moved
+        self.seconds_per_row += costs.SECONDS_PER_INPUT_WEIGHT * len(leaves.inputs)
+        self._lanes, self.bytes_per_row = lanes, lanes.bytes
+
+    def gradient(self, batch: Batch, budget: Budget) -> Counts:
+        log_totals, flows = self._flows(batch, self._leaves.outputs, budget)
+        scales = self._leaves.output_scales
+        return Counts(log_totals, flows if scales is None else flows * scales[:, None])
+
+    def log_z(self, batch: Batch, budget: Budget) -> Floats:
+        return self._flows(batch, _NO_LEAVES, budget).log_totals
+
+    def log_max(self, batch: Batch, budget: Budget) -> Floats:
+        logs = np.full(len(batch), -np.inf)
+        for row in range(len(batch) if self._circuit.root != ZERO else 0):
+            budget.check_time()
+            logs[row] = self._upward(batch, row, is_maximum=True)[self._circuit.root]
+        return np.asarray(logs + self._leaves.log_scale)
+
+    def best(self, batch: Batch, k: int, budget: Budget) -> Iterator[Ranked]:
+        circuit = self._circuit
+        if circuit.root == ZERO:
+            return
+        maxima = self._upward(batch, 0, is_maximum=True)
+        if (log_max := float(maxima[circuit.root]) + self._leaves.log_scale) == -np.inf:
+            return
+        worlds: list[Booleans] = []
+
+        def follow(prefix: Integers) -> Path:
+            worlds.append(np.zeros(circuit.leaf_count + 1, dtype=bool))
+            return Path(*scalar.follow(circuit, maxima, prefix, worlds[-1]))
+
+        ranking, given = best_first(follow, k), self._given_states(batch)
+        while block := list(itertools.islice(ranking, _DECODED_AT_ONCE)):
+            columns = self._decoded(np.array(worlds))
+            worlds.clear()
+            for index, (regret, _) in enumerate(block):
+                states = {variable: int(column[index]) for variable, column in columns.items()}
+                yield log_max - regret, states | given
+
+    def sample(
+        self, batch: Batch, picks: Integers, rng: np.random.Generator, budget: Budget
+    ) -> States:
+        decoder = self._leaves.decoder
+        step = 1 + _BATCH_LEAVES // self._circuit.leaf_count
+        found: States = {
+            variable: np.empty(len(picks), np.int64) for variable in self.signature.free
+        }
+
+        def keep(members: Integers, drawn: States) -> None:
+            budget.check_time()
+            for variable, column in found.items():
+                column[members] = drawn[variable]
+
+        if self._lanes and len(picks) <= _DRAWS_PER_ROW_IN_LANES * len(batch):
+            for start in range(0, len(picks), step):
+                members = np.arange(start, min(start + step, len(picks)))
+                seed = int(rng.integers(2**32))
+                taken = self._lanes.run(batch[picks[members]], decoder.leaves, seed).posteriors
+                keep(members, decoder.decode(taken > 0))
+            return self._with_given(found, batch, picks)
+        for row in np.unique(picks).tolist():
+            values, everyone = self._upward(batch, row), np.flatnonzero(picks == row)
+            for members in np.split(everyone, range(step, len(everyone), step)):
+                worlds = np.zeros((len(members), self._circuit.leaf_count + 1), dtype=bool)
+                scalar.draw(self._circuit, values, rng, worlds)
+                keep(members, self._decoded(worlds))
+        return self._with_given(found, batch, picks)
+
+    def _decoded(self, worlds: Booleans) -> States:
+        """A world has a spare place at its end, which a leaf of -1 finds to be false."""
+        leaves, decode = self._leaves.decoder
+        return decode(worlds.T[leaves])
+
+    def _flows(self, batch: Batch, outputs: Integers, budget: Budget) -> Counts:
+        budget.check_time()
+        circuit = self._circuit
+        if len(batch) > 1:
+            self.expect_batches(budget.memory)
+        if self._lanes:
+            log_totals, flows = self._lanes.run(batch, outputs)
+            return Counts(log_totals + self._leaves.log_scale, flows)
+        log_totals, flows = np.full(len(batch), -np.inf), np.zeros((len(outputs), len(batch)))
+        for row in range(len(batch) if circuit.root != ZERO else 0):
+            budget.check_time()
+            values = self._upward(batch, row)
+            log_totals[row] = values[circuit.root]
+            if len(outputs) and log_totals[row] > -np.inf:
+                flows[:, row] = np.append(scalar.downward(circuit, values), 0.0)[outputs]
+        return Counts(log_totals + self._leaves.log_scale, flows)
+
+    def _upward(self, batch: Batch, row: int, *, is_maximum: bool = False) -> Floats:
+        inputs, logs = self._leaves.inputs, self._leaves.weights.logs_for(batch.states[row])
+        if batch.log_weights is not None:
+            logs[inputs[inputs >= 0]] = batch.log_weights[row, inputs >= 0]
+        return scalar.upward(self._circuit, logs, is_maximum)

@@ -1,0 +1,96 @@
+"""Joint posteriors from a form that only knows marginals, by a row for each joint state."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ccinfer.compiled.base import Batch, Compiled, Counts, Ranked, Signature, States
+from ccinfer.model.graph import Scope
+from ccinfer.support.arrays import Floats, Integers, log, normalized
+from ccinfer.support.budget import Budget
+from ccinfer.support.steps import Steps, finish
+
+_ROWS_AT_ONCE = 8
+
+
+def passes_for(signature: Signature) -> int:
+    """A joint takes one for each state of all but its last variable."""
+    return 1 + sum(signature.graph.cells(scope[:-1]) for scope in _joints(signature))
+
+
+def with_joints(signature: Signature, build: Callable[[Signature], Compiled]) -> Compiled:
+    """`build` need only provide outputs that have one variable, or that are inputs too."""
+    return _Joints(signature, build) if _joints(signature) else build(signature)
+
+
+def _joints(signature: Signature) -> list[Scope]:
+    inputs = set(signature.inputs)
+    return [scope for scope in signature.outputs if len(scope) > 1 and scope not in inputs]
+
+
+class _Joints(Compiled):
+    def __init__(self, signature: Signature, build: Callable[[Signature], Compiled]) -> None:
+        self.signature, self._joints = signature, set(_joints(signature))
+        clamped = dict.fromkeys((v,) for scope in _joints(signature) for v in scope[:-1])
+        outputs = [scope[-1:] if scope in self._joints else scope for scope in signature.outputs]
+        inner = replace(signature, outputs=outputs, inputs=[*signature.inputs, *clamped])
+        self._starts = dict(
+            zip(clamped, inner.input_offsets[len(signature.inputs) :], strict=False)
+        )
+        self._inner = build(inner)
+        self.size, self.bytes_per_row = self._inner.size, self._inner.bytes_per_row
+        self.seconds_per_row = passes_for(signature) * self._inner.seconds_per_row
+
+    def expect_batches(self, memory: float) -> None:
+        self._inner.expect_batches(memory)
+
+    def gradient(self, batch: Batch, budget: Budget) -> Counts:
+        return finish(self.evaluate_in_steps(batch, budget), budget)
+
+    def evaluate_in_steps(self, batch: Batch, budget: Budget) -> Steps[Counts]:
+        batch, offsets = self._widened(batch), self._inner.signature.offsets
+        yield len(batch) * self._inner.seconds_per_row
+        log_totals, marginals = self._inner.gradient(batch, budget)
+        tables = []
+        for index, scope in enumerate(self.signature.outputs):
+            cells = slice(offsets[index], offsets[index + 1])
+            if scope in self._joints:
+                tables.append((yield from self._joint(scope, cells, batch, budget)))
+            else:
+                tables.append(marginals[cells])
+        return Counts(log_totals, np.concatenate(tables))
+
+    def log_z(self, batch: Batch, budget: Budget) -> Floats:
+        return self._inner.log_z(self._widened(batch), budget)
+
+    def best(self, batch: Batch, k: int, budget: Budget) -> Iterator[Ranked]:
+        return self._inner.best(self._widened(batch), k, budget)
+
+    def sample(
+        self, batch: Batch, picks: Integers, rng: np.random.Generator, budget: Budget
+    ) -> States:
+        return self._inner.sample(self._widened(batch), picks, rng, budget)
+
+    def _widened(self, batch: Batch) -> Batch:
+        weights = np.zeros((len(batch), self._inner.signature.input_offsets[-1]))
+        if batch.log_weights is not None:
+            weights[:, : batch.log_weights.shape[1]] = batch.log_weights
+        return Batch(batch.states, weights)
+
+    def _joint(self, scope: Scope, last: slice, batch: Batch, budget: Budget) -> Steps[Floats]:
+        shape = self.signature.graph.shape(scope[:-1])
+        cases = np.indices([*shape, len(batch)]).reshape(len(scope), -1)
+        logs = []
+        for start in range(0, cases.shape[1], _ROWS_AT_ONCE):
+            *states, rows = cases[:, start : start + _ROWS_AT_ONCE]
+            clamped = batch[rows]
+            assert clamped.log_weights is not None
+            for variable, size, state in zip(scope, shape, states, strict=False):
+                first = self._starts[variable,]
+                clamped.log_weights[:, first : first + size] = log(state[:, None] == range(size))
+            yield len(rows) * self._inner.seconds_per_row
+            log_totals, marginals = self._inner.gradient(clamped, budget)
+            logs.append(log_totals + log(marginals[last]))
+        by_last_state = np.hstack(logs).reshape(last.stop - last.start, -1, len(batch))
+        return normalized(by_last_state.swapaxes(0, 1).reshape(-1, len(batch)), axis=0)

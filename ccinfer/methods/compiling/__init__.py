@@ -1,0 +1,1 @@
+"""What all compilers share: once there is a compiled model, any question is read off it."""

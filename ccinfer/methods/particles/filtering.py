@@ -1,0 +1,93 @@
+"""Posteriors given the evidence so far, from independent runs of the filter."""
+
+import math
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from ccinfer.engine.estimate import Summary, ratio_estimate
+from ccinfer.engine.findings import Outlook
+from ccinfer.engine.schedule import Role
+from ccinfer.engine.settings import Settings
+from ccinfer.engine.solver import Solver
+from ccinfer.engine.workers import Team
+from ccinfer.methods.chains.lanes import CHAINS
+from ccinfer.methods.particles.filter import Filter, Run
+from ccinfer.model.question import Problem
+from ccinfer.support.budget import Budget
+from ccinfer.support.interrupts import uninterrupted
+
+_RUNS_WANTED, _FEWEST_RUNS_TO_STOP = 16, 8
+_GROWTH = 1 / 2  # a run is this much of those before it, since a larger one has less bias
+_SHARE_OF_MEMORY = 0.5
+_SHARE_OF_WHAT_IS_LEFT = 0.8  # a run that misses the deadline is lost
+_FEWEST_EFFECTIVE = 20
+_FEWEST_TO_GIVE_UP = 2**14  # particles, in runs of which most have lost them all
+
+
+class Filtering(Solver):
+    """The problem only lays out the posteriors. Runs count by their particles."""
+
+    method = kind = "particles"
+
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        super().__init__(problem, settings)
+        self._runs: list[Run] = []
+        self._summary: Summary | None = None
+
+    def role(self, outlook: Outlook) -> Role | None:
+        is_lost = self.samples >= _FEWEST_TO_GIVE_UP and self._summary is None
+        return None if is_lost else Role.SAMPLER
+
+    def advance(self, budget: Budget, rng: np.random.Generator) -> None:
+        runs = self._team.tools(budget)
+        jobs = budget.jobs if self.samples else 1
+        in_memory = _SHARE_OF_MEMORY * budget.memory / jobs / runs.bytes(1, smooth=False)
+        in_time = (self._seconds_for_a_run(budget) - runs.seconds(0)) / (
+            runs.seconds(1) - runs.seconds(0)
+        )
+        blocks = max(1, int(min(in_time, in_memory, budget.samples / jobs / CHAINS)))
+        tasks = [(blocks, seed) for seed in rng.integers(2**63, size=jobs).tolist()]
+        for run in self._team.map(jobs, Filter.filter, tasks, budget):
+            with uninterrupted():
+                self._runs.append(run)
+                self._summary = _pooled(self._runs)
+                self.samples += run.particles
+                self.seconds += runs.seconds(blocks)
+
+    def summary(self) -> Summary | None:
+        return self._summary
+
+    def _seconds_for_a_run(self, budget: Budget) -> float:
+        outlook = self.findings.outlook
+        pace = outlook.relative(self.pace)
+        longest = outlook.seconds_in_all / pace / _RUNS_WANTED
+        seconds = min(max(budget.seconds, _GROWTH * self.seconds / budget.jobs), longest)
+        return min(seconds, _SHARE_OF_WHAT_IS_LEFT * budget.seconds_left / pace / outlook.slowness)
+
+    @cached_property
+    def _team(self) -> Team[Filter]:
+        problem = self.problem
+        wanted = [variable for (variable,) in problem.outputs.slices]
+        recipe = partial(Filter, problem.network, problem.question.evidence, wanted)
+        return Team(recipe, is_threadsafe=True)
+
+
+def _pooled(runs: list[Run]) -> Summary | None:
+    """Return None if most particles were in runs that lost them all."""
+    alive = [run for run in runs if run.log_total > -math.inf]
+    particles = np.array([run.particles for run in alive])
+    if 2 * particles.sum() < sum(run.particles for run in runs):
+        return None
+    table = np.array([run.posteriors for run in alive])
+    log_total = float(np.average([run.log_total for run in alive], weights=particles))
+    summary = ratio_estimate(np.log(particles), table, log_total, math.inf)
+    fewest, doubt = np.average([run.effective_size for run in alive], weights=particles), None
+    if fewest < _FEWEST_EFFECTIVE or len(alive) < len(runs):
+        doubt = (
+            f"The particles degenerate: in some slice only about {fewest:.0f} of them carry any "
+            "weight, so the errors may be too small. Raise time_limit or n_samples."
+        )
+    is_settled = len(alive) >= _FEWEST_RUNS_TO_STOP
+    return replace(summary, unseen=1 / particles.sum(), is_settled=is_settled, doubt=doubt)

@@ -1,0 +1,176 @@
+"""Pay once and ask many times: what is kept of a network from one exact question to the next.
+
+Each question that is solved afresh adds to a credit, which buys an order for the whole network,
+and then its junction tree. So neither costs much more than the questions already did.
+"""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import cached_property
+
+import numba
+import numpy as np
+
+from ccinfer.engine.estimate import Tally
+from ccinfer.engine.settings import Settings
+from ccinfer.errors import ImpossibleEvidenceError, TooLargeError
+from ccinfer.jit import is_loaded, is_ready
+from ccinfer.model.network import Network
+from ccinfer.model.question import Evidence, Problem, Question
+from ccinfer.structure.elimination import EliminationTree
+from ccinfer.structure.portfolio import find_tree
+from ccinfer.support import costs
+from ccinfer.support.arrays import Floats, normalized
+from ccinfer.support.budget import Budget
+from ccinfer.support.interrupts import unwrapping_interrupts
+from ccinfer.tables.ancestors import Ancestors
+from ccinfer.tables.junction import Junction, kernels
+from ccinfer.tables.junction.evidence import encode, one_hot
+
+_FIRST_CREDIT, _CREDIT_PER_SECOND = 0.05, 12.0
+_SHARE_OF_A_CALL, _SHARE_FOR_AN_ORDER = 0.3, 0.2
+_SHARE_OF_MEMORY, _MOST_BYTES = 0.25, 2**29
+_QUICK_ORDERS, _QUESTIONS_TO_LOAD = 3, 6
+_SECONDS_NOT_SMALL = 0.25  # for the average question; such a caller is used to waiting
+_CALLS_FOR_ANCESTORS = 8
+_QUESTIONS = 100  # that an order is chosen for
+_BYTES_PER_ENTRY, _BYTES_FOR_MESSAGES = 24, 2**20
+_LONGEST_SECONDS = 0.5  # for one propagation, which Ctrl-C has to wait for
+
+
+class Repeated:
+    def __init__(self, network: Network) -> None:
+        self.network = network
+        self._credit = 0.0
+        self._usual_seconds: dict[bool, tuple[float, int]] = {}
+        """The sum and count of what it took afresh, for one marginal (True) and for several."""
+        self._tree: EliminationTree | None = None
+        self._junction: Junction | None = None
+        self._ancestors: Ancestors | None = None
+        self._is_too_large = False
+
+    def note(self, problem: Problem, seconds: float) -> None:
+        """Take note of a question that was solved afresh, with this much arithmetic."""
+        self.note_sizes(len(problem.graph.cardinalities), len(problem.outputs.slices), seconds)
+
+    def note_sizes(self, variables: int, marginals: int, seconds: float = 0.0) -> None:
+        is_single = marginals <= 1
+        overhead = costs.SECONDS_TO_ELIMINATE_A_VARIABLE * (8 + variables)
+        seconds += overhead * (1 if is_single else 2)
+        total, count = self._usual_seconds.get(is_single, (0.0, 0))
+        self._usual_seconds[is_single] = total + seconds, count + 1
+        self._credit = (self._credit or _FIRST_CREDIT) + _CREDIT_PER_SECOND * seconds
+
+    @unwrapping_interrupts()
+    def look_up(self, question: Question, settings: Settings, seconds: float) -> Tally | None:
+        """Answer from what is kept, if that is the quicker way, as `layout_for` lays it out."""
+        if not settings.presolve or question.order is not None or question.families:
+            return None
+        is_cut = bool(question.evidence.interventions)
+        if not (self._junction or self._is_too_large) and self._is_worth_a_kernel():
+            self._invest(_SHARE_OF_A_CALL * seconds, settings.memory, with_junction=not is_cut)
+        if not (self._junction or self._ancestors):
+            return None
+        sizes = self.network.graph.cardinalities
+        asked = self.network.visible if question.variables is None else question.variables
+        wanted = [variable for variable in asked if sizes[variable] > 1]
+        return self._from_ancestors(question.evidence, wanted) or self._from_junction(
+            question, wanted
+        )
+
+    @property
+    def order(self) -> Sequence[int]:
+        """For the whole network, if one has been paid for."""
+        return self._tree.order if self._tree else ()
+
+    def _is_worth_a_kernel(self) -> bool:
+        """A few small questions should not wait for numba to load, nor any for it to compile."""
+        asked = sum(count for _, count in self._usual_seconds.values())
+        is_cheap = self._credit < _CREDIT_PER_SECOND * costs.SECONDS_TO_LOAD_A_KERNEL / 4
+        is_early = asked < _QUESTIONS_TO_LOAD and is_cheap and not is_loaded(kernels.propagate)
+        if not asked or is_early or numba.config.DISABLE_JIT:
+            return False
+        is_dear = self._credit > _CREDIT_PER_SECOND * _SECONDS_NOT_SMALL * asked + _FIRST_CREDIT
+        return is_dear or (
+            all(map(is_ready, (kernels.mark, kernels.propagate))) and Ancestors.is_ready()
+        )
+
+    def _invest(self, most_seconds: float, memory: float, *, with_junction: bool) -> None:
+        graph, seconds = self.network.graph, min(self._credit, most_seconds)
+        if self._ancestors is None and self.network.is_bayesian:
+            entries = sum(factor.log_values.size for factor in graph.factors)
+            is_cheap = costs.SECONDS_TO_LAY_OUT_A_FACTOR * len(graph.factors) <= seconds
+            if (
+                is_cheap
+                and _BYTES_PER_ENTRY * entries + _BYTES_FOR_MESSAGES < _SHARE_OF_MEMORY * memory
+            ):
+                self._ancestors = Ancestors(self.network)
+        ordering = _QUICK_ORDERS * costs.SECONDS_TO_ORDER_A_VARIABLE * len(graph.cardinalities)
+        per_cell = costs.SECONDS_TO_JOIN_A_CELL + _QUESTIONS * costs.SECONDS_PER_JUNCTION_ENTRY
+        if self._tree is None and ordering <= seconds:
+            searching = min(ordering + _SHARE_FOR_AN_ORDER * self._credit, most_seconds)
+            self._tree = find_tree(graph, per_cell, searching)
+        if with_junction and self._tree and Junction.seconds_to_build(self._tree) <= seconds:
+            budget = Budget(min(_SHARE_OF_MEMORY * memory, _MOST_BYTES))
+            with suppress(TooLargeError, ImpossibleEvidenceError):
+                scopes = [(variable,) for variable in graph.cardinalities]
+                self._junction = Junction(graph, self._tree, scopes, budget)
+            self._is_too_large = self._junction is None
+
+    def _from_ancestors(self, evidence: Evidence, wanted: list[int]) -> Tally | None:
+        if self._ancestors is None or len(wanted) != 1 or evidence.likelihoods:
+            return None
+        rival = None if evidence.interventions else self._junction
+        seconds = min(self._afresh(1), rival.most_seconds / 4 if rival else 1.0)
+        if seconds < _CALLS_FOR_ANCESTORS * costs.SECONDS_PER_CALL:
+            return None
+        states, is_cut = np.full(count := self.network.size, -1), np.zeros(count, dtype=bool)
+        for variable, state in evidence.interventions:
+            states[variable], is_cut[variable] = state, True
+        for variable, state in evidence.states:
+            if is_cut[variable]:  # the two may disagree
+                return None
+            states[variable] = state
+        steps = seconds / costs.SECONDS_PER_JUNCTION_ENTRY
+        found = self._ancestors.marginal(states, is_cut, wanted[0], steps)
+        return Tally(*found) if found else None
+
+    def _afresh(self, marginals: int) -> float:
+        total, asked = self._usual_seconds.get(marginals <= 1, (_LONGEST_SECONDS, 1))
+        return min(total / asked, _LONGEST_SECONDS)
+
+    def _from_junction(self, question: Question, variables: list[int]) -> Tally | None:
+        if (junction := self._junction) is None or question.evidence.interventions:
+            return None
+        count = self.network.size
+        given, logs, log_scale = encode(question.evidence, count, self._observing)
+        wanted = np.zeros(count, dtype=bool)
+        wanted[variables] = True
+        # A joint takes one more pass for each state of all its variables but the last.
+        is_joint = question.joint and len(variables) > 1
+        fixed = variables[:-1] if is_joint else []
+        passes = 1 + is_joint * self.network.graph.cells(fixed)
+        allowed = self._afresh(len(variables)) / min(passes, 2**60) - costs.SECONDS_PER_CALL
+        if junction.most_seconds > allowed and junction.seconds(given, wanted) > allowed:
+            return None
+        if is_joint and any(given[variable] >= 0 for variable in fixed):
+            return None
+        log_total, cells = junction.propagate(given, logs, wanted)
+        offsets = junction.offsets
+        posteriors = [np.empty(0), *(cells[offsets[v] : offsets[v + 1]] for v in variables)]
+        found = np.concatenate(posteriors)
+        if is_joint and log_total > -math.inf:
+            joint = np.full(self.network.graph.shape(variables), -np.inf)
+            wanted[fixed], last = False, variables[-1]
+            for states in np.ndindex(joint.shape[:-1]):
+                given[fixed] = len(self._observing) // 2 - np.array(states)
+                log_mass, cells = junction.propagate(given, logs, wanted, as_logs=True)
+                if log_mass > -math.inf:
+                    joint[states] = log_mass + cells[offsets[last] : offsets[last + 1]]
+            found = np.concatenate([found, normalized(joint).ravel()])
+        return Tally(log_total + log_scale, found)
+
+    @cached_property
+    def _observing(self) -> Floats:
+        return one_hot(max(self.network.graph.cardinalities.values()))
