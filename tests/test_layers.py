@@ -9,7 +9,8 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "ccinfer"
 LAYERS = """
 errors native
-support jit
+support
+jit
 model
 formats gates structure
 tables
@@ -72,3 +73,24 @@ def test_the_command_line_has_no_way_in_that_a_user_lacks():
         for node in ast.walk(MODULES[module]):
             if isinstance(node, ast.Attribute) and node.attr.startswith("_"):
                 assert ast.unparse(node.value) == "self", ast.unparse(node)
+
+
+@pytest.mark.parametrize("folder", ["questions", "inspection", "learning"])
+def test_questions_leave_orders_junction_trees_and_the_clock_to_the_planner(folder):
+    forbidden = ("structure.portfolio", "structure.heuristics", "tables.junction", "support.clock")
+    for module in (name for name in MODULES if top(name) == folder):
+        assert [name for name in imports_of(module) if name.startswith(forbidden)] == [], module
+        imports = (node for node in ast.walk(MODULES[module]) if isinstance(node, ast.Import))
+        assert "time" not in {alias.name for node in imports for alias in node.names}, module
+
+
+def test_only_the_estimators_folder_touches_its_private_members():
+    private = {
+        node.attr
+        for node in ast.walk(MODULES["estimator.inference"])
+        if isinstance(node, ast.Attribute) and node.attr.startswith("_")
+    }
+    for module in (name for name in MODULES if top(name) != "estimator"):
+        for node in ast.walk(MODULES[module]):
+            if isinstance(node, ast.Attribute) and node.attr in private and node.attr[1] != "_":
+                assert ast.unparse(node.value) in ("self", "super()"), (module, ast.unparse(node))

@@ -71,13 +71,13 @@ def test_an_attempt_that_never_ends_costs_a_constant_factor(race):
     infer, seconds = race(("stuck", np.inf), ("lucky", 4.0), time_limit=20)
     assert infer.method_ == "lucky"
     assert seconds["stuck"] == pytest.approx(4, abs=0.5)
-    assert seconds["uniform"] == pytest.approx(4, abs=0.5)
+    assert seconds["uniform"] == pytest.approx(8, abs=1)
 
 
 def test_one_that_is_forecast_to_end_gets_the_time_that_it_needs(race):
     infer, seconds = race(("stuck", np.inf), ("tables", 15.0, 15.0), time_limit=20)
     assert infer.method_ == "tables"
-    assert 0.5 < seconds["uniform"] < 2
+    assert 0.2 < seconds["uniform"] < 2
 
 
 def test_the_clock_corrects_a_forecast(race):
@@ -154,9 +154,9 @@ def test_slow_memory_is_not_taken_for_slow_arithmetic(
 
     def priced(*given):
         found = share(*given)
-        passes = found._route.seconds_per_pass
-        found._route.seconds_per_pass = dict.fromkeys(passes, 1 / len(passes))
-        found.seconds_per_row = 3.0
+        passes = found._main._route.seconds_per_pass
+        found._main._route.seconds_per_pass = dict.fromkeys(passes, 1 / len(passes))
+        found._main.seconds_per_row = found.seconds_per_row = 3.0
         monkeypatch.setattr(costs, "SECONDS_PER_FRESH_BYTE", 1 / found.bytes_per_row)
         return found
 

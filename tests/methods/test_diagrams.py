@@ -104,10 +104,10 @@ def test_a_store_that_stays_full_gives_up_rather_than_be_cleared_for_ever():
         diagrams.keep_only(edges)
 
 
-def test_it_gives_up_rather_than_underflow_or_overrun_its_memory():
+def test_it_does_not_underflow_and_gives_up_rather_than_overrun_its_memory():
     rare = network_of([*(coin(k, 1e-30) for k in range(14)), Gate("top", 12, list(range(14)))])
-    assert compiled(posed(rare, {"top": True})).has_given_up
-    assert Infer(rare).fit(evidence={"top": True}).log_partition_ == pytest.approx(
+    problem = posed(rare, {"top": True})
+    assert compiled(problem).log_total + problem.simplified.log_constant == pytest.approx(
         math.log(91) - 360 * math.log(10)
     )
     assert compiled(

@@ -302,9 +302,9 @@ def rewritten(path, edit):
 
 
 def test_a_newer_file_says_so(tmp_path):
-    with pytest.raises(ValueError, match=r"format version 4.*Upgrade"):
+    with pytest.raises(ValueError, match=r"format version 99.*Upgrade"):
         Infer.load(
-            rewritten(tmp_path / "x", lambda text: json.dumps(json.loads(text) | {"version": 4}))
+            rewritten(tmp_path / "x", lambda text: json.dumps(json.loads(text) | {"version": 99}))
         )
 
 

@@ -58,12 +58,11 @@ class WholeModel(Attempt):
     def _quickest(self) -> CircuitBackend | None:
         if self.findings.tree is None:
             return None
-        prices = {backend: self._seconds(backend, limit) for backend, limit in self._backends}
-        allowed = max(self.problem.seconds_to_use, costs.NEARLY_FREE)
-        in_time = [
-            b for b, seconds in prices.items() if seconds <= allowed and b not in self._refused
-        ]
-        return min(in_time, key=prices.__getitem__, default=None)
+        quickest, least = None, max(self.problem.seconds_to_use, costs.NEARLY_FREE)
+        for backend, size_limit in self._backends:
+            if backend not in self._refused and self._seconds(backend, size_limit) <= least:
+                quickest, least = backend, self._seconds(backend, size_limit)
+        return quickest
 
     @cached_property
     def _backends(self) -> list[tuple[CircuitBackend, float]]:

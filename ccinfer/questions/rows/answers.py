@@ -1,9 +1,10 @@
 """Answer each distinct row, in the best way that suits them all.
 
 One compiled model serves if there is one. Otherwise rows are tried alone, for as long as that is
-exact. The first that is not decides whether chains in shared lanes do better for the rest.
+exact and in time. The first that is not decides whether chains in shared lanes do better for the rest.
 """
 
+import math
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
@@ -35,6 +36,7 @@ from ccinfer.support.budget import Budget
 _PATIENCE = 8  # rows in a row that are not small, after which no more are tried
 _FEWEST_FOR_LANES = 6
 _CLEARLY_BETTER = 2.0  # times smaller an error, for a row alone to beat the lanes
+_OVERRUN, _SECONDS_OF_GRACE = 2.0, 0.5  # times a row's limit, and for all rows together
 _SHARE_TO_COMPILE, _SHARE_TO_EVALUATE = 1 / 4, 1 / 2  # of the time for all rows
 
 _Numbers = Floats | float
@@ -114,8 +116,11 @@ class _Job:
     def _by_chains(self, seen: Observed, turn: Turn) -> Turns[None]:
         probe = self._open[:1]
         if is_race := self._settings.method == "auto":
+            left = turn.budget.seconds_left
             yield from self._one_by_one(probe, turn)
-            if self._found.is_exact[probe].all() and self._found.values[probe, -1] > -np.inf:
+            is_race = self._can_all_be_alone(left, turn.budget)
+            is_exact = self._found.is_exact[probe].all() and self._found.values[probe, -1] > -np.inf
+            if is_race and is_exact:
                 return
         problem, given, states = seen.posed(self._network, self._wanted)
         lanes = Lanes(RowChains(problem, self._settings, given), self._limits, self._rng)
@@ -142,6 +147,13 @@ class _Job:
             is_known = ~np.isnan(values[:, -1])
             self._keep(wave[is_known], values[is_known], errors[is_known], is_exact=False)
             turn = yield self._progress(forecast / jobs)
+
+    def _can_all_be_alone(self, left_before: float, budget: Budget) -> bool:
+        """A row alone has to be posed and planned, however short its time limit is."""
+        if left_before == math.inf:
+            return True
+        each = left_before - budget.seconds_left
+        return each <= _OVERRUN * self._limits.seconds + _SECONDS_OF_GRACE / len(self._open)
 
     def _seconds_for_each(self, waiting: int, jobs: int, turn: Turn) -> float:
         """Make up for time that was spent on no row. Each still gets half of its own."""

@@ -10,7 +10,7 @@ from pgmpy.factors.discrete import DiscreteFactor
 
 from ccinfer import CollapsedCompilationInference as Infer
 from ccinfer import ImpossibleEvidenceError
-from ccinfer.methods.elimination import repeated
+from ccinfer.planner import repeated
 from ccinfer.model.conversion import to_network
 from ccinfer.questions import shaping
 from ccinfer.structure import portfolio
