@@ -15,8 +15,13 @@ from ccinfer.backends.sdd import diagrams
 from ccinfer.backends.sdd.diagrams import DiagramCompiler
 from ccinfer.compat import DBNInference
 from ccinfer.compiled.base import Batch, Signature
+from ccinfer.methods.backtracking.search import Constraints, Stack, search
 from ccinfer.methods.gates.words import Simulator
+from ccinfer.methods.metropolis.layout import Layout
+from ccinfer.methods.metropolis.moves import start_anywhere
+from ccinfer.methods.metropolis.population import CHAINS, Population, run
 from ccinfer.model.conversion import to_network
+from ccinfer.model.functions import find_functions
 from ccinfer.model.record import DYNAMIC, ModelRecord
 from ccinfer.structure.elimination import eliminate
 from ccinfer.structure.logic import logic_of
@@ -111,6 +116,18 @@ def _gates() -> None:
     (simulator := Simulator(gates)).hits([simulator.chances], 1, np.random.default_rng(0))
 
 
+def _free_variables() -> None:
+    graph = to_network(_bayesian(12, parents=3, reach=6, is_logic=True)).graph
+    layout, rng = Layout.of(find_functions(graph, None), []), np.random.default_rng(0)
+    start_anywhere(layout, states := np.zeros(12, np.int64), 0.5, 1, 1, 0)
+    population = Population.start(layout, np.tile(states, (CHAINS, 1)))
+    plan = population.plan(layout)
+    population = population.plus([run(layout, plan, states, 1, 1, 0, Budget())] * CHAINS)
+    population.in_next_epoch(layout, plan, states[None], 1.0, rng)[0].plan(layout)
+    constraints = Constraints.of(graph.flat)
+    search(constraints, Stack.start(constraints), np.empty((1, 12), np.int32), 1)
+
+
 def _rows_and_learning() -> None:
     model, cells = _bayesian(12, parents=2, reach=4), [[0, 1], [1, None], [None, 0], [1, 1]]
     infer = _estimator(model, method="chains", presolve=False, n_samples=32)
@@ -166,6 +183,7 @@ _STEPS: list[Callable[[], None]] = [
     _search,
     _logic,
     _gates,
+    _free_variables,
     _rows_and_learning,
     _particles,
 ]

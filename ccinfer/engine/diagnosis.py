@@ -2,7 +2,7 @@
 
 import math
 
-from ccinfer.engine import rivals
+from ccinfer.engine import combination
 from ccinfer.engine.estimate import MORE_WORK, Summary
 from ccinfer.engine.part import Part
 
@@ -18,8 +18,8 @@ def complaint_about(part: Part, summary: Summary) -> str | None:
         return f"Too few samples carry weight to judge the error of the estimate. {MORE_WORK}"
     if summary.doubt:
         return summary.doubt
-    if rivals.has_missed_mass(part.solvers, summary):
-        return rivals.DISAGREE
+    if combination.has_missed_mass(part.solvers, summary):
+        return combination.DISAGREE
     if posterior_count := len(part.problem.outputs.slices):
         is_poor = math.sqrt(summary.squared_error / posterior_count) > _POOR_HELLINGER
         if is_poor or summary.margin > _POOR_MARGIN:

@@ -21,6 +21,7 @@ MORE_WORK = "Call partial_fit, or raise time_limit or n_samples."
 
 _FEWEST_EFFECTIVE = 20
 _FEWEST_ROUNDS_TO_STOP = 8
+_FEW_WEIGHTS = 3  # over their root: by this much they understate their own spread
 _MAX_BATCHES = 96
 _FEWEST_BATCHES = 6
 _LOG_MOST_MASS_DROPPED = math.log(1.1)  # old rounds that found more than this are not just noise
@@ -121,7 +122,7 @@ class Summary:
     """Whether the posteriors come from the same weights as the total, and so share its faults."""
     is_unknown: Booleans | None = None
     """Which posteriors could be anywhere, whatever their errors say."""
-    is_portion: bool = False
+    is_lower_bound: bool = False
     """Whether it is an exact sum over only some of the states, so that its total is a floor."""
 
     @classmethod
@@ -156,7 +157,7 @@ class Summary:
         centre = (p + pull / 2) / (1 + pull)
         half = np.sqrt(pull * spread + pull**2 / 4) / (1 + pull)
         # However steady the estimate of a rare event is, its cause may not have been drawn yet.
-        undrawn = min(0.5, -math.log1p(-level) * self.unseen)
+        undrawn = min(1.0, -math.log1p(-level) * self.unseen)
         low, high = np.minimum(centre - half, 1 - undrawn), np.maximum(centre + half, undrawn)
         if self.doubt or self.guessed_sample_size < _FEWEST_EFFECTIVE:
             # Nor may a mode, which could move any probability.
@@ -187,6 +188,15 @@ class Summary:
         if not len(self.posteriors):
             return self.log_total_error**2
         return float((self.errors**2 / np.maximum(self.posteriors, 1e-300)).sum() / 8)
+
+    @property
+    def unseen_error(self) -> float:
+        """What modes that have not shown up add to that. A few heavy samples may agree by luck."""
+        return self.unseen / 4 * float(self.posteriors.sum()) if self.doubt else 0.0
+
+    @property
+    def risk(self) -> float:
+        return self.squared_error + self.unseen_error
 
 
 class RunningEstimate:
@@ -290,6 +300,11 @@ def for_so_few(runs: ArrayLike) -> Floats:
     return np.asarray(stdtrit(np.maximum(np.subtract(runs, 1), 1), 0.975) / ndtri(0.975))
 
 
+def for_few_weights(effective_size: float) -> float:
+    """Return how much to widen the error of their mean: the heaviest have yet to be drawn."""
+    return 1 + _FEW_WEIGHTS / math.sqrt(max(effective_size, 1.0))
+
+
 def _moments(log_weights: Floats) -> tuple[float, float]:
     return float(log_sum(log_weights)), float(log_sum(2 * log_weights))
 
@@ -327,7 +342,9 @@ def _summarize(batches: Sequence[Batch], log_total: float, log_total_error: floa
         unseen = 1 / sum(batch.samples for batch in batches)
     else:
         unseen = math.exp(log_squares - log_guessed - log_sum(log_masses))
-    return replace(summary, unseen=unseen, guessed_sample_size=_kish(log_guessed, log_squares))
+    size = _kish(log_guessed, log_squares)
+    error = log_total_error * for_few_weights(size)
+    return replace(summary, unseen=unseen, guessed_sample_size=size, log_total_error=error)
 
 
 def ratio_estimate(

@@ -43,6 +43,8 @@ class Outlook(NamedTuple):
     """Whether a sampler has an answer."""
     is_sound: bool = False
     """Whether a sampler is doing well."""
+    least_error: float = math.inf
+    """Of any sampler, as a Hellinger distance."""
     seconds_to_end: float = math.inf
     """Until the soonest exact answer."""
     is_overdue: bool = False

@@ -10,7 +10,7 @@ from typing import TypeVar
 
 from joblib import effective_n_jobs
 
-from ccinfer.engine import rivals, schedule
+from ccinfer.engine import combination, schedule
 from ccinfer.engine.call import SHORTEST_TURN, Call
 from ccinfer.engine.findings import Outlook
 from ccinfer.engine.part import Part
@@ -99,7 +99,7 @@ class _Loop:
         pace, turn, credible = (
             self._pace,
             self._call.usual_turn(part),
-            rivals.credible(part.solvers),
+            combination.credible(part.solvers),
         )
         statuses = {}
         for solver in part.solvers:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
-from ccinfer.engine import rivals
+from ccinfer.engine import combination
 from ccinfer.engine.estimate import Summary
 from ccinfer.engine.findings import Findings
 from ccinfer.engine.settings import Settings
@@ -22,7 +22,7 @@ class Part:
     solvers: list[Solver] = field(default_factory=list)
     findings: Findings = field(default_factory=Findings)
     dropped_samples: int = 0
-    _judged: tuple[list[Summary | None], rivals.Verdict] | None = None
+    _judged: tuple[list[Summary | None], combination.Estimate] | None = None
 
     @property
     def samples(self) -> int:
@@ -51,7 +51,7 @@ class Part:
     def leader(self) -> Solver:
         """The solver whose answer is reported."""
         if len(self.solvers) == 1 or self.problem.question.maximize:
-            return rivals.surest(self.solvers)
+            return combination.leading(self.solvers)
         return self._verdict.solver
 
     @property
@@ -78,7 +78,7 @@ class Part:
                     return
                 self._drop(twins)
             elif len(planned) >= _MOST_PLANS:
-                best = rivals.surest(planned)
+                best = combination.leading(planned)
                 self._drop([next(other for other in planned if other is not best)])
         solver.findings = self.findings
         self.solvers.append(solver)
@@ -100,8 +100,8 @@ class Part:
         self.solvers, self.dropped_samples = [s for s in self.solvers if s not in solvers], dropped
 
     @property
-    def _verdict(self) -> rivals.Verdict:
+    def _verdict(self) -> combination.Estimate:
         found = [solver.summary() for solver in self.solvers]
         if self._judged is None or list(map(id, found)) != list(map(id, self._judged[0])):
-            self._judged = found, rivals.verdict(self.solvers)
+            self._judged = found, combination.combine(self.solvers)
         return self._judged[1]

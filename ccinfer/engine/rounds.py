@@ -24,6 +24,7 @@ from ccinfer.support.interrupts import uninterrupted
 Guide = TypeVar("Guide")
 
 _BATCH_STATES = 2**22
+_FEWEST_HITS = 10
 
 
 class Reservoir:
@@ -76,6 +77,14 @@ class RoundSolver(Solver):
     @property
     def effective_sample_size(self) -> float:
         return self.estimate.effective_sample_size
+
+    @property
+    def is_beyond_chance(self) -> bool:
+        """Whether zeros make the evidence so rare that as many plain samples would not show it."""
+        if not (self.has_answer and self.problem.graph.has_zeros):
+            return False
+        log_chance = self.estimate.summary().log_total + self.problem.simplified.log_constant
+        return log_chance + math.log(self.samples) < math.log(_FEWEST_HITS)
 
     def dump(self) -> dict[str, Any]:
         return super().dump() | self.estimate.dump()

@@ -102,7 +102,7 @@ class Solver(ABC):
     @property
     def variance(self) -> float:
         summary = self.summary()
-        return summary.squared_error if summary else math.inf
+        return summary.risk if summary else math.inf
 
     @property
     def has_doubts(self) -> bool:
@@ -114,8 +114,8 @@ class Solver(ABC):
         """Work for about `budget.seconds` on each of its jobs, and draw at most its samples."""
 
     @property
-    def has_weighed_modes(self) -> bool:
-        """Whether it has shown that the mass lies in several separate modes."""
+    def is_guided(self) -> bool:
+        """Whether it only reaches the evidence where beliefs, or its own earlier hits, lead it."""
         return False
 
     @property

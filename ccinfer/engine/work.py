@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ccinfer.engine import rivals
+from ccinfer.engine import combination
 from ccinfer.engine.part import Part
 from ccinfer.engine.settings import Limits, Settings
 from ccinfer.engine.solver import Method, Solver
@@ -138,7 +138,7 @@ class Work(ABC):
     def effective_sample_size(self) -> float:
         if not self.has_answer:
             return 0.0
-        return min(rivals.surest(part.solvers).effective_sample_size for part in self.parts)
+        return min(combination.leading(part.solvers).effective_sample_size for part in self.parts)
 
     def check_has_answer(self) -> None:
         if self.has_answer:

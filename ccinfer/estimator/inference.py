@@ -478,7 +478,7 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
     def log_probability_(self) -> float:
         """The log of the unnormalised mass of the states from `map_query`, with the evidence.
 
-        It is NaN if the other variables could not be summed out.
+        It is NaN if the other variables cannot be summed out, even for those states alone.
         """
         with self._session.lock:
             return self._search.log_mass
@@ -620,6 +620,8 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
     def _search(self) -> explanation.Search:
         if (found := self._session.last_search) is None:
             raise NotFittedError("There is no search yet. Call map_query first.")
+        if isinstance(found, explanation.Explanation):
+            explanation.sum_for_best(self._quietly(found.asked.network), found)
         return found
 
     def _limits(self, show_progress: bool = False) -> Limits:

@@ -5,6 +5,7 @@ from ccinfer.jit.decorators import (
     inlined_kernel,
     inner_kernel,
     kernel,
+    lean_kernel,
     signed,
     summing_kernel,
 )
@@ -25,6 +26,7 @@ __all__ = [
     "is_loaded",
     "is_ready",
     "kernel",
+    "lean_kernel",
     "seconds_compiling",
     "signed",
     "summing_kernel",

@@ -43,6 +43,12 @@ def inlined_kernel(function: Function) -> Function:
     return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
 
 
+def lean_kernel(function: Function) -> Function:
+    """Like `inlined_kernel`, for one that makes no array, and so need count no references."""
+    note_kernel_in(function.__module__)
+    return cast(Function, register_jitable(forceinline=True, _nrt=False, **_OPTIONS)(function))
+
+
 def _compile(function: Function, **options: Any) -> Function:
     if numba.config.DISABLE_JIT:
         return cast(Function, functools.partial(_interpreted, function))

@@ -3,6 +3,7 @@
 from ccinfer.compiled.request import signature_for
 from ccinfer.engine.settings import Settings
 from ccinfer.engine.solver import Method, Solved, Solver
+from ccinfer.methods.backtracking.solver import Backtracking
 from ccinfer.methods.beliefs.solver import Propagation
 from ccinfer.methods.chains.solver import Chains
 from ccinfer.methods.collapsed.planner import BeamPlanning, Planning, Stopgap
@@ -19,17 +20,21 @@ from ccinfer.methods.elimination.solver import Tables
 from ccinfer.methods.forward.solver import Forward
 from ccinfer.methods.gates.compiled import GateDiagrams
 from ccinfer.methods.gates.simulated import Simulation
+from ccinfer.methods.metropolis.solver import Metropolis
 from ccinfer.methods.modes.solver import Modes
 from ccinfer.methods.particles.solver import Particles
 from ccinfer.methods.search.marginal import MarginalSearch
 from ccinfer.methods.search.proof import Proof
 from ccinfer.methods.search.solver import Search
+from ccinfer.methods.substitution.solver import Substituting
+from ccinfer.model.graph import FactorGraph
 from ccinfer.model.question import Problem
 from ccinfer.native.process import is_installed
 from ccinfer.structure.peeling import is_wider_than
 
 Roster = list[type[Solver]]
 
+_FEW_ENTRIES = 2**21  # whose copies are within what any run may take
 _SOLVABLE_BITS = 36.0  # in the largest cluster of a quick order
 
 
@@ -51,13 +56,19 @@ def compilers(request: Problem, settings: Settings) -> Roster:
 
 
 def _for_logic(problem: Problem, settings: Settings) -> Roster:
-    if not (settings.presolve and is_mostly_logic(problem.graph)) or problem.summed:
+    if not settings.presolve or problem.summed:
         return []
-    return [GateDiagrams, TopDown] if TopDown.suits(problem) else [GateDiagrams]
+    roster: Roster = [kind for kind in (Substituting, Backtracking) if kind.suits(problem)]
+    if is_mostly_logic(problem.graph):
+        roster += [GateDiagrams, TopDown] if TopDown.suits(problem) else [GateDiagrams]
+    return roster
 
 
 def _all(problem: Problem, settings: Settings) -> Roster:
     roster: Roster = [*_exact(problem, settings), *_for_logic(problem, settings)]
+    roster += [Metropolis] if Metropolis.suits(problem, settings) else []
+    if Metropolis in roster and _has_no_room_for_copies(problem, settings):
+        return roster
     roster += [Planning, Propagation]
     if is_mostly_logic(problem.graph):
         can_count = settings.presolve and Ganak.suits(problem) and is_installed("pyganak")
@@ -66,6 +77,16 @@ def _all(problem: Problem, settings: Settings) -> Roster:
     roster += [Particles] if Particles.suits(problem) else []
     roster += [Forward] if problem.network.is_directed else []
     return [*roster, Chains, Modes, Stopgap]
+
+
+def _has_no_room_for_copies(problem: Problem, settings: Settings) -> bool:
+    """Most solvers copy each table several times. A function's is small once it is known."""
+
+    def is_too_large(graph: FactorGraph) -> bool:
+        entries = sum(factor.log_values.size for factor in graph.factors)
+        return entries > max(settings.memory / 8, _FEW_ENTRIES)
+
+    return is_too_large(problem.graph) and not is_too_large(problem.functions.weights)
 
 
 def _collapsed(problem: Problem, settings: Settings) -> Roster:
@@ -95,8 +116,10 @@ def _exact(problem: Problem, settings: Settings) -> Roster:
 
 METHODS: dict[str, Method] = {"auto": _all, "collapsed": _collapsed, "chains": _chains}
 _EXACT: Roster = [Solved, Recalled, Ordering, Tables, TopDown, GateDiagrams, Ganak, Satisfy, Proof]
+_EXACT += [Substituting, Backtracking]
 _PLANNERS: Roster = [Planning, BeamPlanning, Stopgap]
 _ESTIMATES: Roster = [Propagation, Collapsed, Chains, Forward, Modes, Guided, Simulation, Particles]
+_ESTIMATES += [Metropolis]
 _SEARCHES: Roster = [Search, MarginalSearch]
 SOLVERS = {kind.kind: kind for kind in _EXACT + _PLANNERS + _ESTIMATES + _SEARCHES}
 """Everything that can be saved."""

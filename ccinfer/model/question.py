@@ -3,7 +3,7 @@
 import copy
 import itertools
 import math
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -13,6 +13,7 @@ import numpy as np
 from ccinfer.errors import ImpossibleEvidenceError
 from ccinfer.model.conversion import to_likelihood, to_pgmpy
 from ccinfer.model.dynamic import warn_of_timeless
+from ccinfer.model.functions import Functions, find_functions
 from ccinfer.model.graph import Factor, FactorGraph, Scope
 from ccinfer.model.network import Network
 from ccinfer.model.outputs import Outputs
@@ -242,6 +243,14 @@ class Problem:
         return list(dict.fromkeys([*(v for v in merged if v is not None and v in own), *own]))
 
     @cached_property
+    def functions(self) -> Functions:
+        return self.functions_given(())
+
+    def functions_given(self, given: Collection[int]) -> Functions:
+        order = self.parents_first if self.network.is_directed else None
+        return find_functions(self.graph, order, given)
+
+    @cached_property
     def structure(self) -> FactorGraph:
         """The graph to plan on, in which the variables of a wanted joint are neighbours."""
         return self.graph.joining(self.outputs.slices)
@@ -254,6 +263,7 @@ class Problem:
         for graph in self.graph.split(groups):
             part, own = copy.copy(self), graph.cardinalities
             vars(part).pop("structure", None)
+            vars(part).pop("functions", None)
             part.graph, part.focus = graph, tuple(v for v in self.focus if v in own)
             part.outputs = Outputs(graph, (s for s in self.outputs.slices if s[0] in own))
             problems.append(part)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ccinfer.compiled.base import States
-from ccinfer.engine.rivals import surest
+from ccinfer.engine.combination import leading
 from ccinfer.errors import TooLargeError, warn
 from ccinfer.model.network import Network
 from ccinfer.model.question import Evidence, Question
@@ -39,7 +39,7 @@ def draw(context: Context, evidence: Evidence, count: int) -> pd.DataFrame:
             "effective samples, so they are correlated. Raise time_limit or n_samples."
         )
     found = {
-        v: column for part in work.parts for v, column in surest(part.solvers).draws(rng).items()
+        v: column for part in work.parts for v, column in leading(part.solvers).draws(rng).items()
     }
     found = work.problem.simplified.restore_states(found, count)
     _draw_pruned(network, found, count, rng)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,8 +13,8 @@ from ccinfer.engine.loop import refine
 from ccinfer.engine.settings import Limits, Settings
 from ccinfer.engine.solver import Best
 from ccinfer.engine.work import NEVER_DRAWN, Work
-from ccinfer.errors import TooLargeError, warn
-from ccinfer.methods.choice import choose
+from ccinfer.errors import AllSamplesRejectedError, TooLargeError, warn
+from ccinfer.methods.choice import choose, compilers
 from ccinfer.model.conversion import without_gates
 from ccinfer.model.network import Network
 from ccinfer.model.question import Evidence, Problem, Question, graph_for, pose, read_variables
@@ -34,6 +35,8 @@ class Explanation(Work):
     """The best assignment found so far to `problem`, which may be derived from the one `asked`."""
 
     always_meets_tol = False
+    summed: tuple[Best, float] | None = None
+    """A projected assignment, and its log mass with the other variables summed out after all."""
 
     def __init__(
         self, asked: Problem, problem: Problem, settings: Settings, rng: np.random.Generator
@@ -75,7 +78,9 @@ class Explanation(Work):
     @property
     def log_mass(self) -> float:
         """The same for the states that were asked for, of which that may be a single term."""
-        return self.log_value + (math.nan if self.is_projected else 0.0)
+        if not self.is_projected:
+            return self.log_value
+        return self.summed[1] if self.summed and self.summed[0] == self.best else math.nan
 
     @property
     def log_bounds(self) -> tuple[float, float]:
@@ -84,6 +89,7 @@ class Explanation(Work):
         upper = lower if self.is_finished else self.parts[0].log_bounds[1] + self._log_constant
         if self.is_projected:  # no sum is more than its number of terms times the largest
             upper += math.fsum(map(math.log, self.asked.graph.shape(self.asked.summed)))
+            lower = float(np.fmax(lower, self.log_mass))
         return lower, max(lower, min(upper, self.asked.log_ceiling))
 
     @property
@@ -216,6 +222,20 @@ def start_explanation(context: Context, question: Question) -> Explanation:
     work = Explanation(part.problem, problem, settings, context.make_rng())
     work.parts = [part] if problem is part.problem else work.parts
     return work
+
+
+def sum_for_best(context: Context, work: Explanation) -> None:
+    """A sum for each candidate was too dear, but one for the answer may well be affordable."""
+    if not work.is_projected or (work.summed and work.summed[0] == work.best):
+        return
+    evidence, log_mass = work.asked.question.evidence, math.nan
+    states = tuple(sorted([*evidence.states, *work.states().items()]))
+    problem = pose(context.network, Question(replace(evidence, states=states), ()))
+    total = Marginals(problem, context.settings, NEVER_DRAWN, compilers)
+    with suppress(AllSamplesRejectedError):
+        refine(total, replace(context.limits.only_time(context.limits.seconds), is_quiet=True))
+        log_mass = total.log_total if total.is_exact else math.nan
+    work.summed = work.best, log_mass
 
 
 def max_marginal(context: Context, question: Question, *, normalize: bool) -> float:

@@ -10,7 +10,7 @@ from scipy.special import gammaln, logsumexp
 from sklearn.exceptions import ConvergenceWarning
 
 from ccinfer import CollapsedCompilationInference as Infer
-from ccinfer.engine import rivals
+from ccinfer.engine import combination
 from ccinfer.methods import choice
 from ccinfer.methods.beliefs.solver import Propagation
 from ccinfer.methods.forward.solver import Forward
@@ -116,7 +116,7 @@ def test_modes_are_weighed_by_their_mass(only, tmp_path):
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_beliefs_count_for_nothing_once_several_modes_are_weighed(only):
     infer = only([Propagation, choice.Chains, Modes], potts(40, 6.0, 0.02)[0], n_samples=9000)
-    sampled = rivals.surest(infer._work.parts[0].solvers).summary()
+    sampled = combination.leading(infer._work.parts[0].solvers).summary()
     assert_allclose(infer.marginals_[0].values, sampled.posteriors[:3], rtol=1e-12)
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 from pgmpy.factors.discrete import DiscreteFactor, TabularCPD
 from pgmpy.models import DynamicBayesianNetwork
 from sklearn.exceptions import ConvergenceWarning

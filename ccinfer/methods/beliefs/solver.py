@@ -27,7 +27,8 @@ _STEP = 0.7  # of the way to each new message; the rest is damping
 _SETTLED_LOG = 1e-3  # so that a rare event is right too, relative to its size
 _SETTLED, _SWEEPS_FOR_RARE_EVENTS = 1e-4, 60
 _MOST_SWEEPS = 300
-_MOST_SHARE = 0.05  # of the time
+_FIRST_SHARE, _MOST_SHARE = 0.05, 0.3  # of the time
+_ROUGH = 0.1  # a sampler's error, which beliefs may well beat
 _FIRST_SECONDS = 0.1  # for the first answer, however short a turn is
 
 
@@ -44,8 +45,12 @@ class Propagation(Solver):
             return None
         if beliefs is None:
             return Role.FIRST_ANSWER
-        is_spent = self._sweeps >= _MOST_SWEEPS or self.has_had(_MOST_SHARE, outlook)
-        return None if beliefs.is_converged or is_spent or outlook.is_ending else Role.PREPARATION
+        if beliefs.is_converged or self._sweeps >= _MOST_SWEEPS or outlook.is_ending:
+            return None
+        if not self.has_had(_FIRST_SHARE, outlook):
+            return Role.PREPARATION
+        is_the_answer = not outlook.is_sound and outlook.least_error > _ROUGH
+        return Role.LIKELY if is_the_answer and not self.has_had(_MOST_SHARE, outlook) else None
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
         graph, known = self.problem.graph.flat, self.findings.beliefs

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ccinfer.engine.estimate import Summary, ratio_estimate
+from ccinfer.engine.estimate import Summary, for_few_weights, ratio_estimate
 from ccinfer.errors import require
 from ccinfer.methods.chains.lanes import CHAINS, GROUPS
 from ccinfer.methods.chains.model import ChainModel
@@ -26,7 +26,6 @@ _GROWTH_BY_EVENNESS = ((0.05, 4.0), (0.3, 1.5), (0.7, 1.0), (math.inf, 0.8))
 """By the share of its chains that count, a pass lengthens the next, or shortens it to run more."""
 _OCTILE_IN_DEVIATIONS = 1.1  # about how far the top eighth of a normal lies above its median
 _DOUBT_OF_A_VARIANCE = 6  # so a third of what a log-normal adds to its median is in doubt
-_FEW_WEIGHTS = 3  # over their root: by this much they understate their own spread
 _FIRST_KNOT, _FIRST_LOG_STEP = 0.02, 0.3  # at most; and in the logs of the sharpest table
 
 
@@ -119,7 +118,7 @@ class Passes:
     def summary(self) -> Summary:
         log_total = float(log_sum(self.log_masses)) - math.log(self.emphasis)
         error = float(GROUPS * normalized(self.log_masses).std(ddof=1)) / math.sqrt(GROUPS)
-        error *= 1 + _FEW_WEIGHTS / math.sqrt(self.effective_size)
+        error *= for_few_weights(self.effective_size)
         if self.effective_size < FEWEST_EFFECTIVE / 2:  # the weights that matter were never drawn
             error = math.hypot(error, max(0.0, self.log_guess - log_total), self.guess_error)
         found = ratio_estimate(self.log_masses, self.outputs.T, log_total, error)

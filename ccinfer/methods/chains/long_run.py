@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from ccinfer.engine.findings import Findings
+from ccinfer.engine.replicas import effective_sizes
 from ccinfer.errors import require
 from ccinfer.methods.chains.lanes import CHAINS, GROUPS
 from ccinfer.methods.chains.model import ChainModel, Sums
@@ -88,11 +89,9 @@ class LongRun:
 
     @cached_property
     def effective_sizes(self) -> Floats:
-        """For each state of each variable. Chains that never leave their modes make it about 64."""
+        """For each state of each variable."""
         means = self.sums.singles[:, 0] / (PER_GROUP * self.sums.counts[0])
-        p, variances = means.mean(axis=1), means.var(axis=1, ddof=1) / GROUPS
-        sizes = (p * (1 - p) + 1e-6) / np.maximum(variances, 1e-300)
-        return np.asarray(np.minimum(sizes, CHAINS * self.sums.counts[0]))
+        return effective_sizes(means, CHAINS * self.sums.counts[0])
 
     def outputs(self, model: ChainModel, responses: sparse.csr_array | None) -> Floats:
         """Return each group's estimate, less the part of its noise that can be predicted.

@@ -12,24 +12,19 @@ import numpy as np
 from scipy.special import stdtrit
 
 from ccinfer.engine.estimate import MORE_WORK, Summary
+from ccinfer.engine.replicas import MIXED, between_replicas, standard_errors
 from ccinfer.methods.chains.annealing import FEWEST_EFFECTIVE, Passes
 from ccinfer.methods.chains.lanes import CHAINS, GROUPS
 from ccinfer.methods.chains.long_run import LongRun
 from ccinfer.support.arrays import Floats
 
-_MIXED = 16 * CHAINS  # effective samples, so each chain has crossed its range many times
-_STUCK, _FROZEN = 5 * CHAINS, 3 * CHAINS
 _SETTLED = 4 * FEWEST_EFFECTIVE
 _DISAGREEMENT = 6.0  # standard errors, or more if there are many outputs
 _FALSE_ALARM = 1e-3  # the chance that any one of them disagrees by luck
 _CHAINS_MISSED = 2  # annealed ones, that chance could well have kept out of a mode
-_ROUNDING, _DRIFT = 1e-7, 2e-6  # of single precision: in one number, and in a long sum
+_ROUNDING = 1e-7  # of single precision
 _LOG_CLEARLY_HIGHER, _LOG_WEIGHTY = 2.0, -3.0  # than any annealed state; as a share of the total
 _ANYWHERE = 0.25  # an error whose interval spans all probabilities
-_NOT_MET = (
-    "Chains from different starts have not met, so the mass of each mode is unknown, and the "
-    f"intervals were widened. {MORE_WORK}"
-)
 
 
 class Verdict(NamedTuple):
@@ -46,11 +41,11 @@ def judge(passes: Passes, run: LongRun | None, outputs: Floats | None, log_seen:
         return annealed
     long = _of_long_run(run, outputs, annealed.summary)
     if passes.effective_size < FEWEST_EFFECTIVE:  # too few to check anything by
-        return long if long.summary.doubt is None else _unweighed(long, outputs)
+        return long
     gaps = abs(outputs.mean(axis=1) - annealed.summary.posteriors)
     by_luck = -stdtrit(GROUPS - 1, _FALSE_ALARM / 2 / max(1, len(gaps)))
     noise = max(_DISAGREEMENT, by_luck) * np.hypot(
-        _standard_errors(outputs), annealed.summary.errors
+        standard_errors(outputs), annealed.summary.errors
     )
     if (gaps > noise + _CHAINS_MISSED / passes.effective_size).any() or long.summary.doubt:
         return annealed
@@ -60,33 +55,10 @@ def judge(passes: Passes, run: LongRun | None, outputs: Floats | None, log_seen:
 
 def _of_long_run(run: LongRun, outputs: Floats, annealed: Summary) -> Verdict:
     """The effective size is that of the slowest state, from the spread between groups of chains."""
-    draws, posteriors = CHAINS * run.sums.counts[0], outputs.mean(axis=1)
+    draws = CHAINS * run.sums.counts[0]
     size = float(run.effective_sizes.min(initial=draws))
-    # Stuck chains share the bias of their starts, so the spread of one group is the honest error.
-    widening = min(max(math.sqrt(_MIXED / size), 1.0), math.sqrt(GROUPS))
-    # An event too rare to have shown up can still move a conditional, and so can rounding.
-    rarer = np.minimum(posteriors, 1 - posteriors)
-    unsure = np.clip(rarer / 2, 0.0, np.maximum(max(1 / draws, _ROUNDING), _DRIFT * rarer))
-    summary = Summary(
-        posteriors.clip(0, 1),
-        np.hypot(widening * _standard_errors(outputs), unsure),
-        GROUPS - 1,
-        annealed.log_total,
-        annealed.log_total_error,
-        unseen=1 / draws,
-        is_settled=size >= _MIXED,
-        rests_on_total=False,
-        doubt=None if size >= _STUCK else _NOT_MET,
-    )
-    return Verdict(summary, size, is_mixed=size >= _MIXED, is_annealed=False)
-
-
-def _unweighed(long: Verdict, outputs: Floats) -> Verdict:
-    """Chains that stay where they fell show which states exist, and nothing of their mass."""
-    p = long.summary.posteriors
-    is_frozen = p * (1 - p) < _FROZEN * _standard_errors(outputs) ** 2
-    summary = replace(long.summary, is_unknown=is_frozen, unseen=1 / long.effective_size)
-    return long._replace(summary=summary)
+    summary = between_replicas(outputs, size, draws, annealed.log_total, annealed.log_total_error)
+    return Verdict(summary, size, is_mixed=size >= MIXED, is_annealed=False)
 
 
 def _of_annealing(passes: Passes, log_seen: float) -> Verdict:
@@ -107,7 +79,3 @@ def _of_annealing(passes: Passes, log_seen: float) -> Verdict:
         )
     errors = np.hypot(summary.errors, _ROUNDING * summary.posteriors)
     return Verdict(replace(summary, errors=errors, doubt=doubt, is_settled=size >= _SETTLED), size)
-
-
-def _standard_errors(outputs: Floats) -> Floats:
-    return np.asarray(outputs.std(axis=1, ddof=1) / math.sqrt(GROUPS))

@@ -113,5 +113,5 @@ class TopDown(Counting, Compiling):
         return passes_for(signature_for(problem)) * costs.SECONDS_PER_COUNTED_EDGE
 
     def _keep(self, total: Tally) -> None:
-        self._portion = Summary.guess(total, UNFINISHED, is_settled=False, is_portion=True)
+        self._portion = Summary.guess(total, UNFINISHED, is_settled=False, is_lower_bound=True)
         self.log_lower_bound = total.log_mass

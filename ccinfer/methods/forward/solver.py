@@ -38,6 +38,10 @@ class Forward(ImportanceSampler[Beliefs]):
     def is_sound(self) -> bool:
         return self.has_answer and self.effective_sample_size > _SOUND_SHARE * self.samples
 
+    @property
+    def is_guided(self) -> bool:
+        return self.guide is not None and self.is_beyond_chance
+
     def role(self, outlook: Outlook) -> Role | None:
         """Chains do better, unless zeros trap them or they turn out not to mix."""
         is_wanted = outlook.has_had_a_trial or self.problem.graph.has_zeros

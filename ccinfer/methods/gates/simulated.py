@@ -48,6 +48,10 @@ class Simulation(RoundSolver):
     def is_sound(self) -> bool:
         return self.has_answer and self.effective_sample_size > _SOUND_SIZE
 
+    @property
+    def is_guided(self) -> bool:
+        return self.is_beyond_chance
+
     def summary(self) -> Summary | None:
         """A few rounds can agree by luck. The weights are independent, and tell their own error."""
         if (found := super().summary()) is None:

@@ -81,7 +81,7 @@ class Modes(ImportanceSampler[Mixture]):
         self._judged: tuple[Summary, Mixture, Summary] | None = None
 
     @property
-    def has_weighed_modes(self) -> bool:
+    def _has_weighed_modes(self) -> bool:
         if self.guide is None or self.effective_sample_size < _FEWEST_TO_WEIGH:
             return False
         return bool(normalized(self.guide.log_masses).max() < 1 - _WEIGHTY)
@@ -228,7 +228,7 @@ class Modes(ImportanceSampler[Mixture]):
     @property
     def _is_searching(self) -> bool:
         """Where its samples are of use, the search goes on until each mode is found twice."""
-        is_open = self.guide and self.has_weighed_modes and self.guide.unfound > _WEIGHTY
+        is_open = self.guide and self._has_weighed_modes and self.guide.unfound > _WEIGHTY
         return self._idle_starts < (_PATIENCE_IF_OPEN if is_open else _PATIENCE)
 
     @property

@@ -29,6 +29,8 @@ class Run(NamedTuple):
     particles: int
     effective_size: float
     """Of the particles that the answer rests on, in the slice where they were fewest."""
+    log_gains: Sequence[float] = ()
+    """The log likelihood of each slice's evidence, given that before it."""
 
 
 class _Slice(NamedTuple):
@@ -43,10 +45,16 @@ class Filter:
     """A program has a row for each variable of the template, whose first slice is the past."""
 
     def __init__(
-        self, network: Network, evidence: Evidence, wanted: Sequence[int], _: Budget
+        self,
+        network: Network,
+        evidence: Evidence,
+        wanted: Sequence[int],
+        _: Budget,
+        template: Network | None = None,
     ) -> None:
-        assert network.template is not None
-        template, self._count = network.template, slice_count(network)
+        """`template` replaces the network's own."""
+        template, self._count = template or network.template, slice_count(network)
+        assert template is not None
         width = self._width = len(template.names) // 2
         self._sizes = np.array(template.graph.shape(range(template.size)))
         self._offsets, self._past = starts_of(self._sizes), np.array(interface_of(template), int)
@@ -102,7 +110,7 @@ class Filter:
                     states = own.states[:, self._kept.searchsorted(variable)].ravel()
                     totals = np.bincount(states, minlength=self._sizes[row]).astype(np.float64)
                 found.append(totals / totals.sum())
-        return Run(math.fsum(gains), np.concatenate(found), blocks * CHAINS, fewest)
+        return Run(math.fsum(gains), np.concatenate(found), blocks * CHAINS, fewest, gains)
 
     def smooth(self, blocks: int, seed: int, budget: Budget) -> Run:
         """Weigh each particle by its descendants in the last slice."""
@@ -120,7 +128,7 @@ class Filter:
             found += [np.bincount(own, shares, self._sizes[row]) for row, own in columns][::-1]
             shares = np.bincount(ancestors, shares, len(shares))
         posteriors = np.concatenate([_NOTHING, *found[::-1]], dtype=np.float64)
-        return Run(math.fsum(gains), posteriors, len(shares), 1 / float(shares @ shares))
+        return Run(math.fsum(gains), posteriors, len(shares), 1 / float(shares @ shares), gains)
 
     def _slices(self, blocks: int, seed: int, budget: Budget) -> Iterator[_Slice | None]:
         """Yield None once no particle is possible."""

@@ -14,6 +14,8 @@ from ccinfer.engine.solver import Solver
 from ccinfer.engine.workers import Team
 from ccinfer.methods.chains.lanes import CHAINS
 from ccinfer.methods.particles.filter import Filter, Run
+from ccinfer.methods.particles.rare import Probe
+from ccinfer.model.dynamic import slice_of
 from ccinfer.model.question import Problem
 from ccinfer.support.budget import Budget
 from ccinfer.support.interrupts import uninterrupted
@@ -35,6 +37,7 @@ class Filtering(Solver):
         super().__init__(problem, settings)
         self._runs: list[Run] = []
         self._summary: Summary | None = None
+        self._probe: Probe | None = None
 
     def role(self, outlook: Outlook) -> Role | None:
         is_lost = self.samples >= _FEWEST_TO_GIVE_UP and self._summary is None
@@ -42,6 +45,11 @@ class Filtering(Solver):
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
         runs = self._team.tools(budget)
+        if not self.samples:
+            problem, seed = self.problem, int(rng.integers(2**63))
+            question = problem.network, problem.question.evidence, self._wanted
+            self._probe = Probe.of(*question, seed, smooth=False)
+            self.seconds += self._probe.seconds if self._probe else 0.0
         jobs = budget.jobs if self.samples else 1
         in_memory = _SHARE_OF_MEMORY * budget.memory / jobs / runs.bytes(1, smooth=False)
         in_time = (self._seconds_for_a_run(budget) - runs.seconds(0)) / (
@@ -52,12 +60,26 @@ class Filtering(Solver):
         for run in self._team.map(jobs, Filter.filter, tasks, budget):
             with uninterrupted():
                 self._runs.append(run)
-                self._summary = _pooled(self._runs)
+                self._summary = self._checked(_pooled(self._runs))
                 self.samples += run.particles
                 self.seconds += runs.seconds(blocks)
 
     def summary(self) -> Summary | None:
         return self._summary
+
+    def _checked(self, summary: Summary | None) -> Summary | None:
+        if summary is None or self._probe is None:
+            return summary
+        network, probe = self.problem.network, self._probe.run
+        largest = max(self._runs, key=lambda run: (run.log_total > -math.inf, run.particles))
+        log_ratios = np.cumsum(np.subtract(probe.log_gains, largest.log_gains))
+        slices = [slice_of(network.names[variable]) for variable in self._wanted]
+        by_state = log_ratios[slices].repeat(network.graph.shape(self._wanted))
+        return self._probe.widened(summary, probe.posteriors, by_state)
+
+    @property
+    def _wanted(self) -> list[int]:
+        return [variable for (variable,) in self.problem.outputs.slices]
 
     def _seconds_for_a_run(self, budget: Budget) -> float:
         outlook = self.findings.outlook
@@ -69,8 +91,7 @@ class Filtering(Solver):
     @cached_property
     def _team(self) -> Team[Filter]:
         problem = self.problem
-        wanted = [variable for (variable,) in problem.outputs.slices]
-        recipe = partial(Filter, problem.network, problem.question.evidence, wanted)
+        recipe = partial(Filter, problem.network, problem.question.evidence, self._wanted)
         return Team(recipe, is_threadsafe=True)
 
 

@@ -6,13 +6,14 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ccinfer.engine.estimate import Round, Tally
+from ccinfer.engine.estimate import Round, Summary, Tally
 from ccinfer.engine.findings import Outlook
 from ccinfer.engine.rounds import RoundSolver
 from ccinfer.engine.schedule import Role
 from ccinfer.engine.workers import Team
 from ccinfer.methods.chains.lanes import CHAINS
 from ccinfer.methods.particles.filter import Filter, Run
+from ccinfer.methods.particles.rare import Probe
 from ccinfer.model.flat import starts_of
 from ccinfer.model.question import Problem
 from ccinfer.support.arrays import Integers
@@ -25,6 +26,8 @@ _SHARE_FOR_THE_TOTAL = 0.15  # of the time
 
 class Particles(RoundSolver):
     method = kind = "particles"
+
+    _checked: tuple[Summary, Summary] | None = None
 
     @staticmethod
     def suits(problem: Problem) -> bool:
@@ -54,6 +57,23 @@ class Particles(RoundSolver):
         for run in self._team.map(budget.jobs, Filter.smooth, tasks, budget):
             with uninterrupted():
                 self.take(self._as_round(run, runs.seconds(blocks)), rng)
+
+    def summary(self) -> Summary | None:
+        found = super().summary()
+        if found is None or self._probe is None:
+            return found
+        if self._checked is None or self._checked[0] is not found:
+            run = self._probe.run
+            log_ratio = run.log_total - self.problem.simplified.log_constant - found.log_total
+            posteriors = run.posteriors[self._cells]
+            self._checked = found, self._probe.widened(found, posteriors, np.array([log_ratio]))
+        return self._checked[1]
+
+    @cached_property
+    def _probe(self) -> Probe | None:
+        """Its seed is fixed, so it need not be saved."""
+        problem = self.problem
+        return Probe.of(problem.network, problem.question.evidence, self._originals, 0, smooth=True)
 
     def _as_round(self, run: Run, seconds: float) -> Round:
         total, log_total = Tally.zero(len(self._cells)), run.log_total

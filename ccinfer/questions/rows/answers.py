@@ -1,7 +1,8 @@
 """Answer each distinct row, in the best way that suits them all.
 
 One compiled model serves if there is one. Otherwise rows are tried alone, for as long as that is
-exact and in time. The first that is not decides whether chains in shared lanes do better for the rest.
+exact and in time. The first that is not decides whether chains in shared lanes do better for
+the rest.
 """
 
 import math

@@ -10,8 +10,8 @@ from pgmpy.factors.discrete import DiscreteFactor
 
 from ccinfer import CollapsedCompilationInference as Infer
 from ccinfer import ImpossibleEvidenceError
-from ccinfer.planner import repeated
 from ccinfer.model.conversion import to_network
+from ccinfer.planner import repeated
 from ccinfer.questions import shaping
 from ccinfer.structure import portfolio
 from ccinfer.tables.ancestors import Ancestors

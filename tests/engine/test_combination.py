@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from ccinfer.engine import rivals
+from ccinfer.engine import combination
 from ccinfer.engine.estimate import Summary, Tally
 
 TRUTH = np.linspace(0.1, 0.9, 40)
@@ -17,7 +17,7 @@ TRUTH = np.linspace(0.1, 0.9, 40)
 class Sampler:
     method: str
     found: Summary
-    is_sampler, has_weighed_modes = True, False
+    is_sampler, is_guided = True, False
 
     def summary(self):
         return self.found
@@ -32,7 +32,7 @@ def sampler(method, centre, error, log_total, log_total_error, **traits):
 def test_chains_with_a_low_total_stand_if_a_rougher_rival_bears_them_out():
     chains = sampler("chains", TRUTH, 0.001, -150.0, 1.0, rests_on_total=False)
     forward = sampler("forward", TRUTH, 0.05, -136.0, 0.3, doubt="Few samples carry weight.")
-    solver, summary = rivals.verdict([forward, chains])
+    solver, summary = combination.combine([forward, chains])
     assert solver is chains
     assert summary.posteriors == pytest.approx(TRUTH, abs=0.005)
     assert (summary.log_total, summary.log_total_error) == (-136.0, 0.3)
@@ -42,14 +42,14 @@ def test_chains_with_a_low_total_stand_if_a_rougher_rival_bears_them_out():
 def test_chains_give_way_to_a_rival_that_found_more_mass_elsewhere(error):
     chains = sampler("chains", TRUTH[::-1], 0.001, -150.0, 1.0, rests_on_total=False)
     modes = sampler("modes", TRUTH, error, -136.0, 0.3, doubt="Few samples carry weight.")
-    assert rivals.verdict([modes, chains]).solver is modes
+    assert combination.combine([modes, chains]).solver is modes
 
 
 @pytest.mark.parametrize(("centre", "rests_on_total"), [(TRUTH, True), (TRUTH[:0], False)])
 def test_a_low_total_is_enough_where_nothing_else_stands_apart_from_it(centre, rests_on_total):
     low = sampler("chains", centre, 0.001, -150.0, 0.01, rests_on_total=rests_on_total)
     high = sampler("forward", centre, 0.05, -136.0, 0.3)
-    assert list(rivals.credible([low, high])) == [high]
+    assert list(combination.credible([low, high])) == [high]
 
 
 def unsampled(centre, log_total, **traits):
@@ -59,7 +59,7 @@ def unsampled(centre, log_total, **traits):
     return solver
 
 
-PORTION = unsampled(TRUTH.round(), 80.0, is_settled=False, is_portion=True)
+PORTION = unsampled(TRUTH.round(), 80.0, is_settled=False, is_lower_bound=True)
 
 
 @pytest.mark.parametrize(("log_total", "is_settled"), [(200.0, False), (-400.0, True)])
@@ -67,7 +67,7 @@ def test_an_unfinished_count_beats_beliefs_that_swing_or_that_it_refutes(log_tot
     beliefs = unsampled(TRUTH, log_total, is_settled=is_settled)
     lost = sampler("guided", TRUTH[::-1], 0.05, 45.0, 1.0)
     for others in ([beliefs], [beliefs, lost]):
-        solver, summary = rivals.verdict([*others, PORTION])
+        solver, summary = combination.combine([*others, PORTION])
         assert (solver, summary.log_total) == (PORTION, 80.0)
         assert summary.posteriors == pytest.approx((TRUTH + TRUTH.round()) / 2)
 
@@ -81,11 +81,11 @@ def test_an_unfinished_count_beats_beliefs_that_swing_or_that_it_refutes(log_tot
     ],
 )
 def test_an_unfinished_count_gives_way_to_what_it_cannot_refute(other):
-    assert rivals.verdict([PORTION, other]).solver is other
+    assert combination.combine([PORTION, other]).solver is other
 
 
 def test_one_sample_refutes_the_total_of_beliefs_but_not_their_posteriors():
     once = Sampler("guided", Summary.guess(Tally(45.0, TRUTH.round()), "Too few."))
-    _, summary = rivals.verdict([unsampled(TRUTH, -400.0), once])
+    _, summary = combination.combine([unsampled(TRUTH, -400.0), once])
     assert summary.log_total == 45.0
     assert summary.posteriors == pytest.approx(TRUTH)

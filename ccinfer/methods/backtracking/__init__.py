@@ -1,0 +1,1 @@
+"""List every solution of a tightly constrained model."""

@@ -1,0 +1,77 @@
+"""Search for as long as the end is in sight and the solutions fit in memory."""
+
+from functools import partial
+
+import numpy as np
+
+from ccinfer.compiled.base import Compiled, Signature, States
+from ccinfer.compiled.listed import Listed
+from ccinfer.compiled.request import Lower
+from ccinfer.engine.findings import Outlook
+from ccinfer.engine.schedule import Role
+from ccinfer.errors import TooLargeError
+from ccinfer.methods.backtracking.search import Constraints, Stack, search
+from ccinfer.methods.compiling.solver import Compiling
+from ccinfer.model.question import Problem
+from ccinfer.support import costs
+from ccinfer.support.arrays import Integers
+from ccinfer.support.budget import Budget
+
+_FIRST_TRY = 0.02  # seconds; a tree that is far too large shows that on the first way down
+_WITHIN_SIGHT = 1e3  # times the time that is left, since early forecasts are rough
+_BLOCK_STATES = 2**20
+_BYTES_PER_SOLUTION = 48  # besides its states, for its weight while it is read
+
+
+class Backtracking(Compiling):
+    method, kind = "counting", "backtracking"
+    perishables = (*Compiling.perishables, "_under_way", "resident_bytes", "seconds_to_finish")
+
+    _under_way: tuple[Constraints, Stack, list[Integers]] | None = None
+
+    @staticmethod
+    def suits(problem: Problem) -> bool:
+        return problem.graph.has_zeros and bool(problem.graph.cardinalities)
+
+    def role(self, outlook: Outlook) -> Role | None:
+        if self.has_given_up or outlook.is_overdue or outlook.is_nearly_over:
+            return None
+        if self._reading:
+            return Role.LIKELY
+        if self._under_way is None:
+            return Role.POSSIBLE if outlook.is_race else None
+        needed = self.seconds_to_finish - self.seconds
+        if needed < 4 * outlook.seconds:
+            return Role.LIKELY
+        return Role.UNLIKELY if needed < _WITHIN_SIGHT * outlook.seconds else None
+
+    def compile(self, budget: Budget) -> Lower | None:
+        graph, seconds = self.problem.graph, budget.seconds
+        if self._under_way is None:
+            constraints = Constraints.of(graph.flat)
+            self._under_way = constraints, Stack.start(constraints), []
+            seconds = min(seconds, _FIRST_TRY)
+        (constraints, stack, blocks), self._under_way = self._under_way, None
+        per_step, count = costs.SECONDS_PER_BACKTRACKING_STEP, len(graph.cardinalities)
+        state_type = np.min_scalar_type(graph.flat.sizes.max() - 1)
+        block = np.empty((1 + _BLOCK_STATES // count, count), np.int32)
+        before, last_step = stack.steps, stack.steps + 1 + int(seconds / per_step)
+        while not stack.is_done and stack.steps < last_step and self.resident_bytes < budget.memory:
+            found = search(constraints, stack, block, last_step - stack.steps)
+            blocks.append(block[:found].T.astype(state_type, order="C"))
+            self.resident_bytes += 2 * blocks[-1].nbytes + _BYTES_PER_SOLUTION * found
+        self.seconds += (stack.steps - before) * per_step
+        if self.resident_bytes >= budget.memory:
+            raise TooLargeError("The solutions do not fit in memory_limit.")
+        if stack.is_done:
+            states = np.hstack(blocks)
+            columns = dict(zip(graph.cardinalities, states, strict=True))
+            is_possible = all(f.scope or not f.has_zeros for f in graph.factors)
+            return partial(_lower, columns, states.shape[1] if is_possible else 0)
+        self.seconds_to_finish = self.seconds + (stack.steps_in_all() - stack.steps) * per_step
+        self._under_way = constraints, stack, blocks
+        return None
+
+
+def _lower(columns: States, count: int, signature: Signature, _: Budget) -> Compiled:
+    return Listed(signature, {v: column[:count] for v, column in columns.items()}, count)

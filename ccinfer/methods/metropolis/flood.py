@@ -1,0 +1,87 @@
+"""The likeliest states near some known ones, each weighed exactly.
+
+Whenever a chain is among them, their mean counts in place of its own state. That adds no bias
+(Rao and Blackwell), and leaves no noise but that of the time spent outside.
+"""
+
+import heapq
+import math
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ccinfer.jit import kernel
+from ccinfer.methods.metropolis.layout import Layout
+from ccinfer.methods.metropolis.walker import STEPS, assign, key_of, load, record, walker_at
+from ccinfer.support.arrays import Floats, Integers
+
+_DEEPEST = 50.0  # nats below the best state, down to which a way to another mode is followed
+_WAITING_PER_STATE = 4
+_STEPS_PER_ENTRY = 40
+
+
+class Flood(NamedTuple):
+    keys: Integers
+    """In increasing order."""
+    log_mass: float
+    posteriors: Floats
+    steps: int
+
+    @classmethod
+    def around(cls, layout: Layout, seeds: Integers, most: int) -> Self:
+        """Take up to `most` states, always the best one that is next to any so far."""
+        sums = np.zeros(layout.output_count)
+        if not most:
+            return cls(np.empty(0, np.int64), -math.inf, sums, 0)
+        keys, log_scale, total, steps = _best_first(layout, seeds, most, sums)
+        return cls(np.sort(keys), log_scale + math.log(total), sums / total, steps)
+
+
+@kernel
+def _best_first(
+    layout: Layout, seeds: Integers, most: int, sums: Floats
+) -> tuple[Integers, float, float, int]:
+    rows, keys = np.empty((len(seeds) + most, seeds.shape[1]), np.int32), np.empty(most, np.int64)
+    rows[: len(seeds)] = seeds
+    walker, any_variable = walker_at(layout, seeds[0], 0), layout.free[0]
+    # An entry is minus a log mass, a row, and one variable with another state for it.
+    waiting = []
+    for index, seed in enumerate(seeds):
+        walker.states[:] = seed
+        waiting.append((-load(layout, walker)[0], index, any_variable, seed[any_variable]))
+    heapq.heapify(waiting)
+    top, floor = -waiting[0][0], -np.inf
+    taken, count, total = set(keys[:0]), 0, 0.0
+    while waiting and count < most and -waiting[0][0] > top - _DEEPEST:
+        _, row, variable, state = heapq.heappop(waiting)
+        walker.states[:] = rows[row]
+        walker.states[variable] = state
+        walker.counters[STEPS] += _STEPS_PER_ENTRY + len(layout.free)
+        key = key_of(layout, walker.states)
+        if key in taken:
+            continue
+        log_value = load(layout, walker)[0]
+        if log_value > top:
+            sums *= math.exp(top - log_value)
+            total *= math.exp(top - log_value)
+            top = log_value
+        record(layout, walker, math.exp(log_value - top), sums)
+        total += math.exp(log_value - top)
+        taken.add(key)
+        keys[count], rows[len(seeds) + count] = key, walker.states
+        for variable in layout.free:
+            current, size = walker.states[variable], layout.tables.sizes[variable]
+            neighbour, zeros = log_value, 0
+            for shift in range(1, size + 1):  # the last puts it back
+                state = (current + shift) % size
+                change = assign(layout, walker, variable, state)
+                neighbour += change[0]
+                zeros += change[1]
+                if shift < size and not zeros and neighbour > max(floor, top - _DEEPEST):
+                    heapq.heappush(waiting, (-neighbour, len(seeds) + count, variable, state))
+                    walker.counters[STEPS] += _STEPS_PER_ENTRY
+        count += 1
+        if len(waiting) > 2 * _WAITING_PER_STATE * most:
+            waiting = [heapq.heappop(waiting) for _ in range(_WAITING_PER_STATE * most)]
+            floor = -waiting[-1][0]
+    return keys[:count], top, total, walker.counters[STEPS]

@@ -1,0 +1,112 @@
+"""A problem's free variables, functions and leaves, as arrays."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ccinfer.model.flat import FlatGraph, Ragged, places_of, starts_of
+from ccinfer.model.functions import Functions
+from ccinfer.model.graph import Factor, Scope
+from ccinfer.support.arrays import Integers
+
+PLAIN = -1
+
+_HUB = 4  # times as many neighbours as a leaf has
+
+
+class Layout(NamedTuple):
+    """A *node* is what has to be recomputed when an input changes: a function, or else a leaf."""
+
+    tables: FlatGraph
+    """First the functions, whose entries are states, then the leaves' factors, and then others."""
+    offsets: Integers
+    free: Integers
+    """The variables that chains move."""
+    holders: Ragged
+    """For each variable, the tables that it is an input of."""
+    strides: Integers
+    """For each item of `holders`."""
+    nodes: Integers
+    """For each table, the node that it belongs to, or `PLAIN`."""
+    results: Integers
+    """For each node, its variable."""
+    definitions: Integers
+    """For each variable, its node, or `PLAIN` if it is free."""
+    node_starts: Integers
+    """For each node, its first table."""
+    leaf_strides: Integers
+    """For each table of a leaf, how far one state of the leaf moves in it."""
+    function_count: int
+    joints: FlatGraph
+    """Wanted outputs of several variables. Only their scopes are read."""
+    keys: Integers
+    """A random number for each state, whose sum stands for a state of all (Zobrist, 1970)."""
+
+    @classmethod
+    def of(cls, functions: Functions, joints: Sequence[Scope]) -> Self:
+        graph, defined = functions.weights, functions.defined
+        leaves = _leaves(functions, joints)
+        groups = [[Factor(f.inputs, f.states.astype(float))] for f in defined.values()]
+        groups += leaves.values()
+        summed = {factor for group in leaves.values() for factor in group}
+        plain = [factor for factor in graph.factors if factor not in summed]
+        tables = FlatGraph.of(
+            graph.cardinalities, [*(f for group in groups for f in group), *plain]
+        )
+
+        places = places_of(graph.cardinalities)
+        lengths = np.array(list(map(len, groups)), dtype=np.int64)
+        nodes = np.append(np.arange(len(groups)).repeat(lengths), np.full(len(plain), PLAIN))
+        results = places[[*defined, *leaves]]
+        definitions = np.full(len(tables.sizes), PLAIN)
+        definitions[results] = np.arange(len(results))
+        variables, rows = tables.scopes.items, tables.scopes.rows
+        is_leaf = np.isin(variables, places[list(leaves)])
+        leaf_strides = np.zeros(len(nodes), np.int64)
+        leaf_strides[rows[is_leaf]] = tables.strides[is_leaf]
+        inputs = Ragged.grouping(variables[~is_leaf], np.flatnonzero(~is_leaf), len(tables.sizes))
+        return cls(
+            tables,
+            tables.offsets,
+            places[[variable for variable in functions.free if variable not in leaves]],
+            Ragged(inputs.starts, rows[inputs.items]),
+            tables.strides[inputs.items],
+            nodes,
+            results,
+            definitions,
+            starts_of(lengths),
+            leaf_strides,
+            len(defined),
+            FlatGraph.of(graph.cardinalities, list(map(graph.ones, joints))),
+            np.random.default_rng(0).integers(-(2**63), 2**63, tables.offsets[-1]),
+        )
+
+    @property
+    def output_count(self) -> int:
+        """All states of all variables, and then the cells of the joints."""
+        return int(self.offsets[-1] + self.joints.table_starts[-1])
+
+    @property
+    def is_free(self) -> Integers:
+        """For each state of each variable."""
+        return np.asarray(self.definitions == PLAIN).repeat(self.tables.sizes)
+
+
+def _leaves(functions: Functions, joints: Sequence[Scope]) -> dict[int, list[Factor]]:
+    """Return the variables whose neighbours are all hubs, each with its factors."""
+    graph, neighbours = functions.weights, functions.weights.neighbours
+    needed = {variable for scope in joints for variable in scope}
+    needed.update(v for function in functions.defined.values() for v in function.inputs)
+    leaves: dict[int, list[Factor]] = {
+        variable: []
+        for variable in functions.free
+        if variable not in needed
+        and all(
+            len(neighbours[v]) >= _HUB * len(neighbours[variable]) for v in neighbours[variable]
+        )
+    }
+    for factor in graph.factors:
+        for variable in leaves.keys() & factor.scope:
+            leaves[variable].append(factor)
+    return leaves

@@ -1,0 +1,69 @@
+"""A mixture of product distributions, from which a chain proposes a whole new state.
+
+Such a jump crosses between modes (Tierney, 1994), and its weights also give log Z.
+"""
+
+import math
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ccinfer.jit import kernel, lean_kernel
+from ccinfer.methods.metropolis.layout import Layout
+from ccinfer.methods.metropolis.walker import STEPS, Walker, uniform
+from ccinfer.support.arrays import Floats, Integers
+
+_STRAYS = 0.2  # variables in each proposal that ignore their component, so no state is left out
+_EVEN_SHARE = 0.3  # of the proposals, so that a neglected component gets another chance
+_PRIOR_SWEEPS = 2.0  # by which a component leans towards the mean of all
+
+
+class Mixture(NamedTuple):
+    chances: Floats
+    """A row for each component."""
+    logs: Floats
+    """A row for each state."""
+    shares: Floats
+
+    @classmethod
+    def fitted(cls, layout: Layout, sums: Floats, counts: Floats) -> Self:
+        """`sums` has each component's conditional probabilities, over `counts` sweeps."""
+        sizes, stray = layout.tables.sizes, _STRAYS / (1 + len(layout.free))
+        total = max(float(counts.sum()), 1e-300)
+        leaning = sums + _PRIOR_SWEEPS * sums.sum(axis=0) / total
+        means = leaning / (counts + _PRIOR_SWEEPS)[:, None]
+        chances = (1 - stray) * means + stray / sizes.repeat(sizes)
+        shares = (1 - _EVEN_SHARE) * counts / total + _EVEN_SHARE / max(1, len(counts))
+        return cls(chances, np.log(chances.T, order="C"), shares)
+
+
+@kernel
+def propose(layout: Layout, mixture: Mixture, walker: Walker) -> None:
+    """Draw the free variables. The walker then has to be loaded."""
+    component = _pick(mixture.shares, 0, len(mixture.shares), uniform(walker))
+    chances = mixture.chances[component]
+    for variable in layout.free:
+        size = layout.tables.sizes[variable]
+        walker.states[variable] = _pick(chances, layout.offsets[variable], size, uniform(walker))
+        walker.counters[STEPS] += 3 + size // 4
+
+
+@kernel
+def density(layout: Layout, mixture: Mixture, states: Integers) -> tuple[float, int]:
+    """Return the log of a state's chance, and the component that gives the most of it."""
+    logs = np.log(mixture.shares)
+    for variable in layout.free:
+        state = layout.offsets[variable] + states[variable]
+        for component in range(len(logs)):
+            logs[component] += mixture.logs[state, component]
+    nearest = int(logs.argmax())
+    return logs[nearest] + math.log(np.exp(logs - logs[nearest]).sum()), nearest
+
+
+@lean_kernel
+def _pick(chances: Floats, start: int, count: int, level: float) -> int:
+    index = 0
+    while index < count - 1 and level >= chances[start + index]:
+        level -= chances[start + index]
+        index += 1
+    return index

@@ -1,0 +1,217 @@
+"""All chains together. Between epochs they learn how to move, and within one nothing changes."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from ccinfer.errors import require
+from ccinfer.methods.metropolis.chain import Counts, Trace, run_chain
+from ccinfer.methods.metropolis.flood import Flood
+from ccinfer.methods.metropolis.layout import Layout
+from ccinfer.methods.metropolis.mixture import Mixture, density
+from ccinfer.methods.metropolis.sums import Sums
+from ccinfer.methods.metropolis.walker import complete
+from ccinfer.support.arrays import Floats, Integers
+from ccinfer.support.budget import Budget
+
+CHAINS = 16
+
+_FIRST_EPOCH, _GROWTH = 16, 2.5  # sweeps; so between a sixth and two fifths of a run is burn-in
+_MOST_KEPT, _MOST_NEW = 24, 8  # components
+_SWEEPS_TO_FIT = 32  # a new component
+_MOST_SEEDS = 1024
+_USEFUL = 1e-3  # of the moves of pairs, that cross a barrier
+_FOR_USEFUL_PAIRS, _FOR_OTHER_PAIRS = 0.7, 0.05  # times the rest of the work
+_FIRST_PAIRS, _MOST_PAIRS = 64, 10_000  # in a sweep
+_FIRST_FLOOD, _MOST_FLOODED_STATES = 64, 2**23  # rows, and rows times variables
+_FLOOD_SHARE, _WORTH_FLOODING = 0.4, 0.05  # of the work so far; of the sweeps that began inside
+
+
+class Plan(NamedTuple):
+    """What a chain does in an epoch."""
+
+    mixture: Mixture
+    flood: Flood
+    pairs: int
+    log_guess: float
+
+
+class Stretch(NamedTuple):
+    """What one chain did in one turn."""
+
+    trace: Trace
+    sums: Sums
+    counts: Counts
+
+
+def run(
+    layout: Layout, plan: Plan, states: Integers, sweeps: int, rows: int, seed: int, _: Budget
+) -> Stretch:
+    trace = Trace.empty(layout, len(plan.mixture.shares), sweeps, rows)
+    counts = run_chain(layout, states, plan.mixture, plan.flood.keys, plan.pairs, seed, trace)
+    return Stretch(trace, Sums.of(layout, trace, plan.flood, counts.inside, plan.log_guess), counts)
+
+
+@dataclass(frozen=True)
+class Population:
+    states: Integers
+    older: Sums
+    newer: Sums
+    fitted_sums: Floats
+    fitted_visits: Floats
+    """What this epoch's mixture was made from."""
+    component_sums: Floats
+    component_visits: Floats
+    """What the next one's will be made from."""
+    seeds: Integers
+    flood_size: int
+    pairs: int
+    counts: Integers
+    """Of all stretches in this epoch."""
+    log_guess: float = 0.0
+    sweeps: int = 0
+    epoch_end: int = _FIRST_EPOCH
+
+    @classmethod
+    def start(cls, layout: Layout, states: Integers) -> Self:
+        """In the first epoch there are no jumps, and each chain fits a component of its own."""
+        nothing, count = Sums.zero(layout, CHAINS), layout.offsets[-1]
+        return cls(
+            states,
+            older=nothing,
+            newer=nothing,
+            fitted_sums=np.zeros((0, count)),
+            fitted_visits=np.zeros(0),
+            component_sums=np.zeros((CHAINS, count)),
+            component_visits=np.zeros(CHAINS),
+            seeds=states,
+            flood_size=0,
+            pairs=first_pairs(layout),
+            counts=np.zeros(len(Counts._fields), np.int64),
+        )
+
+    @cached_property
+    def sums(self) -> Sums:
+        return self.older + self.newer
+
+    def plan(self, layout: Layout) -> Plan:
+        mixture = Mixture.fitted(layout, self.fitted_sums, self.fitted_visits)
+        flood = Flood.around(layout, self.seeds, self.flood_size)
+        return Plan(mixture, flood, self.pairs, self.log_guess)
+
+    def plus(self, stretches: Sequence[Stretch]) -> Self:
+        traces = [stretch.trace for stretch in stretches]
+        sums, visits = [trace.components for trace in traces], [trace.visits for trace in traces]
+        has_mixture = len(self.fitted_visits) > 0
+        return replace(
+            self,
+            states=np.array([trace.rows[-1] for trace in traces]),
+            newer=self.newer + Sums.side_by_side([stretch.sums for stretch in stretches]),
+            component_sums=self.component_sums + (sum(sums) if has_mixture else np.vstack(sums)),
+            component_visits=self.component_visits
+            + (sum(visits) if has_mixture else np.hstack(visits)),
+            counts=self.counts + np.sum([stretch.counts for stretch in stretches], axis=0),
+            sweeps=self.sweeps + len(traces[0].log_weights),
+        )
+
+    def in_next_epoch(
+        self, layout: Layout, plan: Plan, found: Integers, steps: float, rng: np.random.Generator
+    ) -> tuple[Self, int]:
+        """Take in some newly `found` states. `steps` is the work so far; also return this one's."""
+        kept = np.argsort(-self.component_visits, kind="stable")[:_MOST_KEPT]
+        kept = kept[self.component_visits[kept] > 0]
+        sums, visits = self.component_sums[kept], self.component_visits[kept]
+        mixture = Mixture.fitted(layout, sums, visits)
+        alone = Population.start(layout, self.states).plan(layout)._replace(pairs=self.pairs)
+        neglected = found[np.argsort(-_log_weights(layout, mixture, found))[:_MOST_NEW]]
+        sweeps = min(_SWEEPS_TO_FIT, self.sweeps)
+        new = [
+            run(layout, alone, row, sweeps, 1, int(rng.integers(2**63)), Budget())
+            for row in neglected
+        ]
+        sums = np.vstack([sums, *(stretch.trace.components for stretch in new)])
+        visits = np.hstack([visits, *(stretch.trace.visits for stretch in new)])
+        mixture = Mixture.fitted(layout, sums, visits)
+
+        seeds = np.unique(np.vstack([self.seeds, self.states, found]), axis=0)
+        seeds = seeds[np.argsort(-log_values(layout, seeds), kind="stable")[:_MOST_SEEDS]]
+        following = replace(
+            self,
+            older=self.newer,
+            newer=Sums.zero(layout, CHAINS),
+            fitted_sums=sums,
+            fitted_visits=visits,
+            component_sums=np.zeros_like(sums),
+            component_visits=np.zeros_like(visits),
+            seeds=seeds,
+            flood_size=self._next_flood_size(layout, plan.flood, steps),
+            pairs=self._next_pairs(),
+            log_guess=float(np.median(_log_weights(layout, mixture, self.states))),
+            counts=np.zeros_like(self.counts),
+            epoch_end=int(_GROWTH * self.sweeps),
+        )
+        return following, sum(stretch.counts.steps for stretch in new)
+
+    def _next_pairs(self) -> int:
+        counts, sweeps = Counts(*self.counts.tolist()), float(self.newer.sweeps[0].sum())
+        is_useful = counts.moved > _USEFUL * self.pairs * sweeps
+        share = _FOR_USEFUL_PAIRS if is_useful else _FOR_OTHER_PAIRS
+        pairs = self.pairs * share * (counts.steps - counts.pair_steps) / (1 + counts.pair_steps)
+        return min(math.ceil(pairs), _MOST_PAIRS)
+
+    def _next_flood_size(self, layout: Layout, flood: Flood, steps: float) -> int:
+        """A small one shows whether the posterior is concentrated, which most are not."""
+        if not self.flood_size:
+            is_new = self.sweeps <= _FIRST_EPOCH
+            return _FIRST_FLOOD if is_new and len(layout.free) else 0
+        if self.newer.hits[1].sum() < _WORTH_FLOODING * self.newer.sweeps[1].sum():
+            has_had_a_chance = self.sweeps > _GROWTH**2 * _FIRST_EPOCH
+            return 0 if has_had_a_chance else self.flood_size
+        in_time = _FLOOD_SHARE * steps * len(flood.keys) / flood.steps
+        return max(1, int(min(in_time, _MOST_FLOODED_STATES / len(layout.tables.sizes))))
+
+    def dump(self) -> dict[str, Any]:
+        data = {field.name: getattr(self, field.name) for field in fields(self)}
+        return data | {"older": list(self.older), "newer": list(self.newer)}
+
+    @classmethod
+    def load(cls, data: Mapping[str, Any], layout: Layout) -> Self:
+        found = cls(**{**data, "older": Sums(*data["older"]), "newer": Sums(*data["newer"])})
+        usual, count = cls.start(layout, found.states), len(found.fitted_visits)
+        for sums in (found.older, found.newer):
+            require([x.shape for x in sums] == [x.shape for x in usual.older], "chains")
+        require(len(found.states) == CHAINS and len(found.seeds) > 0, "chains")
+        require_possible(layout, found.states)
+        require_possible(layout, found.seeds)
+        require(found.fitted_sums.shape == (count, layout.offsets[-1]), "mixture")
+        require(found.component_sums.shape == (count or CHAINS, layout.offsets[-1]), "mixture")
+        require(found.component_visits.shape == (count or CHAINS,), "mixture")
+        require(0 <= found.flood_size <= _MOST_FLOODED_STATES * bool(len(layout.free)), "chains")
+        require(0 < found.pairs <= _MOST_PAIRS and found.epoch_end > 0, "chains")
+        require(found.counts.shape == usual.counts.shape, "chains")
+        return found
+
+
+def first_pairs(layout: Layout) -> int:
+    return min(1 + 2 * len(layout.free), _FIRST_PAIRS)
+
+
+def log_values(layout: Layout, rows: Integers) -> Floats:
+    return complete(layout, rows.copy(), 0)
+
+
+def require_possible(layout: Layout, rows: Integers) -> None:
+    sizes = layout.tables.sizes
+    require(rows.dtype == np.int64 and rows.shape[1:] == sizes.shape, "chains")
+    require(((rows >= 0) & (rows < sizes)).all(), "chains")
+    require(not rows[:, layout.results[layout.function_count :]].any(), "chains")
+    require((log_values(layout, rows) > -np.inf).all(), "chains")
+
+
+def _log_weights(layout: Layout, mixture: Mixture, rows: Integers) -> Floats:
+    chances = np.array([density(layout, mixture, row)[0] for row in rows])
+    return np.asarray(log_values(layout, rows) - chances)

@@ -1,0 +1,309 @@
+"""Share the time between the chains, and further starts that may find what those have missed."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from ccinfer.compiled.base import States
+from ccinfer.engine.estimate import MORE_WORK, Summary
+from ccinfer.engine.findings import Outlook
+from ccinfer.engine.replicas import MIXED
+from ccinfer.engine.schedule import Role
+from ccinfer.engine.settings import Settings
+from ccinfer.engine.solver import Solver
+from ccinfer.engine.workers import Team
+from ccinfer.methods.metropolis.layout import Layout
+from ccinfer.methods.metropolis.moves import start_anywhere
+from ccinfer.methods.metropolis.population import (
+    CHAINS,
+    Plan,
+    Population,
+    first_pairs,
+    log_values,
+    require_possible,
+    run,
+)
+from ccinfer.methods.metropolis.walker import complete
+from ccinfer.model.flat import places_of
+from ccinfer.model.question import Problem
+from ccinfer.support import costs
+from ccinfer.support.arrays import Integers
+from ccinfer.support.budget import Budget
+from ccinfer.support.interrupts import uninterrupted
+
+_SHARE_TO_START = 0.15  # of its own time, once the chains are running
+_SHARE_TO_MIX, _SWEEPS_TO_MIX = 0.2, 600  # of the call; whichever comes first
+_FEWEST_SWEEPS = 100  # that must fit in that share, for the chains to be worth starting
+_SHORTEST_START, _LONGEST_START = 12, 1000  # sweeps
+_PATIENCE = 3 * CHAINS  # starts, most of which end in no possible state
+_TURNS_TO_DRAW = 4  # over which the states for posterior draws are spread
+_MOST_SWEEPS = 2**14  # in one turn, each of which takes memory
+_BYTES_PER_STATE = 6000  # for all chains and components
+_NOT_SCATTERED = (
+    f"The chains have only found a few possible states, and there may be others. {MORE_WORK}"
+)
+
+
+class Metropolis(Solver):
+    """A sample is one sweep of all chains."""
+
+    method, kind = "chains", "free-variable chains"
+
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        super().__init__(problem, settings)
+        self._team = Team[Layout](partial(_lay_out, problem), is_threadsafe=True)
+        self._found: Integers = np.empty((0, len(problem.graph.cardinalities)), np.int64)
+        """Possible states from starts that have not been taken in yet."""
+        self._drawn = self._found
+        self._population: Population | None = None
+        self._plan: Plan | None = None
+        self._judged: tuple[Population, Summary, float] | None = None
+        self._starts, self._seconds_starting = 0, 0.0
+        self._seconds_per_sweep = _seconds_per_sweep(problem)
+
+    @staticmethod
+    def suits(problem: Problem, settings: Settings) -> bool:
+        states = sum(problem.graph.cardinalities.values())
+        return 0 < _BYTES_PER_STATE * states < max(settings.memory, 2**27)
+
+    def role(self, outlook: Outlook) -> Role | None:
+        """Zeros and a rival's doubts are both reasons to look from other starts."""
+        population = self._population
+        if population is None:
+            if not (outlook.has_answer or outlook.is_sampled) or outlook.is_overdue:
+                return Role.FIRST_ANSWER if self._starts < _PATIENCE else None
+            seconds = _FEWEST_SWEEPS * CHAINS * self._seconds_per_sweep
+            if seconds > _SHARE_TO_MIX * outlook.seconds_in_all:
+                return None
+            if not self.seconds and not self._is_due(outlook):
+                return None
+            if self._starts >= _PATIENCE:
+                return Role.UNLIKELY if len(self._found) else None
+        is_mixing = population is None or population.sweeps < _SWEEPS_TO_MIX
+        if is_mixing and not (outlook.is_sound or self.has_had(_SHARE_TO_MIX, outlook)):
+            return Role.WARM_UP
+        return super().role(outlook)
+
+    def _is_due(self, outlook: Outlook) -> bool:
+        if outlook.is_ending or (outlook.is_sampled and not outlook.is_race):
+            return False
+        return self.problem.graph.has_zeros or (outlook.has_had_a_trial and not outlook.is_sound)
+
+    @property
+    def next_step(self) -> float:
+        if self.seconds:
+            return 0.0
+        laying_out = costs.SECONDS_TO_FIND_A_FUNCTION * len(self.problem.graph.factors)
+        return laying_out + _SHORTEST_START * CHAINS * self._seconds_per_sweep
+
+    @property
+    def has_answer(self) -> bool:
+        return self._population is not None and self._population.sweeps > 0
+
+    @property
+    def is_sound(self) -> bool:
+        return self.has_answer and self._verdict[1] >= MIXED
+
+    @property
+    def effective_sample_size(self) -> float:
+        size = self._verdict[1]
+        return min(size, len(self._drawn)) if self.problem.question.draws else size
+
+    def summary(self) -> Summary | None:
+        return self._verdict[0] if self.has_answer else None
+
+    def advance(self, budget: Budget, rng: np.random.Generator) -> None:
+        layout, end = self._team.tools(budget), self.seconds + budget.seconds
+        if not self.seconds:
+            self.seconds += costs.SECONDS_TO_FIND_A_FUNCTION * len(self.problem.graph.factors)
+        while self._population is None:
+            self._start_one(layout, rng)
+            if len(self._found) == CHAINS:
+                self._population = Population.start(layout, self._found)
+                self._found = self._found[:0]
+            elif (
+                self._starts == _PATIENCE
+                or budget.is_late()
+                or (self.seconds > end and self.findings.outlook.has_answer)
+            ):
+                return
+        while self._seconds_starting < _SHARE_TO_START * end and not budget.is_late():
+            self._start_one(layout, rng)
+        samples = self.samples + budget.samples
+        self._run(layout, end - self.seconds, budget.samples, budget, rng)
+        while self.seconds < end - CHAINS * self._seconds_per_sweep and self.samples < samples:
+            if budget.is_late():
+                return
+            self._run(layout, end - self.seconds, samples - self.samples, budget, rng)
+
+    def draws(self, rng: np.random.Generator) -> States:
+        count = self.problem.question.draws
+        rows = self._drawn[rng.permutation(np.arange(-count, 0) % len(self._drawn))]
+        complete(self._layout, rows, int(rng.integers(2**62)))
+        return dict(zip(self.problem.graph.cardinalities, rows.T, strict=True))
+
+    def dump(self) -> dict[str, Any]:
+        return super().dump() | {
+            "found": self._found,
+            "population": self._population and self._population.dump(),
+            "starts": [self._starts, self._seconds_starting],
+            "seconds_per_sweep": self._seconds_per_sweep,
+        }
+
+    def restore(self, data: Mapping[str, Any]) -> None:
+        super().restore(data)
+        self._starts, self._seconds_starting = int(data["starts"][0]), float(data["starts"][1])
+        self._seconds_per_sweep = max(float(data["seconds_per_sweep"]), 1e-9)
+        if self._starts:
+            require_possible(self._layout, data["found"])
+            self._found = data["found"]
+            self._population = data["population"] and Population.load(
+                data["population"], self._layout
+            )
+
+    def _start_one(self, layout: Layout, rng: np.random.Generator) -> None:
+        """Starts grow longer, and each is as hot as chance has it, so that no two are alike."""
+        sweeps = min(_SHORTEST_START + self._starts // 2, _LONGEST_START)
+        pairs = self._population.pairs if self._population else first_pairs(layout)
+        row, beta = np.zeros(self._found.shape[1], np.int64), self._hottest ** rng.random()
+        log_value, steps = start_anywhere(
+            layout, row, beta, sweeps, pairs, int(rng.integers(2**63))
+        )
+        seconds = steps * costs.SECONDS_PER_METROPOLIS_STEP + 2 * costs.SECONDS_PER_CALL
+        with uninterrupted():
+            self._starts += 1
+            self._seconds_starting += seconds
+            self.seconds += seconds
+            if log_value > -math.inf:
+                self._found = np.vstack([self._found, row])
+                self.log_lower_bound = max(self.log_lower_bound, _less_rounding(log_value))
+
+    def _run(
+        self,
+        layout: Layout,
+        seconds: float,
+        samples: float,
+        budget: Budget,
+        rng: np.random.Generator,
+    ) -> None:
+        assert self._population is not None
+        if self._population.sweeps >= self._population.epoch_end:
+            self._next_epoch(layout, rng)
+        population = self._population
+        plan = self._plan = self._plan or population.plan(layout)
+        jobs = self._team.room_for(budget if self.samples else budget.alone, 0.0)
+        in_time = jobs * seconds / CHAINS / self._seconds_per_sweep
+        in_epoch = population.epoch_end - population.sweeps
+        sweeps = max(1, int(min(in_time, samples, in_epoch, _MOST_SWEEPS)))
+        wanted = self.problem.question.draws
+        rows = max(1, min(sweeps, math.ceil(wanted / CHAINS / _TURNS_TO_DRAW)))
+        seeds = rng.integers(2**63, size=CHAINS).tolist()
+        tasks = [
+            (plan, states, sweeps, rows, seed)
+            for states, seed in zip(population.states, seeds, strict=True)
+        ]
+        stretches = list(self._team.map(jobs, run, tasks, budget.unhurried))
+        took = (
+            sum(stretch.counts.steps for stretch in stretches) * costs.SECONDS_PER_METROPOLIS_STEP
+        )
+        with uninterrupted():
+            self._population = population.plus(stretches)
+            self._seconds_per_sweep = took / CHAINS / sweeps
+            self.seconds += took + CHAINS * (8 * costs.SECONDS_PER_CALL + self._seconds_to_sum_up)
+            self.samples += sweeps
+            if wanted:
+                new = np.stack([stretch.trace.rows for stretch in stretches], axis=1)
+                self._drawn = np.vstack([self._drawn, *new])[-wanted:]
+
+    def _next_epoch(self, layout: Layout, rng: np.random.Generator) -> None:
+        old, per_step = self._population, costs.SECONDS_PER_METROPOLIS_STEP
+        assert old is not None
+        plan, found = self._plan or old.plan(layout), np.vstack([self._found, self._suggested()])
+        population, steps = old.in_next_epoch(layout, plan, found, self.seconds / per_step, rng)
+        plan = population.plan(layout)
+        best = population.seeds[:1].copy()
+        complete(layout, best, int(rng.integers(2**62)))
+        with uninterrupted():
+            self._population, self._plan, self._found = population, plan, self._found[:0]
+            self.seconds += (steps + plan.flood.steps) * per_step
+            self.log_lower_bound = max(self.log_lower_bound, _less_rounding(plan.flood.log_mass))
+        self.findings.offer(self.problem.graph, best[0])
+
+    def _suggested(self) -> Integers:
+        """What other solvers have found can add a component, but no chain starts from it."""
+        layout = self._layout
+        rows = np.vstack([self._found[:0], *(state.row for state in self.findings.states)])
+        rows[:, layout.results] = 0
+        return rows[log_values(layout, rows) > -np.inf]
+
+    @property
+    def _verdict(self) -> tuple[Summary, float]:
+        population = self._population
+        assert population is not None
+        if self._judged is None or self._judged[0] is not population:
+            summary, size = population.sums.summary(self._picks, self.log_lower_bound)
+            if self._is_trapped(population):
+                size = float(len(np.unique(population.seeds, axis=0)))
+                summary = replace(
+                    summary, doubt=_NOT_SCATTERED, unseen=1 / size, rests_on_total=True
+                )
+            self._judged = population, summary, size
+        return self._judged[1:]
+
+    def _is_trapped(self, population: Population) -> bool:
+        """Among zeros, starts that all end in the same few states are no proof of anything."""
+        are_alike = len(np.unique(population.seeds[:CHAINS], axis=0)) < CHAINS / 4
+        return are_alike and bool((self._layout.tables.logs == -np.inf).any())
+
+    @property
+    def _layout(self) -> Layout:
+        return self._team.tools(Budget(self.settings.memory))
+
+    @property
+    def _seconds_to_sum_up(self) -> float:
+        return costs.SECONDS_TO_SUM_UP_A_STATE * self._layout.output_count / 10
+
+    @cached_property
+    def _hottest(self) -> float:
+        """The inverse temperature at which no variable's tables have a say."""
+        layout = self._layout
+        lowest, highest = layout.tables.extremes()
+        ranges = np.where(np.arange(len(lowest)) < layout.function_count, 0.0, highest - lowest)
+        by_variable = np.bincount(layout.holders.rows, ranges[layout.holders.items])
+        return 1 / float(by_variable.max(initial=2.0))
+
+    @cached_property
+    def _picks(self) -> Integers:
+        """Where the problem's outputs are among the layout's."""
+        layout, graph = self._layout, self.problem.graph
+        places, joints = places_of(graph.cardinalities), iter(layout.joints.table_starts)
+        picks = [np.empty(0, np.int64)]
+        for scope in self.problem.outputs.slices:
+            is_joint = len(scope) > 1
+            start = (
+                layout.offsets[-1] + next(joints) if is_joint else layout.offsets[places[scope[0]]]
+            )
+            picks.append(start + np.arange(graph.cells(scope)))
+        return np.concatenate(picks)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_plan": None}
+
+
+def _lay_out(problem: Problem, _: Budget) -> Layout:
+    joints = [scope for scope in problem.outputs.slices if len(scope) > 1]
+    return Layout.of(problem.functions, joints)
+
+
+def _seconds_per_sweep(problem: Problem) -> float:
+    """A first forecast, for one chain. After that the steps are counted."""
+    places = sum(len(factor.scope) for factor in problem.graph.factors)
+    return costs.SECONDS_PER_METROPOLIS_STEP * (4 * places + 20 * len(problem.graph.cardinalities))
+
+
+def _less_rounding(log_mass: float) -> float:
+    return log_mass - 1e-9 * (1 + abs(log_mass))

@@ -1,0 +1,215 @@
+"""One chain's state, kept up to date as its free variables change.
+
+The log of its mass is held in two parts: the sum of the finite logs, and how many are zeros.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
+
+from ccinfer.jit import inner_kernel, kernel, lean_kernel
+from ccinfer.methods.metropolis.layout import PLAIN, Layout
+from ccinfer.support.arrays import Floats, Integers
+
+STEPS, _RANDOM = range(2)
+
+_STEPS_PER_EXP, _STEPS_PER_CHANGE = 3, 4
+_NEGLIGIBLE = -40.0  # a log, beside zero
+
+
+class Walker(NamedTuple):
+    states: Integers
+    """A leaf is in its first state."""
+    cells: Integers
+    """The entry of each table that those pick."""
+    leaf_logs: Floats
+    """For each node that is a leaf, the log of its total."""
+    stale: Integers
+    """A bit for each node."""
+    scratch: Floats
+    """Room for the states of any one variable."""
+    counters: Integers
+
+
+@inner_kernel
+def walker_at(layout: Layout, states: Integers, seed: int) -> Walker:
+    """It has yet to be loaded."""
+    return Walker(
+        states.copy(),
+        np.zeros(len(layout.nodes), np.int64),
+        np.zeros(len(layout.results)),
+        np.zeros(len(layout.results) // 64 + 1, np.int64),
+        np.zeros(max(4, layout.tables.sizes.max())),
+        np.array([0, seed]),
+    )
+
+
+@lean_kernel
+def uniform(walker: Walker) -> float:
+    """SplitMix64 (Steele, Lea and Flood, 2014)."""
+    walker.counters[_RANDOM] -= 0x61C8864680B583EB
+    bits = np.uint64(walker.counters[_RANDOM])
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return float(np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(11))) * 2.0**-53
+
+
+@lean_kernel
+def below(walker: Walker, count: int) -> int:
+    return int(uniform(walker) * count)
+
+
+@kernel
+def load(layout: Layout, walker: Walker) -> tuple[float, int]:
+    """Compute everything from the states of the free variables."""
+    tables, states = layout.tables, walker.states
+    log_value, zeros = 0.0, 0
+    for table in range(len(layout.nodes)):
+        cell = tables.table_starts[table]
+        for place in range(tables.scopes.starts[table], tables.scopes.starts[table + 1]):
+            cell += tables.strides[place] * states[tables.scopes.items[place]]
+        walker.cells[table] = cell
+        if table < layout.function_count:
+            states[layout.results[table]] = int(tables.logs[cell])
+        elif layout.nodes[table] == PLAIN:
+            log_value += _finite(tables.logs[cell])
+            zeros += tables.logs[cell] == -np.inf
+    for node in range(layout.function_count, len(layout.results)):
+        walker.leaf_logs[node] = sum_leaf(layout, walker, node)
+        log_value += _finite(walker.leaf_logs[node])
+        zeros += walker.leaf_logs[node] == -np.inf
+    walker.counters[STEPS] += len(tables.strides) // 2 + len(layout.nodes)
+    return log_value, zeros
+
+
+@lean_kernel
+def assign(layout: Layout, walker: Walker, variable: int, state: int) -> tuple[float, int]:
+    """Set a free variable, and recompute what depends on it. Return the change of both parts."""
+    stale = walker.stale
+    gain, zeros, waiting, word = _pass_on(layout, walker, variable, state)
+    while waiting:
+        while not stale[word]:
+            word += 1
+        node = 64 * word + trailing_zeros(stale[word])
+        stale[word] &= stale[word] - 1
+        waiting -= 1
+        if node < layout.function_count:
+            result = int(layout.tables.logs[walker.cells[node]])
+            change = _pass_on(layout, walker, layout.results[node], result)
+            gain += change[0]
+            zeros += change[1]
+            waiting += change[2]
+        else:
+            before, after = walker.leaf_logs[node], sum_leaf(layout, walker, node)
+            walker.leaf_logs[node] = after
+            gain += _finite(after) - _finite(before)
+            zeros += _is_zero(after) - _is_zero(before)
+    return gain, zeros
+
+
+@lean_kernel
+def _pass_on(
+    layout: Layout, walker: Walker, variable: int, state: int
+) -> tuple[float, int, int, int]:
+    """Move the cells of a variable's tables. Count the nodes that turn stale, and say where."""
+    logs, stale, holders = layout.tables.logs, walker.stale, layout.holders
+    gain, zeros, marked, first_word = 0.0, 0, 0, len(stale)
+    change = state - walker.states[variable]
+    walker.states[variable] = state
+    start = holders.starts[variable]
+    end = holders.starts[variable + 1] if change else start
+    for k in range(start, end):
+        table = holders.items[k]
+        old, node = walker.cells[table], layout.nodes[table]
+        new = old + change * layout.strides[k]
+        walker.cells[table] = new
+        if node == PLAIN:
+            gain += _finite(logs[new]) - _finite(logs[old])
+            zeros += _is_zero(logs[new]) - _is_zero(logs[old])
+        elif not stale[node >> 6] >> (node & 63) & 1:
+            stale[node >> 6] |= 1 << (node & 63)
+            marked += 1
+            first_word = min(first_word, node >> 6)
+    walker.counters[STEPS] += _STEPS_PER_CHANGE + end - start
+    return gain, zeros, marked, first_word
+
+
+@lean_kernel
+def sum_leaf(layout: Layout, walker: Walker, node: int) -> float:
+    """Return the log of a leaf's total, and leave the log of each state's part in the scratch."""
+    size, logs = layout.tables.sizes[layout.results[node]], walker.scratch
+    first, end = layout.node_starts[node], layout.node_starts[node + 1]
+    top = -np.inf
+    for state in range(size):
+        total = 0.0
+        for table in range(first, end):
+            total += layout.tables.logs[walker.cells[table] + state * layout.leaf_strides[table]]
+        logs[state] = total
+        top = max(top, total)
+    walker.counters[STEPS] += size * (end - first) // 2 + size * _STEPS_PER_EXP
+    total = 0.0
+    for state in range(size):
+        if logs[state] - top > _NEGLIGIBLE:
+            total += math.exp(logs[state] - top)
+    return top + math.log(total) if total else -np.inf
+
+
+@kernel
+def record(layout: Layout, walker: Walker, weight: float, sums: Floats) -> None:
+    """Add the state to the sums of all outputs. A leaf adds its conditional distribution."""
+    states, offsets, joints = walker.states, layout.offsets, layout.joints
+    for variable in layout.free:
+        sums[offsets[variable] + states[variable]] += weight
+    for node, variable in enumerate(layout.results):
+        if node < layout.function_count:
+            sums[offsets[variable] + states[variable]] += weight
+        else:
+            log_total = sum_leaf(layout, walker, node)
+            for state in range(layout.tables.sizes[variable]):
+                share = math.exp(walker.scratch[state] - log_total)
+                sums[offsets[variable] + state] += weight * share
+    for joint in range(len(joints.table_starts) - 1):
+        cell = offsets[-1] + joints.table_starts[joint]
+        for place in range(joints.scopes.starts[joint], joints.scopes.starts[joint + 1]):
+            cell += joints.strides[place] * states[joints.scopes.items[place]]
+        sums[cell] += weight
+    walker.counters[STEPS] += len(states) + len(joints.strides)
+
+
+@kernel
+def complete(layout: Layout, rows: Integers, seed: int) -> Floats:
+    """Fill in the functions and draw the leaves of each row. Return each row's log mass."""
+    log_values = np.empty(len(rows))
+    for index, row in enumerate(rows):
+        row[layout.results] = 0
+        walker = walker_at(layout, row, seed + index)
+        log_value, zeros = load(layout, walker)
+        log_values[index] = -np.inf if zeros else log_value
+        row[:] = walker.states
+        for node in range(layout.function_count, len(layout.results)):
+            log_total, level = sum_leaf(layout, walker, node), uniform(walker)
+            for state in range(layout.tables.sizes[layout.results[node]]):
+                if level >= 0 and walker.scratch[state] > -np.inf:
+                    row[layout.results[node]] = state
+                    level -= math.exp(walker.scratch[state] - log_total)
+    return log_values
+
+
+@lean_kernel
+def key_of(layout: Layout, states: Integers) -> int:
+    key = 0
+    for variable in layout.free:
+        key += layout.keys[layout.offsets[variable] + states[variable]]
+    return key
+
+
+@lean_kernel
+def _finite(log: float) -> float:
+    return log if log > -np.inf else 0.0
+
+
+@lean_kernel
+def _is_zero(log: float) -> int:
+    return 0 if log > -np.inf else 1

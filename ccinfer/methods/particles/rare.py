@@ -1,0 +1,71 @@
+"""A check for a lasting cause so rare that no particle ever has it.
+
+Every run misses such a cause alike, so their spread says nothing of it. One more run is made on a
+model in which rare steps are common. Its likelihood bounds the mass that the others have missed.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.special import expit
+
+from ccinfer.engine.estimate import Summary
+from ccinfer.methods.particles.filter import Filter, Run
+from ccinfer.model.dynamic import interface_of
+from ccinfer.model.graph import Factor, FactorGraph
+from ccinfer.model.network import Network
+from ccinfer.model.question import Evidence
+from ccinfer.support.arrays import Floats
+from ccinfer.support.budget import Budget
+
+_LOG_RARE, _LOG_COMMON = math.log(1e-4), math.log(1e-2)
+_BLOCKS = 16
+_NEGLIGIBLE = 0.01
+_LOG_MOSTLY_MISSED = 3.0  # a cause that the particles did find still counts a few times over
+_MISSED = (
+    "The evidence points to a cause so rare that the particles have not drawn it, so the estimate "
+    "may be far off, and the errors were widened."
+)
+
+
+class Probe(NamedTuple):
+    run: Run
+    log_discount: float
+    """The most that a history with a rare step weighs, against its weight in this run."""
+    seconds: float
+
+    @classmethod
+    def of(
+        cls, network: Network, evidence: Evidence, wanted: Sequence[int], seed: int, *, smooth: bool
+    ) -> Self | None:
+        """Return None if nothing that lasts has a rare step."""
+        template = network.template
+        assert template is not None
+        width, factors, likeliest = len(template.names) // 2, [], -math.inf
+        lasting = {v + shift for v in interface_of(template) for shift in (0, width)}
+        cpds = {template.cpd(variable) for variable in lasting}
+        for factor in template.graph.factors:
+            logs = factor.log_values
+            is_rare = (logs > -np.inf) & (logs < _LOG_RARE) & (factor in cpds)
+            likeliest = max(likeliest, float(logs[is_rare].max(initial=-np.inf)))
+            factors.append(Factor(factor.scope, np.where(is_rare, _LOG_COMMON, logs)))
+        if likeliest == -math.inf:
+            return None
+        eased = replace(template, graph=FactorGraph(template.graph.cardinalities, factors))
+        runs = Filter(network, evidence, wanted, Budget(), eased)
+        run = (runs.smooth if smooth else runs.filter)(_BLOCKS, seed, Budget())
+        is_alive = run.log_total > -math.inf
+        return cls(run, likeliest - _LOG_COMMON, runs.seconds(_BLOCKS)) if is_alive else None
+
+    def widened(self, summary: Summary, posteriors: Floats, log_ratios: Floats) -> Summary:
+        """`log_ratios` is this run's likelihood against the estimate's, for each posterior."""
+        gaps = expit(log_ratios + self.log_discount) * abs(posteriors - summary.posteriors)
+        missed = float(np.logaddexp(0.0, log_ratios.max(initial=-np.inf) + self.log_discount))
+        if not (gaps > _NEGLIGIBLE).any() and missed < _LOG_MOSTLY_MISSED:
+            return summary
+        errors = np.hypot(summary.errors, np.where(gaps > _NEGLIGIBLE, gaps, 0.0))
+        log_total_error = math.hypot(summary.log_total_error, missed)
+        return replace(summary, errors=errors, log_total_error=log_total_error, doubt=_MISSED)

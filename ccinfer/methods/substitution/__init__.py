@@ -1,0 +1,1 @@
+"""Variable elimination, after functions have been substituted away."""

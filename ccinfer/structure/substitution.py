@@ -1,0 +1,104 @@
+"""Write functions in terms of the free variables, so that they drop out of the graph.
+
+A running total of twenty bits has far more states than it has information. With the total gone,
+one table over the bits may be the narrower.
+"""
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+
+import networkx as nx
+import numpy as np
+
+from ccinfer.model.functions import Functions
+from ccinfer.model.graph import Factor, FactorGraph, Scope
+from ccinfer.support.arrays import Integers
+
+_MOST_CELLS = 2**22  # in one rewritten table
+
+
+class Substitution:
+    def __init__(self, functions: Functions, graph: FactorGraph) -> None:
+        """Functions that share a factor go or stay together. `graph` has their factors."""
+        self._functions, self._graph = functions, graph
+        self.supports: dict[int, Scope] = {}
+        """For each variable that goes, the free ones that it depends on."""
+        too_wide = set()
+        for variable, function in functions.defined.items():
+            support = self.support(function.inputs)
+            if not graph.fits(support, _MOST_CELLS):
+                too_wide.add(variable)
+            self.supports[variable] = () if variable in too_wide else support
+        groups = nx.utils.UnionFind(functions.defined)
+        for factor in graph.factors:
+            held = [variable for variable in factor.scope if variable in functions.defined]
+            groups.union(*held)
+            if held and not graph.fits(self.support(factor.scope), _MOST_CELLS):
+                too_wide.add(held[0])
+        staying = {groups[variable] for variable in too_wide}
+        self.supports = {v: scope for v, scope in self.supports.items() if groups[v] not in staying}
+
+    def support(self, scope: Iterable[int]) -> Scope:
+        return tuple(sorted({free for v in scope for free in self.supports.get(v, (v,))}))
+
+    @cached_property
+    def outline(self) -> FactorGraph:
+        """The rewritten graph with ones in its tables, which is enough to find an order."""
+        sizes = {v: size for v, size in self._graph.cardinalities.items() if v not in self.supports}
+        ones = [self._graph.ones(self.support(factor.scope)) for factor in self._factors]
+        return FactorGraph(sizes, ones)
+
+    def rewritten(self) -> FactorGraph:
+        factors = [
+            Factor(
+                self.support(factor.scope), np.asarray(factor.log_values[self.index(factor.scope)])
+            )
+            for factor in self._factors
+        ]
+        return FactorGraph(self.outline.cardinalities, factors).mentioning_all()
+
+    def index(self, scope: Sequence[int]) -> tuple[Integers, ...]:
+        """Return the state of each variable of `scope`, with an axis for each of its support."""
+        return self._index(scope, self._tables)
+
+    def cells(self, scope: Sequence[int]) -> Integers:
+        """Return the cell of `scope` that each cell of its support stands for."""
+        return np.ravel(np.ravel_multi_index(self.index(scope), self._graph.shape(scope)))
+
+    def completed(self, states: dict[int, Integers]) -> dict[int, Integers]:
+        """Add the states of the variables that went."""
+        found = {
+            variable: self._tables[variable][tuple(states[free] for free in support)]
+            for variable, support in self.supports.items()
+        }
+        shape = np.shape(next(iter(states.values()), 0))
+        return states | {
+            v: np.broadcast_to(column, shape).astype(int) for v, column in found.items()
+        }
+
+    @cached_property
+    def _factors(self) -> list[Factor]:
+        """The weights, and the definitions of the functions that stay."""
+        staying = []
+        for variable, function in self._functions.defined.items():
+            if variable not in self.supports:
+                is_result = function.states[..., None] == range(self._graph.cardinalities[variable])
+                logs = np.where(is_result, 0.0, -np.inf)
+                staying.append(Factor.over([*function.inputs, variable], logs))
+        return [*self._functions.weights.factors, *staying]
+
+    @cached_property
+    def _tables(self) -> dict[int, Integers]:
+        tables: dict[int, Integers] = {}
+        for variable in self.supports:
+            function = self._functions.defined[variable]
+            tables[variable] = np.asarray(function.states[self._index(function.inputs, tables)])
+        return tables
+
+    def _index(self, scope: Sequence[int], tables: dict[int, Integers]) -> tuple[Integers, ...]:
+        sizes, support, index = self._graph.cardinalities, self.support(scope), []
+        for variable in scope:
+            axes = self.supports.get(variable, (variable,))
+            states = tables[variable] if variable in tables else np.arange(sizes[variable])
+            index.append(states.reshape([sizes[v] if v in axes else 1 for v in support]))
+        return tuple(index)
