@@ -10,6 +10,7 @@ with warnings.catch_warnings():
     from ccinfer.classifier import PosteriorClassifier
     from ccinfer.errors import AllSamplesRejectedError, ImpossibleEvidenceError
     from ccinfer.estimator import CollapsedCompilationInference
+    from ccinfer.estimator.compiled import CompiledModel
     from ccinfer.formats.models import read_model
     from ccinfer.learning.em import learn_parameters
 
@@ -18,6 +19,7 @@ __all__ = [
     "Circuit",
     "CircuitBackend",
     "CollapsedCompilationInference",
+    "CompiledModel",
     "ImpossibleEvidenceError",
     "PosteriorClassifier",
     "learn_parameters",

@@ -22,7 +22,7 @@ planner
 questions
 saving
 estimator
-learning compat inspection plotting
+learning compat inspection plotting torch
 classifier
 __init__
 cli

@@ -12,7 +12,7 @@ import numpy as np
 
 from ccinfer.model.graph import Factor, FactorGraph, Scope
 from ccinfer.structure.elimination import EliminationTree
-from ccinfer.support.arrays import Floats, Integers, log
+from ccinfer.support.arrays import FAINT, Floats, Integers, log
 from ccinfer.support.budget import Budget
 from ccinfer.support.steps import Steps
 
@@ -22,7 +22,6 @@ States = dict[int, Integers]
 Ranked = tuple[float, dict[int, int]]
 """The log of the product at a state of every variable, and those states."""
 
-_FAINT = 1e-250  # a posterior below this may have lost its digits
 _BATCH_WEIGHTS = 2**20
 
 
@@ -184,7 +183,7 @@ class Compiled(ABC):
         """
         assert batch.log_weights is not None
         log_totals, posteriors = self.gradient(batch, budget)
-        is_known = posteriors > _FAINT
+        is_known = posteriors > FAINT
         derivatives = log(posteriors) + log_totals - np.where(is_known, batch.log_weights.T, 0.0)
         unknown, offsets = np.argwhere(~is_known), np.array(self.signature.input_offsets)
         step = 1 + _BATCH_WEIGHTS // (1 + len(posteriors))

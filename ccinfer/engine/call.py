@@ -70,7 +70,8 @@ class Call:
         sampled = sum(pace.spent(solver) for solver in solvers if solver.is_sampler)
         samples = self.limits.n_samples or math.inf
         held = sum(solver.resident_bytes for solver in solvers)
-        variance = min((solver.variance for solver in solvers), default=math.inf)
+        unguided = [solver for solver in solvers if not solver.is_guided]
+        variance = min((solver.variance for solver in unguided), default=math.inf)
         return Outlook(
             seconds=seconds / pace.slowness,
             seconds_in_all=in_all / pace.slowness,
@@ -81,7 +82,7 @@ class Call:
             has_answer=part.has_answer,
             has_had_a_trial=sampled >= _TRIAL * in_all or part.samples >= 2 * _TRIAL * samples,
             is_sampled=part.is_sampled,
-            is_sound=any(solver.is_sound for solver in solvers),
+            is_sound=any(solver.is_sound for solver in unguided),
             least_error=math.sqrt(variance / max(1, len(part.problem.outputs.slices))),
             seconds_to_end=min(map(pace.to_finish, solvers), default=math.inf) / pace.slowness,
             slowness=pace.slowness,

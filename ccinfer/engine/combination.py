@@ -29,6 +29,7 @@ _LOG_OVERSHOOT = 3.0  # one unbiased estimate in twenty is this much too high (M
 _LOG_SHORTFALL = 1.0  # an error bar on weights cannot be trusted to reach further up than this
 _LOG_SLACK_PER_STATE = 0.005  # by which a total with no error bar may well be off
 _WITHIN_NOISE = 4.0  # times the chi-square that a sampler's errors predict, so twice those errors
+_LEAST_WEIGHT = 0.25  # a smaller one gains little, and gives mass to states that have next to none
 # An approximation's usual chi-square for each variable: about 0.03 and 0.2 in Hellinger's distance.
 _IF_CONVERGED, _IF_NOT_CONVERGED = 0.007, 0.3
 
@@ -162,6 +163,8 @@ def _shrunk(estimate: Estimate, approximation: Estimate) -> Estimate:
     earned = min(noise * 2 / max(count - 2, 1e-9), _IF_CONVERGED * count)
     least_bias = earned if rough.is_settled else _IF_NOT_CONVERGED * count
     weight = noise / (noise + max(distance - noise, least_bias))
+    if weight < _LEAST_WEIGHT:
+        return estimate
     moves = weight * (rough.posteriors - summary.posteriors)
     moved = replace(
         summary, posteriors=summary.posteriors + moves, errors=np.hypot(summary.errors, moves)

@@ -107,7 +107,7 @@ class Solver(ABC):
     @property
     def has_doubts(self) -> bool:
         summary = self.summary()
-        return summary is not None and summary.doubt is not None
+        return self.is_guided or (summary is not None and summary.doubt is not None)
 
     @abstractmethod
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:

@@ -26,6 +26,7 @@ from ccinfer.engine.settings import Limits, Settings
 from ccinfer.engine.work import Work
 from ccinfer.errors import warn
 from ccinfer.estimator.causal import as_engine_for
+from ccinfer.estimator.compiled import CompiledModel
 from ccinfer.estimator.display import as_html
 from ccinfer.estimator.session import Session
 from ccinfer.methods.collapsed.online.custom import PartialSample
@@ -440,6 +441,33 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
         check_defined(network)
         found = rows.log_likelihoods_of(self._context(network, self._limits(show_progress=True)), X)
         return found if return_std else found[0]
+
+    def compile(
+        self, evidence: Observations | None = None, *, do: Observations | None = None
+    ) -> CompiledModel:
+        """Compile the model, so that it can be evaluated for many likelihoods and parameters.
+
+        Parameters
+        ----------
+        evidence, do : dict, optional
+            As in `query`. None means what was fitted.
+
+        Returns
+        -------
+        CompiledModel
+            It keeps the model and the limits as they are now, and leaves stored estimates alone.
+
+        Examples
+        --------
+        >>> example_inference().compile({"wet": 1}).is_exact
+        True
+        """
+        with (session := self._session).lock:
+            network = session.network(self.model, evidence, do)
+            given = session.evidence(network, evidence, None, do)
+            limits = replace(self._limits(), verbose=False)
+            seeding = partial(make_rng, self.random_state)
+            return CompiledModel(network, given, self._settings, limits, seeding)
 
     def induced_graph(self, elimination_order: Iterable[Hashable]) -> nx.Graph:
         """Return the graph that results from eliminating every variable in this order."""

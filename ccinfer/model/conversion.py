@@ -3,6 +3,7 @@
 The checks are our own because pgmpy's `check_model` takes quadratic time and lets NaN through.
 """
 
+import copy
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -23,7 +24,7 @@ from ccinfer.model.record import KINDS, Entry, ModelRecord
 from ccinfer.model.rounding import without_rounding
 from ccinfer.model.rules import Rule
 from ccinfer.model.spelling import listed, spelt
-from ccinfer.support.arrays import Floats, log, log_of_tables
+from ccinfer.support.arrays import Floats, Integers, log, log_of_tables
 from ccinfer.support.garbage import collector_paused
 
 COLUMN_TOLERANCE = 0.01 + 1e-5  # pgmpy's own
@@ -67,7 +68,13 @@ def to_network(model: Any) -> Network:
     latents = [name for name in names if name in hidden]
     record = ModelRecord(kind, names, states, tables, cliques, edges, latents, borrowers)
     graph, links = chained(record, factors)
-    return Network(record, graph, is_bayesian, links=links, is_partial=is_partial)
+    orders = {
+        position: _cell_order(source, [states[variable] for variable in scope])
+        for position, (source, (scope, table)) in enumerate(zip(sources, tables, strict=True))
+        if not isinstance(table, Rule)
+        and any(source.state_names.get(name) != states[numbers[name]] for name in source.variables)
+    }
+    return Network(record, graph, is_bayesian, None, links, is_partial, orders)
 
 
 def without_gates(network: Network) -> Network:
@@ -153,6 +160,12 @@ def _aligned(source: Any, wanted: States, *, is_bayesian: bool) -> Floats | Rule
     if is_aligned and values.shape == tuple(map(len, wanted)):
         return values
     return _reorder(source, wanted, "The model's factor")
+
+
+def _cell_order(source: DiscreteFactor, states: States) -> Integers:
+    numbered = copy.copy(source)
+    numbered.values = np.arange(source.values.size).reshape(source.values.shape)
+    return _reorder(numbered, states, "The model's factor").astype(np.int64).ravel()
 
 
 def _advice_from_pgmpy(model: Any) -> str:

@@ -15,7 +15,7 @@ from ccinfer.model.links import Links
 from ccinfer.model.record import ModelRecord
 from ccinfer.model.rules import Logical
 from ccinfer.model.spelling import no_such_variable
-from ccinfer.support.arrays import log
+from ccinfer.support.arrays import Integers, log
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +29,8 @@ class Network:
     links: Links = field(default_factory=dict)
     is_partial: bool = False
     """Whether some CPD has an undefined column, which is NaN in `record` and uniform in `graph`."""
+    cell_orders: Mapping[int, Integers] = field(default_factory=dict)
+    """For a table of the user's with its states in another order, where each cell is in it."""
 
     @property
     def names(self) -> Sequence[Hashable]:

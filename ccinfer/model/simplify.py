@@ -56,14 +56,17 @@ class Simplified:
             restored = np.zeros(size)
             restored[states] = table
             return restored
+        restored = np.zeros([self.original_cardinalities[original] for original in originals])
+        restored[self.index(originals)] = table.reshape(self.graph.shape(self.scope_of(originals)))
+        return restored
+
+    def index(self, originals: Sequence[int]) -> tuple[Integers, ...]:
+        """Return the states of each original, with an axis for each of `scope_of(originals)`."""
         scope = self.scope_of(originals)
-        index = tuple(
+        return tuple(
             states.reshape([-1 if axis == variable else 1 for axis in scope])
             for variable, states in map(self.images.__getitem__, originals)
         )
-        restored = np.zeros([self.original_cardinalities[original] for original in originals])
-        restored[index] = table.reshape(self.graph.shape(scope))
-        return restored
 
     def restore_states(self, states: Mapping[int, Integers], count: int) -> dict[int, Integers]:
         """Turn `count` assignments into assignments to the originals that they determine."""

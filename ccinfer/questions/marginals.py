@@ -20,11 +20,11 @@ from ccinfer.model.graph import Scope
 from ccinfer.model.network import Network
 from ccinfer.model.question import Problem, Question, layout_for
 from ccinfer.questions.context import Context
-from ccinfer.support.arrays import Floats, exp_in_range, log
+from ccinfer.support.arrays import FAINT, Floats, exp_in_range, log
 from ccinfer.support.garbage import collector_paused
 from ccinfer.support.interrupts import unwrapping_interrupts
 
-_FAINT = 1e-280  # a probability below this may have lost its digits
+_LOG_SMALLEST = math.log(1e-280)  # of a mass that is worth asking for
 _FOLLOWED_VARIABLES = 8  # the history holds the marginals of a focus up to this size
 _BYTES_PER_JOINT_CELL = 100  # a joint is copied several times on its way out
 
@@ -181,7 +181,7 @@ def log_masses(context: Context, work: Marginals, variables: Sequence[int], floo
     """
     posterior, evidence = work.table(variables), work.problem.question.evidence
     logs = np.asarray(work.log_total + log(posterior))
-    for cell in np.argwhere((posterior < _FAINT) & (logs > floor)).tolist():
+    for cell in np.argwhere((posterior < FAINT) & (logs > floor)).tolist():
         states = tuple(sorted([*evidence.states, *zip(variables, cell, strict=True)]))
         question = Question(replace(evidence, states=states), ())
         logs[tuple(cell)] = marginals(context, question).log_total
@@ -190,7 +190,7 @@ def log_masses(context: Context, work: Marginals, variables: Sequence[int], floo
 
 def unnormalized(context: Context, work: Marginals, variables: Sequence[int]) -> Floats:
     exp_in_range(work.log_total)  # which refuses what a float cannot hold
-    return np.exp(log_masses(context, work, variables, math.log(_FAINT)))
+    return np.exp(log_masses(context, work, variables, _LOG_SMALLEST))
 
 
 def marginals(context: Context, question: Question) -> Marginals:

@@ -4,15 +4,17 @@ A running total of twenty bits has far more states than it has information. With
 one table over the bits may be the narrower.
 """
 
+import math
 from collections.abc import Iterable, Sequence
 from functools import cached_property
+from typing import Any
 
 import networkx as nx
 import numpy as np
 
 from ccinfer.model.functions import Functions
 from ccinfer.model.graph import Factor, FactorGraph, Scope
-from ccinfer.support.arrays import Integers
+from ccinfer.support.arrays import Integers, laid_out
 
 _MOST_CELLS = 2**22  # in one rewritten table
 
@@ -50,20 +52,14 @@ class Substitution:
 
     def rewritten(self) -> FactorGraph:
         factors = [
-            Factor(
-                self.support(factor.scope), np.asarray(factor.log_values[self.index(factor.scope)])
-            )
-            for factor in self._factors
+            Factor(self.support(f.scope), self._looked_up(f.log_values, f.scope, self._tables))
+            for f in self._factors
         ]
         return FactorGraph(self.outline.cardinalities, factors).mentioning_all()
 
-    def index(self, scope: Sequence[int]) -> tuple[Integers, ...]:
-        """Return the state of each variable of `scope`, with an axis for each of its support."""
-        return self._index(scope, self._tables)
-
     def cells(self, scope: Sequence[int]) -> Integers:
         """Return the cell of `scope` that each cell of its support stands for."""
-        return np.ravel(np.ravel_multi_index(self.index(scope), self._graph.shape(scope)))
+        return self._cells(scope, self._tables)
 
     def completed(self, states: dict[int, Integers]) -> dict[int, Integers]:
         """Add the states of the variables that went."""
@@ -92,13 +88,24 @@ class Substitution:
         tables: dict[int, Integers] = {}
         for variable in self.supports:
             function = self._functions.defined[variable]
-            tables[variable] = np.asarray(function.states[self._index(function.inputs, tables)])
+            tables[variable] = self._looked_up(function.states, function.inputs, tables)
         return tables
 
-    def _index(self, scope: Sequence[int], tables: dict[int, Integers]) -> tuple[Integers, ...]:
-        sizes, support, index = self._graph.cardinalities, self.support(scope), []
+    def _looked_up(self, table: Any, scope: Sequence[int], tables: dict[int, Integers]) -> Any:
+        shape = self._graph.shape(self.support(scope))
+        return np.ravel(table).take(self._cells(scope, tables)).reshape(shape)
+
+    def _cells(self, scope: Sequence[int], tables: dict[int, Integers]) -> Integers:
+        sizes, support = self._graph.cardinalities, self.support(scope)
+        shape = self._graph.shape(support)
+        cells = np.zeros(math.prod(shape), np.intp)
         for variable in scope:
-            axes = self.supports.get(variable, (variable,))
+            held = self.supports.get(variable, (variable,))
             states = tables[variable] if variable in tables else np.arange(sizes[variable])
-            index.append(states.reshape([sizes[v] if v in axes else 1 for v in support]))
-        return tuple(index)
+            if held != support:
+                states = laid_out(
+                    states, [held.index(v) if v in held else -1 for v in support], shape
+                )
+            cells *= sizes[variable]
+            cells += states.ravel()
+        return cells

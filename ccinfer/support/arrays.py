@@ -1,5 +1,6 @@
 """Array types, and the few log-space helpers that every layer needs."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ Integers = NDArray[np.integer[Any]]
 Booleans = NDArray[np.bool_]
 
 _LONG, _SAMPLED = 2**13, 61  # a prime, so that the samples fall on every state
+
+FAINT = 1e-100  # a probability below this may have lost its digits
 
 
 def log(values: ArrayLike) -> Floats:
@@ -78,3 +81,19 @@ def normalized(log_values: Floats, axis: int | None = None) -> Floats:
 def _finite_maximum(log_values: Floats, axis: int | tuple[int, ...] | None) -> Floats:
     top = np.max(log_values, axis=axis, keepdims=True, initial=-np.inf)
     return np.where(top > -np.inf, top, 0.0)
+
+
+def laid_out(table: Any, axes: Sequence[int], shape: Sequence[int]) -> Any:
+    """Copy a table into `shape`, along whose axis k lies the table's `axes[k]`, or none if -1.
+
+    numpy takes ten times as long over a table with many short axes.
+    """
+    table = np.ascontiguousarray(table)
+    strides = [table.strides[axis] // table.itemsize if axis >= 0 else 0 for axis in axes]
+    halves = []
+    for half in (slice(len(shape) // 2), slice(len(shape) // 2, None)):
+        offsets = np.zeros(1, np.intp)
+        for size, stride in zip(shape[half], strides[half], strict=True):
+            offsets = np.add.outer(offsets, stride * np.arange(size)).ravel()
+        halves.append(offsets)
+    return table.ravel().take(np.add.outer(*halves)).reshape(shape)

@@ -124,6 +124,10 @@ class Scaled(Arithmetic):
     def weights(self, tables: Sequence[Floats]) -> Floats:
         return reduce(np.multiply, tables)
 
+    def check(self, posteriors: Floats) -> None:
+        if not (posteriors < np.inf).all():  # a gradient can overflow at a zero
+            raise RangeError
+
     def _rescale(self, table: Table) -> None:
         tops, bottoms = zip(*self._means.over_parts(_extremes, table.values), strict=True)
         top, smallest = reduce(np.maximum, tops), reduce(np.minimum, bottoms)

@@ -10,11 +10,12 @@ import numpy as np
 from ccinfer.compiled.base import Batch, Blueprint, Counts, States
 from ccinfer.compiled.dense.arithmetic import Arithmetic, Logarithmic, RangeError, Scaled, Table
 from ccinfer.compiled.dense.drawing import draw_summed
+from ccinfer.compiled.dense.floored import Floored
 from ccinfer.compiled.dense.route import BATCH_BYTES, Route
 from ccinfer.errors import TooLargeError
 from ccinfer.model.graph import Factor, Scope
 from ccinfer.structure.products import Product
-from ccinfer.support.arrays import Floats, Integers
+from ccinfer.support.arrays import Floats, Integers, laid_out
 from ccinfer.support.budget import Budget
 from ccinfer.support.steps import Job, Steps, finish
 from ccinfer.tables.arena import Arena
@@ -24,6 +25,7 @@ Result = TypeVar("Result")
 
 TOO_LARGE = "The tables do not fit in memory_limit. Use a smaller size_limit."
 
+_MANY_AXES = 12
 WORTH_COMPILING = 2**22  # cells; a smaller program never waits for numba
 
 
@@ -96,8 +98,8 @@ class Program:
         pairs = zip(self.blueprint.outputs, self._sources, strict=True)
         cells = [self._sum_to(scope, tables[source], joints[source]) for scope, source in pairs]
         posteriors = np.concatenate([np.empty((0, len(batch))), *cells])
-        if isinstance(arithmetic, Scaled) and not (posteriors < np.inf).all():
-            raise RangeError  # a gradient can overflow at a zero
+        if isinstance(arithmetic, Scaled):
+            arithmetic.check(posteriors)
         return Counts(log_totals, posteriors)
 
     def _forward(
@@ -143,7 +145,13 @@ class Program:
         budget: Budget,
     ) -> Steps[Result]:
         """Run in scaled floats, and again in logs if those run out of range."""
-        job = Job(run(Scaled(self.size * rows > WORTH_COMPILING, means), self._route))
+        is_large = type(self) is Program and self.size > WORTH_COMPILING and self._sources
+        job = Job(
+            run(
+                (Floored if is_large else Scaled)(self.size * rows > WORTH_COMPILING, means),
+                self._route,
+            )
+        )
         with suppress(RangeError):
             while not job.is_done:
                 yield job.next_seconds
@@ -191,6 +199,8 @@ class Program:
     def _leaf(self, factor: Factor, columns: dict[int, Integers], row_count: int) -> Floats:
         scope, axes = factor.scope, self._axes_of(factor.scope)
         table = factor.log_values.transpose(axes)
+        if len(axes) > _MANY_AXES and axes != sorted(axes):
+            table = laid_out(factor.log_values, axes, table.shape)
         if given := [columns[scope[axis]] for axis in axes if scope[axis] in columns]:
             index: tuple[Any, ...] = (..., *given)
             return np.asarray(table[index])

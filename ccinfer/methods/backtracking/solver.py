@@ -6,7 +6,7 @@ import numpy as np
 
 from ccinfer.compiled.base import Compiled, Signature, States
 from ccinfer.compiled.listed import Listed
-from ccinfer.compiled.request import Lower
+from ccinfer.compiled.request import Lower, Request
 from ccinfer.engine.findings import Outlook
 from ccinfer.engine.schedule import Role
 from ccinfer.errors import TooLargeError
@@ -44,6 +44,12 @@ class Backtracking(Compiling):
         if needed < 4 * outlook.seconds:
             return Role.LIKELY
         return Role.UNLIKELY if needed < _WITHIN_SIGHT * outlook.seconds else None
+
+    @property
+    def next_step(self) -> float:
+        """A list is slow to weigh, so where many rows are coming, circuits are tried first."""
+        has_rows = isinstance(self.problem, Request) and self.problem.rows > 1
+        return self.findings.outlook.seconds / 16 if has_rows and not self.seconds else 0.0
 
     def compile(self, budget: Budget) -> Lower | None:
         graph, seconds = self.problem.graph, budget.seconds

@@ -11,6 +11,7 @@ from ccinfer.engine.estimate import MORE_WORK, Summary, Tally
 from ccinfer.engine.findings import Beliefs, Outlook
 from ccinfer.engine.schedule import Role
 from ccinfer.engine.solver import Solver
+from ccinfer.errors import require
 from ccinfer.model.flat import places_of
 from ccinfer.support import costs
 from ccinfer.support.arrays import Floats, Integers, exp_positive
@@ -27,6 +28,7 @@ _STEP = 0.7  # of the way to each new message; the rest is damping
 _SETTLED_LOG = 1e-3  # so that a rare event is right too, relative to its size
 _SETTLED, _SWEEPS_FOR_RARE_EVENTS = 1e-4, 60
 _MOST_SWEEPS = 300
+_SWEEPS_TO_AVERAGE, _FADING = 8, 4.0  # so the mean is mostly of the last quarter
 _FIRST_SHARE, _MOST_SHARE = 0.05, 0.3  # of the time
 _ROUGH = 0.1  # a sampler's error, which beliefs may well beat
 _FIRST_SECONDS = 0.1  # for the first answer, however short a turn is
@@ -38,6 +40,8 @@ class Propagation(Solver):
 
     _sweeps, _log_total = 0, 0.0
     _summary: Summary | None = None
+    _recent: Floats | None = None
+    """The mean of the later sweeps' beliefs, which is the better guess while they swing."""
 
     def role(self, outlook: Outlook) -> Role | None:
         beliefs = self.findings.beliefs
@@ -64,11 +68,16 @@ class Propagation(Solver):
 
         seconds = max(budget.seconds, 0.0 if known else _FIRST_SECONDS)
         last = min(self._sweeps + math.ceil(seconds / self._seconds_per_sweep), _MOST_SWEEPS)
-        sweeps, is_converged = self._sweeps, False
+        sweeps, is_converged, recent = self._sweeps, False, self._recent
         while sweeps < last and not is_converged and (not sweeps or budget.seconds_left > 0):
             turn = order[::-1].copy() if sweeps % 2 else order
             log_change, change, _ = messages.propagate(*arguments, turn, _STEP if sweeps else 1.0)
             sweeps += 1
+            if sweeps >= _SWEEPS_TO_AVERAGE:
+                chances = graph.normalized(totals)[0]
+                recent = (
+                    chances if recent is None else recent + _FADING / sweeps * (chances - recent)
+                )
             is_converged = log_change < _SETTLED_LOG or (
                 change < _SETTLED and sweeps > _SWEEPS_FOR_RARE_EVENTS
             )
@@ -77,6 +86,7 @@ class Propagation(Solver):
             self.seconds += (1 + sweeps - self._sweeps) * self._seconds_per_sweep
             self._log_total = float(log_total + graph.normalized(totals)[1].sum())
             self._sweeps, self._summary = sweeps, None
+            self._recent = None if is_converged else recent
             self.findings.beliefs = Beliefs(totals, sent, is_converged)
         self.findings.offer(self.problem.graph, graph.likeliest(totals))
 
@@ -93,16 +103,25 @@ class Propagation(Solver):
         return self._summary
 
     def dump(self) -> dict[str, Any]:
-        return super().dump() | {"sweeps": self._sweeps, "log_total": self._log_total}
+        return super().dump() | {
+            "sweeps": self._sweeps,
+            "log_total": self._log_total,
+            "recent": self._recent,
+        }
 
     def restore(self, data: Mapping[str, Any]) -> None:
         super().restore(data)
         self._sweeps, self._log_total = int(data["sweeps"]), float(data["log_total"])
+        if (recent := data.get("recent")) is not None:
+            require(recent.shape == (self.problem.graph.flat.offsets[-1],), "beliefs")
+            require(((recent >= 0) & (recent <= 1 + 1e-9)).all(), "beliefs")
+            self._recent = recent
 
     def _posteriors(self, beliefs: Beliefs) -> Floats:
         """A joint is only the product of its marginals."""
         graph = self.problem.graph
-        chances = np.maximum(graph.flat.normalized(beliefs.of_variables)[0], 1e-300)
+        latest = graph.flat.normalized(beliefs.of_variables)[0]
+        chances = np.maximum(latest if self._recent is None else self._recent, 1e-300)
         offsets, places = graph.flat.offsets.tolist(), places_of(graph.cardinalities).tolist()
 
         def of(variable: int) -> Floats:

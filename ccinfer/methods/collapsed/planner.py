@@ -31,6 +31,7 @@ _TO_THE_END, _BLOCKS, _MINIMAL, _NOTHING = range(4)
 
 _FEW_BITS_TO_CUT = 2.0**60  # cells in the whole tree
 _SHARE_FOR_A_CHECK = 0.2  # of the time, to plan for
+_POOR = 0.05  # the error of the best sampler so far
 _LEAST_PLANNED_FOR = 0.1  # of the time, even at the end of a call: a later one may use the plan
 _MORE_SECONDS = 3  # times what was planned for, to be worth a new plan
 _LAST_SHARE = 0.15  # of a time limit, which is kept for some answer
@@ -138,7 +139,8 @@ class Planning(Attempt):
         if self._stage == _TO_THE_END:
             return planner.to_the_end()
         seconds = max(outlook.seconds, _LEAST_PLANNED_FOR * outlook.seconds_in_all)
-        seconds *= _SHARE_FOR_A_CHECK if outlook.is_sound or not self._is_likely_best else 1.0
+        has_a_chance = self._is_likely_best or outlook.least_error > _POOR
+        seconds *= 1.0 if has_a_chance and not outlook.is_sound else _SHARE_FOR_A_CHECK
         memory = outlook.memory / (2 if outlook.is_race and self._stage == _MINIMAL else 1)
         planner.budget, planner.spent = replace(planner.budget, seconds=seconds, memory=memory), 0.0
         return planner.blocks() if self._stage == _BLOCKS else planner.minimal()

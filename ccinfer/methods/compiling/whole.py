@@ -32,7 +32,17 @@ class WholeModel(Attempt):
     _under_way: tuple[CircuitBackend, Job[Compiled]] | None = None
 
     def role(self, outlook: Outlook) -> Role | None:
-        return Role.FREE if self._under_way or self._quickest() else None
+        if not (self._under_way or self._quickest()):
+            return None
+        return Role.LIKELY if self.next_step > costs.NEARLY_FREE / 4 else Role.FREE
+
+    @property
+    def next_step(self) -> float:
+        """Other compilers may find far less to evaluate, so they get a share of its price."""
+        if self._under_way or (backend := self._quickest()) is None:
+            return 0.0
+        limit = next(limit for known, limit in self._backends if known is backend)
+        return min(self._seconds(backend, limit), self.findings.outlook.seconds) / 4
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
         if self._under_way is None:
@@ -71,6 +81,12 @@ class WholeModel(Attempt):
         chosen = [(settings.backend, settings.size_limit or math.inf)]
         return [*chosen, (settings.tables, math.inf)] if settings.presolve else chosen
 
+    @property
+    def _seconds_to_compile(self) -> float:
+        """Where tables would do as well, a circuit must be sure to be ready in time."""
+        seconds = self.findings.outlook.seconds_in_all / 2 if self.settings.presolve else math.inf
+        return max(seconds, costs.NEARLY_FREE)
+
     def _seconds(self, backend: CircuitBackend, size_limit: float) -> float:
         request, tree = self.problem, self.findings.tree
         assert tree is not None
@@ -83,5 +99,7 @@ class WholeModel(Attempt):
             return math.inf
         if is_dense and request.rows * size <= WORTH_COMPILING:  # so no kernel is waited for
             return 0.0
+        if size * prices.compile_seconds_per_edge > self._seconds_to_compile:
+            return math.inf
         per_edge = prices.compile_seconds_per_edge + request.rows * prices.count_seconds_per_edge
         return size * per_edge

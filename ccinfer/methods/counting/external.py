@@ -32,10 +32,10 @@ class Ganak(Counting, InAChild):
         return problem.outputs.count <= _MOST_CASES and not problem.question.draws
 
     def promise(self, outlook: Outlook) -> Role | None:
-        groups = len(self.problem.outputs.slices)
+        cases = self.problem.outputs.count - len(self.problem.outputs.slices)
         if not self.findings.states:  # which the weights are scaled by
             return None
-        is_hopeless = self.seconds * groups / _CASES_PER_TOTAL > _CALLS_WAITED_FOR * outlook.seconds
+        is_hopeless = self.seconds * cases / _CASES_PER_TOTAL > _CALLS_WAITED_FOR * outlook.seconds
         if is_hopeless and outlook.has_deadline and not self._has_total:
             return None
         return Role.POSSIBLE if self.suits_top_down else Role.LIKELY

@@ -1,4 +1,4 @@
-"""One chain at the posterior: a jump, a reading and a sweep, over and over."""
+"""One chain at the posterior: jumps with a reading after each, and a sweep, over and over."""
 
 import math
 from typing import NamedTuple, Self
@@ -9,12 +9,20 @@ from ccinfer.jit import kernel
 from ccinfer.methods.metropolis.layout import Layout
 from ccinfer.methods.metropolis.mixture import Mixture, density, propose
 from ccinfer.methods.metropolis.moves import FORBIDDEN, Heat, move_pairs, sweep
-from ccinfer.methods.metropolis.walker import STEPS, key_of, load, record, uniform, walker_at
+from ccinfer.methods.metropolis.walker import (
+    STEPS,
+    Walker,
+    key_of,
+    load,
+    record,
+    uniform,
+    walker_at,
+)
 from ccinfer.support.arrays import Floats, Integers
 
 OUTSIDE, INSIDE = range(2)
 
-_STEPS_PER_SWEEP = 300  # besides those that are counted
+_STEPS_PER_JUMP = 300  # besides those that are counted
 
 
 class Trace(NamedTuple):
@@ -31,21 +39,30 @@ class Trace(NamedTuple):
     """Evenly spaced states, ending with the last."""
 
     @classmethod
-    def empty(cls, layout: Layout, components: int, sweeps: int, rows: int) -> Self:
+    def empty(cls, layout: Layout, components: int, jumps: int, rows: int) -> Self:
         return cls(
             np.zeros((2, layout.output_count)),
             np.zeros((max(1, components), layout.offsets[-1])),
             np.zeros(max(1, components)),
-            np.full((sweeps, 2), -np.inf),
+            np.full((jumps, 2), -np.inf),
             np.zeros((rows, len(layout.tables.sizes)), np.int64),
         )
 
 
+class Repeats(NamedTuple):
+    """For each sweep."""
+
+    jumps: int
+    pairs: int
+
+
 class Counts(NamedTuple):
     inside: int
-    """The sweeps that began inside the flood."""
+    """The readings inside the flood."""
+    jumped: int
     moved: int
     """The pairs that crossed a barrier."""
+    sweep_steps: int
     pair_steps: int
     steps: int
 
@@ -56,38 +73,51 @@ def run_chain(
     states: Integers,
     mixture: Mixture,
     flooded: Integers,
-    pairs: int,
+    repeats: Repeats,
     seed: int,
     trace: Trace,
 ) -> Counts:
     walker, other = walker_at(layout, states, seed), walker_at(layout, states, ~seed)
-    sweeps, nearest = len(trace.log_weights), 0
-    inside = moved = pair_steps = 0
+    sweeps, nearest = len(trace.log_weights) // repeats.jumps, 0
+    inside = jumped = moved = sweep_steps = pair_steps = 0
     heat = Heat(1.0, FORBIDDEN)
     for index in range(sweeps):
-        log_value = load(layout, walker)[0]
+        log_weight = load(layout, walker)[0]
         if len(mixture.shares):
             log_chance, nearest = density(layout, mixture, walker.states)
-            trace.log_weights[index, 0] = log_value - log_chance
-            propose(layout, mixture, other)
-            log_value, zeros = load(layout, other)
-            if not zeros:
-                log_chance, component = density(layout, mixture, other.states)
-                trace.log_weights[index, 1] = log_value - log_chance
-                log_ratio = trace.log_weights[index, 1] - trace.log_weights[index, 0]
-                if uniform(walker) < math.exp(min(0.0, log_ratio)):
-                    walker, other, nearest = other, walker, component
-        key = key_of(layout, walker.states)
-        place = np.searchsorted(flooded, key)
-        is_inside = place < len(flooded) and flooded[place] == key
-        inside += 1 if is_inside else 0
-        record(layout, walker, 1.0, trace.readings[INSIDE if is_inside else OUTSIDE])
+            log_weight -= log_chance
+        for jump in range(index * repeats.jumps, (index + 1) * repeats.jumps):
+            if len(mixture.shares):
+                proposed, component = _proposal(layout, mixture, other)
+                trace.log_weights[jump] = log_weight, proposed
+                if uniform(walker) < math.exp(min(0.0, proposed - log_weight)):
+                    walker, other = other, walker
+                    log_weight, nearest = proposed, component
+                    jumped += 1
+            key = key_of(layout, walker.states)
+            place = np.searchsorted(flooded, key)
+            side = INSIDE if place < len(flooded) and flooded[place] == key else OUTSIDE
+            inside += side == INSIDE
+            record(layout, walker, 1 / repeats.jumps, trace.readings[side])
+        before = walker.counters[STEPS]
         sweep(layout, walker, heat, trace.components[nearest])
+        between = walker.counters[STEPS]
+        moved += move_pairs(layout, walker, heat, repeats.pairs)
+        sweep_steps += between - before
+        pair_steps += walker.counters[STEPS] - between
         trace.visits[nearest] += 1
-        pair_steps -= walker.counters[STEPS]
-        moved += move_pairs(layout, walker, heat, pairs)
-        pair_steps += walker.counters[STEPS]
         trace.rows[index * len(trace.rows) // sweeps] = walker.states
-    densities = len(layout.free) * (2 + len(mixture.shares) // 4)
-    steps = walker.counters[STEPS] + other.counters[STEPS]
-    return Counts(inside, moved, pair_steps, steps + sweeps * (densities + _STEPS_PER_SWEEP))
+    per_jump = len(layout.free) * (2 + len(mixture.shares) // 8) + _STEPS_PER_JUMP
+    steps = walker.counters[STEPS] + other.counters[STEPS] + len(trace.log_weights) * per_jump
+    return Counts(inside, jumped, moved, sweep_steps, pair_steps, steps)
+
+
+@kernel
+def _proposal(layout: Layout, mixture: Mixture, walker: Walker) -> tuple[float, int]:
+    """Put the walker in a new state. Return its log weight, and the nearest component."""
+    propose(layout, mixture, walker)
+    log_value, zeros = load(layout, walker)
+    if zeros:
+        return -np.inf, 0
+    log_chance, component = density(layout, mixture, walker.states)
+    return log_value - log_chance, component

@@ -15,7 +15,6 @@ from ccinfer.methods.metropolis.layout import Layout
 from ccinfer.methods.metropolis.walker import STEPS, assign, key_of, load, record, walker_at
 from ccinfer.support.arrays import Floats, Integers
 
-_DEEPEST = 50.0  # nats below the best state, down to which a way to another mode is followed
 _WAITING_PER_STATE = 4
 _STEPS_PER_ENTRY = 40
 
@@ -52,7 +51,7 @@ def _best_first(
     heapq.heapify(waiting)
     top, floor = -waiting[0][0], -np.inf
     taken, count, total = set(keys[:0]), 0, 0.0
-    while waiting and count < most and -waiting[0][0] > top - _DEEPEST:
+    while waiting and count < most:
         _, row, variable, state = heapq.heappop(waiting)
         walker.states[:] = rows[row]
         walker.states[variable] = state
@@ -77,7 +76,7 @@ def _best_first(
                 change = assign(layout, walker, variable, state)
                 neighbour += change[0]
                 zeros += change[1]
-                if shift < size and not zeros and neighbour > max(floor, top - _DEEPEST):
+                if shift < size and not zeros and neighbour > floor:
                     heapq.heappush(waiting, (-neighbour, len(seeds) + count, variable, state))
                     walker.counters[STEPS] += _STEPS_PER_ENTRY
         count += 1

@@ -1,6 +1,5 @@
 """All chains together. Between epochs they learn how to move, and within one nothing changes."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -9,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from ccinfer.errors import require
-from ccinfer.methods.metropolis.chain import Counts, Trace, run_chain
+from ccinfer.methods.metropolis.chain import Counts, Repeats, Trace, run_chain
 from ccinfer.methods.metropolis.flood import Flood
 from ccinfer.methods.metropolis.layout import Layout
 from ccinfer.methods.metropolis.mixture import Mixture, density
@@ -24,9 +23,9 @@ _FIRST_EPOCH, _GROWTH = 16, 2.5  # sweeps; so between a sixth and two fifths of 
 _MOST_KEPT, _MOST_NEW = 24, 8  # components
 _SWEEPS_TO_FIT = 32  # a new component
 _MOST_SEEDS = 1024
-_USEFUL = 1e-3  # of the moves of pairs, that cross a barrier
-_FOR_USEFUL_PAIRS, _FOR_OTHER_PAIRS = 0.7, 0.05  # times the rest of the work
-_FIRST_PAIRS, _MOST_PAIRS = 64, 10_000  # in a sweep
+_USEFUL_JUMPS, _USEFUL_PAIRS = 0.01, 0.001  # of those that are tried
+_SHARE_IF_USELESS = 0.06  # of the time of the sweeps
+_FIRST_PAIRS, _MOST_REPEATS = 64, 1000  # in a sweep
 _FIRST_FLOOD, _MOST_FLOODED_STATES = 64, 2**23  # rows, and rows times variables
 _FLOOD_SHARE, _WORTH_FLOODING = 0.4, 0.05  # of the work so far; of the sweeps that began inside
 
@@ -36,7 +35,7 @@ class Plan(NamedTuple):
 
     mixture: Mixture
     flood: Flood
-    pairs: int
+    repeats: Repeats
     log_guess: float
 
 
@@ -51,8 +50,8 @@ class Stretch(NamedTuple):
 def run(
     layout: Layout, plan: Plan, states: Integers, sweeps: int, rows: int, seed: int, _: Budget
 ) -> Stretch:
-    trace = Trace.empty(layout, len(plan.mixture.shares), sweeps, rows)
-    counts = run_chain(layout, states, plan.mixture, plan.flood.keys, plan.pairs, seed, trace)
+    trace = Trace.empty(layout, len(plan.mixture.shares), sweeps * plan.repeats.jumps, rows)
+    counts = run_chain(layout, states, plan.mixture, plan.flood.keys, plan.repeats, seed, trace)
     return Stretch(trace, Sums.of(layout, trace, plan.flood, counts.inside, plan.log_guess), counts)
 
 
@@ -69,7 +68,7 @@ class Population:
     """What the next one's will be made from."""
     seeds: Integers
     flood_size: int
-    pairs: int
+    repeats: Repeats
     counts: Integers
     """Of all stretches in this epoch."""
     log_guess: float = 0.0
@@ -90,7 +89,7 @@ class Population:
             component_visits=np.zeros(CHAINS),
             seeds=states,
             flood_size=0,
-            pairs=first_pairs(layout),
+            repeats=Repeats(1, first_pairs(layout)),
             counts=np.zeros(len(Counts._fields), np.int64),
         )
 
@@ -101,7 +100,7 @@ class Population:
     def plan(self, layout: Layout) -> Plan:
         mixture = Mixture.fitted(layout, self.fitted_sums, self.fitted_visits)
         flood = Flood.around(layout, self.seeds, self.flood_size)
-        return Plan(mixture, flood, self.pairs, self.log_guess)
+        return Plan(mixture, flood, self.repeats, self.log_guess)
 
     def plus(self, stretches: Sequence[Stretch]) -> Self:
         traces = [stretch.trace for stretch in stretches]
@@ -115,7 +114,7 @@ class Population:
             component_visits=self.component_visits
             + (sum(visits) if has_mixture else np.hstack(visits)),
             counts=self.counts + np.sum([stretch.counts for stretch in stretches], axis=0),
-            sweeps=self.sweeps + len(traces[0].log_weights),
+            sweeps=self.sweeps + int(traces[0].visits.sum()),
         )
 
     def in_next_epoch(
@@ -126,7 +125,8 @@ class Population:
         kept = kept[self.component_visits[kept] > 0]
         sums, visits = self.component_sums[kept], self.component_visits[kept]
         mixture = Mixture.fitted(layout, sums, visits)
-        alone = Population.start(layout, self.states).plan(layout)._replace(pairs=self.pairs)
+        alone = Population.start(layout, self.states).plan(layout)
+        alone = alone._replace(repeats=Repeats(1, self.repeats.pairs))
         neglected = found[np.argsort(-_log_weights(layout, mixture, found))[:_MOST_NEW]]
         sweeps = min(_SWEEPS_TO_FIT, self.sweeps)
         new = [
@@ -149,26 +149,34 @@ class Population:
             component_visits=np.zeros_like(visits),
             seeds=seeds,
             flood_size=self._next_flood_size(layout, plan.flood, steps),
-            pairs=self._next_pairs(),
+            repeats=self._next_repeats(),
             log_guess=float(np.median(_log_weights(layout, mixture, self.states))),
             counts=np.zeros_like(self.counts),
             epoch_end=int(_GROWTH * self.sweeps),
         )
         return following, sum(stretch.counts.steps for stretch in new)
 
-    def _next_pairs(self) -> int:
-        counts, sweeps = Counts(*self.counts.tolist()), float(self.newer.sweeps[0].sum())
-        is_useful = counts.moved > _USEFUL * self.pairs * sweeps
-        share = _FOR_USEFUL_PAIRS if is_useful else _FOR_OTHER_PAIRS
-        pairs = self.pairs * share * (counts.steps - counts.pair_steps) / (1 + counts.pair_steps)
-        return min(math.ceil(pairs), _MOST_PAIRS)
+    def _next_repeats(self) -> Repeats:
+        """A move that works gets as much time as the sweeps do."""
+        counts, (jumps, pairs) = Counts(*self.counts.tolist()), self.repeats
+        sweeps = float(self.newer.counts[0].sum())
+
+        def repeated(count: int, successes: int, least: float, steps: int) -> int:
+            share = 1.0 if successes > least * count * sweeps else _SHARE_IF_USELESS
+            return min(1 + int(count * share * counts.sweep_steps / (1 + steps)), _MOST_REPEATS)
+
+        jump_steps = counts.steps - counts.sweep_steps - counts.pair_steps
+        return Repeats(
+            repeated(jumps, counts.jumped, _USEFUL_JUMPS, jump_steps),
+            repeated(pairs, counts.moved, _USEFUL_PAIRS, counts.pair_steps),
+        )
 
     def _next_flood_size(self, layout: Layout, flood: Flood, steps: float) -> int:
         """A small one shows whether the posterior is concentrated, which most are not."""
         if not self.flood_size:
             is_new = self.sweeps <= _FIRST_EPOCH
             return _FIRST_FLOOD if is_new and len(layout.free) else 0
-        if self.newer.hits[1].sum() < _WORTH_FLOODING * self.newer.sweeps[1].sum():
+        if self.newer.hits[1].sum() < _WORTH_FLOODING * self.newer.counts[1].sum():
             has_had_a_chance = self.sweeps > _GROWTH**2 * _FIRST_EPOCH
             return 0 if has_had_a_chance else self.flood_size
         in_time = _FLOOD_SHARE * steps * len(flood.keys) / flood.steps
@@ -176,11 +184,12 @@ class Population:
 
     def dump(self) -> dict[str, Any]:
         data = {field.name: getattr(self, field.name) for field in fields(self)}
-        return data | {"older": list(self.older), "newer": list(self.newer)}
+        return data | {name: list(data[name]) for name in ("older", "newer", "repeats")}
 
     @classmethod
     def load(cls, data: Mapping[str, Any], layout: Layout) -> Self:
-        found = cls(**{**data, "older": Sums(*data["older"]), "newer": Sums(*data["newer"])})
+        both = {name: Sums(*data[name]) for name in ("older", "newer")}
+        found = replace(cls(**{**data, **both}), repeats=Repeats(*map(int, data["repeats"])))
         usual, count = cls.start(layout, found.states), len(found.fitted_visits)
         for sums in (found.older, found.newer):
             require([x.shape for x in sums] == [x.shape for x in usual.older], "chains")
@@ -191,7 +200,9 @@ class Population:
         require(found.component_sums.shape == (count or CHAINS, layout.offsets[-1]), "mixture")
         require(found.component_visits.shape == (count or CHAINS,), "mixture")
         require(0 <= found.flood_size <= _MOST_FLOODED_STATES * bool(len(layout.free)), "chains")
-        require(0 < found.pairs <= _MOST_PAIRS and found.epoch_end > 0, "chains")
+        require(
+            all(0 < n <= _MOST_REPEATS for n in found.repeats) and found.epoch_end > 0, "chains"
+        )
         require(found.counts.shape == usual.counts.shape, "chains")
         return found
 

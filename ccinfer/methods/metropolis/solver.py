@@ -37,11 +37,12 @@ from ccinfer.support.interrupts import uninterrupted
 
 _SHARE_TO_START = 0.15  # of its own time, once the chains are running
 _SHARE_TO_MIX, _SWEEPS_TO_MIX = 0.2, 600  # of the call; whichever comes first
+_GOOD_ENOUGH = 0.03  # the error of another sampler, beside which these chains are only a check
 _FEWEST_SWEEPS = 100  # that must fit in that share, for the chains to be worth starting
 _SHORTEST_START, _LONGEST_START = 12, 1000  # sweeps
 _PATIENCE = 3 * CHAINS  # starts, most of which end in no possible state
 _TURNS_TO_DRAW = 4  # over which the states for posterior draws are spread
-_MOST_SWEEPS = 2**14  # in one turn, each of which takes memory
+_MOST_JUMPS = 2**15  # in one turn, each of which takes memory
 _BYTES_PER_STATE = 6000  # for all chains and components
 _NOT_SCATTERED = (
     f"The chains have only found a few possible states, and there may be others. {MORE_WORK}"
@@ -84,7 +85,8 @@ class Metropolis(Solver):
             if self._starts >= _PATIENCE:
                 return Role.UNLIKELY if len(self._found) else None
         is_mixing = population is None or population.sweeps < _SWEEPS_TO_MIX
-        if is_mixing and not (outlook.is_sound or self.has_had(_SHARE_TO_MIX, outlook)):
+        is_needed = not outlook.is_sound and outlook.least_error > _GOOD_ENOUGH
+        if is_mixing and is_needed and not self.has_had(_SHARE_TO_MIX, outlook):
             return Role.WARM_UP
         return super().role(outlook)
 
@@ -168,7 +170,7 @@ class Metropolis(Solver):
     def _start_one(self, layout: Layout, rng: np.random.Generator) -> None:
         """Starts grow longer, and each is as hot as chance has it, so that no two are alike."""
         sweeps = min(_SHORTEST_START + self._starts // 2, _LONGEST_START)
-        pairs = self._population.pairs if self._population else first_pairs(layout)
+        pairs = self._population.repeats.pairs if self._population else first_pairs(layout)
         row, beta = np.zeros(self._found.shape[1], np.int64), self._hottest ** rng.random()
         log_value, steps = start_anywhere(
             layout, row, beta, sweeps, pairs, int(rng.integers(2**63))
@@ -198,7 +200,7 @@ class Metropolis(Solver):
         jobs = self._team.room_for(budget if self.samples else budget.alone, 0.0)
         in_time = jobs * seconds / CHAINS / self._seconds_per_sweep
         in_epoch = population.epoch_end - population.sweeps
-        sweeps = max(1, int(min(in_time, samples, in_epoch, _MOST_SWEEPS)))
+        sweeps = max(1, int(min(in_time, samples, in_epoch, _MOST_JUMPS / plan.repeats.jumps)))
         wanted = self.problem.question.draws
         rows = max(1, min(sweeps, math.ceil(wanted / CHAINS / _TURNS_TO_DRAW)))
         seeds = rng.integers(2**63, size=CHAINS).tolist()

@@ -27,7 +27,8 @@ class Sums(NamedTuple):
     log_denominators: Floats
     """Z is the ratio of these two."""
     hits: Floats
-    sweeps: Floats
+    counts: Floats
+    """Of the sweeps, and of the readings."""
 
     @classmethod
     def zero(cls, layout: Layout, chains: int) -> Self:
@@ -38,19 +39,20 @@ class Sums(NamedTuple):
     @classmethod
     def of(cls, layout: Layout, trace: Trace, flood: Flood, inside: int, log_guess: float) -> Self:
         """For one chain. Jumps give Z by bridge sampling (Meng and Wong, 1996)."""
-        sweeps, conditionals = len(trace.log_weights), trace.readings.sum(axis=0)
+        sweeps, readings = trace.visits.sum(), len(trace.log_weights)
+        conditionals = trace.readings.sum(axis=0)
         states = conditionals[: layout.offsets[-1]]
         np.copyto(states, trace.components.sum(axis=0), where=layout.is_free)
-        stratified = trace.readings[OUTSIDE] + inside * flood.posteriors
+        stratified = trace.readings[OUTSIDE] + sweeps * inside / readings * flood.posteriors
         current, proposed = (trace.log_weights - log_guess).T
         log_hits = log_sum(log_expit(proposed))
         log_stays = log_sum(np.where(current > -np.inf, log_expit(-current), -np.inf))
         return cls(
             np.array([[conditionals], [stratified]]),
-            np.array([[log_guess + log_hits], [flood.log_mass + math.log(sweeps)]]),
+            np.array([[log_guess + log_hits], [flood.log_mass + math.log(readings)]]),
             np.array([[log_stays], [log(np.array(inside))]]),
             np.array([[np.exp(min(log_hits, log_stays))], [inside]]),
-            np.full((2, 1), float(sweeps)),
+            np.array([[sweeps], [readings]]),
         )
 
     @classmethod
@@ -63,12 +65,12 @@ class Sums(NamedTuple):
             np.logaddexp(self.log_numerators, other.log_numerators),
             np.logaddexp(self.log_denominators, other.log_denominators),
             self.hits + other.hits,
-            self.sweeps + other.sweeps,
+            self.counts + other.counts,
         )
 
     def summary(self, picks: Integers, log_floor: float) -> tuple[Summary, float]:
         """Estimate the picked outputs. Also return the effective size of the slowest state."""
-        draws, means = float(self.sweeps[0].sum()), self.posteriors / self.sweeps[..., None]
+        draws, means = float(self.counts[1].sum()), self.posteriors / self.counts[0, :, None]
         scales = np.maximum(means.mean(axis=1), 1e-300)
         steadier = means[(means.var(axis=1) / scales).sum(axis=1).argmin()].T
         size = effective_size(steadier, draws)

@@ -16,7 +16,7 @@ from ccinfer.support.arrays import Floats, Integers
 STEPS, _RANDOM = range(2)
 
 _STEPS_PER_EXP, _STEPS_PER_CHANGE = 3, 4
-_NEGLIGIBLE = -40.0  # a log, beside zero
+_NEGLIGIBLE = -36.0  # a log, beside zero
 
 
 class Walker(NamedTuple):
@@ -120,14 +120,15 @@ def _pass_on(
     walker.states[variable] = state
     start = holders.starts[variable]
     end = holders.starts[variable + 1] if change else start
-    for k in range(start, end):
-        table = holders.items[k]
+    for k in range(np.uintp(start), np.uintp(end)):
+        table = np.uintp(holders.items[k])
         old, node = walker.cells[table], layout.nodes[table]
         new = old + change * layout.strides[k]
         walker.cells[table] = new
         if node == PLAIN:
-            gain += _finite(logs[new]) - _finite(logs[old])
-            zeros += _is_zero(logs[new]) - _is_zero(logs[old])
+            before, after = logs[np.uintp(old)], logs[np.uintp(new)]
+            gain += _finite(after) - _finite(before)
+            zeros += _is_zero(after) - _is_zero(before)
         elif not stale[node >> 6] >> (node & 63) & 1:
             stale[node >> 6] |= 1 << (node & 63)
             marked += 1
@@ -144,8 +145,9 @@ def sum_leaf(layout: Layout, walker: Walker, node: int) -> float:
     top = -np.inf
     for state in range(size):
         total = 0.0
-        for table in range(first, end):
-            total += layout.tables.logs[walker.cells[table] + state * layout.leaf_strides[table]]
+        for table in range(np.uintp(first), np.uintp(end)):
+            cell = walker.cells[table] + state * layout.leaf_strides[table]
+            total += layout.tables.logs[np.uintp(cell)]
         logs[state] = total
         top = max(top, total)
     walker.counters[STEPS] += size * (end - first) // 2 + size * _STEPS_PER_EXP

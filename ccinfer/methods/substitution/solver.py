@@ -30,6 +30,9 @@ class Substituting(Compiling):
     method, kind = "exact", "substitution"
     perishables = (*Compiling.perishables, "_plan", "seconds_to_finish")
 
+    is_steady = False
+    """It fills memory, and then does arithmetic, at very different paces."""
+
     _plan: tuple[Substitution, EliminationTree] | None = None
 
     @staticmethod
@@ -42,6 +45,8 @@ class Substituting(Compiling):
         if self._plan is None:
             is_needed = not outlook.is_ending and self.next_step < outlook.seconds / 10
             return Role.LIKELY if is_needed else None
+        if self._reading:
+            return Role.LIKELY
         plain = self.findings.tree
         if plain and plain.total_cells < _LEAST_GAIN * self._plan[1].total_cells:
             return None
@@ -55,7 +60,6 @@ class Substituting(Compiling):
 
     def compile(self, budget: Budget) -> Lower | None:
         self.seconds += self.next_step
-        self.is_steady = self._plan is not None
         if self._plan is None:
             self._make_plan(budget)
             return None

@@ -1,0 +1,1 @@
+"""One model under many sets of weights: what `CompiledModel` is made of."""

@@ -1,0 +1,202 @@
+"""Evaluate one compiled model for all rows, or else pose each row as a question of its own."""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ccinfer.compiled.base import Batch, Compiled, Counts, Purpose
+from ccinfer.compiled.request import Request
+from ccinfer.engine.errand import Progress, Turns
+from ccinfer.engine.settings import Limits, Settings
+from ccinfer.engine.workers import Team
+from ccinfer.errors import AllSamplesRejectedError, ImpossibleEvidenceError
+from ccinfer.model.network import Network
+from ccinfer.model.question import Evidence, Question
+from ccinfer.planner import Planner
+from ccinfer.planner.batches import Evaluator
+from ccinfer.questions.context import Context
+from ccinfer.questions.explanation import start_explanation
+from ccinfer.questions.marginals import Marginals
+from ccinfer.questions.weights.layout import Wanted, WeightLayout
+from ccinfer.questions.weights.reading import Names, Weights
+from ccinfer.support import costs
+from ccinfer.support.arrays import Floats
+from ccinfer.support.budget import Budget
+
+_ROWS_TO_EXPECT = 1000  # whoever compiles a model with weights means to use it often
+
+
+class Quality(NamedTuple):
+    is_exact: bool = True
+    is_poor: bool = False
+
+    def joined(self, other: "Quality") -> "Quality":
+        return Quality(self.is_exact and other.is_exact, self.is_poor or other.is_poor)
+
+
+class Found(NamedTuple):
+    log_totals: Floats
+    values: Floats
+    """A row for each row: the wanted cells, or else the best state of each variable."""
+    quality: Quality
+
+
+class Prepared:
+    """A model that is ready for weights with some names, compiled if it can be."""
+
+    def __init__(self, context: Context, evidence: Evidence, names: Names, wanted: Wanted) -> None:
+        self._network, self._wanted = context.network, wanted
+        self.compiled: Compiled | None = None
+        self._lock: AbstractContextManager[object] = nullcontext()
+        try:
+            self._layout: WeightLayout | None = WeightLayout(self._network, evidence, names, wanted)
+        except ImpossibleEvidenceError:
+            self._layout = None
+            return
+        signature, simplified = self._layout.signature, self._layout.simplified
+        if wanted.purpose is Purpose.MAXIMA and _summed(self._network, self._layout):
+            return
+        rows, seconds = _ROWS_TO_EXPECT if signature.inputs else 1, context.limits.seconds
+        network = self._network.cut(evidence.interventions)
+        request = Request(network, signature, rows, rows * seconds, evidence, simplified)
+        self.compiled = context.compile(request, seconds)
+        if self.compiled and not self.compiled.is_threadsafe:
+            self._lock = threading.Lock()
+
+    @property
+    def is_exact(self) -> bool:
+        return self._layout is None or self.compiled is not None
+
+    def answer(self, context: Context, weights: Weights, width: int) -> Found:
+        """`width` is the number of values in a row. What is unknown or undefined is NaN."""
+        log_totals, values = np.full(weights.rows, -np.inf), np.full((weights.rows, width), np.nan)
+        if self._layout is None or not weights.rows:
+            return Found(log_totals, values, Quality())
+        in_all = context.limits.only_time(weights.rows * context.limits.seconds)
+        with self._lock:
+            quality = context.within(in_all).run(self._turns(context, weights, log_totals, values))
+        return Found(log_totals, values, quality)
+
+    def _turns(
+        self, context: Context, weights: Weights, log_totals: Floats, values: Floats
+    ) -> Turns[Quality]:
+        assert self._layout is not None
+        layout, quality, log_constants = self._layout, Quality(), np.empty(weights.rows)
+
+        def batch_of(rows: slice) -> Batch:
+            batch, log_constants[rows] = layout.batch(weights.logs(rows))
+            return batch
+
+        turn = yield Progress()
+        budget = Budget(turn.budget.memory, jobs=turn.budget.jobs)
+        for rows, counts, part in self._evaluate(context, weights.rows, batch_of, budget):
+            log_totals[rows] = counts.log_totals + log_constants[rows]
+            is_maximum = self._wanted.purpose is Purpose.MAXIMA
+            found = counts.posteriors if is_maximum else layout.outputs.outward(counts)
+            values[rows] = found.T
+            values[rows][~(log_totals[rows] > -np.inf)] = np.nan
+            quality = quality.joined(part)
+            yield Progress(rows.stop / weights.rows, f"{rows.stop:,} of {weights.rows:,} rows")
+        return quality
+
+    def _evaluate(
+        self, context: Context, count: int, batch_of: Callable[[slice], Batch], budget: Budget
+    ) -> Iterator[tuple[slice, Counts, Quality]]:
+        layout, compiled = self._layout, self.compiled
+        assert layout is not None
+        if compiled is None:
+            yield from _one_by_one(context, layout, count, batch_of, budget)
+        elif self._wanted.purpose is Purpose.MAXIMA:
+            for row in (slice(start, start + 1) for start in range(count)):
+                log_value, states = next(compiled.best(batch_of(row), 1, budget), (-np.inf, {}))
+                yield row, _as_column(self._network, layout, log_value, states), Quality()
+        else:
+            for rows, counts in Evaluator(compiled).evaluate(count, batch_of, budget):
+                yield rows, counts, Quality()
+
+
+def _summed(network: Network, layout: WeightLayout) -> set[int]:
+    """Return the links that a maximum has to sum over, which are those of noisy gates."""
+    graph = layout.signature.graph
+    return set(graph.cardinalities) - graph.settled_by(layout.simplified.scope_of(network.visible))
+
+
+def _as_column(
+    network: Network, layout: WeightLayout, log_value: float, states: dict[int, int]
+) -> Counts:
+    column = np.zeros((len(network.names), 1))
+    if log_value > -np.inf:
+        found = layout.simplified.restore_states({v: np.array([s]) for v, s in states.items()}, 1)
+        column[:] = [found[variable] for variable in network.visible]
+    return Counts(np.array([log_value]), column)
+
+
+def _one_by_one(
+    context: Context,
+    layout: WeightLayout,
+    count: int,
+    batch_of: Callable[[slice], Batch],
+    budget: Budget,
+) -> Iterator[tuple[slice, Counts, Quality]]:
+    team = Team(partial(_both, context.network, layout), is_threadsafe=False)
+    is_long = count * context.limits.seconds > 2 * costs.SECONDS_TO_START_A_PROCESS
+    jobs, rng = min(budget.jobs, count) if is_long else 1, context.make_rng()
+    how = context.settings, context.limits.for_one_of_many
+    for first in range(0, count, 4 * jobs):
+        rows = [slice(row, row + 1) for row in range(first, min(first + 4 * jobs, count))]
+        tasks = [(batch_of(row), *how, int(rng.integers(2**63))) for row in rows]
+        for row, found in zip(rows, team.map(jobs, _alone, tasks, budget), strict=True):
+            yield row, *found
+
+
+def _both(network: Network, layout: WeightLayout, _: Budget) -> tuple[Network, WeightLayout]:
+    return network, layout
+
+
+def _alone(
+    tools: tuple[Network, WeightLayout],
+    row: Batch,
+    settings: Settings,
+    limits: Limits,
+    seed: int,
+    _: Budget,
+) -> tuple[Counts, Quality]:
+    (network, layout), signature = tools, tools[1].signature
+    graph = row.graph_of(signature, 0).joining(signature.outputs)
+    weighed = replace(network, graph=graph, is_bayesian=False, template=None)
+    seeding = partial(np.random.default_rng, seed)
+    context = Context(Planner(weighed), settings, limits.for_one_of_many, seeding)
+    is_maximum = signature.purpose is Purpose.MAXIMA
+    nothing = np.zeros((len(network.names) if is_maximum else signature.offsets[-1], 1))
+    try:
+        return _search(context, network, layout) if is_maximum else _sum(context, layout)
+    except ImpossibleEvidenceError:
+        return Counts(np.array([-np.inf]), nothing), Quality()
+    except AllSamplesRejectedError:
+        return Counts(np.array([np.nan]), nothing), Quality(is_exact=False, is_poor=True)
+
+
+def _sum(context: Context, layout: WeightLayout) -> tuple[Counts, Quality]:
+    outputs, factors = layout.signature.outputs, context.network.graph.factors
+    joints = sum(len(scope) > 1 for scope in outputs)  # whose factors of ones come last
+    variables = tuple(sorted({variable for scope in outputs for variable in scope}))
+    families = tuple(range(len(factors) - joints, len(factors)))
+    work = context.refine(
+        Marginals.planned(context, Question(Evidence(), variables, families=families))
+    )
+    cells = np.concatenate([np.empty(0), *(work.table(scope).ravel() for scope in outputs)])
+    quality = Quality(work.is_exact, bool(work.complaint(context.limits)))
+    return Counts(np.array([work.log_total]), cells[:, None]), quality
+
+
+def _search(context: Context, network: Network, layout: WeightLayout) -> tuple[Counts, Quality]:
+    variables = layout.signature.graph.cardinalities.keys() - _summed(network, layout)
+    question = Question(Evidence(), tuple(sorted(variables)), maximize=True)
+    work = context.refine(start_explanation(context, question))
+    found = _as_column(network, layout, work.log_value, work.states())
+    return found, Quality(work.is_exact, is_poor=not work.is_exact)
