@@ -104,7 +104,9 @@ def _checked(leader: Solver, sampled: Mapping[Solver, Summary]) -> Summary:
     """Step 3. A guided sampler shares the blind spots of its guide, so it checks no other."""
     summary = sampled[leader]
     if not summary.rests_on_total:
-        total = min(sampled.values(), key=lambda other: (other.log_total_error, -other.log_total))
+        total = max(
+            sampled.values(), key=lambda s: (s.log_total - 2 * s.log_total_error, s.log_total)
+        )
         summary = replace(summary, log_total=total.log_total, log_total_error=total.log_total_error)
     others = {
         s: other for s, other in sampled.items() if s is not leader and other.degrees_of_freedom

@@ -22,6 +22,7 @@ MORE_WORK = "Call partial_fit, or raise time_limit or n_samples."
 _FEWEST_EFFECTIVE = 20
 _FEWEST_ROUNDS_TO_STOP = 8
 _FEW_WEIGHTS = 3  # over their root: by this much they understate their own spread
+_STEADY_LOG_TOTAL = 0.1  # its error
 _MAX_BATCHES = 96
 _FEWEST_BATCHES = 6
 _LOG_MOST_MASS_DROPPED = math.log(1.1)  # old rounds that found more than this are not just noise
@@ -159,7 +160,10 @@ class Summary:
         # However steady the estimate of a rare event is, its cause may not have been drawn yet.
         undrawn = min(1.0, -math.log1p(-level) * self.unseen)
         low, high = np.minimum(centre - half, 1 - undrawn), np.maximum(centre + half, undrawn)
-        if self.doubt or self.guessed_sample_size < _FEWEST_EFFECTIVE:
+        is_unsteady = self.rests_on_total and _STEADY_LOG_TOTAL < self.log_total_error < math.inf
+        if is_unsteady:  # by which much the weights may still be short of some mass
+            undrawn = min(1.0, max(undrawn, self.log_total_error))
+        if self.doubt or is_unsteady or self.guessed_sample_size < _FEWEST_EFFECTIVE:
             # Nor may a mode, which could move any probability.
             low, high = np.minimum(low, p - undrawn * p), np.maximum(high, p + undrawn * (1 - p))
         if self.is_unknown is not None:

@@ -1,11 +1,15 @@
 """Compile the whole model along the best order: as dense tables, or by the chosen backend."""
 
 import math
+from collections.abc import Iterator
+from contextlib import suppress
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ccinfer.backends.base import CircuitBackend
+from ccinfer.backends.sdd import SddBackend
 from ccinfer.backends.table import TableBackend
 from ccinfer.compiled.base import Compiled
 from ccinfer.compiled.dense.program import WORTH_COMPILING
@@ -16,20 +20,34 @@ from ccinfer.engine.findings import Outlook
 from ccinfer.engine.schedule import Role
 from ccinfer.engine.solver import Attempt
 from ccinfer.errors import TooLargeError
+from ccinfer.methods.counting.logic import is_mostly_logic
 from ccinfer.methods.elimination.ordering import Ordering
 from ccinfer.support import costs
 from ccinfer.support.budget import Budget
 from ccinfer.support.steps import Job
 
+_MOST_FACTORS_TO_TRY = 2000  # each of which takes PySDD a while, however small the circuit is
+
+
+class _Way(NamedTuple):
+    backend: CircuitBackend
+    seconds: float
+    """To compile, and to evaluate all rows."""
+    most_edges: float = math.inf
+
+    @property
+    def is_a_try(self) -> bool:
+        return self.most_edges < math.inf
+
 
 class WholeModel(Attempt):
-    """For a request. It takes the quicker way for all rows together, if that is quick enough."""
+    """For a request. It takes the quickest way for all rows together, if that is quick enough."""
 
     method, kind, waits_for = "exact", "whole model", Ordering.kind
     problem: Request
 
-    _refused: tuple[CircuitBackend, ...] = ()
-    _under_way: tuple[CircuitBackend, Job[Compiled]] | None = None
+    _refused: tuple[tuple[CircuitBackend, bool], ...] = ()
+    _under_way: tuple[_Way, Job[Compiled]] | None = None
 
     def role(self, outlook: Outlook) -> Role | None:
         if not (self._under_way or self._quickest()):
@@ -39,47 +57,62 @@ class WholeModel(Attempt):
     @property
     def next_step(self) -> float:
         """Other compilers may find far less to evaluate, so they get a share of its price."""
-        if self._under_way or (backend := self._quickest()) is None:
+        if self._under_way or (way := self._quickest()) is None:
             return 0.0
-        limit = next(limit for known, limit in self._backends if known is backend)
-        return min(self._seconds(backend, limit), self.findings.outlook.seconds) / 4
+        return min(way.seconds, self.findings.outlook.seconds) / 4
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
         if self._under_way is None:
-            backend, tree = self._quickest(), self.findings.tree
-            assert backend is not None
+            way, tree = self._quickest(), self.findings.tree
+            assert way is not None
             assert tree is not None
-            room = Budget(self.settings.memory)
-            steps = backend.share_in_steps(blueprint_for(self.problem, tree), room)
-            self._under_way = backend, Job(steps)
-        (backend, job), self._under_way = self._under_way, None
-        try:
+            room = Budget(self.settings.memory, edges=way.most_edges)
+            steps = way.backend.share_in_steps(blueprint_for(self.problem, tree), room)
+            self._under_way = way, Job(steps)
+        (way, job), self._under_way = self._under_way, None
+        with suppress(TooLargeError):
             job.step()
-        except TooLargeError:
-            self._refused += (backend,)
-            return
-        if not job.is_done:
-            self._under_way = backend, job
-        elif job.result.bytes_per_row > max(self.settings.memory, BATCH_BYTES):
-            self._refused += (backend,)
-        else:
-            self.succeed(Tally(0.0, np.empty(0)), job.result)
+            if not job.is_done:
+                self._under_way = way, job
+                return
+            if job.result.bytes_per_row <= max(self.settings.memory, BATCH_BYTES):
+                self.succeed(Tally(0.0, np.empty(0)), job.result)
+                return
+        self._refused += ((way.backend, way.is_a_try),)
 
-    def _quickest(self) -> CircuitBackend | None:
+    def _quickest(self) -> _Way | None:
         if self.findings.tree is None:
             return None
-        quickest, least = None, max(self.problem.seconds_to_use, costs.NEARLY_FREE)
-        for backend, size_limit in self._backends:
-            if backend not in self._refused and self._seconds(backend, size_limit) <= least:
-                quickest, least = backend, self._seconds(backend, size_limit)
-        return quickest
+        allowed = max(self.problem.seconds_to_use, costs.NEARLY_FREE)
+        ways = [
+            way
+            for way in self._ways()
+            if way.seconds <= allowed and (way.backend, way.is_a_try) not in self._refused
+        ]
+        return min(ways, key=lambda way: way.seconds, default=None)
+
+    def _ways(self) -> Iterator[_Way]:
+        """The presolve ignores the size limit."""
+        backend, size_limit = self.settings.backend, self.settings.size_limit or math.inf
+        yield _Way(backend, self._seconds(backend, size_limit))
+        if self.settings.presolve:
+            yield _Way(self._tables, self._seconds(self._tables, math.inf))
+        if self._may_be_far_smaller and self._seconds(self._tables, math.inf) > costs.NEARLY_FREE:
+            seconds = min(self._seconds(self._tables, math.inf), self._seconds_to_compile) / 2
+            yield _Way(
+                backend, 0.0, min(size_limit, seconds / backend.costs.compile_seconds_per_edge)
+            )
 
     @cached_property
-    def _backends(self) -> list[tuple[CircuitBackend, float]]:
-        """With the most edges that each may have. The presolve ignores the size limit."""
-        settings = self.settings
-        chosen = [(settings.backend, settings.size_limit or math.inf)]
-        return [*chosen, (settings.tables, math.inf)] if settings.presolve else chosen
+    def _tables(self) -> TableBackend:
+        return self.settings.tables
+
+    @cached_property
+    def _may_be_far_smaller(self) -> bool:
+        """An SDD is forecast from the cells of its tree, of which constraints leave very few."""
+        is_sdd = self.settings.presolve and isinstance(self.settings.backend, SddBackend)
+        is_short = len(self.problem.graph.factors) < _MOST_FACTORS_TO_TRY
+        return is_sdd and is_short and self.problem.rows > 1 and is_mostly_logic(self.problem.graph)
 
     @property
     def _seconds_to_compile(self) -> float:
@@ -93,9 +126,8 @@ class WholeModel(Attempt):
         prices = backend.costs_for(request.signature.purpose)
         size = backend.predict_size(request.graph, tree)
         is_dense = isinstance(backend, TableBackend)  # whose memory is only known once it is built
-        if size > size_limit or (
-            size * prices.bytes_per_edge > self.settings.memory and not is_dense
-        ):
+        is_too_large = size * prices.bytes_per_edge > self.settings.memory and not is_dense
+        if size > size_limit or is_too_large:
             return math.inf
         if is_dense and request.rows * size <= WORTH_COMPILING:  # so no kernel is waited for
             return 0.0

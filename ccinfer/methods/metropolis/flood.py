@@ -6,13 +6,13 @@ Whenever a chain is among them, their mean counts in place of its own state. Tha
 
 import heapq
 import math
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ccinfer.jit import kernel
+from ccinfer.jit import inner_kernel, kernel
 from ccinfer.methods.metropolis.layout import Layout
-from ccinfer.methods.metropolis.walker import STEPS, assign, key_of, load, record, walker_at
+from ccinfer.methods.metropolis.walker import STEPS, Walker, assign, key_of, load, record, walker_at
 from ccinfer.support.arrays import Floats, Integers
 
 _WAITING_PER_STATE = 4
@@ -51,7 +51,7 @@ def _best_first(
     heapq.heapify(waiting)
     top, floor = -waiting[0][0], -np.inf
     taken, count, total = set(keys[:0]), 0, 0.0
-    while waiting and count < most:
+    while len(waiting) > 0 and count < most:
         _, row, variable, state = heapq.heappop(waiting)
         walker.states[:] = rows[row]
         walker.states[variable] = state
@@ -68,19 +68,27 @@ def _best_first(
         total += math.exp(log_value - top)
         taken.add(key)
         keys[count], rows[len(seeds) + count] = key, walker.states
-        for variable in layout.free:
-            current, size = walker.states[variable], layout.tables.sizes[variable]
-            neighbour, zeros = log_value, 0
-            for shift in range(1, size + 1):  # the last puts it back
-                state = (current + shift) % size
-                change = assign(layout, walker, variable, state)
-                neighbour += change[0]
-                zeros += change[1]
-                if shift < size and not zeros and neighbour > floor:
-                    heapq.heappush(waiting, (-neighbour, len(seeds) + count, variable, state))
-                    walker.counters[STEPS] += _STEPS_PER_ENTRY
+        _add_neighbours(layout, walker, log_value, len(seeds) + count, floor, waiting)
         count += 1
         if len(waiting) > 2 * _WAITING_PER_STATE * most:
-            waiting = [heapq.heappop(waiting) for _ in range(_WAITING_PER_STATE * most)]
+            waiting.sort()  # which is still a heap
+            del waiting[_WAITING_PER_STATE * most :]
             floor = -waiting[-1][0]
     return keys[:count], top, total, walker.counters[STEPS]
+
+
+@inner_kernel
+def _add_neighbours(
+    layout: Layout, walker: Walker, log_value: float, row: int, floor: float, waiting: list[Any]
+) -> None:
+    for variable in layout.free:
+        current, size = walker.states[variable], layout.tables.sizes[variable]
+        neighbour, zeros = log_value, 0
+        for shift in range(1, size + 1):  # the last puts it back
+            state = (current + shift) % size
+            change = assign(layout, walker, variable, state)
+            neighbour += change[0]
+            zeros += change[1]
+            if shift < size and zeros == 0 and neighbour > floor:
+                heapq.heappush(waiting, (-neighbour, row, variable, state))
+                walker.counters[STEPS] += _STEPS_PER_ENTRY

@@ -1,6 +1,7 @@
 """What the chains have added up, and the estimate that follows. Their spread is its error."""
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -13,6 +14,7 @@ from ccinfer.methods.metropolis.flood import Flood
 from ccinfer.methods.metropolis.layout import Layout
 from ccinfer.support.arrays import Floats, Integers, log, log_sum, normalized
 
+_LOG_UNKNOWN = 2.0
 _FEWEST_HITS = 20.0  # proposals that look like the posterior, or sweeps inside the flood
 
 
@@ -77,7 +79,10 @@ class Sums(NamedTuple):
         log_total, error = min(map(self._log_total, range(2)), key=lambda found: found[1])
         if log_total < log_floor:
             log_total, error = log_floor, max(error, log_floor - log_total)
-        return between_replicas(steadier[picks], size, draws, log_total, error), size
+        summary = between_replicas(steadier[picks], size, draws, log_total, error)
+        if summary.doubt:  # the mixture has the same gaps as the chains that it was fitted to
+            summary = replace(summary, log_total_error=math.hypot(error, _LOG_UNKNOWN))
+        return summary, size
 
     def _log_total(self, way: int) -> tuple[float, float]:
         above, below = self.log_numerators[way], self.log_denominators[way]

@@ -28,7 +28,7 @@ from ccinfer.support import costs
 from ccinfer.support.arrays import Floats
 from ccinfer.support.budget import Budget
 
-_ROWS_TO_EXPECT = 1000  # whoever compiles a model with weights means to use it often
+_ROWS_TO_EXPECT = 20_000  # whoever compiles a model with weights means to use it often
 
 
 class Quality(NamedTuple):
