@@ -12,7 +12,9 @@ with warnings.catch_warnings():
     from ccinfer.estimator import CollapsedCompilationInference
     from ccinfer.estimator.compiled import CompiledModel
     from ccinfer.formats.models import read_model
+    from ccinfer.imputer import PosteriorImputer
     from ccinfer.learning.em import learn_parameters
+    from ccinfer.version import __version__
 
 __all__ = [
     "AllSamplesRejectedError",
@@ -22,6 +24,8 @@ __all__ = [
     "CompiledModel",
     "ImpossibleEvidenceError",
     "PosteriorClassifier",
+    "PosteriorImputer",
+    "__version__",
     "learn_parameters",
     "read_model",
 ]

@@ -1,14 +1,13 @@
 """A network as a scikit-learn classifier and transformer."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import suppress
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
-from pgmpy.models import DynamicBayesianNetwork
-from sklearn.base import BaseEstimator, ClassifierMixin, TransformerMixin, clone
+from numpy.typing import ArrayLike, NDArray
+from sklearn.base import ClassifierMixin, TransformerMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import (
     check_array,
@@ -17,21 +16,21 @@ from sklearn.utils.validation import (
     column_or_1d,
 )
 
-from ccinfer.errors import UnknownStateError, UnsupportedModelError
+from ccinfer.errors import UnknownStateError
 from ccinfer.estimator import CollapsedCompilationInference
+from ccinfer.estimator.access import context_for
 from ccinfer.learning.em import Learner, read_weights
-from ccinfer.learning.start import as_model, states_in
-from ccinfer.methods.parameters import make_rng
-from ccinfer.model.cells import as_frame, as_pandas, factorize, read_rows
-from ccinfer.model.conversion import to_network
-from ccinfer.model.dynamic import is_template, slices_for, unroll
-from ccinfer.model.network import Network
-from ccinfer.model.spelling import no_such_variable
+from ccinfer.learning.start import states_in
+from ccinfer.model.cells import as_pandas, read_rows
 from ccinfer.model.states import StateFinder, as_column, in_order
+from ccinfer.questions.rows.frames import checked_answers
 from ccinfer.support.arrays import Floats
+from ccinfer.tabular.base import NetworkEstimator
+
+Table: TypeAlias = pd.DataFrame | ArrayLike
 
 
-class PosteriorClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
+class PosteriorClassifier(ClassifierMixin, TransformerMixin, NetworkEstimator):
     """Predict one variable of a network from rows of evidence, in which NaN means unobserved.
 
     Parameters
@@ -43,6 +42,12 @@ class PosteriorClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
     learn : bool, default=False
         If true, `fit` learns the CPDs as `learn_parameters` does, and a label of NaN or None marks
         an unlabelled row. If false, the network is taken as it is, and `fit` only checks the data.
+    bins : int or dict, optional
+        Cut each numeric column that has more values than this at its quantiles, when learning. A
+        dict gives the number for some columns. Gaps stay gaps, and the outer bins are open. With
+        `bins`, a number is always a value, and never the position of a state.
+    pseudo_counts : float, default=1.0
+        Added to each cell of each CPD, when learning.
 
     Attributes
     ----------
@@ -57,95 +62,65 @@ class PosteriorClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
     """
 
     def __init__(
-        self, inference: CollapsedCompilationInference, target: Hashable, learn: bool = False
+        self,
+        inference: CollapsedCompilationInference,
+        target: Hashable,
+        learn: bool = False,
+        *,
+        bins: int | Mapping[Hashable, int] | None = None,
+        pseudo_counts: float = 1.0,
     ) -> None:
         self.inference = inference
         self.target = target
         self.learn = learn
+        self.bins = bins
+        self.pseudo_counts = pseudo_counts
 
-    def fit(self, X: Any, y: Any = None, *, sample_weight: Any = None) -> Self:
+    def fit(
+        self, X: Table, y: ArrayLike | None = None, *, sample_weight: ArrayLike | None = None
+    ) -> Self:
         """Learn from the rows, or with `learn=False` check them against the network."""
-        return self._fit(X, y, None, sample_weight)
-
-    def _fit(self, X: Any, y: Any, classes: Any, sample_weight: Any) -> Self:
-        if (
-            not isinstance(self.inference, CollapsedCompilationInference)
-            or self.inference.model is None
-        ):
-            raise ValueError(
-                "inference must be a CollapsedCompilationInference with a model, "
-                f"not {self.inference!r}."
-            )
-        if self.learn not in (True, False):
-            raise ValueError(f"learn must be True or False, not {self.learn!r}.")
-        model, learner, X = self.inference.model, None, as_pandas(X)
-        if self.learn:
-            columns = self._columns_of(X, list(getattr(model, "nodes", ())))
-            learner = self._first_learner(self._rows(X, y, columns), classes, sample_weight)
-            network = learner.network
-        else:
-            network = self._network(model, X)
-            read_rows(network, self._evidence(X, columns := self._columns_of(X, network.names)))
-        states = network.states[network.number(self.target)]
-        labels = self._labels(states, X, y)
-        if classes is not None:
-            labels = self._labels(states, classes, classes)
-
-        self._columns = columns
-        self._order = in_order(labels)
-        self.classes_ = np.asarray(as_column([labels[index] for index in self._order]))
-        self.inference_ = clone(self.inference)
-        self._adopt(learner)
-        self.n_features_in_ = len(columns)
-        self.__dict__.pop("feature_names_in_", None)
-        if isinstance(X, pd.DataFrame) and all(isinstance(name, str) for name in columns):
-            self.feature_names_in_ = np.array(columns, dtype=object)
-        return self
+        with self._keeping_the_old_fit_on_error():
+            return self._fit(X, y, None, sample_weight)
 
     def partial_fit(
-        self, X: Any, y: Any = None, classes: Any = None, *, sample_weight: Any = None
+        self,
+        X: Table,
+        y: ArrayLike | None = None,
+        classes: ArrayLike | None = None,
+        *,
+        sample_weight: ArrayLike | None = None,
     ) -> Self:
         """Act as `fit` the first time, with `classes` for the labels. Later, add to the counts."""
         if not hasattr(self, "classes_"):
             return self._fit(X, y, classes, sample_weight)
         X = as_pandas(X)
-        if (learner := self._learner) is None:
+        if self._learner:
+            self._learn_more(self._labelled(X, y), sample_weight)
+        else:
             network = self._network(self.inference_.model, X, self._columns)
-            read_rows(network, self._evidence(X, self._columns))
+            read_rows(network, self._evidence(X), self.inference_.numbers)
             self._labels(network.states[network.number(self.target)], X, y)
-            return self
-        rows = self._rows(X, y, self._columns)
-        new = {
-            learner.network.number(name): states_in(pd.Series(values, dtype=object))
-            for name, finder in self._open_columns(rows).items()
-            if (values := _unseen(finder, factorize(rows[name])[1]))
-        }
-        learner = learner.widened(new) if new else learner
-        self._adopt(learner.taught(rows, sample_weight, self.inference, self._make_rng()))
         return self
 
-    def predict_proba(self, X: Any) -> Floats:
+    def predict_proba(self, X: Table) -> Floats:
         """Return the target's posterior for each row, with a column for each of `classes_`.
 
-        Where a variable's states were learned from the data, a value that is new counts as a gap.
+        Where a variable's states were learned from the data, a new value counts as a gap.
         """
-        check_is_fitted(self)
-        rows = self._evidence(as_pandas(X), self._columns)
-        for name, finder in self._open_columns(rows).items():
-            codes, cells = factorize(rows[name])
-            is_new = np.array([*(bool(_unseen(finder, [cell])) for cell in cells), False])
-            rows[name] = (
-                rows[name].astype(object).mask(is_new[codes]) if is_new.any() else rows[name]
-            )
-        posteriors = self.inference_.predict_proba(rows, [self.target])
-        return np.asarray(posteriors.to_numpy()[:, self._order])
+        if not hasattr(self, "classes_"):
+            check_is_fitted(self)
+        rows = self._known_evidence(as_pandas(X))
+        context = context_for(self.inference_, [self.target], rows)
+        found = checked_answers(context, rows, [context.network.number(self.target)])
+        return np.asarray(found.values[:, self._order])
 
-    def predict(self, X: Any) -> NDArray[Any]:
+    def predict(self, X: Table) -> NDArray[Any]:
         """Return the most probable class for each row."""
         best = self.predict_proba(X).argmax(axis=1)
         return np.asarray(self.classes_[best])
 
-    def transform(self, X: Any) -> Floats:
+    def transform(self, X: Table) -> Floats:
         """Return the posterior as features, named by `get_feature_names_out`."""
         return self.predict_proba(X)
 
@@ -165,44 +140,47 @@ class PosteriorClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = tags.input_tags.categorical = tags.input_tags.string = True
         tags.target_tags.required = False
         tags.classifier_tags.poor_score = True  # it is only as good as the network it is given
         return tags
 
-    def _network(self, model: Any, X: Any, known: Sequence[Hashable] = ()) -> Network:
-        """Unroll a dynamic one as far as the target and the columns reach."""
-        if not is_template(network := to_network(model)):
-            return network
-        return unroll(network, slices_for([[self.target], list(getattr(X, "columns", known))]))
+    @property
+    def _targets(self) -> list[Hashable]:
+        return [self.target]
 
-    def _columns_of(self, X: Any, names: Sequence[Hashable]) -> list[Hashable]:
-        if self.target not in names:
-            raise no_such_variable(self.target, names)
-        if isinstance(X, pd.DataFrame):
-            return list(X.columns)
-        others = [name for name in names if name != self.target]
-        hidden = getattr(self.inference.model, "latents", ())
-        visible = [name for name in others if name not in hidden]
-        return visible if np.asarray(X, dtype=object).shape[1:] == (len(visible),) else others
+    def _fit(self, X: Any, y: Any, classes: Any, sample_weight: Any) -> Self:
+        self._check_parameters()
+        model, learner, X = self.inference.model, None, as_pandas(X)
+        if self.learn:
+            self._start(X, list(getattr(model, "nodes", ())))
+            learner = self._learn(X, y, classes, sample_weight)
+            network = learner.network
+        else:
+            network = self._network(model, X)
+            self._start(X, network.names)
+            read_rows(network, self._evidence(X), self._inference.numbers)
+        states = network.states[network.number(self.target)]
+        labels = self._labels(states, X, y)
+        if classes is not None:
+            labels = self._labels(states, classes, classes)
+        self._order = in_order(labels)
+        self.classes_ = np.asarray(as_column([labels[index] for index in self._order]))
+        self._finish(X, learner)
+        return self
 
-    def _rows(self, X: Any, y: Any, columns: Sequence[Hashable]) -> pd.DataFrame:
-        rows = self._evidence(X, columns)
+    def _labelled(self, X: Any, y: Any) -> pd.DataFrame:
+        rows = self._evidence(X).copy()
         if y is not None:
-            check_consistent_length(rows, y := column_or_1d(np.asarray(y, dtype=object), warn=True))
+            y = column_or_1d(np.asarray(y, dtype=object), warn=True)
+            check_consistent_length(rows, y)
         rows[self.target] = y
         return rows
 
-    def _first_learner(self, rows: pd.DataFrame, classes: Any, sample_weight: Any) -> Learner:
-        model, rng = self.inference.model, self._make_rng()
-        weights = read_weights(sample_weight, rows)
-        if isinstance(model, DynamicBayesianNetwork):
-            raise UnsupportedModelError("Learn a DynamicBayesianNetwork with learn_parameters.")
-        if (width := len(rows.columns) - 1) == 0:
-            raise ValueError(
-                f"X has 0 feature(s) (shape={(len(rows), width)}) while a minimum of 1 is required."
-            )
-        seen = rows[weights > 0].copy()
+    def _learn(self, X: Any, y: Any, classes: Any, sample_weight: Any) -> Learner:
+        model, weights = self.inference.model, read_weights(sample_weight, self._table(X))
+        self._choose_bins(X, weights)
+        rows = self._labelled(X, y)
+        seen = rows.copy()
         if self.target not in {cpd.variable for cpd in getattr(model, "cpds", ())}:
             labels = states_in(rows[self.target] if classes is None else pd.Series(classes))
             if not labels and "cardinality" not in model.nodes[self.target]:
@@ -213,45 +191,7 @@ class PosteriorClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
                 check_classification_targets(check_array(labels * 2, dtype=None, ensure_2d=False))
                 known = seen[self.target].where(seen[self.target].isin(labels))
                 seen[self.target] = pd.Categorical(known, labels)
-        learner = Learner.starting(model, seen, rng)
-        return learner.taught(rows[weights > 0], weights[weights > 0], self.inference, rng)
-
-    def _adopt(self, learner: Learner | None) -> None:
-        self._learner = learner
-        if learner:
-            self.inference_.model = as_model(learner.network, self.inference.model)
-
-    def _make_rng(self) -> np.random.Generator:
-        return make_rng(self.inference.random_state)
-
-    def _open_columns(self, rows: pd.DataFrame) -> dict[Hashable, StateFinder]:
-        """Return the variables whose states no CPD had fixed."""
-        if self._learner is None:
-            return {}
-        network, cpds = self._learner.network, getattr(self.inference.model, "cpds", ())
-        fixed = {self.target, *(name for cpd in cpds for name in cpd.variables)}
-        names = (name for name in rows.columns if name not in fixed)
-        return {name: StateFinder(name, network.states[network.number(name)]) for name in names}
-
-    def _evidence(self, X: Any, columns: Sequence[Hashable]) -> pd.DataFrame:
-        if hasattr(X, "columns"):  # which an array would lose the names of
-            X = as_frame(X)
-        else:
-            if hasattr(X, "toarray"):
-                raise TypeError("Sparse input is not supported: a zero is a state, not a gap.")
-            if np.iscomplexobj(
-                X := X if isinstance(X, np.ndarray) else np.asarray(X, dtype=object)
-            ):
-                raise ValueError("Complex data not supported.")
-            if X.ndim != 2:
-                raise ValueError(f"X must have 2 dimensions, not {X.ndim}. Reshape your data.")
-            if X.shape[1] != len(columns):
-                raise ValueError(
-                    f"X has {X.shape[1]} features, but {type(self).__name__} is expecting "
-                    f"{len(columns)} features as input."
-                )
-            X = pd.DataFrame(np.asarray(X), columns=pd.Index(columns, tupleize_cols=False))
-        return X.iloc[:, [name != self.target for name in X.columns]].copy()
+        return self._first_learner(rows, seen, weights)
 
     def _labels(self, states: Sequence[Hashable], X: Any, y: Any) -> list[Hashable]:
         if y is None:
@@ -269,16 +209,6 @@ class PosteriorClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
             return list(np.argsort(in_order(states)).tolist())
         guessed = _spelt_alike(states, spelt)
         return [spelt.get(index, guessed[index]) for index in range(len(states))]
-
-
-def _unseen(finder: StateFinder, cells: Iterable[Any]) -> list[Hashable]:
-    """List the values that are no spelling of any state."""
-    found: list[Hashable] = []
-    for cell in cells:
-        members = list(cell) if finder.is_several(cell) else [cell]
-        new = [member for member in members if finder.named(member) is None]
-        found += [cell] if new and isinstance(cell, tuple | frozenset) else new
-    return found
 
 
 def _spelt_alike(states: Sequence[Hashable], spelt: Mapping[int, Any]) -> Sequence[Hashable]:

@@ -1,6 +1,6 @@
 """pgmpy's other classes for exact inference, with its names, arguments and return types."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -138,6 +138,7 @@ class DBNInference(Inference):
         args: None = None,
         *,
         return_std: bool = False,
+        virtual_evidence: Likelihoods | None = None,
     ) -> Any:
         """Filter: return each variable's marginal, given the evidence up to its own slice.
 
@@ -148,16 +149,24 @@ class DBNInference(Inference):
                 f"args={args!r} asks for pgmpy's own potentials, which ccinfer does not have."
             )
         names = list(variables)
-        found = filter_with(self.inference, names, evidence) or self._one_slice(names, evidence)
+        unsure = (
+            list(virtual_evidence) if isinstance(virtual_evidence, Iterator) else virtual_evidence
+        )
+        found = filter_with(self.inference, names, evidence, unsure)
+        found = found or self._one_slice(names, evidence, unsure)
         if not (found.is_exact or return_std):
             warn("This answer is an estimate. return_std=True gives its errors.")
         return (found.marginals, found.errors) if return_std else found.marginals
 
     def backward_inference(
-        self, variables: Iterable[Hashable], evidence: Observations | None = None
+        self,
+        variables: Iterable[Hashable],
+        evidence: Observations | None = None,
+        *,
+        virtual_evidence: Likelihoods | None = None,
     ) -> Marginals:
         """Smooth: return each variable's marginal, given all of the evidence."""
-        found = self.inference.query(variables, evidence, joint=False)
+        found = self.inference.query(variables, evidence, virtual_evidence, joint=False)
         _warn_if_estimate(self.inference.is_exact_)
         return found
 
@@ -166,17 +175,22 @@ class DBNInference(Inference):
         variables: Iterable[Hashable],
         evidence: Observations | None = None,
         args: str = "exact",
+        *,
+        virtual_evidence: Likelihoods | None = None,
     ) -> Marginals:
         """The same as `backward_inference`."""
         if args != "exact":
             raise ValueError(f"args must be 'exact', not {args!r}.")
-        return self.backward_inference(variables, evidence)
+        return self.backward_inference(variables, evidence, virtual_evidence=virtual_evidence)
 
-    def _one_slice(self, names: list[Hashable], evidence: Observations | None) -> Filtered:
+    def _one_slice(
+        self, names: list[Hashable], evidence: Observations | None, unsure: Likelihoods | None
+    ) -> Filtered:
         time = slice_of(names[0])
         past = {name: state for name, state in (evidence or {}).items() if slice_of(name) <= time}
         with lock_of(self.inference):
-            self.inference.query(names, past, joint=False)
+            so_far = [factor for factor in unsure or () if slice_of(factor.variables[0]) <= time]
+            self.inference.query(names, past, so_far, joint=False)
             work = stored_marginals(self.inference)
             return Filtered.of([work], list(map(work.problem.network.number, names)))
 

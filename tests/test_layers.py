@@ -8,7 +8,7 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "ccinfer"
 LAYERS = """
-errors native
+errors native version
 support
 jit
 model
@@ -23,7 +23,8 @@ questions
 saving
 estimator
 learning compat inspection plotting torch
-classifier
+tabular
+classifier imputer
 __init__
 cli
 __main__

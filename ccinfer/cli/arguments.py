@@ -1,11 +1,11 @@
 """The command line's grammar."""
 
 import argparse
-from importlib.metadata import version
 from pathlib import Path
 from typing import NoReturn
 
 from ccinfer.methods.parameters import CHOICES
+from ccinfer.version import __version__
 
 
 class _Parser(argparse.ArgumentParser):
@@ -17,7 +17,7 @@ def make_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="ccinfer", description="Inference in discrete Bayesian and Markov networks."
     )
-    parser.add_argument("--version", action="version", version=f"ccinfer {version('ccinfer')}")
+    parser.add_argument("--version", action="version", version=f"ccinfer {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 
     def command(name: str, summary: str) -> argparse.ArgumentParser:

@@ -257,6 +257,7 @@ def _estimator(arguments: argparse.Namespace, model: Any) -> CollapsedCompilatio
         n_samples=arguments.samples,
         time_limit=arguments.time_limit,
         method=arguments.method,
+        numbers=arguments.numbers,
         tol=arguments.tol,
         memory_limit=arguments.memory_limit,
         n_jobs=arguments.jobs,

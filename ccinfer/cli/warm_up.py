@@ -140,6 +140,7 @@ def _particles() -> None:
     model = ModelRecord(DYNAMIC, names, [range(2)] * 2, [([0], flip[:, 0]), ([1, 0], flip)]).build()
     filtering = DBNInference(model, method="chains", presolve=False, n_samples=1024)
     filtering.forward_inference([("x", 1), ("x", 2)])
+    learn_parameters(model, [pd.DataFrame({"x": [0, None, 1]})], max_iter=1)
 
 
 def _estimator(model: Any, **options: Any) -> CollapsedCompilationInference:

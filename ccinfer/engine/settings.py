@@ -27,6 +27,7 @@ class Settings:
     presolve: bool
     memory: float
     method: str
+    numbers: str = "auto"
 
     @property
     def tables(self) -> TableBackend:

@@ -27,7 +27,12 @@ def read_case(
     given = tuple(list(part) if isinstance(part, Iterator) else part for part in given)
     with (session := infer._session).lock:
         network = session.network(infer.model, *names, *given)
-        return context_of(infer, network), session.evidence(network, *given)
+        return context_of(infer, network), infer._evidence(network, *given)
+
+
+def context_for(infer: CollapsedCompilationInference, *named: Any) -> Context:
+    """For the estimator's own model, unrolled as far as is `named`."""
+    return context_of(infer, infer._network(*named))
 
 
 def stored_marginals(infer: CollapsedCompilationInference) -> Marginals:
@@ -41,11 +46,14 @@ def lock_of(infer: CollapsedCompilationInference) -> AbstractContextManager[obje
 
 @collector_paused()
 def filter_with(
-    infer: CollapsedCompilationInference, variables: Sequence[Hashable], evidence: Any
+    infer: CollapsedCompilationInference,
+    variables: Sequence[Hashable],
+    evidence: Any,
+    virtual_evidence: Any,
 ) -> Filtered | None:
-    network = infer._network(variables, evidence)
+    network = infer._network(variables, evidence, virtual_evidence)
     wanted = read_variables(network, variables)
-    given = Evidence().updated(network, evidence)
+    given = Evidence().updated(network, evidence, virtual_evidence, None, infer._settings.numbers)
     given.check_unobserved(network, wanted)
     check_defined(network)  # later evidence rules nothing out for a filter
     return filtered(infer._context(network, infer._limits(show_progress=True)), wanted, given)

@@ -88,6 +88,9 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
     method : {"auto", "collapsed", "chains"}, default="auto"
         How to estimate what the presolve leaves. "auto" lets methods compete, unless a
         `size_limit`, `policy`, `order` or `proposal` is given, which means "collapsed".
+    numbers : {"auto", "values"}, default="auto"
+        Where states are intervals, a number falls in the one that holds it. With "auto", a whole
+        number that is a valid position among the states is that position, with a warning.
 
     Examples
     --------
@@ -122,6 +125,7 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
         random_state: Any = None,
         verbose: int = 0,
         method: str = "auto",
+        numbers: str = "auto",
     ) -> None:
         self.model = model
         self.backend = backend
@@ -138,6 +142,7 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
         self.random_state = random_state
         self.verbose = verbose
         self.method = method
+        self.numbers = numbers
 
     def fit(
         self,
@@ -200,7 +205,7 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
             if session.current is None:
                 return self._fit(limits, model, variables, arguments, checkpoint)
             network, stored = session.current.asked.network, session.current.asked.question
-            given = stored.evidence.updated(network, *arguments)
+            given = stored.evidence.updated(network, *arguments, self._settings.numbers)
             if variables is None:
                 asked = replace(stored, evidence=given)
             else:
@@ -264,7 +269,7 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
                     "`variables` must contain at least one variable. For the probability of the "
                     "evidence, call log_likelihood, or read log_partition_ after fit."
                 )
-            given = session.evidence(network, evidence, virtual_evidence, do)
+            given = self._evidence(network, evidence, virtual_evidence, do)
             given.check_unobserved(network, wanted)
             order = orders.read_order(network, elimination_order, wanted, given)
             is_scaled = not (normalize or network.is_normalized)
@@ -296,7 +301,7 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
             variables, values = align(network, f, "The function")
             if not np.isfinite(values).all():
                 raise ValueError("The function has an entry that is NaN or infinite.")
-            given = session.evidence(network, evidence, virtual_evidence, do)
+            given = self._evidence(network, evidence, virtual_evidence, do)
             question = Question.about(variables, given, joint=True, with_total=False)
             work = self._answer(network, question, self._limits())
             return float((values * work.table(variables)).sum())
@@ -336,7 +341,7 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
             limits, variables = self._limits(show_progress), _reusable(variables)
             virtual_evidence = _reusable(virtual_evidence)
             network = session.network(self.model, variables, evidence, virtual_evidence, do)
-            given = session.evidence(network, evidence, virtual_evidence, do)
+            given = self._evidence(network, evidence, virtual_evidence, do)
             wanted, question = explanation.question_for(
                 network, variables, given, elimination_order
             )
@@ -366,7 +371,7 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
         with (session := self._session).lock:
             limits, variables = self._limits(show_progress), _reusable(variables)
             network = session.network(self.model, variables, evidence)
-            given = session.evidence(network, evidence, None, None)
+            given = self._evidence(network, evidence, None, None)
         network = explanation.without_noisy_links(network)
         names = [
             network.names[v]
@@ -394,7 +399,7 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
         with (session := self._session).lock:
             limits, virtual_evidence = self._limits(), _reusable(virtual_evidence)
             network = session.network(self.model, evidence, virtual_evidence, do)
-            given = session.evidence(network, evidence, virtual_evidence, do)
+            given = self._evidence(network, evidence, virtual_evidence, do)
         context = self._context(network, limits)
         if random_state is not None:
             context = replace(context, make_rng=partial(make_rng, random_state))
@@ -425,7 +430,8 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
             What to do about a row that cannot happen. The error has the frame as its `result`.
         """
         network = self._network(variables := _reusable(variables), X := as_frame(X), do)
-        network = network.cut(Evidence().updated(network, None, do=do).interventions)
+        given = Evidence().updated(network, None, None, do, self._settings.numbers)
+        network = network.cut(given.interventions)
         wanted = read_variables(network, variables)
         found = rows.posteriors_of(
             self._context(network, self._limits(show_progress=True)), X, wanted, impossible
@@ -464,7 +470,7 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
         """
         with (session := self._session).lock:
             network = session.network(self.model, evidence, do)
-            given = session.evidence(network, evidence, None, do)
+            given = self._evidence(network, evidence, None, do)
             limits = replace(self._limits(), verbose=False)
             seeding = partial(make_rng, self.random_state)
             return CompiledModel(network, given, self._settings, limits, seeding)
@@ -613,6 +619,9 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
     def _settings(self) -> Settings:
         return self._session.settings(self._parameters)
 
+    def _evidence(self, network: Network, *given: Any) -> Evidence:
+        return self._session.evidence(network, *given, numbers=self._settings.numbers)
+
     def _network(self, *named: Any) -> Network:
         with self._session.lock:
             return self._session.network(self.model, *named)
@@ -711,7 +720,7 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
         with (session := self._session).lock:
             variables = _reusable(variables)
             network = session.convert(self.model if model is None else model, variables, *given)
-            question = Question(Evidence().updated(network, *given))
+            question = Question(Evidence().updated(network, *given, self._settings.numbers))
             if variables is not None:
                 wanted = read_variables(network, variables)
                 is_small = network.graph.fits(wanted, _SMALL_JOINT)

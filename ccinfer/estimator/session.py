@@ -99,11 +99,12 @@ class Session:
             last = self._unrolled = unroll(template, slices)
         return last
 
-    def evidence(self, network: Network, evidence: Any, virtual_evidence: Any, do: Any) -> Evidence:
+    def evidence(self, network: Network, *given: Any, numbers: str) -> Evidence:
         """None stands for what was fitted, but new evidence replaces the virtual evidence too."""
+        evidence, virtual_evidence, do = given
         fitted = self.fitted.asked.question.evidence if self.fitted else Evidence()
         kept = fitted if evidence is None else Evidence(interventions=fitted.interventions)
-        return kept.updated(network, evidence, virtual_evidence, do)
+        return kept.updated(network, evidence, virtual_evidence, do, numbers)
 
     def fit(self, work: Marginals, limits: Limits) -> None:
         """Replace the fitted work. Ctrl-C keeps the finished samples, and an error the old work."""

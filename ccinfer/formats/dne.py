@@ -10,6 +10,7 @@ from ccinfer.formats import braces
 from ccinfer.formats.braces import C_COMMENT, Statement, Syntax
 from ccinfer.formats.declarations import Declarations, Family, intervals
 from ccinfer.formats.source import Source, shown, to_floats
+from ccinfer.model.intervals import with_bounds
 from ccinfer.support.arrays import Floats
 
 _SYNTAX = Syntax("DNE", C_COMMENT)
@@ -102,7 +103,8 @@ def _states(found: Declarations, place: int, name: str, fields: Fields) -> list[
         unnamed = [f"s{index}" for index in range(count)]
     titles += [""] * (len(unnamed) - len(titles))
     named = [title or other for title, other in zip(titles, unnamed, strict=False)]
-    return _list(fields, "states") or (named if len(set(named)) == len(named) else unnamed)
+    names = _list(fields, "states") or (named if len(set(named)) == len(named) else unnamed)
+    return names if _is_discrete(fields) else with_bounds(names, to_floats(levels).tolist())
 
 
 def _table(found: Declarations, family: Family, fields: Fields) -> Floats:

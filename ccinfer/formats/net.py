@@ -9,7 +9,8 @@ from ccinfer.formats import braces
 from ccinfer.formats.bif import read_family
 from ccinfer.formats.braces import Statement, Syntax
 from ccinfer.formats.declarations import Declarations, Family, intervals
-from ccinfer.formats.source import Source, shown
+from ccinfer.formats.source import Source, shown, to_floats
+from ccinfer.model.intervals import with_bounds
 from ccinfer.support.arrays import Floats
 
 _SYNTAX = Syntax("NET", r"%[^\n]*+")
@@ -80,14 +81,16 @@ def _states(attributes: dict[str, str]) -> list[str]:
     text = braces.inside(attributes.get("states", ""))
     labels = [word for word in braces.words(text) if word != ","]
     values = braces.flattened(attributes.get("state_values", ""))
+    ends = []
     match attributes.get("subtype", "").lower():
         case "interval":
-            values = intervals(values)
+            ends, values = to_floats(values).tolist(), intervals(values)
         case "boolean":
             values = ["false", "true"]
     if labels and len(values) != len(labels):
         values = list(map(str, range(len(labels))))
-    return [label or values[index] for index, label in enumerate(labels)] or values
+    names = [label or values[index] for index, label in enumerate(labels)] or values
+    return with_bounds(names, ends)
 
 
 def _table(found: Declarations, family: Family, attributes: dict[str, str]) -> Floats:

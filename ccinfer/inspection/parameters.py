@@ -74,7 +74,7 @@ def sensitivity(
         column = describe_column(network, child, parents)
         raise ValueError(f"{column}. sensitivity moves entries of 0 too, so it needs every column.")
     is_wanted = np.arange(len(network.states[goal])) == find_state(
-        target, network.states[goal], state
+        target, network.states[goal], state, case.settings.numbers
     )
     slopes = _by_derivatives(case, goal, is_wanted) or _by_posteriors(case, goal, is_wanted)
     frame = _as_frame(case, slopes)

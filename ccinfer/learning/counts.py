@@ -15,7 +15,7 @@ from ccinfer.errors import ImpossibleEvidenceError
 from ccinfer.learning.noisy import count_links
 from ccinfer.methods.chains.completing import Completions
 from ccinfer.methods.parameters import make_rng
-from ccinfer.model.cells import Rows, read_rows
+from ccinfer.model.cells import Rows
 from ccinfer.model.graph import FactorGraph
 from ccinfer.model.network import Network
 from ccinfer.model.observers import observed
@@ -46,11 +46,23 @@ class Counter:
     """Some rows, to be counted under one network after another, all of the same structure."""
 
     def __init__(
-        self, context: Context, frame: pd.DataFrame, weights: Floats, learned: Sequence[int]
+        self,
+        context: Context,
+        rows: Rows,
+        labels: pd.Index,
+        weights: Floats,
+        learned: Sequence[int],
+        ends: tuple[Integers, Integers] | None = None,
     ) -> None:
-        """`learned` lists the factors that will change."""
+        """`learned` lists the factors that will change.
+
+        `ends` has a time for each factor, and for each distinct row the first that does not count.
+        """
         self._context, self._learned, network = context, learned, context.network
-        self._first, self._labels, self._rows = network, frame.index, read_rows(network, frame)
+        self._first, self._labels, self._rows = network, labels, rows
+        always = np.zeros(len(network.graph.factors), int), np.ones(len(rows.codes), int)
+        self._times: Integers = (ends or always)[0]
+        self._lengths: Integers = (ends or always)[1]
         self._is_counted = weights > 0
         self._weights = weights = np.bincount(self._rows.inverse, weights).astype(float)
         settings = self._settings = context.settings
@@ -63,6 +75,7 @@ class Counter:
         is_whole = (self._cells < self._sizes).all(axis=1) & has_all
         self._whole = np.flatnonzero(is_whole & (weights > 0))
         self._gappy = np.flatnonzero(~is_whole & (weights > 0))
+        self._gappy = self._gappy[np.argsort(self._lengths[self._gappy], kind="stable")]
         is_many = settings.method == "auto" and len(self._gappy) >= _FEWEST_FOR_LANES
         self._uses_chains = settings.method == "chains" or is_many
 
@@ -122,8 +135,26 @@ class Counter:
 
     def _from_a_junction(self, network: Network, budget: Budget) -> Sums | None:
         rows, weights = self._gappy_rows, self._weights[self._gappy]
-        junctions = self._junctions
-        return junctions.count(network.graph, rows, weights, budget) if junctions else None
+        lengths, junctions = self._lengths[self._gappy], self._junctions
+        breaks = 1 + np.flatnonzero(np.diff(lengths))
+        found = junctions and junctions.count(network.graph, rows, weights, breaks, budget)
+        if not found:
+            return None
+
+        def sums() -> Sums:
+            done = 0
+            for log_totals, counts in found:
+                yield (
+                    log_totals,
+                    counts[: len(self._cell_times)] * (self._cell_times < lengths[done]),
+                )
+                done += len(log_totals)
+
+        return sums()
+
+    @cached_property
+    def _cell_times(self) -> Integers:
+        return self._times.repeat(list(map(self._first.graph.cells, self._families)))
 
     @cached_property
     def _compiled(self) -> Evaluator | None:
@@ -157,7 +188,8 @@ class Counter:
                 len(weights), batch_of, budget
             ):
                 counts = np.zeros(len(is_learned))
-                counts[is_learned] = posteriors @ weights[some]
+                is_counted = self._cell_times[is_learned, None] < self._lengths[self._gappy[some]]
+                counts[is_learned] = (posteriors * is_counted) @ weights[some]
                 yield log_totals, counts
 
         return sums()
@@ -178,13 +210,16 @@ class Counter:
     ) -> Integers:
         """Return the rows for which they have found no possible state."""
         posed = observed(network, self._gappy_rows, None, self._settings.memory).posed(network, ())
-        counts, failed = self._chains.count(*posed, self._settings, self._limits, budget.jobs)
+        how = self._settings, self._limits, budget.jobs
+        counts, failed = self._chains.count(*posed, *how)
         _add_to(tables, counts)
         return self._gappy[failed]
 
     @cached_property
     def _chains(self) -> Completions:
-        return Completions(self._weights[self._gappy], self._rng)
+        return Completions(
+            self._weights[self._gappy], self._times, self._lengths[self._gappy], self._rng
+        )
 
     def _add_alone(
         self, network: Network, rows: Integers, tables: Sequence[Floats]
@@ -198,8 +233,9 @@ class Counter:
                 work = marginals(context.within(self._limits.for_one_of_many), question)
             except ImpossibleEvidenceError:
                 raise self._impossible(row) from None
-            for scope, table in zip(self._families, tables, strict=True):
-                table += self._weights[row] * work.table(scope)
+            for scope, table, time in zip(self._families, tables, self._times, strict=True):
+                if time < self._lengths[row]:
+                    table += self._weights[row] * work.table(scope)
             terms.append(self._weights[row] * work.log_total)
             is_exact = is_exact and work.is_exact
             if not (is_exact or self._uses_chains) and self._settings.method == "auto":

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pgmpy.models import DynamicBayesianNetwork
 
 from ccinfer.engine.errand import Progress, Turns
 from ccinfer.engine.settings import is_positive
@@ -17,18 +18,19 @@ from ccinfer.estimator.access import context_of
 from ccinfer.learning.counts import Counter
 from ccinfer.learning.drift import Drift
 from ccinfer.learning.parameters import Parameters, Tables
+from ccinfer.learning.sequences import SequenceCounter, as_sequences
 from ccinfer.learning.start import Start, as_model
 from ccinfer.methods.parameters import make_rng
-from ccinfer.model.cells import as_frame
+from ccinfer.model.cells import as_frame, read_rows
 from ccinfer.model.dynamic import is_template, slices_for, unroll
 from ccinfer.model.network import Network
-from ccinfer.model.spelling import spelt
-from ccinfer.support.arrays import Floats
+from ccinfer.model.spelling import listed, spelt
+from ccinfer.support.arrays import Booleans, Floats
 
 
 def learn_parameters(
     model: Any,
-    X: pd.DataFrame,
+    X: pd.DataFrame | Sequence[pd.DataFrame],
     max_iter: int = 100,
     tol: float = 1e-6,
     pseudo_counts: float = 1.0,
@@ -46,14 +48,16 @@ def learn_parameters(
     model : DiscreteBayesianNetwork, NaiveBayes, DynamicBayesianNetwork or DAG
         Learning starts from the CPDs that it has. Other variables take their states from X.
         One that is never observed needs a CPD, or ``model.nodes[name]["cardinality"]``.
-    X : DataFrame
+    X : DataFrame, or list of DataFrames
         A column for each observed variable. NaN is a gap, and a list or set is "one of these".
         For a dynamic network a row is one sequence, and the columns are pairs (name, slice).
+        Or else each sequence is a frame of its own, with a row for each slice. A sequence ends at
+        its last observation.
     max_iter : int, default=100
     tol : float, default=1e-6
         Stop once a step gains less than this, in log-likelihood per row with the prior included.
     pseudo_counts : float, default=1.0
-        Added to each cell of each CPD.
+        Added to each cell of each CPD, with a warning if the model had a zero there.
     sample_weight : array of shape (n_rows,), optional
     inference : CollapsedCompilationInference, optional
         An unfitted estimator, for its `n_jobs`, and for limits on each row in each step.
@@ -73,10 +77,11 @@ def learn_parameters(
     array([[0.67, 0.25],
            [0.33, 0.75]])
     """
-    rng, X = make_rng(random_state), as_frame(X)
-    learner = Learner.starting(model, X, rng, fixed, prior_rows)
+    rng = make_rng(random_state)
+    frame = as_sequences(X) if isinstance(model, DynamicBayesianNetwork) else as_frame(X)
+    learner = Learner.starting(model, frame, rng, fixed, prior_rows)
     learner = replace(learner, max_iter=max_iter, tol=tol, pseudo_counts=pseudo_counts)
-    return as_model(learner.taught(X, sample_weight, inference, rng).network, model)
+    return as_model(learner.taught(frame, sample_weight, inference, rng).network, model)
 
 
 @dataclass(frozen=True)
@@ -85,6 +90,8 @@ class Learner:
     parameters: Parameters
     counts: Tables
     """The expected counts of earlier rows, which later ones add to."""
+    zeros: Mapping[int, Booleans]
+    """In the CPDs that the model came with."""
     max_iter: int = 100
     tol: float = 1e-6
     pseudo_counts: float = 1.0
@@ -110,7 +117,8 @@ class Learner:
         tables = parameters.of(start.network)
         counts = {v: prior_rows * (v in start.given) * table for v, table in tables.items()}
         network = parameters.smoothed(start.told_apart(parameters.variables, rng))
-        return cls(network, parameters, counts)
+        given = (start.given & tables.keys()) - parameters.noisy.keys()
+        return cls(network, parameters, counts, {v: tables[v] == 0 for v in sorted(given)})
 
     def widened(self, new_states: Mapping[int, Sequence[Hashable]]) -> "Learner":
         """Make room for states that the earlier rows did not have. No gate has such a parent."""
@@ -127,21 +135,40 @@ class Learner:
         self, X: pd.DataFrame, sample_weight: Any, inference: object, rng: np.random.Generator
     ) -> "Learner":
         infer, weights = _estimator(inference, rng), read_weights(sample_weight, X)
-        slices = slices_for([X]) if is_template(self.network) else 0
-        whole = unroll(self.network, slices) if slices else self.network
-        context = context_of(infer, whole)
-        counter = Counter(context, X, weights, self.parameters.factors_in(whole))
+        counter: Counter | SequenceCounter
+        if is_template(self.network):
+            context = context_of(infer, unroll(self.network, slices_for([X])))
+            counter = SequenceCounter(context, X, weights, self.parameters)
+        else:
+            context = context_of(infer, self.network)
+            rows = read_rows(self.network, X, context.settings.numbers)
+            counter = Counter(
+                context, rows, X.index, weights, self.parameters.factors_in(self.network)
+            )
         unlimited = replace(context.limits, time_limit=None)  # they are for each row in each step
-        return context.within(unlimited).run(self._steps(counter, slices, weights))
+        learner = context.within(unlimited).run(self._steps(counter, weights))
+        return learner._warning_of_opened_zeros()
 
-    def _steps(self, counter: Counter, slices: int, weights: Floats) -> Turns["Learner"]:
+    def _warning_of_opened_zeros(self) -> "Learner":
+        """A zero may be a rule, such as a forbidden move, or only a count that was never made."""
+        tables = self.parameters.of(self.network)
+        opened = [v for v, is_zero in self.zeros.items() if tables[v][is_zero].any()]
+        if opened:
+            names = listed([self.network.names[variable] for variable in opened])
+            warn(
+                f"Entries that were zero in the CPDs of {names} no longer are. To keep what the "
+                "model forbids, pass pseudo_counts=0, or keep those CPDs as they are with fixed.",
+                UserWarning,
+            )
+        return replace(self, zeros={v: zeros for v, zeros in self.zeros.items() if v not in opened})
+
+    def _steps(self, counter: Counter | SequenceCounter, weights: Floats) -> Turns["Learner"]:
         network, parameters, prior = self.network, self.parameters, self._prior
         last, is_exact, drift, status = -math.inf, True, Drift(), ""
         for step in range(self.max_iter):
             turn = yield Progress(step / self.max_iter, status)
-            whole = unroll(network, slices) if slices else network
-            found = counter.count(whole, turn.budget)
-            counts = parameters.counts(whole, found.tables)
+            found = counter.count(network, turn.budget)
+            counts = parameters.counts(network, found.tables)
             if is_exact and not (is_exact := found.is_exact):
                 warn("No circuit fits this network, so the expected counts are estimates.")
             score = (found.log_likelihood + parameters.log_prior(network, prior)) / weights.sum()

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ccinfer.model.dynamic import cpd_owner, is_template, slice_count
+from ccinfer.model.dynamic import cpd_owner, is_a_copy, is_template
 from ccinfer.model.graph import Factor
 from ccinfer.model.links import chained
 from ccinfer.model.network import Network
@@ -23,7 +23,11 @@ class Parameters:
 
     def __init__(self, network: Network, fixed: Collection[int]) -> None:
         gates, self.twins = network.record.gates, _twins(network)
-        held = {*fixed, *(v for v, (_, rule) in gates.items() if isinstance(rule, Logical))}
+        held = {
+            *fixed,
+            *_timeless(network),
+            *(v for v, (_, rule) in gates.items() if isinstance(rule, Logical)),
+        }
         held |= {self.twins[variable] for variable in held if variable in self.twins}
         self.variables = [variable for variable in network.visible if variable not in held]
         self.noisy = {v: NoisyRows(network, v) for v in self.variables if v in gates}
@@ -46,7 +50,6 @@ class Parameters:
 
     def counts(self, network: Network, tables: Sequence[Floats]) -> Tables:
         """Turn the counts of a graph's factors into those of the parameters."""
-        tables, network = _over_slices(network, tables), network.template or network
         own = {
             v: self.noisy[v].counts(network, tables) if v in self.noisy else tables[v]
             for v in self.variables
@@ -89,15 +92,7 @@ def _twins(network: Network) -> dict[int, int]:
     return found
 
 
-def _over_slices(network: Network, tables: Sequence[Floats]) -> Sequence[Floats]:
-    """Add up those of all slices but the first."""
-    if (template := network.template) is None:
-        return tables
-    width = len(template.names) // 2
-    sums = [np.zeros(factor.log_values.shape) for factor in template.graph.factors]
-    for variable in range(width * slice_count(network)):
-        own = variable if variable < width else width + variable % width
-        chains = [*template.links_of([own]), own], [*network.links_of([variable]), variable]
-        for place, source in zip(*chains, strict=True):
-            sums[place] += tables[source]
-    return sums
+def _timeless(network: Network) -> list[int]:
+    width = len(network.names) // 2
+    later = range(width, 2 * width) if is_template(network) else ()
+    return [variable for variable in later if is_a_copy(network, variable)]

@@ -12,15 +12,16 @@ import pandas as pd
 from pgmpy.base import DAG
 from pgmpy.models import DiscreteBayesianNetwork, DynamicBayesianNetwork
 
-from ccinfer.errors import TooLargeError, UnsupportedModelError
-from ccinfer.model.cells import factorize
+from ccinfer.errors import TooLargeError, UnsupportedModelError, warn
+from ccinfer.model.cells import cells_of, factorize
 from ccinfer.model.conversion import to_network, variables_of
 from ccinfer.model.dynamic import slice_of
 from ccinfer.model.factors import FactorMaker
+from ccinfer.model.implicit import BOOLEAN, ImplicitCPD
 from ccinfer.model.network import Network
 from ccinfer.model.question import read_variables
 from ccinfer.model.spelling import listed, no_such_variable, spelt
-from ccinfer.model.states import in_order
+from ccinfer.model.states import StateFinder, in_order
 from ccinfer.model.undefined import describe_column, undefined_columns
 from ccinfer.support.arrays import Floats
 
@@ -102,11 +103,25 @@ def _in_template(name: Any) -> tuple[Hashable, int]:
 
 def _over_time(frame: pd.DataFrame) -> dict[Hashable, pd.Series]:
     """Give both slices of a node the cells of all its columns."""
-    pieces = defaultdict(list)
-    for name, column in frame.items():
-        pieces[_in_template(name)[0]].append(column)
-    seen = {node: [c for c in own if c.notna().any()] or own[:1] for node, own in pieces.items()}
-    return {(node, t): pd.concat(own) for node, own in seen.items() for t in (0, 1)}
+    places, columns = defaultdict(list), dict[Hashable, pd.Series]()
+    for index, name in enumerate(frame.columns):
+        places[_in_template(name)[0]].append(index)
+    if places and (first := min(map(slice_of, frame.columns))) > 0:
+        warn(
+            f"The first slice in X is {first}, so the slices before it count as unobserved. "
+            "If the sequences start there, number their slices from 0.",
+            UserWarning,
+        )
+    dtypes = frame.dtypes.tolist()
+    for node, indices in places.items():
+        cells = pd.Series(cells_of(frame, indices))
+        kinds = {
+            dtypes[index] for index in indices if isinstance(dtypes[index], pd.CategoricalDtype)
+        }
+        if len(kinds) == 1 and cells.dropna().isin((kind := kinds.pop()).categories).all():
+            cells = cells.astype(kind)
+        columns[node, 0] = columns[node, 1] = cells
+    return columns
 
 
 def _parents(model: Any, name: Hashable) -> list[Hashable]:
@@ -136,7 +151,12 @@ def _completed(
     rng: np.random.Generator,
 ) -> Any:
     cpds, is_dynamic = getattr(model, "cpds", []), isinstance(model, DynamicBayesianNetwork)
-    stated = {v: own for cpd in cpds for v, own in cpd.state_names.items() if v in cpd.variables}
+    stated = {
+        name: states
+        for cpd in cpds
+        for name, states in cpd.state_names.items()
+        if name in cpd.variables and not _is_only_presumed(cpd, name, columns.get(name))
+    }
     stated |= {cpd.variable: cpd.state_names[cpd.variable] for cpd in cpds}
     if is_dynamic:
         stated = {(name[0], time): own for name, own in stated.items() for time in (0, 1)}
@@ -159,6 +179,18 @@ def _completed(
     whole = _as_network(model) if type(model) is DAG else copy.copy(model)
     whole.cpds = [*(make(scope, table, is_cpd=True) for scope, table in tables), *cpds]
     return whole
+
+
+def _is_only_presumed(cpd: Any, parent: Hashable, column: pd.Series | None) -> bool:
+    """A gate that is told nothing else takes its parents to be False or True."""
+    if (
+        not isinstance(cpd, ImplicitCPD)
+        or tuple(cpd.state_names[parent]) != BOOLEAN
+        or column is None
+    ):
+        return False
+    finder = StateFinder(parent, BOOLEAN)
+    return any(finder.named(x) is None and finder.as_code(x) is None for x in states_in(column))
 
 
 def _as_network(dag: Any) -> Any:

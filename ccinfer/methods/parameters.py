@@ -19,6 +19,7 @@ from ccinfer.support.budget import parse_memory
 PARAMETERS = (
     *("backend", "size_limit", "policy", "order", "proposal", "presolve", "n_samples"),
     *("time_limit", "tol", "memory_limit", "n_jobs", "random_state", "verbose", "method"),
+    "numbers",
 )
 BACKENDS: dict[str, type[CircuitBackend]] = {
     "sdd": SddBackend,
@@ -31,6 +32,7 @@ CHOICES: dict[str, Collection[str]] = {
     "policy": ["auto", *POLICIES],
     "order": ["auto", "elimination", "bfs", "reverse_bfs"],
     "proposal": ["auto", "lookahead", "circuit", "uniform"],
+    "numbers": ["auto", "values"],
 }
 _GENERATORS = (np.random.Generator, np.random.RandomState)
 _PAPERS_ORDER = {
@@ -65,7 +67,10 @@ def read_settings(parameters: Mapping[str, Any]) -> Settings:
     _check_random_state(parameters["random_state"])
     size_limit = _size_limit(parameters["size_limit"], backend)
     memory, method = parse_memory(parameters["memory_limit"]), _method(parameters, size_limit)
-    return Settings(backend, size_limit, policy, order, proposal, bool(presolve), memory, method)
+    _check_choice("numbers", numbers := parameters["numbers"])
+    return Settings(
+        backend, size_limit, policy, order, proposal, bool(presolve), memory, method, numbers
+    )
 
 
 def make_rng(random_state: Any) -> np.random.Generator:

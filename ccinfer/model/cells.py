@@ -1,5 +1,6 @@
 """Rows of evidence, from any data frame, as a code for each cell."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -9,8 +10,11 @@ import pandas as pd
 from ccinfer.errors import UnknownStateError
 from ccinfer.model.network import Network
 from ccinfer.model.question import Evidence, read_variables
+from ccinfer.model.spelling import spelt
 from ccinfer.model.states import StateFinder
 from ccinfer.support.arrays import Booleans, Floats, Integers, log
+
+_FEW_ROWS = 16  # for which it is quicker to take all cells at once than to take each column
 
 
 class Column(NamedTuple):
@@ -59,26 +63,48 @@ class Rows(NamedTuple):
         return Evidence(tuple(sorted(states)), subsets=tuple(sorted(subsets)))
 
 
-def read_rows(network: Network, frame: pd.DataFrame) -> Rows:
-    variables, columns = read_variables(network, list(frame.columns)), []
-    codes = np.empty((len(frame), len(variables)), dtype=np.int32)
-    for index, (variable, (name, cells)) in enumerate(zip(variables, frame.items(), strict=True)):
-        finder = StateFinder(name, network.states[variable], may_be_encoded=True)
-        size, (which, values) = len(network.states[variable]), factorize(cells)
+def read_rows(network: Network, frame: pd.DataFrame, numbers: str = "auto") -> Rows:
+    """All the columns of one node of a dynamic network are read as one."""
+    variables = read_variables(network, frame.columns.tolist())
+    width = len(network.template.names) // 2 if network.template else len(network.names)
+    groups = defaultdict(list)
+    for index, variable in enumerate(variables):
+        groups[variable % width].append(index)
+    few = frame.to_numpy(object) if len(frame) <= _FEW_ROWS else None
+    codes, columns = np.empty((len(frame), len(variables)), dtype=np.int32), dict[int, Column]()
+    for indices in groups.values():
+        cells = cells_of(frame, indices) if few is None else few[:, indices].ravel()
+        first = variables[indices[0]]
+        name, states = network.names[first], network.states[first]
+        finder = StateFinder(name, states, may_be_encoded=True, numbers=numbers)
+        which, values = factorize(cells)
+        finder.read_alike(values)
         found, sets = [], []
         for code, value in enumerate(values):
             try:
                 if finder.is_several(value):
                     sets.append(finder.find_all(value))
-                    found.append(size + len(sets))
+                    found.append(len(states) + len(sets))
                 else:
                     found.append(finder.find(value))
             except UnknownStateError as error:
-                label = frame.index.tolist()[int((which == code).argmax())]
-                raise UnknownStateError(f"In row {label!r}: {error}") from None
-        codes[:, index] = np.array([*found, size])[which]
-        columns.append(Column(variable, size, sets))
-    return Rows(columns, *_distinct(codes))
+                row, place = divmod(int((which == code).argmax()), len(indices))
+                message = str(error).replace(spelt(name), spelt(frame.columns[indices[place]]), 1)
+                raise UnknownStateError(
+                    f"In row {frame.index.tolist()[row]!r}: {message}"
+                ) from None
+        codes[:, indices] = np.array([*found, len(states)])[which].reshape(-1, len(indices))
+        columns |= {index: Column(variables[index], len(states), sets) for index in indices}
+    return Rows([columns[index] for index in range(len(variables))], *distinct(codes))
+
+
+def cells_of(frame: pd.DataFrame, indices: Sequence[int]) -> Any:
+    """Return the cells of some columns, row by row."""
+    if len(indices) == 1:
+        return frame.iloc[:, indices[0]]
+    part = frame if len(indices) == frame.shape[1] else frame.iloc[:, indices]
+    kinds = {dtype.kind for dtype in set(part.dtypes)}
+    return (part.to_numpy() if kinds <= set("if") else part.to_numpy(object)).ravel()
 
 
 def as_pandas(X: Any) -> Any:
@@ -101,11 +127,14 @@ def as_frame(X: Any) -> pd.DataFrame:
     return frame
 
 
-def factorize(column: pd.Series) -> tuple[Integers, Sequence[Any]]:
-    """Do as pandas does, but also for cells that are lists or sets."""
+def factorize(column: Any) -> tuple[Integers, Sequence[Any]]:
+    """Do as pandas does for a series or an array, but also for cells that are lists or sets."""
+    if len(column) == 1 and type(column) is np.ndarray and type(column[0]) in (str, int, bool):
+        return np.zeros(1, int), [column[0]]  # one row is worth not asking pandas
     try:
         codes, values = pd.factorize(column)
     except TypeError:
+        column = pd.Series(column)
         keys = column.map(
             lambda cell: cell if pd.api.types.is_hashable(cell) else (list, repr(cell))
         )
@@ -115,8 +144,10 @@ def factorize(column: pd.Series) -> tuple[Integers, Sequence[Any]]:
     return codes, values
 
 
-def _distinct(codes: Integers) -> tuple[Integers, Integers]:
+def distinct(codes: Integers) -> tuple[Integers, Integers]:
     """Keep the order in which rows first appear. Each column splits the groups so far."""
+    if len(codes) == 1:
+        return codes, np.zeros(1, np.int64)
     groups, most = np.zeros(len(codes), np.int64), 1
     for column in codes.T:
         if most * (size := int(column.max(initial=0)) + 1) >= 2**62:

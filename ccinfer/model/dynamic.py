@@ -64,16 +64,22 @@ def slices_for(arguments: Iterable[Any]) -> int:
     return 1 + max([1, *map(slice_of, _names_in(arguments))])
 
 
-def warn_of_timeless(network: Network, intervened: Iterable[int]) -> None:
+def is_a_copy(template: Network, later: int) -> bool:
     """A node that has one state for all time is held as a copy of itself in the slice before."""
+    scope, table = template.record.tables[later]
+    has_one_parent = list(scope[1:]) == [later - len(template.names) // 2]
+    return (
+        has_one_parent and isinstance(table, np.ndarray) and bool((np.diagonal(table) == 1).all())
+    )
+
+
+def warn_of_timeless(network: Network, intervened: Iterable[int]) -> None:
     if network.template is None:
         return
     width = len(network.template.names) // 2
     for variable in (variable for variable in intervened if variable >= width):
         first = variable % width
-        scope, table = network.template.record.tables[first + width]
-        is_copy = list(scope[1:]) == [first] and isinstance(table, np.ndarray)
-        if is_copy and (np.diagonal(np.asarray(table)) == 1).all():
+        if is_a_copy(network.template, first + width):
             warn(
                 f"{spelt(network.names[variable])} only copies its earlier slices, and do leaves "
                 f"those as they were. To set it for all time, set {spelt(network.names[first])}.",

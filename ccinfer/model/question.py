@@ -19,7 +19,7 @@ from ccinfer.model.network import Network
 from ccinfer.model.outputs import Outputs
 from ccinfer.model.simplify import Simplified, condition, simplify
 from ccinfer.model.spelling import listed, spelt
-from ccinfer.model.states import StateFinder, find_state
+from ccinfer.model.states import StateFinder, find_state, is_a_gap
 from ccinfer.model.undefined import check_defined
 from ccinfer.support.arrays import log
 from ccinfer.support.garbage import collector_paused
@@ -46,17 +46,22 @@ class Evidence:
         return [v for v, _ in (*self.states, *self.likelihoods, *self.interventions)]
 
     def updated(
-        self, network: Network, evidence: Any, virtual_evidence: Any = None, do: Any = None
+        self,
+        network: Network,
+        evidence: Any,
+        virtual_evidence: Any = None,
+        do: Any = None,
+        numbers: str = "auto",
     ) -> "Evidence":
         """Check a user's arguments, and replace the parts that are not None."""
         states, likelihoods, interventions = self.states, self.log_likelihoods, self.interventions
         subsets = self.subsets
         if evidence is not None:
-            states, subsets = _read_states(network, evidence, "evidence")
+            states, subsets = _read_states(network, evidence, "evidence", numbers)
         if virtual_evidence is not None:
             likelihoods = _read_likelihoods(network, virtual_evidence)
         if do is not None:
-            interventions, several = _read_states(network, do, "do")
+            interventions, several = _read_states(network, do, "do", numbers)
             if several:
                 raise ValueError(f"do must set {network.names[several[0][0]]!r} to a single state.")
             warn_of_timeless(network, dict(interventions))
@@ -117,7 +122,7 @@ class Evidence:
 
 
 def _read_states(
-    network: Network, given: Any, argument: str
+    network: Network, given: Any, argument: str, numbers: str
 ) -> tuple[tuple[tuple[int, int], ...], Likelihoods]:
     if not hasattr(given, "items"):
         raise ValueError(f"{argument} must be a dict of variables and their states, not {given!r}.")
@@ -125,11 +130,11 @@ def _read_states(
     for name, value in given.items():
         states = network.states[variable := network.number(name)]
         if isinstance(value, list | set | tuple | frozenset) and (
-            finder := StateFinder(name, states)
+            finder := StateFinder(name, states, numbers=numbers)
         ).is_several(value):
             subsets.append((variable, tuple(log(finder.find_all(value)).tolist())))
-        else:
-            found.append((variable, find_state(name, states, value)))
+        elif argument == "do" or not is_a_gap(states, value):
+            found.append((variable, find_state(name, states, value, numbers)))
     return tuple(sorted(found)), tuple(sorted(subsets))
 
 

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from numbers import Real
@@ -13,6 +13,7 @@ import pandas as pd
 from pgmpy.factors.discrete import DiscreteFactor
 
 from ccinfer.errors import UnknownStateError, warn
+from ccinfer.model.intervals import as_interval, as_number, intervals_of
 from ccinfer.model.spelling import listed, spelt
 from ccinfer.support.arrays import Booleans
 
@@ -24,6 +25,7 @@ _LIKE_TRUTH = {
     **dict.fromkeys(("yes", "y", "t", "on", "present", "positive", "pos"), 1),
 }
 _MEANINGS: dict[Hashable, int] = {0: 0, 1: 1, **dict(_TRUTH.items() | _LIKE_TRUTH.items())}
+_SEVERAL = (list, set, tuple, frozenset)
 _FOR_WEIGHTS = "To give a weight for each state, use virtual_evidence."
 
 
@@ -31,18 +33,41 @@ class StateFinder:
     """For one variable. After the first, a value costs the same however many states there are."""
 
     def __init__(
-        self, variable: Hashable, states: Sequence[Hashable], *, may_be_encoded: bool = False
+        self,
+        variable: Hashable,
+        states: Sequence[Hashable],
+        *,
+        may_be_encoded: bool = False,
+        numbers: str = "auto",
     ) -> None:
         """Data `may_be_encoded` by scikit-learn, which numbers values in their sorted order."""
         self._variable, self._states, self._may_be_encoded = variable, states, may_be_encoded
+        self.reads_values = numbers == "values"
+        """Whether a whole number that could be a position falls in an interval all the same."""
         self._indices: dict[Reading, dict[Hashable, list[int]]] = {}
         self._has_warned = self._has_warned_of_weights = False
 
+    @cached_property
+    def intervals(self) -> dict[int, pd.Interval]:
+        return intervals_of(self._states)
+
+    def read_alike(self, cells: Iterable[object]) -> None:
+        """Hear of all the cells of a column. If one number is no position, none is."""
+        members = (m for cell in cells for m in (cell if isinstance(cell, _SEVERAL) else [cell]))
+        numbers = [member for member in members if as_number(member) is not None]
+        if numbers and self.intervals and not self.reads_values:
+            unnamed = (number for number in numbers if self.named(number) is None)
+            self.reads_values = None in map(self.as_code, unnamed)
+
     def find(self, value: object) -> int:
-        """Try the value as a name, then as another spelling of a name, and last as a position."""
+        """Try the value as a name, another spelling, a number in an interval, and a position."""
         if (index := self.named(value)) is not None:
             return index
-        if (position := self.as_code(value)) is None or not self._has_positions:
+        position = self.as_code(value) if self._has_positions else None
+        is_value = self.reads_values or position is None
+        if is_value and (number := as_number(value)) is not None and self.intervals:
+            return self._holding(number)
+        if position is None:
             advice = f" {_FOR_WEIGHTS}" if _looks_like_weights(value) else ""
             raise UnknownStateError(
                 f"The variable {spelt(self._variable)} has no state {spelt(value)}. "
@@ -61,7 +86,7 @@ class StateFinder:
     def named(self, value: object) -> int | None:
         """Return the state that the value spells, if there is one."""
         is_missing = pd.isna(value) is True  # which is not a way to spell the state "None" or "nan"
-        for reading in (_exactly,) if is_missing else (_exactly, _as_text, _loosely):
+        for reading in (_exactly,) if is_missing else (_exactly, _as_text, _loosely, _as_range):
             if len(matches := self._matches(reading, value)) > 1:
                 raise UnknownStateError(
                     f"The value {spelt(value)} for {spelt(self._variable)} is ambiguous. "
@@ -89,6 +114,7 @@ class StateFinder:
                 f"The set of states for {spelt(self._variable)} is empty, which nothing can match."
             )
         allowed = np.zeros(len(self._states), dtype=bool)
+        self.read_alike(values)
         try:
             allowed[list(map(self.find, values))] = True
         except UnknownStateError as error:
@@ -104,6 +130,15 @@ class StateFinder:
                 UserWarning,
             )
         return allowed
+
+    def _holding(self, number: float) -> int:
+        matches = [position for position, interval in self.intervals.items() if number in interval]
+        if len(matches) != 1:
+            raise UnknownStateError(
+                f"The number {spelt(number)} lies in {'several' if matches else 'none'} of the "
+                f"intervals of {spelt(self._variable)}, which are {listed(self._states)}."
+            )
+        return matches[0]
 
     def _may_be_weights(self, values: Any) -> bool:
         """Tell whether this is pyAgrum's form of a likelihood: a number for each state."""
@@ -131,6 +166,8 @@ class StateFinder:
         state = self._states[position]
         if len(self._states) == 2 and _LIKE_TRUTH.get(str(_loosely(state))) == 1 - position:
             return "That may be the opposite of what was meant. "
+        if self.intervals:
+            return 'It was not taken as a value in an interval, which numbers="values" asks for. '
         if self._speaks_of_numbers:
             return "It was not taken as a value that a state describes. "
         if self._may_be_encoded and (coded := self._sorted[position]) != position:
@@ -151,11 +188,19 @@ class StateFinder:
         return in_order(self._states)
 
 
-def find_state(variable: Hashable, states: Sequence[Hashable], value: object) -> int:
+def find_state(
+    variable: Hashable, states: Sequence[Hashable], value: object, numbers: str = "auto"
+) -> int:
     with suppress(TypeError, ValueError):  # some states refuse to be compared
         if type(value) in (str, int) and states.count(value) == 1:
             return states.index(value)  # the usual case, at a tenth of the cost
-    return StateFinder(variable, states).find(value)
+    return StateFinder(variable, states, numbers=numbers).find(value)
+
+
+def is_a_gap(states: Sequence[Hashable], value: object) -> bool:
+    """NaN or None means unobserved, as in a row of a table, unless it is a state."""
+    is_missing = type(value) not in (str, int) and pd.isna(value) is True
+    return is_missing and StateFinder(None, states).named(value) is None
 
 
 def obviously_on(states: Sequence[Hashable]) -> int | None:
@@ -170,7 +215,7 @@ def obviously_on(states: Sequence[Hashable]) -> int | None:
 
 def split_states(states: Sequence[Hashable], text: str) -> str | list[str]:
     """Read `low,mid` or `low|mid` as a list, unless that is how one state is spelt."""
-    if _loosely(text) in map(_loosely, states):
+    if _loosely(text) in map(_loosely, states) or as_interval(text) is not None:
         return text
     return next((text.split(mark) for mark in "|," if mark in text), text)
 
@@ -201,6 +246,11 @@ def _exactly(value: object) -> Hashable:
         return frozenset([value])  # it compares by hash first, which keeps pandas.NA harmless
     except TypeError:
         return object()
+
+
+def _as_range(value: object) -> Hashable:
+    interval = as_interval(value)
+    return object() if interval is None else interval
 
 
 def _as_text(value: object) -> str:

@@ -44,8 +44,10 @@ class RowJunctions:
         tree = find_tree(graph, per_cell, to_search)
         return cls(tree) if per_cell * tree.total_cells <= max(to_use, costs.NEARLY_FREE) else None
 
-    def count(self, graph: FactorGraph, rows: Rows, weights: Floats, budget: Budget) -> Sums | None:
-        """Return None if it does not fit the memory."""
+    def count(
+        self, graph: FactorGraph, rows: Rows, weights: Floats, breaks: Integers, budget: Budget
+    ) -> Sums | None:
+        """A new batch starts at each of `breaks`. Return None if it does not fit the memory."""
         scopes = [*(factor.scope for factor in graph.factors), *((v,) for v in rows.variables)]
         recipe = partial(Junction, graph, self._tree, scopes)
         with suppress(TooLargeError):
@@ -54,7 +56,8 @@ class RowJunctions:
             in_time = _BATCH_SECONDS / junction.most_seconds
             step = max(1, int(min(in_time, _BATCH_CELLS / len(graph.factors))))
             jobs = 1 if len(weights) < in_time else team.room_for(budget, junction.workspace_bytes)
-            batches = (slice(start, start + step) for start in range(0, len(weights), step))
+            starts = sorted({*range(0, len(weights), step), *breaks.tolist()})
+            batches = map(slice, starts, [*starts[1:], len(weights)])
             tasks = [(rows.columns, rows.codes[batch], weights[batch]) for batch in batches]
             return team.map(jobs, _accumulate, tasks, budget)
         return None

@@ -21,7 +21,7 @@ from ccinfer.model.question import Evidence, Problem, Question, graph_for, pose,
 from ccinfer.model.rules import Noisy
 from ccinfer.planner.reduction import derived_problem, problem_to_search, reduced_to_focus
 from ccinfer.questions.context import Context
-from ccinfer.questions.marginals import Marginals
+from ccinfer.questions.marginals import Marginals, marginals
 from ccinfer.questions.orders import read_order
 from ccinfer.support.arrays import exp_in_range
 from ccinfer.support.interrupts import unwrapping_interrupts
@@ -222,6 +222,17 @@ def start_explanation(context: Context, question: Question) -> Explanation:
     work = Explanation(part.problem, problem, settings, context.make_rng())
     work.parts = [part] if problem is part.problem else work.parts
     return work
+
+
+def best_states(context: Context, wanted: Sequence[int], given: Evidence) -> tuple[list[int], bool]:
+    """Do as `map_query` does, but store nothing. Also return whether they are proven the best."""
+    network, context = context.network, context.within(replace(context.limits, is_quiet=True))
+    _, question = question_for(network, [network.names[v] for v in wanted], given, None)
+    if joint := as_small_joint(network, question):
+        work = marginals(context, joint)
+        return list(JointMode(work, wanted).states().values()), work.is_exact
+    search = context.refine(start_explanation(context, question))
+    return list(map(search.states().__getitem__, wanted)), search.is_exact
 
 
 def sum_for_best(context: Context, work: Explanation) -> None:

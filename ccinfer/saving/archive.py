@@ -8,10 +8,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ccinfer.formats.writing import replacing
+from ccinfer.model.intervals import NamedRange
 from ccinfer.saving.members import Members
 from ccinfer.support.interrupts import unwrapping_interrupts
+from ccinfer.version import __version__
 
 FORMAT, VERSION = "ccinfer estimate", 4
 MAX_UNPACKED_BYTES = 2**34
@@ -24,7 +27,8 @@ _MOST_COMPRESSION = 200  # we store members as they are, but a user may have zip
 @unwrapping_interrupts()
 def write_archive(path: Path, content: dict[str, Any]) -> None:
     arrays: list[Any] = []
-    document = json.dumps({"format": FORMAT, "version": VERSION, "content": _pack(content, arrays)})
+    header = {"format": FORMAT, "version": VERSION, "ccinfer": __version__}
+    document = json.dumps(header | {"content": _pack(content, arrays)})
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr(_MANIFEST, document)
         for index, array in enumerate(arrays):
@@ -47,9 +51,11 @@ def read_archive(file: Any) -> tuple[int, Any]:
         if document["format"] != FORMAT or document["version"] < 1:
             raise ValueError("it is some other kind of file")
         if document["version"] > VERSION:
+            writer = str(document.get("ccinfer", ""))[:32]
+            target = f" to {writer} or later" if writer else ""
             raise NewerFormatError(
                 f"has format version {document['version']}, and this ccinfer reads up to version "
-                f"{VERSION}. Upgrade ccinfer to open it."
+                f"{VERSION}. Upgrade ccinfer{target} to open it."
             )
         return document["version"], _unpack(document["content"], members)
 
@@ -63,6 +69,10 @@ def _pack(value: Any, arrays: list[Any]) -> Any:
             return {"float": repr(value)}
         case None | bool() | int() | float() | str() if type(value).__module__ == "builtins":
             return value
+        case NamedRange():
+            return {"range": [str(value), _pack(value.interval, arrays)]}
+        case pd.Interval():
+            return {"interval": _pack([value.left, value.right, value.closed], arrays)}
         case list():
             return [_pack(item, arrays) for item in value]
         case tuple() | frozenset():
@@ -78,7 +88,7 @@ def _pack(value: Any, arrays: list[Any]) -> Any:
             return {"array": [len(arrays) - 1, kind, list(value.shape)]}
     raise ValueError(
         f"{value!r} cannot be saved, because loading it would take code. Names and parameters "
-        "must be strings, numbers, booleans, None, or tuples or frozensets of those."
+        "must be strings, numbers, booleans, None, intervals, or tuples or frozensets of those."
     )
 
 
@@ -88,6 +98,10 @@ def _unpack(value: Any, archive: Members) -> Any:
             return [_unpack(item, archive) for item in value]
         case {"float": text}:
             return float(text)
+        case {"range": [str(name), interval]}:
+            return NamedRange(name, _unpack(interval, archive))
+        case {"interval": parts}:
+            return pd.Interval(*_unpack(parts, archive))
         case {"tuple": items}:
             return tuple(_unpack(items, archive))
         case {"frozenset": items}:

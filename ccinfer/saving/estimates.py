@@ -25,6 +25,7 @@ from ccinfer.saving.work import dump_work, load_work
 
 _BACKENDS: dict[str, Callable[[], CircuitBackend]] = {**BACKENDS, "maximizing": TableBackend}
 """Up to version 3, a search had a backend of its own."""
+_SINCE_VERSION_4: dict[str, Any] = {"numbers": "auto"}
 _BIT_GENERATORS = ("MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64")
 
 
@@ -63,7 +64,8 @@ def load(path: Path, like: Network | None = None) -> Saved:
             network = like if like and like.equals(network) else network
             content = version_1.upgrade(content, network) if version == 1 else content
             content = version_2.upgrade(content) if version <= 2 else content
-            parameters = {name: content["parameters"][name] for name in PARAMETERS}
+            stored = _SINCE_VERSION_4 | content["parameters"]
+            parameters = {name: stored[name] for name in PARAMETERS}
             if isinstance(parameters["random_state"], dict):
                 parameters["random_state"] = _load_rng(parameters["random_state"])
             memory = read_settings(parameters).memory
@@ -142,7 +144,7 @@ def _dump_work(work: Work, network: Network) -> dict[str, Any]:
 
 
 def _load_work(data: Mapping[str, Any], network: Network, memory: float) -> Work:
-    stored = data["settings"]
+    stored = _SINCE_VERSION_4 | data["settings"]
     as_parameters = {
         "backend": _BACKENDS[stored["backend"]](),
         "size_limit": stored["size_limit"] or "auto",

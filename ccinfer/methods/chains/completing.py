@@ -30,7 +30,11 @@ _FEWEST_BLOCKS, _TASKS = 4, 16
 
 
 class Completions:
-    def __init__(self, weights: Floats, rng: np.random.Generator) -> None:
+    def __init__(
+        self, weights: Floats, times: Integers, lengths: Integers, rng: np.random.Generator
+    ) -> None:
+        """A factor counts in a row if its time is less than that row's length."""
+        self._times, self._lengths = times, lengths
         copies = math.ceil(_FEWEST_BLOCKS * CHAINS / len(weights))
         blocks = math.ceil(copies * len(weights) / CHAINS)
         self._rows = (np.arange(blocks * CHAINS) % len(weights)).reshape(blocks, CHAINS)
@@ -63,8 +67,15 @@ class Completions:
         alive = np.bincount(self._rows.ravel(), self._is_alive.ravel())
         shares = self._is_alive * (self._weights / np.maximum(alive, 1))[self._rows]
         sweeps, seeds = self._sweeps(model, limits), self._rng.integers(2**63, size=len(groups))
+        lengths = self._lengths[self._rows]
         work = [
-            (flat, [(self._states[b], shares[b]) for b in own], sweeps, seed)
+            (
+                flat,
+                self._times,
+                [(self._states[b], shares[b], lengths[b]) for b in own],
+                sweeps,
+                seed,
+            )
             for own, seed in zip(groups, seeds.tolist(), strict=True)
         ]
         counts, moved = np.zeros(len(flat.logs)), list[Integers | None]()
@@ -97,7 +108,8 @@ def _revive(
 def _move(
     model: ChainModel,
     graph: FlatGraph,
-    blocks: Sequence[tuple[Integers, Floats]],
+    times: Integers,
+    blocks: Sequence[tuple[Integers, Floats, Integers]],
     sweeps: int,
     seed: int,
     budget: Budget,
@@ -105,21 +117,28 @@ def _move(
     rng, counts, moved = np.random.default_rng(seed), np.zeros(len(graph.logs)), []
     stride = math.ceil(_SECONDS_PER_READING / model.seconds_per_sweep)
     stride = min(stride, _LONGEST_STRIDE, math.ceil(sweeps / _FEWEST_READINGS))
-    for old, shares in blocks:
+    for old, shares, lengths in blocks:
         moved.append(states := old.copy())
         for _ in range(readings := sweeps // stride):
             model.run(states, stride, shares, rng, budget)
-            _tally(graph, states.ravel(), shares / readings, counts)
+            _tally(graph, times, states.ravel(), shares / readings, lengths, counts)
     return counts, moved
 
 
 @kernel
-def _tally(graph: FlatGraph, states: Integers, shares: Floats, counts: Floats) -> None:
+def _tally(
+    graph: FlatGraph,
+    times: Integers,
+    states: Integers,
+    shares: Floats,
+    lengths: Integers,
+    counts: Floats,
+) -> None:
     cells = np.empty(CHAINS, np.uint32)
-    for factor in range(len(graph.table_starts) - 1):
+    for factor in range(len(times)):
         cell, start = splat_index(0), np.uintp(graph.table_starts[factor])
         for k in range(graph.scopes.starts[factor], graph.scopes.starts[factor + 1]):
             cell = cell + load_indices(states, graph.scopes.items[k] * CHAINS) * graph.strides[k]
         store(cells, 0, cell)
         for chain in range(CHAINS):
-            counts[start + cells[chain]] += shares[chain]
+            counts[start + cells[chain]] += shares[chain] * (times[factor] < lengths[chain])

@@ -8,6 +8,7 @@ the rest.
 import math
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -42,6 +43,7 @@ _SHARE_TO_COMPILE, _SHARE_TO_EVALUATE = 1 / 4, 1 / 2  # of the time for all rows
 
 _Numbers = Floats | float
 """One number stands for a whole row of them."""
+_Answer = tuple[_Numbers, _Numbers, bool, bool]
 
 
 class Answers(NamedTuple):
@@ -54,6 +56,10 @@ class Answers(NamedTuple):
 
 def answer(context: Context, rows: Rows, wanted: Sequence[int]) -> Answers:
     """The limits hold for each distinct row."""
+    if len(rows.codes) == 1 and context.settings.presolve:  # so there is nothing to share
+        question = Question(rows.evidence(0), tuple(sorted(wanted)))
+        found = _as_answers(_answer(context, question, wanted), _width(context.network, wanted))
+        return Answers._make(array[rows.inverse] for array in found)
     in_all = context.limits.only_time(max(1, len(rows.codes)) * context.limits.seconds)
     found = context.within(in_all).run(_Job(context, rows, wanted).turns())
     return Answers._make(array[rows.inverse] for array in found)
@@ -65,7 +71,7 @@ class _Job:
         self._network, self._settings = context.network, context.settings
         self._limits, self._rng = context.limits, context.make_rng()
         count = len(rows.codes)
-        shape = count, 1 + sum(self._network.graph.shape(wanted))
+        shape = count, _width(self._network, wanted)
         flags = np.zeros((2, count), dtype=bool)
         self._found = Answers(np.full(shape, np.nan), np.full(shape, np.nan), *flags)
         self._is_open = np.ones(count, dtype=bool)
@@ -203,23 +209,38 @@ def _answer_alone(
     wanted: Sequence[int],
     seed: int,
     _: Budget,
-) -> tuple[_Numbers, _Numbers, bool, bool]:
-    context = Context(
-        planner, settings, limits.for_one_of_many, partial(np.random.default_rng, seed)
-    )
+) -> _Answer:
+    seeding = partial(np.random.default_rng, seed)
+    return _answer(Context(planner, settings, limits.for_one_of_many, seeding), question, wanted)
+
+
+def _answer(context: Context, question: Question, wanted: Sequence[int]) -> _Answer:
+    limits = replace(context.limits, is_quiet=True, verbose=False)
     try:
-        work = marginals(context, question)
+        work = marginals(context.within(limits), question)
     except ImpossibleEvidenceError:
-        return _impossible(planner.network, wanted), 0.0, True, False
+        return _impossible(context.network, wanted), 0.0, True, False
     except AllSamplesRejectedError:
         return np.nan, np.nan, False, False
     return *_read(work, wanted), work.is_exact, bool(work.complaint(limits))
+
+
+def _as_answers(found: _Answer, width: int) -> Answers:
+    values, errors, is_exact, is_doubtful = found
+    cells = np.full((1, width), values), np.full((1, width), errors)
+    return Answers(*cells, np.array([is_exact]), np.array([is_doubtful]))
+
+
+def _width(network: Network, wanted: Sequence[int]) -> int:
+    return 1 + sum(network.graph.shape(wanted))
 
 
 def _read(work: Marginals, wanted: Sequence[int]) -> tuple[Floats, _Numbers]:
     if work.is_impossible:
         return _impossible(work.problem.network, wanted), 0.0
     values = [*(work.table([variable]) for variable in wanted), np.array([work.log_total])]
+    if work.is_exact:
+        return np.concatenate(values), 0.0
     errors = [*map(work.errors, wanted), np.array([work.log_total_error])]
     return np.concatenate(values), np.concatenate(errors)
 

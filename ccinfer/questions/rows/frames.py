@@ -27,26 +27,49 @@ def posteriors_of(
     """Return them, and their standard errors."""
     if impossible not in ("raise", "nan"):
         raise ValueError(f"impossible must be 'raise' or 'nan', not {impossible!r}.")
+    try:
+        found = checked_answers(context, X, wanted, may_be_impossible=impossible == "nan")
+    except (ImpossibleEvidenceError, AllSamplesRejectedError) as error:
+        if "result" in vars(error):
+            vars(error)["result"] = _as_frames(context, X, wanted, vars(error)["result"])[0]
+        raise
+    return _as_frames(context, X, wanted, found)
+
+
+def checked_answers(
+    context: Context, X: pd.DataFrame, wanted: Sequence[int], *, may_be_impossible: bool = False
+) -> Answers:
     network = context.network
-    values, errors, is_exact, is_doubtful = answer(context, read_rows(network, X), wanted)
-    names = [f"{network.names[v]}_{state}" for v in wanted for state in network.states[v]]
-    frame, spread = (
-        _marked(pd.DataFrame(own[:, :-1], index=X.index, columns=names), is_exact.all())
-        for own in (values, errors)
-    )
-    if is_exact.any():
+    found = answer(context, read_rows(network, X, context.settings.numbers), wanted)
+    log_totals = found.values[:, -1]
+    if found.is_exact.any():
         context.settings.warn_if_bypassed()
-    if impossible == "raise":
-        if not network.is_bayesian and len(X) and (values[:, -1] == -np.inf).all():
+    if not may_be_impossible:
+        if not network.is_bayesian and len(X) and (log_totals == -np.inf).all():
             _log_partition(context)  # in case the model is to blame, and not the rows
-        _check_possible(X, values[:, -1], frame)
-    _warn_of(X, is_doubtful | (errors[:, :-1] > _POOR_ERROR).any(axis=1), np.isnan(values[:, -1]))
-    return frame, spread
+        _check_possible(X, log_totals, found)
+    is_poor = found.is_doubtful | (found.errors[:, :-1] > _POOR_ERROR).any(axis=1)
+    _warn_of(X, is_poor, np.isnan(log_totals))
+    return found
+
+
+def _as_frames(
+    context: Context, X: pd.DataFrame, wanted: Sequence[int], found: Answers
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    network = context.network
+    names = [f"{network.names[v]}_{state}" for v in wanted for state in network.states[v]]
+    values, errors = (
+        _marked(pd.DataFrame(cells[:, :-1], index=X.index, columns=names), found.is_exact.all())
+        for cells in (found.values, found.errors)
+    )
+    return values, errors
 
 
 def log_likelihoods_of(context: Context, X: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
     network = context.network
-    values, errors, are_exact, is_doubtful = answer(context, read_rows(network, X), ())
+    values, errors, are_exact, is_doubtful = answer(
+        context, read_rows(network, X, context.settings.numbers), ()
+    )
     is_exact = are_exact.all()
     if not network.is_bayesian:
         whole = _log_partition(context)
@@ -72,7 +95,7 @@ def _marked(found: Labelled, is_exact: object) -> Labelled:
     return found
 
 
-def _check_possible(X: pd.DataFrame, log_totals: Floats, frame: pd.DataFrame) -> None:
+def _check_possible(X: pd.DataFrame, log_totals: Floats, found: Answers) -> None:
     """The other rows' answers go with the error, as its `result`."""
     for kind, flaw, is_flawed in (
         (ImpossibleEvidenceError, "The evidence is impossible", log_totals == -np.inf),
@@ -83,7 +106,7 @@ def _check_possible(X: pd.DataFrame, log_totals: Floats, frame: pd.DataFrame) ->
                 f"{flaw} in the rows with index {listed(X.index[is_flawed].tolist())}. "
                 "predict_proba(..., impossible='nan') answers the others."
             )
-            vars(error)["result"] = frame
+            vars(error)["result"] = found
             raise error
 
 

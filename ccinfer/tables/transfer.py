@@ -1,0 +1,55 @@
+"""Forward and backward along sequences, each of whose steps is one of a few matrices."""
+
+import math
+
+import numpy as np
+
+from ccinfer.jit import summing_kernel
+from ccinfer.support.arrays import Floats, Integers
+
+_LARGEST = 1e150  # of a backward message; beyond it, a state that has underflowed may matter
+
+
+@summing_kernel
+def forward_backward(
+    starts: Floats, moves: Floats, kinds: Integers, lengths: Integers, weights: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Return each sequence's log total, and the weighted gradients of those by both tables.
+
+    Sequence r is `starts[kinds[r, 0]]`, and then `moves[kinds[r, t]]` (Rabiner, 1989). Its total
+    is NaN if it is zero, or cannot be found with floats.
+    """
+    size = starts.shape[1]
+    by_starts, by_moves = np.zeros(starts.shape), np.zeros(moves.shape)
+    forward, scales = np.empty((kinds.shape[1], size)), np.empty(kinds.shape[1])
+    backward, earlier, log_totals = np.empty(size), np.empty(size), np.zeros(len(kinds))
+    for row, length in enumerate(lengths):
+        for t in range(length):
+            kind, total = kinds[row, t], 0.0
+            for j in range(size):
+                forward[t, j] = 0.0 if t else starts[kind, j]
+            for i in range(size if t else 0):
+                before = forward[t - 1, i]
+                for j in range(size):
+                    forward[t, j] += before * moves[kind, i, j]
+            for j in range(size):
+                total += forward[t, j]
+            scales[t] = 1 / total
+            for j in range(size):
+                forward[t, j] *= scales[t]
+            log_totals[row] += math.log(total) if total > 1 / _LARGEST else np.nan
+        backward[:] = 1.0
+        for t in range(length - 1, 0, -1):
+            kind = kinds[row, t]
+            for i in range(size):
+                total, before = 0.0, weights[row] * scales[t] * forward[t - 1, i]
+                for j in range(size):
+                    total += moves[kind, i, j] * backward[j]
+                    by_moves[kind, i, j] += before * backward[j]
+                earlier[i] = total * scales[t]
+                log_totals[row] += 0.0 if earlier[i] < _LARGEST else np.nan
+            for i in range(size):
+                backward[i] = earlier[i]
+        for j in range(size if length else 0):
+            by_starts[kinds[row, 0], j] += weights[row] * scales[0] * backward[j]
+    return log_totals, by_starts, by_moves

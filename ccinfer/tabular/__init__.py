@@ -1,0 +1,1 @@
+"""What the classifier and the imputer share: a table as users have it, made into evidence."""
