@@ -2,20 +2,21 @@
 
 1. Leave out a sampler that has missed mass which another has found.
 2. Of the rest, take the one with the least expected error.
-3. Widen its intervals to reach any independent estimate that it does not agree with.
+3. Widen its intervals to reach any sound, independent estimate that it does not agree with. One
+   that was guided, and that none of those has checked, gets no interval.
 4. Move it towards an approximation, such as beliefs, by the share of their distance that is noise.
 """
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from ccinfer.engine.estimate import MORE_WORK, Summary
 from ccinfer.engine.solver import Solver
-from ccinfer.support.arrays import Floats
 
 DISAGREE = f"Two independent estimates disagree by more than their errors. {MORE_WORK}"
 UNCHECKED = (
@@ -95,7 +96,9 @@ def _outweighs(approximation: Estimate, summary: Summary) -> bool:
     """A partial count is a certain floor. Converged beliefs only refute what is in doubt anyway."""
     other, floor = approximation.summary, approximation.summary.log_total - _LOG_OVERSHOOT
     if other.is_lower_bound:
-        return summary.log_total < floor and bool(summary.rests_on_total or summary.doubt)
+        reach = min(_PLAUSIBLE * summary.log_total_error + _NEGLIGIBLE, _LOG_OVERSHOOT)
+        is_short = summary.log_total + reach < other.log_total
+        return is_short and bool(summary.rests_on_total or summary.doubt)
     is_weak = bool(summary.doubt and summary.rests_on_total)
     return is_weak and other.is_settled and summary.log_total < floor - _slack(approximation)
 
@@ -108,28 +111,24 @@ def _checked(leader: Solver, sampled: Mapping[Solver, Summary]) -> Summary:
             sampled.values(), key=lambda s: (s.log_total - 2 * s.log_total_error, s.log_total)
         )
         summary = replace(summary, log_total=total.log_total, log_total_error=total.log_total_error)
-    others = {
-        s: other for s, other in sampled.items() if s is not leader and other.degrees_of_freedom
-    }
-    if leader.is_guided and all(solver.is_guided for solver in others) and len(summary.errors):
+    checks = [other for s, other in sampled.items() if s is not leader and _can_check(s, other)]
+    if leader.is_guided and not checks:
         return replace(summary, doubt=UNCHECKED, is_unknown=np.ones(len(summary.errors), bool))
-    for other in others.values():
-        is_sound = other.is_settled and not other.doubt and other.degrees_of_freedom > _PLAUSIBLE
-        if is_sound:
-            summary = _reaching(summary, other, np.hypot(other.errors, summary.errors))
-        elif leader.is_guided and other.is_unknown is not None:  # chains that ended apart
-            summary = _reaching(summary, other, np.where(other.is_unknown, summary.errors, np.inf))
-    return summary
+    return reduce(_reaching, checks, summary)
 
 
-def _reaching(summary: Summary, other: Summary, errors: Floats) -> Summary:
+def _can_check(solver: Solver, summary: Summary) -> bool:
+    is_sound = summary.is_settled and not summary.doubt and summary.degrees_of_freedom > _PLAUSIBLE
+    return is_sound and not solver.is_guided
+
+
+def _reaching(summary: Summary, other: Summary) -> Summary:
     gaps = abs(other.posteriors - summary.posteriors)
-    allowed = _DISAGREEMENT * errors + _PLAUSIBLE * min(other.unseen, _NEGLIGIBLE)
+    allowed = _DISAGREEMENT * np.hypot(other.errors, summary.errors) + _PLAUSIBLE * other.unseen
     if not (gaps > allowed + _NEGLIGIBLE).any():
         return summary
-    widened = np.maximum(summary.errors, np.hypot(gaps / 2, other.errors))
-    is_apart = gaps > allowed / 2
-    return replace(summary, errors=np.where(is_apart, widened, summary.errors), doubt=DISAGREE)
+    errors = np.where(gaps > allowed / 2, np.maximum(summary.errors, gaps / 2), summary.errors)
+    return replace(summary, errors=errors, doubt=DISAGREE)
 
 
 def _approximation(solvers: Sequence[Solver]) -> Estimate | None:

@@ -81,7 +81,7 @@ class RoundSolver(Solver):
     @property
     def is_beyond_chance(self) -> bool:
         """Whether zeros make the evidence so rare that as many plain samples would not show it."""
-        if not (self.has_answer and self.problem.graph.has_zeros):
+        if not (self.problem.outputs.count and self.has_answer and self.problem.graph.has_zeros):
             return False
         log_chance = self.estimate.summary().log_total + self.problem.simplified.log_constant
         return log_chance + math.log(self.samples) < math.log(_FEWEST_HITS)

@@ -16,6 +16,7 @@ from ccinfer.tables import buckets
 
 SHARP = 6.0  # nats between a table's entries, at which one variable at a time moves poorly
 _SHARP_CLUSTER = 2**9  # cells
+_LARGEST_GROWN = 2**16  # cells; or each sum could make the next one larger still
 _MOST_FACTORS = 8
 
 
@@ -60,7 +61,8 @@ def collapse(graph: FactorGraph, given: Container[int] = ()) -> Collapsed:
             room = max(logs.size for _, logs in tables)
             if is_thorough:
                 is_tied = any(is_sharp[k] for k in own)
-                room = max(room * graph.cardinalities[variable], _SHARP_CLUSTER * is_tied)
+                grown = min(room * graph.cardinalities[variable], _LARGEST_GROWN)
+                room = max(room, grown, _SHARP_CLUSTER * is_tied)
             if len(own) > _MOST_FACTORS or cells > room:
                 passed.append(variable)
                 continue

@@ -38,6 +38,7 @@ from ccinfer.support.interrupts import uninterrupted
 _SHARE_TO_START = 0.15  # of its own time, once the chains are running
 _SHARE_TO_MIX, _SWEEPS_TO_MIX = 0.2, 600  # of the call; whichever comes first
 _GOOD_ENOUGH = 0.03  # the error of another sampler, beside which these chains are only a check
+_LIVELY = 4 * CHAINS  # effective samples
 _FEWEST_SWEEPS = 100  # that must fit in that share, for the chains to be worth starting
 _SHORTEST_START, _LONGEST_START = 12, 1000  # sweeps
 _PATIENCE = 3 * CHAINS  # starts, most of which end in no possible state
@@ -88,7 +89,12 @@ class Metropolis(Solver):
         is_needed = not outlook.is_sound and outlook.least_error > _GOOD_ENOUGH
         if is_mixing and is_needed and not self.has_had(_SHARE_TO_MIX, outlook):
             return Role.WARM_UP
-        return super().role(outlook)
+        return Role.POSSIBLE if is_needed and self._is_lively else super().role(outlook)
+
+    @property
+    def _is_lively(self) -> bool:
+        """Whether its chains have begun to meet, so that more time may well see them mix."""
+        return self.has_answer and self._verdict[1] > _LIVELY
 
     def _is_due(self, outlook: Outlook) -> bool:
         if outlook.is_ending or (outlook.is_sampled and not outlook.is_race):

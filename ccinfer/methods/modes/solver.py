@@ -222,6 +222,7 @@ class Modes(ImportanceSampler[Mixture]):
         return replace(
             found,
             errors=np.hypot(found.errors, unfound / 2 * spread),
+            unseen=max(found.unseen, unfound, 1 / max(1, self._starts)),
             doubt=_ONLY_THOSE_FOUND if is_partial or is_uneven else found.doubt,
         )
 
