@@ -23,7 +23,7 @@ questions
 saving
 estimator
 learning compat inspection plotting torch
-tabular
+tabular reliability
 classifier imputer
 __init__
 cli

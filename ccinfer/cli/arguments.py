@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 from typing import NoReturn
 
+from ccinfer.formats.openpsa import MISSION_TIME
 from ccinfer.methods.parameters import CHOICES
 from ccinfer.version import __version__
 
@@ -59,6 +60,8 @@ def make_parser() -> argparse.ArgumentParser:
     predict.add_argument("--encoding", help="of ROWS, if it is neither Unicode nor Windows-1252")
     summary = "learn a Bayesian network's CPDs from a CSV file, by EM, and write them as BIF"
     _add_learning(commands.add_parser("learn", help=summary, description=summary))
+    summary = "the probabilities, minimal cut sets and importance of a fault tree or an event tree"
+    _add_reliability(commands.add_parser("reliability", help=summary, description=summary))
     summary = "compile every kernel now, for an image or a CI cache"
     commands.add_parser("warm-up", help=summary, description=summary)
     return parser
@@ -84,6 +87,19 @@ def _add_learning(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("budgets for each row, if no circuit fits").add_argument
     add("--time-limit", type=float, metavar="SECONDS")
     add("--samples", type=int, metavar="N")
+
+
+def _add_reliability(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("files", type=Path, nargs="+", metavar="FILE", help="the files of one Open-PSA model")
+    add("--event", metavar="NAME", help="default: the likeliest sequence, or else top gate")
+    add("--mission-time", type=float, default=MISSION_TIME, metavar="HOURS")
+    add("--top", type=int, default=10, metavar="K", help="rows in each table")
+    add("--max-order", type=int, metavar="N", help="leave out cut sets with more events")
+    add("--json", action="store_true", help="print JSON, at full precision")
+    add("--time-limit", type=float, metavar="SECONDS", help="for each part of the report")
+    add("--memory-limit", default="auto", metavar="SIZE", help="such as 2G")
+    add("--seed", type=int)
 
 
 def _add_options(parser: argparse.ArgumentParser) -> None:

@@ -13,6 +13,7 @@ from contextlib import contextmanager
 from ccinfer.cli.arguments import make_parser
 from ccinfer.cli.commands import Command, say
 from ccinfer.cli.learning import learn
+from ccinfer.cli.reliability import reliability
 from ccinfer.cli.warm_up import warm_up
 from ccinfer.errors import AllSamplesRejectedError
 
@@ -30,6 +31,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             arguments = make_parser().parse_args(argv)
             if arguments.command == "learn":
                 learn(arguments)
+                return 0
+            if arguments.command == "reliability":
+                reliability(arguments)
                 return 0
             if arguments.command == "warm-up":
                 warm_up()

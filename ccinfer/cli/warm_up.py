@@ -23,6 +23,7 @@ from ccinfer.methods.metropolis.population import CHAINS, Population, run
 from ccinfer.model.conversion import to_network
 from ccinfer.model.functions import find_functions
 from ccinfer.model.record import DYNAMIC, ModelRecord
+from ccinfer.reliability import minimal_cut_sets
 from ccinfer.structure.elimination import eliminate
 from ccinfer.structure.logic import logic_of
 from ccinfer.structure.modules import Modules
@@ -116,6 +117,10 @@ def _gates() -> None:
     (simulator := Simulator(gates)).hits([simulator.chances], 1, np.random.default_rng(0))
 
 
+def _cut_sets() -> None:
+    minimal_cut_sets(_estimator(_bayesian(3, parents=0, reach=0)), 2)
+
+
 def _free_variables() -> None:
     graph = to_network(_bayesian(12, parents=3, reach=6, is_logic=True)).graph
     layout, rng = Layout.of(find_functions(graph, None), []), np.random.default_rng(0)
@@ -184,6 +189,7 @@ _STEPS: list[Callable[[], None]] = [
     _search,
     _logic,
     _gates,
+    _cut_sets,
     _free_variables,
     _rows_and_learning,
     _particles,

@@ -1,6 +1,9 @@
 """XML as a small tree that knows its places, and ignores namespaces and the case of tags."""
 
+import itertools
 import re
+from array import array
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 from xml.parsers import expat
@@ -9,6 +12,7 @@ from ccinfer.formats.braces import MAX_DEPTH
 from ccinfer.formats.source import Source, shown
 
 MAX_ENTITY_LENGTH = 100
+MAX_ELEMENTS = 2_000_000
 
 _DECLARATION = re.compile(r"\s*+<\?xml\s[^>]*+>", re.IGNORECASE)
 _ONE_DASH_COMMENT = re.compile(r"<!-(?!-)[^<>\n]*->")  # as pyAgrum 2.1 and 2.2 write them
@@ -19,6 +23,7 @@ class Element:
     tag: str
     attributes: dict[str, str]
     place: int
+    source: Source
     children: list["Element"] = field(default_factory=list)
     pieces: list[str] = field(default_factory=list)
 
@@ -35,24 +40,34 @@ class Element:
             raise source.error(self.place, message)
         return found[0]
 
+    def error(self, message: str) -> ValueError:
+        return self.source.error(self.place, message)
+
     def words(self, tag: str) -> list[str]:
         return [word for child in self.all(tag) for word in child.text.split()]
 
 
-def parse_xml(source: Source) -> Element:
-    starts = [0, *(found.end() for found in re.finditer("\n", source.text))]
-    parser, open_elements = expat.ParserCreate(), [Element("", {}, 0)]
+def parse_xml(source: Source, check: Callable[[Sequence[Element]], None] | None = None) -> Element:
+    """`check` sees each element as it opens, after all that it is in, and may refuse it."""
+    starts = array("q", [0])
+    starts.extend(found.end() for found in re.finditer("\n", source.text))
+    count = itertools.count()
+    parser, open_elements = expat.ParserCreate(), [Element("", {}, 0, source)]
 
     def place(line: int) -> int:
         return starts[min(line, len(starts)) - 1]
 
     def start(tag: str, attributes: dict[str, str]) -> None:
         named = {_plain(name): value.strip() for name, value in attributes.items()}
-        element = Element(_plain(tag), named, place(parser.CurrentLineNumber))
+        element = Element(_plain(tag), named, place(parser.CurrentLineNumber), source)
+        if next(count) > MAX_ELEMENTS:
+            raise element.error(f"there are more than the limit of {MAX_ELEMENTS:,} elements.")
         if len(open_elements) > MAX_DEPTH:
             raise source.error(element.place, f"elements nest more than {MAX_DEPTH} deep.")
         open_elements[-1].children.append(element)
         open_elements.append(element)
+        if check:
+            check(open_elements[1:])
 
     def add_text(text: str) -> None:
         open_elements[-1].pieces.append(text)

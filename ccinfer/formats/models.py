@@ -2,56 +2,72 @@
 
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
+
+from pgmpy.models import DiscreteBayesianNetwork, DiscreteMarkovNetwork, DynamicBayesianNetwork
 
 from ccinfer.formats.bif import read_bif
 from ccinfer.formats.dne import read_dne
 from ccinfer.formats.dsc import read_dsc
-from ccinfer.formats.markup import parse_xml
+from ccinfer.formats.markup import Element, parse_xml
 from ccinfer.formats.net import read_net
-from ccinfer.formats.openpsa import read_openpsa
+from ccinfer.formats.openpsa import MISSION_TIME, ROOTS, Plant, check_element, read_documents
 from ccinfer.formats.problog import read_problog
 from ccinfer.formats.source import Source
-from ccinfer.formats.text import decode, read_bytes
+from ccinfer.formats.text import decode_declared, read_bytes
 from ccinfer.formats.uai import read_uai
 from ccinfer.formats.xdsl import read_xdsl
 from ccinfer.formats.xmlbif import read_xmlbif
 from ccinfer.support.garbage import collector_paused
 
 Reader = Callable[[Source], Any]
+Paths: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+Model: TypeAlias = DiscreteBayesianNetwork | DiscreteMarkovNetwork | DynamicBayesianNetwork
 
-_DECLARED_ENCODING = re.compile(rb"""\s*+<\?xml[^>]{0,200}?encoding\s*=\s*["']([\w.-]+)""", re.I)
 _COMMENTS = re.compile(r"(?:\s++|(?://|[%#]|c(?=\s))[^\n]*+|/\*(?:[^*]++|\*(?!/))*+\*/)*+")
 
 
-def read_model(path: str | os.PathLike[str]) -> Any:
+def read_model(path: Paths, *, mission_time: float = MISSION_TIME) -> Model:
     """Read a pgmpy model from a file, which may be gzipped.
 
     Parameters
     ----------
-    path : str or path
+    path : str, path or list
         A file in the UAI, BIF, XMLBIF, Hugin NET, GeNIe XDSL, Netica DNE, MSBN DSC or Open-PSA
         format, which is told from its content, or a ProbLog program with the suffix ``.pl``.
+        An Open-PSA model may be a list of files.
+    mission_time : float, default=8760
+        In hours, for an Open-PSA model. Each random deviate there counts as its mean.
 
     Returns
     -------
     DiscreteBayesianNetwork, DiscreteMarkovNetwork or DynamicBayesianNetwork
         The variables and states of a UAI file are named by their integers.
+
+    Examples
+    --------
+    >>> read_model(EXAMPLES / "clinic.bif").number_of_nodes() > 0
+    True
     """
-    path = Path(path)
+    paths = as_paths(path)
+    if len(paths) > 1:
+        with collector_paused():
+            return Plant(read_documents(paths)).model(mission_time)
+    (path,) = paths
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix
     if suffix == ".pl":  # reading it runs it, so its content never decides
         return read_problog(path)
     if suffix not in _BY_SUFFIX and not path.exists():
         raise ValueError(f"There is no file {path}. The usual suffixes are {_SUFFIXES}.")
-    text, doubt = _decode(read_bytes(path), path)
+    text, doubt = decode_declared(read_bytes(path), path)
     if (reader := _by_content(text) or _BY_SUFFIX.get(suffix)) is None:
         raise ValueError(f"Cannot tell the format of {path}. ccinfer reads {_SUFFIXES}.")
     with collector_paused():
-        model = reader(Source(path, text))
+        source = Source(path, text)
+        model = _read_xml(source, mission_time) if reader is _read_xml else reader(source)
     if doubt and reader is not read_uai:
         names = chain(model.nodes, *(cpd.state_names[cpd.variable] for cpd in model.cpds))
         if not "".join(map(str, names)).isascii():
@@ -59,18 +75,12 @@ def read_model(path: str | os.PathLike[str]) -> Any:
     return model
 
 
-def _decode(data: bytes, path: Path) -> tuple[str, ValueError | None]:
-    """Return the text, and an error to raise if an unknown code page turns out to be in a name."""
-    try:
-        return decode(data, path), None
-    except ValueError as error:
-        doubt = error
-    if declared := _DECLARED_ENCODING.match(data):
-        try:
-            return decode(data, path, declared[1].decode()), None
-        except ValueError as error:
-            doubt = error
-    return decode(data.removeprefix(b"\xef\xbb\xbf"), path, "latin-1"), doubt
+def as_paths(given: Paths) -> list[Path]:
+    if isinstance(given, str | os.PathLike):
+        return [Path(given)]
+    if not isinstance(given, list | tuple) or not given:
+        raise TypeError(f"path must be a file's path, or a list of one or more, not {given!r}.")
+    return list(map(Path, given))
 
 
 def _by_content(text: str) -> Reader | None:
@@ -79,11 +89,19 @@ def _by_content(text: str) -> Reader | None:
     return next((read for first, read in _BY_OPENING if re.match(first, opening, re.I)), None)
 
 
-def _read_xml(source: Source) -> Any:
-    root = parse_xml(source)
-    if root.tag not in _BY_ROOT:
-        raise source.error(root.place, f"<{root.tag}> starts neither XMLBIF, XDSL nor Open-PSA.")
+def _read_xml(source: Source, mission_time: float = MISSION_TIME) -> Any:
+    root = parse_xml(source, _check_xml)
+    if root.tag in ROOTS:
+        return Plant(read_documents([root])).model(mission_time)
     return _BY_ROOT[root.tag](source, root)
+
+
+def _check_xml(open_elements: Sequence[Element]) -> None:
+    root = open_elements[0]
+    if root.tag in ROOTS:
+        check_element(open_elements)
+    elif root.tag not in _BY_ROOT:
+        raise root.error(f"<{root.tag}> starts neither XMLBIF, XDSL nor Open-PSA.")
 
 
 def _read_bif_or_dsc(source: Source) -> Any:
@@ -97,7 +115,6 @@ _BY_ROOT = {
     "smile": read_xdsl,
     "bif": read_xmlbif,
     "network": read_xmlbif,
-    "opsa-mef": read_openpsa,
 }
 _BY_OPENING: list[tuple[str, Reader]] = [
     (r"<", _read_xml),

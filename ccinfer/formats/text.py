@@ -2,12 +2,14 @@
 
 import codecs
 import gzip
+import re
 import zlib
 from pathlib import Path
 
 MAX_UNPACKED_BYTES = 2**30
 
 _GZIP_MAGIC = b"\x1f\x8b"
+_DECLARED_ENCODING = re.compile(rb"""\s*+<\?xml[^>]{0,200}?encoding\s*=\s*["']([\w.-]+)""", re.I)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -48,3 +50,17 @@ def decode(data: bytes, path: Path, encoding: str | None = None) -> str:
             f"{path}, line {line}: this is not {error.encoding} text. Save the file as UTF-8."
         ) from error
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def decode_declared(data: bytes, path: Path) -> tuple[str, ValueError | None]:
+    """Return the text, and an error to raise if an unknown code page turns out to be in a name."""
+    try:
+        return decode(data, path), None
+    except ValueError as error:
+        doubt = error
+    if declared := _DECLARED_ENCODING.match(data):
+        try:
+            return decode(data, path, declared[1].decode()), None
+        except ValueError as error:
+            doubt = error
+    return decode(data.removeprefix(b"\xef\xbb\xbf"), path, "latin-1"), doubt

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Collection, Mapping
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from ccinfer.engine.settings import Settings, is_positive
 from ccinfer.methods.choice import METHODS
 from ccinfer.methods.collapsed.online.policies import POLICIES
 from ccinfer.support.budget import parse_memory
+
+RandomState: TypeAlias = int | np.random.Generator | np.random.RandomState | None
 
 PARAMETERS = (
     *("backend", "size_limit", "policy", "order", "proposal", "presolve", "n_samples"),

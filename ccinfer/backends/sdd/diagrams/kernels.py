@@ -43,7 +43,7 @@ def conjoin(store: Store, until: int) -> int:
     while depth and steps < until and count < len(nodes):
         top = np.uintp(depth - 1)
         a, b, stage = signed(stack[top, 0]), signed(stack[top, 1]), stack[top, 2]
-        slot = _hash(a, b, 0) & np.uintp(len(memo) - 1)
+        slot = hash_of(a, b, 0) & np.uintp(len(memo) - 1)
         if stage == _ENTERING:
             if a <= 1 or a >> 1 == b >> 1:  # a is the smaller
                 result, depth = b if a == 0 or a == b else 1, depth - 1
@@ -56,7 +56,7 @@ def conjoin(store: Store, until: int) -> int:
         if stage == _HAS_BOTH:
             low, flip = np.int64(stack[top, 3]), result & 1
             if low != result:
-                node = _find(nodes, heads, count, level, low ^ flip, result ^ flip)
+                node = find_node(nodes, heads, count, level, low ^ flip, result ^ flip)
                 result, count = 2 * node + flip, count + (node == count)
             memo[slot, 0], memo[slot, 1], memo[slot, 2] = a, b, result
             depth -= 1
@@ -78,7 +78,7 @@ def conjoin(store: Store, until: int) -> int:
 @kernel
 def rehash(nodes: Integers, count: int, heads: Integers) -> None:
     for node in range(1, count):
-        slot = _hash(nodes[node, _LOW], nodes[node, _HIGH], nodes[node, _LEVEL])
+        slot = hash_of(nodes[node, _LOW], nodes[node, _HIGH], nodes[node, _LEVEL])
         slot &= np.uintp(len(heads) - 1)
         nodes[node, _NEXT], heads[slot] = heads[slot], node
 
@@ -106,8 +106,8 @@ def _child(nodes: Integers, edge: int, level: int, side: int) -> int:
 
 
 @inlined_kernel
-def _find(nodes: Integers, heads: Integers, spare: int, level: int, low: int, high: int) -> int:
-    slot = _hash(low, high, level) & np.uintp(len(heads) - 1)
+def find_node(nodes: Integers, heads: Integers, spare: int, level: int, low: int, high: int) -> int:
+    slot = hash_of(low, high, level) & np.uintp(len(heads) - 1)
     node = np.uintp(heads[slot])
     while node:
         if nodes[node, _LOW] == low and nodes[node, _HIGH] == high and nodes[node, _LEVEL] == level:
@@ -119,6 +119,6 @@ def _find(nodes: Integers, heads: Integers, spare: int, level: int, low: int, hi
 
 
 @inlined_kernel
-def _hash(a: int, b: int, c: int) -> np.uintp:
+def hash_of(a: int, b: int, c: int) -> np.uintp:
     mixed = np.uintp((np.int64(a) << 31) + b + (np.int64(c) << 50)) * np.uintp(0x9E3779B97F4A7C15)
     return (mixed ^ (mixed >> np.uintp(29))) * np.uintp(0xBF58476D1CE4E5B9) >> np.uintp(32)

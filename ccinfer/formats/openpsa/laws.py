@@ -1,0 +1,172 @@
+"""The format's operations, failure laws and random deviates. Each takes numbers or arrays."""
+
+import math
+from collections.abc import Callable, Container
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import exprel, ndtri
+
+Numbers = Any
+_ANY = range(1, 2**62)
+_WORKING, _FAILED, _IN_REPAIR = range(3)
+
+
+class Operation(NamedTuple):
+    arguments: Container[int]
+    compute: Callable[..., Numbers]
+
+
+class Deviate(NamedTuple):
+    arguments: Container[int]
+    mean: Callable[..., Numbers]
+    draw: Callable[..., Numbers]
+    """It takes a generator and a count, and then the arguments."""
+
+
+def _valid_if(condition: Numbers, value: Numbers) -> Numbers:
+    return np.where(condition, value, np.nan)
+
+
+def exponential(rate: Numbers, time: Numbers) -> Numbers:
+    return _valid_if(time >= 0, -np.expm1(-rate * time))
+
+
+def repairable(on_demand: Numbers, rate: Numbers, repair: Numbers, time: Numbers) -> Numbers:
+    """The format's GLM, in a form that keeps its digits when the rates are small or zero."""
+    decay = -(rate + repair) * time
+    return _valid_if(time >= 0, on_demand * np.exp(decay) + rate * time * exprel(decay))
+
+
+def weibull(scale: Numbers, shape: Numbers, shift: Numbers, time: Numbers) -> Numbers:
+    age = np.maximum(time - shift, 0.0)
+    return _valid_if((scale > 0) & (shape > 0), -np.expm1(-((age / scale) ** shape)))
+
+
+def periodic_test(*arguments: Numbers) -> Numbers:
+    """With five arguments a test is instant and perfect, and with four so is a repair."""
+    if len(arguments) == 11:
+        return _tested(*np.broadcast_arrays(*arguments))
+    if len(arguments) == 5:
+        rate, repair, period, first, time = arguments
+        return _tested(*np.broadcast_arrays(rate, 0, repair, period, first, 0, 0, 1, 1, 0, time))
+    rate, period, first, time = arguments
+    since = np.where(time <= first, time, period - (first - time) % period)
+    return _valid_if(period > 0, exponential(rate, since))
+
+
+def _tested(
+    rate: Numbers,
+    rate_in_test: Numbers,
+    repair: Numbers,
+    period: Numbers,
+    first: Numbers,
+    by_the_test: Numbers,
+    duration: Numbers,
+    is_available_in_test: Numbers,
+    coverage: Numbers,
+    bad_restart: Numbers,
+    time: Numbers,
+) -> Numbers:
+    """A component is working, failed unnoticed, or in repair. Each phase is a matrix on those."""
+
+    def phase(hours: Numbers, fails: Numbers, is_noticed: Numbers) -> Numbers:
+        repaired = -np.expm1(-repair * hours)
+        slower = np.minimum(rate, repair)
+        works = repair * hours * np.exp(-slower * hours) * exprel(-abs(rate - repair) * hours)
+        works = (1 - bad_restart) * works  # is repaired, and has not failed again
+        rows = [
+            [1 - fails, fails * (1 - is_noticed), fails * is_noticed],
+            [0 * fails, 1 - is_noticed, is_noticed],
+            [works, repaired - works, 1 - repaired],
+        ]
+        return np.moveaxis(np.array(rows), (0, 1), (-2, -1))
+
+    def test(hours: Numbers) -> Numbers:
+        return phase(
+            hours, by_the_test + (1 - by_the_test) * exponential(rate_in_test, hours), coverage
+        )
+
+    def service(hours: Numbers) -> Numbers:
+        return phase(hours, exponential(rate, hours), 0 * coverage)
+
+    cycles, into = np.divmod(np.maximum(time - first, 0.0), period)
+    history, cycle = service(first), test(duration) @ service(period - duration)
+    cycles = np.where(np.isfinite(cycles), cycles, 0.0)
+    while cycles.any():
+        history = np.where((cycles % 2 == 1)[..., None, None], history @ cycle, history)
+        cycle, cycles = cycle @ cycle, cycles // 2
+    last = test(np.minimum(into, duration))
+    now = (history @ last @ service(np.maximum(into - duration, 0.0)))[..., _WORKING, :]
+    is_out = (into <= duration) & (is_available_in_test == 0)
+    being_tested = history[..., _WORKING, _WORKING] * last[..., _WORKING, _WORKING]
+    down = now[..., _FAILED] + now[..., _IN_REPAIR] + np.where(is_out, being_tested, 0.0)
+    down = np.where(time <= first, exponential(rate, time), down)
+    return _valid_if((period > 0) & (duration <= period) & (repair >= 0), down)
+
+
+def _lognormal(*arguments: Numbers) -> tuple[Numbers, Numbers]:
+    """From a mean, an error factor and its level, or else they are these already: mu and sigma."""
+    if len(arguments) == 2:
+        return arguments[0], arguments[1]
+    mean, factor, level = arguments
+    sigma = _valid_if((factor >= 1) & (level > 0.5), np.log(factor) / ndtri(level))
+    return np.log(mean) - sigma**2 / 2, sigma
+
+
+def _mean_of_lognormal(*arguments: Numbers) -> Numbers:
+    return arguments[0] if len(arguments) == 3 else np.exp(arguments[0] + arguments[1] ** 2 / 2)
+
+
+def _folded(operation: Callable[..., Numbers], *values: Numbers) -> Numbers:
+    return reduce(operation, values)
+
+
+_UNARY = {"neg": np.negative, "abs": np.abs, "not": np.logical_not}
+_UNARY |= {"acos": np.arccos, "asin": np.arcsin, "atan": np.arctan}
+_UNARY |= {
+    name: getattr(np, name)
+    for name in (
+        "cos",
+        "cosh",
+        "exp",
+        "log",
+        "log10",
+        "sin",
+        "sinh",
+        "tan",
+        "tanh",
+        "sqrt",
+        "ceil",
+        "floor",
+    )
+}
+_BINARY = {"mod": np.fmod, "pow": np.power, "eq": np.equal, "df": np.not_equal}
+_BINARY |= {"lt": np.less, "gt": np.greater, "leq": np.less_equal, "geq": np.greater_equal}
+_FOLDED: dict[str, Any] = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.divide}
+_FOLDED |= {"min": np.minimum, "max": np.maximum, "and": np.logical_and, "or": np.logical_or}
+
+OPERATIONS = {
+    **{name: Operation((1,), function) for name, function in _UNARY.items()},
+    **{name: Operation((2,), function) for name, function in _BINARY.items()},
+    **{name: Operation(_ANY, partial(_folded, function)) for name, function in _FOLDED.items()},
+    "pi": Operation((0,), lambda: math.pi),
+    "mean": Operation(_ANY, lambda *values: sum(values) / len(values)),
+    "ite": Operation((3,), np.where),
+    "exponential": Operation((2, 4), lambda *x: exponential(*x) if len(x) == 2 else repairable(*x)),
+    "glm": Operation((4,), repairable),
+    "weibull": Operation((4,), weibull),
+    "periodic-test": Operation((4, 5, 11), periodic_test),
+}
+DEVIATES = {
+    "uniform-deviate": Deviate(
+        (2,), lambda a, b: (a + b) / 2, lambda rng, n, a, b: rng.uniform(a, b, n)
+    ),
+    "normal-deviate": Deviate((2,), lambda mean, _: mean, lambda rng, n, a, b: rng.normal(a, b, n)),
+    "lognormal-deviate": Deviate(
+        (2, 3), _mean_of_lognormal, lambda rng, n, *given: rng.lognormal(*_lognormal(*given), n)
+    ),
+    "gamma-deviate": Deviate((2,), np.multiply, lambda rng, n, a, b: rng.gamma(a, b, n)),
+    "beta-deviate": Deviate((2,), lambda a, b: a / (a + b), lambda rng, n, a, b: rng.beta(a, b, n)),
+}

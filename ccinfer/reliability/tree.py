@@ -1,0 +1,72 @@
+"""A network seen as a fault tree: basic events with two states, and functions of those."""
+
+from collections.abc import Hashable
+
+from ccinfer.estimator import CollapsedCompilationInference, Observations
+from ccinfer.inspection.case import Case
+from ccinfer.model.network import Network
+from ccinfer.model.rules import Logical
+from ccinfer.model.spelling import listed, spelt
+from ccinfer.model.states import obviously_on
+
+_FAILED = {"failed", "fail", "fails", "failure", "faulty", "fault", "broken", "down", "bad"}
+_WORKING = {"ok", "working", "works", "work", "success", "operational", "up", "good"}
+
+
+class FaultTree:
+    def __init__(
+        self, infer: CollapsedCompilationInference, top: Hashable, do: Observations | None
+    ) -> None:
+        """Fitted evidence plays no part, but fitted interventions do."""
+        self.case = Case(infer, [[top]], {}, None, do)
+        whole, interventions = self.case.network, self.case.evidence.interventions
+        if not whole.is_bayesian:
+            raise ValueError(f"This needs a Bayesian network of gates, not a {whole.record.kind}.")
+        self.network, self.top = whole.cut(interventions), whole.number(top)
+        self.below = set(self.network.relevant_graph([], [self.top]).cardinalities)
+        self.occurring = {self.top: _occurring(whole, self.top)}
+        """The state in which it occurs, for the top event and for each basic event."""
+        self.events: list[int] = []
+        for variable in (v for v in whole.visible if v not in dict(interventions)):
+            is_root = len(whole.family(variable)) == 1
+            if variable in self.below and not (is_root or _is_a_gate(whole, variable)):
+                raise ValueError(
+                    f"This needs a network of gates, but {spelt(whole.names[variable])} is not "
+                    "decided by its parents. Write its noise as a basic event of its own."
+                )
+            if is_root and (variable in self.below or _meaning(whole, variable) is not None):
+                self.occurring[variable] = _occurring(whole, variable)
+                self.events.append(variable)
+
+
+def _is_a_gate(network: Network, variable: int) -> bool:
+    if variable in network.record.gates:
+        return isinstance(network.record.gates[variable][1], Logical)
+    return network.cpd(variable).is_function(variable)
+
+
+def _occurring(network: Network, variable: int) -> int:
+    if (state := _meaning(network, variable)) is None:
+        raise ValueError(
+            f"An event needs two states, of which one plainly means that it occurs, such as False "
+            f"and True. Those of {spelt(network.names[variable])} are "
+            f"{listed(network.states[variable])}."
+        )
+    return state
+
+
+def _meaning(network: Network, variable: int) -> int | None:
+    """Go by the states' names, and else by what the gates count as on."""
+    states, gates = network.states[variable], network.record.gates
+    if len(states) != 2:
+        return None
+    if (state := 1 if variable in gates else obviously_on(states)) is not None:
+        return state
+    words = [str(state).lower() for state in states]
+    votes = {k for k in (0, 1) if words[k] in _FAILED or words[1 - k] in _WORKING}
+    votes = votes or {
+        int(rule.on[parents.index(variable)].argmax())
+        for parents, rule in gates.values()
+        if variable in parents and rule.on
+    }
+    return votes.pop() if len(votes) == 1 else None
