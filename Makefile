@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-lowest
+.PHONY: demo test test-lowest test-torch
 
 # pip compiles nothing below, so each test that starts a process relies on cached bytecode.
 unexport PYTHONDONTWRITEBYTECODE
@@ -14,6 +14,11 @@ test: .venv/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4
+
+# PyTorch goes beside the environment, since pgmpy imports it wherever it is, which takes seconds.
+test-torch: .venv/installed
+	test -d .venv/torch || $(BIN)/pip install --quiet --no-compile --target .venv/torch 'torch==2.13.0'
+	PYTHONPATH=.venv/torch $(BIN)/pytest -q ccinfer/torch.py tests/test_torch.py
 
 # The oldest versions that pyproject.toml allows.
 test-lowest: .venv/installed

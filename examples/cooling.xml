@@ -1,6 +1,40 @@
 <?xml version="1.0"?>
-<!-- A made-up cooling system. Each probability is that of a failure on demand. -->
+<!-- A made-up cooling system. Pumps and diesels fail at a rate per hour, and the rest on demand. -->
 <opsa-mef name="cooling">
+  <define-initiating-event name="trip" event-tree="after-a-trip"/>
+  <define-event-tree name="after-a-trip">
+    <define-functional-event name="cooling"/>
+    <define-functional-event name="backup"/>
+    <define-sequence name="safe"/>
+    <define-sequence name="on-backup"/>
+    <define-sequence name="core-damage"/>
+    <initial-state>
+      <fork functional-event="cooling">
+        <path state="works">
+          <collect-formula><not><gate name="no-cooling"/></not></collect-formula>
+          <sequence name="safe"/>
+        </path>
+        <path state="fails">
+          <collect-formula><gate name="no-cooling"/></collect-formula>
+          <fork functional-event="backup">
+            <path state="works">
+              <collect-formula><not><gate name="no-backup"/></not></collect-formula>
+              <sequence name="on-backup"/>
+            </path>
+            <path state="fails">
+              <collect-formula><gate name="no-backup"/></collect-formula>
+              <sequence name="core-damage"/>
+            </path>
+          </fork>
+        </path>
+      </fork>
+    </initial-state>
+  </define-event-tree>
+  <define-fault-tree name="backup">
+    <define-gate name="no-backup">
+      <or><basic-event name="fire-pump"/><basic-event name="operator"/><gate name="bus-2"/></or>
+    </define-gate>
+  </define-fault-tree>
   <define-fault-tree name="cooling">
     <define-gate name="no-cooling">
       <or>
@@ -36,18 +70,32 @@
     </define-gate>
   </define-fault-tree>
   <model-data>
-    <define-parameter name="valve"><float value="1e-3"/></define-parameter>
-    <define-parameter name="diesel"><float value="0.03"/></define-parameter>
+    <define-parameter name="valve">
+      <lognormal-deviate><float value="1e-3"/><float value="3"/><float value="0.95"/></lognormal-deviate>
+    </define-parameter>
+    <define-parameter name="pump-rate">
+      <lognormal-deviate><float value="2e-5"/><float value="5"/><float value="0.95"/></lognormal-deviate>
+    </define-parameter>
+    <define-parameter name="diesel-rate">
+      <lognormal-deviate><float value="8e-4"/><float value="3"/><float value="0.95"/></lognormal-deviate>
+    </define-parameter>
+    <define-parameter name="pump">
+      <exponential><parameter name="pump-rate"/><system-mission-time/></exponential>
+    </define-parameter>
+    <define-parameter name="diesel">
+      <exponential><parameter name="diesel-rate"/><system-mission-time/></exponential>
+    </define-parameter>
     <define-basic-event name="tank-leaks"><float value="1e-5"/></define-basic-event>
-    <define-basic-event name="pump-a"><float value="4e-3"/></define-basic-event>
-    <define-basic-event name="pump-b"><float value="5e-3"/></define-basic-event>
-    <define-basic-event name="pump-c"><float value="8e-3"/></define-basic-event>
+    <define-basic-event name="pump-a"><parameter name="pump"/></define-basic-event>
+    <define-basic-event name="pump-b"><parameter name="pump"/></define-basic-event>
+    <define-basic-event name="pump-c"><parameter name="pump"/></define-basic-event>
     <define-basic-event name="valve-a"><parameter name="valve"/></define-basic-event>
     <define-basic-event name="valve-b"><parameter name="valve"/></define-basic-event>
     <define-basic-event name="valve-c"><parameter name="valve"/></define-basic-event>
     <define-basic-event name="grid"><float value="0.01"/></define-basic-event>
     <define-basic-event name="diesel-1"><parameter name="diesel"/></define-basic-event>
     <define-basic-event name="diesel-2"><parameter name="diesel"/></define-basic-event>
+    <define-basic-event name="fire-pump"><float value="0.02"/></define-basic-event>
     <define-basic-event name="sensor"><float value="1e-3"/></define-basic-event>
     <define-basic-event name="operator"><float value="0.05"/></define-basic-event>
   </model-data>

@@ -1,34 +1,42 @@
-"""A fault tree: how likely the top event is, what causes it, and what is worth improving."""
+"""A plant's sequences, cut sets and importance, and its risk over time with a band around it."""
 
-import math
 import sys
 from pathlib import Path
 
-import pandas as pd
+import numpy as np
+from matplotlib.figure import Figure
 
 from ccinfer import CollapsedCompilationInference, read_model
-from ccinfer.inspection import sensitivity, top_explanations
+from ccinfer.reliability import importance, minimal_cut_sets, read_parameters
 
-# Pass an Open-PSA file of your own. Its first gate that feeds no other is the top event.
-model = read_model(sys.argv[1] if len(sys.argv) > 1 else Path(__file__).with_name("cooling.xml"))
-top, events = model.get_leaves()[0], model.get_roots()
+PLANT, TOP, HOURS = Path(__file__).with_name("cooling.xml"), "core-damage", 72
 
-infer = CollapsedCompilationInference(model).fit(variables=events, evidence={top: True})
-error = "exact" if infer.is_exact_ else f"to within {2 * infer.log_partition_error_:.1%}"
-print(f"P({top}) = {math.exp(infer.log_partition_):.3e}, {error}")
+model = read_model(PLANT, mission_time=HOURS)
+infer = CollapsedCompilationInference(model)
+for sequence, factor in infer.query(model.graph["sequences"], joint=False).items():
+    print(f"{factor.values[1]:.3e}  {sequence}")
 
-slopes = sensitivity(infer, top, True, evidence={}).query("state").set_index("variable")
-causes = pd.DataFrame(
-    {
-        "chance": slopes["value"],
-        "given the top event": {name: own.values[1] for name, own in infer.marginals_.items()},
-        "Birnbaum": slopes["derivative"],
-    }
-)
-print("\nThe likeliest causes")
-print(causes.nlargest(5, "given the top event").to_string(float_format="{:.3g}".format))
+print("\nThe likeliest cut sets")
+for row in minimal_cut_sets(infer, TOP, 5).itertuples():
+    print(f"{row.probability:.3e}  {' and '.join(sorted(row.events))}")
 
-print("\nThe most probable explanations")
-for _, row in top_explanations(infer, 4).iterrows():
-    share = math.exp(row["log_probability"] - infer.log_partition_)
-    print(f"{share:6.1%}  {' and '.join(name for name in events if row[name])}")
+measures = importance(infer, TOP).head(8)
+print(f"\n{measures.to_string(float_format='{:.3g}'.format)}")
+
+compiled = infer.compile({TOP: True})
+times = np.linspace(0, 720, 25)
+curve = np.exp(compiled.log_partition(parameters=read_parameters(PLANT, mission_time=times)))
+band = []
+for time in times:
+    draws = read_parameters(PLANT, mission_time=time, draws=2000, random_state=0)
+    band.append(np.quantile(np.exp(compiled.log_partition(parameters=draws)), [0.05, 0.95]))
+
+figure = Figure(figsize=(9, 3.4), layout="constrained")
+left, right = figure.subplots(1, 2)
+left.barh(measures.index[::-1], measures["criticality"][::-1])
+left.set(title=f"What matters in {HOURS} hours", xlabel="criticality")
+right.plot(times, curve, label="at the mean rates")
+right.fill_between(times, *np.transpose(band), alpha=0.25, label="90% of the draws")
+right.set(title=f"P({TOP})", xlabel="mission time, hours", yscale="log")
+right.legend(frameon=False, loc="lower right")
+figure.savefig(sys.argv[1] if sys.argv[1:] else "reliability.png", dpi=110)

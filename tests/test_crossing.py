@@ -150,9 +150,10 @@ def sensitivity(infer, case, truth):
     """A root's posterior p has the derivative p (1 - p) / (q (1 - q)) by its prior q."""
     root = case.causes[0]
     if not hasattr(case.model, "cpds"):
-        with pytest.raises(ValueError, match="Bayesian network"):
-            inspection.sensitivity(infer, root, 1, case.evidence)
-        return True, True
+        frame = inspection.sensitivity(infer, root, 1, case.evidence)
+        plotting.plot_sensitivity(frame, Figure().subplots())
+        scaling = (frame["value"] * frame["derivative"]).groupby(frame["factor"]).sum()
+        return 1 + scaling.abs().max(), 1  # a factor's scale changes no posterior
     frame = inspection.sensitivity(infer, root, case.states(root)[1], case.evidence)
     plotting.plot_sensitivity(frame, Figure().subplots())
     (row,) = (row for row in frame.itertuples() if (row.variable, row.state) == (root, 1))

@@ -52,7 +52,7 @@ def test_the_demo_tightens(monkeypatch, capsys):
     ("command", "expected"),
     [
         ("anytime.py", "After 4,200 samples"),
-        ("fault_tree.py", "grid and diesel-1"),
+        ("raw_table.py", "Accuracy: 0.9"),
         ("why.py", "Check fever next"),
         ("classify.py", "ROC curve: 0.9"),
         ("benchmarks/accuracy.py sampler --side 5 colouring", "exact"),
@@ -68,6 +68,15 @@ def test_an_example(monkeypatch, capsys, command, expected):
 def test_the_learning_example(monkeypatch, capsys, tmp_path):
     printed = run(monkeypatch, capsys, "learn.py", str(picture := tmp_path / "wine.png"))
     assert float(printed.split()[-1]) > 0.85
+    assert picture.read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("script", "expected"),
+    [("fault_tree.py", "operator and sensor"), ("credible_interval.py", "5,000 rows: 0.")],
+)
+def test_an_example_that_draws(monkeypatch, capsys, tmp_path, script, expected):
+    assert expected in run(monkeypatch, capsys, script, str(picture := tmp_path / "x.png"))
     assert picture.read_bytes().startswith(b"\x89PNG")
 
 

@@ -229,7 +229,6 @@ def test_the_fitted_evidence_is_the_default_and_the_estimate_is_left_alone():
         (lambda infer: evidence_impact(infer, "rain", {"rain": "no"}), "both"),
         (lambda infer: evidence_impact(infer.model, "rain"), "must be an estimator"),
         (lambda infer: sensitivity(infer, "rain", "maybe"), "no state 'maybe'"),
-        (lambda infer: sensitivity(Infer(ising_clique(3)), 0, 0), "Bayesian network"),
         (lambda infer: top_explanations(infer, 0), "positive integer"),
         (lambda infer: top_explanations(infer, 2.5), "positive integer"),
         (plot_sensitivity, "DataFrame"),

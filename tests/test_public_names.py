@@ -5,14 +5,22 @@ import inspect
 import pytest
 
 import ccinfer
-from ccinfer import compat, gates, inspection, plotting
+from ccinfer import compat, gates, inspection, plotting, reliability
 
 EVIDENCE = "evidence virtual_evidence"
 ARGUMENTS = {
-    "read_model": "path",
+    "read_model": "path mission_time",
+    "CollapsedCompilationInference.compile": "self evidence",
+    "CompiledModel.log_partition": "self likelihoods parameters",
+    "CompiledModel.marginals": "self variables likelihoods parameters",
+    "CompiledModel.most_probable": "self likelihoods parameters",
+    "PosteriorImputer": "inference learn bins pseudo_counts",
+    "reliability.minimal_cut_sets": "infer top k max_order do",
+    "reliability.importance": "infer top do",
+    "reliability.read_parameters": "path mission_time draws random_state",
     "CollapsedCompilationInference": (
         "model backend size_limit policy order proposal presolve "
-        "n_samples time_limit tol memory_limit n_jobs random_state verbose method"
+        "n_samples time_limit tol memory_limit n_jobs random_state verbose method numbers"
     ),
     "CollapsedCompilationInference.fit": f"self model y variables {EVIDENCE} do checkpoint",
     "CollapsedCompilationInference.partial_fit": (
@@ -34,7 +42,7 @@ ARGUMENTS = {
     "CollapsedCompilationInference.log_likelihood": "self X return_std",
     "CollapsedCompilationInference.save": "self path",
     "CollapsedCompilationInference.load": "path",
-    "PosteriorClassifier": "inference target learn",
+    "PosteriorClassifier": "inference target learn bins pseudo_counts",
     "PosteriorClassifier.fit": "self X y sample_weight",
     "PosteriorClassifier.partial_fit": "self X y classes sample_weight",
     "learn_parameters": (
@@ -64,6 +72,7 @@ ARGUMENTS = {
 def test_arguments_keep_their_names_and_places(name, arguments):
     first, _, member = name.partition(".")
     modules = {"compat": compat, "gates": gates, "inspection": inspection, "plotting": plotting}
+    modules["reliability"] = reliability
     owner = modules.get(first) or getattr(ccinfer, first)
     found = list(inspect.signature(getattr(owner, member) if member else owner).parameters)
     assert found[: len(arguments.split())] == arguments.split()

@@ -49,7 +49,7 @@ def explain(
     do: Mapping[Hashable, Any],
     source: Any,
 ) -> Explained:
-    """The four questions share the time limit. A Markov network has no CPDs to ask about.
+    """The four questions share the time limit. The derivatives are only given for CPDs.
 
     `source` is the model as it was read, which `infer` holds unrolled if it is dynamic.
     """

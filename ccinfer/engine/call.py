@@ -58,10 +58,10 @@ class Call:
         return self._share(part) * max(0.0, left + _LATER_CALLS * self._earlier)
 
     def spent(self, solver: Solver) -> float:
-        """Where samples are what is limited, a sampler's time is its share of those."""
+        """Where samples are what is limited, a sampler is charged for those or for its time."""
         limits = self.limits
         if solver.is_sampler and limits.n_samples and not self.pace.is_real:
-            return limits.seconds * solver.samples / limits.n_samples
+            return max(limits.seconds * solver.samples / limits.n_samples, self.pace.spent(solver))
         return self.pace.spent(solver)
 
     def outlook(self, part: Part) -> Outlook:

@@ -2,37 +2,26 @@
 
 import itertools
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ccinfer.errors import ImpossibleEvidenceError, warn
+from ccinfer.errors import warn
 from ccinfer.estimator import CollapsedCompilationInference, Likelihoods, Observations
 from ccinfer.inspection.case import Case
+from ccinfer.inspection.slopes import Slopes, slopes_of
 from ccinfer.model.dynamic import cpd_owner
-from ccinfer.model.graph import FactorGraph
 from ccinfer.model.noisy_rows import NoisyRows
-from ccinfer.model.question import Question, graph_for
 from ccinfer.model.rules import Logical
 from ccinfer.model.states import as_column, find_state
 from ccinfer.model.undefined import describe_column, undefined_columns
-from ccinfer.questions.marginals import Marginals
-from ccinfer.support.arrays import Booleans, Floats, Integers, log, log_sum
+from ccinfer.support.arrays import Floats, Integers
 
 _UNKNOWN = (
     "Where the model does not compile, the derivative for an entry of 0 or 1 cannot be found, "
     "so it is NaN."
 )
-
-
-class _Slopes(NamedTuple):
-    """For each factor that bears on the target, by each entry on its own. The rest are zero."""
-
-    values: dict[int, Floats]
-    errors: dict[int, Floats]
-    is_exact: bool
 
 
 def sensitivity(
@@ -46,7 +35,8 @@ def sensitivity(
 ) -> pd.DataFrame:
     """Return the derivative of P(target = state) by each entry of each CPD, the largest first.
 
-    The rest of the entry's column moves in proportion, or evenly if it is all zeros.
+    The rest of the entry's column moves in proportion, or evenly if it is all zeros. In a Markov
+    network each entry of each factor moves on its own.
 
     Parameters
     ----------
@@ -63,86 +53,47 @@ def sensitivity(
         estimate `standard_error`. A `Gate` has no rows. A noisy gate has rows for each cause, in
         whose `given` the other parents are None, and for its leak, where all are.
         `attrs["parents"]` names the parents of each variable, in the order of `given`.
+        In a Markov network, `factor` is a position in ``model.factors`` and the key of
+        `attrs["parents"]`, `variable` is that factor's first, and `given` has the others' states.
     """
     case = Case(infer, [[target]], evidence, virtual_evidence, do)
     network, goal = case.network, case.target(target)
-    if not network.is_bayesian:
-        raise ValueError(
-            f"sensitivity needs the CPDs of a Bayesian network, not a {network.record.kind}."
-        )
     for child, parents in undefined_columns(network):
         column = describe_column(network, child, parents)
         raise ValueError(f"{column}. sensitivity moves entries of 0 too, so it needs every column.")
     is_wanted = np.arange(len(network.states[goal])) == find_state(
         target, network.states[goal], state, case.settings.numbers
     )
-    slopes = _by_derivatives(case, goal, is_wanted) or _by_posteriors(case, goal, is_wanted)
-    frame = _as_frame(case, slopes)
+    slopes = slopes_of(case, goal, is_wanted)
+    frame = _as_frame(case, slopes) if network.is_bayesian else _factors_as_frame(case, slopes)
     if frame["derivative"].isna().any():
         warn(_UNKNOWN)
     return frame
 
 
-def _relevant(case: Case, target: int) -> list[int]:
-    """Return the variables whose factors hold parameters, and bear on the target."""
-    network, cut = case.network, dict(case.evidence.interventions)
-    logical = [v for v, (_, rule) in network.record.gates.items() if isinstance(rule, Logical)]
-    skipped = {*cut, *logical, *network.links_of(logical)}
-    graph = graph_for(network, Question(case.evidence, (target,)))
-    return [variable for variable in graph.cardinalities if variable not in skipped]
+def _factors_as_frame(case: Case, slopes: Slopes) -> pd.DataFrame:
+    """A factor is laid out like a CPD of its first variable."""
+    network = case.network
+    cells, columns, parents = list[tuple[Any, ...]](), list[Floats](), {}
+    for number, (scope, table) in enumerate(network.record.tables):
+        if not scope:
+            continue
+        axes = list(map(network.graph.factors[number].scope.index, scope))
+        errors = slopes.errors.get(number, np.zeros_like(slopes.values[number]))
+        arrays = np.asarray(table), slopes.values[number].transpose(axes), errors.transpose(axes)
+        columns.append(np.array([array.ravel() for array in arrays]))
+        name, *others = (network.names[variable] for variable in scope)
+        parents[number] = tuple(others)
+        for state, *given in itertools.product(*(network.states[v] for v in scope)):
+            cells.append((number, name, state, tuple(given)))
+    values, derivatives, errors = np.concatenate(columns, axis=1)
+    frame = _sorted_frame([cell[1:] for cell in cells], values, derivatives, errors, slopes)
+    frame["factor"] = [cells[row][0] for row in _steepest_first(derivatives)]
+    frame.attrs["parents"] = parents
+    return frame
 
 
-def _by_derivatives(case: Case, target: int, is_wanted: Booleans) -> _Slopes | None:
-    network, variables, observed = case.network, _relevant(case, target), dict(case.evidence.states)
-    whole = graph_for(network, Question(case.evidence, (target,)))
-    factors = dict.fromkeys([*map(network.cpd, variables), *whole.factors])
-    graph = FactorGraph(whole.cardinalities, list(factors)).condition(observed)
-    weights = np.array([is_wanted, ~is_wanted], dtype=float)
-    if (found := case.derivatives(graph, len(variables), target, weights)) is None:
-        return None
-    log_total = log_sum(found.log_totals)
-    (chance, rest), logs = found.log_totals - log_total, found.posteriors - log_total
-    with np.errstate(over="ignore", invalid="ignore"):
-        flat, end, values = np.exp(logs[:, 0] + rest) - np.exp(logs[:, 1] + chance), 0, {}
-    for variable, factor in zip(variables, graph.factors, strict=False):
-        whole_factor, own = network.cpd(variable), flat[end : (end := end + factor.log_values.size)]
-        values[variable] = np.zeros(whole_factor.log_values.shape)
-        index = tuple(observed.get(v, slice(None)) for v in whole_factor.scope)
-        values[variable][index] = own.reshape(factor.log_values.shape)
-    return _Slopes(values, {}, True)
-
-
-def _by_posteriors(case: Case, target: int, is_wanted: Booleans) -> _Slopes:
-    """An entry's derivative is its cell's covariance with the target, over its value."""
-    network, given, variables = case.network, case.evidence, _relevant(case, target)
-    limits = case.context.limits.remaining
-    plain = case.marginals(Question(given, (target,)), limits.shared_by(3))
-    chance, rest = (float(plain.table([target])[side].sum()) for side in (is_wanted, ~is_wanted))
-    chance_error, sides = float(plain.errors(target)[is_wanted].sum()), list[Marginals | None]()
-    for side in (is_wanted, ~is_wanted):
-        subsets = *given.subsets, (target, tuple(log(side).tolist()))
-        question = Question(replace(given, subsets=subsets), (target,), families=tuple(variables))
-        try:
-            sides.append(case.marginals(question, limits.shared_by(3)))
-        except ImpossibleEvidenceError:
-            sides.append(None)
-    slopes = _Slopes({}, {}, all(work.is_exact for work in filter(None, [plain, *sides])))
-    for variable in variables:
-        factor = network.cpd(variable)
-        gaps = spreads = np.zeros(factor.log_values.shape)
-        if (first := sides[0]) and (second := sides[1]):
-            gaps = first.table(factor.scope) - second.table(factor.scope)
-            spreads = np.hypot(first.errors(*factor.scope), second.errors(*factor.scope))
-        entries = np.where(factor.log_values > -np.inf, np.exp(factor.log_values), np.nan)
-        slopes.values[variable] = chance * rest * gaps / entries
-        noise = np.hypot(
-            chance * rest * spreads, gaps * chance_error * (abs(rest - chance) + chance_error)
-        )
-        slopes.errors[variable] = noise / entries
-    return slopes
-
-
-def _columns(case: Case, slopes: _Slopes) -> Iterator[tuple[int, Any, Sequence[Floats]]]:
+def _columns(case: Case, slopes: Slopes) -> Iterator[tuple[int, Any, Sequence[Floats]]]:
     """Yield the values, slopes and errors of each variable, with a row for each label."""
     network = case.network
     for variable, (family, table) in enumerate(network.record.tables):
@@ -168,7 +119,7 @@ def _columns(case: Case, slopes: _Slopes) -> Iterator[tuple[int, Any, Sequence[F
             yield variable, rows.labels(network), [values, *found]
 
 
-def _by_cpd(case: Case, slopes: _Slopes) -> Iterator[tuple[int, Any, Sequence[Floats]]]:
+def _by_cpd(case: Case, slopes: Slopes) -> Iterator[tuple[int, Any, Sequence[Floats]]]:
     """In a dynamic network one CPD serves many slices, and its slopes are the sums of theirs."""
     merged: dict[int, tuple[Any, Sequence[Floats]]] = {}
     for variable, givens, (values, raw, errors) in _columns(case, slopes):
@@ -180,7 +131,7 @@ def _by_cpd(case: Case, slopes: _Slopes) -> Iterator[tuple[int, Any, Sequence[Fl
     return ((owner, *merged[owner]) for owner in sorted(merged))
 
 
-def _as_frame(case: Case, slopes: _Slopes) -> pd.DataFrame:
+def _as_frame(case: Case, slopes: Slopes) -> pd.DataFrame:
     network, cells, pieces = case.network, list[tuple[Hashable, ...]](), list[Sequence[Floats]]()
     parents = {}
     for variable, givens, arrays in _by_cpd(case, slopes):
@@ -194,7 +145,24 @@ def _as_frame(case: Case, slopes: _Slopes) -> pd.DataFrame:
     )
     shares = _Shares(values, np.arange(len(sizes)).repeat(sizes))
     derivatives = np.where(shares.is_alone, 0.0, raw - shares.of_others(raw))
-    order = np.argsort(-abs(derivatives), kind="stable")
+    errors = errors + shares.of_others(errors)  # the cells of a column may well err together
+    frame = _sorted_frame(cells, values, derivatives, errors, slopes)
+    frame.attrs["parents"] = parents
+    return frame
+
+
+def _steepest_first(derivatives: Floats) -> Integers:
+    return np.argsort(-abs(derivatives), kind="stable")
+
+
+def _sorted_frame(
+    cells: Sequence[tuple[Any, ...]],
+    values: Floats,
+    derivatives: Floats,
+    errors: Floats,
+    slopes: Slopes,
+) -> pd.DataFrame:
+    order = _steepest_first(derivatives)
     names, states, givens = zip(*map(cells.__getitem__, order.tolist()), strict=True)
     frame = pd.DataFrame(
         {
@@ -205,10 +173,9 @@ def _as_frame(case: Case, slopes: _Slopes) -> pd.DataFrame:
             "derivative": derivatives[order],
         }
     )
-    if not slopes.is_exact:  # the cells of a column may well err together, so errors just add
-        frame["standard_error"] = (errors + shares.of_others(errors))[order]
+    if not slopes.is_exact:
+        frame["standard_error"] = errors[order]
     frame.attrs["exact"] = slopes.is_exact
-    frame.attrs["parents"] = parents
     return frame
 
 

@@ -34,7 +34,7 @@ def plot_sensitivity(frame: pd.DataFrame, ax: Any = None) -> Any:
         np.argsort(-abs(known["derivative"].to_numpy()), kind="stable")
     ].itertuples():
         others = seen.setdefault((row.variable, row.given), [])
-        if not any(np.isclose(row.value + value, 1) for value in others):
+        if "factor" in frame or not any(np.isclose(row.value + value, 1) for value in others):
             rows.append(row)
         others.append(row.value)
         if len(rows) == _MOST_BARS:
@@ -43,7 +43,7 @@ def plot_sensitivity(frame: pd.DataFrame, ax: Any = None) -> Any:
         raise ValueError("The frame has no derivatives to draw.")
 
     parents = frame.attrs.get("parents", {})
-    texts = [_label(row, parents.get(row.variable)) for row in rows]
+    texts = [_label(row, parents.get(getattr(row, "factor", row.variable))) for row in rows]
     lines = max(1 + text.count("\n") for text in texts)
     ax = axes(ax, figsize=(7.5, 1.5 + (0.12 + 0.16 * lines) * len(rows)))
     places = np.arange(len(rows))
@@ -68,6 +68,9 @@ def _label(row: Any, parents: Sequence[Hashable] | None) -> str:
     given = ", ".join(f"{name}{state}" for name, state in pairs if state is not None)
     condition = f" | {given or 'leak'}" if row.given else ""
     text = f"P({row.variable} = {row.state}{condition}) = {row.value:.3g}"
+    if hasattr(row, "factor"):
+        cell = ", ".join(filter(None, [f"{row.variable} = {row.state}", given]))
+        text = f"factor {row.factor} ({cell}) = {row.value:.3g}"
     unbroken = text.replace(" = ", "\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}")
     lines = textwrap.wrap(unbroken, _LONGEST_LINE, max_lines=_MOST_LINES, placeholder=" …")
     return "\n".join(lines).replace("\N{NO-BREAK SPACE}", " ")

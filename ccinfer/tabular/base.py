@@ -123,6 +123,10 @@ class NetworkEstimator(BaseEstimator):
             raise ValueError("Complex data not supported.")
         if cells.ndim != 2:
             raise ValueError(f"X must have 2 dimensions, not {cells.ndim}. Reshape your data.")
+        if self._columns and not cells.shape[1]:
+            raise ValueError(
+                f"X has 0 feature(s) (shape={cells.shape}) while a minimum of 1 is required."
+            )
         if cells.shape[1] != len(self._columns):
             raise ValueError(
                 f"X has {cells.shape[1]} features, but {type(self).__name__} is expecting "

@@ -41,7 +41,8 @@ def top(path):
         ),
         ('<mul><float value="0.5"/><float value="0.02"/></mul>', 0.01),
         (
-            '<lognormal-deviate><float value="0.01"/><float value="3"/><float value="0.95"/></lognormal-deviate>',
+            '<lognormal-deviate><float value="0.01"/><float value="3"/>'
+            '<float value="0.95"/></lognormal-deviate>',
             0.01,
         ),
     ],

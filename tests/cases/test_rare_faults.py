@@ -56,5 +56,5 @@ def check_filter(model, evidence, slices, **limits):
 
 
 def test_filter_does_not_miss_a_rare_fault_in_silence():
-    """After 20 alarms a rare fault is certain; the filter must find it, widen its error, or warn."""
+    """After 20 alarms a rare fault is certain; the filter finds it, widens its error, or warns."""
     check_filter(*wide_slices(30, 20, first=1e-9, onset=1e-9), 20, n_samples=100_000)

@@ -56,7 +56,8 @@ def test_learning_keeps_a_node_outside_the_plate_constant(tmp_path):
 <cpt id="moss" dynamic="plate"><state id="no"/><state id="yes"/><parents>site</parents>
 <probabilities>0.9 0.1 0.2 0.8</probabilities></cpt></nodes>
 <dynamic numslices="3"><cpt id="moss" order="1"><parents>moss</parents>
-<probabilities>0.9 0.1 0.6 0.4 0.5 0.5 0.1 0.9</probabilities></cpt></dynamic></smile>""")  # fmt: skip
+<probabilities>0.9 0.1 0.6 0.4 0.5 0.5 0.1 0.9</probabilities></cpt>
+</dynamic></smile>""")  # fmt: skip
     rows = sequences(
         "moss", [["no", "no", "yes"], ["no"] * 3, ["yes"] * 3, ["no", "yes", "yes"]] * 5
     )

@@ -15,13 +15,18 @@ from ccinfer.backends.sdd import SddBackend, diagrams
 from ccinfer.backends.table import TableBackend
 from ccinfer.compiled.base import Batch, Purpose, Signature
 from ccinfer.compiled.conditioned import Conditioned
+from ccinfer.compiled.listed import Listed
 from ccinfer.compiled.request import Request
+from ccinfer.compiled.substituted import Substituted
 from ccinfer.engine.findings import Findings
+from ccinfer.methods.backtracking.search import Constraints, Stack, search
 from ccinfer.methods.gates.finding import gates_of
 from ccinfer.model.conversion import to_network
+from ccinfer.model.functions import find_functions
 from ccinfer.model.graph import Factor, FactorGraph
 from ccinfer.structure.formula import Formula
 from ccinfer.structure.portfolio import quick_tree
+from ccinfer.structure.substitution import Substitution
 from ccinfer.support.arrays import log
 from ccinfer.support.budget import Budget
 from ccinfer.support.steps import finish
@@ -49,7 +54,27 @@ def by_top_down(_, signature):
     return topdown.lower(formula, compiler.circuit, signature, PLENTY)
 
 
+def by_backtracking(_, signature):
+    graph = signature.graph
+    constraints = Constraints.of(graph.flat)
+    stack = Stack.start(constraints)
+    block = np.empty((graph.cells(graph.cardinalities) + 1, len(graph.cardinalities)), np.int32)
+    count = search(constraints, stack, block, 10**9)
+    assert stack.is_done
+    return Listed(signature, dict(zip(graph.cardinalities, block[:count].T, strict=True)), count)
+
+
+def by_substitution(network, signature):
+    functions = find_functions(signature.graph, None, signature.given)
+    if signature.given:  # the solver leaves such signatures to the others
+        return FORMS["dense"](network, signature)
+    substitution = Substitution(functions, signature.graph)
+    return Substituted(signature, substitution, lambda inner: FORMS["dense"](network, inner))
+
+
 FORMS = {
+    "a list of solutions": by_backtracking,
+    "functions substituted": by_substitution,
     "dense": by_backend(TableBackend()),
     "sdd": by_backend(SddBackend()),
     "a user's circuit": by_backend(EnumerationBackend()),
