@@ -279,7 +279,9 @@ def test_explanations_of_a_model_too_wide_for_tables():
     model = ising_clique(17, coupling=0.3)
     truth = Truth(model).weights
     with pytest.warns(ConvergenceWarning, match="not proven"):
-        found = top_explanations(Infer(model, memory_limit="20K", n_samples=50, random_state=0), 4)
+        found = top_explanations(
+            Infer(model, method="chains", presolve=False, n_samples=50, random_state=0), 4
+        )
     assert not found.attrs["exact"]
     assert_allclose(
         np.exp(found["log_probability"]), truth[tuple(found[list(range(17))].to_numpy().T)]

@@ -28,7 +28,8 @@ def reliability(arguments: argparse.Namespace) -> None:
     names = _events_of(model, arguments.event)
     infer.fit(variables=names)
     probabilities = {name: float(infer.marginals_[name].values[-1]) for name in names}
-    event, is_exact = max(names, key=probabilities.__getitem__), infer.is_exact_
+    event = max(names, key=lambda name: probabilities[name])
+    is_exact = infer.is_exact_
     report: dict[str, Any] = {"probabilities": probabilities, "event": event}
     try:
         report["cut_sets"] = minimal_cut_sets(

@@ -36,7 +36,8 @@ from ccinfer.model.conversion import align, to_pgmpy
 from ccinfer.model.network import Network
 from ccinfer.model.question import Evidence, Question, read_variables
 from ccinfer.model.undefined import check_defined
-from ccinfer.questions import draws, explanation, orders, rows
+from ccinfer.planner import orders
+from ccinfer.questions import draws, explanation, rows
 from ccinfer.questions.context import Context
 from ccinfer.questions.marginals import Marginals, marginals, start_marginals, unnormalized
 from ccinfer.saving import estimates

@@ -19,10 +19,10 @@ from ccinfer.model.conversion import without_gates
 from ccinfer.model.network import Network
 from ccinfer.model.question import Evidence, Problem, Question, graph_for, pose, read_variables
 from ccinfer.model.rules import Noisy
+from ccinfer.planner.orders import read_order
 from ccinfer.planner.reduction import derived_problem, problem_to_search, reduced_to_focus
 from ccinfer.questions.context import Context
 from ccinfer.questions.marginals import Marginals, marginals
-from ccinfer.questions.orders import read_order
 from ccinfer.support.arrays import exp_in_range
 from ccinfer.support.interrupts import unwrapping_interrupts
 from ccinfer.tables import buckets

@@ -156,7 +156,8 @@ def test_slow_memory_is_not_taken_for_slow_arithmetic(
         found = share(*given)
         passes = found._main._route.seconds_per_pass
         found._main._route.seconds_per_pass = dict.fromkeys(passes, 1 / len(passes))
-        found._main.seconds_per_row = found.seconds_per_row = 3.0
+        found._main.price = found._main.price._replace(seconds=3.0)
+        found._expect()
         monkeypatch.setattr(costs, "SECONDS_PER_FRESH_BYTE", 1 / found.bytes_per_row)
         return found
 

@@ -1,15 +1,18 @@
 """Each move leaves the posterior as it is. Every way that its random numbers can fall is summed."""
 
-from ccinfer.methods.metropolis import walker as walking
 import itertools
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from ccinfer import CollapsedCompilationInference as Infer
+from ccinfer.methods import choice
 from ccinfer.methods.metropolis import mixture, moves
+from ccinfer.methods.metropolis import walker as walking
 from ccinfer.methods.metropolis.flood import Flood
 from ccinfer.methods.metropolis.layout import Layout
+from ccinfer.methods.metropolis.solver import Metropolis
 from ccinfer.methods.metropolis.walker import load, walker_at
 from ccinfer.model.conversion import to_network
 from ccinfer.model.functions import find_functions
@@ -134,3 +137,14 @@ def test_a_flood_of_every_state_is_the_posterior():
     assert flood.log_mass == pytest.approx(np.log(TRUTH.total))
     expected = itertools.chain(*map(TRUTH.posterior, range(11)))
     assert_allclose(flood.posteriors, list(expected), atol=1e-12)
+
+
+def test_saved_chains_carry_on_as_if_never_saved(tmp_path, monkeypatch):
+    monkeypatch.setitem(choice.METHODS, "auto", lambda *_: [Metropolis])
+    infer = Infer(MODEL, presolve=False, n_samples=200, random_state=0).fit()
+    infer.save(tmp_path / "x")
+    loaded = Infer.load(tmp_path / "x")
+    assert (loaded.method_, loaded.log_partition_) == ("chains", infer.log_partition_)
+    found, expected = (x.partial_fit().marginals_[2].values for x in (loaded, infer))
+    assert_allclose(found, expected)
+    assert_allclose(found, TRUTH.posterior(2), atol=0.01)

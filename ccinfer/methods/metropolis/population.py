@@ -184,12 +184,16 @@ class Population:
 
     def dump(self) -> dict[str, Any]:
         data = {field.name: getattr(self, field.name) for field in fields(self)}
+        data["counts"] = self.counts.tolist()  # a saved array has only 32 bits
         return data | {name: list(data[name]) for name in ("older", "newer", "repeats")}
 
     @classmethod
     def load(cls, data: Mapping[str, Any], layout: Layout) -> Self:
         both = {name: Sums(*data[name]) for name in ("older", "newer")}
-        found = replace(cls(**{**data, **both}), repeats=Repeats(*map(int, data["repeats"])))
+        wide = {name: np.array(data[name], np.int64) for name in ("states", "seeds", "counts")}
+        found = replace(
+            cls(**{**data, **both, **wide}), repeats=Repeats(*map(int, data["repeats"]))
+        )
         usual, count = cls.start(layout, found.states), len(found.fitted_visits)
         for sums in (found.older, found.newer):
             require([x.shape for x in sums] == [x.shape for x in usual.older], "chains")

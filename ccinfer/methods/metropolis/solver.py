@@ -73,9 +73,11 @@ class Metropolis(Solver):
         return 0 < _BYTES_PER_STATE * states < max(settings.memory, 2**27)
 
     def role(self, outlook: Outlook) -> Role | None:
-        """Zeros and a rival's doubts are both reasons to look from other starts."""
+        """Zeros and another sampler's doubts are both reasons to look from other starts."""
         population = self._population
         if population is None:
+            if outlook.is_nearly_over and not outlook.is_overdue:
+                return None
             if not (outlook.has_answer or outlook.is_sampled) or outlook.is_overdue:
                 return Role.FIRST_ANSWER if self._starts < _PATIENCE else None
             seconds = _FEWEST_SWEEPS * CHAINS * self._seconds_per_sweep
@@ -167,8 +169,8 @@ class Metropolis(Solver):
         self._starts, self._seconds_starting = int(data["starts"][0]), float(data["starts"][1])
         self._seconds_per_sweep = max(float(data["seconds_per_sweep"]), 1e-9)
         if self._starts:
-            require_possible(self._layout, data["found"])
-            self._found = data["found"]
+            self._found = np.array(data["found"], np.int64)
+            require_possible(self._layout, self._found)
             self._population = data["population"] and Population.load(
                 data["population"], self._layout
             )

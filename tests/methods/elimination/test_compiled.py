@@ -11,8 +11,7 @@ from pgmpy.factors.discrete import DiscreteFactor
 from ccinfer import CollapsedCompilationInference as Infer
 from ccinfer import ImpossibleEvidenceError
 from ccinfer.model.conversion import to_network
-from ccinfer.planner import repeated
-from ccinfer.questions import shaping
+from ccinfer.planner import repeated, shaping
 from ccinfer.structure import portfolio
 from ccinfer.tables.ancestors import Ancestors
 from tests.models import (
@@ -34,7 +33,7 @@ def compiled_for(model, monkeypatch, **parameters):
     infer = Infer(model, **parameters)
     monkeypatch.setattr(repeated, "_QUESTIONS_TO_LOAD", 1)
     infer.query([next(iter(model))])
-    monkeypatch.setattr(repeated, "solve_small", None)
+    monkeypatch.setattr("ccinfer.planner.planner.solve_small", None)
     monkeypatch.setattr(repeated.costs, "SECONDS_PER_CALL", 0)
     return infer
 
@@ -99,7 +98,7 @@ def test_interventions_reuse_what_was_compiled(seed, monkeypatch):
 
 def test_evidence_against_an_intervention_is_still_impossible(monkeypatch):
     infer = compiled_for(garden(), monkeypatch)
-    monkeypatch.setattr(repeated, "solve_small", lambda *_: None)
+    monkeypatch.setattr("ccinfer.planner.planner.solve_small", lambda *_: None)
     infer.query(["wet"], do={"rain": "no"})
     with pytest.raises(ImpossibleEvidenceError):
         infer.query(["wet"], {"rain": "yes"}, do={"rain": "no"})
@@ -110,7 +109,7 @@ def in_known_order(model, monkeypatch):
     infer = compiled_for(model, monkeypatch)
     monkeypatch.setattr(repeated.Junction, "seconds_to_build", lambda tree: math.inf)
     monkeypatch.setattr(repeated.Ancestors, "marginal", lambda *_: None)
-    monkeypatch.setattr(repeated, "solve_small", lambda *_: None)
+    monkeypatch.setattr("ccinfer.planner.planner.solve_small", lambda *_: None)
     return infer
 
 
