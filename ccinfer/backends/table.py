@@ -27,14 +27,14 @@ class TableBackend(CircuitBackend):
     costs = costs.TABLES
 
     def compiler(self, graph: FactorGraph, tree: EliminationTree) -> Compile:
-        return lambda factor: _Tables(graph, tree, (factor,))
+        return lambda factor: _TableCircuit(graph, tree, (factor,))
 
     def share(self, blueprint: Blueprint, budget: Budget) -> Compiled:
         return Dense(blueprint)
 
 
 @dataclass(frozen=True, eq=False)
-class _Tables(Circuit):
+class _TableCircuit(Circuit):
     """Factors that are multiplied only when counted, so that any variable can still be fixed."""
 
     whole_graph: FactorGraph
@@ -52,12 +52,12 @@ class _Tables(Circuit):
     def size(self) -> int:
         return int(self._blueprint.tree.total_cells)
 
-    def multiply(self, other: "_Tables") -> "_Tables":
-        return _Tables(self.whole_graph, self.whole_tree, self.factors + other.factors)
+    def multiply(self, other: "_TableCircuit") -> "_TableCircuit":
+        return _TableCircuit(self.whole_graph, self.whole_tree, self.factors + other.factors)
 
-    def condition(self, assignment: Mapping[int, int]) -> "_Tables":
+    def condition(self, assignment: Mapping[int, int]) -> "_TableCircuit":
         factors = tuple(factor.condition(assignment) for factor in self.factors)
-        return _Tables(self.whole_graph, self.whole_tree, factors)
+        return _TableCircuit(self.whole_graph, self.whole_tree, factors)
 
     def count(self, log_weights: Mapping[int, Floats]) -> tuple[float, dict[int, Floats]]:
         graph, weights = self._blueprint.graph, [Factor((v,), w) for v, w in log_weights.items()]

@@ -2,10 +2,10 @@
 
 import math
 
-from ccinfer.engine.findings import SAMPLES_FOR_A_RACE, Outlook
 from ccinfer.engine.pace import Pace
 from ccinfer.engine.part import Part
 from ccinfer.engine.settings import Limits
+from ccinfer.engine.shared_state import SAMPLES_FOR_A_RACE, Outlook
 from ccinfer.engine.solver import Solver
 from ccinfer.engine.work import Work
 from ccinfer.support import clock
@@ -105,7 +105,7 @@ class Call:
             in_time = limits.started + _BEFORE_A_LAST_RESORT * limits.seconds
             deadline = math.inf if solver.is_quick else in_time
         return Budget(
-            memory=part.findings.outlook.memory + solver.resident_bytes,
+            memory=part.shared_state.outlook.memory + solver.resident_bytes,
             deadline=deadline,
             seconds=seconds / pace.of(solver),
             samples=self._samples_for(part, solver, jobs),

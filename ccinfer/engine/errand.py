@@ -11,10 +11,10 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 
 from ccinfer.engine.estimate import Tally
-from ccinfer.engine.findings import Outlook
 from ccinfer.engine.loop import refine
 from ccinfer.engine.schedule import Role
 from ccinfer.engine.settings import Limits, Settings
+from ccinfer.engine.shared_state import Outlook
 from ccinfer.engine.solver import Attempt
 from ccinfer.engine.work import NEVER_DRAWN, Work
 from ccinfer.model.network import Network
@@ -63,7 +63,7 @@ class _Runner(Attempt, Generic[Result]):
         return Role.FREE
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
-        outlook = self.findings.outlook
+        outlook = self.shared_state.outlook
         try:
             self.progress = self._turns.send(
                 Turn(budget, outlook.slowness * outlook.relative(self.pace))

@@ -79,25 +79,25 @@ class Round(NamedTuple):
     is_exact: bool
 
 
-class Batch(NamedTuple):
+class RoundBatch(NamedTuple):
     """Consecutive rounds, kept as one so that memory stays bounded."""
 
     samples: int
     total: Tally
     """The sum of the rounds' totals, each times its samples."""
-    emphasis: float
-    log_emphasised_mass: float
+    round_weight: float
+    log_weighted_mass: float
     """The same for Z alone, with weights fixed in advance so that its estimate is unbiased."""
     log_guessed: float
     log_guessed_squares: float
     """Sums over the leaves that stand for others as well as themselves."""
 
-    def merge(self, other: "Batch") -> "Batch":
+    def merge(self, other: "RoundBatch") -> "RoundBatch":
         logs = np.logaddexp(self[3:], other[3:]).tolist()
-        return Batch(
+        return RoundBatch(
             self.samples + other.samples,
             self.total + other.total,
-            self.emphasis + other.emphasis,
+            self.round_weight + other.round_weight,
             *logs,
         )
 
@@ -205,7 +205,7 @@ class Summary:
 
 class RunningEstimate:
     def __init__(self) -> None:
-        self.batches: list[Batch] = []
+        self.batches: list[RoundBatch] = []
         self.exact: Tally | None = None
         self.count = 0
         self.rejected = 0
@@ -223,13 +223,13 @@ class RunningEstimate:
         log_weights = drawn.log_weights + math.log(drawn.samples)
         self.log_weight_sums = np.logaddexp(self.log_weight_sums, _moments(log_weights))
         # Later rounds have less left to guess, so they count for more.
-        emphasis = float(drawn.samples * self.count)
+        round_weight = float(drawn.samples * self.count)
         self.batches.append(
-            Batch(
+            RoundBatch(
                 drawn.samples,
                 drawn.total.times(drawn.samples),
-                emphasis,
-                drawn.total.log_mass + math.log(emphasis),
+                round_weight,
+                drawn.total.log_mass + math.log(round_weight),
                 *_moments(log_weights[drawn.log_boosts > 0]),
             )
         )
@@ -283,7 +283,7 @@ class RunningEstimate:
         estimate.count, estimate.rejected = int(data["samples"]), int(data["rejected"])
         estimate.log_weight_sums = np.array(data["log_weight_sums"], dtype=np.float64).reshape(2)
         estimate.batches = [
-            Batch(int(samples), Tally.load(total, output_count), *map(float, numbers))
+            RoundBatch(int(samples), Tally.load(total, output_count), *map(float, numbers))
             for samples, total, *numbers in data["batches"]
         ]
         return estimate
@@ -319,23 +319,23 @@ def _kish(log_sum_of_weights: float, log_sum_of_squares: float) -> float:
     return math.exp(2 * log_sum_of_weights - log_sum_of_squares)
 
 
-def _log_mean(batches: Sequence[Batch]) -> float:
+def _log_mean(batches: Sequence[RoundBatch]) -> float:
     log_masses = np.array([batch.total.log_mass for batch in batches])
     return float(log_sum(log_masses)) - math.log(sum(batch.samples for batch in batches))
 
 
-def _log_total(batches: Sequence[Batch]) -> tuple[float, float]:
+def _log_total(batches: Sequence[RoundBatch]) -> tuple[float, float]:
     """Return the log of an unbiased estimate of Z, and its standard error."""
-    emphases = np.array([batch.emphasis for batch in batches])
-    log_masses = np.array([batch.log_emphasised_mass for batch in batches])
-    log_total = float(log_sum(log_masses)) - math.log(emphases.sum())
+    round_weights = np.array([batch.round_weight for batch in batches])
+    log_masses = np.array([batch.log_weighted_mass for batch in batches])
+    log_total = float(log_sum(log_masses)) - math.log(round_weights.sum())
     if len(batches) < 2 or log_total == -math.inf:
         return log_total, math.inf
-    expected = emphases / emphases.sum()
+    expected = round_weights / round_weights.sum()
     return log_total, math.sqrt(((normalized(log_masses) - expected) ** 2 / (1 - expected)).sum())
 
 
-def _summarize(batches: Sequence[Batch], log_total: float, log_total_error: float) -> Summary:
+def _summarize(batches: Sequence[RoundBatch], log_total: float, log_total_error: float) -> Summary:
     log_masses = np.array([batch.total.log_mass for batch in batches])
     table = np.array([batch.total.posteriors for batch in batches])
     summary = ratio_estimate(log_masses, table, log_total, log_total_error)

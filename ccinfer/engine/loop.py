@@ -12,11 +12,11 @@ from joblib import effective_n_jobs
 
 from ccinfer.engine import combination, schedule
 from ccinfer.engine.call import SHORTEST_TURN, Call
-from ccinfer.engine.findings import Outlook
 from ccinfer.engine.part import Part
 from ccinfer.engine.progress import print_account, progress_bar
 from ccinfer.engine.schedule import AT_ONCE, Role, Status
 from ccinfer.engine.settings import Limits
+from ccinfer.engine.shared_state import Outlook
 from ccinfer.engine.solver import Solver
 from ccinfer.engine.work import Effort, Work
 from ccinfer.errors import OutOfTimeError, warn
@@ -90,7 +90,7 @@ class _Loop:
         solver, jobs = queue[0], self._call.jobs
         has_every_core = ready[solver].to_finish <= seconds_left
         beside = [other for other in queue[1:] if other.is_apart and not has_every_core][: jobs - 1]
-        part.findings.outlook = outlook
+        part.shared_state.outlook = outlook
         self._advance(part, solver, self._call.turn(part, solver, jobs - len(beside)), beside)
         return True
 
@@ -157,7 +157,7 @@ class _Loop:
             tried.add(solver)
             deadline = math.inf if solver.is_quick else clock.now() + overtime
             memory = outlook.memory + solver.resident_bytes
-            part.findings.outlook = outlook
+            part.shared_state.outlook = outlook
             self._advance(part, solver, Budget(memory, deadline, seconds=overtime, samples=1))
 
     def _advance(
@@ -196,7 +196,7 @@ class _Loop:
         top_up = replace(budget, seconds=_TOP_UP)
         self._run(solver, budget)
         while self._pace.is_real and not (is_over.is_set() or budget.is_late()):
-            if solver.offers or not (solver.is_apart and solver.role(solver.findings.outlook)):
+            if solver.offers or not (solver.is_apart and solver.role(solver.shared_state.outlook)):
                 return
             self._run(solver, top_up)
 

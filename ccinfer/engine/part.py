@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 
 from ccinfer.engine import combination
 from ccinfer.engine.estimate import Summary
-from ccinfer.engine.findings import Findings
 from ccinfer.engine.settings import Settings
+from ccinfer.engine.shared_state import SharedState
 from ccinfer.engine.solver import Solver
 from ccinfer.model.question import Problem
 
-_MOST_PLANS = 3  # the leader of an old plan, and the two rivals of a new one
+_MOST_PLANS = 3  # the leader of an old plan, and the two samplers of a new one
 
 
 @dataclass(eq=False)
@@ -20,7 +20,7 @@ class Part:
     share: float = 1.0
     """Of the time."""
     solvers: list[Solver] = field(default_factory=list)
-    findings: Findings = field(default_factory=Findings)
+    shared_state: SharedState = field(default_factory=SharedState)
     dropped_samples: int = 0
     _judged: tuple[list[Summary | None], combination.Estimate] | None = None
 
@@ -39,7 +39,7 @@ class Part:
     @property
     def is_possible(self) -> bool:
         """Whether the evidence is known to be. Message passing can answer without knowing."""
-        has_mass = bool(self.findings.states) or self.findings.log_lower_bound > -math.inf
+        has_mass = bool(self.shared_state.states) or self.shared_state.log_lower_bound > -math.inf
         is_certain = self.problem.network.is_directed and not self.problem.observed
         return self.is_sampled or has_mass or is_certain or not self.problem.graph.has_zeros
 
@@ -61,7 +61,7 @@ class Part:
 
     @property
     def log_bounds(self) -> tuple[float, float]:
-        return self.findings.log_lower_bound, self.findings.log_upper_bound
+        return self.shared_state.log_lower_bound, self.shared_state.log_upper_bound
 
     def enlist(self, kinds: Iterable[type[Solver]], settings: Settings) -> None:
         """Add those that are missing: all of them at first, and the unsaved ones after loading."""
@@ -80,18 +80,20 @@ class Part:
             elif len(planned) >= _MOST_PLANS:
                 best = combination.leading(planned)
                 self._drop([next(other for other in planned if other is not best)])
-        solver.findings = self.findings
+        solver.shared_state = self.shared_state
         self.solvers.append(solver)
         self.take_in(solver)
 
     def take_in(self, solver: Solver) -> None:
         """Collect what a solver has found in its turn."""
-        findings = self.findings
-        findings.log_lower_bound = max(findings.log_lower_bound, solver.log_lower_bound)
-        findings.log_upper_bound = min(findings.log_upper_bound, solver.log_upper_bound)
+        shared_state = self.shared_state
+        shared_state.log_lower_bound = max(shared_state.log_lower_bound, solver.log_lower_bound)
+        shared_state.log_upper_bound = min(shared_state.log_upper_bound, solver.log_upper_bound)
         if solver.is_exact:
             self._drop([other for other in self.solvers if other is not solver])
-            self.findings = solver.findings = Findings(tree=findings.tree)  # which frees the rest
+            self.shared_state = solver.shared_state = SharedState(
+                tree=shared_state.tree
+            )  # which frees the rest
         while solver.offers:
             self.admit(solver.offers.pop(0))
 

@@ -14,7 +14,7 @@ from ccinfer.compiled.request import blueprint_for
 from ccinfer.engine.estimate import Round, RunningEstimate, Summary, Tally
 from ccinfer.engine.settings import Settings
 from ccinfer.engine.solver import Solver
-from ccinfer.engine.workers import Team
+from ccinfer.engine.workers import WorkerPool
 from ccinfer.model.question import Problem
 from ccinfer.structure.elimination import eliminate
 from ccinfer.support.arrays import Floats, Integers, log_sum, normalized
@@ -119,8 +119,8 @@ class ImportanceSampler(RoundSolver, Generic[Guide]):
         self.follow(None)
 
     def follow(self, guide: Guide | None) -> None:
-        recipe = partial(_twin, type(self), self.problem, self.settings, guide)
-        self.guide, self._team = guide, Team(recipe, is_threadsafe=self.is_threadsafe)
+        factory = partial(_twin, type(self), self.problem, self.settings, guide)
+        self.guide, self._pool = guide, WorkerPool(factory, is_threadsafe=self.is_threadsafe)
 
     @abstractmethod
     def sample(
@@ -129,14 +129,14 @@ class ImportanceSampler(RoundSolver, Generic[Guide]):
         """Return a row of states for each sample, and its log mass over its chance."""
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
-        jobs = self._team.room_for(budget if self.samples else budget.alone, 16 * _BATCH_STATES)
+        jobs = self._pool.room_for(budget if self.samples else budget.alone, 16 * _BATCH_STATES)
         past_cost = self.seconds / self.samples if self.samples else self.seconds_per_sample
         most = min(
             budget.samples / jobs, _BATCH_STATES / (1 + len(self.problem.graph.cardinalities))
         )
         count = max(1, int(min(budget.seconds / past_cost, most)))
         tasks = [(count, seed) for seed in rng.integers(2**63, size=jobs).tolist()]
-        for finished in self._team.map(jobs, type(self).draw_round, tasks, budget):
+        for finished in self._pool.map(jobs, type(self).draw_round, tasks, budget):
             with uninterrupted():
                 self.take(finished, rng)
 

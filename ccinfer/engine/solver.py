@@ -11,9 +11,9 @@ import numpy as np
 from ccinfer.compiled.base import Batch, Compiled, States
 from ccinfer.compiled.request import Lower
 from ccinfer.engine.estimate import Summary, Tally
-from ccinfer.engine.findings import Findings, Outlook
 from ccinfer.engine.schedule import Role
 from ccinfer.engine.settings import Settings
+from ccinfer.engine.shared_state import Outlook, SharedState
 from ccinfer.errors import require
 from ccinfer.model.question import Problem
 from ccinfer.support.budget import Budget
@@ -79,7 +79,7 @@ class Solver(ABC):
         self.problem, self.settings = problem, settings
         self.seconds, self.samples = 0.0, 0
         self.elapsed = 0.0
-        self.findings = Findings()
+        self.shared_state = SharedState()
         """Its part replaces this by the one that all of its solvers share."""
         self.offers: list[Solver] = []
         """Solvers that this one has made, such as a `Solved`. Its part takes them in."""
@@ -120,7 +120,7 @@ class Solver(ABC):
 
     @property
     def is_sound(self) -> bool:
-        """Whether it is doing so well that its rivals can do little but check on it."""
+        """Whether it is doing so well that the others can do little but check on it."""
         return False
 
     @property

@@ -22,36 +22,42 @@ from ccinfer.support import clock, costs
 from ccinfer.support.budget import Budget
 from ccinfer.support.interrupts import cancelled_by
 
-Tools = TypeVar("Tools")
+WorkerState = TypeVar("WorkerState")
 Task = TypeVarTuple("Task")
 Result = TypeVar("Result")
 
 _RETRIES = 3  # in a row, with no task finishing in between
 _GRACE_SECONDS = 0.5  # past the deadline, for a worker to notice it
 _THREADS_SHARE = 0.2  # of the memory limit, for all threads but the first
-_BYTES_PER_THREAD = 2**25  # for its batches, besides what its tools ask for
+_BYTES_PER_THREAD = 2**25  # for its batches, besides what its state asks for
 _building = threading.Lock()
 
 
-class Team(Generic[Tools]):
-    """Workers that each hold the same tools, such as a compiled circuit.
+class WorkerPool(Generic[WorkerState]):
+    """Workers that each hold the same state, such as a compiled circuit.
 
-    Threads share the caller's. Any other worker is sent the recipe, builds them the first time,
-    and keeps them. So does the caller after loading, since tools are neither saved nor pickled.
+    Threads share the caller's. Any other worker is sent the factory, builds it the first time,
+    and keeps it. So does the caller after loading, since it is neither saved nor pickled.
     """
 
     def __init__(
-        self, recipe: Callable[[Budget], Tools], tools: Tools | None = None, *, is_threadsafe: bool
+        self,
+        factory: Callable[[Budget], WorkerState],
+        worker_state: WorkerState | None = None,
+        *,
+        is_threadsafe: bool,
     ) -> None:
-        self._recipe, self._is_threadsafe = recipe, is_threadsafe
-        self._handle = None if tools is None else _Handle(tools, recipe, is_threadsafe)
+        self._factory, self._is_threadsafe = factory, is_threadsafe
+        self._handle = (
+            None if worker_state is None else _Handle(worker_state, factory, is_threadsafe)
+        )
         self._has_started = False
 
-    def tools(self, budget: Budget) -> Tools:
+    def worker_state(self, budget: Budget) -> WorkerState:
         if self._handle is None:
-            tools = self._recipe(Budget(budget.memory))
-            self._handle = _Handle(tools, self._recipe, self._is_threadsafe)
-        return self._handle.tools
+            worker_state = self._factory(Budget(budget.memory))
+            self._handle = _Handle(worker_state, self._factory, self._is_threadsafe)
+        return self._handle.worker_state
 
     def dismiss(self) -> None:
         self._handle = None
@@ -66,18 +72,18 @@ class Team(Generic[Tools]):
     def map(
         self,
         jobs: int,
-        function: Callable[[Tools, *Task, Budget], Result],
+        function: Callable[[WorkerState, *Task, Budget], Result],
         tasks: Sequence[tuple[*Task]],
         budget: Budget,
     ) -> Iterator[Result]:
-        """Yield `function(tools, *task, budget)` in order. It is the same wherever it runs."""
-        tools, seconds = self.tools(budget), budget.seconds_left
+        """Yield `function(state, *task, budget)` in order. It is the same wherever it runs."""
+        worker_state, seconds = self.worker_state(budget), budget.seconds_left
         if jobs > 1 and self._uses_threads():
             return self._dispatch(jobs, function, tasks, budget, patience=math.inf)
         is_worth_starting = jobs * (seconds - costs.SECONDS_TO_START_A_PROCESS) >= seconds
         if jobs > 1 and (self._has_started or is_worth_starting) and self._can_dispatch():
             return self._dispatch(jobs, function, tasks, budget, patience=_GRACE_SECONDS)
-        return (function(tools, *task, budget) for task in tasks)
+        return (function(worker_state, *task, budget) for task in tasks)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_handle": None, "_has_started": False}
@@ -101,7 +107,7 @@ class Team(Generic[Tools]):
     def _dispatch(
         self,
         jobs: int,
-        function: Callable[[Tools, *Task, Budget], Result],
+        function: Callable[[WorkerState, *Task, Budget], Result],
         tasks: Sequence[tuple[*Task]],
         budget: Budget,
         patience: float,
@@ -143,20 +149,23 @@ class Team(Generic[Tools]):
             raise OutOfTimeError
 
 
-class _Handle(Generic[Tools]):
-    """Tools that pickle as their recipe."""
+class _Handle(Generic[WorkerState]):
+    """A worker's state that pickles as its factory."""
 
     def __init__(
-        self, tools: Tools, recipe: Callable[[Budget], Tools], is_threadsafe: bool
+        self,
+        worker_state: WorkerState,
+        factory: Callable[[Budget], WorkerState],
+        is_threadsafe: bool,
     ) -> None:
-        self.tools, self._recipe, self._is_threadsafe = tools, recipe, is_threadsafe
+        self.worker_state, self._factory, self._is_threadsafe = worker_state, factory, is_threadsafe
         self.lock: AbstractContextManager[object] = (
             nullcontext() if is_threadsafe else threading.Lock()
         )
 
     @cached_property
     def _packed(self) -> bytes:
-        return bytes(cloudpickle.dumps((uuid.uuid4(), self._recipe, self._is_threadsafe)))
+        return bytes(cloudpickle.dumps((uuid.uuid4(), self._factory, self._is_threadsafe)))
 
     def __reduce__(self) -> tuple[type[bytes], tuple[bytes]]:
         return bytes, (self._packed,)
@@ -164,13 +173,13 @@ class _Handle(Generic[Tools]):
 
 @lru_cache(maxsize=4)
 def _unpack(packed: bytes, memory: float) -> _Handle[Any]:
-    _, recipe, is_threadsafe = cloudpickle.loads(packed)
-    return _Handle(recipe(Budget(memory)), recipe, is_threadsafe)
+    _, factory, is_threadsafe = cloudpickle.loads(packed)
+    return _Handle(factory(Budget(memory)), factory, is_threadsafe)
 
 
 def _run(
-    function: Callable[[Tools, *Task, Budget], Result],
-    handle: _Handle[Tools] | bytes,
+    function: Callable[[WorkerState, *Task, Budget], Result],
+    handle: _Handle[WorkerState] | bytes,
     memory: float,
     sent: float,
     seconds: float,
@@ -183,6 +192,6 @@ def _run(
     try:
         with handle.lock, cancelled_by(cancel):
             budget = Budget(memory, clock.deadline_after(seconds, since=sent))
-            return function(handle.tools, *task, budget)
+            return function(handle.worker_state, *task, budget)
     except OutOfTimeError:
         return None

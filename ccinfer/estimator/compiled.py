@@ -19,7 +19,7 @@ from ccinfer.planner import Planner
 from ccinfer.questions.context import Context
 from ccinfer.questions.weights.answers import Found, Prepared
 from ccinfer.questions.weights.layout import Wanted
-from ccinfer.questions.weights.reading import Names, Weights
+from ccinfer.questions.weights.reading import WeightedNames, Weights
 from ccinfer.support.arrays import Floats
 
 Arrays = Mapping[Any, ArrayLike]
@@ -73,10 +73,10 @@ class CompiledModel:
         self._network, self._evidence, self._settings = network, evidence, settings
         self._limits, self._make_rng = limits, make_rng
         self._lock = threading.RLock()
-        self._prepared: dict[tuple[int, Names, Wanted], tuple[Network, Prepared]] = {}
+        self._prepared: dict[tuple[int, WeightedNames, Wanted], tuple[Network, Prepared]] = {}
         self.size = 0
         everything = Wanted(tuple(network.visible))
-        self.is_exact = self._prepare(network, Names(), everything).is_exact
+        self.is_exact = self._prepare(network, WeightedNames(), everything).is_exact
 
     def log_partition(
         self, *, likelihoods: Arrays | None = None, parameters: Arrays | None = None
@@ -202,7 +202,7 @@ class CompiledModel:
     def _context(self, network: Network) -> Context:
         return Context(Planner(network), self._settings, self._limits.shared_by(1), self._make_rng)
 
-    def _prepare(self, network: Network, names: Names, wanted: Wanted) -> Prepared:
+    def _prepare(self, network: Network, names: WeightedNames, wanted: Wanted) -> Prepared:
         key = network.size, names, wanted
         with self._lock:
             if key not in self._prepared:

@@ -79,7 +79,7 @@ class SequenceCounter:
         return Counter(self._context, self._rows, self._labels, self._given_weights, learned, ends)
 
     @cached_property
-    def _steps(self) -> tuple["_Slice", "_Slice", Integers] | None:
+    def _steps(self) -> tuple["_TimeSlice", "_TimeSlice", Integers] | None:
         """The first slice, any later one, and which kind of evidence each has in each sequence."""
         template, width, settings = self._template, self._width, self._context.settings
         past = interface_of(template)
@@ -97,7 +97,7 @@ class SequenceCounter:
             kinds[:, some] = inverse.reshape(len(kinds), -1)
             columns = [Column(node + shift, *column[1:]) for node, column in nodes.items()]
             interface = tuple(sorted({*past, *(variable + shift for variable in past)}))
-            step = _Slice(
+            step = _TimeSlice(
                 template, range(shift, shift + width), interface, Rows(columns, codes, inverse)
             )
             if not step.compile(self._context.on(template)):
@@ -131,7 +131,7 @@ class SequenceCounter:
         return ExpectedCounts(tables, math.fsum(terms), True)
 
 
-class _Slice:
+class _TimeSlice:
     """One slice, with a row for each kind of evidence. Its tables and the interface are inputs."""
 
     def __init__(self, template: Network, own: range, interface: Scope, rows: Rows) -> None:

@@ -32,21 +32,21 @@ from ccinfer.model.question import Problem
 from ccinfer.native.process import is_installed
 from ccinfer.structure.peeling import is_wider_than
 
-Roster = list[type[Solver]]
+Portfolio = list[type[Solver]]
 
 _FEW_ENTRIES = 2**21  # whose copies are within what any run may take
 _SOLVABLE_BITS = 36.0  # in the largest cluster of a quick order
 
 
-def choose(problem: Problem, settings: Settings) -> Roster:
+def choose(problem: Problem, settings: Settings) -> Portfolio:
     is_search = problem.question.maximize and settings.method != "collapsed"
-    roster = list((_searches if is_search else METHODS[settings.method])(problem, settings))
+    portfolio = list((_searches if is_search else METHODS[settings.method])(problem, settings))
     if has_constraints(problem.graph) and is_installed("pysat"):
-        roster += [Satisfy] if problem.question.maximize else [Satisfy, Guided]
-    return roster
+        portfolio += [Satisfy] if problem.question.maximize else [Satisfy, Guided]
+    return portfolio
 
 
-def compilers(request: Problem, settings: Settings) -> Roster:
+def compilers(request: Problem, settings: Settings) -> Portfolio:
     """For a request. Tables can be cut into slices, unless they have rows of their own."""
     signature = signature_for(request)
     is_plain = not (signature.given or signature.inputs or signature.outputs)
@@ -55,28 +55,28 @@ def compilers(request: Problem, settings: Settings) -> Roster:
     return [] if settings.method == "chains" else [Ordering, WholeModel]
 
 
-def _for_logic(problem: Problem, settings: Settings) -> Roster:
+def _for_logic(problem: Problem, settings: Settings) -> Portfolio:
     if not settings.presolve or problem.summed:
         return []
-    roster: Roster = [kind for kind in (Substituting, Backtracking) if kind.suits(problem)]
+    portfolio: Portfolio = [kind for kind in (Substituting, Backtracking) if kind.suits(problem)]
     if is_mostly_logic(problem.graph):
-        roster += [GateDiagrams, TopDown] if TopDown.suits(problem) else [GateDiagrams]
-    return roster
+        portfolio += [GateDiagrams, TopDown] if TopDown.suits(problem) else [GateDiagrams]
+    return portfolio
 
 
-def _all(problem: Problem, settings: Settings) -> Roster:
-    roster: Roster = [*_exact(problem, settings), *_for_logic(problem, settings)]
-    roster += [Metropolis] if Metropolis.suits(problem, settings) else []
-    if Metropolis in roster and _has_no_room_for_copies(problem, settings):
-        return roster
-    roster += [Planning, Propagation]
+def _all(problem: Problem, settings: Settings) -> Portfolio:
+    portfolio: Portfolio = [*_exact(problem, settings), *_for_logic(problem, settings)]
+    portfolio += [Metropolis] if Metropolis.suits(problem, settings) else []
+    if Metropolis in portfolio and _has_no_room_for_copies(problem, settings):
+        return portfolio
+    portfolio += [Planning, Propagation]
     if is_mostly_logic(problem.graph):
         can_count = settings.presolve and Ganak.suits(problem) and is_installed("pyganak")
-        roster += [Ganak] if can_count else []
-        roster += [Simulation] if Simulation.suits(problem) else []
-    roster += [Particles] if Particles.suits(problem) else []
-    roster += [Forward] if problem.network.is_directed else []
-    return [*roster, Chains, Modes, Stopgap]
+        portfolio += [Ganak] if can_count else []
+        portfolio += [Simulation] if Simulation.suits(problem) else []
+    portfolio += [Particles] if Particles.suits(problem) else []
+    portfolio += [Forward] if problem.network.is_directed else []
+    return [*portfolio, Chains, Modes, Stopgap]
 
 
 def _has_no_room_for_copies(problem: Problem, settings: Settings) -> bool:
@@ -89,37 +89,56 @@ def _has_no_room_for_copies(problem: Problem, settings: Settings) -> bool:
     return is_too_large(problem.graph) and not is_too_large(problem.functions.weights)
 
 
-def _collapsed(problem: Problem, settings: Settings) -> Roster:
+def _collapsed(problem: Problem, settings: Settings) -> Portfolio:
     return [*_exact(problem, settings), Planning, Stopgap]
 
 
-def _chains(problem: Problem, settings: Settings) -> Roster:
+def _chains(problem: Problem, settings: Settings) -> Portfolio:
     return [*_exact(problem, settings), Chains] if settings.presolve else [Chains]
 
 
-def _searches(problem: Problem, settings: Settings) -> Roster:
+def _searches(problem: Problem, settings: Settings) -> Portfolio:
     """A beam search also ends in a proof, but is slower to get there than toulbar2."""
     if problem.summed:
         return [Ordering, Planning, MarginalSearch]
-    roster: Roster = [Search, *_for_logic(problem, settings)]
+    portfolio: Portfolio = [Search, *_for_logic(problem, settings)]
     if not Proof.suits(problem):
-        return [*roster, *_exact(problem, settings), Planning]
+        return [*portfolio, *_exact(problem, settings), Planning]
     is_large = problem.graph.cells(problem.graph.cardinalities) > 2**_SOLVABLE_BITS
     if is_large and is_wider_than(problem.graph, _SOLVABLE_BITS):
-        return [*roster, Proof, BeamPlanning]
-    return [*roster, *_exact(problem, settings), Planning, Proof]
+        return [*portfolio, Proof, BeamPlanning]
+    return [*portfolio, *_exact(problem, settings), Planning, Proof]
 
 
-def _exact(problem: Problem, settings: Settings) -> Roster:
+def _exact(problem: Problem, settings: Settings) -> Portfolio:
     return [Ordering, Tables] if settings.presolve and not problem.summed else [Ordering]
 
 
 METHODS: dict[str, Method] = {"auto": _all, "collapsed": _collapsed, "chains": _chains}
-_EXACT: Roster = [Solved, Recalled, Ordering, Tables, TopDown, GateDiagrams, Ganak, Satisfy, Proof]
+_EXACT: Portfolio = [
+    Solved,
+    Recalled,
+    Ordering,
+    Tables,
+    TopDown,
+    GateDiagrams,
+    Ganak,
+    Satisfy,
+    Proof,
+]
 _EXACT += [Substituting, Backtracking]
-_PLANNERS: Roster = [Planning, BeamPlanning, Stopgap]
-_ESTIMATES: Roster = [Propagation, Collapsed, Chains, Forward, Modes, Guided, Simulation, Particles]
+_PLANNERS: Portfolio = [Planning, BeamPlanning, Stopgap]
+_ESTIMATES: Portfolio = [
+    Propagation,
+    Collapsed,
+    Chains,
+    Forward,
+    Modes,
+    Guided,
+    Simulation,
+    Particles,
+]
 _ESTIMATES += [Metropolis]
-_SEARCHES: Roster = [Search, MarginalSearch]
+_SEARCHES: Portfolio = [Search, MarginalSearch]
 SOLVERS = {kind.kind: kind for kind in _EXACT + _PLANNERS + _ESTIMATES + _SEARCHES}
 """Everything that can be saved."""

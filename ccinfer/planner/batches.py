@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 from ccinfer.compiled.base import Batch, Compiled, Counts
-from ccinfer.engine.workers import Team
+from ccinfer.engine.workers import WorkerPool
 from ccinfer.support import costs
 from ccinfer.support.budget import Budget
 
@@ -15,8 +15,8 @@ _BATCHES_PER_JOB = 4  # that are made ready at once
 class Evaluator:
     def __init__(self, compiled: Compiled) -> None:
         self.compiled = compiled
-        recipe = partial(_itself, compiled)
-        self._team = Team(recipe, compiled, is_threadsafe=compiled.is_threadsafe)
+        factory = partial(_itself, compiled)
+        self._pool = WorkerPool(factory, compiled, is_threadsafe=compiled.is_threadsafe)
 
     def evaluate(
         self, count: int, batch_of: Callable[[slice], Batch], budget: Budget
@@ -29,12 +29,12 @@ class Evaluator:
         entries = 1 + signature.offsets[-1] + signature.input_offsets[-1]
         step = max(_FEWEST_ROWS, int(min(_BATCH_ENTRIES / entries, in_time)))
         is_quick = count * compiled.seconds_per_row < costs.NEARLY_FREE
-        jobs = 1 if is_quick else self._team.room_for(budget, compiled.bytes_per_row)
+        jobs = 1 if is_quick else self._pool.room_for(budget, compiled.bytes_per_row)
         batches = [slice(start, min(start + step, count)) for start in range(0, count, step)]
         for first in range(0, len(batches), _BATCHES_PER_JOB * jobs):
             wave = batches[first : first + _BATCHES_PER_JOB * jobs]
             tasks = [(batch_of(rows),) for rows in wave]
-            found = self._team.map(
+            found = self._pool.map(
                 jobs, type(compiled).evaluate, tasks, Budget(budget.memory / jobs)
             )
             yield from zip(wave, found, strict=True)

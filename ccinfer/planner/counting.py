@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from ccinfer.engine.settings import Settings
-from ccinfer.engine.workers import Team
+from ccinfer.engine.workers import WorkerPool
 from ccinfer.errors import TooLargeError
 from ccinfer.model.cells import Column, Rows
 from ccinfer.model.graph import FactorGraph
@@ -49,17 +49,17 @@ class RowJunctions:
     ) -> Sums | None:
         """A new batch starts at each of `breaks`. Return None if it does not fit the memory."""
         scopes = [*(factor.scope for factor in graph.factors), *((v,) for v in rows.variables)]
-        recipe = partial(Junction, graph, self._tree, scopes)
+        factory = partial(Junction, graph, self._tree, scopes)
         with suppress(TooLargeError):
-            junction = recipe(Budget(budget.memory))
-            team = Team(recipe, junction, is_threadsafe=True)
+            junction = factory(Budget(budget.memory))
+            pool = WorkerPool(factory, junction, is_threadsafe=True)
             in_time = _BATCH_SECONDS / junction.most_seconds
             step = max(1, int(min(in_time, _BATCH_CELLS / len(graph.factors))))
-            jobs = 1 if len(weights) < in_time else team.room_for(budget, junction.workspace_bytes)
+            jobs = 1 if len(weights) < in_time else pool.room_for(budget, junction.workspace_bytes)
             starts = sorted({*range(0, len(weights), step), *breaks.tolist()})
             batches = map(slice, starts, [*starts[1:], len(weights)])
             tasks = [(rows.columns, rows.codes[batch], weights[batch]) for batch in batches]
-            return team.map(jobs, _accumulate, tasks, budget)
+            return pool.map(jobs, _accumulate, tasks, budget)
         return None
 
 

@@ -118,9 +118,12 @@ class Planner:
             self._repeated.note(problem, work.seconds)
         solved = [part.leader for part in work.parts]
         lowers = [solver.take_lower() if isinstance(solver, Solved) else None for solver in solved]
-        is_planned = any(lowers) or any(part.findings.tree for part in work.parts)
+        is_planned = any(lowers) or any(part.shared_state.tree for part in work.parts)
         if is_planned and problem.question.with_total:
-            parts = [Part(part.problem, part.share, findings=part.findings) for part in work.parts]
+            parts = [
+                Part(part.problem, part.share, shared_state=part.shared_state)
+                for part in work.parts
+            ]
             self._kept = _Kept(problem, parts, lowers)
 
     def _kept_for(self, question: Question) -> _Kept | None:
@@ -152,7 +155,7 @@ class Planner:
         question, variables = part.problem.question, part.problem.graph.cardinalities.keys()
         if question.order is None:
             kept = self._kept_for(question)
-            trees = (earlier.findings.tree for earlier in kept.parts) if kept else ()
+            trees = (earlier.shared_state.tree for earlier in kept.parts) if kept else ()
             orders = (tree.order for tree in trees if tree and tree.position.keys() >= variables)
-            part.findings.known_order = next(orders, self._repeated.order)
+            part.shared_state.known_order = next(orders, self._repeated.order)
         return part

@@ -121,8 +121,8 @@ class Repeated:
     def _from_ancestors(self, evidence: Evidence, wanted: list[int]) -> Tally | None:
         if self._ancestors is None or len(wanted) != 1 or evidence.likelihoods:
             return None
-        rival = None if evidence.interventions else self._junction
-        seconds = min(self._afresh(1), rival.most_seconds / 4 if rival else 1.0)
+        junction = None if evidence.interventions else self._junction
+        seconds = min(self._afresh(1), junction.most_seconds / 4 if junction else 1.0)
         if seconds < _CALLS_FOR_ANCESTORS * costs.SECONDS_PER_CALL:
             return None
         states, is_cut = np.full(count := self.network.size, -1), np.zeros(count, dtype=bool)

@@ -17,7 +17,7 @@ Edge = tuple[int, int]
 Layers = list[list[Hashable]]
 
 
-class Layout(NamedTuple):
+class Drawing(NamedTuple):
     layer: Mapping[Hashable, int]
     x: Mapping[Hashable, float]
     """Of the centre, in widths of a box."""
@@ -25,7 +25,7 @@ class Layout(NamedTuple):
     """For each edge its two ends, and between them a point in each layer that it crosses."""
 
 
-def lay_out(graph: nx.DiGraph, gap: float) -> Layout:
+def lay_out(graph: nx.DiGraph, gap: float) -> Drawing:
     layer, routes, steps = _depths(graph), {}, nx.DiGraph()
     steps.add_nodes_from(graph)
     for tail, head in graph.edges:
@@ -40,7 +40,7 @@ def lay_out(graph: nx.DiGraph, gap: float) -> Layout:
     )
     tries = (_untangled(steps, start) for start in (layers, *shuffles))
     widths = {node: 1.0 if node in graph else _LANE for node in steps}
-    return Layout(
+    return Drawing(
         layer,
         _places(steps, min(tries, key=lambda own: _crossings(steps, own)), widths, gap),
         routes,

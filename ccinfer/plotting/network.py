@@ -14,7 +14,7 @@ from ccinfer.model.question import Question, read_variables
 from ccinfer.plotting import cards
 from ccinfer.plotting.cards import WIDTH, Card
 from ccinfer.plotting.charts import axes, check_estimator
-from ccinfer.plotting.layers import Layout, lay_out
+from ccinfer.plotting.layers import Drawing, lay_out
 from ccinfer.questions.marginals import Marginals, marginals
 from ccinfer.structure.heuristics import breadth_first_order
 
@@ -100,7 +100,9 @@ def _card(work: Marginals, variable: int, name: str, is_focus: bool) -> Card:
     return Card(name, states, work.table([variable]), interval, style, is_focus)
 
 
-def _draw(ax: Any, deck: Mapping[int, Card], layout: Layout, note: str, *, has_arrows: bool) -> Any:
+def _draw(
+    ax: Any, deck: Mapping[int, Card], layout: Drawing, note: str, *, has_arrows: bool
+) -> Any:
     heights = np.zeros(max(layout.layer.values()) + 1)
     np.maximum.at(heights, [layout.layer[v] for v in deck], [card.height for card in deck.values()])
     tops = np.r_[0, np.cumsum(heights + _LAYER_GAP)].tolist()
@@ -132,7 +134,7 @@ def _draw(ax: Any, deck: Mapping[int, Card], layout: Layout, note: str, *, has_a
     return ax
 
 
-def _port(layout: Layout, step: Sequence[Hashable]) -> float:
+def _port(layout: Drawing, step: Sequence[Hashable]) -> float:
     """Spread the arcs along one side of a box, in the order of where they lead."""
     box, other = step
     is_outgoing = layout.layer[other] > layout.layer[box]

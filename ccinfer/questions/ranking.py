@@ -31,7 +31,7 @@ _SHARE_TO_COMPILE, _SHARE_FOR_THE_BEST, _SHARE_FOR_FORESTS = 1 / 2, 2 / 3, 1 / 6
 _BYTES_PER_STATE = 100  # of each row, with the departures from it that are waiting
 
 
-class Found(NamedTuple):
+class RankedStates(NamedTuple):
     log_probability: float
     error: float
     states: tuple[int, ...]
@@ -39,7 +39,7 @@ class Found(NamedTuple):
 
 
 class Ranking(NamedTuple):
-    rows: list[Found]
+    rows: list[RankedStates]
     doubt: str | None = None
 
 
@@ -72,7 +72,7 @@ class _Ranker:
         self._most = memory / _BYTES_PER_STATE / (1 + len(asked.graph.cardinalities))
 
     def from_compiled(self, compiled: Compiled) -> Turns[Ranking]:
-        turn, rows = (yield Progress()), list[Found]()
+        turn, rows = (yield Progress()), list[RankedStates]()
         each = costs.SECONDS_PER_LOG_FACTOR * (1 + len(compiled.signature.free))
         for ranked in compiled.best(Batch.single(), self._k, turn.budget.unhurried):
             if rows and turn.budget.is_late():
@@ -98,10 +98,10 @@ class _Ranker:
             neighbours.try_a_forest(rng, turn.budget)
         return Ranking(list(map(self._found, neighbours.ranked())), UNPROVEN)
 
-    def _found(self, ranked: Ranked) -> Found:
+    def _found(self, ranked: Ranked) -> RankedStates:
         log_value, states = ranked
         restored = (int(image[0 if v is None else states[v]]) for v, image in self._images)
-        return Found(log_value + self._simplified.log_constant, 0.0, tuple(restored))
+        return RankedStates(log_value + self._simplified.log_constant, 0.0, tuple(restored))
 
 
 def _search(context: Context, question: Question) -> dict[int, int]:
@@ -123,7 +123,7 @@ def _by_windows(context: Context, question: Question, wanted: Sequence[int], k: 
     windows = list(_windows(context.network.graph, wanted))
     best = _search(context, question) if len(windows) > 1 else {}
     limits = context.limits.shared_by(3 * len(windows) if best else 1)
-    found, is_exact = dict[tuple[int, ...], Found](), len(windows) == 1
+    found, is_exact = dict[tuple[int, ...], RankedStates](), len(windows) == 1
     for window in windows:
         held = {v: best[v] for v in wanted if v not in window}
         evidence = replace(question.evidence, states=(*question.evidence.states, *held.items()))
@@ -138,7 +138,7 @@ def _by_windows(context: Context, question: Question, wanted: Sequence[int], k: 
             states = held | dict(zip(window, map(int, index), strict=True))
             key = tuple(states[variable] for variable in wanted)
             error = math.hypot(work.log_total_error, errors[index] / joint[index])
-            found.setdefault(key, Found(float(logs[index]), error, key))
+            found.setdefault(key, RankedStates(float(logs[index]), error, key))
     rows = sorted(found.values(), key=lambda row: -row.log_probability)[:k]
     return Ranking(rows, None if is_exact else UNPROVEN)
 

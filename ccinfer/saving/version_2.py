@@ -25,7 +25,7 @@ def upgrade(content: Mapping[str, Any]) -> dict[str, Any]:
 def _part(old: Mapping[str, Any], is_extreme: bool) -> dict[str, Any]:
     solvers = [_solver(solver, is_extreme) for solver in old["solvers"]]
     bounds = [[-math.inf, math.inf], *(solver["log_bounds"] for solver in solvers)]
-    findings = {
+    shared_state = {
         "order": None,
         "beliefs": None,
         "states": [],
@@ -34,7 +34,7 @@ def _part(old: Mapping[str, Any], is_extreme: bool) -> dict[str, Any]:
     }
     if any(solver["kind"] == "collapsed" for solver in solvers):
         solvers.insert(0, _planner(old))
-    return {**old, "solvers": solvers, "findings": findings}
+    return {**old, "solvers": solvers, "findings": shared_state}
 
 
 def _solver(old: Mapping[str, Any], is_extreme: bool) -> dict[str, Any]:

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ccinfer.engine.findings import Findings
 from ccinfer.engine.part import Part
 from ccinfer.engine.settings import Settings
+from ccinfer.engine.shared_state import SharedState
 from ccinfer.engine.solver import Best, Solved, Solver
 from ccinfer.engine.work import Effort, Work
 from ccinfer.errors import require
@@ -63,7 +63,7 @@ def _dump_part(part: Part) -> dict[str, Any]:
         "share": part.share,
         "solvers": list(map(_dump_solver, part.solvers)),
         "dropped_samples": part.dropped_samples,
-        "findings": part.findings.dump(),
+        "findings": part.shared_state.dump(),
     }
 
 
@@ -77,10 +77,10 @@ def _dump_solver(solver: Solver) -> dict[str, Any]:
 def _load_part(data: Mapping[str, Any], problem: Problem, settings: Settings) -> Part:
     require(0 < data["share"] <= 1, "list of parts")
     solvers = [SOLVERS[own["kind"]].load(own, problem, settings) for own in data["solvers"]]
-    findings = Findings.load(data["findings"], problem)
+    shared_state = SharedState.load(data["findings"], problem)
     for solver in solvers:
-        solver.findings = findings
-    return Part(problem, float(data["share"]), solvers, findings, int(data["dropped_samples"]))
+        solver.shared_state = shared_state
+    return Part(problem, float(data["share"]), solvers, shared_state, int(data["dropped_samples"]))
 
 
 def _convert_marginals(history: History, convert: Callable[[Floats], Any]) -> History:

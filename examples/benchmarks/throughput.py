@@ -29,7 +29,7 @@ def fastest(*functions):
 def compare_kernels(instance, size_limit):
     """Time all marginals on the circuit that a real run uses, which takes the library's insides."""
     run = instance.fit(presolve=False, size_limit=size_limit, n_samples=8, time_limit=60)[0]._work
-    flat = run.parts[0].leader.team.tools(Budget()).circuit
+    flat = run.parts[0].leader.pool.worker_state(Budget()).circuit
     blueprint = flat.blueprint
     numbering = Numbering(blueprint.graph, blueprint.tree, encode_blueprint(blueprint)[1])
     rng = np.random.default_rng(0)

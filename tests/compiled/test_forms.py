@@ -18,7 +18,7 @@ from ccinfer.compiled.conditioned import Conditioned
 from ccinfer.compiled.listed import Listed
 from ccinfer.compiled.request import Request
 from ccinfer.compiled.substituted import Substituted
-from ccinfer.engine.findings import Findings
+from ccinfer.engine.shared_state import SharedState
 from ccinfer.methods.backtracking.search import Constraints, Stack, search
 from ccinfer.methods.gates.finding import gates_of
 from ccinfer.model.conversion import to_network
@@ -42,7 +42,7 @@ def by_backend(backend):
 
 
 def by_diagrams(network, signature):
-    gates = gates_of(Request(network, signature, 1, 1.0), Findings())
+    gates = gates_of(Request(network, signature, 1, 1.0), SharedState())
     compiled = finish(diagrams.DiagramCompiler(gates, PLENTY.memory).run(), PLENTY)
     return diagrams.lower(gates, compiled, signature, PLENTY)
 

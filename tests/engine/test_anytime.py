@@ -149,7 +149,7 @@ def test_an_online_sample_that_cannot_finish_in_time_gives_way_to_smaller_circui
 
 def test_an_explicit_size_limit_holds():
     infer = sampled(size_limit=3000, n_samples=10).fit()
-    assert 500 < infer._work.parts[0].leader.team.tools(None).circuit.size <= 3000
+    assert 500 < infer._work.parts[0].leader.pool.worker_state(None).circuit.size <= 3000
 
 
 def test_an_estimate_beside_an_exact_fit_is_not_passed_off_as_exact():
@@ -173,7 +173,7 @@ def test_a_rival_plan_leaves_memory_for_the_first(megabytes):
     options["method"] = "collapsed"
     run = sampled(ising_grid(20), **options).fit()._work
     first, rival = (
-        solver.team.tools(None).circuit.size
+        solver.pool.worker_state(None).circuit.size
         for solver in run.parts[0].solvers
         if solver.plan and not solver.is_stopgap
     )

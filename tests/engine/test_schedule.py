@@ -21,7 +21,7 @@ UNKNOWN_OR = st.just(math.inf) | SECONDS
 
 
 @st.composite
-def rosters(draw, roles=NAMED):
+def portfolios(draw, roles=NAMED):
     return [
         Status(
             f"solver {k}",
@@ -46,7 +46,7 @@ def shared_out(statuses, seconds, left=10.0):
 
 
 @settings(max_examples=60)
-@given(rosters())
+@given(portfolios())
 def test_every_solver_gets_the_share_of_its_role_whatever_the_others_claim(statuses):
     seconds, weights = 60.0, [WEIGHTS[status.role] for status in statuses]
     whole = sum(weights) + max(WEIGHTS.values())
@@ -54,7 +54,7 @@ def test_every_solver_gets_the_share_of_its_role_whatever_the_others_claim(statu
         assert got + status.next_step >= seconds * weight / whole
 
 
-@given(rosters([*NAMED, *AT_ONCE]), st.randoms(), SECONDS)
+@given(portfolios([*NAMED, *AT_ONCE]), st.randoms(), SECONDS)
 def test_the_order_of_the_roster_does_not_matter(statuses, random, left):
     shuffled = random.sample(statuses, len(statuses))
     assert [statuses[k] for k in queue(statuses, left)] == [

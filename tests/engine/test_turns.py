@@ -213,8 +213,10 @@ def test_paused_tables_have_an_answer_meanwhile_and_carry_on(monkeypatch, tmp_pa
 
 @pytest.mark.parametrize("workers", ["threading", "loky"])
 def test_slices_go_to_workers(monkeypatch, workers):
-    jobs, share_out = [], tables.Team.map
-    monkeypatch.setattr(tables.Team, "map", lambda *a: jobs.append((a[1], a[2])) or share_out(*a))
+    jobs, share_out = [], tables.WorkerPool.map
+    monkeypatch.setattr(
+        tables.WorkerPool, "map", lambda *a: jobs.append((a[1], a[2])) or share_out(*a)
+    )
     with joblib.parallel_config(backend=workers):
         infer = sliced(monkeypatch, n_jobs=2).fit()
     assert (2, tables._count_rows) in jobs

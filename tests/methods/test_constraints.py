@@ -12,7 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 from ccinfer import AllSamplesRejectedError, ImpossibleEvidenceError
 from ccinfer import CollapsedCompilationInference as Infer
 from ccinfer.engine import children
-from ccinfer.engine.findings import Findings
+from ccinfer.engine.shared_state import SharedState
 from ccinfer.methods import choice
 from ccinfer.methods.counting import guided
 from ccinfer.methods.counting.compiled import TopDown
@@ -66,10 +66,10 @@ def in_this_process(monkeypatch):
 
 def solved(problem, *kinds):
     """Give each of these one long turn, and return the first exact answer."""
-    findings = Findings()
+    shared_state = SharedState()
     for kind in kinds:
         solver = kind(problem, SETTINGS)
-        solver.findings = findings
+        solver.shared_state = shared_state
         solver.advance(Budget(1e8, seconds=60), RNG)
         if solver.offers:
             return solver.offers[0]

@@ -14,7 +14,7 @@ from ccinfer.backends.sdd.formulas import Formulas, Numbering
 from ccinfer.backends.sdd.stack import DeepStack
 from ccinfer.compiled.base import Blueprint
 from ccinfer.compiled.flat import Flat, FlatCircuit
-from ccinfer.compiled.flat.leaves import Decoder, Leaves, Weights, by_indicators
+from ccinfer.compiled.flat.leaves import CircuitLeaves, Decoder, LeafWeights, by_indicators
 from ccinfer.errors import TooLargeError
 from ccinfer.model.graph import Factor, FactorGraph, Scope
 from ccinfer.structure.products import plan_products
@@ -71,7 +71,7 @@ def encode_blueprint(blueprint: Blueprint) -> Encoding:
     return Encoding([*inputs, *trackers, *others] or [encode(graph.ones(()))], tracked, inputs)
 
 
-def _leaves_of(blueprint: Blueprint, encoding: Encoding, numbering: Numbering) -> Leaves:
+def _leaves_of(blueprint: Blueprint, encoding: Encoding, numbering: Numbering) -> CircuitLeaves:
     """A parameter's number is its leaf."""
 
     def cells_of(factors: Iterable[Encoded]) -> Integers:
@@ -83,8 +83,8 @@ def _leaves_of(blueprint: Blueprint, encoding: Encoding, numbering: Numbering) -
 
     order = list(blueprint.tree.order)
     states = cells_of(encoding.tracked[variable,] for variable in order)
-    return Leaves(
-        Weights.of(blueprint, [(f.given, f.log_weights) for f in encoding.factors]),
+    return CircuitLeaves(
+        LeafWeights.of(blueprint, [(f.given, f.log_weights) for f in encoding.factors]),
         log_scale=sum(factor.log_scale for factor in encoding.factors),
         inputs=cells_of(encoding.inputs),
         outputs=cells_of(encoding.tracked[scope] for scope in blueprint.outputs),

@@ -8,7 +8,13 @@ from ccinfer.backends.topdown.circuit import Decisions, packed
 from ccinfer.compiled.base import Compiled, Purpose, Signature
 from ccinfer.compiled.flat import Flat
 from ccinfer.compiled.flat.circuit import ONE, ZERO, Tape, Writer, add_term, close_sum, product
-from ccinfer.compiled.flat.leaves import Decoder, Leaves, RowLeaves, Weights, by_indicators
+from ccinfer.compiled.flat.leaves import (
+    CircuitLeaves,
+    Decoder,
+    LeafWeights,
+    RowLeaves,
+    by_indicators,
+)
 from ccinfer.compiled.joints import with_joints
 from ccinfer.errors import TooLargeError
 from ccinfer.jit import kernel
@@ -46,8 +52,8 @@ def _lower(formula: Formula, decisions: Decisions, budget: Budget, signature: Si
     if _BYTES_PER_PRODUCT * products > budget.memory:
         raise TooLargeError("The circuit does not fit in memory_limit.")
     root = _write(writer.with_room(products, products), decisions.ends, decisions.edges, nodes)
-    leaves = Leaves(
-        Weights.of(signature, [((), decisions.log_weights[:, None]), *row_leaves.groups]),
+    leaves = CircuitLeaves(
+        LeafWeights.of(signature, [((), decisions.log_weights[:, None]), *row_leaves.groups]),
         formula.log_scale,
         row_leaves.inputs,
         1 + outputs,

@@ -13,7 +13,7 @@ START, STOP, HASH, CHECK, CHOICE = range(5)  # the columns of a piece
 _WORTH_OF_A_CONFLICT = 2.0  # in clauses
 
 
-class Pieces(NamedTuple):
+class Components(NamedTuple):
     rows: Integers
     """A stack of pieces."""
     pool: Integers
@@ -24,9 +24,9 @@ class Pieces(NamedTuple):
     """Two random numbers for each variable, and then for each clause. They make a 128-bit hash."""
 
 
-def whole(count: int, clause_count: int, room: int) -> Pieces:
+def whole(count: int, clause_count: int, room: int) -> Components:
     """Start with one piece of every variable, in which the last is to be decided."""
-    pieces = Pieces(
+    pieces = Components(
         np.zeros((2 * count + 4, 5), np.int64),
         np.zeros(room, np.uint32),
         np.zeros(clause_count, np.int64),
@@ -37,7 +37,7 @@ def whole(count: int, clause_count: int, room: int) -> Pieces:
 
 
 @inner_kernel
-def split(clauses: Clauses, pieces: Pieces, parent: int, top: int) -> int:
+def split(clauses: Clauses, pieces: Components, parent: int, top: int) -> int:
     """Stack the pieces among the parent's open variables from `top` on, and return the new top."""
     clauses.counters[STAMP] += 1
     stamp, rows = clauses.counters[STAMP], pieces.rows
@@ -53,7 +53,7 @@ def split(clauses: Clauses, pieces: Pieces, parent: int, top: int) -> int:
 
 
 @inlined_kernel
-def _grow(clauses: Clauses, pieces: Pieces, piece: int, stamp: int) -> None:
+def _grow(clauses: Clauses, pieces: Components, piece: int, stamp: int) -> None:
     """The choice goes by open clauses and by recent conflicts (Sang, Beame and Kautz, 2005)."""
     truth, seen, implied, holders = clauses.truth, clauses.seen, clauses.implied, clauses.holders
     starts, items, count = clauses.literals.starts, clauses.literals.items, len(seen)

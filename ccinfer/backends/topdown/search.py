@@ -17,7 +17,7 @@ from ccinfer.backends.topdown.clauses import (
     settle,
     undo,
 )
-from ccinfer.backends.topdown.pieces import CHECK, CHOICE, HASH, START, STOP, Pieces, split
+from ccinfer.backends.topdown.pieces import CHECK, CHOICE, HASH, START, STOP, Components, split
 from ccinfer.jit import inlined_kernel, kernel, signed
 from ccinfer.support.arrays import Integers
 
@@ -28,7 +28,7 @@ RUNNING, DONE, FULL = range(3)
 PIECE, BRANCH, IS_ALIVE, BOTTOM, NEXT, TOP, FIRST, SECOND, TRAIL_MARK, NODE_MARK = range(10)
 
 
-class Search(NamedTuple):
+class SearchState(NamedTuple):
     counters: Integers
     units: Integers
     frames: Integers
@@ -42,9 +42,9 @@ class Search(NamedTuple):
     """These two are the circuit so far."""
 
 
-def start(units: Integers, count: int, nodes: int, edges: int, stacked: int) -> Search:
+def start(units: Integers, count: int, nodes: int, edges: int, stacked: int) -> SearchState:
     """Untouched pages take no memory, so the arrays can be as large as they may ever need to be."""
-    search = Search(
+    search = SearchState(
         np.zeros(4, np.int64),
         units,
         np.zeros((count + 2, 10), np.int64),
@@ -59,7 +59,7 @@ def start(units: Integers, count: int, nodes: int, edges: int, stacked: int) -> 
 
 
 @kernel
-def advance(clauses: Clauses, pieces: Pieces, search: Search, most_work: int) -> None:
+def advance(clauses: Clauses, pieces: Components, search: SearchState, most_work: int) -> None:
     counters, frames = search.counters, search.frames
     while clauses.counters[WORK] < most_work and counters[STATUS] == RUNNING:
         depth = counters[DEPTH]
@@ -78,7 +78,7 @@ def advance(clauses: Clauses, pieces: Pieces, search: Search, most_work: int) ->
 
 
 @inlined_kernel
-def _is_full(pieces: Pieces, search: Search, depth: int, count: int) -> bool:
+def _is_full(pieces: Components, search: SearchState, depth: int, count: int) -> bool:
     pooled, nodes = pieces.rows[search.frames[depth, BOTTOM] - 1, STOP], search.counters[NODES]
     return bool(
         max(pooled, search.counters[PENDING]) + count >= len(search.pending)
@@ -88,7 +88,7 @@ def _is_full(pieces: Pieces, search: Search, depth: int, count: int) -> bool:
 
 
 @inlined_kernel
-def _take_next_piece(clauses: Clauses, pieces: Pieces, search: Search, depth: int) -> None:
+def _take_next_piece(clauses: Clauses, pieces: Components, search: SearchState, depth: int) -> None:
     frames, rows, piece = search.frames, pieces.rows, search.frames[depth, NEXT]
     if rows[piece, STOP] == rows[piece, START] + 1:
         edge = len(clauses.truth) + rows[piece, CHOICE]
@@ -105,7 +105,7 @@ def _take_next_piece(clauses: Clauses, pieces: Pieces, search: Search, depth: in
 
 
 @inlined_kernel
-def _open_branch(clauses: Clauses, pieces: Pieces, search: Search, depth: int) -> None:
+def _open_branch(clauses: Clauses, pieces: Components, search: SearchState, depth: int) -> None:
     frames, mark = search.frames, clauses.counters[ASSIGNED]
     piece, branch, is_alive = frames[depth, PIECE], frames[depth, BRANCH] + 1, True
     frames[depth, BRANCH], frames[depth, FIRST + branch] = branch, search.counters[PENDING]
@@ -124,7 +124,7 @@ def _open_branch(clauses: Clauses, pieces: Pieces, search: Search, depth: int) -
 
 
 @inlined_kernel
-def _close_branch(clauses: Clauses, search: Search, depth: int) -> None:
+def _close_branch(clauses: Clauses, search: SearchState, depth: int) -> None:
     """A dead branch takes its nodes along: beside a piece with no model, a learned clause can
     rule out true models of another piece (Sang and others, 2004).
     """
@@ -138,7 +138,7 @@ def _close_branch(clauses: Clauses, search: Search, depth: int) -> None:
 
 
 @inlined_kernel
-def _close_node(clauses: Clauses, pieces: Pieces, search: Search, depth: int) -> None:
+def _close_node(clauses: Clauses, pieces: Components, search: SearchState, depth: int) -> None:
     frames, counters, piece = search.frames, search.counters, search.frames[depth, PIECE]
     first, node = frames[depth, FIRST], counters[NODES] + 1
     if counters[PENDING] > first or depth == 0:
@@ -158,7 +158,7 @@ def _close_node(clauses: Clauses, pieces: Pieces, search: Search, depth: int) ->
 
 
 @inlined_kernel
-def _slot(search: Search, key: int, check: int) -> int:
+def _slot(search: SearchState, key: int, check: int) -> int:
     mask = len(search.slots) - 1
     slot = key & mask
     while search.slots[slot] != 0:
@@ -170,12 +170,12 @@ def _slot(search: Search, key: int, check: int) -> int:
 
 
 @inlined_kernel
-def _push(search: Search, edge: int) -> None:
+def _push(search: SearchState, edge: int) -> None:
     search.pending[search.counters[PENDING]] = edge
     search.counters[PENDING] += 1
 
 
 @inlined_kernel
-def _set_depths(clauses: Clauses, pieces: Pieces, piece: int, depth: int) -> None:
+def _set_depths(clauses: Clauses, pieces: Components, piece: int, depth: int) -> None:
     for index in range(pieces.rows[piece, START], pieces.rows[piece, STOP]):
         clauses.depths[pieces.pool[index]] = depth

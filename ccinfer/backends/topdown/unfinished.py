@@ -3,7 +3,7 @@
 import numpy as np
 
 from ccinfer.backends.topdown.circuit import Decisions
-from ccinfer.backends.topdown.pieces import CHOICE, START, STOP, Pieces
+from ccinfer.backends.topdown.pieces import CHOICE, START, STOP, Components
 from ccinfer.backends.topdown.search import (
     BRANCH,
     DEPTH,
@@ -12,14 +12,14 @@ from ccinfer.backends.topdown.search import (
     PENDING,
     SECOND,
     TOP,
-    Search,
+    SearchState,
 )
 from ccinfer.support.arrays import Integers
 
 _NO_EDGES = np.empty(0, np.int32)
 
 
-def closed(finished: Decisions, search: Search, pieces: Pieces) -> Decisions:
+def closed(finished: Decisions, search: SearchState, pieces: Components) -> Decisions:
     """Add a node for each open decision, from the innermost out. The search is left as it is.
 
     A branch counts for nothing while one of its pieces has not been looked at.

@@ -9,7 +9,7 @@ from ccinfer.compiled.base import Batch, Compiled, Counts, Purpose, Ranked, Sign
 from ccinfer.compiled.flat import scalar
 from ccinfer.compiled.flat.circuit import ZERO, FlatCircuit
 from ccinfer.compiled.flat.lanes import Lanes
-from ccinfer.compiled.flat.leaves import Leaves
+from ccinfer.compiled.flat.leaves import CircuitLeaves
 from ccinfer.compiled.ranking import Path, best_first
 from ccinfer.support import costs
 from ccinfer.support.arrays import Booleans, Floats, Integers
@@ -24,7 +24,11 @@ _BYTES_PER_NODE = 16
 
 class Flat(Compiled):
     def __init__(
-        self, signature: Signature, circuit: FlatCircuit, leaves: Leaves, size: int | None = None
+        self,
+        signature: Signature,
+        circuit: FlatCircuit,
+        leaves: CircuitLeaves,
+        size: int | None = None,
     ) -> None:
         self.signature, self._circuit, self._leaves = signature, circuit, leaves
         self.size = len(circuit.pairs) if size is None else size

@@ -11,7 +11,7 @@ import numpy as np
 
 from ccinfer.compiled.base import Batch, Counts
 from ccinfer.compiled.flat.circuit import ONE, FlatCircuit
-from ccinfer.compiled.flat.leaves import Leaves, Weights
+from ccinfer.compiled.flat.leaves import CircuitLeaves, LeafWeights
 from ccinfer.compiled.flat.simd import (
     LANES,
     exponent_of,
@@ -34,7 +34,9 @@ _LOG_2 = float(np.log(2.0))
 class Lanes:
     """A circuit laid out for batches, with the scratch space that each thread needs."""
 
-    def __init__(self, circuit: FlatCircuit, leaves: Leaves, order: Integers | None = None) -> None:
+    def __init__(
+        self, circuit: FlatCircuit, leaves: CircuitLeaves, order: Integers | None = None
+    ) -> None:
         self._circuit, self._inputs = Slotted.of(circuit, order), leaves.inputs
         weights = leaves.weights
         self._weights = weights._replace(
@@ -65,7 +67,7 @@ class Lanes:
         if batch.log_weights is not None:
             logs[:, :count] = batch.log_weights.T
         mantissas, exponents = split_exponents(logs.ravel())
-        rows = Rows(columns, self._inputs, mantissas, exponents)
+        rows = RowArrays(columns, self._inputs, mantissas, exponents)
         values, shares, flows = scratch
         log_totals, posteriors = evaluate(
             self._circuit, self._weights, rows, outputs, values, shares, flows, seed
@@ -77,7 +79,7 @@ class Lanes:
         return vars(self) | {"_spare_scratch": []}
 
 
-class Rows(NamedTuple):
+class RowArrays(NamedTuple):
     """A batch, transposed. Its length is a multiple of `LANES`."""
 
     columns: Integers
@@ -104,8 +106,8 @@ def _aligned_zeros(count: int) -> Floats:
 @kernel
 def evaluate(
     circuit: Slotted,
-    weights: Weights,
-    rows: Rows,
+    weights: LeafWeights,
+    rows: RowArrays,
     outputs: Integers,
     values: Floats,
     shares: Floats,
@@ -151,7 +153,7 @@ def evaluate(
 
 @kernel
 def _load_weights(
-    weights: Weights,
+    weights: LeafWeights,
     columns: Integers,
     first: int,
     contexts: Integers,

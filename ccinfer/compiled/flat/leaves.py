@@ -11,7 +11,7 @@ from ccinfer.model.graph import Scope
 from ccinfer.support.arrays import Booleans, Floats, Integers
 
 
-class Weights(NamedTuple):
+class LeafWeights(NamedTuple):
     """The leaves' weights, in groups. Each has a table, indexed by some given variables."""
 
     first_leaves: Integers
@@ -25,7 +25,7 @@ class Weights(NamedTuple):
     table: Floats
 
     @classmethod
-    def of(cls, signature: Signature, groups: Sequence[tuple[Scope, Floats]]) -> "Weights":
+    def of(cls, signature: Signature, groups: Sequence[tuple[Scope, Floats]]) -> "LeafWeights":
         """Each group has a row of logs for each leaf, with a column for each given state."""
         column = {variable: index for index, variable in enumerate(signature.given)}
         given = [
@@ -57,10 +57,10 @@ class Decoder(NamedTuple):
     """It is given a row for each of `leaves`, and a column for each world."""
 
 
-class Leaves(NamedTuple):
+class CircuitLeaves(NamedTuple):
     """A leaf of -1 stands for a cell that is impossible."""
 
-    weights: Weights
+    weights: LeafWeights
     log_scale: float
     inputs: Integers
     """For each cell of each input, a leaf of its own."""

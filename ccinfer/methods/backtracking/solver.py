@@ -7,8 +7,8 @@ import numpy as np
 from ccinfer.compiled.base import Compiled, Signature, States
 from ccinfer.compiled.listed import Listed
 from ccinfer.compiled.request import Lower, Request
-from ccinfer.engine.findings import Outlook
 from ccinfer.engine.schedule import Role
+from ccinfer.engine.shared_state import Outlook
 from ccinfer.errors import TooLargeError
 from ccinfer.methods.backtracking.search import Constraints, Stack, search
 from ccinfer.methods.compiling.solver import Compiling
@@ -49,7 +49,7 @@ class Backtracking(Compiling):
     def next_step(self) -> float:
         """A list is slow to weigh, so where many rows are coming, circuits are tried first."""
         has_rows = isinstance(self.problem, Request) and self.problem.rows > 1
-        return self.findings.outlook.seconds / 16 if has_rows and not self.seconds else 0.0
+        return self.shared_state.outlook.seconds / 16 if has_rows and not self.seconds else 0.0
 
     def compile(self, budget: Budget) -> Lower | None:
         graph, seconds = self.problem.graph, budget.seconds

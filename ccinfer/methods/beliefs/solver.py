@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ccinfer.engine.estimate import MORE_WORK, Summary, Tally
-from ccinfer.engine.findings import Beliefs, Outlook
 from ccinfer.engine.schedule import Role
+from ccinfer.engine.shared_state import Beliefs, Outlook
 from ccinfer.engine.solver import Solver
 from ccinfer.errors import require
 from ccinfer.model.flat import places_of
@@ -44,7 +44,7 @@ class Propagation(Solver):
     """The mean of the later sweeps' beliefs, which is the better guess while they swing."""
 
     def role(self, outlook: Outlook) -> Role | None:
-        beliefs = self.findings.beliefs
+        beliefs = self.shared_state.beliefs
         if outlook.is_nearly_over > outlook.is_overdue or not self.problem.graph.cardinalities:
             return None
         if beliefs is None:
@@ -57,7 +57,7 @@ class Propagation(Solver):
         return Role.LIKELY if is_the_answer and not self.has_had(_MOST_SHARE, outlook) else None
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
-        graph, known = self.problem.graph.flat, self.findings.beliefs
+        graph, known = self.problem.graph.flat, self.shared_state.beliefs
         offsets, edges = graph.offsets, graph.edges
         totals, sent = np.zeros(offsets[-1]), np.zeros(edges[-1])
         if known:
@@ -87,11 +87,11 @@ class Propagation(Solver):
             self._log_total = float(log_total + graph.normalized(totals)[1].sum())
             self._sweeps, self._summary = sweeps, None
             self._recent = None if is_converged else recent
-            self.findings.beliefs = Beliefs(totals, sent, is_converged)
-        self.findings.offer(self.problem.graph, graph.likeliest(totals))
+            self.shared_state.beliefs = Beliefs(totals, sent, is_converged)
+        self.shared_state.offer(self.problem.graph, graph.likeliest(totals))
 
     def summary(self) -> Summary | None:
-        if (beliefs := self.findings.beliefs) is None or self.problem.question.draws:
+        if (beliefs := self.shared_state.beliefs) is None or self.problem.question.draws:
             return None
         if self._summary is None:
             total = Tally(self._log_total, self._posteriors(beliefs))

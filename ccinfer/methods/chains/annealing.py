@@ -70,7 +70,7 @@ class Passes:
     log_masses: Floats = field(default_factory=lambda: np.full(GROUPS, -np.inf))
     lengths: Floats = field(default_factory=lambda: np.zeros(_KNOTS))
     log_squares: float = -math.inf
-    emphasis: float = 0.0
+    chain_weight: float = 0.0
     next_length: float = 128.0
     log_highest: float = -math.inf
     log_guess: float = -math.inf
@@ -99,7 +99,7 @@ class Passes:
             log_masses=np.logaddexp(self.log_masses, added),
             lengths=(self.lengths + new.lengths) / 2,
             log_squares=float(np.logaddexp(self.log_squares, log_sum(2 * logs))),
-            emphasis=self.emphasis + CHAINS * new.length,
+            chain_weight=self.chain_weight + CHAINS * new.length,
             next_length=min(max(growth * new.length, 4 * SHORTEST), _LONGEST),
             log_highest=max(self.log_highest, float(new.log_values.max())),
             log_guess=middle + variance / 2,
@@ -116,7 +116,7 @@ class Passes:
 
     @cached_property
     def summary(self) -> Summary:
-        log_total = float(log_sum(self.log_masses)) - math.log(self.emphasis)
+        log_total = float(log_sum(self.log_masses)) - math.log(self.chain_weight)
         error = float(GROUPS * normalized(self.log_masses).std(ddof=1)) / math.sqrt(GROUPS)
         error *= for_few_weights(self.effective_size)
         if self.effective_size < FEWEST_EFFECTIVE / 2:  # the weights that matter were never drawn
@@ -132,7 +132,9 @@ class Passes:
         passes = cls(**data)
         shapes = passes.outputs.shape, passes.log_masses.shape, passes.lengths.shape
         require(shapes == ((output_count, GROUPS), (GROUPS,), (_KNOTS,)), "annealing")
-        require(SHORTEST <= passes.next_length <= _LONGEST and passes.emphasis >= 0, "annealing")
+        require(
+            SHORTEST <= passes.next_length <= _LONGEST and passes.chain_weight >= 0, "annealing"
+        )
         return passes
 
 

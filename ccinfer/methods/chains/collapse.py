@@ -20,7 +20,7 @@ _LARGEST_GROWN = 2**16  # cells; or each sum could make the next one larger stil
 _MOST_FACTORS = 8
 
 
-class Collapsed(NamedTuple):
+class CollapsedGraph(NamedTuple):
     factors: list[Factor]
     """The model with those variables summed out, up to the constant."""
     log_constant: float
@@ -28,7 +28,7 @@ class Collapsed(NamedTuple):
     """What each is drawn from, in the order of summing."""
 
 
-def collapse(graph: FactorGraph, given: Container[int] = ()) -> Collapsed:
+def collapse(graph: FactorGraph, given: Container[int] = ()) -> CollapsedGraph:
     flat = graph.flat
     lowest = np.minimum.reduceat(flat.logs, flat.table_starts[:-1])
     is_free = np.array([variable not in given for variable in graph.cardinalities], dtype=bool)
@@ -80,4 +80,4 @@ def collapse(graph: FactorGraph, given: Container[int] = ()) -> Collapsed:
                 added.setdefault(other, []).append(len(is_sharp))
             is_sharp.append(len(separator) > 1 and bool(low < high - SHARP))
         waiting = deque(dict.fromkeys(passed))
-    return Collapsed(list(factors.values()), log_constant, found)
+    return CollapsedGraph(list(factors.values()), log_constant, found)

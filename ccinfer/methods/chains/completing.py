@@ -14,7 +14,7 @@ from ccinfer.jit.simd import store
 from ccinfer.methods.chains.annealing import cool
 from ccinfer.methods.chains.lanes import CHAINS, load_indices, splat_index
 from ccinfer.methods.chains.model import ChainModel
-from ccinfer.methods.chains.rows import schedule, team_for
+from ccinfer.methods.chains.rows import pool_for, schedule
 from ccinfer.model.flat import FlatGraph
 from ccinfer.model.question import Problem
 from ccinfer.support import costs
@@ -52,8 +52,8 @@ class Completions:
         jobs: int,
     ) -> tuple[Floats, Integers]:
         """Return the counts of all tables end to end, and the rows with no possible state."""
-        team, budget = team_for(problem, settings, given), Budget(settings.memory)
-        model, flat = team.tools(budget), problem.graph.flat
+        pool, budget = pool_for(problem, settings, given), Budget(settings.memory)
+        model, flat = pool.worker_state(budget), problem.graph.flat
         groups = np.array_split(np.arange(len(self._rows)), min(_TASKS, len(self._rows)))
         if self._states[0] is None or not self._is_alive.all():
             seeds = self._rng.integers(2**63, size=len(groups)).tolist()
@@ -61,7 +61,7 @@ class Completions:
                 ([(self._states[b], states[self._rows[b]].T) for b in own], seed)
                 for own, seed in zip(groups, seeds, strict=True)
             ]
-            revived = [block for own in team.map(jobs, _revive, tasks, budget) for block in own]
+            revived = [block for own in pool.map(jobs, _revive, tasks, budget) for block in own]
             self._states = [own for own, _ in revived]
             self._is_alive = np.array([is_alive for _, is_alive in revived])
         alive = np.bincount(self._rows.ravel(), self._is_alive.ravel())
@@ -79,7 +79,7 @@ class Completions:
             for own, seed in zip(groups, seeds.tolist(), strict=True)
         ]
         counts, moved = np.zeros(len(flat.logs)), list[Integers | None]()
-        for found, blocks in team.map(jobs, _move, work, budget):
+        for found, blocks in pool.map(jobs, _move, work, budget):
             counts, moved = counts + found, [*moved, *blocks]
         self._states = moved
         return counts, np.flatnonzero(alive == 0)

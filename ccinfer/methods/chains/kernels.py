@@ -53,27 +53,27 @@ def sweep(
     states: Integers,
     keys: Integers,
     count: int,
-    emphases: Any,
+    chain_weights: Any,
     offsets: Integers,
     sums: Any,
 ) -> None:
     """Sweep every site `count` times, and add up what happens to single variables.
 
     From `offsets[variable]` on, each state has two runs of `GROUPS` in `sums`: its conditional
-    probabilities, and how much more often than that it was drawn. Chains count by `emphases`.
+    probabilities, and how much more often than that it was drawn. Chains count by `chain_weights`.
     """
     logits, weights, site_count = _scratch(sites), _scratch(sites), len(sites.rows) - 1
-    emphasis = load(emphases, 0)
+    chain_weight = load(chain_weights, 0)
     for step in range(count):
         for site in range(site_count):
             total = _weigh(sites, site, states, 1.0, logits, weights)
             level = total * uniform(step * site_count + site, keys)
             new, member = _draw(sites, site, states, weights, level), sites.rows[site, 2]
             if sites.rows[site + 1, 2] == member + 1:
-                scale, place = emphasis / total, 2 * GROUPS * offsets[sites.members[member, 0]]
+                scale, place = chain_weight / total, 2 * GROUPS * offsets[sites.members[member, 0]]
                 for state in range(sites.rows[site, 0]):
                     chance = load(weights, state * CHAINS) * scale
-                    surprise = where(new == state, emphasis, 0.0) - chance
+                    surprise = where(new == state, chain_weight, 0.0) - chance
                     store(sums, place, load_groups(sums, place) + by_group(chance))
                     place += GROUPS
                     store(sums, place, load_groups(sums, place) + by_group(surprise))

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from ccinfer.engine.findings import Findings
 from ccinfer.engine.replicas import effective_sizes
+from ccinfer.engine.shared_state import SharedState
 from ccinfer.errors import require
 from ccinfer.methods.chains.lanes import CHAINS, GROUPS
 from ccinfer.methods.chains.model import ChainModel, Sums
@@ -42,7 +42,11 @@ class LongRun:
 
     @classmethod
     def start(
-        cls, model: ChainModel, annealed: Integers, findings: Findings, rng: np.random.Generator
+        cls,
+        model: ChainModel,
+        annealed: Integers,
+        shared_state: SharedState,
+        rng: np.random.Generator,
     ) -> Self:
         """Start three groups far from the annealed ones, so that they can find other modes.
 
@@ -50,8 +54,8 @@ class LongRun:
         """
         far = model.random_states(rng)
         far[:, ::GROUPS], far[:, 1::GROUPS] = 0, model.sizes[:, None] - 1
-        suggested = [state.row for state in findings.states[:2]]
-        if beliefs := findings.beliefs:
+        suggested = [state.row for state in shared_state.states[:2]]
+        if beliefs := shared_state.beliefs:
             noise = rng.gumbel(size=len(beliefs.of_variables))
             suggested.append(model.flat.likeliest(beliefs.of_variables + noise))
         for index, row in enumerate(suggested):

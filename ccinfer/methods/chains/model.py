@@ -159,12 +159,12 @@ class ChainModel:
         self,
         states: Integers,
         sweeps: int,
-        emphases: Floats,
+        chain_weights: Floats,
         rng: np.random.Generator,
         budget: Budget,
     ) -> Sums:
         """Sweep at least once, and stop early at the deadline."""
-        sums, weights, done = self.no_sums(), emphases.astype(np.float32), 0
+        sums, weights, done = self.no_sums(), chain_weights.astype(np.float32), 0
         recent = _aligned_zeros(sums.singles.size)
         while done < sweeps and (not done or budget.seconds_left > 0):
             count = min(self._run, self._stride - done % self._stride, sweeps - done)
@@ -180,7 +180,7 @@ class ChainModel:
                 recent[:] = 0
             if is_last or done % self._stride == 0:
                 if self._reader:
-                    sums.outputs[...] += self._reader.read(states, emphases)
+                    sums.outputs[...] += self._reader.read(states, chain_weights)
                     sums.counts[1] += 1
                 for window in self._movers:
                     window.redraw(states, rng)

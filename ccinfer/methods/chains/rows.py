@@ -12,7 +12,7 @@ import numpy as np
 
 from ccinfer.engine.estimate import for_so_few
 from ccinfer.engine.settings import Settings
-from ccinfer.engine.workers import Team
+from ccinfer.engine.workers import WorkerPool
 from ccinfer.methods.chains.annealing import Passes, cool
 from ccinfer.methods.chains.lanes import CHAINS, GROUPS
 from ccinfer.methods.chains.model import ChainModel, Moves
@@ -47,8 +47,8 @@ class _Run(NamedTuple):
 class RowChains:
     def __init__(self, problem: Problem, settings: Settings, given: Sequence[int]) -> None:
         self._budget = Budget(settings.memory)
-        self._team = team_for(problem, settings, given)
-        self._model = self._team.tools(self._budget)
+        self._pool = pool_for(problem, settings, given)
+        self._model = self._pool.worker_state(self._budget)
 
     def seconds(self, sweeps: float) -> float:
         """For one row, which counts a sweep of all the lanes as one."""
@@ -59,7 +59,7 @@ class RowChains:
 
     def room_for(self, jobs: int) -> int:
         budget = Budget(self._budget.memory, jobs=jobs)
-        return self._team.room_for(budget, _BYTES_PER_STATE * int(self._model.sizes.sum()))
+        return self._pool.room_for(budget, _BYTES_PER_STATE * int(self._model.sizes.sum()))
 
     def estimate(
         self, states: Integers, sweeps: float, jobs: int, rng: np.random.Generator
@@ -73,15 +73,17 @@ class RowChains:
             for seed in rng.integers(2**63, size=count)
         ]
         finished, done = list[_Run](), 0
-        for run in self._team.map(jobs, _run, tasks, self._budget):
+        for run in self._pool.map(jobs, _run, tasks, self._budget):
             finished.append(run)
             if len(finished) == runs[done]:
                 yield _pooled(finished, len(batches[done]))
                 finished, done = [], done + 1
 
 
-def team_for(problem: Problem, settings: Settings, given: Sequence[int]) -> Team[ChainModel]:
-    return Team(partial(ChainModel, problem, settings, Moves(), given=given), is_threadsafe=True)
+def pool_for(problem: Problem, settings: Settings, given: Sequence[int]) -> WorkerPool[ChainModel]:
+    return WorkerPool(
+        partial(ChainModel, problem, settings, Moves(), given=given), is_threadsafe=True
+    )
 
 
 def schedule(model: ChainModel, cooling: int, settling: int) -> Floats:

@@ -11,12 +11,12 @@ from scipy import sparse
 
 from ccinfer.compiled.base import States
 from ccinfer.engine.estimate import Summary
-from ccinfer.engine.findings import Outlook
 from ccinfer.engine.rounds import Reservoir
 from ccinfer.engine.schedule import Role
 from ccinfer.engine.settings import Settings
+from ccinfer.engine.shared_state import Outlook
 from ccinfer.engine.solver import Solver
-from ccinfer.engine.workers import Team
+from ccinfer.engine.workers import WorkerPool
 from ccinfer.errors import OutOfTimeError, require
 from ccinfer.methods.chains.annealing import FEWEST_EFFECTIVE, SHORTEST, Pass, Passes, run_pass
 from ccinfer.methods.chains.lanes import CHAINS, CHUNK, GROUPS
@@ -123,22 +123,22 @@ class Chains(Solver):
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
         if self._run and self._run.sweeps >= self._run.epoch_end:
             self._next_epoch(self._run, budget)
-        model = self._team.tools(budget)
+        model = self._pool.worker_state(budget)
         summing_up = self._seconds_to_sum_up(model)
         budget = replace(budget, deadline=budget.deadline - summing_up)
         budget.check_time()
         bytes_each = _BYTES_PER_STATE * int(self._sizes.sum())
-        jobs = self._team.room_for(budget if self.samples else budget.alone, bytes_each)
+        jobs = self._pool.room_for(budget if self.samples else budget.alone, bytes_each)
         # A turn should outweigh its summing up. It may only double the work so far, though, since
-        # no rival runs meanwhile, and the pace of a long one is not known until it has been seen.
-        outweighing = _WORK_PER_SUMMARY * summing_up / self.findings.outlook.relative(self.pace)
+        # no other runs meanwhile, and the pace of a long one is not known until it has been seen.
+        outweighing = _WORK_PER_SUMMARY * summing_up / self.shared_state.outlook.relative(self.pace)
         seconds = max(budget.seconds, min(outweighing, self.seconds) * bool(self.samples))
         step, credit = self._next_step(model, seconds, budget.samples / jobs)
         # A new job copies the chains of the first, which are past their burn-in.
         known = self._run.populations if self._run else (None,)
         seeds = rng.integers(2**63, size=jobs).tolist()
         tasks = [(step, known[job % len(known)], seed) for job, seed in enumerate(seeds)]
-        outcomes = list(self._team.map(jobs, _work, tasks, budget))
+        outcomes = list(self._pool.map(jobs, _work, tasks, budget))
         with uninterrupted():
             self._take(model, step, outcomes, rng)
             self._credit = credit
@@ -171,11 +171,11 @@ class Chains(Solver):
         self._use(moves)
 
     def _use(self, moves: Moves) -> None:
-        recipe = partial(ChainModel, self.problem, self.settings, moves)
-        self._moves, self._team = moves, Team[ChainModel](recipe, is_threadsafe=True)
+        factory = partial(ChainModel, self.problem, self.settings, moves)
+        self._moves, self._pool = moves, WorkerPool[ChainModel](factory, is_threadsafe=True)
 
     def _next_epoch(self, run: LongRun, budget: Budget) -> None:
-        model = self._team.tools(budget)
+        model = self._pool.worker_state(budget)
         rebuilding = costs.SECONDS_TO_LAY_OUT_A_FACTOR * len(self.problem.graph.factors)
         if (
             run.sweeps > _SWEEPS_TO_START
@@ -243,7 +243,7 @@ class Chains(Solver):
                 self._starts = np.hstack([possible, self._starts])[:, :CHAINS]
         if run is None and self._starts.shape[1] == CHAINS:
             run, self._starts = (
-                LongRun.start(model, self._starts, self.findings, rng),
+                LongRun.start(model, self._starts, self.shared_state, rng),
                 self._starts[:, :0],
             )
         elif run and (moved := [outcome for outcome in outcomes if outcome.snapshots]):
@@ -265,7 +265,7 @@ class Chains(Solver):
         if known is None or known[0] is not passes or known[1] is not run:
             outputs = None
             if run and run.sums.counts[0]:
-                model = self._team.tools(Budget(self.settings.memory))
+                model = self._pool.worker_state(Budget(self.settings.memory))
                 outputs = run.outputs(model, self._responses_at(model, run))
             known = self._judged = passes, run, judge(passes, run, outputs, self.log_lower_bound)
         return known[2]

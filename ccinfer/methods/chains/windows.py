@@ -68,13 +68,15 @@ class Window:
         per_row = self._circuit.seconds_per_row if self._circuit else 0.0
         self.seconds = costs.SECONDS_PER_WINDOW + CHAINS * per_row
 
-    def read(self, states: Integers, emphases: Floats) -> Floats:
+    def read(self, states: Integers, chain_weights: Floats) -> Floats:
         """Return the outputs, summed over the chains of each group."""
         rows, posteriors = states[self._given].T.astype(np.int32), self._constant
         if self._circuit:
             posteriors = self._circuit.gradient(Batch(rows), Budget()).posteriors
         groups = (slice(group, None, GROUPS) for group in range(GROUPS))
-        return np.stack([self._readout(rows[g], posteriors[:, g], emphases[g]) for g in groups], 1)
+        return np.stack(
+            [self._readout(rows[g], posteriors[:, g], chain_weights[g]) for g in groups], 1
+        )
 
     def redraw(self, states: Integers, rng: np.random.Generator) -> None:
         assert self._circuit is not None

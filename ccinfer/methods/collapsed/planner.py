@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ccinfer.compiled.request import purpose_of
-from ccinfer.engine.findings import Findings, Outlook
 from ccinfer.engine.schedule import Role
 from ccinfer.engine.settings import Settings
+from ccinfer.engine.shared_state import Outlook, SharedState
 from ccinfer.engine.solver import Attempt
 from ccinfer.errors import TooLargeError
 from ccinfer.methods.collapsed.cutset.planner import CutsetPlanner
@@ -38,7 +38,7 @@ _LAST_SHARE = 0.15  # of a time limit, which is kept for some answer
 
 
 class Planning(Attempt):
-    """Prefers a cutset whose every leaf can be visited, and otherwise offers two rivals."""
+    """Prefers a cutset whose every leaf can be visited, and otherwise offers two that compete."""
 
     method, kind, waits_for = "collapsed", "planning", Ordering.kind
     is_steady = False
@@ -50,7 +50,7 @@ class Planning(Attempt):
     _planned_seconds, _was_a_race = 0.0, False
 
     def role(self, outlook: Outlook) -> Role | None:
-        stage, tree = self._stage_for(outlook), self.findings.tree
+        stage, tree = self._stage_for(outlook), self.shared_state.tree
         if stage == _NOTHING or outlook.is_ending or outlook.is_overdue:
             return None
         if stage == _TO_THE_END and tree:
@@ -71,7 +71,9 @@ class Planning(Attempt):
     @property
     def next_step(self) -> float:
         return (
-            self.seconds_to_resume if self._job else _seconds_to_plan(self.problem, self.findings)
+            self.seconds_to_resume
+            if self._job
+            else _seconds_to_plan(self.problem, self.shared_state)
         )
 
     def _stage_for(self, outlook: Outlook) -> int:
@@ -82,20 +84,20 @@ class Planning(Attempt):
         return self._stage
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
-        if (stage := self._stage_for(self.findings.outlook)) != self._stage:
+        if (stage := self._stage_for(self.shared_state.outlook)) != self._stage:
             self._stage, self._planner = stage, None
         try:
             self._plan_on(budget)
-        except TooLargeError:  # not even the smallest circuit fits, perhaps beside a rival
-            if self.settings.method == "collapsed" and not self.findings.outlook.has_answer:
+        except TooLargeError:  # not even the smallest circuit fits, perhaps beside another
+            if self.settings.method == "collapsed" and not self.shared_state.outlook.has_answer:
                 raise
             self._stage = _NOTHING
 
     def _plan_on(self, budget: Budget) -> None:
-        job, self._job, outlook = self._job, None, self.findings.outlook
+        job, self._job, outlook = self._job, None, self.shared_state.outlook
         if self._planner is None:
             whole_call = Budget(budget.memory, seconds=outlook.seconds, samples=outlook.samples)
-            self._planner = _planner_for(self.problem, self.settings, self.findings, whole_call)
+            self._planner = _planner_for(self.problem, self.settings, self.shared_state, whole_call)
             self._planned_seconds, self._was_a_race = outlook.seconds_in_all, outlook.is_race
         planner = self._planner
         job, before, turn = (
@@ -129,13 +131,13 @@ class Planning(Attempt):
 
     @property
     def _is_likely_best(self) -> bool:
-        tree, is_alone = self.findings.tree, self.settings.method == "collapsed"
+        tree, is_alone = self.shared_state.tree, self.settings.method == "collapsed"
         return is_alone or (tree is not None and tree.total_cells < _FEW_BITS_TO_CUT)
 
     def _next_steps(self, planner: CutsetPlanner) -> Steps[Collapsed | None]:
-        problem, outlook = self.problem, self.findings.outlook
+        problem, outlook = self.problem, self.shared_state.outlook
         if _is_online(self.settings) or problem.summed:
-            return _only_plan(problem, self.settings, self.findings, planner)
+            return _only_plan(problem, self.settings, self.shared_state, planner)
         if self._stage == _TO_THE_END:
             return planner.to_the_end()
         seconds = max(outlook.seconds, _LEAST_PLANNED_FOR * outlook.seconds_in_all)
@@ -179,20 +181,20 @@ class Stopgap(Attempt):
 
     @property
     def next_step(self) -> float:
-        return _seconds_to_plan(self.problem, self.findings)
+        return _seconds_to_plan(self.problem, self.shared_state)
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
         problem, no_time = self.problem, Budget(budget.memory, seconds=0, samples=1)
-        planner = _planner_for(problem, self.settings, self.findings, no_time)
+        planner = _planner_for(problem, self.settings, self.shared_state, no_time)
         is_special = _is_online(self.settings) or problem.summed
         steps = (
-            _only_plan(problem, self.settings, self.findings, planner)
+            _only_plan(problem, self.settings, self.shared_state, planner)
             if is_special
             else planner.blocks()
         )
         solver = finish(steps, no_time)
         solver.is_stopgap = solver.is_quick = True
-        self.seconds += _seconds_to_plan(problem, self.findings)
+        self.seconds += _seconds_to_plan(problem, self.shared_state)
         self.offers.append(solver)
 
 
@@ -200,31 +202,31 @@ def _is_online(settings: Settings) -> bool:
     return bool(settings.policy != "cutset" or settings.proposal != "lookahead")
 
 
-def _seconds_to_plan(problem: Problem, findings: Findings) -> float:
+def _seconds_to_plan(problem: Problem, shared_state: SharedState) -> float:
     """Forecast the least that any plan will take."""
-    ordering = 0 if findings.tree else 2 * len(problem.graph.cardinalities)
+    ordering = 0 if shared_state.tree else 2 * len(problem.graph.cardinalities)
     planning = costs.SECONDS_TO_PLAN_A_FACTOR * len(problem.graph.factors)
     return planning + costs.SECONDS_TO_ORDER_A_VARIABLE * ordering
 
 
 def _planner_for(
-    problem: Problem, settings: Settings, findings: Findings, budget: Budget
+    problem: Problem, settings: Settings, shared_state: SharedState, budget: Budget
 ) -> CutsetPlanner:
     graph = problem.structure
     if settings.order == "elimination":
-        tree = findings.tree or find_tree(graph, 0.0, 0.0)
+        tree = shared_state.tree or find_tree(graph, 0.0, 0.0)
     else:
         order = breadth_first_order(graph, problem.centre)
         tree = eliminate(graph, order if settings.order == "bfs" else order[::-1])
-    return CutsetPlanner(problem, settings, findings, tree, budget)
+    return CutsetPlanner(problem, settings, shared_state, tree, budget)
 
 
 def _only_plan(
-    problem: Problem, settings: Settings, findings: Findings, planner: CutsetPlanner
+    problem: Problem, settings: Settings, shared_state: SharedState, planner: CutsetPlanner
 ) -> Steps[Collapsed]:
     if not _is_online(settings):  # each leaf is the sum for one state of the maximised variables
         return (yield from planner.keeping(tree_without(problem.graph, problem.maximized)))
-    order, vtree = tuple(planner.whole.order), findings.tree or planner.whole
+    order, vtree = tuple(planner.whole.order), shared_state.tree or planner.whole
     plan = OnlinePlan.within(problem, settings, order, vtree, planner.budget)
     plan, seconds = yield from best_piloted(plan, problem, settings, planner.budget)
     planner.spent += seconds

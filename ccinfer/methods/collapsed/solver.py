@@ -9,14 +9,14 @@ import numpy as np
 
 from ccinfer.compiled.base import Batch, Compiled, States
 from ccinfer.engine.estimate import Round, Summary, Tally
-from ccinfer.engine.findings import Outlook
 from ccinfer.engine.rounds import RoundSolver
 from ccinfer.engine.schedule import Role
 from ccinfer.engine.settings import Settings
+from ccinfer.engine.shared_state import Outlook
 from ccinfer.engine.solver import Best
-from ccinfer.engine.workers import Team
+from ccinfer.engine.workers import WorkerPool
 from ccinfer.errors import require
-from ccinfer.methods.collapsed.cutset.mixture import Population
+from ccinfer.methods.collapsed.cutset.mixture import CutsetPopulation
 from ccinfer.methods.collapsed.cutset.plan import CutsetPlan
 from ccinfer.methods.collapsed.cutset.tree import SharedTree
 from ccinfer.methods.collapsed.online.plan import OnlinePlan
@@ -56,7 +56,9 @@ class Collapsed(RoundSolver):
         self.plan = plan
         # The shared kernels release the GIL. Online sampling mostly holds it, and can take long.
         self.is_quick = isinstance(plan, CutsetPlan)
-        self.team = Team(partial(plan.build, problem, settings), tree, is_threadsafe=self.is_quick)
+        self.pool = WorkerPool(
+            partial(plan.build, problem, settings), tree, is_threadsafe=self.is_quick
+        )
         if isinstance(plan, CutsetPlan) and problem.summed:  # else the planner has seen to that
             self.samples_to_finish = float(min(problem.graph.cells(plan.cutset), 2**COUNTLESS_BITS))
         self.log_upper_bound = tree.log_upper_bound if tree else math.inf
@@ -70,15 +72,15 @@ class Collapsed(RoundSolver):
         return super().role(outlook)
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
-        tree = self.team.tools(budget)
+        tree = self.pool.worker_state(budget)
         # A first answer must not wait for workers. Rounds drawn apart leave out the visited
         # leaves, which the reservoirs of posterior draws would count twice.
         is_alone = not self.samples or self.drawn.count
-        jobs = self.team.room_for(budget.alone if is_alone else budget, tree.working_bytes)
+        jobs = self.pool.room_for(budget.alone if is_alone else budget, tree.working_bytes)
         if jobs > 1 and self._is_vast():
             shape = self._shape(tree, budget.seconds, budget.samples / jobs, self._memory / jobs)
             seeds = rng.integers(2**63, size=jobs * budget.repeats).tolist()
-            for finished in self.team.map(jobs, _draw, [(shape, seed) for seed in seeds], budget):
+            for finished in self.pool.map(jobs, _draw, [(shape, seed) for seed in seeds], budget):
                 with uninterrupted():
                     self.take(finished, rng)
             return
@@ -106,7 +108,7 @@ class Collapsed(RoundSolver):
             self.best = self._best_in(finished.paths[[log_values.argmax()]], log_values.max())
         super().take(finished, rng)  # last, so that no leaf counts before it is looked at
         if finished.is_exact and not self.drawn.count:
-            self.team.dismiss()
+            self.pool.dismiss()
 
     def summary(self) -> Summary | None:
         return None if self.problem.question.maximize else super().summary()
@@ -151,22 +153,22 @@ class Collapsed(RoundSolver):
 
     @property
     def _circuit(self) -> Compiled:
-        tree = self.team.tools(Budget(self.settings.memory))
+        tree = self.pool.worker_state(Budget(self.settings.memory))
         assert isinstance(tree, SharedTree)
         return tree.circuit
 
     def _share_out(
         self,
         jobs: int,
-        particles: Population,
+        particles: CutsetPopulation,
         paths: Integers,
         log_multipliers: Floats,
         budget: Budget,
     ) -> Leaves:
         shares = np.array_split(np.arange(len(paths)), jobs)
         tasks = [(particles, paths[share], log_multipliers[:, share]) for share in shares]
-        team = cast(Team[SharedTree], self.team)
-        parts = list(team.map(jobs, SharedTree.evaluate, tasks, budget))
+        pool = cast(WorkerPool[SharedTree], self.pool)
+        parts = list(pool.map(jobs, SharedTree.evaluate, tasks, budget))
         zero = Tally.zero(self.problem.outputs.count)
         return Leaves(
             np.concatenate([part.log_masses for part in parts]),

@@ -8,9 +8,9 @@ import numpy as np
 from ccinfer.compiled.base import Batch, Compiled, Purpose
 from ccinfer.compiled.request import Lower, Request, signature_for
 from ccinfer.engine.estimate import Tally
-from ccinfer.engine.findings import Outlook
 from ccinfer.engine.schedule import Role
 from ccinfer.engine.settings import Settings
+from ccinfer.engine.shared_state import Outlook
 from ccinfer.engine.solver import Attempt, Best
 from ccinfer.errors import TooLargeError
 from ccinfer.model.question import Problem

@@ -16,8 +16,8 @@ from ccinfer.compiled.dense.program import WORTH_COMPILING
 from ccinfer.compiled.dense.route import BATCH_BYTES
 from ccinfer.compiled.request import Request, blueprint_for
 from ccinfer.engine.estimate import Tally
-from ccinfer.engine.findings import Outlook
 from ccinfer.engine.schedule import Role
+from ccinfer.engine.shared_state import Outlook
 from ccinfer.engine.solver import Attempt
 from ccinfer.errors import TooLargeError
 from ccinfer.methods.counting.logic import is_mostly_logic
@@ -59,11 +59,11 @@ class WholeModel(Attempt):
         """Other compilers may find far less to evaluate, so they get a share of its price."""
         if self._under_way or (way := self._quickest()) is None:
             return 0.0
-        return min(way.seconds, self.findings.outlook.seconds) / 4
+        return min(way.seconds, self.shared_state.outlook.seconds) / 4
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
         if self._under_way is None:
-            way, tree = self._quickest(), self.findings.tree
+            way, tree = self._quickest(), self.shared_state.tree
             assert way is not None
             assert tree is not None
             room = Budget(self.settings.memory, edges=way.most_edges)
@@ -81,7 +81,7 @@ class WholeModel(Attempt):
         self._refused += ((way.backend, way.is_a_try),)
 
     def _quickest(self) -> _Way | None:
-        if self.findings.tree is None:
+        if self.shared_state.tree is None:
             return None
         allowed = max(self.problem.seconds_to_use, costs.NEARLY_FREE)
         ways = [
@@ -117,11 +117,13 @@ class WholeModel(Attempt):
     @property
     def _seconds_to_compile(self) -> float:
         """Where tables would do as well, a circuit must be sure to be ready in time."""
-        seconds = self.findings.outlook.seconds_in_all / 2 if self.settings.presolve else math.inf
+        seconds = (
+            self.shared_state.outlook.seconds_in_all / 2 if self.settings.presolve else math.inf
+        )
         return max(seconds, costs.NEARLY_FREE)
 
     def _seconds(self, backend: CircuitBackend, size_limit: float) -> float:
-        request, tree = self.problem, self.findings.tree
+        request, tree = self.problem, self.shared_state.tree
         assert tree is not None
         prices = backend.costs_for(request.signature.purpose)
         size = backend.predict_size(request.graph, tree)

@@ -15,8 +15,8 @@ from ccinfer.compiled.base import Batch, Purpose
 from ccinfer.compiled.joints import passes_for
 from ccinfer.compiled.request import Lower, Request, purpose_of, signature_for
 from ccinfer.engine.estimate import MORE_WORK, Summary, Tally
-from ccinfer.engine.findings import Outlook
 from ccinfer.engine.schedule import Role
+from ccinfer.engine.shared_state import Outlook
 from ccinfer.errors import TooLargeError
 from ccinfer.methods.compiling.solver import Compiling
 from ccinfer.methods.counting.logic import Counting
@@ -43,7 +43,7 @@ class TopDown(Counting, Compiling):
     perishables = (*Compiling.perishables, "_compiler", "_looked_at", "is_apart", "resident_bytes")
 
     _compiler: Compiler | None = None
-    _portion: Summary | None = None
+    _lower_bound: Summary | None = None
     _looked_at = 0.0
 
     @staticmethod
@@ -51,7 +51,7 @@ class TopDown(Counting, Compiling):
         return passes_for(signature_for(problem)) <= _MOST_PASSES
 
     def promise(self, outlook: Outlook) -> Role | None:
-        is_tight = self.findings.is_tight
+        is_tight = self.shared_state.is_tight
         share = _TRY_IF_TIGHT if is_tight else _FIRST_TRY
         if self.suits_top_down or self.seconds < share * outlook.seconds_in_all:
             return Role.LIKELY
@@ -59,14 +59,14 @@ class TopDown(Counting, Compiling):
 
     def compile(self, budget: Budget) -> Lower | None:
         if self._compiler is None:
-            seconds = _ROOM_FOR_CALLS * self.findings.outlook.seconds
+            seconds = _ROOM_FOR_CALLS * self.shared_state.outlook.seconds
             self._compiler = Compiler(self.formula, Budget(budget.memory / 2, seconds=seconds))
         compiler, before = self._compiler, self._compiler.seconds
         compiler.run(budget)
         self.seconds += compiler.seconds - before
         self.resident_bytes, self.is_apart = compiler.resident_bytes, compiler.is_running
-        if before < _FIRST_TRY * self.findings.outlook.seconds_in_all:
-            self.findings.is_tight = compiler.conflicts_per_node >= _MANY_CONFLICTS
+        if before < _FIRST_TRY * self.shared_state.outlook.seconds_in_all:
+            self.shared_state.is_tight = compiler.conflicts_per_node >= _MANY_CONFLICTS
         if decisions := compiler.circuit:
             self._compiler = None
             return partial(topdown.lower, self.formula, decisions)
@@ -77,21 +77,23 @@ class TopDown(Counting, Compiling):
         return None
 
     def summary(self) -> Summary | None:
-        return self._portion
+        return self._lower_bound
 
     def dump(self) -> dict[str, Any]:
-        portion = self._portion and Tally(self._portion.log_total, self._portion.posteriors)
-        return super().dump() | {"portion": portion and portion.dump()}
+        lower_bound = self._lower_bound and Tally(
+            self._lower_bound.log_total, self._lower_bound.posteriors
+        )
+        return super().dump() | {"portion": lower_bound and lower_bound.dump()}
 
     def restore(self, data: Mapping[str, Any]) -> None:
         super().restore(data)
-        if portion := data.get("portion"):
-            self._keep(Tally.load(portion, self.problem.outputs.count))
+        if lower_bound := data.get("portion"):
+            self._keep(Tally.load(lower_bound, self.problem.outputs.count))
 
     def _look_at(self, compiler: Compiler, budget: Budget) -> None:
         """Sum what has been compiled, unless the samplers do well or are yet to be tried."""
-        findings, outlook = self.findings, self.findings.outlook
-        is_wanted = (findings.is_tight or outlook.has_had_a_trial) and not outlook.is_sound
+        shared_state, outlook = self.shared_state, self.shared_state.outlook
+        is_wanted = (shared_state.is_tight or outlook.has_had_a_trial) and not outlook.is_sound
         seconds = self._seconds_per_edge * compiler.edge_count
         if is_wanted and seconds <= _SHARE_FOR_A_LOOK * compiler.seconds:
             self.seconds, self._looked_at = self.seconds + seconds, compiler.seconds
@@ -113,5 +115,5 @@ class TopDown(Counting, Compiling):
         return passes_for(signature_for(problem)) * costs.SECONDS_PER_COUNTED_EDGE
 
     def _keep(self, total: Tally) -> None:
-        self._portion = Summary.guess(total, UNFINISHED, is_settled=False, is_lower_bound=True)
+        self._lower_bound = Summary.guess(total, UNFINISHED, is_settled=False, is_lower_bound=True)
         self.log_lower_bound = total.log_mass

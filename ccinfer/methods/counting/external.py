@@ -8,8 +8,8 @@ import numpy as np
 
 from ccinfer.engine.children import InAChild
 from ccinfer.engine.estimate import Tally
-from ccinfer.engine.findings import Outlook
 from ccinfer.engine.schedule import Role
+from ccinfer.engine.shared_state import Outlook
 from ccinfer.methods.counting.gates import unconstrained_gates
 from ccinfer.methods.counting.logic import Counting
 from ccinfer.model.question import Problem
@@ -33,7 +33,7 @@ class Ganak(Counting, InAChild):
 
     def promise(self, outlook: Outlook) -> Role | None:
         cases = self.problem.outputs.count - len(self.problem.outputs.slices)
-        if not self.findings.states:  # which the weights are scaled by
+        if not self.shared_state.states:  # which the weights are scaled by
             return None
         is_hopeless = self.seconds * cases / _CASES_PER_TOTAL > _CALLS_WAITED_FOR * outlook.seconds
         if is_hopeless and outlook.has_deadline and not self._has_total:
@@ -52,8 +52,8 @@ class Ganak(Counting, InAChild):
                 (v, weights.get(-v, 0.0), weights.get(v, 0.0)) for v in sorted(formula.weighted)
             ],
             "variable_count": formula.variable_count,
-            "log_floor": self.findings.states[0].log_value - formula.log_scale,
-            "seconds": self.findings.outlook.seconds,
+            "log_floor": self.shared_state.states[0].log_value - formula.log_scale,
+            "seconds": self.shared_state.outlook.seconds,
         }
 
     def read(self, reports: list[Any]) -> None:

@@ -4,10 +4,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ccinfer.engine.findings import Outlook
 from ccinfer.engine.rounds import ImportanceSampler
 from ccinfer.engine.schedule import Role
 from ccinfer.engine.settings import Settings
+from ccinfer.engine.shared_state import Outlook
 from ccinfer.errors import OutOfTimeError
 from ccinfer.model.question import Problem
 from ccinfer.native.process import run_script
@@ -36,7 +36,7 @@ class Guided(ImportanceSampler[None]):
         """It is slow, and only for want of any other sampler."""
         if self.has_answer:
             return Role.SAMPLER
-        if not self.findings.states or outlook.is_sampled:
+        if not self.shared_state.states or outlook.is_sampled:
             return None
         if outlook.is_overdue:
             return Role.FIRST_ANSWER

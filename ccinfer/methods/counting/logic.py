@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from ccinfer.compiled.request import signature_for
-from ccinfer.engine.findings import Findings, Outlook
 from ccinfer.engine.schedule import Role
+from ccinfer.engine.shared_state import Outlook, SharedState
 from ccinfer.engine.solver import Attempt
 from ccinfer.model.graph import FactorGraph
 from ccinfer.model.question import Problem
@@ -29,10 +29,10 @@ def is_mostly_logic(graph: FactorGraph) -> bool:
     return bool((highest > lowest)[is_joint].sum() <= _MOST_SOFT * is_joint.sum())
 
 
-def formula_of(problem: Problem, findings: Findings) -> Formula:
-    if findings.formula is None:
-        findings.formula = Formula(problem.graph, signature_for(problem).inputs)
-    return findings.formula
+def formula_of(problem: Problem, shared_state: SharedState) -> Formula:
+    if shared_state.formula is None:
+        shared_state.formula = Formula(problem.graph, signature_for(problem).inputs)
+    return shared_state.formula
 
 
 class Counting(Attempt):
@@ -51,17 +51,17 @@ class Counting(Attempt):
 
     @property
     def next_step(self) -> float:
-        return self.seconds_to_resume if self.findings.formula else self._seconds_to_encode
+        return self.seconds_to_resume if self.shared_state.formula else self._seconds_to_encode
 
     @property
     def formula(self) -> Formula:
-        self.seconds += 0.0 if self.findings.formula else self._seconds_to_encode
-        return formula_of(self.problem, self.findings)
+        self.seconds += 0.0 if self.shared_state.formula else self._seconds_to_encode
+        return formula_of(self.problem, self.shared_state)
 
     @property
     def suits_top_down(self) -> bool:
         """Our compiler is the quicker on a tight formula, and Ganak on others."""
-        return self.findings.is_tight and not self.problem.network.is_directed
+        return self.shared_state.is_tight and not self.problem.network.is_directed
 
     @cached_property
     def _seconds_to_encode(self) -> float:

@@ -9,8 +9,8 @@ import numpy as np
 
 from ccinfer.engine.children import InAChild
 from ccinfer.engine.estimate import Tally
-from ccinfer.engine.findings import Outlook
 from ccinfer.engine.schedule import Role
+from ccinfer.engine.shared_state import Outlook
 from ccinfer.methods.counting.logic import is_mostly_logic
 from ccinfer.structure.formula import Formula
 from ccinfer.support.budget import Budget
@@ -23,7 +23,11 @@ class Satisfy(InAChild):
     method, kind, script = "counting", "SAT", "sat"
 
     def role(self, outlook: Outlook) -> Role | None:
-        if self.findings.states or self.has_given_up or outlook.is_nearly_over > outlook.is_overdue:
+        if (
+            self.shared_state.states
+            or self.has_given_up
+            or outlook.is_nearly_over > outlook.is_overdue
+        ):
             return None
         if outlook.is_overdue:
             return Role.FIRST_ANSWER
@@ -39,16 +43,16 @@ class Satisfy(InAChild):
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
         """With no deadline it takes one long turn, so that the others get its state on time."""
-        outlook, before = self.findings.outlook, self.seconds
+        outlook, before = self.shared_state.outlook, self.seconds
         if outlook.has_deadline or outlook.is_overdue:
             super().advance(budget, rng)
         else:
             super().advance(replace(budget, seconds=_WHOLE_TRY * outlook.seconds), rng)
-            self.seconds = before + _USUAL_SECONDS if self.findings.states else self.seconds
+            self.seconds = before + _USUAL_SECONDS if self.shared_state.states else self.seconds
         self.is_apart = False  # the others wait for it
 
     def job(self) -> Mapping[str, Any]:
-        formula = self.findings.formula or Formula(self.problem.graph, with_weights=False)
+        formula = self.shared_state.formula or Formula(self.problem.graph, with_weights=False)
         self._literals = list(formula.literals.values())
         return {
             "clauses": [
@@ -62,7 +66,7 @@ class Satisfy(InAChild):
         elif reports:
             true = set(reports[0])
             row = [next((k for k, x in enumerate(own) if x in true), 0) for own in self._literals]
-            self.findings.offer(self.problem.graph, np.array(row, dtype=np.int64))
+            self.shared_state.offer(self.problem.graph, np.array(row, dtype=np.int64))
             self.has_given_up = True
 
     @cached_property

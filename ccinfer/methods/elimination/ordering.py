@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ccinfer.compiled.request import Request, purpose_of
-from ccinfer.engine.findings import Outlook
 from ccinfer.engine.schedule import Role
+from ccinfer.engine.shared_state import Outlook
 from ccinfer.engine.solver import Attempt
 from ccinfer.structure.elimination import eliminate
 from ccinfer.structure.heuristics import requested_order
@@ -28,7 +28,7 @@ class Ordering(Attempt):
     """From a file, until the search is set up again."""
 
     def role(self, outlook: Outlook) -> Role | None:
-        tree = self.findings.tree
+        tree = self.shared_state.tree
         if self.problem.question.order is not None:
             return Role.FREE if tree is None else None
         if self._is_hopeless or outlook.is_overdue:
@@ -47,17 +47,17 @@ class Ordering(Attempt):
         return costs.SECONDS_TO_ORDER_A_VARIABLE * len(self.problem.structure.cardinalities)
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
-        problem, outlook = self.problem, self.findings.outlook
+        problem, outlook = self.problem, self.shared_state.outlook
         if (order := problem.question.order) is not None:
             order = tuple(requested_order(problem.structure, order, problem.focus))
-            self.findings.tree = eliminate(problem.structure, order)
+            self.shared_state.tree = eliminate(problem.structure, order)
         else:
             search = self._search = self._search or self._new_search(outlook)
             search.step(self._seconds_allowed(outlook), budget.jobs)
-            self.findings.tree, self.seconds = search.best, search.spent
+            self.shared_state.tree, self.seconds = search.best, search.spent
 
     def dump(self) -> dict[str, Any]:
-        search = self._search or self._new_search(self.findings.outlook)
+        search = self._search or self._new_search(self.shared_state.outlook)
         return super().dump() | {"tries": [search.quick_tries, search.restarts, search.failures]}
 
     def restore(self, data: Mapping[str, Any]) -> None:
@@ -65,11 +65,11 @@ class Ordering(Attempt):
         self._tries = tuple(max(0, int(count)) for count in data["tries"])
 
     def _new_search(self, outlook: Outlook) -> TreeSearch:
-        findings = self.findings
+        shared_state = self.shared_state
         per_cell = self._seconds_per_cell / min(outlook.jobs, MOST_THREADS)
-        search = TreeSearch(self.problem.structure, per_cell, findings.known_order)
-        if findings.tree and self._tries:
-            search.best, search.spent = findings.tree, self.seconds
+        search = TreeSearch(self.problem.structure, per_cell, shared_state.known_order)
+        if shared_state.tree and self._tries:
+            search.best, search.spent = shared_state.tree, self.seconds
             search.quick_tries, search.restarts, search.failures = self._tries
         return search
 

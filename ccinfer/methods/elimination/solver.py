@@ -19,11 +19,11 @@ from ccinfer.compiled.conditioned import Conditioned
 from ccinfer.compiled.readout import Readout
 from ccinfer.compiled.request import blueprint_for
 from ccinfer.engine.estimate import Tally
-from ccinfer.engine.findings import Outlook
 from ccinfer.engine.schedule import Role
 from ccinfer.engine.settings import Settings
+from ccinfer.engine.shared_state import Outlook
 from ccinfer.engine.solver import Attempt
-from ccinfer.engine.workers import Team
+from ccinfer.engine.workers import WorkerPool
 from ccinfer.errors import require
 from ccinfer.methods.compiling.solver import is_wanted_later, read
 from ccinfer.methods.elimination import slicing
@@ -52,7 +52,7 @@ class _Plan(NamedTuple):
         return settings.tables.share(blueprint_for(problem, tree, self.cutset), budget)
 
 
-class _Progress(NamedTuple):
+class _PartialSum(NamedTuple):
     log_masses: Floats
     """Of the slices that are done."""
     total: Tally
@@ -68,7 +68,7 @@ class Tables(Attempt):
     _planned_for: tuple[EliminationTree | None, float] = None, 0.0
 
     def role(self, outlook: Outlook) -> Role | None:
-        if (tree := self.findings.tree) is None or outlook.is_overdue:
+        if (tree := self.shared_state.tree) is None or outlook.is_overdue:
             return None
         if self._plan and (is_narrow(tree) or self.seconds_to_finish < costs.NEARLY_FREE):
             return Role.FREE
@@ -79,9 +79,9 @@ class Tables(Attempt):
         return Role.POSSIBLE if needed <= max(doubt * outlook.seconds, costs.NEARLY_FREE) else None
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
-        tree = self.findings.tree
+        tree = self.shared_state.tree
         assert tree is not None
-        self.is_steady = not (self._planning or self._needs_a_plan(tree, self.findings.outlook))
+        self.is_steady = not (self._planning or self._needs_a_plan(tree, self.shared_state.outlook))
         if not self.is_steady:
             self._make_plan(tree, budget)
         else:
@@ -102,7 +102,7 @@ class Tables(Attempt):
             log_masses, total = data["done"]
             require(log_masses.size < graph.cells(plan.cutset) <= slicing.MOST_SLICES, "plan")
             self._adopt(plan, None)
-            self._progress = _Progress(log_masses, Tally.load(total, self.problem.outputs.count))
+            self._progress = _PartialSum(log_masses, Tally.load(total, self.problem.outputs.count))
             self.seconds_to_finish = float(data["seconds_to_finish"])
 
     def _needs_a_plan(self, tree: EliminationTree, outlook: Outlook) -> bool:
@@ -114,7 +114,7 @@ class Tables(Attempt):
         return tree is not known or (self._plan is None and reach > PESSIMISM**2 * seconds)
 
     def _make_plan(self, tree: EliminationTree, budget: Budget) -> None:
-        job, self._planning, outlook = self._planning, None, self.findings.outlook
+        job, self._planning, outlook = self._planning, None, self.shared_state.outlook
         if job is None:
             whole_call = Budget(budget.memory, seconds=outlook.seconds, jobs=outlook.jobs)
             job = Job(quickest_program(self.problem, self.settings, tree, whole_call))
@@ -139,18 +139,18 @@ class Tables(Attempt):
         )
 
     def _adopt(self, plan: _Plan, program: Compiled | None) -> None:
-        recipe = partial(plan.build, self.problem, self.settings)
-        self._team = Team[Compiled](recipe, program, is_threadsafe=True)
+        factory = partial(plan.build, self.problem, self.settings)
+        self._pool = WorkerPool[Compiled](factory, program, is_threadsafe=True)
         ranges = map(range, self.problem.graph.shape(plan.cutset))
         self._slices: Integers = np.array(list(itertools.product(*ranges)), dtype=np.int32)
-        self._progress = _Progress(np.empty(0), Tally.zero(self.problem.outputs.count))
+        self._progress = _PartialSum(np.empty(0), Tally.zero(self.problem.outputs.count))
         self._plan, self._counting, self.resident_bytes = plan, None, 0.0
 
     def _count(self, budget: Budget) -> None:
-        program, done = self._team.tools(budget), len(self._progress.log_masses)
-        if self._counting is None and program.bytes_per_row > budget.memory:  # a rival has taken it
+        program, done = self._pool.worker_state(budget), len(self._progress.log_masses)
+        if self._counting is None and program.bytes_per_row > budget.memory:  # another has taken it
             self._plan, self._planned_for, self.seconds_to_finish = None, (None, 0.0), math.inf
-            self._team.dismiss()
+            self._pool.dismiss()
             self.resident_bytes = 0.0
             return
         spread, left = Spread.quickest(program, done, budget), self._slices[done:]
@@ -161,7 +161,7 @@ class Tables(Attempt):
         if jobs > 1 and self._counting is None:
             tasks = [(left[job * size :][:size],) for job in range(jobs)]
             each = replace(budget, memory=budget.memory / jobs)
-            for counts in self._team.map(jobs, _count_rows, tasks, each):
+            for counts in self._pool.map(jobs, _count_rows, tasks, each):
                 self._take(program, counts)
                 self.seconds += spread.seconds_for(size) / jobs
         else:
@@ -176,7 +176,7 @@ class Tables(Attempt):
         to_come = max(0.0, to_come - spread.seconds_for(begun := self._begun(program)))
         # The pace at which memory fills says little of the arithmetic that follows.
         if self._counting and (filling := spread.filling_left(begun)):
-            slowdown = max(1.0, self.findings.outlook.relative(self.pace))
+            slowdown = max(1.0, self.shared_state.outlook.relative(self.pace))
             to_come = filling + (to_come - filling) / slowdown
         elif was_filling:
             self.pace, self.is_steady = None, False
@@ -218,7 +218,7 @@ class Tables(Attempt):
             total += Tally(float(log_sum(logs)), readout(rows, counts.posteriors, normalized(logs)))
         log_masses = np.append(log_masses, logs)
         if len(log_masses) < len(self._slices):
-            self._progress = _Progress(log_masses, total)
+            self._progress = _PartialSum(log_masses, total)
             return
         whole, budget = Conditioned(program, self._slices, log_masses), Budget(self.settings.memory)
         answer = finish(read(self.problem, whole, budget), budget) if is_maximum else total

@@ -10,10 +10,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ccinfer.engine.findings import Beliefs, Outlook
 from ccinfer.engine.rounds import ImportanceSampler
 from ccinfer.engine.schedule import Role
 from ccinfer.engine.settings import Settings
+from ccinfer.engine.shared_state import Beliefs, Outlook
 from ccinfer.jit import kernel
 from ccinfer.model.flat import FlatGraph, Ragged, places_of
 from ccinfer.model.question import Problem
@@ -60,8 +60,8 @@ class Forward(ImportanceSampler[Beliefs]):
         return states, log_weights + log_scale
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
-        if self.findings.beliefs is not self.guide:
-            self.follow(self.findings.beliefs)
+        if self.shared_state.beliefs is not self.guide:
+            self.follow(self.shared_state.beliefs)
         super().advance(budget, rng)
 
     @cached_property

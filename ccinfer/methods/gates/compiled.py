@@ -5,8 +5,8 @@ from functools import cached_property, partial
 from ccinfer.backends.sdd import diagrams
 from ccinfer.backends.sdd.diagrams import Diagram, DiagramCompiler
 from ccinfer.compiled.request import Lower
-from ccinfer.engine.findings import Outlook
 from ccinfer.engine.schedule import Role
+from ccinfer.engine.shared_state import Outlook
 from ccinfer.methods.compiling.solver import Compiling
 from ccinfer.methods.gates.finding import gates_of, is_a_circuit, seconds_to_find
 from ccinfer.support import costs
@@ -36,11 +36,11 @@ class GateDiagrams(Compiling):
 
     @property
     def next_step(self) -> float:
-        return 0.0 if self.findings.gates else self._seconds_to_find
+        return 0.0 if self.shared_state.gates else self._seconds_to_find
 
     def compile(self, budget: Budget) -> Lower | None:
         self.seconds += self.next_step
-        gates = gates_of(self.problem, self.findings)
+        gates = gates_of(self.problem, self.shared_state)
         if self._under_way is None:
             compilation = DiagramCompiler(gates, budget.memory / 2)
             self._under_way = compilation, Job(compilation.run())

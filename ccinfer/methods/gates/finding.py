@@ -6,7 +6,7 @@ import numpy as np
 
 from ccinfer.compiled.base import Purpose
 from ccinfer.compiled.request import signature_for
-from ccinfer.engine.findings import Findings
+from ccinfer.engine.shared_state import SharedState
 from ccinfer.methods.counting.gates import all_gates, unconstrained_gates
 from ccinfer.methods.counting.logic import formula_of
 from ccinfer.model.question import Problem
@@ -34,21 +34,21 @@ def seconds_to_find(problem: Problem) -> float:
 
 
 @collector_paused()
-def gates_of(problem: Problem, findings: Findings) -> Modules:
-    if findings.gates is None:
+def gates_of(problem: Problem, shared_state: SharedState) -> Modules:
+    if shared_state.gates is None:
         signature = signature_for(problem)
         if problem.network.is_directed:
             for_maxima = signature.purpose is Purpose.MAXIMA
             logic = logic_of(problem.graph, problem.parents_first, for_maxima=for_maxima)
         else:
-            logic = _from_clauses(formula_of(problem, findings))
+            logic = _from_clauses(formula_of(problem, shared_state))
         weighed = [*((variable,) for variable in signature.given), *signature.inputs]
-        findings.gates = Modules(
+        shared_state.gates = Modules(
             logic,
             wanted=[cell for scope in signature.outputs for cell in logic.cells(scope)],
             weighed=[cell for scope in weighed for cell in logic.cells(scope)],
         )
-    return findings.gates
+    return shared_state.gates
 
 
 def _from_clauses(formula: Formula) -> Logic:

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from ccinfer.engine.estimate import Round, Summary, Tally
-from ccinfer.engine.findings import Findings, Outlook
 from ccinfer.engine.rounds import RoundSolver
 from ccinfer.engine.schedule import Role
 from ccinfer.engine.settings import Settings
-from ccinfer.engine.workers import Team
+from ccinfer.engine.shared_state import Outlook, SharedState
+from ccinfer.engine.workers import WorkerPool
 from ccinfer.errors import require
 from ccinfer.methods.gates.finding import gates_of, is_a_circuit, seconds_to_find
 from ccinfer.methods.gates.tilting import Tilt
@@ -68,11 +68,14 @@ class Simulation(RoundSolver):
 
     @property
     def next_step(self) -> float:
-        return 0.0 if self.findings.gates else self._seconds_to_find
+        return 0.0 if self.shared_state.gates else self._seconds_to_find
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
-        self.seconds += 0.0 if self.findings.gates else self._seconds_to_find
-        logic, simulator = gates_of(self.problem, self.findings).logic, self._team.tools(budget)
+        self.seconds += 0.0 if self.shared_state.gates else self._seconds_to_find
+        logic, simulator = (
+            gates_of(self.problem, self.shared_state).logic,
+            self._pool.worker_state(budget),
+        )
         tilt, until = self._tilt or Tilt.none(len(simulator.chances)), self.seconds + budget.seconds
         if len(tilt.pulls) != len(simulator.chances):  # from a file
             tilt = Tilt.none(len(simulator.chances))
@@ -85,11 +88,11 @@ class Simulation(RoundSolver):
             trials, tilt = _draw(simulator, tilt, 0.0, _BLOCKS_PER_STAGE, _seed(rng), budget)
             self._learn(tilt, trials)
             self.seconds += sum(trial.seconds for trial in trials)
-        jobs = self._team.room_for(budget, _BYTES_PER_JOB)
+        jobs = self._pool.room_for(budget, _BYTES_PER_JOB)
         blocks = min(budget.seconds / self._seconds_per_block, budget.samples / jobs / _MIXED_BLOCK)
         blocks = max(1, int(blocks))
         tasks = [(tilt, logic.log_scale, blocks, _seed(rng)) for _ in range(jobs)]
-        for rounds, taught in self._team.map(jobs, _draw, tasks, budget):
+        for rounds, taught in self._pool.map(jobs, _draw, tasks, budget):
             with uninterrupted():
                 for finished in rounds:
                     self.take(finished, rng)
@@ -110,9 +113,9 @@ class Simulation(RoundSolver):
         self._seconds_per_block = _MIXED_BLOCK * rounds[0].seconds / rounds[0].samples
 
     @cached_property
-    def _team(self) -> Team[Simulator]:
-        simulator = Simulator(gates_of(self.problem, self.findings))
-        return Team(partial(_simulator, self.problem), simulator, is_threadsafe=True)
+    def _pool(self) -> WorkerPool[Simulator]:
+        simulator = Simulator(gates_of(self.problem, self.shared_state))
+        return WorkerPool(partial(_simulator, self.problem), simulator, is_threadsafe=True)
 
     @cached_property
     def _seconds_to_find(self) -> float:
@@ -120,7 +123,7 @@ class Simulation(RoundSolver):
 
 
 def _simulator(problem: Problem, _: Budget) -> Simulator:
-    return Simulator(gates_of(problem, Findings()))
+    return Simulator(gates_of(problem, SharedState()))
 
 
 def _seed(rng: np.random.Generator) -> int:

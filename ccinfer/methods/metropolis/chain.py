@@ -56,7 +56,7 @@ class Repeats(NamedTuple):
     pairs: int
 
 
-class Counts(NamedTuple):
+class MoveCounts(NamedTuple):
     inside: int
     """The readings inside the flood."""
     jumped: int
@@ -76,7 +76,7 @@ def run_chain(
     repeats: Repeats,
     seed: int,
     trace: Trace,
-) -> Counts:
+) -> MoveCounts:
     walker, other = walker_at(layout, states, seed), walker_at(layout, states, ~seed)
     sweeps, nearest = len(trace.log_weights) // repeats.jumps, 0
     inside = jumped = moved = sweep_steps = pair_steps = 0
@@ -109,7 +109,7 @@ def run_chain(
         trace.rows[index * len(trace.rows) // sweeps] = walker.states
     per_jump = len(layout.free) * (2 + len(mixture.shares) // 8) + _STEPS_PER_JUMP
     steps = walker.counters[STEPS] + other.counters[STEPS] + len(trace.log_weights) * per_jump
-    return Counts(inside, jumped, moved, sweep_steps, pair_steps, steps)
+    return MoveCounts(inside, jumped, moved, sweep_steps, pair_steps, steps)
 
 
 @kernel

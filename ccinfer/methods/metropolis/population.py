@@ -8,11 +8,11 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from ccinfer.errors import require
-from ccinfer.methods.metropolis.chain import Counts, Repeats, Trace, run_chain
+from ccinfer.methods.metropolis.chain import MoveCounts, Repeats, Trace, run_chain
 from ccinfer.methods.metropolis.flood import Flood
 from ccinfer.methods.metropolis.layout import Layout
 from ccinfer.methods.metropolis.mixture import Mixture, density
-from ccinfer.methods.metropolis.sums import Sums
+from ccinfer.methods.metropolis.sums import ChainSums
 from ccinfer.methods.metropolis.walker import complete
 from ccinfer.support.arrays import Floats, Integers
 from ccinfer.support.budget import Budget
@@ -43,8 +43,8 @@ class Stretch(NamedTuple):
     """What one chain did in one turn."""
 
     trace: Trace
-    sums: Sums
-    counts: Counts
+    sums: ChainSums
+    counts: MoveCounts
 
 
 def run(
@@ -52,14 +52,16 @@ def run(
 ) -> Stretch:
     trace = Trace.empty(layout, len(plan.mixture.shares), sweeps * plan.repeats.jumps, rows)
     counts = run_chain(layout, states, plan.mixture, plan.flood.keys, plan.repeats, seed, trace)
-    return Stretch(trace, Sums.of(layout, trace, plan.flood, counts.inside, plan.log_guess), counts)
+    return Stretch(
+        trace, ChainSums.of(layout, trace, plan.flood, counts.inside, plan.log_guess), counts
+    )
 
 
 @dataclass(frozen=True)
 class Population:
     states: Integers
-    older: Sums
-    newer: Sums
+    older: ChainSums
+    newer: ChainSums
     fitted_sums: Floats
     fitted_visits: Floats
     """What this epoch's mixture was made from."""
@@ -78,7 +80,7 @@ class Population:
     @classmethod
     def start(cls, layout: Layout, states: Integers) -> Self:
         """In the first epoch there are no jumps, and each chain fits a component of its own."""
-        nothing, count = Sums.zero(layout, CHAINS), layout.offsets[-1]
+        nothing, count = ChainSums.zero(layout, CHAINS), layout.offsets[-1]
         return cls(
             states,
             older=nothing,
@@ -90,11 +92,11 @@ class Population:
             seeds=states,
             flood_size=0,
             repeats=Repeats(1, first_pairs(layout)),
-            counts=np.zeros(len(Counts._fields), np.int64),
+            counts=np.zeros(len(MoveCounts._fields), np.int64),
         )
 
     @cached_property
-    def sums(self) -> Sums:
+    def sums(self) -> ChainSums:
         return self.older + self.newer
 
     def plan(self, layout: Layout) -> Plan:
@@ -109,7 +111,7 @@ class Population:
         return replace(
             self,
             states=np.array([trace.rows[-1] for trace in traces]),
-            newer=self.newer + Sums.side_by_side([stretch.sums for stretch in stretches]),
+            newer=self.newer + ChainSums.side_by_side([stretch.sums for stretch in stretches]),
             component_sums=self.component_sums + (sum(sums) if has_mixture else np.vstack(sums)),
             component_visits=self.component_visits
             + (sum(visits) if has_mixture else np.hstack(visits)),
@@ -142,7 +144,7 @@ class Population:
         following = replace(
             self,
             older=self.newer,
-            newer=Sums.zero(layout, CHAINS),
+            newer=ChainSums.zero(layout, CHAINS),
             fitted_sums=sums,
             fitted_visits=visits,
             component_sums=np.zeros_like(sums),
@@ -158,7 +160,7 @@ class Population:
 
     def _next_repeats(self) -> Repeats:
         """A move that works gets as much time as the sweeps do."""
-        counts, (jumps, pairs) = Counts(*self.counts.tolist()), self.repeats
+        counts, (jumps, pairs) = MoveCounts(*self.counts.tolist()), self.repeats
         sweeps = float(self.newer.counts[0].sum())
 
         def repeated(count: int, successes: int, least: float, steps: int) -> int:
@@ -189,7 +191,7 @@ class Population:
 
     @classmethod
     def load(cls, data: Mapping[str, Any], layout: Layout) -> Self:
-        both = {name: Sums(*data[name]) for name in ("older", "newer")}
+        both = {name: ChainSums(*data[name]) for name in ("older", "newer")}
         wide = {name: np.array(data[name], np.int64) for name in ("states", "seeds", "counts")}
         found = replace(
             cls(**{**data, **both, **wide}), repeats=Repeats(*map(int, data["repeats"]))

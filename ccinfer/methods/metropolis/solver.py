@@ -10,12 +10,12 @@ import numpy as np
 
 from ccinfer.compiled.base import States
 from ccinfer.engine.estimate import MORE_WORK, Summary
-from ccinfer.engine.findings import Outlook
 from ccinfer.engine.replicas import MIXED
 from ccinfer.engine.schedule import Role
 from ccinfer.engine.settings import Settings
+from ccinfer.engine.shared_state import Outlook
 from ccinfer.engine.solver import Solver
-from ccinfer.engine.workers import Team
+from ccinfer.engine.workers import WorkerPool
 from ccinfer.methods.metropolis.layout import Layout
 from ccinfer.methods.metropolis.moves import start_anywhere
 from ccinfer.methods.metropolis.population import (
@@ -57,7 +57,7 @@ class Metropolis(Solver):
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         super().__init__(problem, settings)
-        self._team = Team[Layout](partial(_lay_out, problem), is_threadsafe=True)
+        self._pool = WorkerPool[Layout](partial(_lay_out, problem), is_threadsafe=True)
         self._found: Integers = np.empty((0, len(problem.graph.cardinalities)), np.int64)
         """Possible states from starts that have not been taken in yet."""
         self._drawn = self._found
@@ -127,7 +127,7 @@ class Metropolis(Solver):
         return self._verdict[0] if self.has_answer else None
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
-        layout, end = self._team.tools(budget), self.seconds + budget.seconds
+        layout, end = self._pool.worker_state(budget), self.seconds + budget.seconds
         if not self.seconds:
             self.seconds += costs.SECONDS_TO_FIND_A_FUNCTION * len(self.problem.graph.factors)
         while self._population is None:
@@ -138,7 +138,7 @@ class Metropolis(Solver):
             elif (
                 self._starts == _PATIENCE
                 or budget.is_late()
-                or (self.seconds > end and self.findings.outlook.has_answer)
+                or (self.seconds > end and self.shared_state.outlook.has_answer)
             ):
                 return
         while self._seconds_starting < _SHARE_TO_START * end and not budget.is_late():
@@ -205,7 +205,7 @@ class Metropolis(Solver):
             self._next_epoch(layout, rng)
         population = self._population
         plan = self._plan = self._plan or population.plan(layout)
-        jobs = self._team.room_for(budget if self.samples else budget.alone, 0.0)
+        jobs = self._pool.room_for(budget if self.samples else budget.alone, 0.0)
         in_time = jobs * seconds / CHAINS / self._seconds_per_sweep
         in_epoch = population.epoch_end - population.sweeps
         sweeps = max(1, int(min(in_time, samples, in_epoch, _MOST_JUMPS / plan.repeats.jumps)))
@@ -216,7 +216,7 @@ class Metropolis(Solver):
             (plan, states, sweeps, rows, seed)
             for states, seed in zip(population.states, seeds, strict=True)
         ]
-        stretches = list(self._team.map(jobs, run, tasks, budget.unhurried))
+        stretches = list(self._pool.map(jobs, run, tasks, budget.unhurried))
         took = (
             sum(stretch.counts.steps for stretch in stretches) * costs.SECONDS_PER_METROPOLIS_STEP
         )
@@ -241,12 +241,12 @@ class Metropolis(Solver):
             self._population, self._plan, self._found = population, plan, self._found[:0]
             self.seconds += (steps + plan.flood.steps) * per_step
             self.log_lower_bound = max(self.log_lower_bound, _less_rounding(plan.flood.log_mass))
-        self.findings.offer(self.problem.graph, best[0])
+        self.shared_state.offer(self.problem.graph, best[0])
 
     def _suggested(self) -> Integers:
         """What other solvers have found can add a component, but no chain starts from it."""
         layout = self._layout
-        rows = np.vstack([self._found[:0], *(state.row for state in self.findings.states)])
+        rows = np.vstack([self._found[:0], *(state.row for state in self.shared_state.states)])
         rows[:, layout.results] = 0
         return rows[log_values(layout, rows) > -np.inf]
 
@@ -271,7 +271,7 @@ class Metropolis(Solver):
 
     @property
     def _layout(self) -> Layout:
-        return self._team.tools(Budget(self.settings.memory))
+        return self._pool.worker_state(Budget(self.settings.memory))
 
     @property
     def _seconds_to_sum_up(self) -> float:

@@ -18,7 +18,7 @@ _LOG_UNKNOWN = 2.0
 _FEWEST_HITS = 20.0  # proposals that look like the posterior, or sweeps inside the flood
 
 
-class Sums(NamedTuple):
+class ChainSums(NamedTuple):
     """There are two estimators, one by conditionals and jumps and one by the flood.
 
     Arrays have an axis for those, and then one for the chains.
@@ -61,8 +61,8 @@ class Sums(NamedTuple):
     def side_by_side(cls, chains: list[Self]) -> Self:
         return cls(*(np.concatenate(arrays, axis=1) for arrays in zip(*chains, strict=True)))
 
-    def __add__(self, other: Any) -> "Sums":
-        return Sums(
+    def __add__(self, other: Any) -> "ChainSums":
+        return ChainSums(
             self.posteriors + other.posteriors,
             np.logaddexp(self.log_numerators, other.log_numerators),
             np.logaddexp(self.log_denominators, other.log_denominators),

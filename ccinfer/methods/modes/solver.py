@@ -10,10 +10,10 @@ import numpy as np
 from scipy.special import entr
 
 from ccinfer.engine.estimate import MORE_WORK, RunningEstimate, Summary
-from ccinfer.engine.findings import Outlook
 from ccinfer.engine.rounds import ImportanceSampler, Reservoir
 from ccinfer.engine.schedule import Role
 from ccinfer.engine.settings import Settings
+from ccinfer.engine.shared_state import Outlook
 from ccinfer.errors import require
 from ccinfer.jit import kernel
 from ccinfer.methods.modes.fields import Field, Fitter
@@ -40,7 +40,7 @@ _ONLY_THOSE_FOUND = (
 )
 
 
-class Mixture(NamedTuple):
+class FieldMixture(NamedTuple):
     chances: Floats
     """A row for each mode."""
     log_masses: Floats
@@ -69,7 +69,7 @@ class Mixture(NamedTuple):
         return np.vstack([self.chances, *slopes]), shares + 1e-300
 
 
-class Modes(ImportanceSampler[Mixture]):
+class Modes(ImportanceSampler[FieldMixture]):
     method = kind = "modes"
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
@@ -78,7 +78,7 @@ class Modes(ImportanceSampler[Mixture]):
         steps = 4 * len(flat.sizes) + len(flat.scopes.items) // 8
         self.seconds_per_sample = costs.SECONDS_PER_FORWARD_STEP * steps
         self._starts, self._idle_starts, self._seconds_searching = 0, 0, 0.0
-        self._judged: tuple[Summary, Mixture, Summary] | None = None
+        self._judged: tuple[Summary, FieldMixture, Summary] | None = None
 
     @property
     def _has_weighed_modes(self) -> bool:
@@ -148,7 +148,7 @@ class Modes(ImportanceSampler[Mixture]):
             float(seconds),
         )
         if data["mixture"]:
-            chances, log_masses, finds = mixture = Mixture(*data["mixture"])
+            chances, log_masses, finds = mixture = FieldMixture(*data["mixture"])
             require(chances.shape == (len(finds), self.problem.graph.flat.offsets[-1]), "mixture")
             require(log_masses.shape == finds.shape and np.isfinite(log_masses).all(), "mixture")
             require(((chances >= 0) & (chances <= 1)).all(), "mixture")
@@ -164,7 +164,7 @@ class Modes(ImportanceSampler[Mixture]):
         )
         self._starts += 1
         self._add(field)
-        self.findings.offer(graph, graph.flat.likeliest(field.chances))
+        self.shared_state.offer(graph, graph.flat.likeliest(field.chances))
         if not graph.has_zeros:
             self.log_lower_bound = max(
                 self.log_lower_bound, field.log_mass - 1e-9 * (1 + abs(field.log_mass))
@@ -172,7 +172,7 @@ class Modes(ImportanceSampler[Mixture]):
 
     def _next_start(self, rng: np.random.Generator) -> Floats:
         """Try the beliefs, no beliefs, all variables alike, and then local maxima from anywhere."""
-        flat, fitter, beliefs = self.problem.graph.flat, self._fitter, self.findings.beliefs
+        flat, fitter, beliefs = self.problem.graph.flat, self._fitter, self.shared_state.beliefs
         if self._starts < 2:
             logs = (
                 beliefs.of_variables if beliefs and not self._starts else np.zeros(flat.offsets[-1])
@@ -180,7 +180,7 @@ class Modes(ImportanceSampler[Mixture]):
             return flat.normalized(logs)[0]
         if (state := self._starts - 2) < min(flat.sizes.max(), _MOST_CONSTANT_STARTS):
             return fitter.certain_of(np.minimum(state, flat.sizes - 1))
-        known = self.findings.states
+        known = self.shared_state.states
         row = (
             known[rng.integers(len(known))].row
             if known and self._starts % 4 == 0
@@ -190,7 +190,7 @@ class Modes(ImportanceSampler[Mixture]):
 
     def _add(self, field: Field) -> None:
         """Rounds from before a weighty mode was found would only add their error."""
-        old = self.guide or Mixture(
+        old = self.guide or FieldMixture(
             np.empty((0, len(field.chances))), np.empty(0), np.empty(0, int)
         )
         is_same = abs(old.chances - field.chances).max(axis=1, initial=0.0) < _ALIKE
@@ -210,9 +210,9 @@ class Modes(ImportanceSampler[Mixture]):
             np.append(old.finds, 1),
         )
         kept = np.argsort(-new[1], kind="stable")[:_MOST_MODES]
-        self.follow(Mixture(new[0][kept], new[1][kept], new[2][kept]))
+        self.follow(FieldMixture(new[0][kept], new[1][kept], new[2][kept]))
 
-    def _allowing_for_others(self, found: Summary, mixture: Mixture) -> Summary:
+    def _allowing_for_others(self, found: Summary, mixture: FieldMixture) -> Summary:
         unfound = mixture.unfound
         is_uneven = self.effective_sample_size < _SOUND_SHARE * self.estimate.count
         is_partial = (
@@ -235,7 +235,7 @@ class Modes(ImportanceSampler[Mixture]):
     @property
     def _can_start(self) -> bool:
         """Independent variables break every constraint, unless the beliefs are all but certain."""
-        flat, beliefs = self.problem.graph.flat, self.findings.beliefs
+        flat, beliefs = self.problem.graph.flat, self.shared_state.beliefs
         if not self.problem.graph.has_zeros:
             return True
         if beliefs is None or not beliefs.is_converged:

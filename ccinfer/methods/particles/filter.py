@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ccinfer.methods.chains.lanes import CHAINS, GROUPS
-from ccinfer.methods.particles.kernels import Particles, resample, run_blocks
+from ccinfer.methods.particles.kernels import ParticleArrays, resample, run_blocks
 from ccinfer.methods.particles.program import IMPOSSIBLE, SliceProgram
 from ccinfer.model.dynamic import interface_of, slice_count
 from ccinfer.model.flat import starts_of
@@ -148,14 +148,16 @@ class Filter:
 
             halfway = np.empty((blocks, len(own.carried), CHAINS), kind)
             sources = self._kept.searchsorted(self._past)
-            moved = Particles(particles, sources, self._past, halfway, own.carried)
+            moved = ParticleArrays(particles, sources, self._past, halfway, own.carried)
             bits = run_blocks(*steps, 0, own.middle, moved, everyone, *room, own.totals, _NOTHING)
             if (top := float(bits.max())) < IMPOSSIBLE / 2:
                 yield None
                 return
             weights = np.exp2(np.maximum(bits - top, _FAINT), dtype=float) * (bits > top + _FAINT)
             ancestors, particles = resample(weights, rng.random()), np.empty_like(particles)
-            moved = Particles(halfway, np.arange(len(own.carried)), own.carried, particles, kept)
+            moved = ParticleArrays(
+                halfway, np.arange(len(own.carried)), own.carried, particles, kept
+            )
             rest = own.middle, len(own.program.steps)
             run_blocks(*steps, *rest, moved, ancestors, *room, own.totals[:0], sums.ravel())
 

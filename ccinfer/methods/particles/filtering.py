@@ -7,11 +7,11 @@ from functools import cached_property, partial
 import numpy as np
 
 from ccinfer.engine.estimate import Summary, ratio_estimate
-from ccinfer.engine.findings import Outlook
 from ccinfer.engine.schedule import Role
 from ccinfer.engine.settings import Settings
+from ccinfer.engine.shared_state import Outlook
 from ccinfer.engine.solver import Solver
-from ccinfer.engine.workers import Team
+from ccinfer.engine.workers import WorkerPool
 from ccinfer.methods.chains.lanes import CHAINS
 from ccinfer.methods.particles.filter import Filter, Run
 from ccinfer.methods.particles.rare import Probe
@@ -44,7 +44,7 @@ class Filtering(Solver):
         return None if is_lost else Role.SAMPLER
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
-        runs = self._team.tools(budget)
+        runs = self._pool.worker_state(budget)
         if not self.samples:
             problem, seed = self.problem, int(rng.integers(2**63))
             question = problem.network, problem.question.evidence, self._wanted
@@ -57,7 +57,7 @@ class Filtering(Solver):
         )
         blocks = max(1, int(min(in_time, in_memory, budget.samples / jobs / CHAINS)))
         tasks = [(blocks, seed) for seed in rng.integers(2**63, size=jobs).tolist()]
-        for run in self._team.map(jobs, Filter.filter, tasks, budget):
+        for run in self._pool.map(jobs, Filter.filter, tasks, budget):
             with uninterrupted():
                 self._runs.append(run)
                 self._summary = self._checked(_pooled(self._runs))
@@ -82,17 +82,17 @@ class Filtering(Solver):
         return [variable for (variable,) in self.problem.outputs.slices]
 
     def _seconds_for_a_run(self, budget: Budget) -> float:
-        outlook = self.findings.outlook
+        outlook = self.shared_state.outlook
         pace = outlook.relative(self.pace)
         longest = outlook.seconds_in_all / pace / _RUNS_WANTED
         seconds = min(max(budget.seconds, _GROWTH * self.seconds / budget.jobs), longest)
         return min(seconds, _SHARE_OF_WHAT_IS_LEFT * budget.seconds_left / pace / outlook.slowness)
 
     @cached_property
-    def _team(self) -> Team[Filter]:
+    def _pool(self) -> WorkerPool[Filter]:
         problem = self.problem
-        recipe = partial(Filter, problem.network, problem.question.evidence, self._wanted)
-        return Team(recipe, is_threadsafe=True)
+        factory = partial(Filter, problem.network, problem.question.evidence, self._wanted)
+        return WorkerPool(factory, is_threadsafe=True)
 
 
 def _pooled(runs: list[Run]) -> Summary | None:

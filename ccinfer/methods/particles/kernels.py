@@ -7,13 +7,13 @@ import numpy as np
 from ccinfer.jit import kernel
 from ccinfer.jit.simd import store
 from ccinfer.methods.chains.lanes import CHAINS, load, load_indices, splat
-from ccinfer.methods.chains.zeros.kernels import Program, run
+from ccinfer.methods.chains.zeros.kernels import MoveProgram, run
 from ccinfer.support.arrays import Floats, Integers
 
 _BLOCKS_PER_SUM = 256  # in single precision
 
 
-class Particles(NamedTuple):
+class ParticleArrays(NamedTuple):
     """Rows `sources` of `old` go to the program's `targets`, and its rows `kept` go to `new`."""
 
     old: Integers
@@ -25,11 +25,11 @@ class Particles(NamedTuple):
 
 @kernel
 def run_blocks(
-    program: Program,
+    program: MoveProgram,
     tables: Any,
     first: int,
     last: int,
-    particles: Particles,
+    particles: ParticleArrays,
     ancestors: Integers,
     states: Integers,
     keys: Any,

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ccinfer.methods.chains.zeros.writer import Message, Writer
+from ccinfer.methods.chains.zeros.writer import Message, MoveWriter
 from ccinfer.model.graph import FactorGraph
 from ccinfer.model.network import Network
 from ccinfer.structure.heuristics import greedy_order
@@ -37,7 +37,7 @@ class SliceProgram:
         """The `given` variables of the slice are observed, and the `weighed` have a likelihood."""
         drawn = {*own, *template.links_of(own)}
         graph = FactorGraph(template.graph.cardinalities, [template.cpd(v) for v in sorted(drawn)])
-        self._graph, self._writer = graph, Writer(graph, places, 0.0)
+        self._graph, self._writer = graph, MoveWriter(graph, places, 0.0)
         self._likelihoods = {variable: self._writer.reserve((variable,)) for variable in weighed}
         self.log_scale = math.fsum(float(factor.log_values.max()) for factor in graph.factors)
         free = [v for v in _children_early(template, drawn) if v not in given]

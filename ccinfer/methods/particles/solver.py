@@ -7,10 +7,10 @@ from functools import cached_property, partial
 import numpy as np
 
 from ccinfer.engine.estimate import Round, Summary, Tally
-from ccinfer.engine.findings import Outlook
 from ccinfer.engine.rounds import RoundSolver
 from ccinfer.engine.schedule import Role
-from ccinfer.engine.workers import Team
+from ccinfer.engine.shared_state import Outlook
+from ccinfer.engine.workers import WorkerPool
 from ccinfer.methods.chains.lanes import CHAINS
 from ccinfer.methods.particles.filter import Filter, Run
 from ccinfer.methods.particles.rare import Probe
@@ -49,12 +49,12 @@ class Particles(RoundSolver):
         return Role.SAMPLER if self.has_had(_SHARE_FOR_THE_TOTAL, outlook) else Role.WARM_UP
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
-        runs = self._team.tools(budget)
+        runs = self._pool.worker_state(budget)
         in_memory = _SHARE_OF_MEMORY * budget.memory / budget.jobs / runs.bytes(1, smooth=True)
         in_time = (budget.seconds - runs.seconds(0)) / (runs.seconds(1) - runs.seconds(0))
         blocks = max(1, int(min(in_time, in_memory, budget.samples / budget.jobs / CHAINS)))
         tasks = [(blocks, seed) for seed in rng.integers(2**63, size=budget.jobs).tolist()]
-        for run in self._team.map(budget.jobs, Filter.smooth, tasks, budget):
+        for run in self._pool.map(budget.jobs, Filter.smooth, tasks, budget):
             with uninterrupted():
                 self.take(self._as_round(run, runs.seconds(blocks)), rng)
 
@@ -88,10 +88,10 @@ class Particles(RoundSolver):
         )
 
     @cached_property
-    def _team(self) -> Team[Filter]:
+    def _pool(self) -> WorkerPool[Filter]:
         problem = self.problem
-        recipe = partial(Filter, problem.network, problem.question.evidence, self._originals)
-        return Team(recipe, is_threadsafe=True)
+        factory = partial(Filter, problem.network, problem.question.evidence, self._originals)
+        return WorkerPool(factory, is_threadsafe=True)
 
     @cached_property
     def _originals(self) -> Sequence[int]:

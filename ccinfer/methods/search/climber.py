@@ -170,7 +170,7 @@ class _Climb:
             failures = 0 if value > before + _CLEARLY else failures + 1
         return states
 
-    def block(self, states: Integers, boldness: float = 1.0) -> Integers:
+    def block(self, states: Integers, effort_scale: float = 1.0) -> Integers:
         """Free the variables nearest to a random one, each with its most promising states."""
         of, rng, offsets = self._of, self._rng, self._land.offsets
         count, fields = len(states), kernels.fields_at(self._land, states)
@@ -188,7 +188,7 @@ class _Climb:
             ranked = states.repeat(of.sizes) ^ (np.arange(len(fields)) - starts)
         options = ranked[np.arange(len(fields)) - starts < counts[of._variable_of]]
         self._charge(20 * len(fields) + 4 * len(self._land.owners))
-        return self._solve(states, Ragged(starts_of(counts), options), boldness)
+        return self._solve(states, Ragged(starts_of(counts), options), effort_scale)
 
     def combine(self, first: Integers, second: Integers) -> Integers:
         if self._of.value(second) > self._of.value(first):
@@ -198,9 +198,9 @@ class _Climb:
         options = np.c_[first, second][np.c_[np.ones_like(same), ~same]]
         return self._solve(first, Ragged(starts_of(2 - same), options), _BOLD_TO_COMBINE)
 
-    def _solve(self, states: Integers, options: Ragged, boldness: float) -> Integers:
+    def _solve(self, states: Integers, options: Ragged, effort_scale: float) -> Integers:
         free = max(1, len(options.items) - len(states))
-        cells = boldness * self._effort / (8 * costs.SECONDS_PER_SEARCH_STEP)
+        cells = effort_scale * self._effort / (8 * costs.SECONDS_PER_SEARCH_STEP)
         bits = math.log2(max(16, min(cells, self._of._most_cells) / free))
         handicaps = self._rng.uniform(*_HANDICAP) * self._rng.random(len(states))
         states, work = solve_block(self._land, states, options, handicaps, bits)

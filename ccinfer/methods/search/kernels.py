@@ -53,7 +53,7 @@ def anneal(land: Landscape, states: Integers, temperatures: Floats, seed: int) -
     for temperature in temperatures:
         for variable in range(len(sizes)):
             first, size, old = np.uintp(land.offsets[variable]), sizes[variable], states[variable]
-            top, total, new, rivals = -np.inf, 0.0, old, 0
+            top, total, new, candidates = -np.inf, 0.0, old, 0
             for state in range(size):
                 if fields[first + np.uintp(state)] > top:
                     top, new = fields[first + np.uintp(state)], state
@@ -61,16 +61,16 @@ def anneal(land: Landscape, states: Integers, temperatures: Floats, seed: int) -
                 gap = fields[first + np.uintp(state)] - top
                 weights[state] = 1.0 if state == new else 0.0
                 if state != new and gap > _NEGLIGIBLE * temperature:
-                    weights[state], rivals = np.exp(gap / temperature), rivals + 1
+                    weights[state], candidates = np.exp(gap / temperature), candidates + 1
                 total += weights[state]
-            if rivals:
+            if candidates:
                 level = total * np.random.random()  # noqa: NPY002
                 for state in range(size):
                     level -= weights[state]
                     if level < 0:
                         new = state
                         break
-            work += 2 * size + 8 * rivals + 4
+            work += 2 * size + 8 * candidates + 4
             if new != old:
                 gain += fields[first + np.uintp(new)] - fields[first + np.uintp(old)]
                 work += _move(land, variable, new, states, cells, fields)

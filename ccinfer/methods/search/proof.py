@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from ccinfer.engine.children import InAChild
-from ccinfer.engine.findings import Outlook
 from ccinfer.engine.schedule import Role
+from ccinfer.engine.shared_state import Outlook
 from ccinfer.engine.solver import Best
 from ccinfer.methods.search.kernels import cells_at
 from ccinfer.methods.search.solver import is_proven
@@ -37,10 +37,10 @@ class Proof(InAChild):
         return is_installed("pytoulbar2") and entries <= _MOST_ENTRIES and not problem.summed
 
     def role(self, outlook: Outlook) -> Role | None:
-        findings = self.findings
+        shared_state = self.shared_state
         if self.has_given_up or not (outlook.is_race and outlook.has_had_a_trial):
             return None
-        gap = findings.log_upper_bound - self._log_best if findings.states else 0.0
+        gap = shared_state.log_upper_bound - self._log_best if shared_state.states else 0.0
         return Role.LIKELY if self._runs == 0 or gap < _WIDEST_GAP else Role.UNLIKELY
 
     def job(self) -> Mapping[str, Any]:
@@ -51,43 +51,47 @@ class Proof(InAChild):
         span = min(self._ceiling - self._log_to_beat, float((highest - lowest).sum()) + 1)
         self._scale = _TOP / max(span, 1e-9)
         items, starts = graph.scopes.items.tolist(), graph.scopes.starts.tolist()
-        in_sight = _USUAL_SHARE * self.findings.outlook.seconds
+        in_sight = _USUAL_SHARE * self.shared_state.outlook.seconds
         return {
             "sizes": graph.sizes.tolist(),
             "scopes": [items[start:end] for start, end in zip(starts, starts[1:], strict=False)],
             "costs": self._costs(),
             "top": _TOP,
             "seconds": max(1, int(min(_FIRST_SECONDS * _GROWTH**self._runs, in_sight)))
-            if self.findings.outlook.has_deadline
+            if self.shared_state.outlook.has_deadline
             else 0,
         }
 
     def read(self, reports: list[Any]) -> None:
         if not reports:
             return
-        (report,), graph, findings = reports, self.problem.graph, self.findings
+        (report,), graph, shared_state = reports, self.problem.graph, self.shared_state
         states = None if report["states"] is None else np.array(report["states"], dtype=np.int64)
         sizes = graph.flat.sizes
         if states is not None and not (states.shape == sizes.shape and (states < sizes).all()):
             self.has_given_up = True
         elif report["is_complete"]:
             self._conclude(states)
-        elif findings.outlook.has_deadline:  # else how far it got would change what a seed gives
+        elif (
+            shared_state.outlook.has_deadline
+        ):  # else how far it got would change what a seed gives
             if states is not None:
-                findings.offer(graph, states)
+                shared_state.offer(graph, states)
             self._runs += 1
             self.start_again()
 
     def _conclude(self, states: Integers | None) -> None:
-        graph, findings, bound = self.problem.graph, self.findings, self._log_to_beat
+        graph, shared_state, bound = self.problem.graph, self.shared_state, self._log_to_beat
         if states is not None:
-            findings.offer(graph, states)
+            shared_state.offer(graph, states)
             bound = (
                 self._ceiling - int(self._costs()[cells_at(graph.flat, states)].sum()) / self._scale
             )
         self.log_upper_bound, self.has_given_up = bound, True
-        if findings.states:
-            columns = dict(zip(graph.cardinalities, findings.states[0].row[:, None], strict=True))
+        if shared_state.states:
+            columns = dict(
+                zip(graph.cardinalities, shared_state.states[0].row[:, None], strict=True)
+            )
             self.best = Best.among(self.problem, columns)
         if is_proven(self.best.log_value, bound):
             self.succeed(self.best)
@@ -99,4 +103,4 @@ class Proof(InAChild):
 
     @property
     def _log_best(self) -> float:
-        return self.findings.states[0].log_value if self.findings.states else -math.inf
+        return self.shared_state.states[0].log_value if self.shared_state.states else -math.inf

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ccinfer.engine.findings import Outlook
 from ccinfer.engine.schedule import Role
 from ccinfer.engine.settings import Settings
+from ccinfer.engine.shared_state import Outlook
 from ccinfer.engine.solver import Best, Solver
-from ccinfer.engine.workers import Team
+from ccinfer.engine.workers import WorkerPool
 from ccinfer.errors import require
 from ccinfer.methods.search.climber import Brood, Climber
 from ccinfer.model.question import Problem
@@ -38,7 +38,7 @@ class Search(Solver):
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         super().__init__(problem, settings)
-        self.team = Team[Climber](partial(Climber, problem.graph), is_threadsafe=True)
+        self.pool = WorkerPool[Climber](partial(Climber, problem.graph), is_threadsafe=True)
         self.broods: list[Brood] = []
 
     @property
@@ -47,7 +47,7 @@ class Search(Solver):
 
     def role(self, outlook: Outlook) -> Role | None:
         is_first = not (self.samples or outlook.has_answer or outlook.is_nearly_over)
-        has_news = outlook.is_overdue and bool(self.findings.states)
+        has_news = outlook.is_overdue and bool(self.shared_state.states)
         return Role.FIRST_ANSWER if is_first or has_news else Role.SAMPLER
 
     @property
@@ -56,15 +56,15 @@ class Search(Solver):
         return 0.0
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
-        climber = self.team.tools(budget)
+        climber = self.pool.worker_state(budget)
         if not self.broods:
             bound, states = climber.bound(budget.seconds, budget)
             self.offer(states, bound)
             self.seconds += min(budget.seconds, _BOUND_SECONDS)
-        for _, row in self.findings.states[:1]:
+        for _, row in self.shared_state.states[:1]:
             if not np.array_equal(row, self.broods[0].elite):
                 self.offer(row, rng=rng)
-        jobs = self.team.room_for(budget if self.samples else budget.alone, _BYTES_PER_JOB)
+        jobs = self.pool.room_for(budget if self.samples else budget.alone, _BYTES_PER_JOB)
         effort = max(min(self.seconds / jobs / _NEWCOMERS, self._most_effort), _LEAST_EFFORT)
         elite = self.broods[0].elite
         broods = [*self.broods, *[Brood(elite)] * (jobs - len(self.broods))]
@@ -76,7 +76,7 @@ class Search(Solver):
         tasks = [
             (b._replace(elite=elite), effort, share, s) for b, s in zip(broods, seeds, strict=False)
         ]
-        for job, (brood, count, seconds) in enumerate(self.team.map(jobs, _breed, tasks, budget)):
+        for job, (brood, count, seconds) in enumerate(self.pool.map(jobs, _breed, tasks, budget)):
             self.broods[job : job + 1] = [brood._replace(elite=self.broods[0].elite)]
             self.offer(brood.elite, rng=rng)
             self.samples, self.seconds = self.samples + count, self.seconds + seconds
@@ -84,7 +84,7 @@ class Search(Solver):
     @property
     def _most_effort(self) -> float:
         """With only a count to reach, growing efforts would make the time grow exponentially."""
-        outlook = self.findings.outlook
+        outlook = self.shared_state.outlook
         if outlook.has_deadline or outlook.samples == math.inf:
             return _MOST_EFFORT
         return min(_MOST_EFFORT, DEFAULT_SECONDS / 2 / outlook.samples)
@@ -93,13 +93,13 @@ class Search(Solver):
         self, states: Integers, bound: float = math.inf, rng: np.random.Generator | None = None
     ) -> None:
         """Take in states for every variable, in the graph's order, and a certain upper bound."""
-        climber, brood = self.team.tools(Budget(self.settings.memory)), self.broods[:1]
+        climber, brood = self.pool.worker_state(Budget(self.settings.memory)), self.broods[:1]
         if brood:
             states = climber.combine(brood[0].elite, states, rng or np.random.default_rng(0))
         self.best = max(self.best, self.score(states))
         self.broods[:1] = [brood[0]._replace(elite=states) if brood else Brood(states)]
         self.log_upper_bound = min(self.log_upper_bound, bound)
-        self.findings.offer(self.problem.graph, states)
+        self.shared_state.offer(self.problem.graph, states)
 
     def score(self, states: Integers) -> Best:
         graph = self.problem.graph

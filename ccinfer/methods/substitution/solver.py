@@ -8,8 +8,8 @@ from ccinfer.compiled.base import Compiled, Signature
 from ccinfer.compiled.dense import Dense
 from ccinfer.compiled.request import Lower, signature_for
 from ccinfer.compiled.substituted import Substituted, outline_of
-from ccinfer.engine.findings import Outlook
 from ccinfer.engine.schedule import Role
+from ccinfer.engine.shared_state import Outlook
 from ccinfer.errors import TooLargeError
 from ccinfer.methods.compiling.solver import Compiling
 from ccinfer.model.question import Problem
@@ -47,7 +47,7 @@ class Substituting(Compiling):
             return Role.LIKELY if is_needed else None
         if self._reading:
             return Role.LIKELY
-        plain = self.findings.tree
+        plain = self.shared_state.tree
         if plain and plain.total_cells < _LEAST_GAIN * self._plan[1].total_cells:
             return None
         return Role.LIKELY if self.seconds_to_finish - self.seconds < outlook.seconds else None
@@ -76,7 +76,7 @@ class Substituting(Compiling):
         if _BYTES_PER_CELL * _cells(substitution) > budget.memory or is_hopelessly_wide(structure):
             raise TooLargeError("The substituted tables do not fit in memory_limit.")
         per_cell = self.settings.tables.costs_for(signature.purpose).seconds_per_cell
-        seconds = _SHARE_FOR_AN_ORDER * self.findings.outlook.seconds
+        seconds = _SHARE_FOR_AN_ORDER * self.shared_state.outlook.seconds
         tree = find_tree(structure, per_cell, seconds)
         self._plan = substitution, tree
         self.seconds += seconds

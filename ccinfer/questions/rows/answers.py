@@ -18,7 +18,7 @@ from ccinfer.compiled.request import Request
 from ccinfer.engine.errand import Progress, Turn, Turns
 from ccinfer.engine.settings import Limits, Settings
 from ccinfer.engine.work import NEVER_DRAWN
-from ccinfer.engine.workers import Team
+from ccinfer.engine.workers import WorkerPool
 from ccinfer.errors import AllSamplesRejectedError, ImpossibleEvidenceError, TooLargeError
 from ccinfer.methods.chains.rows import RowChains
 from ccinfer.model.cells import Rows
@@ -29,7 +29,7 @@ from ccinfer.planner import Planner
 from ccinfer.planner.batches import Evaluator
 from ccinfer.questions.context import Context
 from ccinfer.questions.marginals import Marginals, marginals
-from ccinfer.questions.rows.lanes import Lanes, largest
+from ccinfer.questions.rows.lanes import RowSampler, largest
 from ccinfer.questions.rows.shared import SharedLayout
 from ccinfer.support import costs
 from ccinfer.support.arrays import Booleans, Floats, Integers
@@ -75,7 +75,7 @@ class _Job:
         flags = np.zeros((2, count), dtype=bool)
         self._found = Answers(np.full(shape, np.nan), np.full(shape, np.nan), *flags)
         self._is_open = np.ones(count, dtype=bool)
-        self._alone = Team(partial(_planner, self._network), is_threadsafe=False)
+        self._alone = WorkerPool(partial(_planner, self._network), is_threadsafe=False)
 
     def turns(self) -> Turns[Answers]:
         turn = yield Progress()
@@ -130,7 +130,7 @@ class _Job:
             if is_race and is_exact:
                 return
         problem, given, states = seen.posed(self._network, self._wanted)
-        lanes = Lanes(RowChains(problem, self._settings, given), self._limits, self._rng)
+        lanes = RowSampler(RowChains(problem, self._settings, given), self._limits, self._rng)
         is_free = np.array([len(self._network.states[v]) > 1 for v in self._wanted], dtype=bool)
         columns = np.append(is_free.repeat(self._network.graph.shape(self._wanted)), True)
         trial, _ = lanes.estimate(states[probe], 1, self._limits.seconds / turn.pace)

@@ -12,7 +12,7 @@ from ccinfer.support.budget import Budget
 _FIRST_SWEEPS, _GROWTH = 16, 4  # for each row, with a tolerance
 
 
-class Lanes:
+class RowSampler:
     """Turns the limits into sweeps. Seconds are as forecast."""
 
     def __init__(self, chains: RowChains, limits: Limits, rng: np.random.Generator) -> None:

@@ -13,7 +13,7 @@ from ccinfer.compiled.base import Batch, Compiled, Counts, Purpose
 from ccinfer.compiled.request import Request
 from ccinfer.engine.errand import Progress, Turns
 from ccinfer.engine.settings import Limits, Settings
-from ccinfer.engine.workers import Team
+from ccinfer.engine.workers import WorkerPool
 from ccinfer.errors import AllSamplesRejectedError, ImpossibleEvidenceError
 from ccinfer.model.network import Network
 from ccinfer.model.question import Evidence, Question
@@ -23,7 +23,7 @@ from ccinfer.questions.context import Context
 from ccinfer.questions.explanation import start_explanation
 from ccinfer.questions.marginals import Marginals
 from ccinfer.questions.weights.layout import Wanted, WeightLayout
-from ccinfer.questions.weights.reading import Names, Weights
+from ccinfer.questions.weights.reading import WeightedNames, Weights
 from ccinfer.support import costs
 from ccinfer.support.arrays import Floats
 from ccinfer.support.budget import Budget
@@ -49,7 +49,9 @@ class Found(NamedTuple):
 class Prepared:
     """A model that is ready for weights with some names, compiled if it can be."""
 
-    def __init__(self, context: Context, evidence: Evidence, names: Names, wanted: Wanted) -> None:
+    def __init__(
+        self, context: Context, evidence: Evidence, names: WeightedNames, wanted: Wanted
+    ) -> None:
         self._network, self._wanted = context.network, wanted
         self.compiled: Compiled | None = None
         self._lock: AbstractContextManager[object] = nullcontext()
@@ -143,14 +145,14 @@ def _one_by_one(
     batch_of: Callable[[slice], Batch],
     budget: Budget,
 ) -> Iterator[tuple[slice, Counts, Quality]]:
-    team = Team(partial(_both, context.network, layout), is_threadsafe=False)
+    pool = WorkerPool(partial(_both, context.network, layout), is_threadsafe=False)
     is_long = count * context.limits.seconds > 2 * costs.SECONDS_TO_START_A_PROCESS
     jobs, rng = min(budget.jobs, count) if is_long else 1, context.make_rng()
     how = context.settings, context.limits.for_one_of_many
     for first in range(0, count, 4 * jobs):
         rows = [slice(row, row + 1) for row in range(first, min(first + 4 * jobs, count))]
         tasks = [(batch_of(row), *how, int(rng.integers(2**63))) for row in rows]
-        for row, found in zip(rows, team.map(jobs, _alone, tasks, budget), strict=True):
+        for row, found in zip(rows, pool.map(jobs, _alone, tasks, budget), strict=True):
             yield row, *found
 
 
@@ -159,14 +161,14 @@ def _both(network: Network, layout: WeightLayout, _: Budget) -> tuple[Network, W
 
 
 def _alone(
-    tools: tuple[Network, WeightLayout],
+    worker_state: tuple[Network, WeightLayout],
     row: Batch,
     settings: Settings,
     limits: Limits,
     seed: int,
     _: Budget,
 ) -> tuple[Counts, Quality]:
-    (network, layout), signature = tools, tools[1].signature
+    (network, layout), signature = worker_state, worker_state[1].signature
     graph = row.graph_of(signature, 0).joining(signature.outputs)
     weighed = replace(network, graph=graph, is_bayesian=False, template=None)
     seeding = partial(np.random.default_rng, seed)

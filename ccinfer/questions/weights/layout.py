@@ -13,7 +13,7 @@ from ccinfer.model.network import Network
 from ccinfer.model.question import Evidence, Question, graph_for
 from ccinfer.model.simplify import Simplified, simplify
 from ccinfer.model.undefined import describe_column, undefined_columns
-from ccinfer.questions.weights.reading import Names
+from ccinfer.questions.weights.reading import WeightedNames
 from ccinfer.support.arrays import Floats, Integers
 
 
@@ -59,7 +59,9 @@ class CellMap:
 
 
 class WeightLayout:
-    def __init__(self, network: Network, evidence: Evidence, names: Names, wanted: Wanted) -> None:
+    def __init__(
+        self, network: Network, evidence: Evidence, names: WeightedNames, wanted: Wanted
+    ) -> None:
         """Raise ImpossibleEvidenceError if no weights could make the evidence possible."""
         tables, replaced, count = _tables(network, evidence, names)
         _check_defined(network, replaced)
@@ -94,7 +96,7 @@ def _likelihood_tables(network: Network, variables: Sequence[int]) -> tuple[list
 
 
 def _tables(
-    network: Network, evidence: Evidence, names: Names
+    network: Network, evidence: Evidence, names: WeightedNames
 ) -> tuple[list[_Table], set[int], int]:
     """Also return the positions of the tables that are replaced, and the user's count of cells."""
     (tables, count), replaced = _likelihood_tables(network, names.likelihoods), set()

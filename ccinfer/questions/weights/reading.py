@@ -11,7 +11,7 @@ from ccinfer.model.spelling import spelt
 from ccinfer.support.arrays import Floats, log
 
 
-class Names(NamedTuple):
+class WeightedNames(NamedTuple):
     """What has weights. A model is compiled once for each of these."""
 
     likelihoods: tuple[int, ...] = ()
@@ -30,7 +30,7 @@ class Weights:
         prefix = "log_" if in_logs else ""
         variables = _numbered(likelihoods, f"{prefix}likelihoods", network.number)
         tables = _numbered(parameters, f"{prefix}parameters", lambda key: _table_of(network, key))
-        self.names = Names(tuple(variables), tuple(tables))
+        self.names = WeightedNames(tuple(variables), tuple(tables))
         self.keys = [(0, key) for key in variables.values()] + [(1, key) for key in tables.values()]
         """For each array, which of the two arguments it is from, and its key there."""
         scopes = [[v] for v in variables] + [network.record.tables[k][0] for k in tables]

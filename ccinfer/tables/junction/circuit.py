@@ -15,7 +15,7 @@ from ccinfer.support.arrays import Booleans, Floats, Integers
 from ccinfer.support.budget import Budget
 from ccinfer.support.interrupts import unwrapping_interrupts
 from ccinfer.tables.junction import kernels
-from ccinfer.tables.junction.kernels import LOGS, MAXIMA, Beliefs, Workspace
+from ccinfer.tables.junction.kernels import LOGS, MAXIMA, CliqueBeliefs, Workspace
 from ccinfer.tables.junction.layout import lay_out
 
 UNOBSERVED = -1
@@ -58,8 +58,11 @@ class Junction:
         self.log_priors = logs.entries[: self.offsets[-1]]
         """The marginals of the scopes, or their max-marginals, over the total."""
         with np.errstate(under="ignore"):
-            self._priors = Beliefs(np.exp(logs.entries), np.exp(logs.separators), logs.floors), logs
-        self._work = self._workspace(Beliefs(*(np.empty_like(array) for array in logs)))
+            self._priors = (
+                CliqueBeliefs(np.exp(logs.entries), np.exp(logs.separators), logs.floors),
+                logs,
+            )
+        self._work = self._workspace(CliqueBeliefs(*(np.empty_like(array) for array in logs)))
 
     @staticmethod
     def might_fit(tree: EliminationTree, memory: float) -> bool:
@@ -104,16 +107,16 @@ class Junction:
 
         Unlike the rest, any number of threads may call this at once.
         """
-        work = self._workspace(Beliefs(*map(np.empty_like, self._work.beliefs)))
+        work = self._workspace(CliqueBeliefs(*map(np.empty_like, self._work.beliefs)))
         sums, circuit = np.zeros(self.offsets[-1]), (self._wiring, self._priors, work)
         arguments = *circuit, rows, log_likelihoods, wanted, weights, sums, False
         logs = call_without_waiting(kernels.accumulate, len(rows) * self._most_visits, *arguments)
         return self.log_total + logs, sums
 
-    def _calibrate(self, entries: Floats, mode: int, budget: Budget) -> tuple[Beliefs, float]:
+    def _calibrate(self, entries: Floats, mode: int, budget: Budget) -> tuple[CliqueBeliefs, float]:
         wiring, edges = self._wiring, range(len(self._wiring.parents) - 1)
         separators, visits = np.zeros(wiring.separator_starts[-1]), self._most_visits
-        work = self._workspace(Beliefs(entries, separators, np.empty(0)))
+        work = self._workspace(CliqueBeliefs(entries, separators, np.empty(0)))
         for is_upward, nodes in ((True, edges[len(self.offsets) - 1 :]), (False, edges[::-1])):
             for node in nodes:
                 budget.check_time()
@@ -121,8 +124,10 @@ class Junction:
         log_total = float(entries[-1])
         entries -= log_total
         least = np.minimum.reduceat(np.where(entries > -np.inf, entries, 0.0), wiring.starts[:-1])
-        return Beliefs(entries, separators - log_total, np.exp(np.maximum(least, -700))), log_total
+        return CliqueBeliefs(
+            entries, separators - log_total, np.exp(np.maximum(least, -700))
+        ), log_total
 
-    def _workspace(self, beliefs: Beliefs) -> Workspace:
+    def _workspace(self, beliefs: CliqueBeliefs) -> Workspace:
         count, widest = len(self._wiring.parents), np.diff(self._wiring.separator_starts).max()
         return Workspace(beliefs, np.empty(2 * widest), np.empty(count, int), np.empty(count, int))

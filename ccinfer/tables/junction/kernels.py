@@ -29,7 +29,7 @@ class Wiring(NamedTuple):
     """For each node, the same for every entry of its parent."""
 
 
-class Beliefs(NamedTuple):
+class CliqueBeliefs(NamedTuple):
     entries: Floats
     separators: Floats
     floors: Floats
@@ -37,7 +37,7 @@ class Beliefs(NamedTuple):
 
 
 class Workspace(NamedTuple):
-    beliefs: Beliefs
+    beliefs: CliqueBeliefs
     scratch: Floats
     evidence_below: Integers
     wanted_below: Integers
@@ -122,7 +122,7 @@ def _mark(wiring: Wiring, work: Workspace, given: Integers, wanted: Booleans) ->
 @inner_kernel
 def _attempt(
     wiring: Wiring,
-    prior: Beliefs,
+    prior: CliqueBeliefs,
     work: Workspace,
     top: int,
     given: Integers,
@@ -192,7 +192,7 @@ def _log_sum(entries: Floats, mode: int) -> float:
 @inner_kernel
 def _propagate(
     wiring: Wiring,
-    priors: tuple[Beliefs, Beliefs],
+    priors: tuple[CliqueBeliefs, CliqueBeliefs],
     work: Workspace,
     given: Integers,
     likelihoods: Floats,
@@ -223,7 +223,7 @@ def _propagate(
 @inner_kernel
 def _accumulate(
     wiring: Wiring,
-    priors: tuple[Beliefs, Beliefs],
+    priors: tuple[CliqueBeliefs, CliqueBeliefs],
     work: Workspace,
     rows: Integers,
     likelihoods: Floats,

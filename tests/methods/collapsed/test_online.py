@@ -111,7 +111,7 @@ def choose(policy, model, frontier=(), queried=(0,)):
     situation = Situation(
         compile_all(BACKENDS["enumeration"](), graph), order, set(frontier), {}, list
     )
-    return policy(policies.Context(graph, eliminate(graph, order), queried, 1))(situation)
+    return policy(policies.PolicyContext(graph, eliminate(graph, order), queried, 1))(situation)
 
 
 def test_min_entropy_picks_the_surest_variable():

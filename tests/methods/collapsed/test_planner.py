@@ -2,7 +2,7 @@
 
 from ccinfer import CollapsedCompilationInference as Infer
 from ccinfer.backends.sdd import SddBackend
-from ccinfer.engine.findings import Findings
+from ccinfer.engine.shared_state import SharedState
 from ccinfer.methods.collapsed.cutset.planner import CutsetPlanner
 from ccinfer.model.conversion import to_network
 from ccinfer.model.question import Evidence, Question, pose
@@ -15,7 +15,7 @@ from tests.models import ising_clique, ising_grid
 def plan_to_the_end(model, **options):
     problem = pose(to_network(model), Question(Evidence(), None))
     tree, budget = find_tree(problem.structure, 1e-6, 1.0), Budget(2**31, seconds=60)
-    planner = CutsetPlanner(problem, Infer(**options)._settings, Findings(), tree, budget)
+    planner = CutsetPlanner(problem, Infer(**options)._settings, SharedState(), tree, budget)
     return finish(planner.to_the_end(), budget).plan
 
 

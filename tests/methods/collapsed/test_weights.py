@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from ccinfer import CollapsedCompilationInference
 from ccinfer.engine.estimate import RunningEstimate
-from ccinfer.engine.findings import Outlook
+from ccinfer.engine.shared_state import Outlook
 from ccinfer.methods.collapsed.cutset.plan import CutsetPlan
 from ccinfer.methods.collapsed.online import plan
 from ccinfer.methods.collapsed.online.plan import OnlinePlan
@@ -45,11 +45,13 @@ def prepare(model, **options):
 def planned(model, **options):
     problem, settings = prepare(model, **options)
     ordering, planner = Ordering(problem, settings), Planning(problem, settings)
-    planner.findings = ordering.findings
-    planner.findings.outlook = Outlook(samples=1)
+    planner.shared_state = ordering.shared_state
+    planner.shared_state.outlook = Outlook(samples=1)
     while not planner.offers:
-        (ordering if ordering.role(ordering.findings.outlook) else planner).advance(Budget(), RNG)
-    return problem, planner.offers[0].team.tools(Budget())
+        (ordering if ordering.role(ordering.shared_state.outlook) else planner).advance(
+            Budget(), RNG
+        )
+    return problem, planner.offers[0].pool.worker_state(Budget())
 
 
 def assert_unbiased(model, problem, tree, rounds=((1, 1),), memory=1e6):

@@ -15,7 +15,7 @@ from ccinfer.backends.sdd.diagrams.smoothing import write_diagram
 from ccinfer.compiled.base import Purpose, Signature
 from ccinfer.compiled.flat import Flat
 from ccinfer.compiled.flat.circuit import ONE, ZERO, Writer
-from ccinfer.compiled.flat.leaves import Decoder, Leaves, RowLeaves, Weights
+from ccinfer.compiled.flat.leaves import CircuitLeaves, Decoder, LeafWeights, RowLeaves
 from ccinfer.errors import TooLargeError
 from ccinfer.structure.logic import FALSE, TRUE
 from ccinfer.structure.modules import ROOT, Modules
@@ -56,8 +56,8 @@ def lower(
 
     logs = np.array(leaves.logs)[:, None]
     heads = np.array([leaves.of[2 * coin] for coin in logic.coins], dtype=np.int64)
-    meanings = Leaves(
-        Weights.of(signature, [((), logs), *row_leaves.groups]),
+    meanings = CircuitLeaves(
+        LeafWeights.of(signature, [((), logs), *row_leaves.groups]),
         logic.log_scale,
         row_leaves.inputs,
         outputs=np.array([leaves.of[literal] for literal in wanted], dtype=np.int64),

@@ -14,8 +14,8 @@ import numpy as np
 
 from ccinfer.backends.circuit import Circuit, only
 from ccinfer.backends.sdd.layered import layers
-from ccinfer.backends.sdd.layered.counting import Counter
-from ccinfer.backends.sdd.layered.layers import END, Draft, Functions, Layer
+from ccinfer.backends.sdd.layered.counting import LayerCounter
+from ccinfer.backends.sdd.layered.layers import END, Draft, Layer, LayerFunctions
 from ccinfer.backends.sdd.layered.places import lay_out
 from ccinfer.model.graph import Factor, FactorGraph
 from ccinfer.structure.elimination import EliminationTree
@@ -29,21 +29,21 @@ class LayeredCompiler:
         self._graph, self._places = graph, lay_out(tree)
         self._observed: dict[tuple[int, int], LayeredSdd] = {}
         # Counts of one circuit come in a run, and a counter is larger than its circuit.
-        self.counter = functools.lru_cache(maxsize=1)(Counter)
+        self.counter = functools.lru_cache(maxsize=1)(LayerCounter)
 
     def __call__(self, factor: Factor) -> "LayeredSdd":
         """Start from a node for each cell, and merge upward one variable at a time."""
         places = [self._places[variable] for variable in factor.scope]
         axes = sorted(range(len(places)), key=lambda axis: -places[axis].stop)
         cells = np.round(factor.log_values.transpose(axes).ravel() * _GRID) / _GRID
-        below = Functions(END, np.zeros(len(cells), np.int32), cells)
+        below = LayerFunctions(END, np.zeros(len(cells), np.int32), cells)
         for axis in reversed(axes):
             states = factor.log_values.shape[axis]
             links = np.arange(len(below.nodes), dtype=np.int32).reshape(-1, states, 1)
             below = layers.reduce(Draft(places[axis], np.zeros(links.shape[:2]), links), [below])
         return self.circuit(below)
 
-    def circuit(self, root: Functions, log_scale: float = 0.0) -> "LayeredSdd":
+    def circuit(self, root: LayerFunctions, log_scale: float = 0.0) -> "LayeredSdd":
         log_scale += float(root.log_scales[0])
         return LayeredSdd(self, root.layer if log_scale > -math.inf else END, log_scale)
 

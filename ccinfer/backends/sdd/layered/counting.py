@@ -13,7 +13,7 @@ _LEAST = 1e-300  # a possible state must not underflow to an impossible one
 _LEAST_PRODUCT = 1e-290  # any smaller one may have lost digits, or come from a floor
 
 
-class Counter:
+class LayerCounter:
     """A circuit's layers laid end to end, parents first, because a call for each would be slow.
 
     The way up turns each edge's weight into its share of its node's sum. That is done in plain

@@ -66,7 +66,7 @@ END = Layer(BOTTOM, np.zeros((1, 0)), np.zeros((1, 0, 0), np.int32), ())
 """One node, which is true."""
 
 
-class Functions(NamedTuple):
+class LayerFunctions(NamedTuple):
     """Some functions, each of which is a node of `layer` times a scale."""
 
     layer: Layer
@@ -82,7 +82,7 @@ class Draft(NamedTuple):
     links: Integers
 
 
-def reduce(draft: Draft, below: Sequence[Functions]) -> Functions:
+def reduce(draft: Draft, below: Sequence[LayerFunctions]) -> LayerFunctions:
     """Use up a draft to make a layer of distinct nodes, given the functions in each branch."""
     place, log_weights, links = draft
     for branch, (_, nodes, log_scales) in enumerate(below):
@@ -91,10 +91,10 @@ def reduce(draft: Draft, below: Sequence[Functions]) -> Functions:
     # A split that is false in one branch may have been all that led to a node in the other.
     is_tidy = len(below) == 1 or log_scales.min(initial=0.0) > -np.inf
     layer = Layer(place, log_weights, links, [functions.layer for functions in below], is_tidy)
-    return Functions(layer, nodes, log_scales)
+    return LayerFunctions(layer, nodes, log_scales)
 
 
-def multiply(left: Layer, right: Layer, fixed: Container[int] = ()) -> Functions:
+def multiply(left: Layer, right: Layer, fixed: Container[int] = ()) -> LayerFunctions:
     """Multiply two roots, and leave out the `fixed` variables, which must have one state left.
 
     Layers that lie above all of one operand change only as far up as nodes merge or vanish.
@@ -115,19 +115,21 @@ def multiply(left: Layer, right: Layer, fixed: Container[int] = ()) -> Functions
     return _put_under(above, product) if above else product
 
 
-def _multiply_pairs(left: Layer, right: Layer, pairs: Integers, fixed: Container[int]) -> Functions:
+def _multiply_pairs(
+    left: Layer, right: Layer, pairs: Integers, fixed: Container[int]
+) -> LayerFunctions:
     """Multiply these pairs of nodes.
 
     The way down finds the pairs that occur together below. It ends at a layer that only one
     operand reaches and that is still needed whole. The way up merges the equal products.
     """
-    steps: list[Functions | Draft] = []
+    steps: list[LayerFunctions | Draft] = []
     waiting: list[tuple[Layer, Layer, Integers]] = [(left, right, pairs)]
     while waiting:
         left, right, pairs = waiting.pop()
         side, whole = (1, right) if left is END else (0, left)
         if (left is END or right is END) and len(pairs) in (0, len(whole.links)):
-            steps.append(Functions(whole, pairs[:, side].copy(), np.zeros(len(pairs))))
+            steps.append(LayerFunctions(whole, pairs[:, side].copy(), np.zeros(len(pairs))))
             continue
         place = left.place.meet(right.place)
         left_weights, left_links, left_below = left.seen_from(place)
@@ -139,7 +141,7 @@ def _multiply_pairs(left: Layer, right: Layer, pairs: Integers, fixed: Container
             waiting.append((*operands, reached))
         steps.append(Draft(place, log_weights, links))
 
-    results: list[Functions] = []
+    results: list[LayerFunctions] = []
     for step in reversed(steps):
         if isinstance(step, Draft):
             below = slice(-step.links.shape[2], None)
@@ -149,11 +151,13 @@ def _multiply_pairs(left: Layer, right: Layer, pairs: Integers, fixed: Container
     return results[0]
 
 
-def _as_it_is(layer: Layer) -> Functions:
-    return Functions(layer, np.arange(len(layer.links), dtype=np.int32), np.zeros(len(layer.links)))
+def _as_it_is(layer: Layer) -> LayerFunctions:
+    return LayerFunctions(
+        layer, np.arange(len(layer.links), dtype=np.int32), np.zeros(len(layer.links))
+    )
 
 
-def _is_only_rescaled(functions: Functions) -> bool:
+def _is_only_rescaled(functions: LayerFunctions) -> bool:
     """Tell whether function k is node k for every k, with scales that the layer can take in."""
     layer, nodes, log_scales = functions
     if layer is END or len(nodes) != len(layer.links) or (nodes[1:] <= nodes[:-1]).any():
@@ -161,17 +165,17 @@ def _is_only_rescaled(functions: Functions) -> bool:
     return bool(log_scales.min() > log_scales.max() - _WIDEST_LOG_SCALES)
 
 
-def _put_under(above: Sequence[tuple[Layer, int]], rescaled: Functions) -> Functions:
+def _put_under(above: Sequence[tuple[Layer, int]], rescaled: LayerFunctions) -> LayerFunctions:
     """Return the root of layers that keep their edges, and lead to rescaled nodes."""
     old, log_scale = rescaled.layer, rescaled.log_scales.max(keepdims=True)
     log_weights = old.log_weights + (rescaled.log_scales - log_scale)[:, None]
     layer = Layer(old.place, log_weights, old.links, old.below, old.is_tidy)
     for old, branch in reversed(above):
         layer = old.with_branch(branch, layer)
-    return Functions(layer, np.zeros(1, np.int32), log_scale)
+    return LayerFunctions(layer, np.zeros(1, np.int32), log_scale)
 
 
-def _bypass(functions: Functions, fixed: Container[int]) -> Functions:
+def _bypass(functions: LayerFunctions, fixed: Container[int]) -> LayerFunctions:
     """Skip a layer that decides nothing: that of a fixed variable, or a split with one side."""
     layer, variable = functions.layer, functions.layer.place.variable
     is_idle = END in layer.below if variable is None else variable in fixed
@@ -179,4 +183,4 @@ def _bypass(functions: Functions, fixed: Container[int]) -> Functions:
         return functions
     branch = -1 if layer.below[0] is END else 0
     targets = layer.links[:, :, branch].max(axis=1)  # the one edge that has a weight
-    return Functions(layer.below[branch], targets[functions.nodes], functions.log_scales)
+    return LayerFunctions(layer.below[branch], targets[functions.nodes], functions.log_scales)

@@ -27,7 +27,7 @@ SUM, DRAW, EXCHANGE, DECIDE = range(4)
 NONE = -1
 
 
-class Program(NamedTuple):
+class MoveProgram(NamedTuple):
     """A slot holds one number for each chain."""
 
     steps: Integers
@@ -50,7 +50,7 @@ class Program(NamedTuple):
 
 @kernel
 def run(
-    program: Program,
+    program: MoveProgram,
     tables: Any,
     first: int,
     last: int,
@@ -58,7 +58,7 @@ def run(
     states: Integers,
     keys: Integers,
     slots: Any,
-    emphases: Any,
+    chain_weights: Any,
     sums: Any,
 ) -> None:
     """Take these steps. `sums` is as for a sweep, and is left alone if it is empty."""
@@ -85,7 +85,7 @@ def run(
                 )
                 start = work + lists[ends + group]
         elif steps[step, 0] == DRAW:
-            _draw(program, step, uniform(step, keys), states, slots, emphases, sums)
+            _draw(program, step, uniform(step, keys), states, slots, chain_weights, sums)
         else:
             is_wanted = splat(0.0) <= 0.0
             if steps[step, 0] == DECIDE:  # exchanging again takes it back
@@ -105,7 +105,7 @@ def _column(neighbours: Integers, first: int, last: int, states: Integers) -> An
 
 @inlined_kernel
 def _add_input(
-    program: Program,
+    program: MoveProgram,
     tables: Any,
     index: int,
     is_later: bool,
@@ -152,7 +152,13 @@ def _log_sum(slots: Any, first: int, last: int) -> Any:
 
 @inlined_kernel
 def _draw(
-    program: Program, step: int, level: Any, states: Integers, slots: Any, emphases: Any, sums: Any
+    program: MoveProgram,
+    step: int,
+    level: Any,
+    states: Integers,
+    slots: Any,
+    chain_weights: Any,
+    sums: Any,
 ) -> None:
     """The weights end up in the slots of the first column."""
     steps = program.steps
@@ -180,13 +186,13 @@ def _draw(
         new = where(below <= level, state + 1, new)
     store(states, variable * CHAINS, new)
     if place != NONE and len(sums):
-        emphasis = load(emphases, 0)
+        chain_weight = load(chain_weights, 0)
         for state in range(size):
             chance, at = (
-                load(slots, (work + state) * CHAINS) * emphasis / total,
+                load(slots, (work + state) * CHAINS) * chain_weight / total,
                 2 * GROUPS * (place + state),
             )
-            surprise = where(new == state, emphasis, 0.0) - chance
+            surprise = where(new == state, chain_weight, 0.0) - chance
             store(sums, at, load_groups(sums, at) + by_group(chance))
             store(sums, at + GROUPS, load_groups(sums, at + GROUPS) + by_group(surprise))
 

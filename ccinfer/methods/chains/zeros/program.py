@@ -12,7 +12,7 @@ import numpy as np
 from ccinfer.methods.chains.lanes import CHAINS
 from ccinfer.methods.chains.zeros import kernels
 from ccinfer.methods.chains.zeros.ties import Ties
-from ccinfer.methods.chains.zeros.writer import Message, Numbers, Writer
+from ccinfer.methods.chains.zeros.writer import Message, MoveWriter, Numbers
 from ccinfer.model.graph import FactorGraph, Scope
 from ccinfer.support.arrays import Floats, Integers
 
@@ -34,7 +34,7 @@ class Crossings:
         given: Container[int] = (),
     ) -> None:
         """`penalty` must be that of the chains' other moves, for all to anneal the same model."""
-        compiler = _Compiler(graph, ties.trees, writer := Writer(graph, places, penalty))
+        compiler = _Compiler(graph, ties.trees, writer := MoveWriter(graph, places, penalty))
         for variable in (v for v in compiler.beside_trees if v not in given):
             compiler.draw_beside_trees(variable, int(offsets[places[variable]]))
         for order in ties.blocks:
@@ -58,8 +58,8 @@ class Crossings:
     def anneal(self, states: Integers, beta: float, keys: Integers) -> None:
         self._run(self._soft, 0, self._moves_end, beta, states, keys)
 
-    def sweep(self, states: Integers, keys: Integers, emphases: Any, sums: Any) -> None:
-        self._run(self._hard, 0, self._draws_end, 1.0, states, keys, emphases, sums)
+    def sweep(self, states: Integers, keys: Integers, chain_weights: Any, sums: Any) -> None:
+        self._run(self._hard, 0, self._draws_end, 1.0, states, keys, chain_weights, sums)
 
     def log_values(self, states: Integers, *, softened: bool) -> Floats:
         """Return each chain's log of the product of the trees, with their links summed out."""
@@ -79,12 +79,21 @@ class Crossings:
         beta: float,
         states: Integers,
         keys: Integers,
-        emphases: Any = _NOTHING,
+        chain_weights: Any = _NOTHING,
         sums: Any = _NOTHING,
     ) -> Any:
         slots = np.empty(self._slot_count * CHAINS, np.float32)
         kernels.run(
-            self._program, tables, first, last, beta, states.ravel(), keys, slots, emphases, sums
+            self._program,
+            tables,
+            first,
+            last,
+            beta,
+            states.ravel(),
+            keys,
+            slots,
+            chain_weights,
+            sums,
         )
         return slots
 
@@ -92,7 +101,7 @@ class Crossings:
 class _Compiler:
     """A message in a tree is sent again only when a variable behind it has been drawn."""
 
-    def __init__(self, graph: FactorGraph, trees: nx.Graph, writer: Writer) -> None:
+    def __init__(self, graph: FactorGraph, trees: nx.Graph, writer: MoveWriter) -> None:
         self._graph, self._writer = graph, writer
         self._links = {
             node: {other: e["link"] for other, e in trees[node].items()} for node in trees

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ccinfer.methods.chains.lanes import CHUNK
-from ccinfer.methods.chains.zeros.kernels import DECIDE, DRAW, EXCHANGE, NONE, SUM, Program
+from ccinfer.methods.chains.zeros.kernels import DECIDE, DRAW, EXCHANGE, NONE, SUM, MoveProgram
 from ccinfer.methods.chains.zeros.ties import Swap
 from ccinfer.model.graph import FactorGraph, Scope
 from ccinfer.support import costs
@@ -24,7 +24,7 @@ class Message(NamedTuple):
     slot: int
 
 
-class Writer:
+class MoveWriter:
     """Factors go by number. Their variables outside a sum's scope are read from the chains."""
 
     def __init__(self, graph: FactorGraph, places: Integers, penalty: float) -> None:
@@ -105,12 +105,12 @@ class Writer:
         self.steps.append((DECIDE, *pair, *maps, before.slot))
         self.seconds += 4 * costs.SECONDS_PER_SITE_STATE
 
-    def finish(self) -> tuple[Program, Floats, Floats]:
+    def finish(self) -> tuple[MoveProgram, Floats, Floats]:
         """Return the program and its tables of logs to base two: as they are, and softened."""
         lists = (self.steps, 8), (self._inputs, 6), (self._neighbours, 2)
         arrays = (np.array(rows, dtype=np.int32).reshape(-1, width) for rows, width in lists)
         steps, inputs, neighbours = arrays
-        program = Program(steps, inputs, neighbours, np.array(self._lists, dtype=np.int32))
+        program = MoveProgram(steps, inputs, neighbours, np.array(self._lists, dtype=np.int32))
         self._store(np.zeros(CHUNK))
         tables, floors = (
             np.concatenate(self._tables),

@@ -3,9 +3,9 @@
 The copies of a variable in a split bucket are made to agree on its marginal. Two ways of
 weighting the copies fail in opposite ways, which is why the sampler mixes them:
 
-- *Cautious* weights add up to one (weighted mini-buckets; Liu and Ihler, 2011). Every guess is
+- In *weighted mini-buckets* the weights add up to one (Liu and Ihler, 2011). Every estimate is
   then an upper bound, so no mode can be hidden, but the guesses are too flat.
-- *Bold* weights are each one, which is belief propagation on the join graph. It is usually much
+- In *join-graph propagation* they are each one, which is belief propagation. It is usually much
   closer, and now and then sure of the wrong mode.
 """
 
@@ -24,7 +24,7 @@ from ccinfer.tables import buckets
 from ccinfer.tables.contraction import contract
 
 _DAMPING = 0.7
-_BOLDEST = 30.0  # the log odds beyond which a bold message is not believed
+_MOST_LOG_ODDS = 30.0  # the log odds beyond which a join-graph message is not believed
 _LEAST_BELIEF = 1e-300  # beliefs only steer: the zeros that count are those of the tables
 
 
@@ -39,8 +39,10 @@ class Guess(NamedTuple):
 class Lookahead:
     """Variables are renamed to their places in the order, so each table leads with its own."""
 
-    def __init__(self, graph: FactorGraph, minibuckets: Sequence[MiniBucket], *, bold: bool):
-        self._minibuckets, self._bold = minibuckets, bold
+    def __init__(
+        self, graph: FactorGraph, minibuckets: Sequence[MiniBucket], *, is_join_graph: bool
+    ):
+        self._minibuckets, self._is_join_graph = minibuckets, is_join_graph
         self._first_message = len(graph.factors)
         by_variable = itertools.groupby(
             range(len(minibuckets)), lambda k: minibuckets[k].variables[0]
@@ -59,7 +61,7 @@ class Lookahead:
 
     @property
     def log_total(self) -> float:
-        """The guess for log Z: an upper bound, if the weights are cautious."""
+        """The estimate of log Z: an upper bound, for weighted mini-buckets."""
         return sum(float(item.log_values) for item in self._operands.values() if not item.scope)
 
     def start_from(self, graph: FactorGraph, log_beliefs: Floats) -> None:
@@ -68,7 +70,7 @@ class Lookahead:
         for variable, logs in zip(graph.cardinalities, pieces, strict=True):
             for index in (copies := self._buckets[variable]):
                 shift = (1 - 1 / len(copies)) * (logs - logs.max())
-                self._shifts[index] = np.maximum(shift, -_BOLDEST)
+                self._shifts[index] = np.maximum(shift, -_MOST_LOG_ODDS)
 
     def tighten(self, sweeps: int) -> Steps[None]:
         for sweep in range(sweeps):
@@ -86,7 +88,7 @@ class Lookahead:
     def _forward(self) -> Steps[None]:
         for bucket in self._buckets.values():
             yield 0.0
-            weight = 1.0 if self._bold else 1 / len(bucket)
+            weight = 1.0 if self._is_join_graph else 1 / len(bucket)
             tables = {index: self._product(index) for index in bucket}
             if len(bucket) > 1:
                 self._match(tables, weight)
@@ -110,8 +112,8 @@ class Lookahead:
         agreed = np.sum(list(cavities.values()), axis=0)
         for index, cavity in cavities.items():
             shift = weight * agreed - cavity
-            if self._bold:
-                shift = np.maximum(shift - shift.max(), -_BOLDEST)
+            if self._is_join_graph:
+                shift = np.maximum(shift - shift.max(), -_MOST_LOG_ODDS)
             self._shifts[index] += _DAMPING * (shift - self._shifts[index])
 
     def _backward(self) -> Steps[None]:

@@ -20,7 +20,7 @@ from ccinfer.support.arrays import Floats, Integers
 _STEEPEST = 100.0  # log ratios are clipped to this, so that what is possible never underflows
 
 
-class _Step(NamedTuple):
+class _Level(NamedTuple):
     """The tables that score each state of one cutset variable."""
 
     starts: Integers
@@ -35,7 +35,7 @@ class _Step(NamedTuple):
 
 
 @dataclass
-class Population:
+class CutsetPopulation:
     depth: int
     slots: Integers
     trust: Floats
@@ -54,7 +54,7 @@ class LookaheadMixture:
     ) -> None:
         """`guesses` is indexed by lookahead, by cutset variable in sampling order, and by table."""
         self._shares = np.array(shares)
-        self._steps: list[_Step] = []
+        self._steps: list[_Level] = []
         last_use = {
             v: d for d, tables in enumerate(guesses[0]) for t in tables for v in t.variables
         }
@@ -74,7 +74,7 @@ class LookaheadMixture:
             slot_of[variable] = free[-1] if last_use[variable] == depth else free.pop()
             rows = [np.concatenate([table.log_ratios for table in tables]) for tables in versions]
             self._steps.append(
-                _Step(
+                _Level(
                     np.cumsum([0, *map(len, contexts)]),
                     np.array(terms, dtype=np.int64).reshape(-1, 2),
                     np.cumsum([0, *map(graph.cells, contexts)]),
@@ -88,19 +88,23 @@ class LookaheadMixture:
         self.seconds_per_particle = costs.SECONDS_PER_CHILD * (sum(widths) + 2)
         self.seconds_per_particle += costs.SECONDS_PER_TERM * sum(len(s.terms) for s in self._steps)
 
-    def root(self) -> Population:
-        return Population(0, np.zeros((1, self._slot_count), self._state_type), self._shares[None])
+    def root(self) -> CutsetPopulation:
+        return CutsetPopulation(
+            0, np.zeros((1, self._slot_count), self._state_type), self._shares[None]
+        )
 
-    def branch(self, particles: Population, weights: Floats) -> Floats | None:
+    def branch(self, particles: CutsetPopulation, weights: Floats) -> Floats | None:
         if particles.depth == len(self._steps):
             return None
         log_ratios = _look_up(self._steps[particles.depth], particles.slots)
         particles.parts = np.exp(log_ratios, out=log_ratios)
         return _mix(particles.parts, particles.trust, weights, self._shares)
 
-    def descend(self, particles: Population, parents: Integers, states: Integers) -> Population:
+    def descend(
+        self, particles: CutsetPopulation, parents: Integers, states: Integers
+    ) -> CutsetPopulation:
         if particles.parts is None:  # the last step only thins the leaves, and needs nothing
-            return Population(
+            return CutsetPopulation(
                 particles.depth, particles.slots[:0], particles.trust[:0], particles.seconds
             )
         slots = particles.slots.take(parents, axis=0)
@@ -109,11 +113,11 @@ class LookaheadMixture:
             self._steps
         )
         trust = _trust(particles.parts, parents, states)
-        return Population(particles.depth + 1, slots, trust, particles.seconds + seconds)
+        return CutsetPopulation(particles.depth + 1, slots, trust, particles.seconds + seconds)
 
 
 @kernel
-def _look_up(step: _Step, slots: Integers) -> Floats:
+def _look_up(step: _Level, slots: Integers) -> Floats:
     _, lookaheads, width = step.log_ratios.shape
     table = step.log_ratios.reshape(-1, lookaheads * width)
     sums, rows = np.zeros((len(slots), lookaheads * width)), np.empty(len(slots), np.uintp)

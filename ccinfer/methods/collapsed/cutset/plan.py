@@ -36,9 +36,9 @@ class CutsetPlan:
     """The largest table of the lookahead."""
     sweeps: int = 1
     is_mixed: bool = True
-    """Whether there is time for the bold lookahead beside the cautious one."""
+    """Whether there is time for join-graph propagation beside the weighted mini-buckets."""
     log_beliefs: tuple[float, ...] = field(default=(), compare=False)
-    """From message passing, for every state. The bold lookahead starts from them."""
+    """From message passing, for every state. Join-graph propagation starts from them."""
 
     @classmethod
     def load(cls, data: Mapping[str, Any], problem: Problem) -> Self:
@@ -79,13 +79,13 @@ class CutsetPlan:
                 graph, self.lookahead_order, self.table_cells
             )
             is_split = len(minibuckets) > len(graph.cardinalities)
-            for bold in (False, True) if is_split and self.is_mixed else (False,):
-                lookahead = Lookahead(graph, minibuckets, bold=bold)
-                if bold and self.log_beliefs:
+            for is_join_graph in (False, True) if is_split and self.is_mixed else (False,):
+                lookahead = Lookahead(graph, minibuckets, is_join_graph=is_join_graph)
+                if is_join_graph and self.log_beliefs:
                     lookahead.start_from(graph, np.array(self.log_beliefs))
                 yield from lookahead.tighten(self.sweeps if is_split else 1)
                 guesses.append([list(lookahead.guesses(v, greed)) for v in self.cutset])
-                log_bound = log_bound if bold else lookahead.log_total / power
+                log_bound = log_bound if is_join_graph else lookahead.log_total / power
         shares = [1 - _BOLD_SHARE, _BOLD_SHARE] if len(guesses) == 2 else [1.0]
         proposal = LookaheadMixture(graph, guesses or [[]], shares)
         return SharedTree(problem.outputs, blueprint, circuit, proposal, log_bound)

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from ccinfer.compiled.base import Blueprint, Compiled
 from ccinfer.compiled.request import blueprint_for, purpose_of
-from ccinfer.engine.findings import Findings
 from ccinfer.engine.settings import Settings
+from ccinfer.engine.shared_state import SharedState
 from ccinfer.errors import TooLargeError
 from ccinfer.methods.collapsed.cutset.plan import CutsetPlan
 from ccinfer.methods.collapsed.solver import COUNTLESS_BITS, Collapsed
@@ -62,11 +62,11 @@ class CutsetPlanner:
         self,
         problem: Problem,
         settings: Settings,
-        findings: Findings,
+        shared_state: SharedState,
         whole: EliminationTree,
         budget: Budget,
     ) -> None:
-        self._problem, self._settings, self._findings = problem, settings, findings
+        self._problem, self._settings, self._shared_state = problem, settings, shared_state
         self._graph, self._backend, self.whole = problem.structure, settings.backend, whole
         self._prices = settings.backend.costs_for(purpose_of(problem))
         self.budget, self.spent = budget, 0.0
@@ -141,7 +141,7 @@ class CutsetPlanner:
         is_thin = self.whole.total_cells <= _THIN_CELLS * len(self.whole.order)
         if self._settings.size_limit is not None or not is_thin:
             return False
-        seconds = self._seconds_for_exact if self._findings.outlook.has_deadline else math.inf
+        seconds = self._seconds_for_exact if self._shared_state.outlook.has_deadline else math.inf
         return self._size(self.whole) <= auto_size_limit(self._prices, seconds, self.budget)
 
     def _size(self, tree: EliminationTree) -> float:
@@ -151,7 +151,7 @@ class CutsetPlanner:
         """Return the size to aim for, when compiling may take this share of the time."""
         asked = self._settings.size_limit
         if asked is not None:
-            share = max(share, 0.5) if self._findings.outlook.has_deadline else math.inf
+            share = max(share, 0.5) if self._shared_state.outlook.has_deadline else math.inf
         seconds = share * self.budget.seconds if self.budget.seconds else 0.0
         return min(asked or math.inf, auto_size_limit(self._prices, seconds, self.budget))
 
@@ -208,7 +208,7 @@ class CutsetPlanner:
 
     def _soonest(self, tree: EliminationTree) -> float:
         """For ranking rungs. Jobs share the leaves but not the compiling, nor a larger cache."""
-        speed = self._findings.outlook.jobs / costs.cache_slowdown(self._size(tree))
+        speed = self._shared_state.outlook.jobs / costs.cache_slowdown(self._size(tree))
         return self._seconds_to_finish(tree, speed)
 
     def _seconds_to_finish(self, tree: EliminationTree, speed: float = 1) -> float:
@@ -304,7 +304,7 @@ class CutsetPlanner:
             )
             is_mixed = 2 * seconds < self.budget.seconds - self.spent or seconds < _QUICK_SECONDS
             plan = replace(plan, table_cells=table_cells, sweeps=sweeps, is_mixed=is_mixed)
-            if (beliefs := self._findings.beliefs) and beliefs.is_converged:
+            if (beliefs := self._shared_state.beliefs) and beliefs.is_converged:
                 plan = replace(plan, log_beliefs=tuple(beliefs.of_variables.tolist()))
             self.spent += seconds
         tree = yield from plan.around(self._problem, blueprint, circuit, minibuckets)

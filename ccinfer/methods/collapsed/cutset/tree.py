@@ -5,7 +5,7 @@ import numpy as np
 from ccinfer.compiled.base import Batch, Blueprint, Compiled
 from ccinfer.compiled.readout import Readout
 from ccinfer.engine.estimate import Tally
-from ccinfer.methods.collapsed.cutset.mixture import LookaheadMixture, Population
+from ccinfer.methods.collapsed.cutset.mixture import CutsetPopulation, LookaheadMixture
 from ccinfer.methods.collapsed.sampler import Leaves, SampleTree
 from ccinfer.model.outputs import Outputs
 from ccinfer.support.arrays import Floats, Integers, log_sum, normalized
@@ -18,7 +18,7 @@ _NARROWEST, _WIDEST = 64, 2**15
 _WALK_SHARE = 0.1
 
 
-class SharedTree(SampleTree[Population]):
+class SharedTree(SampleTree[CutsetPopulation]):
     spare_width = 32
 
     def __init__(
@@ -48,19 +48,19 @@ class SharedTree(SampleTree[Population]):
         count = _LANES * max(1, int(count / _LANES))
         return count, max(count, int(width))
 
-    def root(self, budget: Budget) -> Population:
+    def root(self, budget: Budget) -> CutsetPopulation:
         return self.proposal.root()
 
-    def branch(self, particles: Population, weights: Floats) -> Floats | None:
+    def branch(self, particles: CutsetPopulation, weights: Floats) -> Floats | None:
         return self.proposal.branch(particles, weights)
 
     def descend(
-        self, particles: Population, parents: Integers, states: Integers, budget: Budget
-    ) -> Population:
+        self, particles: CutsetPopulation, parents: Integers, states: Integers, budget: Budget
+    ) -> CutsetPopulation:
         return self.proposal.descend(particles, parents, states)
 
     def evaluate(
-        self, particles: Population, paths: Integers, log_multipliers: Floats, budget: Budget
+        self, particles: CutsetPopulation, paths: Integers, log_multipliers: Floats, budget: Budget
     ) -> Leaves:
         log_masses = np.empty(len(paths))
         tallies = [Tally.zero(self.output_count)] * len(log_multipliers)

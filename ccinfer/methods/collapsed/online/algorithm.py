@@ -17,7 +17,7 @@ from ccinfer.backends.circuit import Circuit, posterior
 from ccinfer.engine.estimate import Tally
 from ccinfer.methods.collapsed.online.determinism import Domains, Oracle
 from ccinfer.methods.collapsed.online.likeliest import Likeliest
-from ccinfer.methods.collapsed.online.policies import Context, Policy
+from ccinfer.methods.collapsed.online.policies import Policy, PolicyContext
 from ccinfer.methods.collapsed.online.proposals import Proposal, blend
 from ccinfer.methods.collapsed.online.schedule import Schedule
 from ccinfer.methods.collapsed.online.situation import Situation
@@ -80,7 +80,7 @@ Node = Choice | Sample
 class OnlineTree(SampleTree[Sequence[Node]]):
     def __init__(
         self,
-        context: Context,
+        context: PolicyContext,
         schedule: Schedule,
         outputs: Outputs,
         *,

@@ -1,7 +1,7 @@
 """Choose among vtrees by trying each on one sample.
 
 Vtrees that suit the whole model equally can suit the order of compiling very differently. So
-each rival is fitted to the variables that the best sample so far has left free.
+each new one is fitted to the variables that the best sample so far has left free.
 """
 
 import math
@@ -41,10 +41,10 @@ def best_piloted(
             break
         yield annealing
         vtree = fitted_tree(graph, dict(leaf.sampled), seed)
-        rival = replace(plan, vtree_order=tuple(vtree.order))
-        other, seconds = yield from _pilot(rival, problem, settings, budget)
+        other_plan = replace(plan, vtree_order=tuple(vtree.order))
+        other, seconds = yield from _pilot(other_plan, problem, settings, budget)
         if _choices(other) < _choices(leaf):
-            best, leaf = rival, other
+            best, leaf = other_plan, other
         spent += annealing + seconds
     return best, spent
 

@@ -11,7 +11,7 @@ from ccinfer.methods.collapsed.online import proposals
 from ccinfer.methods.collapsed.online.algorithm import OnlineTree
 from ccinfer.methods.collapsed.online.custom import fixed_marginals, named_policy
 from ccinfer.methods.collapsed.online.determinism import make_oracle
-from ccinfer.methods.collapsed.online.policies import POLICIES, Context
+from ccinfer.methods.collapsed.online.policies import POLICIES, PolicyContext
 from ccinfer.methods.collapsed.online.schedule import by_buckets, inward, outward
 from ccinfer.model.question import Problem
 from ccinfer.structure.elimination import EliminationTree, eliminate
@@ -68,7 +68,7 @@ class OnlinePlan:
     def build(self, problem: Problem, settings: Settings, budget: Budget) -> OnlineTree:
         graph = problem.graph
         tree = eliminate(graph, self.vtree_order or self.order)
-        context = Context(graph, tree, problem.centre, self.size_limit, self.largest_product)
+        context = PolicyContext(graph, tree, problem.centre, self.size_limit, self.largest_product)
         if callable(settings.policy):
             policy = named_policy(problem, settings.policy)
         else:

@@ -20,7 +20,7 @@ _TIE = 1e-9  # a count's last digits depend on the order of its sums, and a choi
 _IF_BEHIND = 0.1  # the weight of a cluster whose own factors are all compiled
 
 
-class Context(NamedTuple):
+class PolicyContext(NamedTuple):
     """What stays the same for every choice of a run."""
 
     graph: FactorGraph
@@ -30,7 +30,7 @@ class Context(NamedTuple):
     largest_product: float = math.inf
 
 
-def min_entropy(context: Context) -> Policy:
+def min_entropy(context: PolicyContext) -> Policy:
     """MinEnt: the variable that the circuit is surest of."""
 
     def choose(situation: Situation) -> int:
@@ -40,7 +40,7 @@ def min_entropy(context: Context) -> Policy:
     return choose
 
 
-def frontier_distance(context: Context) -> Policy:
+def frontier_distance(context: PolicyContext) -> Policy:
     """FD as the paper prints it: the variable whose farthest frontier variable is nearest."""
     graph = context.graph
     column = {variable: index for index, variable in enumerate(graph.cardinalities)}
@@ -59,13 +59,13 @@ def frontier_distance(context: Context) -> Policy:
     return choose
 
 
-def farthest(context: Context) -> Policy:
+def farthest(context: PolicyContext) -> Policy:
     """FD as its authors' program has it: the compiled variable that is farthest from the query."""
     distances = context.graph.distances(context.queried)
     return lambda situation: max(situation.candidates, key=lambda v: distances.get(v, math.inf))
 
 
-def rb_variance(context: Context) -> Policy:
+def rb_variance(context: PolicyContext) -> Policy:
     """RBVar: the variable that says least about the query, by the sum of P(q | x)^2 P(x).
 
     Until the circuit mentions a query variable every choice scores the same, and MinEnt decides.
@@ -87,7 +87,7 @@ def rb_variance(context: Context) -> Policy:
     return choose
 
 
-def cutset(context: Context) -> Policy:
+def cutset(context: PolicyContext) -> Policy:
     """Take the variable that lies in the most oversized clusters ahead."""
     graph, tree = context.graph, context.tree
 
@@ -122,7 +122,7 @@ def _least(scores: Mapping[int, float]) -> int:
     return min(variable for variable, score in scores.items() if score <= lowest + _TIE)
 
 
-POLICIES: dict[str, Callable[[Context], Policy]] = {
+POLICIES: dict[str, Callable[[PolicyContext], Policy]] = {
     "frontier_distance": frontier_distance,
     "farthest": farthest,
     "min_entropy": min_entropy,

@@ -85,7 +85,7 @@ class Beliefs(NamedTuple):
 
 
 @dataclass(eq=False)
-class Findings:
+class SharedState:
     """Any solver may add to it, and any may start from it."""
 
     outlook: Outlook = field(default_factory=Outlook)
@@ -127,23 +127,23 @@ class Findings:
 
     @classmethod
     def load(cls, data: Mapping[str, Any], problem: Problem) -> Self:
-        findings, graph = cls(is_tight=bool(data["is_tight"])), problem.graph
-        findings.log_lower_bound, findings.log_upper_bound = map(float, data["log_bounds"])
+        shared_state, graph = cls(is_tight=bool(data["is_tight"])), problem.graph
+        shared_state.log_lower_bound, shared_state.log_upper_bound = map(float, data["log_bounds"])
         if (order := data["order"]) is not None:
             require(sorted(order) == sorted(graph.cardinalities), "order")
-            findings.tree = eliminate(problem.structure, order)
+            shared_state.tree = eliminate(problem.structure, order)
         if data["beliefs"]:
             flat, beliefs = graph.flat, Beliefs(*data["beliefs"])
             shapes = (flat.sizes.sum(),), (flat.sizes[flat.scopes.items].sum(),)
             for logs, shape in zip(beliefs[:2], shapes, strict=True):
                 require(logs.shape == shape and logs.dtype == float, "beliefs")
                 require(np.isfinite(logs).all(), "beliefs")
-            findings.beliefs = beliefs
+            shared_state.beliefs = beliefs
         for row in data["states"]:
             sizes = graph.flat.sizes
             require(row.shape == sizes.shape and ((row >= 0) & (row < sizes)).all(), "states")
-            findings.offer(graph, row)
-        return findings
+            shared_state.offer(graph, row)
+        return shared_state
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"formula": None, "gates": None}
