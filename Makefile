@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-lowest test-torch
+.PHONY: demo docs test test-lowest test-torch
 
 # pip compiles nothing below, so each test that starts a process relies on cached bytecode.
 unexport PYTHONDONTWRITEBYTECODE
@@ -14,6 +14,10 @@ test: .venv/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4
+
+docs: .venv/installed
+	$(BIN)/pip install --quiet --no-compile --editable '.[docs]'
+	$(BIN)/sphinx-build -q --fail-on-warning docs build/docs
 
 # PyTorch goes beside the environment, since pgmpy imports it wherever it is, which takes seconds.
 test-torch: .venv/installed

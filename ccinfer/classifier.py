@@ -59,6 +59,13 @@ class PosteriorClassifier(ClassifierMixin, TransformerMixin, NetworkEstimator):
     feature_names_in_ : ndarray
         Set when the columns of X are strings. An array's columns are the model's other
         variables in the model's order, with or without its `latents`.
+
+    Examples
+    --------
+    >>> rows = pd.DataFrame({"wet": [0, 1]})
+    >>> classifier = PosteriorClassifier(example_inference(), "rain").fit(rows, [0, 1])
+    >>> classifier.predict(rows)
+    array([0, 1])
     """
 
     def __init__(
@@ -79,7 +86,22 @@ class PosteriorClassifier(ClassifierMixin, TransformerMixin, NetworkEstimator):
     def fit(
         self, X: Table, y: ArrayLike | None = None, *, sample_weight: ArrayLike | None = None
     ) -> Self:
-        """Learn from the rows, or with `learn=False` check them against the network."""
+        """Learn from the rows, or with `learn=False` check them against the network.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n_rows, n_features)
+            NaN or None is a gap.
+        y : array of shape (n_rows,), optional
+            The target's states.
+        sample_weight : array of shape (n_rows,), optional
+            How many rows each one counts as.
+
+        Returns
+        -------
+        PosteriorClassifier
+            This estimator.
+        """
         with self._keeping_the_old_fit_on_error():
             return self._fit(X, y, None, sample_weight)
 
@@ -91,7 +113,24 @@ class PosteriorClassifier(ClassifierMixin, TransformerMixin, NetworkEstimator):
         *,
         sample_weight: ArrayLike | None = None,
     ) -> Self:
-        """Act as `fit` the first time, with `classes` for the labels. Later, add to the counts."""
+        """Act as `fit` the first time, with `classes` for the labels. Later, add to the counts.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n_rows, n_features)
+            NaN or None is a gap.
+        y : array of shape (n_rows,), optional
+            The target's states.
+        classes : array, optional
+            Every label that may come, for the first call.
+        sample_weight : array of shape (n_rows,), optional
+            How many rows each one counts as.
+
+        Returns
+        -------
+        PosteriorClassifier
+            This estimator.
+        """
         if not hasattr(self, "classes_"):
             return self._fit(X, y, classes, sample_weight)
         X = as_pandas(X)
@@ -107,6 +146,16 @@ class PosteriorClassifier(ClassifierMixin, TransformerMixin, NetworkEstimator):
         """Return the target's posterior for each row, with a column for each of `classes_`.
 
         Where a variable's states were learned from the data, a new value counts as a gap.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n_rows, n_features)
+            NaN or None is a gap.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_classes)
+            Each row sums to one.
         """
         if not hasattr(self, "classes_"):
             check_is_fitted(self)
@@ -116,16 +165,49 @@ class PosteriorClassifier(ClassifierMixin, TransformerMixin, NetworkEstimator):
         return np.asarray(found.values[:, self._order])
 
     def predict(self, X: Table) -> NDArray[Any]:
-        """Return the most probable class for each row."""
+        """Return the most probable class for each row.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n_rows, n_features)
+            NaN or None is a gap.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+            One of `classes_` for each row.
+        """
         best = self.predict_proba(X).argmax(axis=1)
         return np.asarray(self.classes_[best])
 
     def transform(self, X: Table) -> Floats:
-        """Return the posterior as features, named by `get_feature_names_out`."""
+        """Return the posterior as features, named by `get_feature_names_out`.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n_rows, n_features)
+            NaN or None is a gap.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_classes)
+            As from `predict_proba`.
+        """
         return self.predict_proba(X)
 
     def get_feature_names_out(self, input_features: Any = None) -> NDArray[np.object_]:
-        """Return a name for each column of `transform`. `input_features` are only checked."""
+        """Return a name for each column of `transform`. `input_features` are only checked.
+
+        Parameters
+        ----------
+        input_features : array, optional
+            The names of the columns.
+
+        Returns
+        -------
+        ndarray of str
+            In the order of `classes_`.
+        """
         check_is_fitted(self)
         if input_features is not None:
             names = getattr(self, "feature_names_in_", input_features)

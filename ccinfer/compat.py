@@ -37,6 +37,11 @@ class BeliefPropagation(Inference):
     ----------
     inference : CollapsedCompilationInference
         Tells whether the last answer was exact, and its intervals.
+
+    Examples
+    --------
+    >>> BeliefPropagation(example_inference().model).query(["wet"]).values.round(2)
+    array([0.74, 0.26])
     """
 
     def __init__(self, model: Any, **parameters: Any) -> None:
@@ -54,14 +59,33 @@ class BeliefPropagation(Inference):
         self._calibrate(maximize=True)
 
     def get_cliques(self) -> Any:
+        """Return the cliques of the junction tree.
+
+        Returns
+        -------
+        NodeView
+            Each is a tuple of variables.
+        """
         return self.junction_tree.nodes()
 
     def get_clique_beliefs(self) -> dict[Any, DiscreteFactor]:
-        """Return the belief of each clique. There are none before a calibration."""
+        """Return the belief of each clique. There are none before a calibration.
+
+        Returns
+        -------
+        dict
+            A DiscreteFactor for each clique.
+        """
         return {} if self._maximize is None else self._cliques.beliefs(self._maximize)[0]
 
     def get_sepset_beliefs(self) -> dict[Any, DiscreteFactor]:
-        """Return the belief of each separator, by the frozenset of its two cliques."""
+        """Return the belief of each separator, by the frozenset of its two cliques.
+
+        Returns
+        -------
+        dict
+            A DiscreteFactor for each separator.
+        """
         return {} if self._maximize is None else self._cliques.beliefs(self._maximize)[1]
 
     clique_beliefs, sepset_beliefs = property(get_clique_beliefs), property(get_sepset_beliefs)
@@ -78,7 +102,26 @@ class BeliefPropagation(Inference):
         joint: bool = True,
         show_progress: bool = True,
     ) -> DiscreteFactor | Marginals:
-        """Return the posterior of `variables`, or with `joint=False` each one's marginal."""
+        """Return the posterior of `variables`, or with `joint=False` each one's marginal.
+
+        Parameters
+        ----------
+        variables : list
+            The variables that are asked for.
+        evidence : dict, optional
+            The observed state of some variables.
+        virtual_evidence : list of TabularCPD or DiscreteFactor, optional
+            A likelihood for the states of one variable each.
+        joint : bool, default=True
+            If false, return a dict with each variable's marginal.
+        show_progress : bool, default=True
+            Show a progress bar if the call is long.
+
+        Returns
+        -------
+        DiscreteFactor or dict
+            The joint posterior, or each variable's marginal.
+        """
         with lock_of(self.inference):  # `predict` calls this from several threads
             found = self.inference.query(
                 variables, evidence, virtual_evidence, joint=joint, show_progress=show_progress
@@ -93,7 +136,24 @@ class BeliefPropagation(Inference):
         virtual_evidence: Likelihoods | None = None,
         show_progress: bool = True,
     ) -> dict[Hashable, Hashable]:
-        """Return the jointly most probable states of `variables`, or of all unobserved ones."""
+        """Return the jointly most probable states of `variables`, or of all unobserved ones.
+
+        Parameters
+        ----------
+        variables : list
+            The variables that are asked for.
+        evidence : dict, optional
+            The observed state of some variables.
+        virtual_evidence : list of TabularCPD or DiscreteFactor, optional
+            A likelihood for the states of one variable each.
+        show_progress : bool, default=True
+            Show a progress bar if the call is long.
+
+        Returns
+        -------
+        dict
+            The state of each variable.
+        """
         return self.inference.map_query(
             variables, evidence, virtual_evidence, show_progress=show_progress
         )
@@ -143,6 +203,24 @@ class DBNInference(Inference):
         """Filter: return each variable's marginal, given the evidence up to its own slice.
 
         With `return_std`, also return a dict with the standard errors of each.
+
+        Parameters
+        ----------
+        variables : list
+            The variables that are asked for.
+        evidence : dict, optional
+            The observed state of some variables.
+        args : str, default="exact"
+            As in pgmpy.
+        return_std : bool, default=False
+            If true, also return the standard errors.
+        virtual_evidence : list of TabularCPD or DiscreteFactor, optional
+            A likelihood for the states of one variable each.
+
+        Returns
+        -------
+        dict or tuple
+            A DiscreteFactor for each variable, and with `return_std` the errors too.
         """
         if args is not None:
             raise ValueError(
@@ -165,7 +243,22 @@ class DBNInference(Inference):
         *,
         virtual_evidence: Likelihoods | None = None,
     ) -> Marginals:
-        """Smooth: return each variable's marginal, given all of the evidence."""
+        """Smooth: return each variable's marginal, given all of the evidence.
+
+        Parameters
+        ----------
+        variables : list
+            The variables that are asked for.
+        evidence : dict, optional
+            The observed state of some variables.
+        virtual_evidence : list of TabularCPD or DiscreteFactor, optional
+            A likelihood for the states of one variable each.
+
+        Returns
+        -------
+        dict
+            A DiscreteFactor for each variable.
+        """
         found = self.inference.query(variables, evidence, virtual_evidence, joint=False)
         _warn_if_estimate(self.inference.is_exact_)
         return found
@@ -178,7 +271,24 @@ class DBNInference(Inference):
         *,
         virtual_evidence: Likelihoods | None = None,
     ) -> Marginals:
-        """The same as `backward_inference`."""
+        """The same as `backward_inference`.
+
+        Parameters
+        ----------
+        variables : list
+            The variables that are asked for.
+        evidence : dict, optional
+            The observed state of some variables.
+        args : str, default="exact"
+            As in pgmpy.
+        virtual_evidence : list of TabularCPD or DiscreteFactor, optional
+            A likelihood for the states of one variable each.
+
+        Returns
+        -------
+        dict
+            A DiscreteFactor for each variable.
+        """
         if args != "exact":
             raise ValueError(f"args must be 'exact', not {args!r}.")
         return self.backward_inference(variables, evidence, virtual_evidence=virtual_evidence)

@@ -88,7 +88,7 @@ class _LogPartition(torch.autograd.Function):
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(context: Any, by_row: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
+    def backward(context: Any, by_row: torch.Tensor) -> "tuple[torch.Tensor | None, ...]":
         factors, found = by_row.cpu().double().numpy()[:, None], list[torch.Tensor | None]()
         wanted = context.needs_input_grad[4:]
         for cells, (shape, dtype, device), is_wanted in zip(

@@ -174,6 +174,16 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
             Interventions on a Bayesian network: each variable is cut from its parents, and set.
         checkpoint : str or path, optional
             A file to save to at intervals. If it exists, the work in it is taken up again.
+
+        Returns
+        -------
+        CollapsedCompilationInference
+            This estimator.
+
+        Examples
+        --------
+        >>> example_inference().fit(evidence={"wet": 1}).marginals_["rain"].values.round(2)
+        array([0.31, 0.69])
         """
         _warn_if_evidence(y)
         given = evidence, _reusable(virtual_evidence), do
@@ -197,6 +207,39 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
 
         Limits given here replace all three of the constructor's, for this call. With nothing
         stored this acts as `fit`. Otherwise the other arguments must agree with what is stored.
+
+        Parameters
+        ----------
+        model : pgmpy model, optional
+            As in `fit`.
+        y : None
+            Ignored.
+        n_samples : int, optional
+            How many more to draw.
+        time_limit : float, optional
+            In seconds.
+        tol : float, optional
+            Stop once no 95% interval has a larger half-width.
+        variables : list, optional
+            The variables that are asked for.
+        evidence : dict, optional
+            As in `fit`. None means the fitted evidence, and ``{}`` means none.
+        virtual_evidence : list of TabularCPD or DiscreteFactor, optional
+            A likelihood for the states of one variable each.
+        do : dict, optional
+            Interventions, as in `fit`.
+        checkpoint : str or path, optional
+            A file to save to at intervals, and to resume from.
+
+        Returns
+        -------
+        CollapsedCompilationInference
+            This estimator.
+
+        Examples
+        --------
+        >>> example_inference().fit().partial_fit(time_limit=5).is_exact_
+        True
         """
         _warn_if_evidence(y)
         limits, arguments = self._limits(), (evidence, _reusable(virtual_evidence), do)
@@ -259,6 +302,16 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
             If false, a Markov network's result keeps the scale of its factors, as in pgmpy.
         do : dict, optional
             Interventions, as in `fit`. None means the fitted ones, and ``{}`` means none.
+
+        Returns
+        -------
+        DiscreteFactor or dict
+            The joint posterior, or each variable's marginal.
+
+        Examples
+        --------
+        >>> example_inference().query(["rain"], {"wet": 1}).values.round(2)
+        array([0.31, 0.69])
         """
         with (session := self._session).lock:
             limits, variables = self._limits(show_progress), _reusable(variables)
@@ -295,7 +348,29 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
         *,
         do: Observations | None = None,
     ) -> float:
-        """Return the posterior mean of a function given as a factor, which may be negative."""
+        """Return the posterior mean of a function given as a factor, which may be negative.
+
+        Parameters
+        ----------
+        f : DiscreteFactor
+            The function's value for each joint state of its variables.
+        evidence : dict, optional
+            As in `fit`. None means the fitted evidence, and ``{}`` means none.
+        virtual_evidence : list of TabularCPD or DiscreteFactor, optional
+            A likelihood for the states of one variable each.
+        do : dict, optional
+            Interventions, as in `fit`.
+
+        Returns
+        -------
+        float
+            The mean.
+
+        Examples
+        --------
+        >>> round(example_inference().expectation(DiscreteFactor(["wet"], [2], [0, 100])))
+        26
+        """
         with (session := self._session).lock:
             virtual_evidence = _reusable(virtual_evidence)
             network = session.network(self.model, [f], evidence, virtual_evidence, do)
@@ -308,7 +383,26 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
             return float((values * work.table(variables)).sum())
 
     def confidence_interval(self, variable: Hashable, level: float = 0.95) -> tuple[Floats, Floats]:
-        """Return arrays (low, high) over the states of `variable`. They are equal when exact."""
+        """Return arrays (low, high) over the states of `variable`. They are equal when exact.
+
+        Parameters
+        ----------
+        variable : hashable
+            One that the stored estimate tracks.
+        level : float, default=0.95
+            How often such an interval should hold the truth.
+
+        Returns
+        -------
+        low, high : ndarray
+            The ends of each state's interval.
+
+        Examples
+        --------
+        >>> low, high = example_inference().fit().confidence_interval("wet")
+        >>> high.round(2)
+        array([0.74, 0.26])
+        """
         if not isinstance(level, Real) or not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, not {level!r}.")
         with self._session.lock:
@@ -337,6 +431,33 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
 
         With no `variables`, that is every one not observed or set: the most probable explanation.
         An answer that is only the best found so far comes with a ConvergenceWarning.
+
+        Parameters
+        ----------
+        variables : list, optional
+            The variables that are asked for.
+        evidence : dict, optional
+            As in `fit`. None means the fitted evidence, and ``{}`` means none.
+        virtual_evidence : list of TabularCPD or DiscreteFactor, optional
+            A likelihood for the states of one variable each.
+        elimination_order : str or list, optional
+            As in `query`.
+        show_progress : bool, default=True
+            Show a progress bar if the call is long.
+        do : dict, optional
+            Interventions, as in `fit`.
+        checkpoint : str or path, optional
+            A file to save to at intervals, and to resume from.
+
+        Returns
+        -------
+        dict
+            The state of each variable. `log_probability_` then has the log of their mass.
+
+        Examples
+        --------
+        >>> example_inference().map_query(evidence={"wet": 1})
+        {'rain': 1}
         """
         with (session := self._session).lock:
             limits, variables = self._limits(show_progress), _reusable(variables)
@@ -368,6 +489,27 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
 
         The other variables are maximised out. In a Bayesian network that table is then
         normalised, unless `variables` is empty. Otherwise it keeps the scale of the factors.
+
+        Parameters
+        ----------
+        variables : list, optional
+            The variables that are asked for.
+        evidence : dict, optional
+            As in `fit`. None means the fitted evidence, and ``{}`` means none.
+        elimination_order : str or list, optional
+            As in `query`.
+        show_progress : bool, default=True
+            Show a progress bar if the call is long.
+
+        Returns
+        -------
+        float
+            That entry.
+
+        Examples
+        --------
+        >>> round(example_inference().max_marginal(), 2)
+        0.72
         """
         with (session := self._session).lock:
             limits, variables = self._limits(show_progress), _reusable(variables)
@@ -396,6 +538,29 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
 
         `attrs["exact"]` on the result says whether they are exact and independent.
         `random_state` replaces the estimator's for this call.
+
+        Parameters
+        ----------
+        n : int
+            The number of draws.
+        evidence : dict, optional
+            As in `fit`. None means the fitted evidence, and ``{}`` means none.
+        virtual_evidence : list of TabularCPD or DiscreteFactor, optional
+            A likelihood for the states of one variable each.
+        random_state : int, Generator or RandomState, optional
+            For these draws.
+        do : dict, optional
+            Interventions, as in `fit`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each draw.
+
+        Examples
+        --------
+        >>> example_inference().sample(100, {"wet": 1}).shape
+        (100, 2)
         """
         with (session := self._session).lock:
             limits, virtual_evidence = self._limits(), _reusable(virtual_evidence)
@@ -429,6 +594,18 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
             If true, also return a frame of standard errors, which are zero for an exact row.
         impossible : {"raise", "nan"}, default="raise"
             What to do about a row that cannot happen. The error has the frame as its `result`.
+
+        Returns
+        -------
+        DataFrame or tuple
+            The posteriors, and with `return_std` their standard errors too.
+
+        Examples
+        --------
+        >>> example_inference().predict_proba(pd.DataFrame({"wet": [0, 1]}), ["rain"]).round(2)
+           rain_0  rain_1
+        0    0.97    0.03
+        1    0.31    0.69
         """
         network = self._network(variables := _reusable(variables), X := as_frame(X), do)
         given = Evidence().updated(network, None, None, do, self._settings.numbers)
@@ -443,6 +620,24 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
         """Return the log probability of each row of evidence, or minus infinity if impossible.
 
         With `return_std`, also return their standard errors.
+
+        Parameters
+        ----------
+        X : DataFrame
+            A row of evidence each, in which NaN means unobserved.
+        return_std : bool, default=False
+            If true, also return the standard errors.
+
+        Returns
+        -------
+        Series or tuple
+            The natural logs, and with `return_std` their standard errors too.
+
+        Examples
+        --------
+        >>> rows = pd.DataFrame({"wet": [0, 1]})
+        >>> np.exp(example_inference().log_likelihood(rows)).round(2).tolist()
+        [0.74, 0.26]
         """
         network = self._network(X := as_frame(X))
         check_defined(network)
@@ -477,11 +672,43 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
             return CompiledModel(network, given, self._settings, limits, seeding)
 
     def induced_graph(self, elimination_order: Iterable[Hashable]) -> nx.Graph:
-        """Return the graph that results from eliminating every variable in this order."""
+        """Return the graph that results from eliminating every variable in this order.
+
+        Parameters
+        ----------
+        elimination_order : list
+            Every variable, once.
+
+        Returns
+        -------
+        networkx.Graph
+            Over the model's variables.
+
+        Examples
+        --------
+        >>> example_inference().induced_graph(["wet", "rain"]).number_of_edges()
+        1
+        """
         return orders.induced_graph(self._network(order := list(elimination_order)), order)
 
     def induced_width(self, elimination_order: Iterable[Hashable]) -> int:
-        """Return the size of the largest clique of the induced graph, less one."""
+        """Return the size of the largest clique of the induced graph, less one.
+
+        Parameters
+        ----------
+        elimination_order : list
+            Every variable, once.
+
+        Returns
+        -------
+        int
+            The width of this order.
+
+        Examples
+        --------
+        >>> example_inference().induced_width(["wet", "rain"])
+        1
+        """
         tree = orders.induced_tree(self._network(order := list(elimination_order)), order)
         return max(map(len, tree.separators.values()))
 
@@ -553,7 +780,17 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
             return copy.deepcopy(self._work.history)
 
     def save(self, path: FilePath) -> None:
-        """Write the model, the parameters and the stored estimate to one file, atomically."""
+        """Write the model, the parameters and the stored estimate to one file, atomically.
+
+        Parameters
+        ----------
+        path : str or path
+            The file.
+
+        Examples
+        --------
+        >>> example_inference().fit().save("rain.ccinfer")  # doctest: +SKIP
+        """
         with (session := self._session).lock:
             _, _, work = self._settings, self._limits(), session.current  # which checks them
             network = work.asked.network if work else session.convert(self.model)
@@ -563,7 +800,22 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
 
     @classmethod
     def load(cls, path: FilePath) -> Self:
-        """Read what `save` wrote. No code from the file is run, and `partial_fit` carries on."""
+        """Read what `save` wrote. No code from the file is run, and `partial_fit` carries on.
+
+        Parameters
+        ----------
+        path : str or path
+            The file.
+
+        Returns
+        -------
+        CollapsedCompilationInference
+            With its model, its parameters and its estimate.
+
+        Examples
+        --------
+        >>> CollapsedCompilationInference.load("rain.ccinfer").partial_fit()  # doctest: +SKIP
+        """
         saved = estimates.load(Path(path))
         infer = cls(**saved.parameters)
         if saved.work is not None:

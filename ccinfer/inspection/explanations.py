@@ -39,6 +39,11 @@ def top_explanations(
     DataFrame
         A column for each variable, and `log_probability`, on the scale of `log_probability_`.
         If the order is not proven there is a warning, and the `standard_error` of each log.
+
+    Examples
+    --------
+    >>> top_explanations(example_inference(), 2)["rain"].tolist()
+    [0, 1]
     """
     if not is_positive(k, Integral):
         raise ValueError(f"k must be a positive integer, not {k!r}.")

@@ -36,6 +36,11 @@ def evidence_impact(
         A column ``target_state`` for each state, and `impact`, which is the total variation
         distance from the posterior with every finding. An estimate also has `standard_error`,
         which holds for each probability in its row.
+
+    Examples
+    --------
+    >>> evidence_impact(example_inference(), "rain", {"wet": 1})["impact"].round(2).tolist()
+    [0.49]
     """
     case = Case(infer, [[target]], evidence, virtual_evidence, do)
     network, goal, findings = case.network, case.target(target), case.findings()

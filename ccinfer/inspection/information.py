@@ -39,6 +39,11 @@ def mutual_information(
     -------
     Series
         `attrs["standard_error"]` is a dict of each one's, which is zero if it is exact.
+
+    Examples
+    --------
+    >>> mutual_information(example_inference(), "rain").round(2).tolist()
+    [0.25]
     """
     variables = list(variables) if isinstance(variables, Iterator) else variables
     case = Case(infer, [[target], variables], evidence, virtual_evidence, do)

@@ -55,6 +55,11 @@ def sensitivity(
         `attrs["parents"]` names the parents of each variable, in the order of `given`.
         In a Markov network, `factor` is a position in ``model.factors`` and the key of
         `attrs["parents"]`, `variable` is that factor's first, and `given` has the others' states.
+
+    Examples
+    --------
+    >>> sensitivity(example_inference(), "wet", 1)["derivative"].abs().round(2).tolist()
+    [0.8, 0.8, 0.8, 0.8, 0.2, 0.2]
     """
     case = Case(infer, [[target]], evidence, virtual_evidence, do)
     network, goal = case.network, case.target(target)

@@ -68,6 +68,11 @@ def learn_parameters(
     prior_rows : float, default=0
         Each column of a CPD that the model has counts as this many rows of data.
 
+    Returns
+    -------
+    pgmpy model
+        A new one, with the learned CPDs.
+
     Examples
     --------
     >>> from pgmpy.models import DiscreteBayesianNetwork

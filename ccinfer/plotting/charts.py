@@ -25,6 +25,15 @@ def plot_convergence(
         One of at most eight variables given to `fit` or `query`. The default plots log Z, or
         after a search its best log probability.
     ax : matplotlib axes, optional
+
+    Returns
+    -------
+    matplotlib axes
+        Those that were drawn on.
+
+    Examples
+    --------
+    >>> ax = plot_convergence(example_inference().fit())  # doctest: +SKIP
     """
     check_estimator(infer)
     history = infer.history_
@@ -91,6 +100,15 @@ def plot_marginals(
     variables : list, optional
         The default is every tracked variable, if there are at most twelve.
     ax : matplotlib axes, optional
+
+    Returns
+    -------
+    matplotlib axes
+        Those that were drawn on.
+
+    Examples
+    --------
+    >>> ax = plot_marginals(example_inference().fit())  # doctest: +SKIP
     """
     check_estimator(infer)
     marginals = infer.marginals_

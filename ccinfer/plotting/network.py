@@ -40,6 +40,15 @@ def plot_network(
         Draw only these and their nearest neighbours. The default is the whole model if it has at
         most sixty variables, and otherwise the variables of the last `fit` or `query`.
     ax : matplotlib axes, optional
+
+    Returns
+    -------
+    matplotlib axes
+        Those that were drawn on.
+
+    Examples
+    --------
+    >>> ax = plot_network(example_inference().fit())  # doctest: +SKIP
     """
     check_estimator(infer)
     work = stored_marginals(infer)

@@ -25,6 +25,16 @@ def plot_sensitivity(frame: pd.DataFrame, ax: Any = None) -> Any:
     frame : DataFrame
         What `sensitivity` has returned, or some rows of it.
     ax : matplotlib axes, optional
+
+    Returns
+    -------
+    matplotlib axes
+        Those that were drawn on.
+
+    Examples
+    --------
+    >>> from ccinfer.inspection import sensitivity
+    >>> ax = plot_sensitivity(sensitivity(example_inference(), "wet", 1))  # doctest: +SKIP
     """
     if not isinstance(frame, pd.DataFrame) or not set(_COLUMNS) <= set(frame.columns):
         raise TypeError("plot_sensitivity needs the DataFrame that inspection.sensitivity returns.")
