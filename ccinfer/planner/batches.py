@@ -31,8 +31,9 @@ class Evaluator:
         is_quick = count * compiled.seconds_per_row < costs.NEARLY_FREE
         jobs = 1 if is_quick else self._pool.room_for(budget, compiled.bytes_per_row)
         batches = [slice(start, min(start + step, count)) for start in range(0, count, step)]
-        for first in range(0, len(batches), _BATCHES_PER_JOB * jobs):
-            wave = batches[first : first + _BATCHES_PER_JOB * jobs]
+        at_once = _BATCHES_PER_JOB * jobs if jobs > 1 else 1
+        for first in range(0, len(batches), at_once):
+            wave = batches[first : first + at_once]
             tasks = [(batch_of(rows),) for rows in wave]
             found = self._pool.map(
                 jobs, type(compiled).evaluate, tasks, Budget(budget.memory / jobs)
