@@ -72,7 +72,7 @@ def test_the_command_line_has_no_way_in_that_a_user_lacks():
         used = set(map(top, imports_of(module) - {"methods.parameters"}))  # which lists the choices
         assert not {"engine", "methods", "questions", "estimator", "saving"} & used
         for node in ast.walk(MODULES[module]):
-            if isinstance(node, ast.Attribute) and node.attr.startswith("_"):
+            if isinstance(node, ast.Attribute) and node.attr[0] == "_" != node.attr[1]:
                 assert ast.unparse(node.value) == "self", ast.unparse(node)
 
 

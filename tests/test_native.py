@@ -31,7 +31,9 @@ def script(tmp_path, monkeypatch):
 
 
 def has_reported(child):
-    child.run(0.01, math.inf)
+    """A child that sleeps uses no processor time, so the turn is ended by a count of looks."""
+    looks = iter(range(3))
+    child.run(0.01, math.inf, lambda: next(looks, None) is None)
     return bool(child.reports)
 
 

@@ -48,7 +48,7 @@ def test_a_rare_cause_of_rare_evidence_in_a_fault_tree():
     model = DiscreteBayesianNetwork([(p, c.variable) for c in cpds for p in c.variables[1:]])
     model.add_cpds(*cpds)
 
-    infer = CollapsedCompilationInference(model, n_samples=5000, random_state=0)
+    infer = CollapsedCompilationInference(model, time_limit=3, random_state=0)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         infer.query(["cause"], {"alarm": 1})

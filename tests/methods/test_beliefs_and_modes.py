@@ -128,5 +128,5 @@ def test_a_word_that_only_beliefs_can_decode():
     checks = [
         (own.tolist(), even * 1.0) for _ in range(3) for own in rng.permutation(300).reshape(-1, 6)
     ]
-    infer = Infer(markov(*channel, *checks), presolve=False, n_samples=2000, random_state=0).fit()
+    infer = Infer(markov(*channel, *checks), presolve=False, time_limit=2, random_state=0).fit()
     assert min(factor.values[0] for factor in infer.marginals_.values()) > 0.99

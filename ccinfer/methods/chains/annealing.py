@@ -20,6 +20,7 @@ from ccinfer.support.budget import Budget
 
 SHORTEST, _LONGEST = 8, 2**17  # sweeps in one pass
 FEWEST_EFFECTIVE = 24
+_SAVED_WEIGHT = "emphasis"  # the key of `total_weight` in a saved file
 _KNOTS = 64
 _EVEN_SHARE = 0.3  # of the steps, whatever the last pass suggests
 _GROWTH_BY_EVENNESS = ((0.05, 4.0), (0.3, 1.5), (0.7, 1.0), (math.inf, 0.8))
@@ -70,7 +71,7 @@ class Passes:
     log_masses: Floats = field(default_factory=lambda: np.full(GROUPS, -np.inf))
     lengths: Floats = field(default_factory=lambda: np.zeros(_KNOTS))
     log_squares: float = -math.inf
-    chain_weight: float = 0.0
+    total_weight: float = 0.0
     next_length: float = 128.0
     log_highest: float = -math.inf
     log_guess: float = -math.inf
@@ -99,7 +100,7 @@ class Passes:
             log_masses=np.logaddexp(self.log_masses, added),
             lengths=(self.lengths + new.lengths) / 2,
             log_squares=float(np.logaddexp(self.log_squares, log_sum(2 * logs))),
-            chain_weight=self.chain_weight + CHAINS * new.length,
+            total_weight=self.total_weight + CHAINS * new.length,
             next_length=min(max(growth * new.length, 4 * SHORTEST), _LONGEST),
             log_highest=max(self.log_highest, float(new.log_values.max())),
             log_guess=middle + variance / 2,
@@ -116,7 +117,7 @@ class Passes:
 
     @cached_property
     def summary(self) -> Summary:
-        log_total = float(log_sum(self.log_masses)) - math.log(self.chain_weight)
+        log_total = float(log_sum(self.log_masses)) - math.log(self.total_weight)
         error = float(GROUPS * normalized(self.log_masses).std(ddof=1)) / math.sqrt(GROUPS)
         error *= for_few_weights(self.effective_size)
         if self.effective_size < FEWEST_EFFECTIVE / 2:  # the weights that matter were never drawn
@@ -125,15 +126,18 @@ class Passes:
         return replace(found, unseen=1 / self.effective_size)
 
     def dump(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+        data = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        data[_SAVED_WEIGHT] = data.pop("total_weight")
+        return data
 
     @classmethod
     def load(cls, data: Mapping[str, Any], output_count: int) -> Self:
-        passes = cls(**data)
+        fields = dict(data)
+        passes = cls(total_weight=fields.pop(_SAVED_WEIGHT), **fields)
         shapes = passes.outputs.shape, passes.log_masses.shape, passes.lengths.shape
         require(shapes == ((output_count, GROUPS), (GROUPS,), (_KNOTS,)), "annealing")
         require(
-            SHORTEST <= passes.next_length <= _LONGEST and passes.chain_weight >= 0, "annealing"
+            SHORTEST <= passes.next_length <= _LONGEST and passes.total_weight >= 0, "annealing"
         )
         return passes
 
