@@ -255,6 +255,22 @@ def test_every_kind_of_version_3_opens_and_goes_on(name, method, samples, log_va
     assert getattr(infer, attribute) == pytest.approx(log_value, rel=0.1)
 
 
+@pytest.mark.parametrize(
+    ("name", "method", "samples", "log_total"),
+    [
+        ("collapsed", "collapsed", 24, 43.20857176347649),
+        ("intervals", "exact", 0, math.log(0.5)),
+        ("free-variables", "chains", 60, 7.552426568527956),
+    ],
+)
+def test_every_kind_of_version_4_opens_and_goes_on(name, method, samples, log_total):
+    infer = Infer.load(VERSION_1.with_stem(f"version-4-{name}"))
+    assert (infer.method_, infer.n_samples_) == (method, samples)
+    assert infer.log_partition_ == pytest.approx(log_total, abs=1e-12)
+    assert infer.partial_fit(n_samples=4).is_exact_ or infer.n_samples_ > samples
+    assert infer.log_partition_ == pytest.approx(log_total, rel=0.1)
+
+
 def test_version_3_gates_come_back_as_gates():
     loaded = Infer.load(VERSION_1.with_stem("version-3-gates")).model
     for made in random_gates(np.random.default_rng(2), 14).cpds:
