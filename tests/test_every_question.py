@@ -124,6 +124,15 @@ def test_a_wide_vote_has_an_answer_within_short_limits():
     model = network_of([*(coin(k, 0.5) for k in range(300)), Gate("y", 150, list(range(300)))])
     infer = Infer(model, time_limit=0.05, memory_limit="20M", random_state=0)
     assert infer.query(["y"]).values.sum() == pytest.approx(1)
+    infer.set_params(time_limit=None, n_samples=100)
+    tracemalloc.start()
+    try:
+        assert infer.fit(variables=["y"]).marginals_["y"].values[1] == pytest.approx(
+            0.523, abs=0.15
+        )
+        assert tracemalloc.get_traced_memory()[1] < 170 * 2**20
+    finally:
+        tracemalloc.stop()
 
 
 def test_many_explanations_keep_to_the_time_limit(simulated_clock):

@@ -67,16 +67,16 @@ def _for_logic(problem: Problem, settings: Settings) -> Portfolio:
 def _all(problem: Problem, settings: Settings) -> Portfolio:
     portfolio: Portfolio = [*_exact(problem, settings), *_for_logic(problem, settings)]
     portfolio += [Metropolis] if Metropolis.suits(problem, settings) else []
-    if Metropolis in portfolio and _has_no_room_for_copies(problem, settings):
-        return portfolio
+    forward: Portfolio = [Forward] if problem.network.is_directed else []
+    if (forward or Metropolis in portfolio) and _has_no_room_for_copies(problem, settings):
+        return portfolio if Metropolis in portfolio else portfolio + forward
     portfolio += [Planning, Propagation]
     if is_mostly_logic(problem.graph):
         can_count = settings.presolve and Ganak.suits(problem) and is_installed("pyganak")
         portfolio += [Ganak] if can_count else []
         portfolio += [Simulation] if Simulation.suits(problem) else []
     portfolio += [Particles] if Particles.suits(problem) else []
-    portfolio += [Forward] if problem.network.is_directed else []
-    return [*portfolio, Chains, Modes, Stopgap]
+    return [*portfolio, *forward, Chains, Modes, Stopgap]
 
 
 def _has_no_room_for_copies(problem: Problem, settings: Settings) -> bool:
