@@ -13,7 +13,7 @@ test: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4
 
 docs: .venv/installed
 	$(BIN)/pip install --quiet --no-compile --editable '.[docs]'
@@ -29,7 +29,7 @@ test-lowest: .venv/installed
 	$(PYTHON) -m venv --clear .venv/lowest
 	sed -n '/^dependencies/,/^]/s/^ *"\([^"]*\)>=\([^",;]*\).*/\1==\2/p' pyproject.toml > .venv/lowest/pins
 	.venv/lowest/bin/pip install --quiet --constraint .venv/lowest/pins --editable '.[dev]'
-	NUMBA_CACHE_DIR=.venv/lowest/kernels OPENBLAS_NUM_THREADS=1 .venv/lowest/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal
+	NUMBA_CACHE_DIR=.venv/lowest/kernels OPENBLAS_NUM_THREADS=1 .venv/lowest/bin/pytest -q -n auto --maxprocesses 4
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -32,6 +32,8 @@ def compiled_for(model, monkeypatch, **parameters):
     """Return an estimator that has been asked before, and may never solve afresh again."""
     infer = Infer(model, **parameters)
     monkeypatch.setattr(repeated, "_QUESTIONS_TO_LOAD", 1)
+    monkeypatch.setattr(repeated, "is_ready", lambda _: True)  # whatever ran before this test
+    monkeypatch.setattr(Ancestors, "is_ready", staticmethod(lambda: True))
     infer.query([next(iter(model))])
     monkeypatch.setattr("ccinfer.planner.planner.solve_small", None)
     monkeypatch.setattr(repeated.costs, "SECONDS_PER_CALL", 0)
