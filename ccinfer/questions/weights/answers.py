@@ -88,16 +88,16 @@ class Prepared:
         self, context: Context, weights: Weights, log_totals: Floats, values: Floats
     ) -> Turns[Quality]:
         assert self._layout is not None
-        layout, quality, log_constants = self._layout, Quality(), np.empty(weights.rows)
+        layout, quality = self._layout, Quality()
 
         def batch_of(rows: slice) -> Batch:
-            batch, log_constants[rows] = layout.batch(weights.logs(rows))
+            batch, log_totals[rows] = layout.batch(weights.logs(rows))  # its constants, so far
             return batch
 
         turn = yield Progress()
         budget = Budget(turn.budget.memory, jobs=turn.budget.jobs)
         for rows, counts, part in self._evaluate(context, weights.rows, batch_of, budget):
-            log_totals[rows] = counts.log_totals + log_constants[rows]
+            log_totals[rows] += counts.log_totals
             is_maximum = self._wanted.purpose is Purpose.MAXIMA
             found = counts.posteriors if is_maximum else layout.outputs.outward(counts)
             values[rows] = found.T
