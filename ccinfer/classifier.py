@@ -232,7 +232,9 @@ class PosteriorClassifier(ClassifierMixin, TransformerMixin, NetworkEstimator):
 
     def _fit(self, X: Any, y: Any, classes: Any, sample_weight: Any) -> Self:
         self._check_parameters()
-        model, learner, X = self.inference.model, None, as_pandas(X)
+        model = self.inference.model
+        learner = None
+        X = as_pandas(X)
         if self.learn:
             self._start(X, list(getattr(model, "nodes", ())))
             learner = self._learn(X, y, classes, sample_weight)
@@ -259,7 +261,8 @@ class PosteriorClassifier(ClassifierMixin, TransformerMixin, NetworkEstimator):
         return rows
 
     def _learn(self, X: Any, y: Any, classes: Any, sample_weight: Any) -> Learner:
-        model, weights = self.inference.model, read_weights(sample_weight, self._table(X))
+        model = self.inference.model
+        weights = read_weights(sample_weight, self._table(X))
         self._choose_bins(X, weights)
         rows = self._labelled(X, y)
         seen = rows.copy()
@@ -281,7 +284,8 @@ class PosteriorClassifier(ClassifierMixin, TransformerMixin, NetworkEstimator):
         y = column_or_1d(np.asarray(y, dtype=object), warn=True)
         check_consistent_length(X, y)
         known = y[~pd.isna(y)] if self.learn else y
-        finder, labels = StateFinder(self.target, states, may_be_encoded=True), pd.unique(known)
+        finder = StateFinder(self.target, states, may_be_encoded=True)
+        labels = pd.unique(known)
         try:
             spelt = {finder.find(label): label for label in labels}
         except UnknownStateError:

@@ -45,7 +45,8 @@ class BeliefPropagation(Inference):
     """
 
     def __init__(self, model: Any, **parameters: Any) -> None:
-        self.model, self.inference = model, CollapsedCompilationInference(model, **parameters)
+        self.model = model
+        self.inference = CollapsedCompilationInference(model, **parameters)
         if is_template(to_network(model)):
             raise UnsupportedModelError("A DynamicBayesianNetwork needs DBNInference.")
         self._maximize: bool | None = None
@@ -88,7 +89,8 @@ class BeliefPropagation(Inference):
         """
         return {} if self._maximize is None else self._cliques.beliefs(self._maximize)[1]
 
-    clique_beliefs, sepset_beliefs = property(get_clique_beliefs), property(get_sepset_beliefs)
+    clique_beliefs = property(get_clique_beliefs)
+    sepset_beliefs = property(get_sepset_beliefs)
 
     @property
     def junction_tree(self) -> Any:
@@ -189,7 +191,8 @@ class DBNInference(Inference):
                 f"The model must be a DynamicBayesianNetwork, not {type(model).__name__}."
             )
         to_network(model)  # to refuse a bad one now, as pgmpy does
-        self.model, self.inference = model, CollapsedCompilationInference(model, **parameters)
+        self.model = model
+        self.inference = CollapsedCompilationInference(model, **parameters)
 
     def forward_inference(
         self,

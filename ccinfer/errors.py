@@ -8,9 +8,11 @@ from sklearn.exceptions import ConvergenceWarning
 
 def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
     """Warn at the user's line, however deep in ccinfer this is called."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame and frame.f_globals.get("__name__", "").startswith(("ccinfer.", "contextlib")):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)
 
 

@@ -91,7 +91,9 @@ class PosteriorImputer(OneToOneFeatureMixin, TransformerMixin, NetworkEstimator)
             This estimator.
         """
         self._check_parameters()
-        model, learner, X = self.inference.model, None, as_pandas(X)
+        model = self.inference.model
+        learner = None
+        X = as_pandas(X)
         with self._keeping_the_old_fit_on_error():
             if self.learn:
                 self._start(X, list(getattr(model, "nodes", ())))
@@ -123,15 +125,19 @@ class PosteriorImputer(OneToOneFeatureMixin, TransformerMixin, NetworkEstimator)
         """
         check_is_fitted(self)
         X = as_pandas(X)
-        filled, evidence = self._table(X).copy(), self._known_evidence(X)
-        if strangers := [name for name in evidence.columns if name not in self._fills]:
+        filled = self._table(X).copy()
+        evidence = self._known_evidence(X)
+        strangers = [name for name in evidence.columns if name not in self._fills]
+        if strangers:
             raise ValueError(f"X has columns that fit did not have: {listed(strangers)}.")
-        if missing := [name for name in self._fills if name not in evidence.columns]:
+        missing = [name for name in self._fills if name not in evidence.columns]
+        if missing:
             raise ValueError(f"X lacks columns that fit had: {listed(missing)}.")
         is_gap = filled[evidence.columns].isna().to_numpy()
         states = self._best_states(evidence, is_gap)
         for index in np.flatnonzero(is_gap.any(axis=0)):
-            name, gaps = evidence.columns[index], is_gap[:, index]
+            name = evidence.columns[index]
+            gaps = is_gap[:, index]
             fills = [self._fills[name][state] for state in states[gaps, index]]
             filled[name] = _filled(filled[name], gaps, fills)
         return filled if isinstance(X, pd.DataFrame) else filled.infer_objects().to_numpy()
@@ -140,7 +146,8 @@ class PosteriorImputer(OneToOneFeatureMixin, TransformerMixin, NetworkEstimator)
         """Rows that are alike are searched once."""
         context = context_for(self.inference_, evidence)
         rows = read_rows(context.network, evidence, context.settings.numbers)
-        found, known = np.zeros(is_gap.shape, np.int64), dict[Any, list[int]]()
+        found = np.zeros(is_gap.shape, np.int64)
+        known = dict[Any, list[int]]()
         unproven = []
         for row in np.flatnonzero(is_gap.any(axis=1)):
             key = rows.inverse[row], is_gap[row].tobytes()
@@ -198,6 +205,7 @@ def _filled(column: pd.Series, is_gap: NDArray[np.bool_], fills: list[Any]) -> p
     ):
         return result.astype(column.dtype)
     with suppress(TypeError, ValueError):
-        if (same := result.astype(column.dtype)).tolist() == result.tolist():
+        same = result.astype(column.dtype)
+        if same.tolist() == result.tolist():
             return same
     return result.infer_objects()

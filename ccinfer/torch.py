@@ -89,7 +89,8 @@ class _LogPartition(torch.autograd.Function):
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(context: Any, by_row: torch.Tensor) -> "tuple[torch.Tensor | None, ...]":
-        factors, found = by_row.cpu().double().numpy()[:, None], list[torch.Tensor | None]()
+        factors = by_row.cpu().double().numpy()[:, None]
+        found = list[torch.Tensor | None]()
         wanted = context.needs_input_grad[4:]
         for cells, (shape, dtype, device), is_wanted in zip(
             context.gradients, context.kinds, wanted, strict=True

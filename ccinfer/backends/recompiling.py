@@ -22,7 +22,9 @@ from ccinfer.support.costs import SECONDS_TO_RECOMPILE_A_FACTOR, CircuitCosts
 Compiler = Callable[[FactorGraph, EliminationTree], Compile]
 
 _SAFE_LOG_RANGE = 600.0  # that even a backend of plain floats can hold
-_SHARPENING, _SHARPEST = 32.0, 1e12  # each rise of the power; where rounding takes over
+# Each rise of the power; where rounding takes over.
+_SHARPENING = 32.0
+_SHARPEST = 1e12
 _PATIENCE = 20  # counts for each variable and each state found, before the power rises
 _TIE = 1e-11  # of a log, for each variable: of two equal bounds, the deeper goes first
 
@@ -36,7 +38,9 @@ class Recompiling(Compiled):
     def __init__(
         self, compiler: Compiler, blueprint: Blueprint, size: float, costs: CircuitCosts
     ) -> None:
-        self._compiler, self.signature, self.size = compiler, blueprint, int(size)
+        self._compiler = compiler
+        self.signature = blueprint
+        self.size = int(size)
         per_edge = costs.compile_seconds_per_edge + costs.count_seconds_per_edge
         overhead = SECONDS_TO_RECOMPILE_A_FACTOR * (len(blueprint.graph.factors) + 1)
         self.seconds_per_row = per_edge * self.size + overhead
@@ -69,8 +73,10 @@ class Recompiling(Compiled):
                 circuit, last_drawn, depth, members = waiting.pop()
                 circuit = circuit.condition(last_drawn) if last_drawn else circuit
                 variable = self._order[depth]
-                chances = np.asarray(circuit.count({})[1][variable])
-                states = rng.choice(len(chances), len(members), p=chances / chances.sum())
+                probabilities = np.asarray(circuit.count({})[1][variable])
+                states = rng.choice(
+                    len(probabilities), len(members), p=probabilities / probabilities.sum()
+                )
                 found[variable][members] = states
                 for state in np.unique(states).tolist() if depth + 1 < len(self._order) else ():
                     waiting.append(
@@ -83,7 +89,8 @@ class Recompiling(Compiled):
 
         The power is only raised beyond the range of a float when the search gets nowhere.
         """
-        graph, given = batch.graph_of(self.signature, 0), self._given_states(batch)
+        graph = batch.graph_of(self.signature, 0)
+        given = self._given_states(batch)
         lowest, highest = graph.flat.extremes()
         power = max(1.0, _SAFE_LOG_RANGE / (1 + float((highest - lowest).sum())))
         seen: set[tuple[int, ...]] = set()
@@ -113,7 +120,8 @@ class Recompiling(Compiled):
         if whole.count({})[0] == -math.inf:
             return
         waiting: list[tuple[float, int, tuple[int, ...], Circuit]] = [(0.0, 0, (), whole)]
-        ties, counted = itertools.count(1), 0
+        ties = itertools.count(1)
+        counted = 0
         while waiting:
             budget.check_time()
             _, _, states, circuit = heapq.heappop(waiting)
@@ -128,9 +136,9 @@ class Recompiling(Compiled):
             if states:
                 circuit = circuit.condition({self._order[depth - 1]: states[-1]})
             log_total, marginals = circuit.count({})
-            chances = marginals[self._order[depth]] if log_total > -math.inf else ()
-            for state in np.flatnonzero(chances).tolist():
-                bound = (log_total + math.log(chances[state])) / power
+            probabilities = marginals[self._order[depth]] if log_total > -math.inf else ()
+            for state in np.flatnonzero(probabilities).tolist():
+                bound = (log_total + math.log(probabilities[state])) / power
                 if depth + 1 == len(self._order):  # a marginal may have been floored
                     assignment = dict(zip(self._order, (*states, state), strict=True))
                     bound = graph.log_value(assignment) - math.fsum(highest)

@@ -60,7 +60,8 @@ class _TableCircuit(Circuit):
         return _TableCircuit(self.whole_graph, self.whole_tree, factors)
 
     def count(self, log_weights: Mapping[int, Floats]) -> tuple[float, dict[int, Floats]]:
-        graph, weights = self._blueprint.graph, [Factor((v,), w) for v, w in log_weights.items()]
+        graph = self._blueprint.graph
+        weights = [Factor((v,), w) for v, w in log_weights.items()]
         blueprint = replace(
             self._blueprint, graph=replace(graph, factors=[*graph.factors, *weights])
         )

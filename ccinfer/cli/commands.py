@@ -41,12 +41,15 @@ class Command:
     """A model, its evidence and an estimator, as the arguments describe them."""
 
     def __init__(self, arguments: argparse.Namespace) -> None:
-        started, seconds = time.monotonic(), arguments.time_limit
-        self.arguments, self.was_interrupted = arguments, False
+        started = time.monotonic()
+        seconds = arguments.time_limit
+        self.arguments = arguments
+        self.was_interrupted = False
         self.source = read_model(arguments.model)
         self.model = _static(self.source, arguments)
         self.infer, self.names = _estimator(arguments, self.model), list(self.model.nodes)
-        observed, path = {}, arguments.evidence_file
+        observed = {}
+        path = arguments.evidence_file
         if path and path.stat().st_size:
             found = read_evidence(path, [len(self._states[name]) for name in self.names])
             observed = {self.names[v]: self._states[self.names[v]][s] for v, s in found.items()}
@@ -79,7 +82,8 @@ class Command:
         self._report_search({name: states[name] for name in self.names}, reports.uai_explanation)
 
     def mmap(self) -> None:
-        path, named = self.arguments.query_file, self.arguments.variables
+        path = self.arguments.query_file
+        named = self.arguments.variables
         if bool(path) == bool(named):
             raise ValueError("Name the variables, or give --query-file, but not both.")
         variables = list(dict.fromkeys(map(self._variable, named)))
@@ -92,7 +96,8 @@ class Command:
             self._report_search(self._search(variables), reports.uai_marginal_map)
 
     def explain(self) -> None:
-        target, text = self._variable(self.arguments.target), self.arguments.state
+        target = self._variable(self.arguments.target)
+        text = self.arguments.state
         states = self._states[target]
         state = states[-1 if text is None else find_state(target, states, _typed(text))]
         if self.arguments.top < 1:
@@ -103,11 +108,13 @@ class Command:
         say("exact" if found.is_exact else "estimates, with their standard errors")
 
     def predict(self) -> None:
-        path, targets = self.arguments.rows, list(map(self._variable, self.arguments.target))
+        path = self.arguments.rows
+        targets = list(map(self._variable, self.arguments.target))
         rows, others = read_rows(path, self._states, self.arguments.encoding)
         if len(others.columns):
             say(f"columns that are not variables are only copied: {listed(list(others.columns))}")
-        if both := [name for name in self.evidence if name in rows.columns]:
+        both = [name for name in self.evidence if name in rows.columns]
+        if both:
             raise ValueError(f"{listed(both)} is observed both in {path} and on the command line.")
         rows = rows.loc[:, [name not in targets for name in rows.columns]].copy()
         for name, state in self.evidence.items():
@@ -144,7 +151,8 @@ class Command:
             self.infer, self.arguments.top, variables, self.evidence, do=self.do
         )
         known = {} if variables else self.do | self.evidence
-        count, is_exact = frame.shape[1] - (1 if frame.attrs["exact"] else 2), frame.attrs["exact"]
+        count = frame.shape[1] - (1 if frame.attrs["exact"] else 2)
+        is_exact = frame.attrs["exact"]
         found = [
             known | dict(zip(frame.columns, row[:count], strict=False))
             for row in frame.itertuples(index=False)
@@ -190,7 +198,8 @@ class Command:
         return {str(name): name for name in self.names}
 
     def _variable(self, text: str) -> Hashable:
-        if (text := _typed(text).strip()) not in self._by_text:
+        text = _typed(text).strip()
+        if text not in self._by_text:
             raise no_such_variable(text, self.names)
         return self._by_text[text]
 
@@ -203,7 +212,8 @@ class Command:
                 raise ValueError(f"{option} takes NAME=STATE, not {pair!r}.")
             known = self._states[name := self._variable(text)]
             state: Any
-            if isinstance(values := split_states(known, value), list):
+            values = split_states(known, value)
+            if isinstance(values, list):
                 state = set(itertools.compress(known, StateFinder(name, known).find_all(values)))
             else:
                 state = known[find_state(name, known, value)]

@@ -17,7 +17,9 @@ from ccinfer.cli.reliability import reliability
 from ccinfer.cli.warm_up import warm_up
 from ccinfer.errors import AllSamplesRejectedError
 
-_NO_ANSWER, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
+_NO_ANSWER = 1
+_BAD_INPUT = 2
+_INTERRUPTED = 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -59,7 +61,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 @contextmanager
 def _logging_to_stderr() -> Iterator[None]:
-    logger, handler = logging.getLogger("ccinfer"), logging.StreamHandler()
+    logger = logging.getLogger("ccinfer")
+    handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter("ccinfer: %(message)s"))
     usual = logger.level, logger.propagate
     logger.addHandler(handler)

@@ -59,7 +59,8 @@ def explain(
     posterior = pd.DataFrame(
         {"state": marginal.state_names[target], "probability": marginal.values}
     )
-    if not (is_exact := infer.is_exact_):
+    is_exact = infer.is_exact_
+    if not is_exact:
         posterior["low"], posterior["high"] = infer.confidence_interval(target)
     nats = mutual_information(infer, target, evidence=evidence, do=do)
     information = nats.reset_index()

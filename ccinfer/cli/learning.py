@@ -20,7 +20,9 @@ from ccinfer.model.spelling import listed
 
 
 def learn(arguments: argparse.Namespace) -> None:
-    model, path, output = read_model(arguments.model), arguments.rows, arguments.output
+    model = read_model(arguments.model)
+    path = arguments.rows
+    output = arguments.output
     if isinstance(model, DynamicBayesianNetwork):
         raise ValueError("BIF cannot hold a DynamicBayesianNetwork. Use learn_parameters on it.")
     check_names(to_network(model).record)
@@ -28,14 +30,16 @@ def learn(arguments: argparse.Namespace) -> None:
         raise ValueError(f"Cannot write {output}: name a file in a folder that exists.")
     if output.exists() and output.samefile(path):
         raise ValueError(f"Writing to {output} would overwrite the rows.")
-    (rows, others), weights = read_rows(path, model.states, arguments.encoding), None
+    rows, others = read_rows(path, model.states, arguments.encoding)
+    weights = None
     if arguments.weights:
         if arguments.weights not in others:
             raise ValueError(f"{path} has no column {arguments.weights!r} beside its variables.")
         weights = pd.to_numeric(others.pop(arguments.weights), errors="coerce")
     if len(others.columns):
         say(f"columns that are not variables are ignored: {listed(list(others.columns))}")
-    if hidden := [name for name in model.nodes if name not in rows.columns]:
+    hidden = [name for name in model.nodes if name not in rows.columns]
+    if hidden:
         say(f"variables with no column are taken as hidden: {listed(hidden)}")
     inference = CollapsedCompilationInference(
         n_samples=arguments.samples,

@@ -61,11 +61,13 @@ def _events_of(model: Any, named: str | None) -> list[Hashable]:
 
 
 def _as_text(report: dict[str, Any], most: int) -> str:
-    digits, event = "{:.4g}".format, report["event"]
+    digits = "{:.4g}".format
+    event = report["event"]
     sections = [
         f"Probabilities\n{pd.Series(report['probabilities']).to_string(float_format=digits)}"
     ]
-    if (sets := report.get("cut_sets")) is not None:
+    sets = report.get("cut_sets")
+    if sets is not None:
         counts = sets.attrs["count_by_order"]
         by_order = "".join(f"\n{count:>12,} of order {order}" for order, count in counts.items())
         sections.append(f"{event} has {sum(counts.values()):,} minimal cut sets{by_order}")
@@ -74,7 +76,8 @@ def _as_text(report: dict[str, Any], most: int) -> str:
             for row in sets.itertuples()
         ]
         sections += ["\n".join(["The likeliest", *lines])] if lines else []
-    if (table := report.get("importance")) is not None:
+    table = report.get("importance")
+    if table is not None:
         sections.append(f"Importance\n{table.head(most).to_string(float_format=digits)}")
     return "\n\n".join(sections)
 
@@ -82,12 +85,14 @@ def _as_text(report: dict[str, Any], most: int) -> str:
 def _as_json(report: dict[str, Any], is_exact: bool) -> str:
     """JSON has no infinity, so the `rrw` of an event that is in every cut set is null."""
     found = {key: report[key] for key in ("probabilities", "event")} | {"exact": is_exact}
-    if (sets := report.get("cut_sets")) is not None:
+    sets = report.get("cut_sets")
+    if sets is not None:
         found |= {
             "count_by_order": sets.attrs["count_by_order"],
             "cut_sets": sets.to_dict("records"),
         }
-    if (table := report.get("importance")) is not None:
+    table = report.get("importance")
+    if table is not None:
         found["importance"] = {
             str(event): {name: x if math.isfinite(x) else None for name, x in row.items()}
             for event, row in table.to_dict("index").items()

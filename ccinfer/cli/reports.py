@@ -66,7 +66,8 @@ def search_status(infer: CollapsedCompilationInference) -> str:
 
 
 def table(infer: CollapsedCompilationInference, variables: Sequence[Hashable]) -> str:
-    rows, marginals = [("variable", "state", "probability", "95% interval")], infer.marginals_
+    rows = [("variable", "state", "probability", "95% interval")]
+    marginals = infer.marginals_
     for name in variables:
         factor = marginals[name]
         columns = factor.state_names[name], factor.values, *infer.confidence_interval(name)
@@ -79,7 +80,9 @@ def table(infer: CollapsedCompilationInference, variables: Sequence[Hashable]) -
 
 
 def as_json(infer: CollapsedCompilationInference, variables: Sequence[Hashable] | None) -> str:
-    marginals, intervals, factors = {}, {}, infer.marginals_
+    marginals = {}
+    intervals = {}
+    factors = infer.marginals_
     for name in factors if variables is None else variables:
         states = list(map(str, factors[name].state_names[name]))
         marginals[str(name)] = dict(zip(states, factors[name].values.tolist(), strict=True))
@@ -99,7 +102,8 @@ def as_json(infer: CollapsedCompilationInference, variables: Sequence[Hashable] 
 def status(infer: CollapsedCompilationInference, *, is_partition: bool) -> str:
     if infer.is_exact_:
         return "exact"
-    samples, margin = f"an estimate from {infer.n_samples_:,} samples", infer.history_[-1]["margin"]
+    samples = f"an estimate from {infer.n_samples_:,} samples"
+    margin = infer.history_[-1]["margin"]
     if not math.isfinite(margin):
         return f"{samples}; its error cannot be judged yet"
     if is_partition:

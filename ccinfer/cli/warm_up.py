@@ -47,7 +47,9 @@ def warm_up(*, show_progress: bool = True) -> None:
 
 def repeated_questions() -> None:
     network = to_network(_bayesian(6, parents=2, reach=3))
-    graph, given, flags = network.graph, np.full(6, UNOBSERVED), np.zeros(6, dtype=bool)
+    graph = network.graph
+    given = np.full(6, UNOBSERVED)
+    flags = np.zeros(6, dtype=bool)
     junction = Junction(graph, eliminate(graph, range(6)), [(v,) for v in range(6)], Budget())
     junction.seconds(given, flags)
     junction.propagate(given, np.zeros(2), flags)
@@ -106,7 +108,8 @@ def _logic() -> None:
 
 def _gates() -> None:
     network = to_network(_bayesian(30, parents=3, reach=30, is_logic=True))
-    logic, signature = logic_of(network.graph, range(30)), Signature(network.graph, (), [(29,)])
+    logic = logic_of(network.graph, range(30))
+    signature = Signature(network.graph, (), [(29,)])
     gates = Modules(logic, logic.cells((29,)))
     compiled = diagrams.lower(
         gates, finish(DiagramCompiler(gates, 2**24).run(), Budget()), signature, Budget()
@@ -114,7 +117,8 @@ def _gates() -> None:
     compiled.gradient(Batch.single(), Budget())
     compiled.sample(Batch.single(), np.zeros(1, int), np.random.default_rng(0), Budget())
     next(compiled.best(Batch.single(), 1, Budget()))
-    (simulator := Simulator(gates)).hits([simulator.chances], 1, np.random.default_rng(0))
+    simulator = Simulator(gates)
+    simulator.hits([simulator.probabilities], 1, np.random.default_rng(0))
 
 
 def _cut_sets() -> None:
@@ -123,7 +127,8 @@ def _cut_sets() -> None:
 
 def _free_variables() -> None:
     graph = to_network(_bayesian(12, parents=3, reach=6, is_logic=True)).graph
-    layout, rng = Layout.of(find_functions(graph, None), []), np.random.default_rng(0)
+    layout = Layout.of(find_functions(graph, None), [])
+    rng = np.random.default_rng(0)
     start_anywhere(layout, states := np.zeros(12, np.int64), 0.5, 1, 1, 0)
     population = Population.start(layout, np.tile(states, (CHAINS, 1)))
     plan = population.plan(layout)
@@ -134,14 +139,16 @@ def _free_variables() -> None:
 
 
 def _rows_and_learning() -> None:
-    model, cells = _bayesian(12, parents=2, reach=4), [[0, 1], [1, None], [None, 0], [1, 1]]
+    model = _bayesian(12, parents=2, reach=4)
+    cells = [[0, 1], [1, None], [None, 0], [1, 1]]
     infer = _estimator(model, method="chains", presolve=False, n_samples=32)
     infer.predict_proba(rows := pd.DataFrame(cells, columns=[10, 11]), [0])
     learn_parameters(model, rows, max_iter=1, inference=infer)
 
 
 def _particles() -> None:
-    names, flip = [("x", 0), ("x", 1)], np.array([[0.9, 0.2], [0.1, 0.8]])
+    names = [("x", 0), ("x", 1)]
+    flip = np.array([[0.9, 0.2], [0.1, 0.8]])
     model = ModelRecord(DYNAMIC, names, [range(2)] * 2, [([0], flip[:, 0]), ([1, 0], flip)]).build()
     filtering = DBNInference(model, method="chains", presolve=False, n_samples=1024)
     filtering.forward_inference([("x", 1), ("x", 2)])
@@ -159,22 +166,25 @@ def _grid(side: int) -> list[tuple[int, int]]:
 
 
 def _markov(edges: Iterable[Sequence[int]], states: int = 2, table: Floats | None = None) -> Any:
-    rng, pairs = np.random.default_rng(0), list(edges)
+    rng = np.random.default_rng(0)
+    pairs = list(edges)
     tables = [(e, rng.uniform(0.5, 2, (states, states)) if table is None else table) for e in pairs]
-    count, states = 1 + max(map(max, pairs)), len(tables[0][1])
+    count = 1 + max(map(max, pairs))
+    states = len(tables[0][1])
     return ModelRecord(
         "DiscreteMarkovNetwork", range(count), [range(states)] * count, tables
     ).build()
 
 
 def _bayesian(count: int, parents: int, reach: int, *, is_logic: bool = False) -> Any:
-    rng, tables = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    tables = []
     for child in range(count):
         earlier = rng.permutation(range(max(0, child - reach), child))[:parents].tolist()
         is_gate = is_logic and child > count // 3
-        chances = rng.random([2] * len(earlier))
-        chances = chances.round() if is_gate else chances
-        tables.append(([child, *earlier], np.array([chances, 1 - chances])))
+        probabilities = rng.random([2] * len(earlier))
+        probabilities = probabilities.round() if is_gate else probabilities
+        tables.append(([child, *earlier], np.array([probabilities, 1 - probabilities])))
     return ModelRecord("DiscreteBayesianNetwork", range(count), [range(2)] * count, tables).build()
 
 

@@ -185,7 +185,8 @@ class Compiled(ABC):
         log_totals, posteriors = self.gradient(batch, budget)
         is_known = posteriors > FAINT
         derivatives = log(posteriors) + log_totals - np.where(is_known, batch.log_weights.T, 0.0)
-        unknown, offsets = np.argwhere(~is_known), np.array(self.signature.input_offsets)
+        unknown = np.argwhere(~is_known)
+        offsets = np.array(self.signature.input_offsets)
         step = 1 + _BATCH_WEIGHTS // (1 + len(posteriors))
         for start in range(0, len(unknown), step):
             cells, rows = unknown[start : start + step].T

@@ -18,10 +18,12 @@ class Conditioned(Compiled):
     """
 
     def __init__(self, part: Compiled, assignments: Integers, log_weights: Floats) -> None:
-        self._part, self._assignments = part, Batch(assignments)
+        self._part = part
+        self._assignments = Batch(assignments)
         self._log_weights = log_weights
         self.signature = Signature(part.signature.graph, purpose=part.signature.purpose)
-        self.size, self.bytes_per_row = part.size, part.bytes_per_row
+        self.size = part.size
+        self.bytes_per_row = part.bytes_per_row
         self.seconds_per_row = len(assignments) * part.seconds_per_row
 
     def gradient(self, batch: Batch, budget: Budget) -> Counts:
@@ -37,7 +39,8 @@ class Conditioned(Compiled):
         for row, following in itertools.zip_longest(order, order[1:]):
             opened = self._part.best(self._assignments[row : row + 1], k, budget)
             merged = heapq.merge(waiting, opened, key=lambda ranked: -ranked[0])
-            floor, waiting = -np.inf if following is None else tops[following], []
+            floor = -np.inf if following is None else tops[following]
+            waiting = []
             for ranked in itertools.islice(merged, k):
                 if ranked[0] >= floor and not waiting:
                     k -= 1

@@ -31,7 +31,8 @@ def _joints(signature: Signature) -> list[Scope]:
 
 class _Joints(Compiled):
     def __init__(self, signature: Signature, build: Callable[[Signature], Compiled]) -> None:
-        self.signature, self._joints = signature, set(_joints(signature))
+        self.signature = signature
+        self._joints = set(_joints(signature))
         clamped = dict.fromkeys((v,) for scope in _joints(signature) for v in scope[:-1])
         outputs = [scope[-1:] if scope in self._joints else scope for scope in signature.outputs]
         inner = replace(signature, outputs=outputs, inputs=[*signature.inputs, *clamped])
@@ -39,7 +40,8 @@ class _Joints(Compiled):
             zip(clamped, inner.input_offsets[len(signature.inputs) :], strict=False)
         )
         self._inner = build(inner)
-        self.size, self.bytes_per_row = self._inner.size, self._inner.bytes_per_row
+        self.size = self._inner.size
+        self.bytes_per_row = self._inner.bytes_per_row
         self.seconds_per_row = passes_for(signature) * self._inner.seconds_per_row
 
     def expect_batches(self, memory: float) -> None:
@@ -49,7 +51,8 @@ class _Joints(Compiled):
         return finish(self.evaluate_in_steps(batch, budget), budget)
 
     def evaluate_in_steps(self, batch: Batch, budget: Budget) -> Steps[Counts]:
-        batch, offsets = self._widened(batch), self._inner.signature.offsets
+        batch = self._widened(batch)
+        offsets = self._inner.signature.offsets
         yield len(batch) * self._inner.seconds_per_row
         log_totals, marginals = self._inner.gradient(batch, budget)
         tables = []

@@ -14,7 +14,8 @@ from ccinfer.support.budget import Budget
 class Listed(Compiled):
     def __init__(self, signature: Signature, columns: States, count: int) -> None:
         """`columns` has the state of every variable in each of `count` solutions."""
-        self.signature, self._columns = signature, columns
+        self.signature = signature
+        self._columns = columns
         self.size = count * len(columns)
         read = sum(map(len, [*signature.outputs, *signature.inputs])) + len(signature.given)
         self.seconds_per_row = count * (4 + read) * costs.SECONDS_PER_LISTED_STATE
@@ -49,12 +50,14 @@ class Listed(Compiled):
     ) -> States:
         chosen = np.empty(len(picks), np.int64)
         for row in np.unique(picks).tolist():
-            shares, is_row = normalized(self._weighed(batch, row)), picks == row
+            shares = normalized(self._weighed(batch, row))
+            is_row = picks == row
             chosen[is_row] = rng.choice(len(shares), is_row.sum(), p=shares)
         return {variable: column[chosen].astype(int) for variable, column in self._columns.items()}
 
     def _weighed(self, batch: Batch, row: int) -> Floats:
-        logs, signature = self._logs.copy(), self.signature
+        logs = self._logs.copy()
+        signature = self.signature
         for variable, state in zip(signature.given, batch.states[row], strict=True):
             logs[self._columns[variable] != state] = -np.inf
         for scope, start in zip(signature.inputs, signature.input_offsets, strict=False):

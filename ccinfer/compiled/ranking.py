@@ -37,7 +37,8 @@ def best_first(follow: Callable[[Integers], Path], k: int) -> Iterator[tuple[flo
             total = regret + float(path.regrets[departure])
             heapq.heappush(waiting, (total, next(ties), regret, path, departure))
 
-    regret, prefix = 0.0, np.empty(0, np.int64)
+    regret = 0.0
+    prefix = np.empty(0, np.int64)
     for left in reversed(range(k)):
         path = follow(prefix).with_best_departures(left)
         yield regret, path.choices

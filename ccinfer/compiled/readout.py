@@ -20,7 +20,7 @@ class Readout:
         summed: list[tuple[int, int]] = []
         sampled: list[tuple[int, int]] = []
         self._mixed: list[tuple[slice | None, Integers, Sequence[int], Integers]] = []
-        for scope, place in outputs.slices.items():
+        for scope, place in outputs.positions.items():
             free = tuple(variable for variable in scope if variable not in column)
             if free == scope:
                 summed += enumerate(range(place.start, place.stop), start=start_of[free])

@@ -31,10 +31,12 @@ class Request(Problem):
         graph = signature.graph.mentioning_all()
         question = Question(evidence or Evidence(), ())
         super().__init__(network, question, simplified or unchanged(graph))
-        self.signature, self.rows = replace(signature, graph=graph), rows
+        self.signature = replace(signature, graph=graph)
+        self.rows = rows
         self.seconds_to_use = seconds_to_use
         """That all of those rows may take."""
-        self.graph, self.structure = graph, self.signature.structure
+        self.graph = graph
+        self.structure = self.signature.structure
         self.outputs = Outputs(graph, signature.outputs)
         weighed = (scope[0] for scope in signature.inputs if len(scope) == 1)
         self.observed = [*self.observed, *signature.given, *weighed]
@@ -45,7 +47,7 @@ def signature_for(problem: Problem, cutset: Sequence[int] = ()) -> Signature:
     if isinstance(problem, Request) and not cutset:
         return problem.signature
     fixed = set(cutset)
-    free = (tuple(v for v in scope if v not in fixed) for scope in problem.outputs.slices)
+    free = (tuple(v for v in scope if v not in fixed) for scope in problem.outputs.positions)
     outputs = [scope for scope in dict.fromkeys(free) if scope]
     return Signature(problem.graph, tuple(cutset), outputs, (), purpose_of(problem))
 

@@ -34,7 +34,9 @@ class Sets:
         self, log_weights: Floats, unions: Integers, root: int, largest: int, memory: float
     ) -> None:
         """Sets of more than `largest` events are left out."""
-        self._first, self._unions, self._root = FIRST_EVENT + len(log_weights), unions, root
+        self._first = FIRST_EVENT + len(log_weights)
+        self._unions = unions
+        self._root = root
         self._smallest, ends = _ranges(unions, self._first, largest)
         self._starts = starts_of(np.maximum(ends - self._smallest, 0))
         if _BYTES_PER_VALUE * self._starts[-1] > max(memory, 2**20):
@@ -47,7 +49,8 @@ class Sets:
     def count_by_order(self) -> dict[int, int]:
         """Counts may be too large for a machine word, so they are rebuilt from remainders."""
         logs = self._of_root(self._values(_LOG_COUNTS, 0 * self._log_weights))
-        counts, product = [0] * len(logs), 1
+        counts = [0] * len(logs)
+        product = 1
         for modulus in _moduli():
             if math.log(product) > logs.max(initial=0.0) + 1:
                 break
@@ -63,7 +66,8 @@ class Sets:
 
     def likeliest(self) -> Iterator[list[int]]:
         """Yield the events of each set in turn. A partial set is ranked by its best completion."""
-        best, tickets = self._values(_LOG_BEST, self._log_weights), itertools.count()
+        best = self._values(_LOG_BEST, self._log_weights)
+        tickets = itertools.count()
         waiting: list[tuple[float, int, int, tuple[int, ...], Pending]] = [
             (-log, order, next(tickets), (), (self._root, order, None))
             for order, log in zip(self._orders, self._of_root(best).tolist(), strict=True)
@@ -91,7 +95,8 @@ class Sets:
         self, best: Floats, node: int, order: int, rest: Pending
     ) -> Iterator[tuple[float, Pending]]:
         factor, low, high = self._unions[node - self._first].tolist()
-        if (log := self._value(best, low, order)) > -math.inf:
+        log = self._value(best, low, order)
+        if log > -math.inf:
             yield log, (low, order, rest)
         first = self._smallest.item(factor)
         for taken in range(
@@ -135,11 +140,16 @@ def _moduli() -> Iterator[int]:
 @kernel
 def _ranges(unions: Integers, first: int, largest: int) -> tuple[Integers, Integers]:
     """Return each node's smallest order, and one more than its largest."""
-    smallest, ends = np.ones(first + len(unions), np.int64), np.full(first + len(unions), 2)
-    smallest[0], ends[0] = 2**40, 0
-    smallest[1], ends[1] = 0, 1
+    smallest = np.ones(first + len(unions), np.int64)
+    ends = np.full(first + len(unions), 2)
+    smallest[0] = 2**40
+    ends[0] = 0
+    smallest[1] = 0
+    ends[1] = 1
     for index in range(len(unions)):
-        factor, low, high = unions[index, _FACTOR], unions[index, _LOW], unions[index, _HIGH]
+        factor = unions[index, _FACTOR]
+        low = unions[index, _LOW]
+        high = unions[index, _HIGH]
         smallest[first + index] = min(smallest[low], smallest[factor] + smallest[high])
         ends[first + index] = min(largest + 1, max(ends[low], ends[factor] + ends[high] - 1))
     return smallest, ends
@@ -151,7 +161,9 @@ def _combine(
 ) -> None:
     for index in range(len(unions)):
         node = len(smallest) - len(unions) + index
-        factor, low, high = unions[index, _FACTOR], unions[index, _LOW], unions[index, _HIGH]
+        factor = unions[index, _FACTOR]
+        low = unions[index, _LOW]
+        high = unions[index, _HIGH]
         for place in range(starts[low], starts[low + 1]):
             target = starts[node] + smallest[low] - smallest[node] + place - starts[low]
             if target < starts[node + 1]:
@@ -159,7 +171,8 @@ def _combine(
         first = starts[node] + smallest[factor] + smallest[high] - smallest[node]
         for i in range(starts[factor + 1] - starts[factor]):
             for j in range(min(starts[high + 1] - starts[high], starts[node + 1] - first - i)):
-                one, other = values[starts[factor] + i], values[starts[high] + j]
+                one = values[starts[factor] + i]
+                other = values[starts[high] + j]
                 target = first + i + j
                 if way == _COUNTS:
                     values[target] = (values[target] + one * other) % modulus

@@ -21,7 +21,8 @@ class Substituted(Compiled):
         substitution: Substitution,
         build: Callable[[Signature], Compiled],
     ) -> None:
-        self.signature, self._substitution = signature, substitution
+        self.signature = signature
+        self._substitution = substitution
         supports = list(map(substitution.support, signature.outputs))
         self._sources = _smallest_supersets(supports)
         inner = outline_of(signature, substitution)
@@ -62,7 +63,9 @@ class Substituted(Compiled):
         return Batch(batch.states, batch.log_weights[:, np.concatenate(cells)])
 
     def _restored(self, counts: Counts) -> Counts:
-        graph, inner, rows = self.signature.graph, self._inner.signature, len(counts.log_totals)
+        graph = self.signature.graph
+        inner = self._inner.signature
+        rows = len(counts.log_totals)
         found = np.split(counts.posteriors, inner.offsets[1:-1])
         tables: dict[Scope, Floats] = dict(zip(inner.outputs, found, strict=False))
         for scope, source in self._sources.items():
@@ -73,10 +76,8 @@ class Substituted(Compiled):
         tables[()] = (counts.log_totals > -np.inf)[None].astype(float)
         posteriors: list[Floats] = [np.empty((0, rows))]
         for scope in self.signature.outputs:
-            cells, table = (
-                self._substitution.cells(scope),
-                tables[self._substitution.support(scope)],
-            )
+            cells = self._substitution.cells(scope)
+            table = tables[self._substitution.support(scope)]
             posteriors.append(
                 np.array([np.bincount(cells, p, graph.cells(scope)) for p in table.T], float).T
             )

@@ -11,7 +11,9 @@ from ccinfer.engine.work import Work
 from ccinfer.support import clock
 from ccinfer.support.budget import Budget
 
-_FIRST_TURN, _LATER_TURNS = 1 / 200, 1 / 48  # of a call
+# Of a call.
+_FIRST_TURN = 1 / 200
+_LATER_TURNS = 1 / 48
 _GROWTH = 1 / 4  # a turn is this much of a solver's time so far, between those two
 _LONGEST_TURN = 1.0  # seconds; what an interruption can lose
 _LONGEST_FIRST_TURN = 0.1  # seconds; or else a generous limit would delay an exact answer
@@ -25,9 +27,12 @@ _LATER_CALLS = 2.0  # a caller who has come back is expected to spend this many 
 
 class Call:
     def __init__(self, work: Work, limits: Limits, jobs: int) -> None:
-        self._work, self.limits, self.jobs = work, limits, jobs
+        self._work = work
+        self.limits = limits
+        self.jobs = jobs
         self.pace = Pace(limits)
-        self._samples_before, self._seconds_before = work.samples, work.seconds
+        self._samples_before = work.samples
+        self._seconds_before = work.seconds
         self._earlier = work.elapsed if self.pace.is_real else work.seconds
         self.used = dict.fromkeys(work.parts, 0.0)
 
@@ -39,7 +44,9 @@ class Call:
 
     @property
     def fraction_done(self) -> float:
-        work, limits, fractions = self._work, self.limits, [0.0]
+        work = self._work
+        limits = self.limits
+        fractions = [0.0]
         if limits.n_samples:
             fractions.append((work.samples - self._samples_before) / limits.n_samples)
         if limits.tol:
@@ -51,7 +58,8 @@ class Call:
 
     def seconds_to_come(self, part: Part) -> float:
         """Work goes on across calls, so ten short ones can finish what one long one would."""
-        limits, used = self.limits, self.seconds_used
+        limits = self.limits
+        used = self.seconds_used
         left = limits.seconds - used
         if not self.pace.is_real and (limits.n_samples or limits.tol):
             left = max(left, used / 2)  # it may go on for much longer
@@ -65,7 +73,9 @@ class Call:
         return self.pace.spent(solver)
 
     def outlook(self, part: Part) -> Outlook:
-        pace, solvers, seconds = self.pace, part.solvers, self.seconds_to_come(part)
+        pace = self.pace
+        solvers = part.solvers
+        seconds = self.seconds_to_come(part)
         in_all = seconds + part.share * self._earlier + self.used[part]
         sampled = sum(pace.spent(solver) for solver in solvers if solver.is_sampler)
         samples = self.limits.n_samples or math.inf
@@ -83,7 +93,7 @@ class Call:
             has_had_a_trial=sampled >= _TRIAL * in_all or part.samples >= 2 * _TRIAL * samples,
             is_sampled=part.is_sampled,
             is_sound=any(solver.is_sound for solver in unguided),
-            least_error=math.sqrt(variance / max(1, len(part.problem.outputs.slices))),
+            least_error=math.sqrt(variance / max(1, len(part.problem.outputs.positions))),
             seconds_to_end=min(map(pace.to_finish, solvers), default=math.inf) / pace.slowness,
             slowness=pace.slowness,
         )
@@ -93,7 +103,9 @@ class Call:
 
     def turn(self, part: Part, solver: Solver, jobs: int) -> Budget:
         """Turns start short, and grow with the time that the solver has had."""
-        limits, pace, longest = self.limits, self.pace, self.usual_turn(part)
+        limits = self.limits
+        pace = self.pace
+        longest = self.usual_turn(part)
         first = min(_FIRST_TURN * self._share(part) * limits.seconds, _LONGEST_FIRST_TURN)
         seconds = min(max(_GROWTH * pace.spent(solver), first), longest)
         if limits.tol and solver.is_sampler:
@@ -118,7 +130,8 @@ class Call:
 
     def _samples_for(self, part: Part, solver: Solver, jobs: int) -> float:
         """Make the rounds even. In a race they start small, so that each sampler gets a trial."""
-        if not (wanted := self.limits.n_samples):
+        wanted = self.limits.n_samples
+        if not wanted:
             return math.inf
         left = max(1, wanted - (self._work.samples - self._samples_before))
         ideal = self._share(part) * max(wanted, self._work.samples) / _FEWEST_ROUNDS

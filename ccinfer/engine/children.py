@@ -36,7 +36,8 @@ class InAChild(Attempt):
             if self._child is None or not self._child.has_started:
                 self.has_given_up = True
                 return
-        child, has_deadline = self._child, self.shared_state.outlook.has_deadline
+        child = self._child
+        has_deadline = self.shared_state.outlook.has_deadline
         child.run(budget.seconds, budget.memory, budget.is_late)
         self.seconds += budget.seconds
         self.resident_bytes = child.resident_bytes if has_deadline else 0.0

@@ -24,7 +24,9 @@ UNCHECKED = (
     f"has checked that it found every cause. {MORE_WORK}"
 )
 
-_DISAGREEMENT, _PLAUSIBLE = 6.0, 4.0  # standard errors
+# Standard errors.
+_DISAGREEMENT = 6.0
+_PLAUSIBLE = 4.0
 _NEGLIGIBLE = 0.01
 _LOG_OVERSHOOT = 3.0  # one unbiased estimate in twenty is this much too high (Markov's inequality)
 _LOG_SHORTFALL = 1.0  # an error bar on weights cannot be trusted to reach further up than this
@@ -32,7 +34,8 @@ _LOG_SLACK_PER_STATE = 0.005  # by which a total with no error bar may well be o
 _WITHIN_NOISE = 4.0  # times the chi-square that a sampler's errors predict, so twice those errors
 _LEAST_WEIGHT = 0.25  # a smaller one gains little, and gives mass to states that have next to none
 # An approximation's usual chi-square for each variable: about 0.03 and 0.2 in Hellinger's distance.
-_IF_CONVERGED, _IF_NOT_CONVERGED = 0.007, 0.3
+_IF_CONVERGED = 0.007
+_IF_NOT_CONVERGED = 0.3
 
 
 class Estimate(NamedTuple):
@@ -41,7 +44,8 @@ class Estimate(NamedTuple):
 
 
 def combine(solvers: Sequence[Solver]) -> Estimate:
-    approximation, sampled = _approximation(solvers), credible(solvers)
+    approximation = _approximation(solvers)
+    sampled = credible(solvers)
     if not sampled:
         assert approximation is not None
         return approximation
@@ -51,7 +55,8 @@ def combine(solvers: Sequence[Solver]) -> Estimate:
 
 
 def leading(solvers: Sequence[Solver]) -> Solver:
-    if sampled := credible(solvers):
+    sampled = credible(solvers)
+    if sampled:
         return min(sampled, key=lambda solver: sampled[solver].risk)
     return max(solvers, key=lambda solver: (solver.best.log_value, solver.has_answer))
 
@@ -94,12 +99,13 @@ def _refutes(other: Summary, summary: Summary) -> bool:
 
 def _outweighs(approximation: Estimate, summary: Summary) -> bool:
     """A partial count is a certain floor. Converged beliefs only refute what is in doubt anyway."""
-    other, floor = approximation.summary, approximation.summary.log_total - _LOG_OVERSHOOT
+    other = approximation.summary
+    floor = approximation.summary.log_total - _LOG_OVERSHOOT
     if other.is_lower_bound:
         reach = min(_PLAUSIBLE * summary.log_total_error + _NEGLIGIBLE, _LOG_OVERSHOOT)
         is_short = summary.log_total + reach < other.log_total
-        return is_short and bool(summary.rests_on_total or summary.doubt)
-    is_weak = bool(summary.doubt and summary.rests_on_total)
+        return is_short and bool(summary.rests_on_total or summary.diagnostic)
+    is_weak = bool(summary.diagnostic and summary.rests_on_total)
     return is_weak and other.is_settled and summary.log_total < floor - _slack(approximation)
 
 
@@ -113,12 +119,14 @@ def _checked(leader: Solver, sampled: Mapping[Solver, Summary]) -> Summary:
         summary = replace(summary, log_total=total.log_total, log_total_error=total.log_total_error)
     checks = [other for s, other in sampled.items() if s is not leader and _can_check(s, other)]
     if leader.is_guided and not checks:
-        return replace(summary, doubt=UNCHECKED, is_unknown=np.ones(len(summary.errors), bool))
+        return replace(summary, diagnostic=UNCHECKED, is_unknown=np.ones(len(summary.errors), bool))
     return reduce(_reaching, checks, summary)
 
 
 def _can_check(solver: Solver, summary: Summary) -> bool:
-    is_sound = summary.is_settled and not summary.doubt and summary.degrees_of_freedom > _PLAUSIBLE
+    is_sound = (
+        summary.is_settled and not summary.diagnostic and summary.degrees_of_freedom > _PLAUSIBLE
+    )
     return is_sound and not solver.is_guided
 
 
@@ -128,7 +136,7 @@ def _reaching(summary: Summary, other: Summary) -> Summary:
     if not (gaps > allowed + _NEGLIGIBLE).any():
         return summary
     errors = np.where(gaps > allowed / 2, np.maximum(summary.errors, gaps / 2), summary.errors)
-    return replace(summary, errors=errors, doubt=DISAGREE)
+    return replace(summary, errors=errors, diagnostic=DISAGREE)
 
 
 def _approximation(solvers: Sequence[Solver]) -> Estimate | None:
@@ -153,7 +161,8 @@ def _approximation(solvers: Sequence[Solver]) -> Estimate | None:
 
 def _shrunk(estimate: Estimate, approximation: Estimate) -> Estimate:
     """Step 4 (James and Stein, 1961). The errors stay at least those of the sampler."""
-    summary, rough = estimate.summary, approximation.summary
+    summary = estimate.summary
+    rough = approximation.summary
     if not summary.degrees_of_freedom:
         return approximation
     noise, distance = _noise_and_distance(summary, rough)

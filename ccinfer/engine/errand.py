@@ -57,7 +57,8 @@ class _Runner(Attempt, Generic[Result]):
 
     def __init__(self, problem: Problem, settings: Settings, turns: Turns[Result]) -> None:
         super().__init__(problem, settings)
-        self._turns, self.progress = turns, next(turns)
+        self._turns = turns
+        self.progress = next(turns)
 
     def role(self, outlook: Outlook) -> Role | None:
         return Role.FREE

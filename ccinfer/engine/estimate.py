@@ -54,7 +54,8 @@ class Tally:
 
     @classmethod
     def load(cls, data: Sequence[Any], output_count: int) -> "Tally":
-        log_mass, posteriors = float(data[0]), data[1].astype(np.float64)
+        log_mass = float(data[0])
+        posteriors = data[1].astype(np.float64)
         require(posteriors.shape == (output_count,), "estimate")
         require(((posteriors >= 0) & (posteriors < 2)).all() and log_mass < np.inf, "estimate")
         return cls(log_mass, posteriors)
@@ -70,7 +71,7 @@ class Round(NamedTuple):
     """How many samples were drawn, the rejected ones included."""
     log_weights: Floats
     log_boosts: Floats
-    """The part of each log weight that makes up for the chance of missing that leaf."""
+    """The part of each log weight that makes up for the probability of missing that leaf."""
     paths: Integers
     """A row of the states chosen for each leaf."""
     remembered: Booleans
@@ -88,8 +89,8 @@ class RoundBatch(NamedTuple):
     round_weight: float
     log_weighted_mass: float
     """The same for Z alone, with weights fixed in advance so that its estimate is unbiased."""
-    log_guessed: float
-    log_guessed_squares: float
+    log_residual: float
+    log_residual_squares: float
     """Sums over the leaves that stand for others as well as themselves."""
 
     def merge(self, other: "RoundBatch") -> "RoundBatch":
@@ -113,11 +114,11 @@ class Summary:
     log_total_error: float
     unseen: float = 0.0
     """The mass that one sample stands for. An event rarer than this may not have shown up."""
-    guessed_sample_size: float = math.inf
+    residual_sample_size: float = math.inf
     """The effective number of samples behind the part of the mass that is not summed exactly."""
     is_settled: bool = True
     """Whether the errors are known well enough to stop at a tolerance."""
-    doubt: str | None = None
+    diagnostic: str | None = None
     """Why the errors may be too small."""
     rests_on_total: bool = True
     """Whether the posteriors come from the same weights as the total, and so share its faults."""
@@ -131,11 +132,11 @@ class Summary:
         return cls(total.posteriors, np.zeros_like(total.posteriors), math.inf, total.log_mass, 0.0)
 
     @classmethod
-    def guess(cls, total: Tally, doubt: str, **traits: Any) -> "Summary":
+    def without_errors(cls, total: Tally, diagnostic: str, **traits: Any) -> "Summary":
         """With no error bar. Nothing is called impossible, since nothing has been proven."""
         posteriors = np.maximum(total.posteriors, 1e-300)
         errors = np.full_like(posteriors, np.inf)
-        return cls(posteriors, errors, 0, total.log_mass, math.inf, doubt=doubt, **traits)
+        return cls(posteriors, errors, 0, total.log_mass, math.inf, diagnostic=diagnostic, **traits)
 
     def quantile(self, level: float) -> float:
         return float(stdtrit(max(self.degrees_of_freedom, 1.0), (1 + level) / 2))
@@ -147,7 +148,8 @@ class Summary:
         """
         if self.degrees_of_freedom == math.inf:
             return self.posteriors[outputs], self.posteriors[outputs]
-        p, variance = self.posteriors[outputs].clip(0, 1), self.errors[outputs] ** 2
+        p = self.posteriors[outputs].clip(0, 1)
+        variance = self.errors[outputs] ** 2
         if not np.isfinite(variance).all():
             return np.zeros_like(p), np.ones_like(p)
         spread = p * (1 - p)
@@ -159,13 +161,15 @@ class Summary:
         half = np.sqrt(pull * spread + pull**2 / 4) / (1 + pull)
         # However steady the estimate of a rare event is, its cause may not have been drawn yet.
         undrawn = min(1.0, -math.log1p(-level) * self.unseen)
-        low, high = np.minimum(centre - half, 1 - undrawn), np.maximum(centre + half, undrawn)
+        low = np.minimum(centre - half, 1 - undrawn)
+        high = np.maximum(centre + half, undrawn)
         is_unsteady = self.rests_on_total and _STEADY_LOG_TOTAL < self.log_total_error < math.inf
         if is_unsteady:  # by which much the weights may still be short of some mass
             undrawn = min(1.0, max(undrawn, self.log_total_error))
-        if self.doubt or is_unsteady or self.guessed_sample_size < _FEWEST_EFFECTIVE:
+        if self.diagnostic or is_unsteady or self.residual_sample_size < _FEWEST_EFFECTIVE:
             # Nor may a mode, which could move any probability.
-            low, high = np.minimum(low, p - undrawn * p), np.maximum(high, p + undrawn * (1 - p))
+            low = np.minimum(low, p - undrawn * p)
+            high = np.maximum(high, p + undrawn * (1 - p))
         if self.is_unknown is not None:
             low[self.is_unknown[outputs]], high[self.is_unknown[outputs]] = 0.0, 1.0
         return np.clip(low, 0, p), np.clip(high, p, 1)
@@ -196,7 +200,7 @@ class Summary:
     @property
     def unseen_error(self) -> float:
         """What modes that have not shown up add to that. A few heavy samples may agree by luck."""
-        return self.unseen / 4 * float(self.posteriors.sum()) if self.doubt else 0.0
+        return self.unseen / 4 * float(self.posteriors.sum()) if self.diagnostic else 0.0
 
     @property
     def risk(self) -> float:
@@ -256,17 +260,19 @@ class RunningEstimate:
         if self.exact is not None:
             return Summary.exact(self.exact)
         if self._summary is None:
-            log_total, log_mean = _log_total(self.batches), _log_mean(self.batches)
-            best, recent = _summarize(self.batches, *log_total), self.batches
+            log_total = _log_total(self.batches)
+            log_mean = _log_mean(self.batches)
+            best = _summarize(self.batches, *log_total)
+            recent = self.batches
             while len(recent := recent[len(recent) // 2 :]) >= _FEWEST_BATCHES:
                 if _log_mean(recent) < log_mean - _LOG_MOST_MASS_DROPPED:
                     continue
                 candidate = _summarize(recent, *log_total)
                 is_steadier = candidate.squared_error * _CLEARLY_BETTER < best.squared_error
-                if is_steadier and candidate.guessed_sample_size:
+                if is_steadier and candidate.residual_sample_size:
                     best = candidate
             is_settled = len(self.batches) >= _FEWEST_ROUNDS_TO_STOP
-            self._summary = replace(best, is_settled=is_settled, doubt=self._doubt(best))
+            self._summary = replace(best, is_settled=is_settled, diagnostic=self._diagnostic(best))
         return self._summary
 
     def dump(self) -> dict[str, Any]:
@@ -288,11 +294,11 @@ class RunningEstimate:
         ]
         return estimate
 
-    def _doubt(self, summary: Summary) -> str | None:
-        if summary.guessed_sample_size >= _FEWEST_EFFECTIVE or summary.unseen <= _HARMLESS:
+    def _diagnostic(self, summary: Summary) -> str | None:
+        if summary.residual_sample_size >= _FEWEST_EFFECTIVE or summary.unseen <= _HARMLESS:
             return None
         return (
-            f"The estimate leans on about {summary.guessed_sample_size:.0f} of {self.count:,} "
+            f"The estimate leans on about {summary.residual_sample_size:.0f} of {self.count:,} "
             f"samples ({self.rejected:,} were rejected), so it may have missed a mode and its "
             "intervals may be too narrow. Raise time_limit or memory_limit, and leave size_limit "
             "and proposal on 'auto'."
@@ -341,14 +347,14 @@ def _summarize(batches: Sequence[RoundBatch], log_total: float, log_total_error:
     summary = ratio_estimate(log_masses, table, log_total, log_total_error)
     if not summary.degrees_of_freedom:
         return summary
-    log_guessed, log_squares = log_sum(np.array([batch[4:] for batch in batches]), axis=0)
-    if log_guessed == -np.inf:  # all were rejected, so nothing shows what one stands for
+    log_residual, log_squares = log_sum(np.array([batch[4:] for batch in batches]), axis=0)
+    if log_residual == -np.inf:  # all were rejected, so nothing shows what one stands for
         unseen = 1 / sum(batch.samples for batch in batches)
     else:
-        unseen = math.exp(log_squares - log_guessed - log_sum(log_masses))
-    size = _kish(log_guessed, log_squares)
+        unseen = math.exp(log_squares - log_residual - log_sum(log_masses))
+    size = _kish(log_residual, log_squares)
     error = log_total_error * for_few_weights(size)
-    return replace(summary, unseen=unseen, guessed_sample_size=size, log_total_error=error)
+    return replace(summary, unseen=unseen, residual_sample_size=size, log_total_error=error)
 
 
 def ratio_estimate(

@@ -29,7 +29,9 @@ AnyWork = TypeVar("AnyWork", bound=Work)
 
 _TOP_UP = 0.05  # seconds beside another solver, between two looks at whether that has ended
 _EXACT_FIRST = 0.7  # of a call, for which samples or a tolerance cannot cut an exact attempt short
-_OVERTIME_SHARE, _LEAST_OVERTIME = 0.08, 1.0  # of a call; seconds
+# Of a call; seconds.
+_OVERTIME_SHARE = 0.08
+_LEAST_OVERTIME = 1.0
 
 
 def refine(work: AnyWork, limits: Limits) -> AnyWork:
@@ -54,7 +56,9 @@ def refine(work: AnyWork, limits: Limits) -> AnyWork:
 
 class _Loop:
     def __init__(self, work: Work, limits: Limits, show: Callable[[float], None]) -> None:
-        self._work, self._limits, self._show = work, limits, show
+        self._work = work
+        self._limits = limits
+        self._show = show
         self._call = Call(work, limits, int(effective_n_jobs(limits.n_jobs)))
         self._pace = self._call.pace
         self._late: set[Solver] = set()
@@ -83,11 +87,14 @@ class _Loop:
             raise OutOfTimeError
         outlook = self._call.outlook(part)
         ready = self._within_limits(part, self._statuses(part, outlook), outlook)
-        solvers, statuses = list(ready), list(ready.values())
+        solvers = list(ready)
+        statuses = list(ready.values())
         seconds_left = self._call.seconds_to_come(part)
-        if not (queue := [solvers[k] for k in schedule.queue(statuses, seconds_left)]):
+        queue = [solvers[k] for k in schedule.queue(statuses, seconds_left)]
+        if not queue:
             return False
-        solver, jobs = queue[0], self._call.jobs
+        solver = queue[0]
+        jobs = self._call.jobs
         has_every_core = ready[solver].to_finish <= seconds_left
         beside = [other for other in queue[1:] if other.is_apart and not has_every_core][: jobs - 1]
         part.shared_state.outlook = outlook
@@ -96,14 +103,13 @@ class _Loop:
 
     def _statuses(self, part: Part, outlook: Outlook) -> dict[Solver, Status]:
         """Ask the solvers, and put their forecasts into this call's kind of time."""
-        pace, turn, credible = (
-            self._pace,
-            self._call.usual_turn(part),
-            combination.credible(part.solvers),
-        )
+        pace = self._pace
+        turn = self._call.usual_turn(part)
+        credible = combination.credible(part.solvers)
         statuses = {}
         for solver in part.solvers:
-            if (role := solver.role(outlook)) is not None:
+            role = solver.role(outlook)
+            if role is not None:
                 is_refuted = solver.summary() is not None and solver not in credible
                 statuses[solver] = Status(
                     solver.kind,
@@ -112,7 +118,7 @@ class _Loop:
                     next_step=turn + solver.next_step * pace.of(solver),
                     to_finish=pace.to_finish(solver),
                     variance=math.inf if is_refuted else solver.variance,
-                    is_sound=not solver.has_doubts,
+                    is_sound=not solver.is_flagged,
                     waits_for=solver.waits_for,
                 )
         return statuses
@@ -121,7 +127,8 @@ class _Loop:
         self, part: Part, statuses: dict[Solver, Status], outlook: Outlook
     ) -> dict[Solver, Status]:
         """Leave out the solvers that the limits have no room for."""
-        limits, used = self._limits, self._call.seconds_used
+        limits = self._limits
+        used = self._call.seconds_used
         ready = {solver: status for solver, status in statuses.items() if solver not in self._late}
         at_once = {solver for solver, status in ready.items() if status.role in AT_ONCE}
         samplers = {solver for solver in ready if solver.is_sampler}
@@ -163,9 +170,11 @@ class _Loop:
     def _advance(
         self, part: Part, solver: Solver, budget: Budget, beside: Sequence[Solver] = ()
     ) -> None:
-        work, everyone = self._work, [solver, *beside]
+        work = self._work
+        everyone = [solver, *beside]
         before = [(s.seconds, s.elapsed, s.samples) for s in everyone]
-        aside, is_over = self._turn_beside(solver, budget), threading.Event()
+        aside = self._turn_beside(solver, budget)
+        is_over = threading.Event()
 
         def lead() -> None:
             try:
@@ -210,7 +219,9 @@ class _Loop:
     def _account(
         self, part: Part, solvers: list[Solver], before: list[tuple[float, float, int]], jobs: int
     ) -> None:
-        work, first, (seconds, elapsed, _) = self._work, solvers[0], before[0]
+        work = self._work
+        first = solvers[0]
+        seconds, elapsed, _ = before[0]
         forecast = (first.seconds - seconds) / (jobs if first.samples else 1)
         work.seconds += forecast
         self._last_turn[first] = forecast

@@ -43,13 +43,16 @@ class Pace:
 
     @contextmanager
     def timing(self, solver: Solver) -> Iterator[None]:
-        started, worked, forecast = clock.working_time(), clock.processor_time(), solver.seconds
+        started = clock.working_time()
+        worked = clock.processor_time()
+        forecast = solver.seconds
         compiled = clock.seconds_compiling()
         try:
             yield
         finally:
             clock.charge(solver.seconds - forecast)
-            took, forecast = clock.working_time() - started, solver.seconds - forecast
+            took = clock.working_time() - started
+            forecast = solver.seconds - forecast
             if compiled == clock.seconds_compiling() and not solver.is_in_a_child:
                 self._waited += took
                 self._worked += clock.processor_time() - worked

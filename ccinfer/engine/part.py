@@ -73,7 +73,8 @@ class Part:
     def admit(self, solver: Solver) -> None:
         planned = [other for other in self.solvers if other.plan is not None]
         if solver.plan is not None:
-            if twins := [other for other in planned if other.plan == solver.plan]:
+            twins = [other for other in planned if other.plan == solver.plan]
+            if twins:
                 if twins[0].samples:
                     return
                 self._drop(twins)

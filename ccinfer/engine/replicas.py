@@ -9,9 +9,12 @@ from ccinfer.support.arrays import Floats
 
 MIXED = 1024  # effective samples, so each chain has crossed its range many times
 
-_STUCK, _FROZEN = 320, 192
-_ROUNDING, _DRIFT = 1e-7, 2e-6  # of single precision: in one number, and in a long sum
-_RARE = 1e-6  # a state's chance, below which its chains need not agree
+_STUCK = 320
+_FROZEN = 192
+# Of single precision: in one number, and in a long sum.
+_ROUNDING = 1e-7
+_DRIFT = 2e-6
+_RARE = 1e-6  # a state's probability, below which its chains need not agree
 _NOT_MET = (
     "Chains from different starts have not met, so the mass of each mode is unknown, and the "
     f"intervals were widened. {MORE_WORK}"
@@ -38,7 +41,8 @@ def between_replicas(
     means: Floats, size: float, draws: float, log_total: float, log_total_error: float
 ) -> Summary:
     """`size` is the effective number of `draws` for the slowest state of any variable."""
-    posteriors, replicas = means.mean(axis=1).clip(0, 1), means.shape[1]
+    posteriors = means.mean(axis=1).clip(0, 1)
+    replicas = means.shape[1]
     errors = standard_errors(means)
     # Stuck chains share the bias of their starts, so the spread of one replica is the honest error.
     widening = min(max(math.sqrt(MIXED / size), 1.0), math.sqrt(replicas))
@@ -57,6 +61,6 @@ def between_replicas(
         unseen=1 / size if is_stuck else 1 / draws,
         is_settled=size >= MIXED,
         rests_on_total=False,
-        doubt=_NOT_MET if is_stuck else None,
+        diagnostic=_NOT_MET if is_stuck else None,
         is_unknown=is_frozen if is_stuck else None,
     )

@@ -31,11 +31,13 @@ class Reservoir:
     """Independent draws, by weight, from everything that was ever offered."""
 
     def __init__(self, count: int) -> None:
-        self.count, self.log_mass = count, -np.inf
+        self.count = count
+        self.log_mass = -np.inf
         self.rows: Integers = np.empty((0, 0), dtype=np.int32)
 
     def offer(self, rows: Integers, log_weights: Floats, rng: np.random.Generator) -> None:
-        if (log_mass := float(log_sum(log_weights))) > -np.inf:
+        log_mass = float(log_sum(log_weights))
+        if log_mass > -np.inf:
             picked = rng.choice(len(rows), self.count, p=normalized(log_weights))
             self.merge(rows[picked], log_mass, rng)
 
@@ -79,12 +81,12 @@ class RoundSolver(Solver):
         return self.estimate.effective_sample_size
 
     @property
-    def is_beyond_chance(self) -> bool:
+    def is_significant(self) -> bool:
         """Whether zeros make the evidence so rare that as many plain samples would not show it."""
         if not (self.problem.outputs.count and self.has_answer and self.problem.graph.has_zeros):
             return False
-        log_chance = self.estimate.summary().log_total + self.problem.simplified.log_constant
-        return log_chance + math.log(self.samples) < math.log(_FEWEST_HITS)
+        log_probability = self.estimate.summary().log_total + self.problem.simplified.log_constant
+        return log_probability + math.log(self.samples) < math.log(_FEWEST_HITS)
 
     def dump(self) -> dict[str, Any]:
         return super().dump() | self.estimate.dump()
@@ -126,7 +128,7 @@ class ImportanceSampler(RoundSolver, Generic[Guide]):
     def sample(
         self, count: int, rng: np.random.Generator, budget: Budget
     ) -> tuple[Integers, Floats]:
-        """Return a row of states for each sample, and its log mass over its chance."""
+        """Return a row of states for each sample, and its log mass over its probability."""
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
         jobs = self._pool.room_for(budget if self.samples else budget.alone, 16 * _BATCH_STATES)

@@ -23,7 +23,7 @@ class Role(Enum):
     SAMPLER = auto()
     IN_TIME = auto()
     SOUND_LEADER = auto()
-    DOUBTFUL_LEADER = auto()
+    FLAGGED_LEADER = auto()
 
 
 AT_ONCE = (Role.FREE, Role.FIRST_ANSWER)
@@ -33,7 +33,7 @@ WEIGHTS = {
     Role.SOUND_LEADER: 12.0,
     Role.LIKELY: 6.0,  # a third of the time beside a sound estimate, and else most of it
     Role.WARM_UP: 6.0,
-    Role.DOUBTFUL_LEADER: 3.0,
+    Role.FLAGGED_LEADER: 3.0,
     Role.POSSIBLE: 2.0,
     Role.UNLIKELY: 0.6,
     Role.SAMPLER: 0.5,  # a check on the leader, which costs that 2% of its accuracy
@@ -75,7 +75,8 @@ def queue(statuses: Sequence[Status], seconds_left: float) -> list[int]:
 
 def weights_of(ready: dict[int, Status], seconds_left: float) -> dict[int, float]:
     weights = {k: WEIGHTS.get(status.role, math.inf) for k, status in ready.items()}
-    if chosen := favourite(ready, seconds_left):
+    chosen = favourite(ready, seconds_left)
+    if chosen:
         k, role = chosen
         weights[k] = max(weights[k], WEIGHTS[role])
     return weights
@@ -83,9 +84,11 @@ def weights_of(ready: dict[int, Status], seconds_left: float) -> dict[int, float
 
 def favourite(ready: dict[int, Status], seconds_left: float) -> tuple[int, Role] | None:
     """The soonest to be exact, if that is in time. Else the least variance times time."""
-    if in_time := [k for k, status in ready.items() if status.to_finish <= seconds_left]:
+    in_time = [k for k, status in ready.items() if status.to_finish <= seconds_left]
+    if in_time:
         return min(in_time, key=lambda k: (ready[k].to_finish, ready[k].kind)), Role.IN_TIME
-    if judged := [k for k, status in ready.items() if status.variance < math.inf]:
+    judged = [k for k, status in ready.items() if status.variance < math.inf]
+    if judged:
         leader = min(judged, key=lambda k: (ready[k].variance * ready[k].spent, ready[k].kind))
-        return leader, Role.SOUND_LEADER if ready[leader].is_sound else Role.DOUBTFUL_LEADER
+        return leader, Role.SOUND_LEADER if ready[leader].is_sound else Role.FLAGGED_LEADER
     return None

@@ -107,7 +107,8 @@ class SharedState:
 
     def offer(self, graph: FactorGraph, row: Integers) -> None:
         """Keep a state if it is possible, and is the best of those that are like it."""
-        if (log_value := graph.flat.log_value(row)) == -math.inf:
+        log_value = graph.flat.log_value(row)
+        if log_value == -math.inf:
             return
         is_alike = [(other.row != row).sum() <= _ALIKE * len(row) for other in self.states]
         pairs = list(zip(self.states, is_alike, strict=True))
@@ -127,13 +128,16 @@ class SharedState:
 
     @classmethod
     def load(cls, data: Mapping[str, Any], problem: Problem) -> Self:
-        shared_state, graph = cls(is_tight=bool(data["is_tight"])), problem.graph
+        shared_state = cls(is_tight=bool(data["is_tight"]))
+        graph = problem.graph
         shared_state.log_lower_bound, shared_state.log_upper_bound = map(float, data["log_bounds"])
-        if (order := data["order"]) is not None:
+        order = data["order"]
+        if order is not None:
             require(sorted(order) == sorted(graph.cardinalities), "order")
             shared_state.tree = eliminate(problem.structure, order)
         if data["beliefs"]:
-            flat, beliefs = graph.flat, Beliefs(*data["beliefs"])
+            flat = graph.flat
+            beliefs = Beliefs(*data["beliefs"])
             shapes = (flat.sizes.sum(),), (flat.sizes[flat.scopes.items].sum(),)
             for logs, shape in zip(beliefs[:2], shapes, strict=True):
                 require(logs.shape == shape and logs.dtype == float, "beliefs")

@@ -64,20 +64,24 @@ class Solver(ABC):
     """Whether its last turn says anything of its pace. One spent on setting up does not."""
     is_typical = True
     """Whether that pace also says something of the machine's, and so of other solvers."""
-    seconds_to_finish, samples_to_finish = math.inf, 0.0
+    seconds_to_finish = math.inf
+    samples_to_finish = 0.0
     """In all, to an exact answer."""
     seconds_to_resume = 0.0
     """Of a step that it has paused before."""
     resident_bytes = 0.0
     pace: float | None = None
     """Seconds by the clock for each second of forecast, once that has been measured."""
-    log_lower_bound, log_upper_bound = -math.inf, math.inf
+    log_lower_bound = -math.inf
+    log_upper_bound = math.inf
     """Certain bounds on the problem's total, or on its maximum."""
     best = Best()
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
-        self.problem, self.settings = problem, settings
-        self.seconds, self.samples = 0.0, 0
+        self.problem = problem
+        self.settings = settings
+        self.seconds = 0.0
+        self.samples = 0
         self.elapsed = 0.0
         self.shared_state = SharedState()
         """Its part replaces this by the one that all of its solvers share."""
@@ -105,9 +109,9 @@ class Solver(ABC):
         return summary.risk if summary else math.inf
 
     @property
-    def has_doubts(self) -> bool:
+    def is_flagged(self) -> bool:
         summary = self.summary()
-        return self.is_guided or (summary is not None and summary.doubt is not None)
+        return self.is_guided or (summary is not None and summary.diagnostic is not None)
 
     @abstractmethod
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
@@ -162,11 +166,13 @@ class Solver(ABC):
 
     @classmethod
     def load(cls, data: Mapping[str, Any], problem: Problem, settings: Settings) -> Self:
-        (solver := cls(problem, settings)).restore(data)
+        solver = cls(problem, settings)
+        solver.restore(data)
         return solver
 
     def restore(self, data: Mapping[str, Any]) -> None:
-        self.seconds, self.samples = float(data["seconds"]), int(data["samples"])
+        self.seconds = float(data["seconds"])
+        self.samples = int(data["samples"])
         self.elapsed = float(data["elapsed"])
         self.seconds_to_finish = float(data["seconds_to_finish"])
         self.log_lower_bound, self.log_upper_bound = map(float, data["log_bounds"])
@@ -233,7 +239,8 @@ class Solved(Solver):
 
     def take_lower(self) -> Lower | None:
         """Hand it over, or else every stored answer would hold on to a circuit."""
-        lower, self.lower = self.lower, None
+        lower = self.lower
+        self.lower = None
         return lower
 
     def __getstate__(self) -> dict[str, Any]:
@@ -263,7 +270,8 @@ class Solved(Solver):
 
     def restore(self, data: Mapping[str, Any]) -> None:
         super().restore(data)
-        self.method, self.found_by = str(data["method"]), str(data["found_by"])
+        self.method = str(data["method"])
+        self.found_by = str(data["found_by"])
         self.total = data["total"] and Tally.load(data["total"], self.problem.outputs.count)
 
 

@@ -37,7 +37,10 @@ class Work(ABC):
     def __init__(
         self, problem: Problem, settings: Settings, rng: np.random.Generator, method: Method
     ) -> None:
-        self.problem, self.settings, self.rng, self.method = problem, settings, rng, method
+        self.problem = problem
+        self.settings = settings
+        self.rng = rng
+        self.method = method
         self.asked = problem
         """What the user asked, which `problem` may be derived from."""
         self.parts = [Part(problem)]

@@ -47,7 +47,8 @@ class WorkerPool(Generic[WorkerState]):
         *,
         is_threadsafe: bool,
     ) -> None:
-        self._factory, self._is_threadsafe = factory, is_threadsafe
+        self._factory = factory
+        self._is_threadsafe = is_threadsafe
         self._handle = (
             None if worker_state is None else _Handle(worker_state, factory, is_threadsafe)
         )
@@ -77,7 +78,8 @@ class WorkerPool(Generic[WorkerState]):
         budget: Budget,
     ) -> Iterator[Result]:
         """Yield `function(state, *task, budget)` in order. It is the same wherever it runs."""
-        worker_state, seconds = self.worker_state(budget), budget.seconds_left
+        worker_state = self.worker_state(budget)
+        seconds = budget.seconds_left
         if jobs > 1 and self._uses_threads():
             return self._dispatch(jobs, function, tasks, budget, patience=math.inf)
         is_worth_starting = jobs * (seconds - costs.SECONDS_TO_START_A_PROCESS) >= seconds
@@ -113,7 +115,9 @@ class WorkerPool(Generic[WorkerState]):
         patience: float,
     ) -> Iterator[Result]:
         """Run a task again if its worker dies, which biases nothing."""
-        done, failures, is_late = 0, 0, False
+        done = 0
+        failures = 0
+        is_late = False
         cancel = threading.Event() if self._uses_threads() else None
         backend, _ = get_active_backend(prefer=self._prefer)
         while done < len(tasks):
@@ -132,11 +136,14 @@ class WorkerPool(Generic[WorkerState]):
             calls = [delayed(_run)(function, self._handle, *limits, task) for task in tasks[done:]]
             try:
                 for result in parallel(calls):
-                    done, failures, is_late = done + 1, 0, is_late or result is None
+                    done = done + 1
+                    failures = 0
+                    is_late = is_late or result is None
                     if result is not None:
                         yield result
             except BrokenExecutor:
-                if (failures := failures + 1) > _RETRIES:
+                failures = failures + 1
+                if failures > _RETRIES:
                     raise
             except multiprocessing.TimeoutError:  # joblib has stopped the workers
                 self._has_started = False
@@ -158,7 +165,9 @@ class _Handle(Generic[WorkerState]):
         factory: Callable[[Budget], WorkerState],
         is_threadsafe: bool,
     ) -> None:
-        self.worker_state, self._factory, self._is_threadsafe = worker_state, factory, is_threadsafe
+        self.worker_state = worker_state
+        self._factory = factory
+        self._is_threadsafe = is_threadsafe
         self.lock: AbstractContextManager[object] = (
             nullcontext() if is_threadsafe else threading.Lock()
         )

@@ -21,7 +21,8 @@ def as_engine_for(frame: FrameType | None, infer: Any) -> Any:
     caller = frame.f_back.f_locals if frame and frame.f_back else {}
     if not isinstance(caller.get("self"), CausalInference) or not caller.get("do"):
         return infer
-    do, evidence = dict(caller["do"]), dict(caller.get("evidence") or {})
+    do = dict(caller["do"])
+    evidence = dict(caller.get("evidence") or {})
     adjusted = set(caller.get("adjustment_set") or ())
     affected = set(do).union(*(nx.descendants(infer.model, name) for name in do))
     if adjusted and (evidence.keys() - adjusted or (len(do) > 1 and adjusted & affected)):
@@ -39,7 +40,8 @@ class _Bypassing:
     """Gives the right answer for every term, so that their weighted mean is right too."""
 
     def __init__(self, infer: Any, variables: Any, evidence: Any, do: Any) -> None:
-        self._infer, self._variables = infer, variables
+        self._infer = infer
+        self._variables = variables
         self._answer = infer.query(variables, evidence, do=do, show_progress=False)
 
     def query(self, variables: Any, evidence: Any = None, **options: Any) -> DiscreteFactor:
@@ -52,7 +54,9 @@ class _Bypassing:
 
 class _Adjusting:
     def __init__(self, infer: Any, intervened: set[Hashable], adjusted: set[Hashable]) -> None:
-        self._infer, self._intervened, self._adjusted = infer, intervened, adjusted
+        self._infer = infer
+        self._intervened = intervened
+        self._adjusted = adjusted
 
     def query(
         self,

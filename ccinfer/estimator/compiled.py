@@ -70,8 +70,11 @@ class CompiledModel:
         limits: Limits,
         make_rng: Callable[[], np.random.Generator],
     ) -> None:
-        self._network, self._evidence, self._settings = network, evidence, settings
-        self._limits, self._make_rng = limits, make_rng
+        self._network = network
+        self._evidence = evidence
+        self._settings = settings
+        self._limits = limits
+        self._make_rng = make_rng
         self._lock = threading.RLock()
         self._prepared: dict[tuple[int, WeightedNames, Wanted], tuple[Network, Prepared]] = {}
         self.size = 0

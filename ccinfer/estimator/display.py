@@ -11,7 +11,8 @@ from ccinfer.model.question import Evidence
 from ccinfer.questions.explanation import Explanation
 from ccinfer.questions.marginals import Marginals
 
-_MOST_VARIABLES, _MOST_STATES = 20, 10
+_MOST_VARIABLES = 20
+_MOST_STATES = 10
 _BAR = (
     '<div style="width:8em;background:#8883">'
     '<div style="width:{:.1%};height:.8em;background:#3b7dbd"></div></div>'
@@ -21,7 +22,8 @@ _BAR = (
 def as_html(title: str, work: Work) -> str:
     status = "Exact." if work.is_exact else f"An estimate from {work.status}."
     parts = [f"<code>{escape(title)}</code>", f"<p>{escape(status)}</p>"]
-    if complaint := work.complaint(Limits()):
+    complaint = work.complaint(Limits())
+    if complaint:
         parts.append(f"<p><strong>{escape(complaint)}</strong></p>")
     parts += _given(work.asked.network, work.asked.question.evidence)
     named = work.asked.named_variables
@@ -30,10 +32,12 @@ def as_html(title: str, work: Work) -> str:
         heads = ["variable", "state", "probability", "95% interval", ""]
         parts.append(_table(heads, (row for v in variables for row in _marginal(work, v))))
     elif isinstance(work, Explanation):
-        network, states = work.asked.network, work.states()
+        network = work.asked.network
+        states = work.states()
         best = ([_text(network.names[v]), _text(network.states[v][states[v]])] for v in variables)
         parts.append(_table(["variable", "most probable state"], best))
-    if (rest := len(named) - len(variables)) > 0:
+    rest = len(named) - len(variables)
+    if rest > 0:
         parts.append(f"<p>{rest:,} more variables are not shown.</p>")
     account = (
         [_text(solver), f"{seconds:.2f}", f"{samples:,}", outcome]
@@ -45,7 +49,8 @@ def as_html(title: str, work: Work) -> str:
 
 def _given(network: Network, evidence: Evidence) -> Iterator[str]:
     """Yield a paragraph for what was observed, and one for what was set."""
-    names, states = network.names, network.states
+    names = network.names
+    states = network.states
     observed = [f"{names[v]} = {states[v][state]}" for v, state in evidence.states]
     for v, logs in evidence.subsets:
         allowed = (state for state, log in zip(states[v], logs, strict=True) if log == 0)
@@ -61,7 +66,8 @@ def _given(network: Network, evidence: Evidence) -> Iterator[str]:
 
 def _marginal(work: Marginals, variable: int) -> Iterator[list[str]]:
     """Of many states, show the likeliest."""
-    network, values = work.problem.network, work.table([variable])
+    network = work.problem.network
+    values = work.table([variable])
     low, high = work.interval(variable, 0.95)
     for row, state in enumerate(sorted((-values).argsort(kind="stable")[:_MOST_STATES].tolist())):
         yield [

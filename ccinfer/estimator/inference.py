@@ -242,13 +242,15 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
         True
         """
         _warn_if_evidence(y)
-        limits, arguments = self._limits(), (evidence, _reusable(virtual_evidence), do)
+        limits = self._limits()
+        arguments = (evidence, _reusable(virtual_evidence), do)
         if (n_samples, time_limit, tol) != (None, None, None):
             limits = replace(limits, n_samples=n_samples, time_limit=time_limit, tol=tol)
         with (session := self._session).lock:
             if session.current is None:
                 return self._fit(limits, model, variables, arguments, checkpoint)
-            network, stored = session.current.asked.network, session.current.asked.question
+            network = session.current.asked.network
+            stored = session.current.asked.question
             given = stored.evidence.updated(network, *arguments, self._settings.numbers)
             if variables is None:
                 asked = replace(stored, evidence=given)
@@ -314,7 +316,8 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
         array([0.31, 0.69])
         """
         with (session := self._session).lock:
-            limits, variables = self._limits(show_progress), _reusable(variables)
+            limits = self._limits(show_progress)
+            variables = _reusable(variables)
             virtual_evidence = _reusable(virtual_evidence)
             network = session.network(self.model, variables, evidence, virtual_evidence, do)
             wanted = read_variables(network, variables)
@@ -407,9 +410,11 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
             raise ValueError(f"level must lie between 0 and 1, not {level!r}.")
         with self._session.lock:
             work = self._marginals
-            stored, last = work.problem.question, work.problem.network.names[-1]
+            stored = work.problem.question
+            last = work.problem.network.names[-1]
             network = self._session.network(self.model, [variable, last])
-            is_edited, given = network is not work.problem.network, stored.evidence
+            is_edited = network is not work.problem.network
+            given = stored.evidence
             given = given.carried_over(work.problem.network, network) if is_edited else given
             question = Question(given, (network.number(variable),), with_total=False)
             if is_edited or not stored.answers(question):
@@ -460,7 +465,8 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
         {'rain': 1}
         """
         with (session := self._session).lock:
-            limits, variables = self._limits(show_progress), _reusable(variables)
+            limits = self._limits(show_progress)
+            variables = _reusable(variables)
             virtual_evidence = _reusable(virtual_evidence)
             network = session.network(self.model, variables, evidence, virtual_evidence, do)
             given = self._evidence(network, evidence, virtual_evidence, do)
@@ -468,7 +474,8 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
                 network, variables, given, elimination_order
             )
             found: explanation.Explanation | explanation.JointMode
-            if joint := explanation.as_small_joint(network, question):
+            joint = explanation.as_small_joint(network, question)
+            if joint:
                 found = explanation.JointMode(
                     self._answer(network, joint, limits, checkpoint), wanted
                 )
@@ -512,7 +519,8 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
         0.72
         """
         with (session := self._session).lock:
-            limits, variables = self._limits(show_progress), _reusable(variables)
+            limits = self._limits(show_progress)
+            variables = _reusable(variables)
             network = session.network(self.model, variables, evidence)
             given = self._evidence(network, evidence, None, None)
         network = explanation.without_noisy_links(network)
@@ -563,7 +571,8 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
         (100, 2)
         """
         with (session := self._session).lock:
-            limits, virtual_evidence = self._limits(), _reusable(virtual_evidence)
+            limits = self._limits()
+            virtual_evidence = _reusable(virtual_evidence)
             network = session.network(self.model, evidence, virtual_evidence, do)
             given = self._evidence(network, evidence, virtual_evidence, do)
         context = self._context(network, limits)
@@ -792,7 +801,10 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
         >>> example_inference().fit().save("rain.ccinfer")  # doctest: +SKIP
         """
         with (session := self._session).lock:
-            _, _, work = self._settings, self._limits(), session.current  # which checks them
+            # Which checks them.
+            _ = self._settings
+            _ = self._limits()
+            work = session.current
             network = work.asked.network if work else session.convert(self.model)
             is_fitted = session.fitted is not None
             saved = estimates.Saved(self._parameters, work, is_fitted, session.last_search)
@@ -881,13 +893,15 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
 
     @property
     def _work(self) -> Work:
-        if (work := self._session.current) is None:
+        work = self._session.current
+        if work is None:
             raise NotFittedError("There is no estimate yet. Call fit or query first.")
         return work
 
     @property
     def _marginals(self) -> Marginals:
-        if not isinstance(work := self._work, Marginals):
+        work = self._work
+        if not isinstance(work, Marginals):
             raise NotFittedError(
                 "The last question was a search, which has no posterior. Call fit."
             )
@@ -896,7 +910,8 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
     @property
     def _with_total(self) -> Marginals:
         """A query may have left out a hard part of the model that only the total needs."""
-        problem = (work := self._marginals).problem
+        work = self._marginals
+        problem = work.problem
         if problem.question.with_total:
             return work
         if work.whole is None:
@@ -908,7 +923,8 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
 
     @property
     def _search(self) -> explanation.Search:
-        if (found := self._session.last_search) is None:
+        found = self._session.last_search
+        if found is None:
             raise NotFittedError("There is no search yet. Call map_query first.")
         if isinstance(found, explanation.Explanation):
             explanation.sum_for_best(self._quietly(found.asked.network), found)
@@ -952,7 +968,8 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
         limits: Limits,
         checkpoint: FilePath | None,
     ) -> AnyWork:
-        session, parameters = self._session, self._parameters
+        session = self._session
+        parameters = self._parameters
         if checkpoint is None:
             return session.answer(
                 parameters, network, question, partial(start, network, question), limits

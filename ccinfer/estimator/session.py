@@ -24,7 +24,9 @@ from ccinfer.questions.explanation import Explanation, Search
 from ccinfer.questions.marginals import Marginals
 from ccinfer.support.arrays import Floats
 
-_CACHED, _CACHED_INEXACT = 16, 2  # inexact work holds circuits, and so takes far more memory
+# Inexact work holds circuits, and so takes far more memory.
+_CACHED = 16
+_CACHED_INEXACT = 2
 
 
 class _Unbuilt(NamedTuple):
@@ -83,7 +85,8 @@ class Session:
 
     def settings(self, parameters: Mapping[str, Any]) -> Settings:
         """Check the parameters, unless they are the very same objects as the last time."""
-        values, known = list(parameters.values()), self._settings
+        values = list(parameters.values())
+        known = self._settings
         if known is None or not all(map(operator.is_, values, known[0])):
             known = self._settings = values, read_settings(parameters)
         return known[1]
@@ -153,7 +156,8 @@ class Session:
             return cast(AnyWork, fitted)
         self._use(network, parameters)
         key = next((known for known in reversed(self._cache) if known.answers(question)), question)
-        if (work := self._cache.get(key)) and work.has_answer and key not in self._owed:
+        work = self._cache.get(key)
+        if work and work.has_answer and key not in self._owed:
             self._remember(work)
         else:
             work = self.adopt(parameters, network, work or start(), limits)
@@ -204,7 +208,8 @@ class Session:
             self._parameters = new
 
     def _remember(self, work: Work) -> None:
-        question, self._unbuilt = work.asked.question, None
+        question = work.asked.question
+        self._unbuilt = None
         self.last_search = work if isinstance(work, Explanation) else self.last_search
         self._cache.pop(question, None)  # the most recently used goes last
         self.last_queried = self._cache[question] = work

@@ -15,7 +15,8 @@ _COUNT = re.compile(r"\[\s*+(\d{1,9})\s*+\]")
 
 
 def read_bif(source: Source) -> Any:
-    found, tables = Declarations(source), []
+    found = Declarations(source)
+    tables = []
     for block in _SYNTAX.parse(source):
         match block.keyword if block.body is not None else None:
             case "network" if not found.name:
@@ -33,13 +34,16 @@ def read_bif(source: Source) -> Any:
 
 def add_typed_node(found: Declarations, block: Statement) -> None:
     """Read `NAME { type discrete [2] { a, b }; }`, which DSC has too."""
-    name, source = braces.unquote(block.rest), found.source
+    name = braces.unquote(block.rest)
+    source = found.source
     types = [part for part in block.body or () if part.keyword == "type"]
     if len(types) != 1:
         raise source.error(block.place, f"the node {shown(name)} must have one `type`.")
-    if not (kind := types[0].value).lower().startswith("discrete"):
+    kind = types[0].value
+    if not kind.lower().startswith("discrete"):
         raise source.unsupported(block.place, name, f"of the type {shown(kind)}")
-    text, count = ";".join(part.text for part in types[0].body or ()), _COUNT.search(kind)
+    text = ";".join(part.text for part in types[0].body or ())
+    count = _COUNT.search(kind)
     states = braces.items(text) if count and int(count[1]) == 1 else braces.names(text)
     if count and int(count[1]) < len(states):
         states = braces.items_around_brackets(text)
@@ -60,17 +64,21 @@ def read_family(found: Declarations, block: Statement) -> Family:
         return [whole] if whole in found.states else braces.names(text)
 
     header = braces.inside(block.rest)
-    if halves := _BAR.fullmatch(header):
-        children, parents = members(halves[1]), members(halves[2])
+    halves = _BAR.fullmatch(header)
+    if halves:
+        children = members(halves[1])
+        parents = members(halves[2])
     else:
-        children, parents = members(header)[:1], members(header)[1:]
+        children = members(header)[:1]
+        parents = members(header)[1:]
     if len(children) != 1:
         raise found.source.error(block.place, f"{shown(block.text)} must be for one node.")
     return found.family(block.place, children[0], parents)
 
 
 def _add_table(found: Declarations, family: Family, body: Sequence[Statement]) -> None:
-    rows, whole = [], []
+    rows = []
+    whole = []
     lookups = [found.states[parent] for parent in family.parents]
     for part in body:
         if part.body is not None:

@@ -33,11 +33,13 @@ def check_names(record: ModelRecord) -> None:
     advice = "Rename it with ASCII letters, digits and underscores, starting with a letter."
     folded: dict[str, Hashable] = {}
     for name, states in zip(record.names, record.states, strict=True):
-        if (twin := folded.setdefault(str(name).lower(), name)) != name:
+        twin = folded.setdefault(str(name).lower(), name)
+        if twin != name:
             raise ValueError(
                 f"pgmpy would read {spelt(twin)} and {spelt(name)} as one. Rename one."
             )
-        if row := _LIKE_A_ROW.search(str(name)):
+        row = _LIKE_A_ROW.search(str(name))
+        if row:
             raise ValueError(
                 f"pgmpy would take the {row[0]!r} in {spelt(name)} for a row of numbers. Rename it."
             )
@@ -65,7 +67,8 @@ def _is_word(name: Hashable) -> bool:
 
 
 def _lines(record: ModelRecord, name: str) -> Iterator[str]:
-    names, states = list(map(str, record.names)), [list(map(str, own)) for own in record.states]
+    names = list(map(str, record.names))
+    states = [list(map(str, own)) for own in record.states]
     is_safe = _is_word(name) and not _LIKE_A_BLOCK.search(name)
     yield f"network {name if is_safe else 'unknown'} {{\n}}"
     for variable, own in zip(names, states, strict=True):

@@ -48,7 +48,8 @@ class Statement(NamedTuple):
 
     @property
     def _leading_word(self) -> str:
-        return found[0] if (found := _KEYWORD.match(self.text)) else ""
+        found = _KEYWORD.match(self.text)
+        return found[0] if found else ""
 
 
 class Syntax:
@@ -123,7 +124,8 @@ def items_around_brackets(text: str) -> list[str]:
 
 def names(text: str) -> list[str]:
     """Split at commas if there are any, so that names may hold spaces, and else at spaces."""
-    return found if len(found := items(text)) > 1 else words(text.rstrip(","))
+    found = items(text)
+    return found if len(found) > 1 else words(text.rstrip(","))
 
 
 def inside(text: str) -> str:

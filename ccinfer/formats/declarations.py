@@ -47,7 +47,8 @@ class Family:
         return values
 
     def checked(self, table: Floats) -> Floats:
-        if (is_nan := np.isnan(table)).any():
+        is_nan = np.isnan(table)
+        if is_nan.any():
             if (is_nan.any(axis=-1) != is_nan.all(axis=-1)).any():
                 raise self.error("has a row that is only partly NaN.")
             self.source.warn(
@@ -55,7 +56,8 @@ class Family:
                 f"the table of {shown(self.child)} has undefined rows. A question that can reach "
                 "one will be refused.",
             )
-        if (miss := _worst_miss(table)) > COLUMN_TOLERANCE:
+        miss = _worst_miss(table)
+        if miss > COLUMN_TOLERANCE:
             raise self.error(f"has a row whose sum misses 1 by {miss:g}.")
         return table
 
@@ -67,7 +69,8 @@ class Declarations:
     """Readers declare every node, and then give each a table."""
 
     def __init__(self, source: Source) -> None:
-        self.source, self.name = source, ""
+        self.source = source
+        self.name = ""
         self.states: dict[str, dict[str, int]] = {}
         self.properties: dict[str, dict[str, str]] = {}
         self._places: dict[str, int] = {}
@@ -108,7 +111,8 @@ class Declarations:
         self, place: int, child: str, parents: Sequence[str], *, is_gate: bool = False
     ) -> Family:
         members = [*parents, child]
-        if unknown := [name for name in members if name not in self.states]:
+        unknown = [name for name in members if name not in self.states]
+        if unknown:
             message = f"the table of {shown(child)} names {shown(unknown[0])}, which is no node."
             raise self.source.error(place, message)
         shape = tuple(len(self.states[name]) for name in members)
@@ -157,12 +161,14 @@ class Declarations:
             if len(row.words) != size:
                 raise family.error(f"needs {size} numbers a row, not {len(row.words)}.", row.place)
         values = family.numbers([word for row in rows for word in row.words], size * len(rows))
-        values, chosen = values.reshape(-1, size), dict[tuple[int, ...] | None, int]()
+        values = values.reshape(-1, size)
+        chosen = dict[tuple[int, ...] | None, int]()
         for index, row in enumerate(rows):
             first = chosen.setdefault(None if row.states is None else tuple(row.states), index)
             if first != index and (values[first] != values[index]).any():
                 raise family.error("has two different rows for the same states.", row.place)
-        if (default := chosen.pop(None, None)) is not None:
+        default = chosen.pop(None, None)
+        if default is not None:
             table: Floats = self.blank(family) + values[default]
         elif len(chosen) == math.prod(shape):
             table = np.empty(family.shape)

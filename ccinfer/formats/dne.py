@@ -15,7 +15,8 @@ from ccinfer.support.arrays import Floats
 
 _SYNTAX = Syntax("DNE", C_COMMENT)
 _NODE = re.compile(r"(define\s++)?(?:node|param)\s++([^\s(]++)\s*+(\([^()]*+\))?", re.IGNORECASE)
-_IMPOSSIBLE, _UNDEFINED = "@imposs", ("@undef", "*")
+_IMPOSSIBLE = "@imposs"
+_UNDEFINED = ("@undef", "*")
 _FIELDS = (
     *("kind", "discrete", "states", "statetitles", "numstates", "levels", "parents"),
     *("probs", "functable", "equation", "delays", "evidence", "likelihood", "value"),
@@ -25,7 +26,9 @@ Fields = Mapping[str, str]
 
 
 def read_dne(source: Source) -> Any:
-    found, nodes, loose_ends = Declarations(source), [], set()
+    found = Declarations(source)
+    nodes = []
+    loose_ends = set()
     for place, name, fields in _nodes(found):
         kind = fields.get("kind", "nature").lower()
         if kind == "utility":
@@ -43,7 +46,8 @@ def read_dne(source: Source) -> Any:
         if fields.keys() & {"evidence", "likelihood", "value"}:
             found.skip_finding(place, name)
         parents = _list(fields, "parents")
-        if cut := [parent for parent in parents if parent in loose_ends]:
+        cut = [parent for parent in parents if parent in loose_ends]
+        if cut:
             raise source.error(
                 place,
                 f"the node {shown(name)} has a disconnected link, {shown(cut[0])}, and its table "
@@ -56,7 +60,9 @@ def read_dne(source: Source) -> Any:
 
 def _nodes(found: Declarations) -> list[tuple[int, str, Fields]]:
     """List the nodes, each with the fields that it inherits from `define node`."""
-    source, nodes, templates = found.source, [], dict[str, Fields]()
+    source = found.source
+    nodes = []
+    templates = dict[str, Fields]()
     parts: list[Statement] = []
     for block in _SYNTAX.parse(source):
         if block.keyword == "bnet" and block.body is not None and not found.name:
@@ -67,7 +73,8 @@ def _nodes(found: Declarations) -> list[tuple[int, str, Fields]]:
         else:
             raise _SYNTAX.unexpected(source, block)
     for part in parts:
-        if node := _NODE.fullmatch(part.text):
+        node = _NODE.fullmatch(part.text)
+        if node:
             fields: dict[str, str] = {}
             for base in braces.flattened(node[3] or ""):
                 if base not in templates:
@@ -93,7 +100,8 @@ def _is_discrete(fields: Fields) -> bool:
 
 def _states(found: Declarations, place: int, name: str, fields: Fields) -> list[str]:
     """Take the first that there is of names, titles, levels and numbers."""
-    levels, titles = _list(fields, "levels"), _list(fields, "statetitles")
+    levels = _list(fields, "levels")
+    titles = _list(fields, "statetitles")
     if not _is_discrete(fields) and not levels:
         raise found.source.unsupported(place, name, "continuous")
     unnamed = levels if _is_discrete(fields) else intervals(levels)
@@ -125,7 +133,8 @@ def _table(found: Declarations, family: Family, fields: Fields) -> Floats:
         raise found.source.unsupported(family.place, family.child, "an equation with no table")
     else:
         raise family.error("is missing.")
-    if (is_empty := ~table.any(axis=-1, keepdims=True)).any():
+    is_empty = ~table.any(axis=-1, keepdims=True)
+    if is_empty.any():
         message = f"the table of {shown(family.child)} has blank rows. They were made uniform."
         found.source.warn(family.place, message)
     return np.where(is_empty, 1 / size, table)
@@ -151,13 +160,15 @@ def _outcome(found: Declarations, family: Family, fields: Fields, word: str) -> 
         return 0
     if word in (states := found.states[family.child]) and not word[0].isdigit():
         return states[word]
-    levels, (value,) = to_floats(_list(fields, "levels")), to_floats([word])
+    levels = to_floats(_list(fields, "levels"))
+    (value,) = to_floats([word])
     if word.startswith("#") or not len(levels):
         return states[word] if word in states else _numbered(family, word)
     if _is_discrete(fields):
         matches = levels == value
     else:
-        low, high = np.minimum(levels[:-1], levels[1:]), np.maximum(levels[:-1], levels[1:])
+        low = np.minimum(levels[:-1], levels[1:])
+        high = np.maximum(levels[:-1], levels[1:])
         matches = (low <= value) & ((value < high) | (low == high) & (value == high))
         matches = matches if matches.any() else high == value  # the top level is included
     if not matches[: len(states)].any():

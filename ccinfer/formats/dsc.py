@@ -18,9 +18,11 @@ _HEADER = re.compile(
 
 
 def read_dsc(source: Source) -> Any:
-    found, tables = Declarations(source), []
+    found = Declarations(source)
+    tables = []
     for block in _SYNTAX.parse(source):
-        if header := _HEADER.match(block.text):
+        header = _HEADER.match(block.text)
+        if header:
             found.name = braces.unquote(header[1])
             block = Statement(block.text[header.end() :], block.place + header.end(), block.body)
             if not block.text:

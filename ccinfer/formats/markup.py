@@ -35,7 +35,8 @@ class Element:
         return [child for child in self.children if child.tag in tags]
 
     def one(self, source: Source, tag: str) -> "Element":
-        if len(found := self.all(tag)) != 1:
+        found = self.all(tag)
+        if len(found) != 1:
             message = f"<{self.tag}> must hold one <{tag}>, but it holds {len(found)}."
             raise source.error(self.place, message)
         return found[0]
@@ -52,7 +53,8 @@ def parse_xml(source: Source, check: Callable[[Sequence[Element]], None] | None 
     starts = array("q", [0])
     starts.extend(found.end() for found in re.finditer("\n", source.text))
     count = itertools.count()
-    parser, open_elements = expat.ParserCreate(), [Element("", {}, 0, source)]
+    parser = expat.ParserCreate()
+    open_elements = [Element("", {}, 0, source)]
 
     def place(line: int) -> int:
         return starts[min(line, len(starts)) - 1]
@@ -86,7 +88,8 @@ def parse_xml(source: Source, check: Callable[[Sequence[Element]], None] | None 
     parser.CharacterDataHandler = add_text
     parser.EntityDeclHandler = parser.SkippedEntityHandler = check_entity
     # The text is decoded already, and old files spell the declaration in a way that XML forbids.
-    declared = found[0] if (found := _DECLARATION.match(source.text)) else ""
+    found = _DECLARATION.match(source.text)
+    declared = found[0] if found else ""
     body = _ONE_DASH_COMMENT.sub("", source.text[len(declared) :])
     try:
         parser.Parse("\n" * declared.count("\n") + body, True)

@@ -62,16 +62,17 @@ def read_model(path: Paths, *, mission_time: float = MISSION_TIME) -> Model:
         return read_problog(path)
     if suffix not in _BY_SUFFIX and not path.exists():
         raise ValueError(f"There is no file {path}. The usual suffixes are {_SUFFIXES}.")
-    text, doubt = decode_declared(read_bytes(path), path)
-    if (reader := _by_content(text) or _BY_SUFFIX.get(suffix)) is None:
+    text, diagnostic = decode_declared(read_bytes(path), path)
+    reader = _by_content(text) or _BY_SUFFIX.get(suffix)
+    if reader is None:
         raise ValueError(f"Cannot tell the format of {path}. ccinfer reads {_SUFFIXES}.")
     with collector_paused():
         source = Source(path, text)
         model = _read_xml(source, mission_time) if reader is _read_xml else reader(source)
-    if doubt and reader is not read_uai:
+    if diagnostic and reader is not read_uai:
         names = chain(model.nodes, *(cpd.state_names[cpd.variable] for cpd in model.cpds))
         if not "".join(map(str, names)).isascii():
-            raise doubt
+            raise diagnostic
     return model
 
 
@@ -84,7 +85,8 @@ def as_paths(given: Paths) -> list[Path]:
 
 
 def _by_content(text: str) -> Reader | None:
-    start = found.end() if (found := _COMMENTS.match(text)) else 0
+    found = _COMMENTS.match(text)
+    start = found.end() if found else 0
     opening = text[start : start + 1000]
     return next((read for first, read in _BY_OPENING if re.match(first, opening, re.I)), None)
 

@@ -29,14 +29,18 @@ _ROUNDING = 1e-12
 
 
 def read_net(source: Source) -> Any:
-    found, tables, utilities = Declarations(source), [], set()
+    found = Declarations(source)
+    tables = []
+    utilities = set()
     blocks = _SYNTAX.parse(source)
     if len(blocks) == 1 and blocks[0].keyword == "class":
         found.name = blocks[0].rest
         blocks = [part for part in blocks[0].body or () if _is_not_an_attribute(part)]
     for block in blocks:
-        if node := _NODE.fullmatch(block.text):
-            kinds, name = [(node[1] or "").lower(), node[2].lower()], braces.unquote(node[3])
+        node = _NODE.fullmatch(block.text)
+        if node:
+            kinds = [(node[1] or "").lower(), node[2].lower()]
+            name = braces.unquote(node[3])
             for kind in filter(_UNSUPPORTED.__contains__, kinds):
                 raise source.unsupported(block.place, name, _UNSUPPORTED[kind])
             if "utility" in kinds:
@@ -84,7 +88,8 @@ def _states(attributes: dict[str, str]) -> list[str]:
     ends = []
     match attributes.get("subtype", "").lower():
         case "interval":
-            ends, values = to_floats(values).tolist(), intervals(values)
+            ends = to_floats(values).tolist()
+            values = intervals(values)
         case "boolean":
             values = ["false", "true"]
     if labels and len(values) != len(labels):
@@ -94,7 +99,8 @@ def _states(attributes: dict[str, str]) -> list[str]:
 
 
 def _table(found: Declarations, family: Family, attributes: dict[str, str]) -> Floats:
-    source, name = found.source, shown(family.child)
+    source = found.source
+    name = shown(family.child)
     has_expressions = bool(braces.inside(attributes.get("model_data", "")).strip())
     if "data" in attributes:
         if has_expressions:

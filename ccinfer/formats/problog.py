@@ -85,12 +85,13 @@ class _Gates:
             if kind == "atom" and not node.is_extra:
                 groups.setdefault(node.group or key, {})[key] = node
         for atoms in groups.values():
-            chances = list(map(_probability, atoms.values()))
-            if (rest := 1 - math.fsum(chances)) < -1e-9:
-                raise ValueError(f"the probabilities {chances} add up to more than 1.")
+            probabilities = list(map(_probability, atoms.values()))
+            rest = 1 - math.fsum(probabilities)
+            if rest < -1e-9:
+                raise ValueError(f"the probabilities {probabilities} add up to more than 1.")
             # 0.7, 0.2 and 0.1 leave nothing over, though their nearest floats do.
-            rest = rest if rest > (len(chances) - 1) * sys.float_info.epsilon else 0.0
-            variable = self._add(np.array([rest, *chances]), [], *self._describe(atoms))
+            rest = rest if rest > (len(probabilities) - 1) * sys.float_info.epsilon else 0.0
+            variable = self._add(np.array([rest, *probabilities]), [], *self._describe(atoms))
             for state, key in enumerate(atoms, start=1):
                 self._literals[key] = variable, 1.0 * (np.arange(1 + len(atoms)) == state)
 
@@ -120,7 +121,8 @@ class _Gates:
             if other == variable:
                 holds = gate(holds, other_holds)
             else:
-                output, is_last = gate.outer(holds, other_holds), count == len(inputs)
+                output = gate.outer(holds, other_holds)
+                is_last = count == len(inputs)
                 cpd = np.array([1 - output, output])
                 variable = self._add(cpd, [variable, other], name if is_last else None)
                 holds = np.array([0.0, 1.0])
@@ -158,6 +160,7 @@ def _probability(node: Any) -> float:
         number = float(node.probability)
     except Exception as error:  # problog raises its own kinds for a term that is no number
         raise ValueError(f"the probability {node.probability} is not a number.") from error
-    if (probability := as_probability(number)) is None:
+    probability = as_probability(number)
+    if probability is None:
         raise ValueError(f"the probability {number} does not lie between 0 and 1.")
     return probability

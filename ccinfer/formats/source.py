@@ -37,7 +37,8 @@ class Source:
     def weights(self, place: int, words: Sequence[str], name: str) -> Floats:
         """A word that stands for an undefined number becomes NaN."""
         values = to_floats(words)
-        if not (is_nan := np.isnan(values)).any():
+        is_nan = np.isnan(values)
+        if not is_nan.any():
             return self._checked(place, words, values, name)
         is_undefined = is_nan & np.array([word.lower() in _UNDEFINED for word in words])
         stand_ins = ["0" if word.lower() in _UNDEFINED else word for word in words]
@@ -45,7 +46,8 @@ class Source:
         return np.where(is_undefined, np.nan, values)
 
     def _checked(self, place: int, words: Sequence[str], values: Floats, name: str) -> Floats:
-        if flaw := first_flaw(words, values, f"the table of {shown(name)}"):
+        flaw = first_flaw(words, values, f"the table of {shown(name)}")
+        if flaw:
             raise self.error(place, flaw[1])
         return without_rounding(values)
 

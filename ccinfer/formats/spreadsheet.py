@@ -17,7 +17,8 @@ from ccinfer.model.spelling import listed
 
 _DELIMITERS = ",;\t|"
 _TITLE_ROWS = 20  # how far down the header may be
-_STRAY_BYTE, _BEYOND_ASCII = re.compile("[\udc80-\udcff]"), re.compile("[^\0-\x7f]")
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
+_BEYOND_ASCII = re.compile("[^\0-\x7f]")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -116,7 +117,8 @@ def _rows(
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
         for cells in reader:
-            if any(cells := [unicodedata.normalize("NFC", cell).strip() for cell in cells]):
+            cells = [unicodedata.normalize("NFC", cell).strip() for cell in cells]
+            if any(cells):
                 yield reader.line_num, cells
     except csv.Error as error:
         if strict:

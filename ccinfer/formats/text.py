@@ -21,7 +21,8 @@ _MARKS = (
 def read_bytes(path: Path) -> bytes:
     with path.open("rb") as file:
         opened = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == _GZIP_MAGIC else file
-        chunks, size = [], 0
+        chunks = []
+        size = 0
         try:
             while size <= MAX_UNPACKED_BYTES and (chunk := opened.read(2**24)):
                 chunks.append(chunk)
@@ -57,10 +58,11 @@ def decode_declared(data: bytes, path: Path) -> tuple[str, ValueError | None]:
     try:
         return decode(data, path), None
     except ValueError as error:
-        doubt = error
-    if declared := _DECLARED_ENCODING.match(data):
+        diagnostic = error
+    declared = _DECLARED_ENCODING.match(data)
+    if declared:
         try:
             return decode(data, path, declared[1].decode()), None
         except ValueError as error:
-            doubt = error
-    return decode(data.removeprefix(b"\xef\xbb\xbf"), path, "latin-1"), doubt
+            diagnostic = error
+    return decode(data.removeprefix(b"\xef\xbb\xbf"), path, "latin-1"), diagnostic

@@ -85,7 +85,8 @@ class Tokens:
     def _weights(self, count: int, what: str) -> Floats:
         words = self.words(count, f"the end of {what}")
         values = to_floats(words)
-        if flaw := first_flaw(words, values, what):
+        flaw = first_flaw(words, values, what)
+        if flaw:
             raise self.error(flaw[1], back=count - flaw[0])
         return without_rounding(values)
 

@@ -64,7 +64,8 @@ def read_evidence(path: Path, cardinalities: Sequence[int]) -> dict[int, int]:
     first, *rest = tokens.line_lengths()
     if len(tokens) % 2 == 0:
         tokens.integer("the number of sets of evidence (or else the file is truncated)", 1, 1)
-        first, rest = 0, []
+        first = 0
+        rest = []
     count = tokens.integer("the number of observations", 0, MAX_VARIABLES)
     is_one_set_a_line = first == 1 and len(rest) == count > 1 and all(n % 2 for n in rest)
     if len(tokens) != 2 * count or is_one_set_a_line:

@@ -20,7 +20,8 @@ _PYAGRUM = re.compile(r'<!-- This network was created by (?:py|a)Agrum|app="aGrU
 
 
 def read_xdsl(source: Source, root: Element) -> Any:
-    found, nodes = Declarations(source), root.one(source, "nodes")
+    found = Declarations(source)
+    nodes = root.one(source, "nodes")
     found.name = root.attributes.get("id", "")
     for node in nodes.children:
         if node.tag in _UTILITIES:
@@ -60,9 +61,11 @@ def _dynamic(found: Declarations, root: Element, later: Sequence[Element]) -> An
 
     A node outside the plate has one state for all time, so each slice copies it from the last.
     """
-    source, record = found.source, to_network(found.model()).record
+    source = found.source
+    record = to_network(found.model()).record
     nodes = {_name(node): node for node in root.one(source, "nodes").all(*_CHANCE)}
-    numbers, width = {name: number for number, name in enumerate(nodes)}, len(nodes)
+    numbers = {name: number for number, name in enumerate(nodes)}
+    width = len(nodes)
     tables: list[Entry] = [([v + width for v in scope], table) for scope, table in record.tables]
     for name, node in nodes.items():
         if _timing(node) != "plate":
@@ -71,7 +74,8 @@ def _dynamic(found: Declarations, root: Element, later: Sequence[Element]) -> An
             found.reserve(node.place, name, (size := len(found.states[name])) ** 2)
             tables[numbers[name]] = [numbers[name] + width, numbers[name]], np.eye(size)
     for index, node in enumerate(later):
-        name, past = _name(node), _parents(found, node)
+        name = _name(node)
+        past = _parents(found, node)
         if node.attributes.get("order") != "1" or node.tag not in _CHANCE:
             raise source.unsupported(node.place, name, "dynamic, with more than one step of time")
         if any(v not in nodes or _timing(nodes[v]) != "plate" for v in (name, *past)):
@@ -103,7 +107,8 @@ def _name(element: Element) -> str:
 
 def _parents(found: Declarations, node: Element) -> list[str]:
     words = node.words("parents")
-    return [whole] if (whole := " ".join(words)) in found.states else words
+    whole = " ".join(words)
+    return [whole] if whole in found.states else words
 
 
 def _table(found: Declarations, family: Family, node: Element) -> Floats:
@@ -129,7 +134,8 @@ def _noisy_max(found: Declarations, family: Family, node: Element) -> Noisy:
     rows /= rows.sum(axis=1, keepdims=True)
     strengths = node.words("strengths") or [str(s) for count in sizes for s in range(count)]
     found.reserve(family.place, family.child, rows.size * size)
-    picks, start = [], 0
+    picks = []
+    start = 0
     for count in sizes:
         order = strengths[start : start + count]
         if len(strengths) != sum(sizes) or set(order) != set(map(str, range(count))):

@@ -13,7 +13,8 @@ _TABLES = ("definition", "probability")
 
 def read_xmlbif(source: Source, root: Element) -> Any:
     network = root if root.tag == "network" else root.one(source, "network")
-    found, utilities = Declarations(source), set()
+    found = Declarations(source)
+    utilities = set()
     found.name = next((name.text for name in network.all("name")), "")
     _check_tags(source, network, "name", "property", "variable", *_TABLES)
     for variable in network.all("variable"):
@@ -28,7 +29,8 @@ def read_xmlbif(source: Source, root: Element) -> Any:
         else:
             _add_node(found, variable, name)
     for definition in network.all(*_TABLES):
-        if (child := definition.one(source, "for").text) not in utilities:
+        child = definition.one(source, "for").text
+        if child not in utilities:
             _check_tags(source, definition, "for", "given", "table", "entry", "default", "property")
             parents = [given.text for given in definition.all("given") if given.text]
             family = found.family(definition.place, child, parents)
@@ -63,7 +65,8 @@ def _table(found: Declarations, family: Family, definition: Element) -> Floats:
         raise family.error("is given both as a whole and in rows.")
     rows = [Row(default.place, None, numbers(default)) for default in definition.all("default")]
     for entry in definition.all("entry"):
-        if len(values := entry.all("value")) != len(family.parents):
+        values = entry.all("value")
+        if len(values) != len(family.parents):
             raise family.error("needs a <value> for each parent.", entry.place)
         pairs = zip(family.parents, values, strict=True)
         states = [found.state(entry.place, parent, value.text) for parent, value in pairs]

@@ -21,8 +21,10 @@ from ccinfer.support.arrays import Floats, log
 from ccinfer.support.budget import Budget
 from ccinfer.support.interrupts import unwrapping_interrupts
 
-_SHARE_TO_COMPILE, _SHARE_TO_EVALUATE = 0.3, 0.5  # of the time
-_DOUBT = "Some of the estimates behind this may be worse than their errors say. Raise time_limit."
+# Of the time.
+_SHARE_TO_COMPILE = 0.3
+_SHARE_TO_EVALUATE = 0.5
+_FLAGGED = "Some of the estimates behind this may be worse than their errors say. Raise time_limit."
 
 
 class Case:
@@ -36,7 +38,8 @@ class Case:
                 "Pass CollapsedCompilationInference(model)."
             )
         self.context, self.evidence = read_case(infer, names, *given)
-        self.network, self.settings = self.context.network, self.context.settings
+        self.network = self.context.network
+        self.settings = self.context.settings
 
     def target(self, name: Hashable) -> int:
         self.evidence.check_unobserved(self.network, [variable := self.network.number(name)])
@@ -44,7 +47,8 @@ class Case:
 
     def findings(self) -> dict[int, Floats]:
         """Return the likelihoods of all that is known of each variable, with a largest of one."""
-        sizes, logs = self.network.graph.cardinalities, dict[int, Floats]()
+        sizes = self.network.graph.cardinalities
+        logs = dict[int, Floats]()
         observed = [(v, log(np.arange(sizes[v]) == state)) for v, state in self.evidence.states]
         for variable, own in (*observed, *self.evidence.likelihoods):
             logs[variable] = logs.get(variable, 0.0) + np.array(own)
@@ -61,17 +65,19 @@ class Case:
 
         These questions count towards building one, as the estimator's own do.
         """
-        given, graph = self.evidence, self.network.graph
+        given = self.evidence
+        graph = self.network.graph
         if given.interventions or target in given.variables or self.network.template:
             return None
-        planner, sizes, found = self.context.planner, np.array(graph.shape(wanted)), []
+        planner = self.context.planner
+        sizes = np.array(graph.shape(wanted))
+        found = []
         planner.expect(Question(given, tuple(wanted)), times=graph.cardinalities[target])
         for state in range(graph.cardinalities[target]):
             states = tuple(sorted([*given.states, (target, state)]))
             question = Question(replace(given, states=states), tuple(wanted))
-            if (
-                total := planner.look_up(question, self.settings, self.context.limits.seconds)
-            ) is None:
+            total = planner.look_up(question, self.settings, self.context.limits.seconds)
+            if (total) is None:
                 return None
             found.append(row := np.append(np.ones(sizes.sum()), total.log_mass))
             row[:-1][(sizes > 1).repeat(sizes)] = total.posteriors
@@ -79,14 +85,13 @@ class Case:
 
     def rows(self, changes: Sequence[dict[int, Floats]], wanted: Sequence[int]) -> Answers:
         """Answer with the findings as they are, and then with each of some changes to them."""
-        usual, sizes = self.findings(), self.network.graph.cardinalities
+        usual = self.findings()
+        sizes = self.network.graph.cardinalities
         variables = sorted(set(usual).union(*changes))
         columns = [Column(variable, sizes[variable], []) for variable in variables]
         codes = np.array([_code(own, usual.get(own.variable)) for own in columns], np.int32)
-        codes, place = (
-            np.tile(codes, (1 + len(changes), 1)),
-            {v: k for k, v in enumerate(variables)},
-        )
+        codes = np.tile(codes, (1 + len(changes), 1))
+        place = {v: k for k, v in enumerate(variables)}
         for row, change in enumerate(changes, start=1):
             for variable, weights in change.items():
                 codes[row, place[variable]] = _code(columns[place[variable]], weights)
@@ -99,8 +104,8 @@ class Case:
             raise AllSamplesRejectedError(
                 "All samples were rejected, so the evidence is very unlikely or impossible."
             )
-        if found.is_doubtful.any():
-            warn(_DOUBT)
+        if found.is_flagged.any():
+            warn(_FLAGGED)
         return found
 
     @unwrapping_interrupts()
@@ -111,14 +116,16 @@ class Case:
 
         Return None if the model does not compile.
         """
-        factors, seconds = graph.factors[:count], self.context.limits.seconds
+        factors = graph.factors[:count]
+        seconds = self.context.limits.seconds
         inputs = [*(factor.scope for factor in factors), (target,)]
         rest = FactorGraph(graph.cardinalities, graph.factors[count:])
         signature = Signature(rest, (), inputs, inputs, Purpose.DERIVATIVES)
         context = self.context.on(self.network.cut(self.evidence.interventions))
         to_use = _SHARE_TO_EVALUATE * seconds
         request = Request(context.network, signature, len(weights), to_use, self.evidence)
-        if not (compiled := context.compile(request, _SHARE_TO_COMPILE * seconds)):
+        compiled = context.compile(request, _SHARE_TO_COMPILE * seconds)
+        if not compiled:
             return None
         tables = np.concatenate([np.empty(0), *(factor.log_values.ravel() for factor in factors)])
         logs = np.c_[np.tile(tables, (len(weights), 1)), log(weights)]

@@ -51,7 +51,7 @@ def top_explanations(
     case = Case(infer, [variables], evidence, virtual_evidence, do)
     network = case.network
     wanted, question = explanation.question_for(network, variables, case.evidence, None)
-    found, doubt = rank(case.context, question, wanted, int(k))
+    found, diagnostic = rank(case.context, question, wanted, int(k))
     if not found:
         raise case.evidence.impossible(network)
     columns = [
@@ -59,10 +59,10 @@ def top_explanations(
         for variable, own in zip(wanted, zip(*(x.states for x in found), strict=True), strict=True)
     ]
     numbers = {"log_probability": [own.log_probability for own in found]}
-    if doubt:
+    if diagnostic:
         numbers["standard_error"] = [own.error for own in found]
-        warn(doubt)
+        warn(diagnostic)
     frame = pd.DataFrame(dict(enumerate([*columns, *numbers.values()])))
     frame.columns = labels([*(network.names[variable] for variable in wanted), *numbers])
-    frame.attrs["exact"] = doubt is None
+    frame.attrs["exact"] = diagnostic is None
     return frame

@@ -43,12 +43,16 @@ def evidence_impact(
     [0.49]
     """
     case = Case(infer, [[target]], evidence, virtual_evidence, do)
-    network, goal, findings = case.network, case.target(target), case.findings()
+    network = case.network
+    goal = case.target(target)
+    findings = case.findings()
     check_defined(network, set_by_do=case.evidence.interventions)  # for findings are withdrawn
-    rows, errors = _by_derivatives(case, goal, findings), None
+    rows = _by_derivatives(case, goal, findings)
+    errors = None
     if rows is None:
         found = case.rows([{v: np.ones_like(own)} for v, own in findings.items()], [goal])
-        rows, errors = found.values[:, :-1], None if found.is_exact.all() else found.errors[1:, :-1]
+        rows = found.values[:, :-1]
+        errors = None if found.is_exact.all() else found.errors[1:, :-1]
     index = labels([network.names[variable] for variable in findings], "variable")
     columns = [f"{network.names[goal]}_{state}" for state in network.states[goal]]
     frame = pd.DataFrame(rows[1:], index, columns)
@@ -64,8 +68,10 @@ def _by_derivatives(case: Case, target: int, findings: Mapping[int, Floats]) -> 
     """The derivatives by one finding's likelihoods add up to the total without it."""
     whole = case.network.cut(case.evidence.interventions).relevant_graph(findings, [target])
     factors = [*(Factor((v,), log(own)) for v, own in findings.items()), *whole.factors]
-    graph, size = FactorGraph(whole.cardinalities, factors), whole.cardinalities[target]
-    if (found := case.derivatives(graph, len(findings), target, np.eye(size))) is None:
+    graph = FactorGraph(whole.cardinalities, factors)
+    size = whole.cardinalities[target]
+    found = case.derivatives(graph, len(findings), target, np.eye(size))
+    if found is None:
         return None
     starts = starts_of(np.array(graph.shape(findings), dtype=int))[:-1]
     withdrawn = np.logaddexp.reduceat(found.posteriors, starts) if findings else found.posteriors

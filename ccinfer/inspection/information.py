@@ -47,7 +47,9 @@ def mutual_information(
     """
     variables = list(variables) if isinstance(variables, Iterator) else variables
     case = Case(infer, [[target], variables], evidence, virtual_evidence, do)
-    network, given, goal = case.network, case.evidence, case.target(target)
+    network = case.network
+    given = case.evidence
+    goal = case.target(target)
     fixed = dict(given.states + given.interventions).keys() - {goal}
     others = [v for v in network.visible if v != goal and v not in fixed]
     if variables is not None:
@@ -73,12 +75,13 @@ def _ask(case: Case, wanted: Sequence[int]) -> tuple[Sequence[Floats], bool]:
     size = len(case.network.states[goal := wanted[0]])
     found = case.given_each_state(goal, wanted) if len(wanted) > 1 else None
     if found is not None and found[:, -1].max() > -np.inf:
-        chances = normalized(found[:, -1])
-        chances, rows = chances[chances > 0], found[chances > 0, :-1]
-        return (chances, 0 * chances, rows, 0 * rows), True
+        probabilities = normalized(found[:, -1])
+        probabilities, rows = probabilities[probabilities > 0], found[probabilities > 0, :-1]
+        return (probabilities, 0 * probabilities, rows, 0 * rows), True
     values, errors, is_exact, _ = case.rows([{goal: own} for own in np.eye(size)], wanted)
-    chances, is_possible = values[0, :size], np.isfinite(values[1:, -1]) & (values[0, :size] > 0)
-    if chances[np.isnan(values[1:, -1])].any():
+    probabilities = values[0, :size]
+    is_possible = np.isfinite(values[1:, -1]) & (values[0, :size] > 0)
+    if probabilities[np.isnan(values[1:, -1])].any():
         name = spelt(case.network.names[goal])
         raise AllSamplesRejectedError(f"All samples were rejected for a state of {name}.")
     own = (x[0, :size][is_possible] for x in (values, errors))
@@ -86,22 +89,27 @@ def _ask(case: Case, wanted: Sequence[int]) -> tuple[Sequence[Floats], bool]:
 
 
 def _nats(starts: Integers, *arrays: Floats) -> tuple[Floats, Floats]:
-    """From the target's chances and a row of marginals for each, with the errors of both.
+    """From the target's probabilities and a row of marginals for each, with the errors of both.
 
     The errors follow to second order, since the first vanishes for an unrelated variable.
     """
-    chances, chance_errors, rows, row_errors = arrays
-    mean, sizes = (chances := chances / chances.sum()) @ rows, np.diff([*starts, rows.shape[1]])
+    probabilities, probability_errors, rows, row_errors = arrays
+    probabilities = probabilities / probabilities.sum()
+    mean = probabilities @ rows
+    sizes = np.diff([*starts, rows.shape[1]])
 
     def by_variable(cells: Floats) -> Floats:
         return np.add.reduceat(cells, starts, axis=-1)
 
     mean = np.maximum(mean, 5e-324)
     gains = by_variable(rel_entr(rows, mean) - rows + mean).clip(0)
-    nats, floors = chances @ gains, np.maximum(row_errors, 1e-300)
-    slopes = np.log(np.maximum(rows, floors) / np.maximum(mean, chances @ floors))
+    nats = probabilities @ gains
+    floors = np.maximum(row_errors, 1e-300)
+    slopes = np.log(np.maximum(rows, floors) / np.maximum(mean, probabilities @ floors))
     centres = by_variable(slopes * floors) / by_variable(floors)
     first = by_variable(abs(slopes - centres.repeat(sizes, axis=1)) * row_errors)
-    second = chances @ by_variable(row_errors**2 / np.maximum(rows, floors))
-    variances = chances**2 @ first**2 + (chance_errors @ abs(gains - nats)) ** 2 + second**2
+    second = probabilities @ by_variable(row_errors**2 / np.maximum(rows, floors))
+    variances = (
+        probabilities**2 @ first**2 + (probability_errors @ abs(gains - nats)) ** 2 + second**2
+    )
     return nats, np.sqrt(variances)

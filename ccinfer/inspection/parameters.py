@@ -62,7 +62,8 @@ def sensitivity(
     [0.8, 0.8, 0.8, 0.8, 0.2, 0.2]
     """
     case = Case(infer, [[target]], evidence, virtual_evidence, do)
-    network, goal = case.network, case.target(target)
+    network = case.network
+    goal = case.target(target)
     for child, parents in undefined_columns(network):
         column = describe_column(network, child, parents)
         raise ValueError(f"{column}. sensitivity moves entries of 0 too, so it needs every column.")
@@ -79,7 +80,9 @@ def sensitivity(
 def _factors_as_frame(case: Case, slopes: Slopes) -> pd.DataFrame:
     """A factor is laid out like a CPD of its first variable."""
     network = case.network
-    cells, columns, parents = list[tuple[Any, ...]](), list[Floats](), {}
+    cells = list[tuple[Any, ...]]()
+    columns = list[Floats]()
+    parents = {}
     for number, (scope, table) in enumerate(network.record.tables):
         if not scope:
             continue
@@ -131,16 +134,20 @@ def _by_cpd(case: Case, slopes: Slopes) -> Iterator[tuple[int, Any, Sequence[Flo
         owner = cpd_owner(case.network, variable)
         if owner in merged:
             _, (_, earlier_raw, earlier_errors) = merged[owner]
-            raw, errors = raw + earlier_raw, errors + earlier_errors
+            raw = raw + earlier_raw
+            errors = errors + earlier_errors
         merged[owner] = givens, (values, raw, errors)
     return ((owner, *merged[owner]) for owner in sorted(merged))
 
 
 def _as_frame(case: Case, slopes: Slopes) -> pd.DataFrame:
-    network, cells, pieces = case.network, list[tuple[Hashable, ...]](), list[Sequence[Floats]]()
+    network = case.network
+    cells = list[tuple[Hashable, ...]]()
+    pieces = list[Sequence[Floats]]()
     parents = {}
     for variable, givens, arrays in _by_cpd(case, slopes):
-        name, states = network.names[variable], network.states[variable]
+        name = network.names[variable]
+        states = network.states[variable]
         parents[name] = tuple(network.names[v] for v in network.family(variable)[1:])
         cells += [(name, state, given) for given in givens for state in states]
         pieces.append(arrays)
@@ -188,7 +195,8 @@ class _Shares:
     """How the other entries of a column make room for one."""
 
     def __init__(self, values: Floats, columns: Integers) -> None:
-        self._values, self._columns = values, columns
+        self._values = values
+        self._columns = columns
         self.is_alone = np.bincount(columns)[columns] == 1
         order = np.lexsort((values, columns))
         self._is_top = np.zeros(len(values), dtype=bool)
@@ -196,7 +204,8 @@ class _Shares:
 
     def of_others(self, amounts: Floats) -> Floats:
         weighted = self._others(np.where(self._values > 0, self._values * amounts, 0.0))
-        rests, counts = self._others(self._values), self._others(np.ones(len(amounts)))
+        rests = self._others(self._values)
+        counts = self._others(np.ones(len(amounts)))
         evenly = self._others(amounts) / np.maximum(counts, 1)
         return np.divide(weighted, rests, out=evenly, where=rests > 0)
 

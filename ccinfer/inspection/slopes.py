@@ -63,7 +63,8 @@ def _by_derivatives(case: Case, target: int, is_wanted: Booleans) -> Slopes | No
     logs = found.posteriors - log_total
     with np.errstate(over="ignore", invalid="ignore"):
         flat = np.exp(logs[:, 0] + log_rest) - np.exp(logs[:, 1] + log_wanted)
-    values, start = {}, 0
+    values = {}
+    start = 0
     for number, factor, conditioned in zip(numbers, varied, graph.factors, strict=False):
         end = start + conditioned.log_values.size
         index = tuple(observed.get(v, slice(None)) for v in factor.scope)
@@ -104,7 +105,8 @@ def _fill_in_zeros(
     case: Case, target: int, is_wanted: Booleans, plain: Marginals, slopes: Slopes
 ) -> None:
     """A cell of zero has no posterior. Its derivative is read off a model with that table flat."""
-    network, posterior = case.network, plain.table([target])
+    network = case.network
+    posterior = plain.table([target])
     gates = {*network.record.gates, *network.links_of(network.record.gates)}
     with_zeros = [
         k for k, found in slopes.values.items() if k not in gates and np.isnan(found).any()
@@ -113,7 +115,8 @@ def _fill_in_zeros(
         limits = case.context.limits.remaining.shared_by(2 * (len(with_zeros) - done))
         factors = list(network.graph.factors)
         log_entry = -math.log(network.graph.cardinalities[number]) if network.is_bayesian else 0.0
-        scope, shape = factors[number].scope, factors[number].log_values.shape
+        scope = factors[number].scope
+        shape = factors[number].log_values.shape
         factors[number] = Factor(scope, np.full(shape, log_entry))
         graph = FactorGraph(network.graph.cardinalities, factors)
         flat = replace(network, graph=graph, template=None)

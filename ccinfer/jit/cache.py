@@ -38,7 +38,8 @@ def note_kernel_in(module: str) -> None:
 class KernelCache(NullCache):
     def __init__(self, function: Any, options: dict[str, Any], context: Any) -> None:
         self._context = context
-        self._module, self._source = function.__module__, Path(function.__code__.co_filename)
+        self._module = function.__module__
+        self._source = Path(function.__code__.co_filename)
         self._stem = f"{self._source.stem}.{function.__qualname__}"
         self._options = [(name, sorted(flags)) for name, flags in options.items()]
 
@@ -56,14 +57,16 @@ class KernelCache(NullCache):
         context.refresh()
         name = self._name(self._variant(signature), self._version)
         for folder in self._folders:
-            if packed := _read(folder / name):
+            packed = _read(folder / name)
+            if packed:
                 return CompileResult._rebuild(context, *pickle.loads(packed))
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         if compiled.library.has_dynamic_globals:  # it holds addresses of this process
             return
-        variant, packed = self._variant(signature), dumps(compiled._reduce())
+        variant = self._variant(signature)
+        packed = dumps(compiled._reduce())
         for folder in self._folders:
             temporary = folder / f"{uuid.uuid4().hex}.tmp"
             with suppress(OSError):
@@ -106,7 +109,8 @@ def _read(path: Path) -> bytes | None:
     """Return an entry, unless it is missing or damaged."""
     with suppress(OSError):
         data = path.read_bytes()
-        checksum, packed = data[:_CHECKSUM_BYTES], data[_CHECKSUM_BYTES:]
+        checksum = data[:_CHECKSUM_BYTES]
+        packed = data[_CHECKSUM_BYTES:]
         if hashlib.sha256(packed).digest() == checksum:
             return packed
     return None

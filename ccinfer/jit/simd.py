@@ -16,7 +16,8 @@ from numba.extending import intrinsic, models, overload, register_model
 
 class Vector(types.Type):
     def __init__(self, element: Any, lanes: int) -> None:
-        self.element, self.lanes = element, lanes
+        self.element = element
+        self.lanes = lanes
         super().__init__(name=f"ccinfer.Vector({element}, {lanes})")
 
     @property
@@ -90,7 +91,8 @@ def loader(vector: Vector) -> Any:
 @intrinsic
 def store(_: Any, array: Any, start: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, _: Any, operands: Any) -> None:
-        stored, value = context.get_value_type(Vector(array.dtype, vector.lanes)), operands[2]
+        stored = context.get_value_type(Vector(array.dtype, vector.lanes))
+        value = operands[2]
         pointer = builder.bitcast(
             address(context, builder, array, *operands[:2]), stored.as_pointer()
         )

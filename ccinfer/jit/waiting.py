@@ -73,7 +73,8 @@ class _Background:
     def has_compiled(self, kernel: Any) -> bool:
         if self.is_needless or kernel in self._on_disk:
             return True
-        if (now := time.monotonic()) < self._next_looks.get(kernel, 0.0):
+        now = time.monotonic()
+        if now < self._next_looks.get(kernel, 0.0):
             return False
         if self._child and not self._child.is_running:
             self._child.stop()
@@ -91,7 +92,8 @@ class _Stopwatch(event.Listener):
     """numba compiles one function at a time, and those that it calls inside that."""
 
     def __init__(self) -> None:
-        self.seconds, self.has_told = 0.0, False
+        self.seconds = 0.0
+        self.has_told = False
         self._open: list[tuple[Any, float, threading.Timer]] = []
 
     def on_start(self, happening: Any) -> None:
@@ -115,5 +117,6 @@ class _Stopwatch(event.Listener):
             logging.getLogger("ccinfer").warning(_NOTICE)
 
 
-_background, _stopwatch = _Background(), _Stopwatch()
+_background = _Background()
+_stopwatch = _Stopwatch()
 event.register("numba:compile", _stopwatch)

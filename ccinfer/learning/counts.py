@@ -58,16 +58,22 @@ class Counter:
 
         `ends` has a time for each factor, and for each distinct row the first that does not count.
         """
-        self._context, self._learned, network = context, learned, context.network
-        self._first, self._labels, self._rows = network, labels, rows
+        self._context = context
+        self._learned = learned
+        network = context.network
+        self._first = network
+        self._labels = labels
+        self._rows = rows
         always = np.zeros(len(network.graph.factors), int), np.ones(len(rows.codes), int)
         self._times: Integers = (ends or always)[0]
         self._lengths: Integers = (ends or always)[1]
         self._is_counted = weights > 0
         self._weights = weights = np.bincount(self._rows.inverse, weights).astype(float)
         settings = self._settings = context.settings
-        self._limits, self._rng = context.limits, context.make_rng()
-        self._variables, self._cells = self._rows.variables, self._rows.codes
+        self._limits = context.limits
+        self._rng = context.make_rng()
+        self._variables = self._rows.variables
+        self._cells = self._rows.codes
         self._sizes = np.array(network.graph.shape(self._variables), dtype=int)
         self._families = [factor.scope for factor in network.graph.factors]
         self._noisy = [v for v in network.links if isinstance(network.record.gates[v][1], Noisy)]
@@ -85,14 +91,16 @@ class Counter:
 
     def count(self, network: Network, budget: Budget) -> ExpectedCounts:
         """Complete rows count as they are, even where the network calls them impossible."""
-        tables, terms = [table.copy() for table in self._observed], []
+        tables = [table.copy() for table in self._observed]
+        terms = []
         for table, factor in zip(tables, network.graph.factors, strict=True):
             terms.append(float(table[table > 0] @ factor.log_values[table > 0]))
         for columns, weights in self._whole_rows() if self._noisy else ():
             terms += (count_links(network, v, columns, weights, tables) for v in self._noisy)
         if not len(self._gappy):
             return ExpectedCounts(tables, math.fsum(terms), True)
-        if sums := self._from_a_junction(network, budget) or self._from_compiled(network, budget):
+        sums = self._from_a_junction(network, budget) or self._from_compiled(network, budget)
+        if sums:
             terms += self._add_sums(sums, tables)
             return ExpectedCounts(tables, math.fsum(terms), True)
         if not self._uses_chains:
@@ -130,12 +138,16 @@ class Counter:
 
     @cached_property
     def _junctions(self) -> RowJunctions | None:
-        graph, count, searching = self._first.graph, len(self._gappy), self._limits.seconds / 4
+        graph = self._first.graph
+        count = len(self._gappy)
+        searching = self._limits.seconds / 4
         return RowJunctions.plan(graph, count, self._settings, searching, self._seconds_for_a_step)
 
     def _from_a_junction(self, network: Network, budget: Budget) -> Sums | None:
-        rows, weights = self._gappy_rows, self._weights[self._gappy]
-        lengths, junctions = self._lengths[self._gappy], self._junctions
+        rows = self._gappy_rows
+        weights = self._weights[self._gappy]
+        lengths = self._lengths[self._gappy]
+        junctions = self._junctions
         breaks = 1 + np.flatnonzero(np.diff(lengths))
         found = junctions and junctions.count(network.graph, rows, weights, breaks, budget)
         if not found:
@@ -159,7 +171,8 @@ class Counter:
     @cached_property
     def _compiled(self) -> Evaluator | None:
         """The tables that are learned are its inputs, so it is compiled once for all steps."""
-        graph, learned = self._first.graph, set(self._learned)
+        graph = self._first.graph
+        learned = set(self._learned)
         kept = [factor for index, factor in enumerate(graph.factors) if index not in learned]
         families = [self._families[index] for index in self._learned]
         inputs = [*families, *((variable,) for variable in self._variables)]
@@ -169,9 +182,12 @@ class Counter:
         return Evaluator(compiled) if compiled else None
 
     def _from_compiled(self, network: Network, budget: Budget) -> Sums | None:
-        if (evaluator := self._compiled) is None:
+        evaluator = self._compiled
+        if evaluator is None:
             return None
-        factors, rows, weights = network.graph.factors, self._gappy_rows, self._weights[self._gappy]
+        factors = network.graph.factors
+        rows = self._gappy_rows
+        weights = self._weights[self._gappy]
         tables = np.concatenate(
             [np.empty(0), *(factors[k].log_values.ravel() for k in self._learned)]
         )
@@ -196,12 +212,14 @@ class Counter:
 
     def _add_sums(self, sums: Sums, tables: Sequence[Floats]) -> Iterator[float]:
         """Yield the log-likelihood of each batch."""
-        done, total = 0, np.zeros(1)
+        done = 0
+        total = np.zeros(1)
         for log_totals, counts in sums:
             rows = self._gappy[done : done + len(log_totals)]
             if log_totals.min() == -np.inf:
                 raise self._impossible(rows[log_totals.argmin()])
-            done, total = done + len(rows), total + counts
+            done = done + len(rows)
+            total = total + counts
             yield float(self._weights[rows] @ log_totals)
         _add_to(tables, total)
 
@@ -225,7 +243,8 @@ class Counter:
         self, network: Network, rows: Integers, tables: Sequence[Floats]
     ) -> tuple[float, bool]:
         """Return their log-likelihood, and whether it is exact. Stop if chains are to take over."""
-        terms, is_exact = [], True
+        terms = []
+        is_exact = True
         context = replace(self._context.on(network), make_rng=partial(make_rng, self._rng))
         for row in rows.tolist():
             question = Question(self._rows.evidence(row), families=tuple(range(len(tables))))

@@ -127,7 +127,8 @@ class Learner:
 
     def widened(self, new_states: Mapping[int, Sequence[Hashable]]) -> "Learner":
         """Make room for states that the earlier rows did not have. No gate has such a parent."""
-        record, counts = self.network.record, dict(self.counts)
+        record = self.network.record
+        counts = dict(self.counts)
         states = [[*own, *new_states.get(v, ())] for v, own in enumerate(record.states)]
         for variable in counts.keys() - self.parameters.noisy.keys():
             room = [(0, len(new_states.get(v, ()))) for v in self.network.cpd(variable).scope]
@@ -139,7 +140,8 @@ class Learner:
     def taught(
         self, X: pd.DataFrame, sample_weight: Any, inference: object, rng: np.random.Generator
     ) -> "Learner":
-        infer, weights = _estimator(inference, rng), read_weights(sample_weight, X)
+        infer = _estimator(inference, rng)
+        weights = read_weights(sample_weight, X)
         counter: Counter | SequenceCounter
         if is_template(self.network):
             context = context_of(infer, unroll(self.network, slices_for([X])))
@@ -168,8 +170,13 @@ class Learner:
         return replace(self, zeros={v: zeros for v, zeros in self.zeros.items() if v not in opened})
 
     def _steps(self, counter: Counter | SequenceCounter, weights: Floats) -> Turns["Learner"]:
-        network, parameters, prior = self.network, self.parameters, self._prior
-        last, is_exact, drift, status = -math.inf, True, Drift(), ""
+        network = self.network
+        parameters = self.parameters
+        prior = self._prior
+        last = -math.inf
+        is_exact = True
+        drift = Drift()
+        status = ""
         for step in range(self.max_iter):
             turn = yield Progress(step / self.max_iter, status)
             found = counter.count(network, turn.budget)
@@ -177,9 +184,11 @@ class Learner:
             if is_exact and not (is_exact := found.is_exact):
                 warn("No circuit fits this network, so the expected counts are estimates.")
             score = (found.log_likelihood + parameters.log_prior(network, prior)) / weights.sum()
-            gain, last = score - last if last > -math.inf else math.inf, score
+            gain = score - last if last > -math.inf else math.inf
+            last = score
             network = parameters.maximized(network, _added(counts, prior))
-            if is_sampled := math.isnan(score):
+            is_sampled = math.isnan(score)
+            if is_sampled:
                 drift.add(counts, parameters.of(network))
             else:
                 status = f"log-likelihood {found.log_likelihood / weights.sum():.6g}"
@@ -219,7 +228,8 @@ def read_weights(sample_weight: Any, X: pd.DataFrame) -> Floats:
     weights = np.ones(len(X)) if sample_weight is None else np.asarray(sample_weight, dtype=float)
     if weights.shape != (len(X),):
         raise ValueError(f"sample_weight must have the shape {(len(X),)}, not {weights.shape}.")
-    if len(bad := np.flatnonzero(~(weights >= 0) | np.isinf(weights))):
+    bad = np.flatnonzero(~(weights >= 0) | np.isinf(weights))
+    if len(bad):
         raise ValueError(
             f"The sample_weight of row {spelt(X.index[bad[0]])} is {weights[bad[0]]}. "
             "It must be finite, and not negative."

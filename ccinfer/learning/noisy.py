@@ -18,9 +18,10 @@ def count_links(
 ) -> float:
     """Add the counts of a chain in rows that show its whole family. Return their log-likelihood.
 
-    It works in logs: the chance that none of a thousand causes fires can be below any float.
+    It works in logs: the probability that none of a thousand causes fires can be below any float.
     """
-    chain, parents = [*network.links[gate], gate], network.family(gate)[1:]
+    chain = [*network.links[gate], gate]
+    parents = network.family(gate)[1:]
     steps = list(zip(sorted(parents), chain, chain[1:], strict=False))
 
     def log_transitions(step: tuple[int, int, int]) -> Floats:

@@ -22,7 +22,8 @@ class Parameters:
     """A node of a dynamic network whose two slices start alike keeps one table for all."""
 
     def __init__(self, network: Network, fixed: Collection[int]) -> None:
-        gates, self.twins = network.record.gates, _twins(network)
+        gates = network.record.gates
+        self.twins = _twins(network)
         held = {
             *fixed,
             *_timeless(network),
@@ -61,7 +62,8 @@ class Parameters:
         entries = list(network.record.tables)
         factors = list(network.graph.factors[: len(entries)])
         for variable, table in counts.items():
-            family, scope = entries[variable][0], factors[variable].scope
+            family = entries[variable][0]
+            scope = factors[variable].scope
             axis = 1 if variable in self.noisy else scope.index(variable)
             table = table + (table.sum(axis, keepdims=True) == 0)
             table /= table.sum(axis, keepdims=True)
@@ -80,7 +82,8 @@ class Parameters:
 
 
 def _twins(network: Network) -> dict[int, int]:
-    width, found = len(network.names) // 2, dict[int, int]()
+    width = len(network.names) // 2
+    found = dict[int, int]()
     for first in range(width if is_template(network) else 0):
         later = first + width
         chains = ([*network.links_of([v]), v] for v in (first, later))

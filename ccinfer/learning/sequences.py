@@ -50,11 +50,15 @@ class SequenceCounter:
     ) -> None:
         network = context.network
         assert network.template is not None
-        self._context, self._template, self._parameters = context, network.template, parameters
-        self._labels, self._given_weights = frame.index, weights
+        self._context = context
+        self._template = network.template
+        self._parameters = parameters
+        self._labels = frame.index
+        self._given_weights = weights
         self._rows = read_rows(network, frame, context.settings.numbers)
         self._weights = np.bincount(self._rows.inverse, weights).astype(float)
-        self._width, self._slices = len(self._template.names) // 2, slice_count(network)
+        self._width = len(self._template.names) // 2
+        self._slices = slice_count(network)
         times = np.array(self._rows.variables, dtype=int) // self._width
         is_seen = self._rows.codes != [column.size for column in self._rows.columns]
         self._lengths = (is_seen * (1 + times)).max(axis=1, initial=0) * (self._weights > 0)
@@ -81,7 +85,9 @@ class SequenceCounter:
     @cached_property
     def _steps(self) -> tuple["_TimeSlice", "_TimeSlice", Integers] | None:
         """The first slice, any later one, and which kind of evidence each has in each sequence."""
-        template, width, settings = self._template, self._width, self._context.settings
+        template = self._template
+        width = self._width
+        settings = self._context.settings
         past = interface_of(template)
         if not (past and settings.presolve and template.graph.fits(past, _WIDEST_INTERFACE)):
             return None
@@ -91,7 +97,8 @@ class SequenceCounter:
         cells[:] = [column.size for column in nodes.values()]
         times, variables = np.divmod(np.array(self._rows.variables, dtype=int), width)
         cells[:, times, [places[node] for node in variables.tolist()]] = self._rows.codes
-        kinds, steps = np.zeros(cells.shape[:2], np.int64), []
+        kinds = np.zeros(cells.shape[:2], np.int64)
+        steps = []
         for shift, some in ((0, slice(1)), (width, slice(1, None))):
             codes, inverse = distinct(cells[:, some].reshape(kinds[:, some].size, len(nodes)))
             kinds[:, some] = inverse.reshape(len(kinds), -1)
@@ -108,7 +115,8 @@ class SequenceCounter:
     def _by_matrices(self, template: Network, budget: Budget) -> ExpectedCounts | None:
         assert self._steps is not None
         first, later, kinds = self._steps
-        starts, moves = first.matrices(template, budget), later.matrices(template, budget)
+        starts = first.matrices(template, budget)
+        moves = later.matrices(template, budget)
         size = len(starts.posteriors)
         log_totals, *gradients = forward_backward(
             np.ascontiguousarray(starts.posteriors.T),
@@ -135,7 +143,8 @@ class _TimeSlice:
     """One slice, with a row for each kind of evidence. Its tables and the interface are inputs."""
 
     def __init__(self, template: Network, own: range, interface: Scope, rows: Rows) -> None:
-        self._factors, self._rows = [*own, *template.links_of(own)], rows
+        self._factors = [*own, *template.links_of(own)]
+        self._rows = rows
         graph = template.graph
         families = [graph.factors[number].scope for number in self._factors]
         variables = sorted({variable for scope in families for variable in scope})
@@ -147,11 +156,14 @@ class _TimeSlice:
         self._interface = slice(*self._signature.offsets[-2:])
 
     def compile(self, context: Context) -> bool:
-        signature, count, seconds = self._signature, len(self._rows.codes), context.limits.seconds
+        signature = self._signature
+        count = len(self._rows.codes)
+        seconds = context.limits.seconds
         if count * signature.input_offsets[-1] > min(_MOST_WEIGHTS, context.settings.memory / 64):
             return False
         request = Request(context.network, signature, count, _SHARE_TO_COMPILE * seconds)
-        if (compiled := context.compile(request, _SHARE_TO_COMPILE * seconds)) is None:
+        compiled = context.compile(request, _SHARE_TO_COMPILE * seconds)
+        if compiled is None:
             return False
         evidence = self._rows.log_weights(slice(None), range(len(self._rows.columns)))
         self._logs = np.hstack([np.zeros((count, self._interface.stop)), evidence])
@@ -185,10 +197,8 @@ def _over_slices(network: Network, tables: Sequence[Floats]) -> list[Floats]:
     sums = [np.zeros(factor.log_values.shape) for factor in template.graph.factors]
     for variable in network.visible:
         twin = variable if variable < width else width + variable % width
-        places, sources = (
-            [*template.links_of([twin]), twin],
-            [*network.links_of([variable]), variable],
-        )
+        places = [*template.links_of([twin]), twin]
+        sources = [*network.links_of([variable]), variable]
         for place, source in zip(places, sources, strict=True):
             sums[place] += tables[source]
     return sums

@@ -41,7 +41,8 @@ class Start:
             )
         names = variables_of(model)
         columns = _over_time(frame) if self._is_dynamic else dict(frame.items())
-        if strangers := sorted(columns.keys() - set(names), key=str):
+        strangers = sorted(columns.keys() - set(names), key=str)
+        if strangers:
             raise no_such_variable(strangers[0], names)
         hidden = {name for name in names if name not in columns or columns[name].isna().all()}
         given = _given(model, names)
@@ -57,7 +58,8 @@ class Start:
             pairs = ([(x, 0), (x, 1)] if x in nodes else [_in_template(x)] for x in names)
             names = dict.fromkeys(pair for own in pairs for pair in own)
         fixed = read_variables(self.network, names)
-        if lacking := [self.network.names[v] for v in fixed if v not in self.given]:
+        lacking = [self.network.names[v] for v in fixed if v not in self.given]
+        if lacking:
             raise ValueError(f"fixed names {listed(lacking)}, for which the model has no CPD.")
         for child, parents in undefined_columns(self.network):
             if child in fixed:
@@ -67,7 +69,8 @@ class Start:
 
     def told_apart(self, learned: Collection[int], rng: np.random.Generator) -> Network:
         """EM never separates two states of a hidden variable that all its children treat alike."""
-        network, uses = self.network, {variable: list[int]() for variable in self._hidden}
+        network = self.network
+        uses = {variable: list[int]() for variable in self._hidden}
         tables = {s[0]: own for s, own in network.record.tables if isinstance(own, np.ndarray)}
         for child in network.visible:
             for parent in uses.keys() & network.family(child)[1:]:
@@ -103,7 +106,8 @@ def _in_template(name: Any) -> tuple[Hashable, int]:
 
 def _over_time(frame: pd.DataFrame) -> dict[Hashable, pd.Series]:
     """Give both slices of a node the cells of all its columns."""
-    places, columns = defaultdict(list), dict[Hashable, pd.Series]()
+    places = defaultdict(list)
+    columns = dict[Hashable, pd.Series]()
     for index, name in enumerate(frame.columns):
         places[_in_template(name)[0]].append(index)
     if places and (first := min(map(slice_of, frame.columns))) > 0:
@@ -132,7 +136,8 @@ def _twin(model: Any, name: Any) -> Hashable | None:
     """Return the same node in the other slice, if it has the same parents there."""
     if not isinstance(model, DynamicBayesianNetwork):
         return None
-    twin, shift = (name[0], 1 - name[1]), 1 - 2 * name[1]
+    twin = (name[0], 1 - name[1])
+    shift = 1 - 2 * name[1]
     parents: Any = _parents(model, name)
     return twin if {(p[0], p[1] + shift) for p in parents} == set(_parents(model, twin)) else None
 
@@ -150,7 +155,8 @@ def _completed(
     hidden: Set[Hashable],
     rng: np.random.Generator,
 ) -> Any:
-    cpds, is_dynamic = getattr(model, "cpds", []), isinstance(model, DynamicBayesianNetwork)
+    cpds = getattr(model, "cpds", [])
+    is_dynamic = isinstance(model, DynamicBayesianNetwork)
     stated = {
         name: states
         for cpd in cpds
@@ -162,7 +168,8 @@ def _completed(
         stated = {(name[0], time): own for name, own in stated.items() for time in (0, 1)}
     firsts = [(name[0], 0) for name in names] if is_dynamic else names
     states = [stated.get(name) or _states(model, name, columns.get(name)) for name in firsts]
-    numbers, tables = {name: number for number, name in enumerate(names)}, []
+    numbers = {name: number for number, name in enumerate(names)}
+    tables = []
     for name in names:
         family = [name, *_parents(model, name)]
         scope = [numbers[member] for member in family]
@@ -204,7 +211,8 @@ def _as_network(dag: Any) -> Any:
 def _states(model: Any, name: Hashable, column: pd.Series | None) -> Sequence[Hashable]:
     if column is not None and isinstance(column.dtype, pd.CategoricalDtype):
         return list(column.cat.categories.tolist())
-    if (size := model.nodes.get(name, {}).get("cardinality")) is not None:
+    size = model.nodes.get(name, {}).get("cardinality")
+    if size is not None:
         if not isinstance(size, int | np.integer) or size < 1:
             raise ValueError(
                 f"The cardinality of {spelt(name)} must be a positive integer, not {size!r}."

@@ -64,11 +64,13 @@ def read_settings(parameters: Mapping[str, Any]) -> Settings:
             proposal = "lookahead" if policy == "cutset" else "circuit"
     if presolve not in (True, False):
         raise ValueError(f"presolve must be True or False, not {presolve!r}.")
-    if not isinstance(verbose := parameters["verbose"], Integral):
+    verbose = parameters["verbose"]
+    if not isinstance(verbose, Integral):
         raise ValueError(f"verbose must be an integer, not {verbose!r}.")
     _check_random_state(parameters["random_state"])
     size_limit = _size_limit(parameters["size_limit"], backend)
-    memory, method = parse_memory(parameters["memory_limit"]), _method(parameters, size_limit)
+    memory = parse_memory(parameters["memory_limit"])
+    method = _method(parameters, size_limit)
     _check_choice("numbers", numbers := parameters["numbers"])
     return Settings(
         backend, size_limit, policy, order, proposal, bool(presolve), memory, method, numbers

@@ -54,7 +54,8 @@ class Rows(NamedTuple):
         return np.hstack([np.empty((len(codes), 0)), *tables])
 
     def evidence(self, row: int) -> Evidence:
-        states, subsets = [], []
+        states = []
+        subsets = []
         for column, code in zip(self.columns, self.codes[row].tolist(), strict=True):
             if code < column.size:
                 states.append((column.variable, code))
@@ -71,15 +72,18 @@ def read_rows(network: Network, frame: pd.DataFrame, numbers: str = "auto") -> R
     for index, variable in enumerate(variables):
         groups[variable % width].append(index)
     few = frame.to_numpy(object) if len(frame) <= _FEW_ROWS else None
-    codes, columns = np.empty((len(frame), len(variables)), dtype=np.int32), dict[int, Column]()
+    codes = np.empty((len(frame), len(variables)), dtype=np.int32)
+    columns = dict[int, Column]()
     for indices in groups.values():
         cells = cells_of(frame, indices) if few is None else few[:, indices].ravel()
         first = variables[indices[0]]
-        name, states = network.names[first], network.states[first]
+        name = network.names[first]
+        states = network.states[first]
         finder = StateFinder(name, states, may_be_encoded=True, numbers=numbers)
         which, values = factorize(cells)
         finder.read_alike(values)
-        found, sets = [], []
+        found = []
+        sets = []
         for code, value in enumerate(values):
             try:
                 if finder.is_several(value):
@@ -119,7 +123,8 @@ def as_pandas(X: Any) -> Any:
 
 
 def as_frame(X: Any) -> pd.DataFrame:
-    if not isinstance(frame := as_pandas(X), pd.DataFrame):
+    frame = as_pandas(X)
+    if not isinstance(frame, pd.DataFrame):
         raise TypeError(
             "X must be a DataFrame with a column for each variable, from pandas, polars or Arrow, "
             f"not {type(X).__name__}."
@@ -148,11 +153,14 @@ def distinct(codes: Integers) -> tuple[Integers, Integers]:
     """Keep the order in which rows first appear. Each column splits the groups so far."""
     if len(codes) == 1:
         return codes, np.zeros(1, np.int64)
-    groups, most = np.zeros(len(codes), np.int64), 1
+    groups = np.zeros(len(codes), np.int64)
+    most = 1
     for column in codes.T:
         if most * (size := int(column.max(initial=0)) + 1) >= 2**62:
-            groups, most = pd.factorize(groups)[0], len(codes)
-        groups, most = groups * size + column, most * size
+            groups = pd.factorize(groups)[0]
+            most = len(codes)
+        groups = groups * size + column
+        most = most * size
     inverse, found = pd.factorize(groups)
     firsts = np.empty(len(found), np.int64)
     firsts[inverse[::-1]] = np.arange(len(codes))[::-1]

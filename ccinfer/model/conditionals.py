@@ -13,7 +13,8 @@ _ROUNDING = 1e-12
 def find_conditionals(graph: FactorGraph) -> dict[int, int]:
     """Return the number of the factor for each variable that can be summed out to nothing."""
     uses = Counter(chain.from_iterable(factor.scope for factor in graph.factors))
-    leaves, found = [variable for variable, count in uses.items() if count == 1], {}
+    leaves = [variable for variable, count in uses.items() if count == 1]
+    found = {}
     holders = dict.fromkeys(uses, 0)  # the sum of the numbers, which names the last one left
     for number, factor in enumerate(graph.factors if leaves else ()):
         for variable in factor.scope:

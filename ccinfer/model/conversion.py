@@ -128,11 +128,16 @@ def _converted(
         checked = [
             check(a.astype(float), source) for a, source in zip(arrays, sources, strict=True)
         ]
-        weights, is_partial = _end_to_end(checked), bool(np.isnan(entries).any())
+        weights = _end_to_end(checked)
+        is_partial = bool(np.isnan(entries).any())
         entries = np.where(np.isnan(entries), np.nan, weights)
-    logs, tables, factors, end = log_of_tables(weights), list[Entry](), [], 0
+    logs = log_of_tables(weights)
+    tables = list[Entry]()
+    factors = []
+    end = 0
     for source, scope, given, values in zip(sources, scopes, found, arrays, strict=True):
-        place, end = slice(end, end + values.size), end + values.size
+        place = slice(end, end + values.size)
+        end = end + values.size
         log_values = logs[place].reshape(values.shape)
         if is_bayesian and given is values:
             log_values -= np.log(_column_sums(weights[place].reshape(values.shape), source))
@@ -194,7 +199,8 @@ def variables_of(model: Any) -> list[Hashable]:
 
 
 def _own_states(source: DiscreteFactor, axis: int) -> list[Hashable]:
-    name, size = source.variables[axis], size_of(source, axis)
+    name = source.variables[axis]
+    size = size_of(source, axis)
     states = list(source.state_names.get(name, range(size)))
     if len(states) != size or not size:
         raise ValueError(
@@ -209,7 +215,8 @@ def _is_counting(states: Sequence[Hashable]) -> bool:
 
 def _is_positional(source: DiscreteFactor, axis: int, others: Sequence[Hashable]) -> bool:
     """Tell whether an axis only has the numbers that pgmpy makes up, where `others` are names."""
-    name, own = source.variables[axis], _own_states(source, axis)
+    name = source.variables[axis]
+    own = _own_states(source, axis)
     if len(own) != len(others) or not _is_counting(own):
         return False
     # pgmpy shares one dict between these two only when it was given no names at all.
@@ -241,7 +248,8 @@ def _agreed_states(sources: Sequence[Any], numbers: dict[Hashable, int]) -> list
                 found[name] = source, axis, own
             elif own != known and _is_positional(source, axis, known):
                 _check_truth(name, source, known)
-    if missing := [name for name in numbers if name not in found]:
+    missing = [name for name in numbers if name not in found]
+    if missing:
         raise ValueError(f"No factor mentions {listed(missing)}, so the states are unknown.")
     return [found[name][2] for name in numbers]
 
@@ -300,7 +308,8 @@ def _as_weights(values: Floats, source: DiscreteFactor, role: str) -> Floats:
 def _column_sums(values: Floats, cpd: TabularCPD) -> Floats:
     """A CPD is divided by these, or else an answer would depend on what was pruned."""
     sums = values.sum(axis=0)
-    if abs((worst := sums.flat[abs(sums - 1).argmax()]) - 1) > COLUMN_TOLERANCE:
+    worst = sums.flat[abs(sums - 1).argmax()]
+    if abs(worst - 1) > COLUMN_TOLERANCE:
         raise ValueError(
             f"A column in the CPD of {spelt(cpd.variable)} sums to {worst:g}, not to 1."
         )

@@ -21,10 +21,13 @@ def cpds_of_two_slices(model: Any, names: Sequence[Any]) -> tuple[list[TabularCP
 
     Also return the variables that borrow theirs in this way.
     """
-    cpds, found, borrowers = _by_variable(model), list[TabularCPD](), []
+    cpds = _by_variable(model)
+    found = list[TabularCPD]()
+    borrowers = []
     for name in names:
         parents = list(model.predecessors(name)) if name in model else []
-        own, twin = cpds.get(name), cpds.get((name[0], 1 - name[1]))
+        own = cpds.get(name)
+        twin = cpds.get((name[0], 1 - name[1]))
         if isinstance(twin, TabularCPD) and _fits(twin, parents, name[1]):
             if own is None:
                 own = _moved(twin, name[1])
@@ -45,7 +48,8 @@ def _by_variable(model: Any) -> Mapping[Hashable, Any]:
     """The first counts, as in pgmpy's `get_cpds`."""
     cpds: dict[Hashable, Any] = {}
     ignored = [cpd for cpd in model.cpds if cpds.setdefault(cpd.variable, cpd) is not cpd]
-    if twice := [cpd.variable for cpd in ignored if not _is_same(cpd, cpds[cpd.variable])]:
+    twice = [cpd.variable for cpd in ignored if not _is_same(cpd, cpds[cpd.variable])]
+    if twice:
         warn(
             f"The model has more than one CPD for {listed(twice)}, and the first counts. A dynamic "
             "network's add_cpds and fit keep the old ones: empty model.cpds before calling them.",

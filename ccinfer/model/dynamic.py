@@ -37,7 +37,8 @@ def interface_of(template: Network) -> tuple[int, ...]:
 
 def cpd_owner(network: Network, variable: int) -> int:
     """Return the variable whose CPD, in the user's model, this one has."""
-    if (template := network.template) is None:
+    template = network.template
+    if template is None:
         return variable
     width = len(template.names) // 2
     first = variable % width
@@ -99,7 +100,8 @@ def _names_in(arguments: Iterable[Any]) -> Iterator[Any]:
 @collector_paused()
 def unroll(template: Network, slices: int) -> Network:
     """All later slices share the tables of the second."""
-    record, width = template.record, len(template.names) // 2
+    record = template.record
+    width = len(template.names) // 2
     if slices * template.size / 2 > _MOST_VARIABLES:
         raise TooLargeError(
             f"{slices:,} slices are over the limit of {_MOST_VARIABLES:,} variables."
@@ -123,7 +125,9 @@ class _Unrolled(Sequence[Item]):
     def __init__(
         self, two: Sequence[Item], slices: int, shifted: Callable[[Item, int], Item]
     ) -> None:
-        self._two, self._slices, self._shifted = two, slices, shifted
+        self._two = two
+        self._slices = slices
+        self._shifted = shifted
 
     def __len__(self) -> int:
         return len(self._two) // 2 * self._slices
@@ -138,7 +142,8 @@ class _Unrolled(Sequence[Item]):
     @collector_paused()
     def _items(self) -> list[Item]:
         width = len(self._two) // 2
-        later, shifts = self._two[width:], range(width, len(self) - width, width)
+        later = self._two[width:]
+        shifts = range(width, len(self) - width, width)
         return [*self._two, *(self._shifted(item, shift) for shift in shifts for item in later)]
 
 

@@ -14,7 +14,8 @@ class FactorMaker:
     """Factors share the maps between a variable's states and numbers, as pgmpy's copies do."""
 
     def __init__(self, names: Sequence[Hashable], states: Sequence[Sequence[Hashable]]) -> None:
-        self._names, self._states = names, states
+        self._names = names
+        self._states = states
         self._maps: dict[int, tuple[dict[Hashable, int], dict[int, Hashable]]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -22,10 +23,14 @@ class FactorMaker:
 
     def __call__(self, variables: Sequence[int], values: Floats, *, is_cpd: bool = False) -> Any:
         """The factor takes `values` as they are, with no copy."""
-        states, numbers, named = {}, {}, {}
+        states = {}
+        numbers = {}
+        named = {}
         for variable in variables:
-            name, own = self._names[variable], self._states[variable]
-            if (key := id(own)) not in self._maps:  # the slices of a dynamic network share states
+            name = self._names[variable]
+            own = self._states[variable]
+            key = id(own)
+            if key not in self._maps:  # the slices of a dynamic network share states
                 self._maps[key] = {s: k for k, s in enumerate(own)}, dict(enumerate(own))
             states[name], (numbers[name], named[name]) = list(own), self._maps[key]
         if config.BACKEND != "numpy" or config.DTYPE not in ("float64", np.float64):

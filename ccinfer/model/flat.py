@@ -50,7 +50,8 @@ class FlatGraph(NamedTuple):
         scopes = Ragged.of([factor.scope for factor in factors])
         scopes = Ragged(scopes.starts, places_of(cardinalities)[scopes.items])
         tables = [factor.log_values.ravel() for factor in factors]
-        strides, ends = np.ones(len(scopes.items), np.int64), scopes.starts[1:]
+        strides = np.ones(len(scopes.items), np.int64)
+        ends = scopes.starts[1:]
         for back in range(2, int(np.diff(scopes.starts).max(initial=0)) + 1):
             at = (ends - back)[ends - back >= scopes.starts[:-1]]
             strides[at] = strides[at + 1] * sizes[scopes.items[at + 1]]
@@ -97,7 +98,8 @@ class FlatGraph(NamedTuple):
 
     def extremes(self) -> tuple[Floats, Floats]:
         """Return each table's smallest and largest log that is finite."""
-        starts, finite = self.table_starts[:-1], self.logs > -np.inf
+        starts = self.table_starts[:-1]
+        finite = self.logs > -np.inf
         if not len(starts):
             return np.empty(0), np.empty(0)
         highest = np.maximum.reduceat(self.logs, starts)

@@ -36,7 +36,8 @@ def find_functions(
 ) -> Functions:
     """Follow the arcs, if there are any. The `given` variables stay free."""
     definitions = _by_peeling(graph) if parents_first is None else _along(parents_first, graph)
-    defined, leftovers = {}, list[Factor]()
+    defined = {}
+    leftovers = list[Factor]()
     for variable, factor in definitions.items():
         if variable not in given:
             axis = factor.scope.index(variable)
@@ -44,7 +45,8 @@ def find_functions(
             state_type = np.min_scalar_type(graph.cardinalities[variable] - 1)
             states = np.asarray(factor.log_values.argmax(axis=axis), state_type)
             defined[variable] = Function(inputs, states)
-            if (logs := np.asarray(factor.log_values.max(axis=axis))).any():
+            logs = np.asarray(factor.log_values.max(axis=axis))
+            if logs.any():
                 leftovers.append(Factor(inputs, logs))
     used = {definitions[variable] for variable in defined}
     others = [factor for factor in graph.factors if factor not in used]
@@ -73,7 +75,8 @@ def _by_peeling(graph: FactorGraph) -> dict[int, Factor]:
     for factor in results:
         for variable in factor.scope:
             holders[variable][factor] = None
-    peeled, waiting = {}, sorted(holders)
+    peeled = {}
+    waiting = sorted(holders)
     while results:
         if waiting:
             variable = waiting.pop()

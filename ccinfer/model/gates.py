@@ -19,7 +19,7 @@ Named = Mapping[Hashable, Any] | None
 Chosen = tuple[Any] | None
 """What the user said is on for one parent, if anything. None itself may be a state."""
 
-_TOLERANCE = 1e-6  # of a sum of chances
+_TOLERANCE = 1e-6  # of a sum of probabilities
 
 
 class Gate(ImplicitCPD):
@@ -56,7 +56,8 @@ class Gate(ImplicitCPD):
     ) -> None:
         if isinstance(inputs, str) or not isinstance(inputs, Iterable):
             raise TypeError(f"inputs must be a list of names, such as [{inputs!r}].")
-        parents, name = list(inputs), spelt(variable)
+        parents = list(inputs)
+        name = spelt(variable)
         is_count = isinstance(rule, Integral) and not isinstance(rule, bool)
         if not parents:
             raise ValueError(f"The gate {name} has no inputs.")
@@ -87,15 +88,15 @@ class Gate(ImplicitCPD):
 
 
 class NoisyOr(ImplicitCPD):
-    """A variable that each of its causes, if it is on, makes True with a chance of its own.
+    """A variable that each of its causes, if it is on, makes True with a probability of its own.
 
     Parameters
     ----------
     variable : hashable
     causes : dict
-        For each parent, the chance that it alone is enough.
+        For each parent, the probability that it alone is enough.
     leak : float, default=0
-        The chance of True when no cause is on.
+        The probability of True when no cause is on.
     on, state_names : dict, optional
         As in `Gate`.
 
@@ -115,8 +116,14 @@ class NoisyOr(ImplicitCPD):
         state_names: Named = None,
     ) -> None:
         parents = list(_as_dict(causes, "causes", variable))
-        chances = tuple(_probability(chance, variable, cause) for cause, chance in causes.items())
-        definition = chances, _probability(leak, variable, "leak"), _chosen(variable, parents, on)
+        probabilities = tuple(
+            _probability(probability, variable, cause) for cause, probability in causes.items()
+        )
+        definition = (
+            probabilities,
+            _probability(leak, variable, "leak"),
+            _chosen(variable, parents, on),
+        )
         super().__init__([variable, *parents], _for_two(variable, parents, state_names), definition)
 
     @property
@@ -145,10 +152,10 @@ class NoisyMax(ImplicitCPD):
     states : list
         The grades, from the weakest to the strongest.
     causes : dict
-        For each parent, the chance of each grade when that parent is on. A parent with grades of
+        For each parent, the probability of each grade when that parent is on. A parent with grades of
         its own takes a dict, with such a list for every one of its states.
     leak : list, optional
-        The chance of each grade with no cause. By default the weakest is certain.
+        The probability of each grade with no cause. By default the weakest is certain.
     descending : bool, default=False
         Whether `states` starts with the strongest instead, as GeNIe has it.
     on, state_names : dict, optional
@@ -178,12 +185,13 @@ class NoisyMax(ImplicitCPD):
             raise ValueError(f"The states of {spelt(variable)} must be a list, not {states!r}.")
         named = _state_names(variable, parents, state_names) | {variable: list(states)}
 
-        def row(chances: Any, what: Hashable) -> tuple[float, ...]:
-            return _distribution(chances, len(states), variable, what)
+        def row(probabilities: Any, what: Hashable) -> tuple[float, ...]:
+            return _distribution(probabilities, len(states), variable, what)
 
         rows: list[Any] = []
         for parent, own in causes.items():
-            if is_graded := isinstance(own, Mapping):
+            is_graded = isinstance(own, Mapping)
+            if is_graded:
                 named.setdefault(parent, list(own))
             rows.append({s: row(own[s], parent) for s in own} if is_graded else row(own, parent))
         idle = tuple(_certain_of_the_weakest(len(states), descending).tolist())
@@ -202,7 +210,8 @@ class NoisyMax(ImplicitCPD):
 
     def rule_for(self, states: States) -> Noisy:
         rows, leak, is_descending, chosen = self._definition
-        idle, picks = _certain_of_the_weakest(len(leak), is_descending), []
+        idle = _certain_of_the_weakest(len(leak), is_descending)
+        picks = []
         for parent, own, given, on in zip(
             self.variables[1:], states[1:], rows, chosen, strict=True
         ):
@@ -213,14 +222,16 @@ class NoisyMax(ImplicitCPD):
         return Noisy(picks, np.array(leak), is_descending)
 
     def __repr__(self) -> str:
-        states, causes = listed(self._states[0]), listed(self.variables[1:])
+        states = listed(self._states[0])
+        causes = listed(self.variables[1:])
         return f"NoisyMax({spelt(self.variable)}, [{states}], causes=[{causes}])"
 
 
 def noisy_or(strengths: Sequence[float], leak: float, on: Sequence[Booleans]) -> Noisy:
     sizes = list(map(len, on))
-    chances = np.repeat(strengths, sizes) * np.concatenate([np.empty(0), *on])
-    rows, ends = np.c_[1 - chances, chances], np.cumsum(sizes, dtype=int).tolist()
+    probabilities = np.repeat(strengths, sizes) * np.concatenate([np.empty(0), *on])
+    rows = np.c_[1 - probabilities, probabilities]
+    ends = np.cumsum(sizes, dtype=int).tolist()
     picks = [rows[end - size : end] for size, end in zip(sizes, ends, strict=True)]
     return Noisy(picks, np.array([1 - leak, leak]), on=on)
 
@@ -252,7 +263,8 @@ def _as_dict(given: Any, argument: str, variable: Hashable) -> Mapping[Hashable,
 
 def _chosen(variable: Hashable, parents: Sequence[Hashable], on: Named) -> tuple[Chosen, ...]:
     given = _as_dict({} if on is None else on, "on", variable)
-    if strangers := list(given.keys() - set(parents)):
+    strangers = list(given.keys() - set(parents))
+    if strangers:
         raise ValueError(f"on names {listed(strangers)}, which is no input of {spelt(variable)}.")
     frozen = {p: frozenset(x) if isinstance(x, list | set) else x for p, x in given.items()}
     return tuple((frozen[parent],) if parent in frozen else None for parent in parents)
@@ -285,13 +297,15 @@ def _masks(family: Sequence[Hashable], states: States, chosen: Sequence[Chosen])
 
 def _mask(gate: Hashable, parent: Hashable, states: Sequence[Hashable], on: Chosen) -> Booleans:
     if on is None:
-        if (index := obviously_on(states)) is None:
+        index = obviously_on(states)
+        if index is None:
             raise ValueError(
                 f"The gate {spelt(gate)} cannot tell in which of the states {listed(states)} its "
                 f"input {spelt(parent)} is on. Say so with on={{{spelt(parent)}: ...}}."
             )
         return _one_of_two(index)
-    finder, mask = StateFinder(parent, states), np.zeros(len(states), dtype=bool)
+    finder = StateFinder(parent, states)
+    mask = np.zeros(len(states), dtype=bool)
     for state in on[0] if finder.is_several(on[0]) else on:
         mask[_position(gate, parent, states, finder, state)] = True
     return mask
@@ -307,9 +321,10 @@ def _row_for_each(
 ) -> Floats:
     finder = StateFinder(parent, states)
     found = {_position(gate, parent, states, finder, state): row for state, row in rows.items()}
-    if missing := [state for index, state in enumerate(states) if index not in found]:
+    missing = [state for index, state in enumerate(states) if index not in found]
+    if missing:
         raise ValueError(
-            f"The gate {spelt(gate)} has no chances for {spelt(parent)} in {listed(missing)}."
+            f"The gate {spelt(gate)} has no probabilities for {spelt(parent)} in {listed(missing)}."
         )
     return np.array([found[index] for index in range(len(states))])
 
@@ -317,7 +332,8 @@ def _row_for_each(
 def _position(
     gate: Hashable, parent: Hashable, states: Sequence[Hashable], finder: StateFinder, state: Any
 ) -> int:
-    if (index := finder.named(state)) is None:
+    index = finder.named(state)
+    if index is None:
         raise ValueError(
             f"The gate {spelt(gate)} speaks of {spelt(parent)} in the state {spelt(state)}, but "
             f"its states are {listed(states)}. pgmpy needs them as the gate's state_names."
@@ -325,12 +341,13 @@ def _position(
     return index
 
 
-def _probability(chance: Any, gate: Hashable, what: Hashable) -> float:
-    is_number = type(chance) is float or isinstance(chance, Real)
-    if not is_number or (probability := as_probability(chance)) is None:
+def _probability(value: Any, gate: Hashable, what: Hashable) -> float:
+    is_number = type(value) is float or isinstance(value, Real)
+    probability = as_probability(value) if is_number else None
+    if probability is None:
         raise ValueError(
-            f"In the noisy-OR {spelt(gate)}, the chance for {spelt(what)} must lie "
-            f"between 0 and 1, not {chance!r}."
+            f"In the noisy-OR {spelt(gate)}, the probability for {spelt(what)} must lie "
+            f"between 0 and 1, not {value!r}."
         )
     return probability
 
@@ -341,15 +358,17 @@ def _certain_of_the_weakest(size: int, is_descending: bool) -> Floats:
     return row
 
 
-def _distribution(chances: Any, size: int, gate: Hashable, what: Hashable) -> tuple[float, ...]:
+def _distribution(
+    probabilities: Any, size: int, gate: Hashable, what: Hashable
+) -> tuple[float, ...]:
     try:
-        row = without_rounding(np.array(chances, dtype=float))
+        row = without_rounding(np.array(probabilities, dtype=float))
     except (TypeError, ValueError):
         row = np.empty(0)
     if row.shape != (size,) or not (row.min() >= 0 and abs(row.sum() - 1) <= _TOLERANCE):
         raise ValueError(
-            f"In the noisy-MAX {spelt(gate)}, {spelt(what)} needs {size} chances that sum to 1, "
-            f"not {chances!r}."
+            f"In the noisy-MAX {spelt(gate)}, {spelt(what)} needs {size} probabilities that sum to 1, "
+            f"not {probabilities!r}."
         )
     is_rounded = abs(row.sum() - 1) < 1e-14  # so that a copy has the very same numbers
     return tuple((row if is_rounded else row / row.sum()).tolist())

@@ -153,7 +153,8 @@ class FactorGraph:
 
     def settled_by(self, variables: Iterable[int]) -> set[int]:
         """Return these, and all that some factor makes a function of those before it."""
-        settled, holders = set(variables), dict[int, list[Factor]]()
+        settled = set(variables)
+        holders = dict[int, list[Factor]]()
         waiting = [factor for factor in self.factors if factor.has_zeros]
         for factor in waiting:
             for variable in factor.scope:

@@ -69,13 +69,18 @@ def as_interval(state: object) -> pd.Interval | None:
         return state if isinstance(state.left, Real) else None
     if not isinstance(state, str):
         return None
-    if match := _BRACKETED.fullmatch(state.strip()):
-        low, high, closed = float(match[2]), float(match[3]), (match[1] == "[", match[4] == "]")
+    match = _BRACKETED.fullmatch(state.strip())
+    if match:
+        low = float(match[2])
+        high = float(match[3])
+        closed = (match[1] == "[", match[4] == "]")
         return _interval(low, high, *closed) if low <= high else None
-    if match := _FROM_TO.fullmatch(state.strip()):
+    match = _FROM_TO.fullmatch(state.strip())
+    if match:
         low, high = sorted(map(float, match.groups()))
         return _interval(low, high, True, low == high)
-    if match := _COMPARED.fullmatch(state.strip()):
+    match = _COMPARED.fullmatch(state.strip())
+    if match:
         if match[1][0] == "<":
             return _interval(-math.inf, float(match[2]), False, "=" in match[1])
         return _interval(float(match[2]), math.inf, "=" in match[1], False)

@@ -15,9 +15,12 @@ Links = Mapping[int, range]
 
 def chained(record: ModelRecord, tables: Sequence[Factor]) -> tuple[FactorGraph, Links]:
     """Replace what `tables` has in the place of each gate. Factor k stays the CPD of variable k."""
-    sizes, factors, links = list(map(len, record.states)), list(tables), {}
+    sizes = list(map(len, record.states))
+    factors = list(tables)
+    links = {}
     for child, (parents, rule) in record.gates.items():
-        first, before = len(sizes), list[int]()
+        first = len(sizes)
+        before = list[int]()
         *inner, (last_inputs, last_logs) = _stages(parents, rule)
         for inputs, logs in inner:
             factors.append(Factor.over([*inputs, *before, len(sizes)], logs))
@@ -39,7 +42,8 @@ def _stages(parents: Sequence[int], rule: Rule) -> list[tuple[list[int], Floats]
     stages = [([parents[k]], logs) for k, logs in zip(order, rule.log_steps(order), strict=True)]
     if not isinstance(rule, Logical):
         return [([], rule.log_start), *stages]
-    inputs, logs = stages[0][0], stages[0][1][:, 0]
+    inputs = stages[0][0]
+    logs = stages[0][1][:, 0]
     if len(stages) == 1:
         return [(inputs, logs)]
     # The first link would only repeat its parent.

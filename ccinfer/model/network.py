@@ -106,7 +106,8 @@ class Network:
         """Return the part of the graph that bears on the evidence and the `wanted` variables."""
         if wanted is None or not self._cpd_numbers:
             return self.graph
-        graph, numbers = self.graph, self._cpd_numbers
+        graph = self.graph
+        numbers = self._cpd_numbers
         kept = self._ancestors([*observed, *wanted, *self._tied])
         used = sorted([*(numbers[v] for v in kept if v in numbers), *self._other_numbers])
         cardinalities = {variable: graph.cardinalities[variable] for variable in sorted(kept)}
@@ -141,15 +142,18 @@ class Network:
         """Return the network in which these variables ignore their parents, and take a state."""
         if not interventions:
             return self
-        sizes, factors = self.graph.cardinalities, list(self.graph.factors)
+        sizes = self.graph.cardinalities
+        factors = list(self.graph.factors)
         for variable, state in interventions:
             factors[variable] = Factor((variable,), log(np.arange(sizes[variable]) == state))
         return replace(self, graph=FactorGraph(sizes, factors), template=None)  # slices now differ
 
     def _ancestors(self, variables: Iterable[int]) -> set[int]:
-        found, waiting = set(), list(variables)
+        found = set()
+        waiting = list(variables)
         while waiting:
-            if (variable := waiting.pop()) not in found:
+            variable = waiting.pop()
+            if variable not in found:
                 found.add(variable)
                 waiting += self.cpd(variable).scope if variable in self._cpd_numbers else ()
         return found

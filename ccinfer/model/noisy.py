@@ -26,7 +26,9 @@ def may_have_noisy_tables(graph: FactorGraph) -> bool:
 
 def split_noisy_tables(graph: FactorGraph, first_new: int) -> FactorGraph:
     """Return `graph` itself if it has no such table. New variables start at `first_new`."""
-    sizes, factors, numbers = dict(graph.cardinalities), [], itertools.count(first_new)
+    sizes = dict(graph.cardinalities)
+    factors = []
+    numbers = itertools.count(first_new)
     for factor in graph.factors:
         found = next(_readings(factor), None)
         if found is None:
@@ -49,9 +51,11 @@ def _readings(factor: Factor) -> Iterator[tuple[int, list[Floats]]]:
             continue
         table = np.exp(logs)
         if table.shape[-1] > 1 and abs(table.sum(axis=-1) - 1).max() <= _TOLERANCE:
-            if steps := _as_chain(table):
+            steps = _as_chain(table)
+            if steps:
                 yield child, steps
-            if steps := _as_chain(table[..., ::-1]):
+            steps = _as_chain(table[..., ::-1])
+            if steps:
                 yield child, [steps[0][:, ::-1], *(step[::-1, :, ::-1] for step in steps[1:])]
 
 
@@ -63,12 +67,13 @@ def _entries_as_chain(shape: Sequence[int]) -> int:
 def _possible_children(factor: Factor) -> Iterator[tuple[int, Floats]]:
     """Yield each with the logs, in which its axis is the last."""
     for axis, child in enumerate(factor.scope if len(factor.scope) > _FEWEST_PARENTS else ()):
-        if _may_be_noisy(logs := np.moveaxis(factor.log_values, axis, -1)):
+        logs = np.moveaxis(factor.log_values, axis, -1)
+        if _may_be_noisy(logs):
             yield child, logs
 
 
 def _may_be_noisy(logs: Floats) -> bool:
-    """Glance at four rows. The chance of the lowest state is a product over the parents."""
+    """Glance at four rows. The probability of the lowest state is a product over the parents."""
     index: tuple[Any, ...] = (slice(None), slice(None), *[0] * (logs.ndim - 3))
     plane = logs[index]
     sums = (plane[0, 0] + plane[-1, -1]).tolist(), (plane[0, -1] + plane[-1, 0]).tolist()
@@ -81,16 +86,20 @@ def _as_chain(table: Floats) -> list[Floats] | None:
     idle = np.unravel_index(at_most.sum(axis=-1).argmax(), table.shape[:-1])
     if not table[idle][0] > 0:
         return None
-    steps, size = [], table.shape[-1]
+    steps = []
+    size = table.shape[-1]
     for axis in range(table.ndim - 1):
         alone = (*idle[:axis], slice(None), *idle[axis + 1 :])
-        stays = at_most[alone] / at_most[idle]  # the chance of picking no higher than each state
+        stays = (
+            at_most[alone] / at_most[idle]
+        )  # the probability of picking no higher than each state
         picks = np.diff(stays, axis=1, prepend=0.0)
         picks[:, -1] = (table[alone][:, -1] - table[idle][-1]) / at_most[idle][-2]  # more digits
         picks[:, 1:-1] *= picks[:, 1:-1] > 1e-14
         if picks.min() < 0:
             return None
-        before, after = np.arange(size)[:, None, None], np.arange(size)
+        before = np.arange(size)[:, None, None]
+        after = np.arange(size)
         steps.append(np.where(after > before, picks, stays * (after == before)))
     steps[0] = np.tensordot(table[idle], steps[0], 1)
     rebuilt = steps[0]

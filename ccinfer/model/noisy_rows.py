@@ -19,7 +19,9 @@ class NoisyRows:
 
     def __init__(self, network: Network, gate: int) -> None:
         self._gate, rule = gate, self._rule(network, gate)
-        self._order, self._owners, count = order_of(network.family(gate)[1:]), {}, 0
+        self._order = order_of(network.family(gate)[1:])
+        self._owners = {}
+        count = 0
         for k in self._order:
             is_active = rule.picks[k][:, -rule.is_descending] < 1 if rule.on is None else rule.on[k]
             steps = is_active.cumsum() if rule.on is None else is_active
@@ -28,7 +30,8 @@ class NoisyRows:
         self._shape = count + 1, len(rule.leak)
 
     def of(self, network: Network) -> Floats:
-        rule, rows = self._rule(network, self._gate), np.empty(self._shape)
+        rule = self._rule(network, self._gate)
+        rows = np.empty(self._shape)
         for k, owners in self._owners.items():
             rows[owners[owners >= 0]] = rule.picks[k][owners >= 0]
         rows[-1] = rule.leak
@@ -48,12 +51,15 @@ class NoisyRows:
 
     def derivatives(self, network: Network, tables: Mapping[int, Floats]) -> Floats:
         """Turn those for the tables of the chain into those for the rows."""
-        rule, rows = self._rule(network, self._gate), np.zeros(self._shape)
-        chain, parents = [*network.links[self._gate], self._gate], network.family(self._gate)[1:]
+        rule = self._rule(network, self._gate)
+        rows = np.zeros(self._shape)
+        chain = [*network.links[self._gate], self._gate]
+        parents = network.family(self._gate)[1:]
         rows[-1] = tables[chain[0]]
         for k, before, after in zip(self._order, chain, chain[1:], strict=False):
             axes = list(map(network.cpd(after).scope.index, (parents[k], before, after)))
-            steps, owners = tables[after].transpose(axes), self._owners[k]
+            steps = tables[after].transpose(axes)
+            owners = self._owners[k]
             # A pick that does not beat the link leaves it as it was.
             stayed = np.diagonal(steps, axis1=1, axis2=2)[..., None]
             picked = np.where(rule.beats, steps, stayed).sum(axis=1)

@@ -35,13 +35,18 @@ class Observed(NamedTuple):
 
 def observed(network: Network, rows: Rows, wanted: Sequence[int] | None, memory: float) -> Observed:
     """With `wanted` None, nothing is pruned."""
-    graph, states = network.relevant_graph(rows.variables, wanted), rows.codes.copy(order="F")
-    cardinalities, factors, given = dict(graph.cardinalities), list(graph.factors), []
+    graph = network.relevant_graph(rows.variables, wanted)
+    states = rows.codes.copy(order="F")
+    cardinalities = dict(graph.cardinalities)
+    factors = list(graph.factors)
+    given = []
     for column, codes in zip(rows.columns, states.T, strict=True):
         if column.variable in (wanted or ()) or codes.max() >= column.size:
             is_used = np.bincount(codes) > 0  # quicker than sorting, which EM would do at each step
-            kinds, codes[:] = np.flatnonzero(is_used), (is_used.cumsum() - 1)[codes]
-            if (memory := memory - _BYTES_PER_CELL * len(kinds) * column.size) < 0:
+            kinds = np.flatnonzero(is_used)
+            codes[:] = (is_used.cumsum() - 1)[codes]
+            memory = memory - _BYTES_PER_CELL * len(kinds) * column.size
+            if memory < 0:
                 raise TooLargeError
             observer = network.size + column.variable
             cardinalities[observer] = len(kinds)

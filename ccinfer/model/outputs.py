@@ -8,7 +8,7 @@ from ccinfer.model.graph import FactorGraph, Scope
 class Outputs:
     def __init__(self, graph: FactorGraph, scopes: Iterable[Scope]) -> None:
         self.count = 0
-        self.slices: dict[Scope, slice] = {}
+        self.positions: dict[Scope, slice] = {}
         for scope in dict.fromkeys(filter(None, scopes)):
-            self.slices[scope] = slice(self.count, self.count + graph.cells(scope))
-            self.count = self.slices[scope].stop
+            self.positions[scope] = slice(self.count, self.count + graph.cells(scope))
+            self.count = self.positions[scope].stop

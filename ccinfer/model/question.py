@@ -54,7 +54,9 @@ class Evidence:
         numbers: str = "auto",
     ) -> "Evidence":
         """Check a user's arguments, and replace the parts that are not None."""
-        states, likelihoods, interventions = self.states, self.log_likelihoods, self.interventions
+        states = self.states
+        likelihoods = self.log_likelihoods
+        interventions = self.interventions
         subsets = self.subsets
         if evidence is not None:
             states, subsets = _read_states(network, evidence, "evidence", numbers)
@@ -100,7 +102,8 @@ class Evidence:
         return Evidence(*map(kept, parts))
 
     def check_unobserved(self, network: Network, variables: Iterable[int]) -> None:
-        if both := [network.names[v] for v in sorted(dict(self.states).keys() & variables)]:
+        both = [network.names[v] for v in sorted(dict(self.states).keys() & variables)]
+        if both:
             raise ValueError(
                 f"Can't have the same variables in both `variables` and `evidence`: {listed(both)}."
             )
@@ -126,7 +129,8 @@ def _read_states(
 ) -> tuple[tuple[tuple[int, int], ...], Likelihoods]:
     if not hasattr(given, "items"):
         raise ValueError(f"{argument} must be a dict of variables and their states, not {given!r}.")
-    found, subsets = [], []
+    found = []
+    subsets = []
     for name, value in given.items():
         states = network.states[variable := network.number(name)]
         if isinstance(value, list | set | tuple | frozenset) and (
@@ -197,7 +201,9 @@ class Problem:
     """A question, reduced to some posteriors of a simplified graph."""
 
     def __init__(self, network: Network, question: Question, simplified: Simplified) -> None:
-        self.network, self.question, self.simplified = network, question, simplified
+        self.network = network
+        self.question = question
+        self.simplified = simplified
         self.variables = list(network.visible if question.variables is None else question.variables)
 
         images = [] if question.maximize else [simplified.images[v] for v in self.variables]
@@ -243,7 +249,8 @@ class Problem:
     @property
     def parents_first(self) -> list[int]:
         """The variables of `graph`, in the order of the network's arcs as far as it has any."""
-        images, own = self.simplified.images, self.graph.cardinalities
+        images = self.simplified.images
+        own = self.graph.cardinalities
         merged = (images[v].variable for v in self.network.parents_first if v in images)
         return list(dict.fromkeys([*(v for v in merged if v is not None and v in own), *own]))
 
@@ -258,7 +265,7 @@ class Problem:
     @cached_property
     def structure(self) -> FactorGraph:
         """The graph to plan on, in which the variables of a wanted joint are neighbours."""
-        return self.graph.joining(self.outputs.slices)
+        return self.graph.joining(self.outputs.positions)
 
     def split(self, groups: Sequence[Sequence[int]]) -> list["Problem"]:
         """Return a problem for each group of variables. No factor may span two groups."""
@@ -266,11 +273,12 @@ class Problem:
             return [self]
         problems = []
         for graph in self.graph.split(groups):
-            part, own = copy.copy(self), graph.cardinalities
+            part = copy.copy(self)
+            own = graph.cardinalities
             vars(part).pop("structure", None)
             vars(part).pop("functions", None)
             part.graph, part.focus = graph, tuple(v for v in self.focus if v in own)
-            part.outputs = Outputs(graph, (s for s in self.outputs.slices if s[0] in own))
+            part.outputs = Outputs(graph, (s for s in self.outputs.positions if s[0] in own))
             problems.append(part)
         return problems
 

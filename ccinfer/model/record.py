@@ -67,7 +67,8 @@ class ModelRecord:
     def build(self) -> Any:
         """Go around pgmpy's `add_*` methods, whose checks take quadratic time."""
         model = getattr(models, self.kind)()
-        make, is_cpd = FactorMaker(self.names, self.states), self.is_bayesian
+        make = FactorMaker(self.names, self.states)
+        is_cpd = self.is_bayesian
         factors = [
             as_cpd(values, [self.names[v] for v in scope], [self.states[v] for v in scope])
             if isinstance(values, Rule)

@@ -47,7 +47,8 @@ class Logical:
     def log_steps(self, order: Sequence[int]) -> list[Floats]:
         """Return tables whose axes are a parent, the link before it, and the link after it."""
         masks = [tuple((self.on[k] ^ (self.word == "not")).tolist()) for k in order]
-        if (least := self.least) is None:
+        least = self.least
+        if least is None:
             return [_parity_step(mask, min(k + 1, 2)) for k, mask in enumerate(masks)]
         count = len(masks)
         if count * min(least + 1, count - least + 2) ** 2 > _MOST_ENTRIES_IN_A_CHAIN:
@@ -65,7 +66,7 @@ class Noisy:
     """Each parent, and a leak, picks a state for the child on its own. The strongest wins."""
 
     picks: Sequence[Floats]
-    """For each parent, a row of chances for each of its states."""
+    """For each parent, a row of probabilities for each of its states."""
     leak: Floats
     is_descending: bool = False
     """Whether the child's strongest state is its first, and not its last."""
@@ -91,7 +92,9 @@ class Noisy:
             raise TooLargeError(f"A noisy gate with {len(self.leak):,} grades is too large.")
         rows = np.concatenate([np.empty((0, len(self.leak))), *(self.picks[k] for k in order)])
         stays = (rows @ ~self.beats.T)[:, :, None] * np.eye(len(self.leak))
-        logs, end, steps = log(rows[:, None, :] * self.beats + stays), 0, []
+        logs = log(rows[:, None, :] * self.beats + stays)
+        end = 0
+        steps = []
         for k in order:
             steps.append(logs[end : (end := end + len(self.picks[k]))])
         return steps

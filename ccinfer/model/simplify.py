@@ -47,10 +47,8 @@ class Simplified:
     def restore(self, originals: Sequence[int], table: Floats) -> Floats:
         """Turn a table over `scope_of(originals)` into one over `originals`, in that order."""
         if len(originals) == 1:  # the common case, at a third of the cost
-            size, states = (
-                self.original_cardinalities[originals[0]],
-                self.images[originals[0]].states,
-            )
+            size = self.original_cardinalities[originals[0]]
+            states = self.images[originals[0]].states
             if states is _all_states(size) and table.ndim == 1:
                 return table.copy()
             restored = np.zeros(size)
@@ -117,7 +115,8 @@ class _Simplifier:
     """Applies the rules to each changed factor, until none applies."""
 
     def __init__(self, start: Simplified, suspects: Container[Factor]) -> None:
-        self.cardinalities, self.images = dict(start.graph.cardinalities), dict(start.images)
+        self.cardinalities = dict(start.graph.cardinalities)
+        self.images = dict(start.images)
         self.factors: dict[Scope, Factor] = {}
         self.log_constants: list[float] = []
         self._originals = {variable: [variable] for variable in self.cardinalities}
@@ -133,7 +132,8 @@ class _Simplifier:
                 continue
             if factor.has_zeros and (self._prune_states(factor) or self._merge_twins(factor)):
                 continue
-            if ignored := _ignored_variables(factor):
+            ignored = _ignored_variables(factor)
+            if ignored:
                 self._add(self._remove(factor.scope).condition(dict.fromkeys(ignored, 0)))
             elif not factor.has_zeros:
                 self._split_off(factor)
@@ -144,7 +144,8 @@ class _Simplifier:
                 raise ImpossibleEvidenceError
             self.log_constants.append(float(factor.log_values))
             return
-        if twin := self.factors.get(factor.scope):
+        twin = self.factors.get(factor.scope)
+        if twin:
             factor = Factor(factor.scope, factor.log_values + twin.log_values)
         self.factors[factor.scope] = factor
         if twin or not is_settled:
@@ -227,7 +228,9 @@ def _substitute(factor: Factor, variable: int, image: Image) -> Factor:
 
 def _ignored_variables(factor: Factor) -> list[int]:
     values = factor.log_values
-    first, stride, ignored = values.item(0), values.size, []
+    first = values.item(0)
+    stride = values.size
+    ignored = []
     for axis, size in enumerate(values.shape):
         stride //= size
         # Comparing two entries first settles most axes without a pass over the table.
@@ -253,7 +256,9 @@ def _suspects(factors: Sequence[Factor]) -> Iterator[Factor]:
 
 def _might_split(shape: Sequence[int], entry: Callable[[int], Any]) -> Iterator[Any]:
     """Compare each axis's effect at the first corner and at the last, in one table or in many."""
-    first, last, stride = entry(0), entry(-1), math.prod(shape)
+    first = entry(0)
+    last = entry(-1)
+    stride = math.prod(shape)
     for size in shape:
         stride //= size
         move = (size - 1) * stride

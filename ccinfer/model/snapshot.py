@@ -45,11 +45,13 @@ class Snapshot:
 
 def _read(model: Any) -> tuple[list[Any], tuple[Any, ...]]:
     sources = getattr(model, "cpds", None) or getattr(model, "factors", ())
-    plain, gates = sources, []
+    plain = sources
+    gates = []
     if any(issubclass(kind, ImplicitCPD) for kind in set(map(type, sources))):
         plain = [source for source in sources if not isinstance(source, ImplicitCPD)]
         gates = [getattr(source, "definition", None) for source in sources]
     tables = list(map(np.ascontiguousarray, map(_VALUES, plain)))
     arcs = model._adj  # the public views of a graph take ten times as long to walk
-    scopes, states = list(map(_SCOPE, sources)), list(map(_STATES, sources))
+    scopes = list(map(_SCOPE, sources))
+    states = list(map(_STATES, sources))
     return tables, (type(model), gates, list(map(_SHAPE, tables)), list(arcs), arcs, scopes, states)

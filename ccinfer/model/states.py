@@ -41,7 +41,9 @@ class StateFinder:
         numbers: str = "auto",
     ) -> None:
         """Data `may_be_encoded` by scikit-learn, which numbers values in their sorted order."""
-        self._variable, self._states, self._may_be_encoded = variable, states, may_be_encoded
+        self._variable = variable
+        self._states = states
+        self._may_be_encoded = may_be_encoded
         self.reads_values = numbers == "values"
         """Whether a whole number that could be a position falls in an interval all the same."""
         self._indices: dict[Reading, dict[Hashable, list[int]]] = {}
@@ -61,7 +63,8 @@ class StateFinder:
 
     def find(self, value: object) -> int:
         """Try the value as a name, another spelling, a number in an interval, and a position."""
-        if (index := self.named(value)) is not None:
+        index = self.named(value)
+        if index is not None:
             return index
         position = self.as_code(value) if self._has_positions else None
         is_value = self.reads_values or position is None
@@ -73,11 +76,11 @@ class StateFinder:
                 f"The variable {spelt(self._variable)} has no state {spelt(value)}. "
                 f"Its states are {listed(self._states)}.{advice}"
             )
-        if not self._has_warned and (doubt := self._doubt_about(position)):
+        if not self._has_warned and (diagnostic := self._other_reading(position)):
             self._has_warned = True
             warn(
                 f"{position} was taken as a position among the states of {spelt(self._variable)}, "
-                f"so it means {spelt(self._states[position])}. {doubt}"
+                f"so it means {spelt(self._states[position])}. {diagnostic}"
                 f"Use the names {listed(self._states)} to be sure.",
                 UserWarning,
             )
@@ -87,7 +90,8 @@ class StateFinder:
         """Return the state that the value spells, if there is one."""
         is_missing = pd.isna(value) is True  # which is not a way to spell the state "None" or "nan"
         for reading in (_exactly,) if is_missing else (_exactly, _as_text, _loosely, _as_range):
-            if len(matches := self._matches(reading, value)) > 1:
+            matches = self._matches(reading, value)
+            if len(matches) > 1:
                 raise UnknownStateError(
                     f"The value {spelt(value)} for {spelt(self._variable)} is ambiguous. "
                     f"Its states are {listed(self._states)}."
@@ -161,7 +165,7 @@ class StateFinder:
             for position, reading in enumerate(map(_loosely, self._states))
         )
 
-    def _doubt_about(self, position: int) -> str | None:
+    def _other_reading(self, position: int) -> str | None:
         """Say what else the user may have meant by this number."""
         state = self._states[position]
         if len(self._states) == 2 and _LIKE_TRUTH.get(str(_loosely(state))) == 1 - position:

@@ -41,7 +41,8 @@ def describe_column(network: Network, child: int, parents: Assignment) -> str:
 @lru_cache(maxsize=1)
 def _reachable_columns(network: Network, set_by_do: Assignment) -> Sequence[tuple[int, Assignment]]:
     """Before any evidence, which can only rule out more."""
-    cut, fixed = network.cut(set_by_do), dict(set_by_do)
+    cut = network.cut(set_by_do)
+    fixed = dict(set_by_do)
     return [
         (child, parents)
         for child, parents in undefined_columns(network)

@@ -23,7 +23,9 @@ import psutil
 _SCRIPTS = Path(__file__).with_name("scripts")
 _POLL_SECONDS = 0.01
 _MOST_CROWDING = 100  # a process that gets less of a core than one part in this many has stalled
-_NEW_PROCESS_GROUP, _NO_WINDOW = 0x200, 0x8000000  # Windows's flags for creating a process
+# Windows's flags for creating a process.
+_NEW_PROCESS_GROUP = 0x200
+_NO_WINDOW = 0x8000000
 
 
 def is_python(executable: str | None) -> bool:
@@ -54,15 +56,18 @@ class Child:
         self._process: psutil.Popen | None = None
         self._started: list[psutil.Popen] = []
         self._has_ended = threading.Event()
-        self._read, self.has_started = 0, False
-        if (python := interpreter()) is None:
+        self._read = 0
+        self.has_started = False
+        python = interpreter()
+        if python is None:
             return
         with suppress(OSError, RuntimeError, psutil.Error):
             self._folder = Path(tempfile.mkdtemp(prefix="ccinfer-"))
             self._end = weakref.finalize(
                 self, _clear, self._folder, self._started, self._has_ended, os.getpid()
             )
-            self._process, self.has_started = self._start(python, script, job), True
+            self._process = self._start(python, script, job)
+            self.has_started = True
 
     @property
     def is_running(self) -> bool:
@@ -70,7 +75,8 @@ class Child:
 
     def run(self, seconds: float, memory: float, is_late: Callable[[], bool] = bool) -> None:
         """Let it work until it ends, or has had these seconds of a core, and then pause it."""
-        if (process := self._process) is None:
+        process = self._process
+        if process is None:
             return
         stalled_at = time.monotonic() + _MOST_CROWDING * (seconds + 1)
         try:

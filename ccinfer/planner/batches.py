@@ -8,7 +8,9 @@ from ccinfer.engine.workers import WorkerPool
 from ccinfer.support import costs
 from ccinfer.support.budget import Budget
 
-_BATCH_ENTRIES, _BATCH_SECONDS, _FEWEST_ROWS = 2**20, 0.2, 8
+_BATCH_ENTRIES = 2**20
+_BATCH_SECONDS = 0.2
+_FEWEST_ROWS = 8
 _BATCHES_PER_JOB = 4  # that are made ready at once
 
 
@@ -22,7 +24,8 @@ class Evaluator:
         self, count: int, batch_of: Callable[[slice], Batch], budget: Budget
     ) -> Iterator[tuple[slice, Counts]]:
         """Yield each batch in order. Only a few exist at a time, however many rows there are."""
-        compiled, signature = self.compiled, self.compiled.signature
+        compiled = self.compiled
+        signature = self.compiled.signature
         if count > 1:
             compiled.expect_batches(budget.memory)
         in_time = _BATCH_SECONDS / max(compiled.seconds_per_row, 1e-9)

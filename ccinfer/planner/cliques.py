@@ -28,7 +28,8 @@ Beliefs = dict[Any, Any]
 
 class Cliques:
     def __init__(self, network: Network, memory_limit: object) -> None:
-        self.source, self._memory = network, parse_memory(memory_limit)
+        self.source = network
+        self._memory = parse_memory(memory_limit)
         self._beliefs: dict[bool, tuple[Beliefs, Beliefs]] = {}
 
     @cached_property
@@ -42,7 +43,8 @@ class Cliques:
         network = self.network
         if network.record.kind == "JunctionTree":
             return network.record.build()
-        cliques, graph = CliqueTree(network.graph, self._tree), network.graph
+        cliques = CliqueTree(network.graph, self._tree)
+        graph = network.graph
         products = [graph.ones(scope) for scope in cliques.scopes]
         for factor in graph.factors:
             holder = cliques.holder(factor.scope) or 1
@@ -57,7 +59,8 @@ class Cliques:
     def beliefs(self, maximize: bool) -> tuple[Beliefs, Beliefs]:
         """Return those of the cliques, and those of the separators."""
         if maximize not in self._beliefs:
-            cliques, edges = list(self.as_pgmpy.nodes), list(self.as_pgmpy.edges)
+            cliques = list(self.as_pgmpy.nodes)
+            edges = list(self.as_pgmpy.edges)
             groups = [*cliques, *([name for name in a if name in b] for a, b in edges)]
             factors = self._marginals(groups, maximize)
             self._beliefs[maximize] = (
@@ -67,7 +70,8 @@ class Cliques:
         return self._beliefs[maximize]
 
     def _marginals(self, groups: Sequence[Sequence[Hashable]], maximize: bool) -> list[Any]:
-        network, orders = self.network, [list(map(self.network.number, own)) for own in groups]
+        network = self.network
+        orders = [list(map(self.network.number, own)) for own in groups]
         scopes = [tuple(sorted(order)) for order in orders]
         budget = Budget(self._memory)
         try:
@@ -87,7 +91,8 @@ class Cliques:
     def _tree(self) -> EliminationTree:
         given: Any = self.network.record.cliques
         scopes = (tuple(sorted(map(self.network.number, clique))) for clique in given)
-        if not is_hopelessly_wide(graph := self.network.graph.joining(scopes)):
+        graph = self.network.graph.joining(scopes)
+        if not is_hopelessly_wide(graph):
             tree = find_tree(graph, costs.SECONDS_TO_JOIN_A_CELL, costs.DEFAULT_SECONDS / 4)
             if _BYTES_PER_CELL * tree.total_cells <= self._memory:
                 return tree
@@ -98,6 +103,7 @@ class Cliques:
 
 
 def _exp(logs: Floats) -> Floats:
-    if (largest := logs.max()) > -np.inf:
+    largest = logs.max()
+    if largest > -np.inf:
         exp_in_range(largest)  # which refuses what a float cannot hold
     return np.exp(logs)

@@ -68,7 +68,8 @@ def _accumulate(
 ) -> tuple[Floats, Floats]:
     """The junction's last scopes are the columns."""
     sizes = np.array([column.size for column in columns], dtype=int)
-    scopes, widest = len(junction.offsets) - 1, sizes.max(initial=1)
+    scopes = len(junction.offsets) - 1
+    widest = sizes.max(initial=1)
     logs = np.concatenate([one_hot(widest), *(log(own) for c in columns for own in c.sets)])
     firsts = 2 * widest + np.cumsum([0, *(c.size * len(c.sets) for c in columns)])[:-1]
     wanted = np.arange(scopes) < scopes - len(columns)

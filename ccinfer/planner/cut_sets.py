@@ -39,7 +39,8 @@ class CutSets:
         self._logs = np.array([network.cpd(v).log_values[occurring[v]] for v in self.events])
         self._nodes = {literals[v] >> 1: FIRST_EVENT + k for k, v in enumerate(self.events)}
         self._defaults = {literals[v] >> 1: bool(literals[v] & 1) for v in self.events}
-        self._modules, self._seconds = Modules(logic, []), 0.0
+        self._modules = Modules(logic, [])
+        self._seconds = 0.0
 
     def compile(self, largest: int, seconds: float) -> Turns[Sets]:
         turn = yield Progress()
@@ -64,14 +65,19 @@ class CutSets:
                 yield 0.0
         except TooLargeError:
             raise TooLargeError(_TOO_LARGE.format("memory_limit")) from None
-        blocks, count = [], FIRST_EVENT + len(self.events)
+        blocks = []
+        count = FIRST_EVENT + len(self.events)
         for module, diagram in job.result.items():
-            defaults = np.array([self._defaults[coin] for coin in diagram.coins], dtype=bool)
+            defaults = np.array(
+                [self._defaults[basic_event] for basic_event in diagram.basic_events], dtype=bool
+            )
             self._defaults[module] = module != ROOT and _holds(diagram, defaults)
             departure = diagram.root ^ self._defaults[module]
             nodes, root = yield from minimal_sets(diagram.nodes, departure, defaults, memory / 2)
             numbers = np.append([0, 1], count + np.arange(len(nodes) - 2))
-            factors = np.array([*(self._nodes[coin] for coin in diagram.coins), NO_SET])
+            factors = np.array(
+                [*(self._nodes[basic_event] for basic_event in diagram.basic_events), NO_SET]
+            )
             blocks.append(np.c_[factors[nodes[2:, LEVEL]], numbers[nodes[2:, [LOW, HIGH]]]])
             self._nodes[module], count = int(numbers[root]), count + len(nodes) - 2
         return Sets(self._logs, np.vstack(blocks), self._nodes[ROOT], largest, memory / 2)

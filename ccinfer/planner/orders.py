@@ -25,8 +25,10 @@ def read_order(
             )
         return None if name == "greedy" else name
 
-    variables, observed = read_variables(network, order), dict(evidence.states)
-    if kept := [network.names[v] for v in variables if v in observed or v in wanted]:
+    variables = read_variables(network, order)
+    observed = dict(evidence.states)
+    kept = [network.names[v] for v in variables if v in observed or v in wanted]
+    if kept:
         raise ValueError(
             f"elimination_order must not hold query or evidence variables: {listed(kept)}."
         )
@@ -40,7 +42,8 @@ def read_order(
         else network.graph.cardinalities.keys() - observed.keys()
     )
     lacking = {v for v in needed if v in network.visible} - {*variables, *wanted}
-    if missing := [network.names[v] for v in sorted(lacking)]:
+    missing = [network.names[v] for v in sorted(lacking)]
+    if missing:
         raise ValueError(
             f"elimination_order lacks variables that must be eliminated: {listed(missing)}."
         )
@@ -49,7 +52,8 @@ def read_order(
 
 def induced_tree(network: Network, order: Iterable[Hashable]) -> EliminationTree:
     variables = read_variables(network, order)
-    if missing := [network.names[v] for v in set(network.visible) - set(variables)]:
+    missing = [network.names[v] for v in set(network.visible) - set(variables)]
+    if missing:
         raise ValueError(
             f"elimination_order must list every variable, but lacks {listed(missing)}."
         )
@@ -57,7 +61,8 @@ def induced_tree(network: Network, order: Iterable[Hashable]) -> EliminationTree
 
 
 def induced_graph(network: Network, order: Iterable[Hashable]) -> nx.Graph:
-    separators, names = induced_tree(network, order).separators, network.names
+    separators = induced_tree(network, order).separators
+    names = network.names
     return nx.Graph(
         (names[v], names[u]) for v, separator in separators.items() for u in sorted(separator)
     )

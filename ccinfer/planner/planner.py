@@ -26,7 +26,8 @@ from ccinfer.planner.slices import pass_over_slices
 from ccinfer.planner.small import solve_small
 from ccinfer.structure.portfolio import is_plainly_within
 
-_FEW_SLICES, _CHEAP_CELLS = 16, 2.0**22
+_FEW_SLICES = 16
+_CHEAP_CELLS = 2.0**22
 
 
 class _Kept(NamedTuple):
@@ -59,13 +60,15 @@ class Planner:
 
     def expect(self, question: Question, times: int) -> None:
         """Hear that questions like this are coming, which counts towards a junction tree."""
-        evidence, wanted = question.evidence, question.variables or ()
+        evidence = question.evidence
+        wanted = question.variables or ()
         size = len(self.network.relevant_graph(evidence.variables, wanted).cardinalities)
         for _ in range(times):
             self._repeated.note_sizes(size, len(wanted))
 
     def solve_small(self, question: Question, settings: Settings) -> Solved | None:
-        if (solved := solve_small(self.network, question, settings)) and not question.maximize:
+        solved = solve_small(self.network, question, settings)
+        if solved and not question.maximize:
             self._repeated.note(solved.problem, solved.seconds)
         return solved
 
@@ -152,7 +155,8 @@ class Planner:
 
     def _with_known_order(self, part: Part) -> Part:
         """An order for the whole network, or for the same evidence, spares a search."""
-        question, variables = part.problem.question, part.problem.graph.cardinalities.keys()
+        question = part.problem.question
+        variables = part.problem.graph.cardinalities.keys()
         if question.order is None:
             kept = self._kept_for(question)
             trees = (earlier.shared_state.tree for earlier in kept.parts) if kept else ()

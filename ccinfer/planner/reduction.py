@@ -21,7 +21,8 @@ def problem_to_search(asked: Problem, settings: Settings, seconds: float) -> Pro
     """Sum the others out beforehand if that fits, else for each candidate, else not at all."""
     if not asked.summed:
         return asked
-    if (graph := without_summed(asked, settings, seconds)) is not None:
+    graph = without_summed(asked, settings, seconds)
+    if graph is not None:
         return derived_problem(asked, graph)
     cells = tree_without(asked.graph, asked.focus).total_cells
     is_too_dear = cells * _SUMS_WANTED > _affordable_cells(settings, 10 * seconds)
@@ -50,7 +51,9 @@ def reduced_to_focus(
     asked: Problem, reducer: buckets.Reducer, settings: Settings, seconds: float
 ) -> FactorGraph | None:
     """Eliminate every variable that was not asked for, or return None if that does not fit."""
-    graph, kept, cells = asked.graph, set(asked.focus), _affordable_cells(settings, seconds)
+    graph = asked.graph
+    kept = set(asked.focus)
+    cells = _affordable_cells(settings, seconds)
     if asked.question.order is None:
         order = greedy_order(graph, min_fill, cells, kept=kept, in_all=cells)
     else:

@@ -28,14 +28,19 @@ from ccinfer.tables.ancestors import Ancestors
 from ccinfer.tables.junction import Junction, kernels
 from ccinfer.tables.junction.evidence import encode, one_hot
 
-_FIRST_CREDIT, _CREDIT_PER_SECOND = 0.05, 12.0
-_SHARE_OF_A_CALL, _SHARE_FOR_AN_ORDER = 0.3, 0.2
-_SHARE_OF_MEMORY, _MOST_BYTES = 0.25, 2**29
-_QUICK_ORDERS, _QUESTIONS_TO_LOAD = 3, 6
+_FIRST_CREDIT = 0.05
+_CREDIT_PER_SECOND = 12.0
+_SHARE_OF_A_CALL = 0.3
+_SHARE_FOR_AN_ORDER = 0.2
+_SHARE_OF_MEMORY = 0.25
+_MOST_BYTES = 2**29
+_QUICK_ORDERS = 3
+_QUESTIONS_TO_LOAD = 6
 _SECONDS_NOT_SMALL = 0.25  # for the average question; such a caller is used to waiting
 _CALLS_FOR_ANCESTORS = 8
 _QUESTIONS = 100  # that an order is chosen for
-_BYTES_PER_ENTRY, _BYTES_FOR_MESSAGES = 24, 2**20
+_BYTES_PER_ENTRY = 24
+_BYTES_FOR_MESSAGES = 2**20
 _LONGEST_SECONDS = 0.5  # for one propagation, which Ctrl-C has to wait for
 
 
@@ -52,7 +57,7 @@ class Repeated:
 
     def note(self, problem: Problem, seconds: float) -> None:
         """Take note of a question that was solved afresh, with this much arithmetic."""
-        self.note_sizes(len(problem.graph.cardinalities), len(problem.outputs.slices), seconds)
+        self.note_sizes(len(problem.graph.cardinalities), len(problem.outputs.positions), seconds)
 
     def note_sizes(self, variables: int, marginals: int, seconds: float = 0.0) -> None:
         is_single = marginals <= 1
@@ -97,7 +102,8 @@ class Repeated:
         )
 
     def _invest(self, most_seconds: float, memory: float, *, with_junction: bool) -> None:
-        graph, seconds = self.network.graph, min(self._credit, most_seconds)
+        graph = self.network.graph
+        seconds = min(self._credit, most_seconds)
         if self._ancestors is None and self.network.is_bayesian:
             entries = sum(factor.log_values.size for factor in graph.factors)
             is_cheap = costs.SECONDS_TO_LAY_OUT_A_FACTOR * len(graph.factors) <= seconds
@@ -125,7 +131,8 @@ class Repeated:
         seconds = min(self._afresh(1), junction.most_seconds / 4 if junction else 1.0)
         if seconds < _CALLS_FOR_ANCESTORS * costs.SECONDS_PER_CALL:
             return None
-        states, is_cut = np.full(count := self.network.size, -1), np.zeros(count, dtype=bool)
+        states = np.full(count := self.network.size, -1)
+        is_cut = np.zeros(count, dtype=bool)
         for variable, state in evidence.interventions:
             states[variable], is_cut[variable] = state, True
         for variable, state in evidence.states:
@@ -141,7 +148,8 @@ class Repeated:
         return min(total / asked, _LONGEST_SECONDS)
 
     def _from_junction(self, question: Question, variables: list[int]) -> Tally | None:
-        if (junction := self._junction) is None or question.evidence.interventions:
+        junction = self._junction
+        if junction is None or question.evidence.interventions:
             return None
         count = self.network.size
         given, logs, log_scale = encode(question.evidence, count, self._observing)

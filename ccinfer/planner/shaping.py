@@ -18,7 +18,8 @@ from ccinfer.support.arrays import Booleans
 from ccinfer.support.budget import Budget
 
 _EASY_BITS = 14.0  # in each cluster
-_CHEAP_CELLS, _HOPELESS_CELLS = 2.0**22, 2.0**50
+_CHEAP_CELLS = 2.0**22
+_HOPELESS_CELLS = 2.0**50
 _MOST_HARD_PARTS = 8
 _TRIES = 256
 
@@ -53,7 +54,8 @@ def divided(problem: Problem, settings: Settings, with_total: bool) -> tuple[Pro
     """Return as much of the problem as is needed, and the independent parts of that."""
     found = _Components(problem)
     if not with_total and (near := _without_separated(problem, found, settings)):
-        problem, found = near, _Components(near)
+        problem = near
+        found = _Components(near)
     return problem, _parts_of(problem, found)
 
 
@@ -62,7 +64,9 @@ def _without_separated(problem: Problem, found: _Components, settings: Settings)
 
     What is easy stays, because it costs little and gives the total.
     """
-    labels, variables, simplified = found.labels, found.variables, problem.simplified
+    labels = found.labels
+    variables = found.variables
+    simplified = problem.simplified
     is_apart = ~np.isin(labels, labels[np.isin(variables, problem.focus)])
     if not (is_apart.any() and found.is_hard[is_apart].any()):
         return None

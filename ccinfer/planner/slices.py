@@ -45,9 +45,11 @@ def pass_over_slices(
         return None
     if question.joint or question.evidence.interventions:
         return None
-    if not (steps := _steps_for(network.template, settings.memory, seconds)):
+    steps = _steps_for(network.template, settings.memory, seconds)
+    if not steps:
         return None
-    width, later = len(network.template.names) // 2, steps[1]
+    width = len(network.template.names) // 2
+    later = steps[1]
     count = len(network.names) // width
     # Tiny slices are always worth passing over: no estimate would be quicker.
     if later.most_seconds > max(
@@ -59,7 +61,8 @@ def pass_over_slices(
     observing = one_hot(max(network.template.graph.cardinalities.values()))
     given, logs, log_scale = encode(question.evidence, len(network.names), observing)
     log_total, cells = _Passes(steps, given.reshape(count, width), logs).run(smooth)
-    sizes, offsets = network.graph.cardinalities, later.offsets
+    sizes = network.graph.cardinalities
+    offsets = later.offsets
     wanted = network.visible if question.variables is None else question.variables
     places = (divmod(variable, width) for variable in wanted if sizes[variable] > 1)
     posteriors = [np.empty(0), *(cells[t, offsets[v] : offsets[v + 1]] for t, v in places)]
@@ -70,18 +73,23 @@ class _Passes:
     """Each step has a scope for each variable of its slice, and then for the two interfaces."""
 
     def __init__(self, steps: Steps, given: Integers, log_likelihoods: Floats) -> None:
-        self._steps, (count, width) = steps, given.shape
+        self._steps = steps
+        count, width = given.shape
         self._given = np.c_[given, np.full((count, 2), UNOBSERVED)]
         self._wanted = np.ones(width + 2, dtype=bool)
-        self._end, self._size = steps[1].offsets[width], steps[1].offsets[-1] - steps[1].offsets[-2]
+        self._end = steps[1].offsets[width]
+        self._size = steps[1].offsets[-1] - steps[1].offsets[-2]
         self._logs = np.concatenate([log_likelihoods, np.zeros(2 * self._size)])
         self._future, self._past = len(log_likelihoods), len(log_likelihoods) + self._size
         self._given[1:, -1] = self._past
 
     def run(self, smooth: bool) -> tuple[float, Floats]:
         """Return the log total, and a row of log posteriors for each slice."""
-        count, end, size = len(self._given), self._end, self._size
-        found, log_totals = np.zeros((count, end + size)), []
+        count = len(self._given)
+        end = self._end
+        size = self._size
+        found = np.zeros((count, end + size))
+        log_totals = []
         for t in range(count):
             log_total, cells = self._step(t, found)
             if log_total == -math.inf:
@@ -108,11 +116,14 @@ class _Passes:
 
 def _steps_for(template: Network, memory: float, seconds: float) -> Steps | None:
     if template not in _steps:
-        graph, width = template.graph, len(template.names) // 2
+        graph = template.graph
+        width = len(template.names) // 2
         past = interface_of(template)
         if not graph.fits(past, _WIDEST_INTERFACE):
             return None
-        future, first, later = tuple(v + width for v in past), range(width), range(width, 2 * width)
+        future = tuple(v + width for v in past)
+        first = range(width)
+        later = range(width, 2 * width)
         with suppress(TooLargeError):
             budget = Budget(memory / 4, seconds=_SHARE_TO_BUILD * seconds)
             _steps[template] = (
@@ -125,7 +136,8 @@ def _steps_for(template: Network, memory: float, seconds: float) -> Steps | None
 def _step(
     template: Network, own: Sequence[int], future: Scope, past: Scope, budget: Budget
 ) -> Junction:
-    whole, drawn = template.graph, [*own, *template.links_of(own)]
+    whole = template.graph
+    drawn = [*own, *template.links_of(own)]
     sizes = {variable: whole.cardinalities[variable] for variable in (*past, *drawn)}
     graph = FactorGraph(sizes, [whole.factors[variable] for variable in drawn])
     tree = find_tree(graph.joining([future, past]), costs.SECONDS_TO_JOIN_A_CELL, budget.seconds)

@@ -23,9 +23,12 @@ from ccinfer.tables import buckets
 from ccinfer.tables.buckets import Buckets
 
 _LOG_RANGE = 640.0  # leaves a float some twenty digits to spare
-_MOST_CELLS, _BYTES_PER_CELL = 2e7, 40
+_MOST_CELLS = 2e7
+_BYTES_PER_CELL = 40
 _MOST_CELLS_BOTH_WAYS = 1.5e6  # the backward pass, or a maximum, builds every cluster in full
-_CELLS_PER_PLAN, _CELLS_PER_ENTRY = 3e6, 60  # summed in the time it takes to simplify and plan
+# Summed in the time it takes to simplify and plan.
+_CELLS_PER_PLAN = 3e6
+_CELLS_PER_ENTRY = 60
 _MOST_VARIABLES = 2_000
 _BOTH_WAYS = 12  # times the cost of an entry on the way forward alone
 
@@ -33,18 +36,20 @@ _BOTH_WAYS = 12  # times the cost of an entry on the way forward alone
 def solve_small(network: Network, question: Question, settings: Settings) -> Solved | None:
     if not settings.presolve or question.order is not None:
         return None
-    most, evidence = _MOST_VARIABLES + len(question.evidence.states), question.evidence
+    most = _MOST_VARIABLES + len(question.evidence.states)
+    evidence = question.evidence
     if network.size > most:
         relevant = network.relevant_graph(evidence.variables, question.variables)
         if len(relevant.cardinalities) > most:
             return None
     problem = pose(network, question, thorough=False)
-    graph, maximize = problem.structure, question.maximize
+    graph = problem.structure
+    maximize = question.maximize
     if problem.summed:
         return None
     # One variable in focus goes last, which leaves nothing for the backward pass to do.
     last = problem.focus if len(problem.focus) == 1 else ()
-    is_one_way = len(problem.outputs.slices) <= 1 and not maximize
+    is_one_way = len(problem.outputs.positions) <= 1 and not maximize
     cells = _MOST_CELLS if is_one_way else _MOST_CELLS_BOTH_WAYS
     entries = sum(factor.log_values.size for factor in graph.factors)
     cells_for_a_plan = _CELLS_PER_PLAN + _CELLS_PER_ENTRY * entries
@@ -65,16 +70,18 @@ def _maximum(problem: Problem, order: list[int]) -> Best:
 
 
 def _sum(problem: Problem, order: list[int], settings: Settings) -> Solved | None:
-    if (log_gain := _log_gain(problem)) > _LOG_RANGE:
+    log_gain = _log_gain(problem)
+    if log_gain > _LOG_RANGE:
         return None
-    factors, sizes = problem.structure.factors, problem.graph.cardinalities
+    factors = problem.structure.factors
+    sizes = problem.graph.cardinalities
     with np.errstate(under="ignore"):
         found = Buckets([(f.scope, f.scaled[0]) for f in factors], order, buckets.sum_of_floats)
         totals = [float(total) for _, total in found.left_over]
         log_total = math.fsum(map(math.log, totals)) if all(totals) else -math.inf
         if log_total < log_gain - _LOG_RANGE:
             return None
-        posteriors = [np.empty(0), *map(_Beliefs(found).posterior, problem.outputs.slices)]
+        posteriors = [np.empty(0), *map(_Beliefs(found).posterior, problem.outputs.positions)]
     cells = np.concatenate(posteriors)
     is_faint = cells.min(initial=1.0) < math.exp(log_gain - _LOG_RANGE - log_total)
     if is_faint and _log_spread(problem) > _LOG_RANGE:  # it may be no true zero
@@ -111,7 +118,8 @@ class _Beliefs:
     """The backward pass, only as far as it is asked for."""
 
     def __init__(self, found: Buckets) -> None:
-        self._clusters, self._position = found.clusters, found.position.__getitem__
+        self._clusters = found.clusters
+        self._position = found.position.__getitem__
         self._beliefs: dict[int, Floats] = {}
 
     def posterior(self, scope: Scope) -> Floats:

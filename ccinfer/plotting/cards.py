@@ -10,13 +10,20 @@ import numpy as np
 from ccinfer.plotting.labels import shortened
 from ccinfer.support.arrays import Floats
 
-WIDTH, HEADER, ROW, MARGIN = 1.5, 0.23, 0.16, 0.06
+WIDTH = 1.5
+HEADER = 0.23
+ROW = 0.16
+MARGIN = 0.06
 INK = "#26323f"
 
-_MOST_ROWS, _LONGEST_RANGE = 8, 28
-_NAME_POINTS, _STATE_POINTS = 8.5, 7.0
-_BAR_START, _BAR_LENGTH = 0.66, 0.46
-_NAME_ROOM, _STATE_ROOM = 0.9 * (WIDTH - MARGIN), _BAR_START - 1.5 * MARGIN
+_MOST_ROWS = 8
+_LONGEST_RANGE = 28
+_NAME_POINTS = 8.5
+_STATE_POINTS = 7.0
+_BAR_START = 0.66
+_BAR_LENGTH = 0.46
+_NAME_ROOM = 0.9 * (WIDTH - MARGIN)
+_STATE_ROOM = _BAR_START - 1.5 * MARGIN
 _MOST_BORROWED = 0.26  # of the bars' length, for labels that may not be cut
 _RANGE = re.compile(r"\d.*(,|to|-|_).*\d|[<>≤≥].*\d|\d.*inf")
 _INCHES_PER_LETTER = 0.009  # for each point of its size
@@ -65,7 +72,8 @@ class Card:
                 **how,
             )
 
-        left, edge = centre - WIDTH / 2, INK if self.is_focus else "#9aa7b4"
+        left = centre - WIDTH / 2
+        edge = INK if self.is_focus else "#9aa7b4"
         outline = (left, top), WIDTH, self.height, "round,pad=0,rounding_size=0.05"
         box = ax.add_patch(FancyBboxPatch(*outline, fc="white", lw=0))
         ax.add_patch(Rectangle((left, top), WIDTH, HEADER, fc=self.style.header)).set_clip_path(box)
@@ -84,7 +92,8 @@ class Card:
         rows = self._rows()
         needed = _INCHES_PER_LETTER * _STATE_POINTS * _SMALLEST_SHARE * max(len(r[0]) for r in rows)
         borrowed = _MOST_BORROWED if needed > _STATE_ROOM else 0.0
-        start, full = left + _BAR_START + borrowed, _BAR_LENGTH - borrowed
+        start = left + _BAR_START + borrowed
+        full = _BAR_LENGTH - borrowed
         for row, (label, value, state) in enumerate(rows):
             y = top + HEADER + MARGIN / 2 + ROW * (row + 0.5)
             for length, colour in ((1.0, "#eef1f4"), (value, self.style.bar)):
@@ -105,7 +114,8 @@ class Card:
         labels = _fitted([self.states[k] for k in shown], _STATE_ROOM, _STATE_POINTS)
         rows: list[tuple[str, float, int | None]]
         rows = [(label, float(self.values[k]), k) for label, k in zip(labels, shown, strict=True)]
-        if rest := order[count:]:
+        rest = order[count:]
+        if rest:
             rows.append((f"{len(rest)} others", float(self.values[rest].sum()), None))
         return rows
 

@@ -9,8 +9,11 @@ import numpy as np
 from ccinfer.estimator import CollapsedCompilationInference
 
 _MOST_VARIABLES = 12
-_WIDTH_INCHES, _LEAST_INCHES = 6.4, 4.8  # matplotlib's usual figure
-_INCHES_PER_BAR, _MOST_INCHES = 0.2, 100.0
+# Matplotlib's usual figure.
+_WIDTH_INCHES = 6.4
+_LEAST_INCHES = 4.8
+_INCHES_PER_BAR = 0.2
+_MOST_INCHES = 100.0
 
 
 def plot_convergence(
@@ -56,7 +59,8 @@ def plot_convergence(
             f"The history does not follow {variable!r}. Call fit(variables=[{variable!r}])."
         )
 
-    ax, samples = axes(ax), [max(1, record["n_samples"]) for record in history]
+    ax = axes(ax)
+    samples = [max(1, record["n_samples"]) for record in history]
     for label, (estimate, low, high) in curves.items():
         (line,) = ax.plot(
             samples, estimate, label=literal(label), marker="o" if len(samples) == 1 else None
@@ -77,7 +81,8 @@ def _plot_search(
     """After `map_query` there is the best value found so far, and a bound above it."""
     if variable is not None:
         raise ValueError("The last question was a search, which follows no variable. Call fit.")
-    ax, samples = axes(ax), [max(1, record["n_samples"]) for record in history]
+    ax = axes(ax)
+    samples = [max(1, record["n_samples"]) for record in history]
     best, bound = np.array([record["log_probability_bounds"] for record in history]).T
     (line,) = ax.plot(samples, best, marker="o" if len(samples) == 1 else None)
     is_bounded = np.isfinite(bound)
@@ -115,14 +120,18 @@ def plot_marginals(
     if variables is None and len(marginals) > _MOST_VARIABLES:
         raise ValueError(f"{len(marginals):,} variables are too many to plot. Pass `variables`.")
     names = list(marginals if variables is None else variables)
-    if unknown := [name for name in names if name not in marginals]:
+    unknown = [name for name in names if name not in marginals]
+    if unknown:
         raise ValueError(f"The estimate does not track {unknown}.")
 
     bars = sum(len(marginals[name].values) + 0.5 for name in names)
     height = min(max(_LEAST_INCHES, _INCHES_PER_BAR * bars + 1), _MOST_INCHES)
-    ax, places, labels = axes(ax, figsize=(_WIDTH_INCHES, height)), list[float](), list[str]()
+    ax = axes(ax, figsize=(_WIDTH_INCHES, height))
+    places = list[float]()
+    labels = list[str]()
     for index, name in enumerate(names):
-        values, (low, high) = marginals[name].values, infer.confidence_interval(name)
+        values = marginals[name].values
+        low, high = infer.confidence_interval(name)
         rows = len(places) + index / 2 + np.arange(len(values))
         errors = None if infer.is_exact_ else np.maximum([values - low, high - values], 0)
         ax.barh(rows, values, xerr=errors, capsize=3)

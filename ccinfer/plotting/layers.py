@@ -9,7 +9,8 @@ import numpy as np
 from scipy.optimize import linprog
 from scipy.sparse import dok_array
 
-_STARTS, _SWEEPS = 24, 6
+_STARTS = 24
+_SWEEPS = 6
 _MOST_WORK = 20_000  # starts times edges
 _LANE = 0.06  # of a box: the width kept for an arc that passes through a layer
 
@@ -26,7 +27,9 @@ class Drawing(NamedTuple):
 
 
 def lay_out(graph: nx.DiGraph, gap: float) -> Drawing:
-    layer, routes, steps = _depths(graph), {}, nx.DiGraph()
+    layer = _depths(graph)
+    routes = {}
+    steps = nx.DiGraph()
     steps.add_nodes_from(graph)
     for tail, head in graph.edges:
         points = {(tail, head, depth): depth for depth in range(layer[tail] + 1, layer[head])}
@@ -34,7 +37,8 @@ def lay_out(graph: nx.DiGraph, gap: float) -> Drawing:
         routes[tail, head] = [tail, *points, head]
         nx.add_path(steps, routes[tail, head])
     layers = [[v for v in steps if layer[v] == depth] for depth in range(max(layer.values()) + 1)]
-    rng, starts = np.random.default_rng(0), min(_STARTS, _MOST_WORK // (1 + steps.size()))
+    rng = np.random.default_rng(0)
+    starts = min(_STARTS, _MOST_WORK // (1 + steps.size()))
     shuffles = (
         [[own[k] for k in rng.permutation(len(own))] for own in layers] for _ in range(starts)
     )
@@ -122,7 +126,8 @@ def _untangled(steps: nx.DiGraph, layers: Layers) -> Layers:
 
 
 def _crossings(steps: nx.DiGraph, layers: Layers) -> int:
-    place, count = {node: k for own in layers for k, node in enumerate(own)}, 0
+    place = {node: k for own in layers for k, node in enumerate(own)}
+    count = 0
     for own in layers:
         tails, heads = (
             np.array([(place[a], place[b]) for a in own for b in steps[a]]).reshape(-1, 2).T

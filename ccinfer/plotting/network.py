@@ -18,8 +18,13 @@ from ccinfer.plotting.layers import Drawing, lay_out
 from ccinfer.questions.marginals import Marginals, marginals
 from ccinfer.structure.heuristics import breadth_first_order
 
-_MOST_NODES, _MOST_AROUND = 60, 24
-_GAP, _LAYER_GAP, _BORDER, _FOOTER = 0.14, 0.46, 0.12, 0.34  # the first in widths, others in inches
+_MOST_NODES = 60
+_MOST_AROUND = 24
+# The first in widths, others in inches.
+_GAP = 0.14
+_LAYER_GAP = 0.46
+_BORDER = 0.12
+_FOOTER = 0.34
 _ARC = "#6b7886"
 
 
@@ -52,7 +57,8 @@ def plot_network(
     """
     check_estimator(infer)
     work = stored_marginals(infer)
-    network, question = work.problem.network, work.problem.question
+    network = work.problem.network
+    question = work.problem.question
     focus = () if variables is None else read_variables(network, variables)
     if not focus and len(network.names) > _MOST_NODES:
         focus = question.variables or tuple(network.visible)
@@ -73,7 +79,8 @@ def plot_network(
 
 def _around(network: Network, focus: Sequence[int]) -> list[int]:
     """Take the Markov blanket, parents and children first."""
-    scopes, near = [sorted(scope) for scope, _ in network.record.tables], set(focus)
+    scopes = [sorted(scope) for scope, _ in network.record.tables]
+    near = set(focus)
     direct = [v for k, own in enumerate(scopes) if k in near for v in own]
     direct += [k for k, own in enumerate(scopes) if near.intersection(own)]
     blanket = sorted(set().union(*map(network.moral_graph.neighbours.__getitem__, focus)))
@@ -96,7 +103,9 @@ def _arcs(network: Network, shown: Sequence[int], cut: Container[int]) -> nx.DiG
 
 
 def _card(work: Marginals, variable: int, name: str, is_focus: bool) -> Card:
-    network, evidence, style = work.problem.network, work.problem.question.evidence, cards.INFERRED
+    network = work.problem.network
+    evidence = work.problem.question.evidence
+    style = cards.INFERRED
     for given, own in (
         (evidence.likelihoods, cards.WEIGHED),
         (evidence.states, cards.OBSERVED),
@@ -133,7 +142,8 @@ def _draw(
             (xs[tail] + _port(layout, route[:2]), tops[layout.layer[tail]] + deck[tail].height)
         ]
         for node, following in itertools.pairwise(route):
-            x, below = points[-1][0], tops[layout.layer[following]]
+            x = points[-1][0]
+            below = tops[layout.layer[following]]
             end = xs[following] + (_port(layout, [head, node]) if following == head else 0)
             points += [(x, below - _LAYER_GAP), (end, below)]
         _draw_arc(ax, points, scale, has_arrows)
@@ -159,7 +169,8 @@ def _draw_arc(
     from matplotlib.patches import PathPatch, Polygon  # noqa: PLC0415 (an optional dependency)
     from matplotlib.path import Path  # noqa: PLC0415
 
-    (tip, bottom), length = points[-1], 0.085 * has_arrow
+    tip, bottom = points[-1]
+    length = 0.085 * has_arrow
     points, vertices, codes = [*points[:-1], (tip, bottom - length)], [points[0]], [Path.MOVETO]
     for (x, y), (end, below) in zip(points[1::2], points[2::2], strict=True):
         vertices += [

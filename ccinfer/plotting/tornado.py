@@ -10,8 +10,11 @@ import pandas as pd
 from ccinfer.plotting.charts import axes, literal
 
 _MOST_BARS = 15
-_LONGEST_LINE, _MOST_LINES = 64, 4  # of a label
-_RAISED, _LOWERED = "#d1603d", "#3d7ea6"
+# Of a label.
+_LONGEST_LINE = 64
+_MOST_LINES = 4
+_RAISED = "#d1603d"
+_LOWERED = "#3d7ea6"
 _COLUMNS = ["variable", "state", "given", "value", "derivative"]
 
 
@@ -38,7 +41,8 @@ def plot_sensitivity(frame: pd.DataFrame, ax: Any = None) -> Any:
     """
     if not isinstance(frame, pd.DataFrame) or not set(_COLUMNS) <= set(frame.columns):
         raise TypeError("plot_sensitivity needs the DataFrame that inspection.sensitivity returns.")
-    rows, seen = list[Any](), dict[tuple[Any, ...], list[float]]()
+    rows = list[Any]()
+    seen = dict[tuple[Any, ...], list[float]]()
     known = frame.dropna(subset="derivative")
     for row in known.iloc[
         np.argsort(-abs(known["derivative"].to_numpy()), kind="stable")

@@ -23,7 +23,8 @@ _BYTES_PER_DRAWN_STATE = 24
 
 
 def draw(context: Context, evidence: Evidence, count: int) -> pd.DataFrame:
-    network, settings = context.network, context.settings
+    network = context.network
+    settings = context.settings
     if not isinstance(count, Integral) or isinstance(count, bool) or count < 1:
         raise ValueError(f"n must be a positive integer, not {count!r}.")
     if _BYTES_PER_DRAWN_STATE * count * network.size > settings.memory:

@@ -42,7 +42,8 @@ class Explanation(Work):
         self, asked: Problem, problem: Problem, settings: Settings, rng: np.random.Generator
     ) -> None:
         super().__init__(problem, settings.for_states, rng, choose)
-        self.asked, self.start = asked, Best()
+        self.asked = asked
+        self.start = Best()
 
     @property
     def best(self) -> Best:
@@ -145,7 +146,8 @@ class JointMode:
     """The largest entry of a joint posterior: for a few variables, that beats any search."""
 
     def __init__(self, work: Marginals, variables: Sequence[int]) -> None:
-        self.work, self.variables = work, variables
+        self.work = work
+        self.variables = variables
 
     @property
     def log_mass(self) -> float:
@@ -203,7 +205,8 @@ def without_noisy_links(network: Network) -> Network:
 
 def as_small_joint(network: Network, question: Question) -> Question | None:
     """Return the question for the joint, if other variables are summed out and it is small."""
-    wanted, given = question.variables or (), question.evidence
+    wanted = question.variables or ()
+    given = question.evidence
     accounted = {*wanted, *dict(given.states + given.interventions)}
     named = [variable for variable in wanted if variable in network.visible]
     if len(accounted) == network.size or not network.graph.fits(named, _SMALL_JOINT):
@@ -213,8 +216,10 @@ def as_small_joint(network: Network, question: Question) -> Question | None:
 
 @unwrapping_interrupts()
 def start_explanation(context: Context, question: Question) -> Explanation:
-    planner, settings = context.planner, context.settings
-    if solved := planner.solve_small(question, settings):
+    planner = context.planner
+    settings = context.settings
+    solved = planner.solve_small(question, settings)
+    if solved:
         work = Explanation(solved.problem, solved.problem, settings, NEVER_DRAWN)
         return work.finished_by(solved)
     part = planner.pose_maximum(question, settings)
@@ -226,9 +231,11 @@ def start_explanation(context: Context, question: Question) -> Explanation:
 
 def best_states(context: Context, wanted: Sequence[int], given: Evidence) -> tuple[list[int], bool]:
     """Do as `map_query` does, but store nothing. Also return whether they are proven the best."""
-    network, context = context.network, context.within(replace(context.limits, is_quiet=True))
+    network = context.network
+    context = context.within(replace(context.limits, is_quiet=True))
     _, question = question_for(network, [network.names[v] for v in wanted], given, None)
-    if joint := as_small_joint(network, question):
+    joint = as_small_joint(network, question)
+    if joint:
         work = marginals(context, joint)
         return list(JointMode(work, wanted).states().values()), work.is_exact
     search = context.refine(start_explanation(context, question))
@@ -239,7 +246,8 @@ def sum_for_best(context: Context, work: Explanation) -> None:
     """A sum for each candidate was too dear, but one for the answer may well be affordable."""
     if not work.is_projected or (work.summed and work.summed[0] == work.best):
         return
-    evidence, log_mass = work.asked.question.evidence, math.nan
+    evidence = work.asked.question.evidence
+    log_mass = math.nan
     states = tuple(sorted([*evidence.states, *work.states().items()]))
     problem = pose(context.network, Question(replace(evidence, states=states), ()))
     total = Marginals(problem, context.settings, NEVER_DRAWN, compilers)
@@ -251,23 +259,30 @@ def sum_for_best(context: Context, work: Explanation) -> None:
 
 def max_marginal(context: Context, question: Question, *, normalize: bool) -> float:
     """Return the largest product, over the total of the max-marginal if it is to be normalised."""
-    network, settings, rng = context.network, context.settings, context.make_rng()
+    network = context.network
+    settings = context.settings
+    rng = context.make_rng()
     # pgmpy prunes a Bayesian network here, although that changes a maximum, and no other kind.
     kept = graph_for(
         network, question if network.is_bayesian else replace(question, variables=None)
     )
-    asked, limits = pose(network, question, kept), replace(context.limits, tol=None)
-    graph, log_scale, is_exact = asked.graph, 0.0, True
+    asked = pose(network, question, kept)
+    limits = replace(context.limits, tol=None)
+    graph = asked.graph
+    log_scale = 0.0
+    is_exact = True
     if normalize:
         reduced = reduced_to_focus(asked, buckets.max_of_logs, settings, limits.seconds)
-        if (graph := reduced) is None:  # type: ignore[assignment]
+        if reduced is None:
             raise TooLargeError(
                 "Maximising out the other variables does not fit time_limit and memory_limit. "
                 "map_query gives the most probable states of a model of any size."
             )
+        graph = reduced
         whole = derived_problem(asked, graph, maximize=False)
         total = refine(Marginals(whole, settings.for_states, rng), limits)
-        log_scale, is_exact = total.log_total + asked.simplified.log_constant, total.is_exact
+        log_scale = total.log_total + asked.simplified.log_constant
+        is_exact = total.is_exact
     problem = derived_problem(asked, graph)
     search = refine(Explanation(problem, problem, settings, rng), limits)
     if not (search.is_exact and is_exact):

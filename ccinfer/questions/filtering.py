@@ -27,10 +27,8 @@ class Filtered(NamedTuple):
         errors: dict[Hashable, Floats] = {}
         is_exact = True
         for work in works:
-            names, asked = (
-                work.problem.network.names,
-                set(wanted).intersection(work.problem.variables),
-            )
+            names = work.problem.network.names
+            asked = set(wanted).intersection(work.problem.variables)
             factors |= work.factors(sorted(asked))
             errors |= {names[variable]: work.errors(variable) for variable in asked}
             is_exact &= work.is_exact
@@ -41,11 +39,15 @@ class Filtered(NamedTuple):
 @unwrapping_interrupts()
 def filtered(context: Context, wanted: Sequence[int], evidence: Evidence) -> Filtered | None:
     """Return None for a single slice that is too wide, which is an ordinary question."""
-    network, planner, settings = context.network, context.planner, context.settings
-    question, by_slice = Question.about(wanted, evidence), defaultdict(list)
+    network = context.network
+    planner = context.planner
+    settings = context.settings
+    question = Question.about(wanted, evidence)
+    by_slice = defaultdict(list)
     if not wanted:
         return Filtered({}, {}, True)
-    if total := planner.filter(question, settings, context.limits.seconds):
+    total = planner.filter(question, settings, context.limits.seconds)
+    if total:
         return Filtered.of([Marginals.found(network, question, settings, total)], wanted)
     for variable in wanted:
         by_slice[slice_of(network.names[variable])].append(variable)
@@ -56,7 +58,8 @@ def filtered(context: Context, wanted: Sequence[int], evidence: Evidence) -> Fil
         work = Marginals(problem, settings, context.make_rng(), lambda *_: [Filtering])
         with suppress(AllSamplesRejectedError):
             return Filtered.of([context.refine(work)], wanted)
-    limits, works = context.limits.remaining.shared_by(len(by_slice)), []
+    limits = context.limits.remaining.shared_by(len(by_slice))
+    works = []
     for time, variables in by_slice.items():
         past = evidence.before((time + 1) * len(network.names) // slice_count(network))
         works.append(

@@ -65,7 +65,8 @@ class Marginals(Work):
             or set(variables) == set(problem.variables)
         ):
             values = np.ones(())
-            if scope := problem.simplified.scope_of(variables):
+            scope = problem.simplified.scope_of(variables)
+            if scope:
                 summary, place = self._find(scope)
                 values = summary.posteriors[place]
             return problem.simplified.restore(variables, values)
@@ -76,10 +77,12 @@ class Marginals(Work):
     @collector_paused()
     def factors(self, variables: Sequence[int]) -> dict[Hashable, Any]:
         """Return each variable's marginal as a pgmpy factor."""
-        network, simplified = self.problem.network, self.problem.simplified
+        network = self.problem.network
+        simplified = self.problem.simplified
         found: dict[int | None, Floats] = {None: np.ones(1)}
         for part, summary in zip(self.parts, self.summaries, strict=True):
-            values, slices = summary.posteriors, part.problem.outputs.slices
+            values = summary.posteriors
+            slices = part.problem.outputs.positions
             found |= {scope[0]: values[at] for scope, at in slices.items() if len(scope) == 1}
         return {
             network.names[v]: to_pgmpy(
@@ -90,16 +93,21 @@ class Marginals(Work):
 
     def interval(self, variable: int, level: float) -> tuple[Floats, Floats]:
         self.check_has_answer()
-        simplified, low, high = self.problem.simplified, np.ones(1), np.ones(1)
-        if scope := simplified.scope_of([variable]):
+        simplified = self.problem.simplified
+        low = np.ones(1)
+        high = np.ones(1)
+        scope = simplified.scope_of([variable])
+        if scope:
             summary, place = self._find(scope)
             low, high = summary.interval(level, place)
         return simplified.restore([variable], low), simplified.restore([variable], high)
 
     def errors(self, *variables: int) -> Floats:
         """Return the standard errors of a posterior that is tracked as it is."""
-        simplified, errors = self.problem.simplified, np.zeros(1)
-        if scope := simplified.scope_of(variables):
+        simplified = self.problem.simplified
+        errors = np.zeros(1)
+        scope = simplified.scope_of(variables)
+        if scope:
             summary, place = self._find(scope)
             errors = summary.standard_errors[place]
         return simplified.restore(variables, errors)
@@ -137,7 +145,8 @@ class Marginals(Work):
         return self._widest if is_settled else math.inf
 
     def progress(self) -> dict[str, Any]:
-        followed, names = self.problem.question.variables or (), self.problem.network.names
+        followed = self.problem.question.variables or ()
+        names = self.problem.network.names
         return {
             "log_partition": self.log_total,
             "log_partition_error": self.log_total_error,
@@ -152,7 +161,8 @@ class Marginals(Work):
         if self.is_exact:
             return None
         complaints = map(complaint_about, self.parts, self.summaries)
-        if complaint := next(filter(None, complaints), None):
+        complaint = next(filter(None, complaints), None)
+        if complaint:
             return complaint
         if limits.tol is not None and self._widest > limits.tol:
             return f"The margin is {self._widest:.2g}, which misses tol={limits.tol:g}. {MORE_WORK}"
@@ -168,7 +178,8 @@ class Marginals(Work):
     def _find(self, scope: Scope) -> tuple[Summary, slice]:
         self.check_has_answer()
         for part in self.parts:
-            if place := part.problem.outputs.slices.get(scope):
+            place = part.problem.outputs.positions.get(scope)
+            if place:
                 return part.summary, place
         raise KeyError(scope)
 
@@ -179,7 +190,8 @@ def log_masses(context: Context, work: Marginals, variables: Sequence[int], floo
     A probability too small for a float has been floored, which makes that product wrong. Such a
     cell is asked for as a total of its own, unless it is surely below `floor`.
     """
-    posterior, evidence = work.table(variables), work.problem.question.evidence
+    posterior = work.table(variables)
+    evidence = work.problem.question.evidence
     logs = np.asarray(work.log_total + log(posterior))
     for cell in np.argwhere((posterior < FAINT) & (logs > floor)).tolist():
         states = tuple(sorted([*evidence.states, *zip(variables, cell, strict=True)]))
@@ -200,16 +212,21 @@ def marginals(context: Context, question: Question) -> Marginals:
 @unwrapping_interrupts()
 def start_marginals(context: Context, question: Question) -> Marginals:
     """Take an exact answer that needs no plan, if there is one."""
-    network, planner, settings = context.network, context.planner, context.settings
-    variables, most_cells = question.variables or (), settings.memory / _BYTES_PER_JOINT_CELL
+    network = context.network
+    planner = context.planner
+    settings = context.settings
+    variables = question.variables or ()
+    most_cells = settings.memory / _BYTES_PER_JOINT_CELL
     if question.joint and not network.graph.fits(variables, most_cells):
         raise TooLargeError(
             f"The joint of these {len(variables)} variables, with about "
             f"10^{math.log10(network.graph.cells(variables)):.0f} entries, is too large to "
             "hold. Pass joint=False to get each variable's marginal."
         )
-    if total := planner.look_up(question, settings, context.limits.seconds):
+    total = planner.look_up(question, settings, context.limits.seconds)
+    if total:
         return Marginals.found(network, question, settings, total)
-    if solved := planner.solve_small(replace(question, with_total=True), settings):
+    solved = planner.solve_small(replace(question, with_total=True), settings)
+    if solved:
         return Marginals(solved.problem, settings, NEVER_DRAWN).finished_by(solved)
     return Marginals.planned(context, question)

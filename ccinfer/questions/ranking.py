@@ -26,8 +26,12 @@ UNPROVEN = "These are the most probable assignments found, and are not proven to
 CUT_SHORT = "time_limit has ended the list early. Its order is proven, but more are possible."
 
 _WINDOW_CELLS = 1024
-_FEWEST_FORESTS, _MOST_FORESTS = 4, 64
-_SHARE_TO_COMPILE, _SHARE_FOR_THE_BEST, _SHARE_FOR_FORESTS = 1 / 2, 2 / 3, 1 / 6  # of the time left
+_FEWEST_FORESTS = 4
+_MOST_FORESTS = 64
+# Of the time left.
+_SHARE_TO_COMPILE = 1 / 2
+_SHARE_FOR_THE_BEST = 2 / 3
+_SHARE_FOR_FORESTS = 1 / 6
 _BYTES_PER_STATE = 100  # of each row, with the departures from it that are waiting
 
 
@@ -40,12 +44,13 @@ class RankedStates(NamedTuple):
 
 class Ranking(NamedTuple):
     rows: list[RankedStates]
-    doubt: str | None = None
+    diagnostic: str | None = None
 
 
 @unwrapping_interrupts()
 def rank(context: Context, question: Question, wanted: Sequence[int], k: int) -> Ranking:
-    settings, seconds = context.settings, context.limits.seconds
+    settings = context.settings
+    seconds = context.limits.seconds
     part = context.planner.pose_maximum(question, settings)
     asked: Problem = part.problem
     graph: FactorGraph | None = asked.graph
@@ -58,7 +63,8 @@ def rank(context: Context, question: Question, wanted: Sequence[int], k: int) ->
     simplified = replace(asked.simplified, graph=graph)
     request = Request(context.network, signature, 1, seconds / 2, question.evidence, simplified)
     ranker = _Ranker(asked, wanted, k, settings.memory)
-    if compiled := context.compile(request, _SHARE_TO_COMPILE * seconds, part):
+    compiled = context.compile(request, _SHARE_TO_COMPILE * seconds, part)
+    if compiled:
         return context.run(ranker.from_compiled(compiled))
     context = context.within(context.limits.remaining)
     work = _search(context, question)
@@ -67,12 +73,14 @@ def rank(context: Context, question: Question, wanted: Sequence[int], k: int) ->
 
 class _Ranker:
     def __init__(self, asked: Problem, wanted: Sequence[int], k: int, memory: float) -> None:
-        self._simplified, self._k = asked.simplified, k
+        self._simplified = asked.simplified
+        self._k = k
         self._images = [asked.simplified.images[variable] for variable in wanted]
         self._most = memory / _BYTES_PER_STATE / (1 + len(asked.graph.cardinalities))
 
     def from_compiled(self, compiled: Compiled) -> Turns[Ranking]:
-        turn, rows = (yield Progress()), list[RankedStates]()
+        turn = yield Progress()
+        rows = list[RankedStates]()
         each = costs.SECONDS_PER_LOG_FACTOR * (1 + len(compiled.signature.free))
         for ranked in compiled.best(Batch.single(), self._k, turn.budget.unhurried):
             if rows and turn.budget.is_late():
@@ -85,10 +93,8 @@ class _Ranker:
         return Ranking(rows)
 
     def near(self, graph: FactorGraph, centre: dict[int, int], context: Context) -> Turns[Ranking]:
-        neighbours, rng = (
-            Neighbours(graph, centre, min(self._k, int(self._most) + 1)),
-            context.make_rng(),
-        )
+        neighbours = Neighbours(graph, centre, min(self._k, int(self._most) + 1))
+        rng = context.make_rng()
         in_time = _SHARE_FOR_FORESTS * context.limits.seconds / neighbours.seconds_per_forest
         forests = int(np.clip(in_time, _FEWEST_FORESTS, _MOST_FORESTS))
         for done in range(forests):
@@ -123,14 +129,16 @@ def _by_windows(context: Context, question: Question, wanted: Sequence[int], k: 
     windows = list(_windows(context.network.graph, wanted))
     best = _search(context, question) if len(windows) > 1 else {}
     limits = context.limits.shared_by(3 * len(windows) if best else 1)
-    found, is_exact = dict[tuple[int, ...], RankedStates](), len(windows) == 1
+    found = dict[tuple[int, ...], RankedStates]()
+    is_exact = len(windows) == 1
     for window in windows:
         held = {v: best[v] for v in wanted if v not in window}
         evidence = replace(question.evidence, states=(*question.evidence.states, *held.items()))
         afresh = context.within(replace(limits.shared_by(1), is_quiet=True))
         work = marginals(afresh, Question.about(window, evidence, joint=True))
         is_exact &= work.is_exact
-        joint, errors = work.table(window), work.errors(*window)
+        joint = work.table(window)
+        errors = work.errors(*window)
         kth = np.sort(joint, axis=None)[-min(k, joint.size)]
         logs = log_masses(afresh, work, window, work.log_total + float(log(kth / 2)))
         for cell in np.argsort(-logs.ravel(), kind="stable")[: min(k, np.count_nonzero(joint))]:

@@ -15,7 +15,8 @@ from ccinfer.estimator import CollapsedCompilationInference, Observations
 from ccinfer.planner.cut_sets import CutSets
 from ccinfer.reliability.tree import FaultTree
 
-_AT_ONCE, _SECONDS_PER_SET = 1000, 2e-4
+_AT_ONCE = 1000
+_SECONDS_PER_SET = 2e-4
 _BYTES_PER_SET = 4000  # with the partial sets that wait for their turn
 
 
@@ -64,23 +65,24 @@ def minimal_cut_sets(
     if max_order is not None and not is_positive(max_order, Integral):
         raise ValueError(f"max_order must be None or a positive integer, not {max_order!r}.")
     tree = FaultTree(infer, top, do)
-    network, context = tree.network, tree.case.context
+    network = tree.network
+    context = tree.case.context
     plan = CutSets(network, tree.top, tree.occurring)
     largest = min(max_order or len(plan.events), len(plan.events))
     sets = context.run(plan.compile(int(largest), context.limits.seconds))
     counts = sets.count_by_order()
     wanted = min(int(k), sum(counts.values()))
-    in_time, in_memory = (
-        context.limits.seconds / _SECONDS_PER_SET,
-        context.settings.memory / _BYTES_PER_SET,
-    )
+    in_time = context.limits.seconds / _SECONDS_PER_SET
+    in_memory = context.settings.memory / _BYTES_PER_SET
     found = context.run(
         _listed(sets.likeliest(), min(wanted, max(_AT_ONCE, int(min(in_time, in_memory)))))
     )
     if len(found) < wanted:
         warn(f"Only the {len(found):,} likeliest cut sets fit time_limit and memory_limit.")
     names = [network.names[variable] for variable in plan.events]
-    chances = [float(np.exp(network.cpd(v).log_values[tree.occurring[v]])) for v in plan.events]
+    probabilities = [
+        float(np.exp(network.cpd(v).log_values[tree.occurring[v]])) for v in plan.events
+    ]
     frame = pd.DataFrame(
         {
             "events": pd.Series(
@@ -88,7 +90,7 @@ def minimal_cut_sets(
             ),
             "order": pd.Series(list(map(len, found)), dtype=int),
             "probability": pd.Series(
-                [math.prod(chances[e] for e in x) for x in found], dtype=float
+                [math.prod(probabilities[e] for e in x) for x in found], dtype=float
             ),
         }
     )

@@ -50,12 +50,15 @@ def importance(
     ['probability', 'birnbaum', 'criticality', 'diagnostic', 'raw', 'rrw']
     """
     tree = FaultTree(infer, top, do)
-    network, case, events = tree.network, tree.case, tree.events
+    network = tree.network
+    case = tree.case
+    events = tree.events
     given = replace(case.evidence, states=((tree.top, tree.occurring[tree.top]),))
     relevant = tuple(event for event in events if event in tree.below)
     try:
         work = case.marginals(Question(given, relevant), case.context.limits)
-        log_total, is_exact = work.log_total, work.is_exact
+        log_total = work.log_total
+        is_exact = work.is_exact
     except ImpossibleEvidenceError:
         raise ImpossibleEvidenceError(
             f"{spelt(top)} cannot occur, so no event matters to it."
@@ -67,7 +70,8 @@ def importance(
     priors = np.array([absent_first(e, np.exp(network.cpd(e).log_values)) for e in events]).reshape(
         -1, 2
     )
-    posteriors, errors = priors.copy(), np.zeros(len(events))
+    posteriors = priors.copy()
+    errors = np.zeros(len(events))
     for row, event in enumerate(events):
         if event in tree.below:
             posteriors[row] = absent_first(event, work.table([event]))

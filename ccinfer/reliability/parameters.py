@@ -49,7 +49,8 @@ def read_parameters(
         raise ValueError(f"draws must be None or a positive integer, not {draws!r}.")
     if draws and np.ndim(mission_time):
         raise ValueError("Give an array of mission times, or draws, but not both.")
-    plant, rows = Plant(read_documents(as_paths(path))), draws or np.size(mission_time)
+    plant = Plant(read_documents(as_paths(path)))
+    rows = draws or np.size(mission_time)
     found = {}
     for name, value in plant.probabilities(
         np.atleast_1d(mission_time), draws or 0, make_rng(random_state)

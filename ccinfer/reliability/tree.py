@@ -19,10 +19,12 @@ class FaultTree:
     ) -> None:
         """Fitted evidence plays no part, but fitted interventions do."""
         self.case = Case(infer, [[top]], {}, None, do)
-        whole, interventions = self.case.network, self.case.evidence.interventions
+        whole = self.case.network
+        interventions = self.case.evidence.interventions
         if not whole.is_bayesian:
             raise ValueError(f"This needs a Bayesian network of gates, not a {whole.record.kind}.")
-        self.network, self.top = whole.cut(interventions), whole.number(top)
+        self.network = whole.cut(interventions)
+        self.top = whole.number(top)
         self.below = set(self.network.relevant_graph([], [self.top]).cardinalities)
         self.occurring = {self.top: _occurring(whole, self.top)}
         """The state in which it occurs, for the top event and for each basic event."""
@@ -46,7 +48,8 @@ def _is_a_gate(network: Network, variable: int) -> bool:
 
 
 def _occurring(network: Network, variable: int) -> int:
-    if (state := _meaning(network, variable)) is None:
+    state = _meaning(network, variable)
+    if state is None:
         raise ValueError(
             f"An event needs two states, of which one plainly means that it occurs, such as False "
             f"and True. Those of {spelt(network.names[variable])} are "
@@ -57,10 +60,12 @@ def _occurring(network: Network, variable: int) -> int:
 
 def _meaning(network: Network, variable: int) -> int | None:
     """Go by the states' names, and else by what the gates count as on."""
-    states, gates = network.states[variable], network.record.gates
+    states = network.states[variable]
+    gates = network.record.gates
     if len(states) != 2:
         return None
-    if (state := 1 if variable in gates else obviously_on(states)) is not None:
+    state = 1 if variable in gates else obviously_on(states)
+    if state is not None:
         return state
     words = [str(state).lower() for state in states]
     votes = {k for k in (0, 1) if words[k] in _FAILED or words[1 - k] in _WORKING}

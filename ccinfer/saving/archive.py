@@ -16,7 +16,8 @@ from ccinfer.saving.members import Members
 from ccinfer.support.interrupts import unwrapping_interrupts
 from ccinfer.version import __version__
 
-FORMAT, VERSION = "ccinfer estimate", 4
+FORMAT = "ccinfer estimate"
+VERSION = 4
 MAX_UNPACKED_BYTES = 2**34
 
 _MANIFEST = "manifest.json"

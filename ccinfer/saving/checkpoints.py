@@ -27,7 +27,8 @@ class Checkpoint:
         self, path: str | os.PathLike[str] | None, parameters: Mapping[str, Any], *, is_fitted: bool
     ) -> None:
         self._path = None if path is None else Path(path)
-        self._parameters, self._is_fitted = dict(parameters), is_fitted
+        self._parameters = dict(parameters)
+        self._is_fitted = is_fitted
         self._next_save = time.monotonic() + _LEAST_INTERVAL
         if self._path and not self._path.parent.is_dir():
             raise ValueError(f"The folder of the checkpoint {path} does not exist.")
@@ -36,7 +37,8 @@ class Checkpoint:
         """Return the work in the file, or None if there is no file yet."""
         if self._path is None or not self._path.exists():
             return None
-        if (work := estimates.load(self._path, like=network).work) is None:
+        work = estimates.load(self._path, like=network).work
+        if work is None:
             raise ValueError(f"The checkpoint {self._path} holds no estimate.")
         for what, agrees in (
             ("another model", work.asked.network is network),

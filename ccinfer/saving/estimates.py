@@ -58,7 +58,8 @@ def load(path: Path, like: Network | None = None) -> Saved:
         try:
             version, content = read_archive(file)
             record = load_record(content["model"])
-            network = to_network(model := record.build())
+            model = record.build()
+            network = to_network(model)
             network = replace(network, record=replace(network.record, borrowers=record.borrowers))
             network = unroll(network, content["slices"]) if content.get("slices") else network
             network = like if like and like.equals(network) else network

@@ -34,7 +34,8 @@ def load_record(data: Mapping[str, Any]) -> ModelRecord:
     require(data["kind"] in KINDS, "kind of model")
     fields = dict(data)
     tables: list[Entry] = [*_load_tables(data["tables"], dict(enumerate(map(len, data["states"]))))]
-    if gates := fields.pop("gates", ()):
+    gates = fields.pop("gates", ())
+    if gates:
         tables += (([child, *parents], _load_rule(rule)) for child, parents, rule in gates)
         tables.sort(key=lambda entry: entry[0][0])
     fields["tables"] = tables
@@ -43,7 +44,9 @@ def load_record(data: Mapping[str, Any]) -> ModelRecord:
 
 def dump_problem(problem: Problem) -> dict[str, Any]:
     """The simplified graph is saved too: an estimate is laid out by it, whatever later rules do."""
-    question, simplified, names = problem.question, problem.simplified, problem.network.names
+    question = problem.question
+    simplified = problem.simplified
+    names = problem.network.names
     return {
         "evidence": question.evidence.states,
         "log_likelihoods": question.evidence.log_likelihoods,
@@ -115,7 +118,8 @@ def _load_rule(data: Mapping[str, Any]) -> Rule:
     on = [np.array(mask, dtype=bool) for mask in data["on"] or ()]
     if "word" in data:
         return Logical(data["word"], on)
-    picks, leak = list(map(np.array, data["picks"])), np.array(data["leak"])
+    picks = list(map(np.array, data["picks"]))
+    leak = np.array(data["leak"])
     return Noisy(picks, leak, bool(data["descending"]), None if data["on"] is None else on)
 
 
@@ -127,10 +131,12 @@ def _dump_tables(tables: Sequence[Table]) -> dict[str, Any]:
 def _load_tables(
     data: Mapping[str, Any], cardinalities: Mapping[int, int]
 ) -> list[tuple[list[int], Floats]]:
-    tables, end = [], 0
+    tables = []
+    end = 0
     for scope in data["scopes"]:
         shape = [cardinalities[variable] for variable in scope]
-        start, end = end, end + math.prod(shape)
+        start = end
+        end = end + math.prod(shape)
         tables.append((scope, data["entries"][start:end].astype(np.float64).reshape(shape)))
     require(end == len(data["entries"]), "list of tables")
     return tables

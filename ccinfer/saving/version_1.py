@@ -22,7 +22,8 @@ _NO_BEST = [-math.inf, ()]
 
 
 def upgrade(content: Mapping[str, Any], network: Network) -> dict[str, Any]:
-    old, parameters = content["work"], content["parameters"] | {"method": "auto"}
+    old = content["work"]
+    parameters = content["parameters"] | {"method": "auto"}
     if old is None:
         return {**content, "parameters": parameters}
     work = {
@@ -39,7 +40,8 @@ def _run(old: Mapping[str, Any]) -> dict[str, Any]:
     solvers = []
     for stage in old["stages"]:
         stage = stage | {"kind": "collapsed", "best": _NO_BEST}
-        if total := stage["exact"]:
+        total = stage["exact"]
+        if total:
             is_presolve = stage["plan"].get("is_presolve")
             stage |= _solved(stage["plan"], 0 if is_presolve else stage["samples"])
             stage["total"] = total if total[0] > -math.inf else None
@@ -50,9 +52,11 @@ def _run(old: Mapping[str, Any]) -> dict[str, Any]:
 
 def _search(old: Mapping[str, Any], network: Network) -> dict[str, Any]:
     """Keep the best assignment, and any proof. The search itself starts again from there."""
-    asked, searched = old["asked"] | _NEW_IN_A_PROBLEM, old["problem"] | _NEW_IN_A_PROBLEM
+    asked = old["asked"] | _NEW_IN_A_PROBLEM
+    searched = old["problem"] | _NEW_IN_A_PROBLEM
     is_marginal = old["kind"] == "marginal search"
-    power, problem = 1.0 if is_marginal else _SHARPNESS, asked
+    power = 1.0 if is_marginal else _SHARPNESS
+    problem = asked
     if not is_marginal:
         tables = searched["log_tables"]
         problem = searched | {
@@ -60,7 +64,8 @@ def _search(old: Mapping[str, Any], network: Network) -> dict[str, Any]:
             "log_tables": tables | {"entries": tables["entries"] / power},
             "log_constant": searched["log_constant"] / power,
         }
-    best, loaded = _NO_BEST, load_problem(problem, network)
+    best = _NO_BEST
+    loaded = load_problem(problem, network)
     if old["best"]:
         plan, path = old["best"]
         fixed = dict(zip(plan["cutset"], path, strict=True))

@@ -9,12 +9,14 @@ import numpy as np
 from ccinfer.methods.collapsed.visited import UNVISITED
 
 _NEW_IN_A_PLAN = {"log_beliefs": (), "vtree_order": ()}  # so that it builds the same tree as ever
-_PLANNED_IN_FULL, _SAMPLES_FOR_A_RACE = 3, 5_000
+_PLANNED_IN_FULL = 3
+_SAMPLES_FOR_A_RACE = 5_000
 _LOG_EXTREME = 50.0  # a dozen such entries add up to more than a layered SDD holds unrounded
 
 
 def upgrade(content: Mapping[str, Any]) -> dict[str, Any]:
-    if (work := content["work"]) is None:
+    work = content["work"]
+    if work is None:
         return dict(content)
     logs = work["problem"]["log_tables"]["entries"]
     is_extreme = bool((np.abs(logs[np.isfinite(logs)]) > _LOG_EXTREME).any())

@@ -16,7 +16,9 @@ from ccinfer.structure.elimination import EliminationTree, eliminate
 from ccinfer.support.arrays import Floats, Integers
 
 _SPARE_WIDTH = 12  # how far a separator may grow past the widest one at the start
-_FROZEN, _POLISHED = 7.0, 40.0  # the shape is settled at the first coldness, details at the second
+# The shape is settled at the first coldness, details at the second.
+_FROZEN = 7.0
+_POLISHED = 40.0
 
 
 def anneal(
@@ -31,7 +33,8 @@ def anneal(
 
     Variables that are `fleeting` will be fixed on the way, so their bits count for half.
     """
-    order, position = tree.order, tree.position
+    order = tree.order
+    position = tree.position
     if len(order) < 3:
         return tree
     adjacent = [sorted(position[v] for v in graph.neighbours[u] if v in position) for u in order]
@@ -83,18 +86,23 @@ def _rotate(
     """Try one move for each variable at each coldness, and return the best tree's parents."""
     np.random.seed(seed)  # noqa: NPY002 (numba's own generator, private to this thread)
     count, capacity = separators.shape
-    first_child, next_sibling = np.full(count, -1), np.full(count, -1)
+    first_child = np.full(count, -1)
+    next_sibling = np.full(count, -1)
     outside = np.ones(count)  # the cells of each separator
     for node in range(count):
         for k in range(widths[node]):
             outside[node] *= cardinalities[separators[node, k]]
         if parents[node] >= 0:
-            next_sibling[node], first_child[parents[node]] = first_child[parents[node]], node
+            next_sibling[node] = first_child[parents[node]]
+            first_child[parents[node]] = node
     # `marks` says whether a variable may join the new separator (stamp) or already has.
-    marks, stamp = np.zeros(count, np.int64), 0
-    fresh, adopted = np.empty(capacity + 1, np.int32), np.zeros(count, np.bool_)
+    marks = np.zeros(count, np.int64)
+    stamp = 0
+    fresh = np.empty(capacity + 1, np.int32)
+    adopted = np.zeros(count, np.bool_)
     children = np.empty(count, np.int64)
-    best_parents, best_total = parents.copy(), (outside * cardinalities).sum()
+    best_parents = parents.copy()
+    best_total = (outside * cardinalities).sum()
 
     for beta in coldness:
         for node in range(count):
@@ -105,17 +113,22 @@ def _rotate(
             stamp += 2
             for k in range(widths[parent]):
                 marks[separators[parent, k]] = stamp
-            fresh[0], width, cells = node, 1, cardinalities[node]
+            fresh[0] = node
+            width = 1
+            cells = cardinalities[node]
             for k in range(starts[parent], starts[parent + 1]):
                 if marks[adjacent[k]] == stamp:
-                    marks[adjacent[k]], fresh[width] = stamp + 1, adjacent[k]
-                    width, cells = width + 1, cells * cardinalities[adjacent[k]]
+                    marks[adjacent[k]] = stamp + 1
+                    fresh[width] = adjacent[k]
+                    width = width + 1
+                    cells = cells * cardinalities[adjacent[k]]
             child_count = 0
             for owner in (parent, np.int32(node)):
                 child = first_child[owner]
                 while child >= 0:
                     if child != node:
-                        children[child_count], child_count = child, child_count + 1
+                        children[child_count] = child
+                        child_count = child_count + 1
                         touches = False
                         for k in range(widths[child]):
                             touches |= separators[child, k] == parent
@@ -123,25 +136,29 @@ def _rotate(
                         for k in range(widths[child] if touches else 0):
                             other = separators[child, k]
                             if marks[other] == stamp:
-                                marks[other], fresh[width] = stamp + 1, other
-                                width, cells = width + 1, cells * cardinalities[other]
+                                marks[other] = stamp + 1
+                                fresh[width] = other
+                                width = width + 1
+                                cells = cells * cardinalities[other]
                     child = next_sibling[child]
 
             before = outside[node] * cardinalities[node] + outside[parent] * cardinalities[parent]
             after = outside[parent] * cardinalities[node] + cells * cardinalities[parent]
-            chance = np.random.random()  # noqa: NPY002
+            probability = np.random.random()  # noqa: NPY002
             if after > before:
-                if width > capacity or chance > math.exp(beta * math.log(before / after)):
+                if width > capacity or probability > math.exp(beta * math.log(before / after)):
                     continue
-            elif width > capacity or (after == before and chance < 0.25):
+            elif width > capacity or (after == before and probability < 0.25):
                 continue  # always taking even moves would go round in circles
 
             for k in range(widths[parent]):
                 separators[node, k] = separators[parent, k]
             for k in range(width):
                 separators[parent, k] = fresh[k]
-            widths[node], widths[parent] = widths[parent], width
-            outside[node], outside[parent] = outside[parent], cells
+            widths[node] = widths[parent]
+            widths[parent] = width
+            outside[node] = outside[parent]
+            outside[parent] = cells
             above = parents[parent]
             if above >= 0 and first_child[above] == parent:
                 first_child[above] = node
@@ -150,17 +167,22 @@ def _rotate(
                 while next_sibling[sibling] != parent:
                     sibling = next_sibling[sibling]
                 next_sibling[sibling] = node
-            parents[node], next_sibling[node] = above, next_sibling[parent]
-            parents[parent], next_sibling[parent] = node, -1
-            first_child[node], first_child[parent] = parent, -1
+            parents[node] = above
+            next_sibling[node] = next_sibling[parent]
+            parents[parent] = node
+            next_sibling[parent] = -1
+            first_child[node] = parent
+            first_child[parent] = -1
             for child in children[:child_count]:
                 owner = parent if adopted[child] else np.int32(node)
                 parents[child] = owner
-                next_sibling[child], first_child[owner] = first_child[owner], child
+                next_sibling[child] = first_child[owner]
+                first_child[owner] = child
 
         total = 0.0
         for node in range(count):
             total += outside[node] * cardinalities[node]
         if total < best_total:
-            best_parents, best_total = parents.copy(), total
+            best_parents = parents.copy()
+            best_total = total
     return best_parents

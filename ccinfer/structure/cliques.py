@@ -13,7 +13,8 @@ class CliqueTree:
 
     def __init__(self, graph: FactorGraph, tree: EliminationTree) -> None:
         self.scopes: list[Scope] = [()]
-        self.parents, self._tree = [-1], tree
+        self.parents = [-1]
+        self._tree = tree
         self._members: list[set[int]] = [set()]
         self._cells = [1]
         self._homes: dict[int | None, int] = {None: 0}
@@ -34,9 +35,11 @@ class CliqueTree:
 
     def _add(self, graph: FactorGraph, top: int) -> None:
         """Take in each child whose cluster holds the whole of the one above it."""
-        separators, clique = self._tree.separators, len(self.scopes)
+        separators = self._tree.separators
+        clique = len(self.scopes)
         self.parents.append(self.holder(separators[top]))
-        members, lowest = set(separators[top]), [top]
+        members = set(separators[top])
+        lowest = [top]
         while lowest:
             members.add(variable := lowest[0])
             self._homes[variable] = clique

@@ -13,7 +13,9 @@ from ccinfer.structure.elimination import EliminationTree, eliminate
 from ccinfer.structure.heuristics import greedy_order, min_fill
 
 _WARM = 4.0  # reshapes the tree around a cut, and does not melt it
-_RELUCTANCE, _FADING = 1000, 0.6  # to cut a variable in focus; and with each step away from it
+# To cut a variable in focus; and with each step away from it.
+_RELUCTANCE = 1000
+_FADING = 0.6
 _FEWEST_SWEEPS = 10  # a shorter anneal melts more than it mends
 _SHRINK = 0.7  # each rung of the ladder has at most this share of the cells of the one before
 
@@ -77,7 +79,8 @@ def _cut_some(
         per_bit = gain / math.log(graph.cardinalities[variable])
         return per_bit / reluctance.get(variable, 1.0), variable
 
-    cut, total = set(), tree.total_cells
+    cut = set()
+    total = tree.total_cells
     while touched and total > _SHRINK * tree.total_cells:
         best = max(touched, key=merit)
         cut.add(best)

@@ -40,7 +40,8 @@ class EliminationTree:
     def subtree_cells(self) -> Mapping[int, float]:
         totals = dict(self.cells)
         for variable in self.order:
-            if (parent := self.parents[variable]) is not None:
+            parent = self.parents[variable]
+            if parent is not None:
                 totals[parent] += totals[variable]
         return totals
 
@@ -51,7 +52,8 @@ class EliminationTree:
 
     def depth_first(self) -> list[int]:
         """Return an equivalent order that finishes each subtree before it starts the next."""
-        downward, stack = [], list(self.children[None])
+        downward = []
+        stack = list(self.children[None])
         while stack:
             downward.append(variable := stack.pop())
             stack += sorted(self.children[variable], key=lambda v: -self.subtree_cells[v])
@@ -65,7 +67,8 @@ def eliminate(graph: FactorGraph, order: Sequence[int]) -> EliminationTree:
         variable: {other for other in graph.neighbours[variable] if position.get(other, -1) > index}
         for variable, index in position.items()
     }
-    parents, cells = {}, {}
+    parents = {}
+    cells = {}
     for variable, separator in separators.items():
         parent = parents[variable] = min(separator, key=position.__getitem__, default=None)
         cells[variable] = float(min(graph.cells((variable, *separator)), _ASTRONOMICAL))

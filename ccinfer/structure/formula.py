@@ -23,7 +23,8 @@ class Formula:
         self, graph: FactorGraph, joints: Iterable[Scope] = (), *, with_weights: bool = True
     ) -> None:
         """Each cell of each of `joints` gets a literal."""
-        self.variable_count, self.log_scale = 0, 0.0
+        self.variable_count = 0
+        self.log_scale = 0.0
         self.clauses: list[list[int]] = []
         self.log_weights: dict[int, float] = {}
         """Of the literals whose weight is not one."""
@@ -89,7 +90,8 @@ class Formula:
         labels = labels.reshape(logs.shape)
         labels = np.where((labels == usual) | (logs == -np.inf), 0, labels + 1)
         for label, cube in self._cubes(factor, labels, are_disjoint=True):
-            literal, weight = self._conjunction(cube), float(values[label - 1] - values[usual])
+            literal = self._conjunction(cube)
+            weight = float(values[label - 1] - values[usual])
             self.log_weights[literal] = self.log_weights.get(literal, 0.0) + weight
 
     def _cubes(
@@ -111,9 +113,12 @@ def seconds_to_encode(graph: FactorGraph) -> float:
 def cover(cells: bytes, shape: tuple[int, ...], are_disjoint: bool) -> list[tuple[int, Cube]]:
     """Cover the cells of each label but zero with cubes, each grown for as long as it can be."""
     labels = np.frombuffer(cells, dtype=np.int32).reshape(shape)
-    left, counts, cubes = labels.copy(), np.bincount(labels.ravel()).tolist(), []
+    left = labels.copy()
+    counts = np.bincount(labels.ravel()).tolist()
+    cubes = []
     for cell in map(tuple, np.argwhere(labels).tolist()):
-        if label := int(left[cell]):
+        label = int(left[cell])
+        if label:
             index: tuple[int | slice, ...] = cell
             for axis in range(len(shape) if counts[label] > 1 else 0):
                 wider = (*index[:axis], slice(None), *index[axis + 1 :])

@@ -24,7 +24,8 @@ def min_fill(graph: FactorGraph, neighbours: Neighbours, variable: int) -> float
 
 
 def weighted_min_fill(graph: FactorGraph, neighbours: Neighbours, variable: int) -> float:
-    around, size = neighbours[variable], graph.cardinalities.__getitem__
+    around = neighbours[variable]
+    size = graph.cardinalities.__getitem__
     return sum(size(v) * (sum(map(size, around - neighbours[v])) - size(v)) for v in around)
 
 
@@ -59,22 +60,26 @@ def greedy_order(
     or a variable that is to be `kept`.
     """
     neighbours = {variable: set(others) for variable, others in graph.neighbours.items()}
-    widest, size = math.log2(max(max_cells, 1)), graph.cardinalities.__getitem__
+    widest = math.log2(max(max_cells, 1))
+    size = graph.cardinalities.__getitem__
 
     def priority(variable: int) -> tuple[float, int, int]:
-        if len(around := neighbours[variable]) <= widest and variable not in kept:
+        around = neighbours[variable]
+        if len(around) <= widest and variable not in kept:
             cells = math.prod(map(size, around), start=size(variable))
             if cells <= max_cells:
                 return score(graph, neighbours, variable) if score else 0, cells, variable
         return math.inf, 0, variable
 
     current = {variable: priority(variable) for variable in neighbours}
-    heap, order = sorted(current.values()), []
+    heap = sorted(current.values())
+    order = []
     while heap and heap[0][0] < math.inf:
         entry = _, cells, variable = heapq.heappop(heap)
         if current.get(variable) is not entry:
             continue
-        if (in_all := in_all - cells) < 0:
+        in_all = in_all - cells
+        if in_all < 0:
             break
         del current[variable]
         order.append(variable)

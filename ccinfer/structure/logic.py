@@ -1,4 +1,4 @@
-"""A distribution as independent coins, gates over them, and one constraint that must hold.
+"""A distribution as independent basic events, gates over them, and one constraint that must hold.
 
 A literal is twice a node's number, plus one if it is negated. Every gate is an AND.
 """
@@ -14,63 +14,66 @@ from ccinfer.model.graph import Factor, FactorGraph, Scope
 from ccinfer.structure.formula import Cube, cover
 from ccinfer.support.arrays import Booleans, Floats, Integers
 
-TRUE, FALSE = 0, 1
+TRUE = 0
+FALSE = 1
 
-_LEAST_CHANCE = 1e-200  # anything rarer would soon underflow
+_LEAST_PROBABILITY = 1e-200  # anything rarer would soon underflow
 
 
 class Logic:
-    """The total is the chance of the constraint, times `exp(log_scale)`."""
+    """The total is the probability of the constraint, times `exp(log_scale)`."""
 
     def __init__(self) -> None:
         self.inputs: list[tuple[int, ...]] = [()]
-        """Of each node, which all come before it. Node 0 is true, and a coin has none."""
-        self.coins: dict[int, tuple[float, float]] = {}
-        """The chance that each is true, and that it is false."""
-        self.log_coins: dict[int, tuple[float, float]] = {}
+        """Of each node, which all come before it. Node 0 is true, and a basic event has none."""
+        self.basic_events: dict[int, tuple[float, float]] = {}
+        """The probability that each is true, and that it is false."""
+        self.log_probabilities: dict[int, tuple[float, float]] = {}
         self.is_one_to_one = True
-        """Whether each state of the variables is one state of the coins, as a maximum needs."""
-        self.constraint, self.log_scale = TRUE, 0.0
+        """Whether each state of the variables is one state of the basic events, as a maximum needs."""
+        self.constraint = TRUE
+        self.log_scale = 0.0
         self.literals: dict[int, Sequence[int]] = {}
         """For each state of each variable."""
         self._known: dict[frozenset[int], int] = {}
 
     @property
     def is_in_range(self) -> bool:
-        return min(map(min, self.coins.values()), default=1.0) > _LEAST_CHANCE
+        return min(map(min, self.basic_events.values()), default=1.0) > _LEAST_PROBABILITY
 
-    def coin(self, log_true: float, log_false: float) -> int:
+    def basic_event(self, log_true: float, log_false: float) -> int:
         """The two weights may have any scale."""
         if -math.inf in (log_true, log_false):
             return FALSE if log_true == -math.inf else TRUE
         top = max(log_true, log_false)
-        true, false = math.exp(log_true - top), math.exp(log_false - top)
-        self.coins[len(self.inputs)] = true / (true + false), false / (true + false)
+        true = math.exp(log_true - top)
+        false = math.exp(log_false - top)
+        self.basic_events[len(self.inputs)] = true / (true + false), false / (true + false)
         log_total = top + math.log(true + false)
-        self.log_coins[len(self.inputs)] = log_true - log_total, log_false - log_total
+        self.log_probabilities[len(self.inputs)] = log_true - log_total, log_false - log_total
         self.inputs.append(())
         return 2 * len(self.inputs) - 2
 
     def weighted(self, log_weight: float) -> int:
-        """Return a coin that has this weight if it is true, and else the weight one."""
+        """Return a basic event that has this weight if it is true, and else the weight one."""
         self.log_scale += float(np.logaddexp(log_weight, 0.0))
-        return self.coin(log_weight, 0.0)
+        return self.basic_event(log_weight, 0.0)
 
     def equal(self, one: int, other: int) -> int:
         return self.all_of((self.any_of((one ^ 1, other)), self.any_of((one, other ^ 1))))
 
-    def as_coins(self, literals: Sequence[int]) -> list[int]:
-        """Return the same literals, but for a gate a new coin that is bound to equal it."""
+    def as_basic_events(self, literals: Sequence[int]) -> list[int]:
+        """Return the same literals, but for a gate a new basic event that is bound to equal it."""
         gates = dict.fromkeys(literal >> 1 for literal in literals if self.inputs[literal >> 1])
-        coins = {gate: self.weighted(0.0) for gate in gates}
-        bonds = [self.equal(coin, 2 * gate) for gate, coin in coins.items()]
+        basic_events = {gate: self.weighted(0.0) for gate in gates}
+        bonds = [self.equal(basic_event, 2 * gate) for gate, basic_event in basic_events.items()]
         self.constraint = self.all_of([self.constraint, *bonds])
-        return [coins[x >> 1] ^ (x & 1) if x >> 1 in coins else x for x in literals]
+        return [basic_events[x >> 1] ^ (x & 1) if x >> 1 in basic_events else x for x in literals]
 
-    def states_given(self, coins: Booleans) -> dict[int, Integers]:
-        """Work out every variable, from a row of truths for each coin in order."""
-        truths = np.ones((len(self.inputs), coins.shape[1]), dtype=bool)
-        truths[list(self.coins)] = coins
+    def states_given(self, basic_events: Booleans) -> dict[int, Integers]:
+        """Work out every variable, from a row of truths for each basic event in order."""
+        truths = np.ones((len(self.inputs), basic_events.shape[1]), dtype=bool)
+        truths[list(self.basic_events)] = basic_events
 
         def holds(literals: Sequence[int]) -> Booleans:
             numbers = np.array(literals)
@@ -88,7 +91,8 @@ class Logic:
             return FALSE
         if len(own) < 2:
             return next(iter(own), TRUE)
-        if (key := frozenset(own)) not in self._known:
+        key = frozenset(own)
+        if key not in self._known:
             self._known[key] = 2 * len(self.inputs)
             self.inputs.append(tuple(own))
         return self._known[key]
@@ -123,7 +127,8 @@ def logic_of(
 
 class _Writer:
     def __init__(self) -> None:
-        self.logic, self.required = Logic(), list[int]()
+        self.logic = Logic()
+        self.required = list[int]()
 
     def define(self, variable: int, size: int, factors: list[Factor]) -> None:
         own = next((f for f in factors if len(f.scope) > 1 and self._suits(f, variable)), None)
@@ -141,15 +146,16 @@ class _Writer:
                 self.require(factor.scope, factor.log_values)
 
     def require(self, scope: Scope, logs: Floats) -> None:
-        """A weight below the largest is the chance that a coin of its own lets it pass."""
-        logic, values = self.logic, np.unique(logs).tolist()
+        """A weight below the largest is the probability that a basic event of its own lets it pass."""
+        logic = self.logic
+        values = np.unique(logs).tolist()
         logic.log_scale += (top := values[-1]) if values[-1] > -math.inf else 0.0
         self.required += [FALSE] * (values[-1] == -math.inf)
         for value in values[:-1]:
             self.required.append(self._weighing(self._where(scope, logs == value), value - top))
 
     def _weighing(self, literal: int, log_weight: float) -> int:
-        passes = self.logic.coin(log_weight, math.log(-math.expm1(log_weight)))
+        passes = self.logic.basic_event(log_weight, math.log(-math.expm1(log_weight)))
         self.logic.is_one_to_one &= passes == FALSE
         return self.logic.any_of((literal ^ 1, passes))
 
@@ -164,7 +170,8 @@ class _Writer:
 
     def _following(self, parents: Scope, logs: Floats) -> list[int]:
         """Each distinct row of a table is drawn once, and the parents say which one counts."""
-        logic, size = self.logic, logs.shape[-1]
+        logic = self.logic
+        size = logs.shape[-1]
         rows, labels = _distinct_rows(logs.tobytes(), logs.shape)
         drawn, log_totals = zip(*map(self._drawn, rows), strict=True)
         logic.is_one_to_one &= bool((rows > -np.inf).sum(axis=1).max() <= 1)
@@ -181,25 +188,27 @@ class _Writer:
         return [found[0] ^ 1, found[0]] if size == 2 else found
 
     def _drawn(self, logs: Floats) -> tuple[list[int], float]:
-        """Toss a coin for one state after another. Also return the log of the total."""
+        """Toss a basic event for one state after another. Also return the log of the total."""
         own = logs.tolist()
         tails = np.logaddexp.accumulate(logs[::-1])[::-1].tolist()
-        found, none_yet = [], TRUE
+        found = []
+        none_yet = TRUE
         for state in range(len(own) - 1):
-            goes_on = self.logic.coin(tails[state + 1], own[state])
+            goes_on = self.logic.basic_event(tails[state + 1], own[state])
             found.append(self.logic.all_of((none_yet, goes_on ^ 1)))
             none_yet = self.logic.all_of((none_yet, goes_on))
         return [*found, none_yet], tails[0]
 
     def _where(self, scope: Scope, mask: Booleans) -> int:
-        logic, (is_negated, cubes) = self.logic, _shorter_cover(mask.tobytes(), mask.shape)
+        logic = self.logic
+        is_negated, cubes = _shorter_cover(mask.tobytes(), mask.shape)
         states = [logic.literals[variable] for variable in scope]
         terms = (logic.all_of(states[axis][state] for axis, state in cube) for cube in cubes)
         return logic.any_of(terms) ^ is_negated
 
 
 class _OneToOneWriter(_Writer):
-    """No coin is ever tossed in vain. That takes constraints, and so makes fewer modules."""
+    """No basic event is ever tossed in vain. That takes constraints, and so makes fewer modules."""
 
     def _weighing(self, literal: int, log_weight: float) -> int:
         return self.logic.equal(literal, self.logic.weighted(log_weight))
@@ -208,11 +217,13 @@ class _OneToOneWriter(_Writer):
         return factor.is_function(variable)
 
     def _free(self, logs: Floats) -> tuple[list[int], float]:
-        """Each coin says that the state is a later one, and may only if the one before says so."""
-        logic, possible = self.logic, np.flatnonzero(logs > -np.inf).tolist()
+        """Each basic event says that the state is a later one, and may only if the one before says so."""
+        logic = self.logic
+        possible = np.flatnonzero(logs > -np.inf).tolist()
         if len(possible) <= 2:
             return self._drawn(logs)
-        found, is_reached = [FALSE] * len(logs), TRUE
+        found = [FALSE] * len(logs)
+        is_reached = TRUE
         for state, following in itertools.pairwise(possible):
             is_later = logic.weighted(float(logs[following] - logs[state]))
             self.required.append(logic.any_of((is_later ^ 1, is_reached)))

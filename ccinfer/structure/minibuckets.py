@@ -6,7 +6,8 @@ from typing import NamedTuple
 from ccinfer.model.graph import FactorGraph, Scope
 from ccinfer.support import costs
 
-SMALLEST_TABLE, _LARGEST_TABLE = 2.0**8, 2.0**18
+SMALLEST_TABLE = 2.0**8
+_LARGEST_TABLE = 2.0**18
 _BYTES_PER_CELL = 200  # several times the need, since a run has other uses for its memory
 _ONE_TABLE_IN = 8  # a first guess at how few of the tables reach the largest size
 _MOST_SWEEPS = 4

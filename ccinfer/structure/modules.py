@@ -1,4 +1,4 @@
-"""Cut gates into modules that share no coin, and order the coins of each."""
+"""Cut gates into modules that share no basic event, and order the basic events of each."""
 
 import math
 from collections import Counter, defaultdict
@@ -15,11 +15,13 @@ ROOT = -1
 
 
 class Modules:
-    """To the gates above it, a module is one more coin."""
+    """To the gates above it, a module is one more basic event."""
 
     def __init__(self, logic: Logic, wanted: Sequence[int], weighed: Sequence[int] = ()) -> None:
         """Some literals have their posteriors `wanted`, and some are to be `weighed` anew."""
-        self.logic, self.wanted, self.weighed = logic, wanted, logic.as_coins(weighed)
+        self.logic = logic
+        self.wanted = wanted
+        self.weighed = logic.as_basic_events(weighed)
         self.gates = _flattened(logic, [logic.constraint, *wanted])
         self._group_private_inputs(self._independent())
         apart = self._independent()
@@ -34,7 +36,7 @@ class Modules:
         self._inner = {node: own for node, own in self.gates.items() if node not in apart}
 
     def ordered(self, root: int, order: "Order") -> tuple[list[int], list[int]]:
-        """Return a module's coins from the top level down, and its gates from the inputs up."""
+        """Return a module's basic events from the top level down, and its gates from the inputs up."""
         inner = self._inner
 
         def inputs(node: int) -> Sequence[int]:
@@ -42,17 +44,23 @@ class Modules:
             return sorted(own, key=lambda literal: order(self, literal >> 1))
 
         nodes = list(_postorder(root, inputs))
-        coins = [node for node in nodes[:-1] if node not in inner]
-        return coins, [node for node in nodes[:-1] if node in inner] + [root] * (root != ROOT)
+        basic_events = [node for node in nodes[:-1] if node not in inner]
+        return basic_events, [node for node in nodes[:-1] if node in inner] + [root] * (
+            root != ROOT
+        )
 
     def _independent(self) -> set[int]:
         """A gate is, if all below it is only ever met while a depth-first walk is inside it."""
-        entered, left, last_met, clock = {ROOT: 0}, {}, {}, 0
+        entered = {ROOT: 0}
+        left = {}
+        last_met = {}
+        clock = 0
         path = [(ROOT, iter(self.gates[ROOT]))]
         while path:
             clock += 1
             node, inputs = path[-1]
-            if (literal := next(inputs, None)) is None:
+            literal = next(inputs, None)
+            if literal is None:
                 left[node] = last_met[node] = clock
                 path.pop()
             elif (child := literal >> 1) not in entered:
@@ -78,7 +86,9 @@ class Modules:
                 holders[literal >> 1].append((node, literal & 1))
         alike: dict[tuple[int, ...], list[int]] = defaultdict(list)
         for node, held in holders.items():
-            if (node in apart or node in self.logic.coins) and len({x for _, x in held}) == 1:
+            if (node in apart or node in self.logic.basic_events) and len(
+                {x for _, x in held}
+            ) == 1:
                 alike[tuple(gate for gate, _ in held)].append(2 * node + held[0][1])
         new: dict[int, int] = {}
         for number, (gates, own) in enumerate(alike.items(), len(self.logic.inputs)):
@@ -98,7 +108,7 @@ ORDERS: Sequence[Order] = (
     lambda modules, node: (modules.weights[node] > 1, -modules.weights[node]),
     lambda modules, node: modules.weights[node] == 1,
 )
-"""Small gates and then coins; coins and then large gates; gates as given and then coins.
+"""Small gates and then basic events; basic events and then large gates; gates as given and then basic events.
 
 On the Aralia fault trees the first is the best overall, and each of the others wins on some.
 """
@@ -109,10 +119,12 @@ def walk(gates: Gates, root: int) -> Iterator[int]:
 
 
 def _postorder(root: int, inputs: Callable[[int], Sequence[int]]) -> Iterator[int]:
-    seen, path = {root, 0}, [(root, iter(inputs(root)))]
+    seen = {root, 0}
+    path = [(root, iter(inputs(root)))]
     while path:
         for literal in path[-1][1]:
-            if (node := literal >> 1) not in seen:
+            node = literal >> 1
+            if node not in seen:
                 seen.add(node)
                 path.append((node, iter(inputs(node))))
                 break
@@ -130,9 +142,11 @@ def _flattened(logic: Logic, outputs: Sequence[int]) -> Gates:
     merged &= gates.keys()
 
     def inputs(node: int) -> list[int]:
-        found, waiting = dict[int, None](), list(gates[node][::-1])
+        found = dict[int, None]()
+        waiting = list(gates[node][::-1])
         while waiting:
-            if (literal := waiting.pop()) >> 1 in merged:
+            literal = waiting.pop()
+            if literal >> 1 in merged:
                 waiting += gates[literal >> 1][::-1]
             else:
                 found[literal] = None

@@ -13,7 +13,9 @@ from ccinfer.structure.heuristics import greedy_order
 from ccinfer.support.arrays import Booleans, Floats, Integers
 
 LARGE = 2_000  # variables, from which it pays to wait for a kernel
-_PIECE, _PIECE_BITS = 15_000, 60.0  # a far larger graph leaves no time to search
+# A far larger graph leaves no time to search.
+_PIECE = 15_000
+_PIECE_BITS = 60.0
 _HOPELESS_BITS = 90.0  # no search has improved an order by this much
 
 
@@ -54,15 +56,18 @@ def is_hopelessly_wide(graph: FactorGraph) -> bool:
 
 def is_wider_than(graph: FactorGraph, most_bits: float) -> bool:
     """Tell whether both a sweep and a greedy order need a cluster of more bits than this."""
-    neighbours, bits = adjacency(graph.flat), np.log2(graph.flat.sizes)
+    neighbours = adjacency(graph.flat)
+    bits = np.log2(graph.flat.sizes)
     order = csgraph.reverse_cuthill_mckee(as_matrix(neighbours), symmetric_mode=True)
-    position, first = order.argsort(), order.argsort()
+    position = order.argsort()
+    first = order.argsort()
     np.minimum.at(first, neighbours.rows, position[neighbours.items])
     changes = np.bincount(first, bits, len(bits)) - np.bincount(position, bits, len(bits))
     if changes.cumsum().max() <= most_bits:
         return False
     # A graph is at least as wide as any piece of it, and a piece is quicker to try.
-    matrix, widest = as_matrix(neighbours), order[changes.cumsum().argmax()]
+    matrix = as_matrix(neighbours)
+    widest = order[changes.cumsum().argmax()]
     piece = csgraph.breadth_first_order(matrix, widest, return_predecessors=False)[:_PIECE]
     if len(bits) > 2 * _PIECE:
         inner = matrix[piece][:, piece]
@@ -88,12 +93,16 @@ def peel(
     on. A variable's handicap is added to its cluster's bits, only to decide whose turn it is.
     """
     count = len(bits)
-    starts, lengths = neighbours.starts[:-1].copy(), np.empty(count, np.int64)
+    starts = neighbours.starts[:-1].copy()
+    lengths = np.empty(count, np.int64)
     for variable in range(count):
         lengths[variable] = neighbours.starts[variable + 1] - starts[variable]
-    rooms, used = lengths.copy(), len(neighbours.items)
+    rooms = lengths.copy()
+    used = len(neighbours.items)
     pool = neighbours.items.copy()
-    widths, marks, stamp = bits.copy(), np.zeros(count, np.int64), 0
+    widths = bits.copy()
+    marks = np.zeros(count, np.int64)
+    stamp = 0
     for variable in range(count):
         for k in range(starts[variable], starts[variable] + lengths[variable]):
             widths[variable] += bits[pool[k]]
@@ -101,7 +110,8 @@ def peel(
         (widths[v] + handicaps[v], v) for v in range(count) if may_fix or widths[v] <= most_bits
     ]
     heapq.heapify(heap)
-    order, done = np.empty(count, np.int64), 0
+    order = np.empty(count, np.int64)
+    done = 0
     while heap:
         priority, variable = heapq.heappop(heap)
         if priority != widths[variable] + handicaps[variable]:
@@ -113,19 +123,25 @@ def peel(
                 if widths[other] + handicaps[other] >= widths[variable] + handicaps[variable]:
                     variable = other
         else:
-            order[done], done = variable, done + 1
-        first, length, widths[variable] = starts[variable], lengths[variable], np.inf
+            order[done] = variable
+            done = done + 1
+        first = starts[variable]
+        length = lengths[variable]
+        widths[variable] = np.inf
         for index in range(first, first + length):
-            other, stamp = pool[index], stamp + 1
+            other = pool[index]
+            stamp = stamp + 1
             if lengths[other] + length > rooms[other]:
                 rooms[other] = 2 * (lengths[other] + length)
                 if used + rooms[other] > len(pool):
                     pool = _longer(pool, used + rooms[other])
                 for k in range(lengths[other]):
                     pool[used + k] = pool[starts[other] + k]
-                starts[other], used = used, used + rooms[other]
+                starts[other] = used
+                used = used + rooms[other]
             marks[variable] = marks[other] = stamp
-            end, width = starts[other], bits[other]
+            end = starts[other]
+            width = bits[other]
             for source, size in (
                 (starts[other], lengths[other]),
                 (first, 0 if is_fixed else length),
@@ -133,9 +149,12 @@ def peel(
                 for k in range(source, source + size):
                     member = pool[k]
                     if marks[member] != stamp:
-                        marks[member], pool[end] = stamp, member
-                        end, width = end + 1, width + bits[member]
-            lengths[other], widths[other] = end - starts[other], width
+                        marks[member] = stamp
+                        pool[end] = member
+                        end = end + 1
+                        width = width + bits[member]
+            lengths[other] = end - starts[other]
+            widths[other] = width
             if may_fix or width <= most_bits:
                 heapq.heappush(heap, (width + handicaps[other], other))
     return order[:done]

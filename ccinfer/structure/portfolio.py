@@ -17,7 +17,8 @@ from ccinfer.support.threads import side_by_side
 _WORTH_ANNEALING = 0.1  # seconds of use; a cheaper query never waits for numba
 _SHARE_OF_USE = 0.7
 _MOVES_PER_VARIABLE = 6_000
-_FEWEST_MOVES_PER_VARIABLE, _FEWEST_MOVES_PER_FACTOR = 100, 500
+_FEWEST_MOVES_PER_VARIABLE = 100
+_FEWEST_MOVES_PER_FACTOR = 500
 _HOTTEST = (2.5, 0.8, 1.2, 0.5)  # a warm start refines a good order, a hot one finds another
 _HOTTEST_FOR_FACTORS = (1.5, 2.5, 1.0)
 _HOPELESS_CELLS = 2.0**48  # after two restarts
@@ -25,9 +26,13 @@ _HOPELESS_DEGREE = 48
 _BEYOND_SEARCH = 2.0**90  # after two quick orders
 _LONGEST_SECONDS = 1.2  # for one restart, which Ctrl-C has to wait for
 MOST_THREADS = 4
-_PATIENCE, _GAIN = 4, 0.7  # restarts that leave more than this share of the cells
+# Restarts that leave more than this share of the cells.
+_PATIENCE = 4
+_GAIN = 0.7
 _GREEDY_CELLS = 2.0**40  # past such clusters, a sweep finishes the order
-_USUAL_WIDTH, _USUAL_CROWDING = 8, 40  # at which the speed of annealing was measured
+# At which the speed of annealing was measured.
+_USUAL_WIDTH = 8
+_USUAL_CROWDING = 40
 
 
 class TreeSearch:
@@ -40,11 +45,15 @@ class TreeSearch:
     def __init__(
         self, graph: FactorGraph, seconds_per_cell: float, known: Sequence[int] = ()
     ) -> None:
-        self._graph, self._seconds_per_cell, self._known = graph, seconds_per_cell, known
+        self._graph = graph
+        self._seconds_per_cell = seconds_per_cell
+        self._known = known
         self._count = len(graph.cardinalities)
         self.best: EliminationTree | None = None
         self.spent = 0.0
-        self.quick_tries, self.restarts, self.failures = int(not known), 0, 0
+        self.quick_tries = int(not known)
+        self.restarts = 0
+        self.failures = 0
 
     @property
     def is_quick(self) -> bool:
@@ -75,10 +84,12 @@ class TreeSearch:
     def step(self, seconds: float, jobs: int = 1) -> None:
         if self.is_quick or self.best is None:
             order = _QUICK_ORDERS[self.quick_tries](self._graph, self._known)
-            trees, spent = [eliminate(self._graph, _completed(self._graph, order))], 0.0
+            trees = [eliminate(self._graph, _completed(self._graph, order))]
+            spent = 0.0
             self.quick_tries += 1
         else:
-            moves, threads = self._moves(seconds), min(jobs, MOST_THREADS)
+            moves = self._moves(seconds)
+            threads = min(jobs, MOST_THREADS)
             seeds = range(self.restarts, self.restarts + threads)
             restart = partial(_restart, self._graph, self.best, moves)
             trees = side_by_side([partial(restart, seed) for seed in seeds])

@@ -79,7 +79,8 @@ def ending_near(
         return len(scopes) + len(regrouped) - 1
 
     def copy(top: int) -> int:
-        below, new = [top], dict[int, int]()
+        below = [top]
+        new = dict[int, int]()
         for index in below:
             below += steps[index].operands if index in steps else ()
         for index in sorted(filter(steps.__contains__, below)):
@@ -88,9 +89,12 @@ def ending_near(
         return new.get(top, top)
 
     # Walk back from the old end, and multiply up whatever branches off on the way.
-    end, above, held = len(shared) - 1, None, frozenset[int]()
+    end = len(shared) - 1
+    above = None
+    held = frozenset[int]()
     while end in steps and len(onward := leads_there.intersection(steps[end].operands)) == 1:
-        branches, (end,) = set(steps[end].operands) - onward, onward
+        branches = set(steps[end].operands) - onward
+        (end,) = onward
         for branch in branches:
             held = (held | shared[branch]) & shared[end]
             above = copy(branch) if above is None else multiply(above, copy(branch), held)

@@ -18,7 +18,11 @@ from ccinfer.support.arrays import Floats, Integers
 _COLDEST = 60.0
 _SPARE_WIDTH = 4  # how far a scope may grow past the widest one at the start
 _NONE = -1
-_STAYS, _LEAVES, _JOINS, _ABOVE = 1, 2, 4, 8  # a, b, c and the result of a move
+# A, b, c and the result of a move.
+_STAYS = 1
+_LEAVES = 2
+_JOINS = 4
+_ABOVE = 8
 
 
 class Cooling(NamedTuple):
@@ -69,7 +73,8 @@ def order_of(products: Sequence[Product], scopes: Sequence[Scope]) -> list[int]:
 
 def _upward(operands: list[list[int]], first_product: int) -> list[int]:
     """Go depth first, so that few results wait for their partners."""
-    downward, waiting = [], [len(operands) - 1]
+    downward = []
+    waiting = [len(operands) - 1]
     while waiting:
         downward.append(node := waiting.pop())
         waiting += [child for child in operands[node] if child >= first_product]
@@ -89,8 +94,10 @@ def _rotate(
     """Try one move for each product at each coldness, in place. Return the cells saved."""
     np.random.seed(seed)  # noqa: NPY002 (numba's own generator, private to this thread)
     count, capacity = members.shape
-    entries, saved = np.ones(count), 0.0
-    marks, fresh = np.zeros(len(sizes), np.int64), np.empty(2 * capacity, np.int32)
+    entries = np.ones(count)
+    saved = 0.0
+    marks = np.zeros(len(sizes), np.int64)
+    fresh = np.empty(2 * capacity, np.int32)
     for node in range(count):
         for k in range(widths[node]):
             entries[node] *= sizes[members[node, k]]
@@ -102,33 +109,43 @@ def _rotate(
             side, inner_side = divmod(np.random.randint(4), 2)  # noqa: NPY002
             if children[children[node, side], 1] == _NONE:
                 side = 1 - side
-            inner, c = children[node, side], children[node, 1 - side]
+            inner = children[node, side]
+            c = children[node, 1 - side]
             if children[inner, 1] == _NONE:
                 continue
-            a, b = children[inner, inner_side], children[inner, 1 - inner_side]
+            a = children[inner, inner_side]
+            b = children[inner, 1 - inner_side]
             for owner, mark in ((a, _STAYS), (b, _LEAVES), (c, _JOINS), (node, _ABOVE)):
                 for k in range(widths[owner]):
                     marks[members[owner, k]] |= mark
-            width, size = 0, 1.0
+            width = 0
+            size = 1.0
             ab = ab_c = ac = ac_b = 1.0  # the cells of each product
             for owner in (a, b, c):
                 for k in range(widths[owner]):
                     variable = members[owner, k]
-                    mark, states, marks[variable] = marks[variable], sizes[variable], 0
+                    mark = marks[variable]
+                    states = sizes[variable]
+                    marks[variable] = 0
                     ab *= states if mark & (_STAYS | _LEAVES) else 1.0
                     ab_c *= states if mark & (_JOINS | _ABOVE) else 1.0
                     ac *= states if mark & (_STAYS | _JOINS) else 1.0
                     ac_b *= states if mark & (_LEAVES | _ABOVE) else 1.0
                     if mark & (_STAYS | _JOINS) and mark & (_LEAVES | _ABOVE):
-                        fresh[width], width, size = variable, width + 1, size * states
+                        fresh[width] = variable
+                        width = width + 1
+                        size = size * states
 
             fixed = entries[a] + entries[b] + entries[c] + entries[node]
             before = cells_per_entry * (fixed + 2 * entries[inner]) + ab + ab_c
             after = cells_per_entry * (fixed + 2 * size) + ac + ac_b
-            chance = np.random.random()  # noqa: NPY002
-            if width <= capacity and (after <= before or chance < (before / after) ** beta):
-                children[node, 1 - side], children[inner, 1 - inner_side] = b, c
-                widths[inner], entries[inner], saved = width, size, saved + before - after
+            probability = np.random.random()  # noqa: NPY002
+            if width <= capacity and (after <= before or probability < (before / after) ** beta):
+                children[node, 1 - side] = b
+                children[inner, 1 - inner_side] = c
+                widths[inner] = width
+                entries[inner] = size
+                saved = saved + before - after
                 for k in range(width):
                     members[inner, k] = fresh[k]
     return saved

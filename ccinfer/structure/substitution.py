@@ -22,7 +22,8 @@ _MOST_CELLS = 2**22  # in one rewritten table
 class Substitution:
     def __init__(self, functions: Functions, graph: FactorGraph) -> None:
         """Functions that share a factor go or stay together. `graph` has their factors."""
-        self._functions, self._graph = functions, graph
+        self._functions = functions
+        self._graph = graph
         self.supports: dict[int, Scope] = {}
         """For each variable that goes, the free ones that it depends on."""
         too_wide = set()
@@ -96,7 +97,8 @@ class Substitution:
         return np.ravel(table).take(self._cells(scope, tables)).reshape(shape)
 
     def _cells(self, scope: Sequence[int], tables: dict[int, Integers]) -> Integers:
-        sizes, support = self._graph.cardinalities, self.support(scope)
+        sizes = self._graph.cardinalities
+        support = self.support(scope)
         shape = self._graph.shape(support)
         cells = np.zeros(math.prod(shape), np.intp)
         for variable in scope:

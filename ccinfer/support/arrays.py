@@ -10,7 +10,9 @@ Floats = NDArray[np.float64]
 Integers = NDArray[np.integer[Any]]
 Booleans = NDArray[np.bool_]
 
-_LONG, _SAMPLED = 2**13, 61  # a prime, so that the samples fall on every state
+# A prime, so that the samples fall on every state.
+_LONG = 2**13
+_SAMPLED = 61
 
 FAINT = 1e-100  # a probability below this may have lost its digits
 
@@ -23,7 +25,8 @@ def log(values: ArrayLike) -> Floats:
 
 def log_of_tables(values: Floats) -> Floats:
     """Like `log`, and quicker on a long row that is mostly zeros."""
-    if (places := _few_others(values, 0.0)) is None:
+    places = _few_others(values, 0.0)
+    if places is None:
         return log(values)
     logs = np.full(len(values), -np.inf)
     logs[places] = np.log(values[places])
@@ -35,10 +38,12 @@ def exp_of_table(logs: Floats) -> Floats:
     if logs.size < _LONG:
         return np.exp(logs, order="C")
     row = logs.ravel()
-    if (places := _few_others(row, -np.inf)) is None:
+    places = _few_others(row, -np.inf)
+    if places is None:
         np.exp(row, out=row)
     else:
-        values, row[:] = np.exp(row[places]), 0.0
+        values = np.exp(row[places])
+        row[:] = 0.0
         row[places] = values
     return row.reshape(logs.shape)
 

@@ -60,7 +60,8 @@ def charge(seconds: float) -> None:
 @contextmanager
 def injected(clock: Clock) -> Iterator[None]:
     global _clock  # noqa: PLW0603 (for all threads at once)
-    usual, _clock = _clock, clock
+    usual = _clock
+    _clock = clock
     try:
         yield
     finally:

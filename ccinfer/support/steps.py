@@ -28,7 +28,8 @@ class Job(Generic[Result]):
     result: Result
 
     def __init__(self, steps: Steps[Result]) -> None:
-        self._steps, self.is_done = steps, False
+        self._steps = steps
+        self.is_done = False
         self.seconds = self.next_seconds = 0.0
 
     def step(self) -> None:

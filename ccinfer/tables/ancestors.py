@@ -14,7 +14,8 @@ from ccinfer.model.network import Network
 from ccinfer.support.arrays import Booleans, Floats, Integers
 
 _ROOM = 2**17  # entries of all messages together
-_MOST_AXES, _STEPS_PER_CELL = 24, 3
+_MOST_AXES = 24
+_STEPS_PER_CELL = 3
 _SMALLEST = 1e-290
 
 
@@ -37,8 +38,10 @@ class Ancestors:
         return all(map(is_ready, (_ancestors, _smallest_first, _eliminate)))
 
     def __init__(self, network: Network) -> None:
-        flat, count = network.graph.flat, network.size
-        self._families, self._bits = flat.scopes, np.log2(flat.sizes)
+        flat = network.graph.flat
+        count = network.size
+        self._families = flat.scopes
+        self._bits = np.log2(flat.sizes)
         self._children_first = np.array(network.parents_first[::-1])
         width = max(_MOST_AXES, np.diff(flat.scopes.starts).max()) + 1
         axes = np.full((2 * count + 1, width, 2), -1, np.int32)
@@ -63,7 +66,8 @@ class Ancestors:
         free = np.flatnonzero(kept & (states < 0))
         if states[target] >= 0 or len(free) ** 2 > most_steps:
             return None
-        free[free == target], free[-1] = free[-1], target
+        free[free == target] = free[-1]
+        free[-1] = target
         order, cells = _smallest_first(self._families, self._bits, kept, free)
         if _STEPS_PER_CELL * cells > most_steps:
             return None
@@ -95,30 +99,35 @@ def _smallest_first(
     families: Ragged, bits: Floats, kept: Booleans, free: Integers
 ) -> tuple[Integers, float]:
     """Order all but the last by the size of their clusters, and count the cells."""
-    count, places = len(free), np.full(len(kept), -1)
-    meet, weights, around = (
-        np.zeros((count, count), np.bool_),
-        np.zeros(count),
-        np.empty(count, np.int64),
-    )
+    count = len(free)
+    places = np.full(len(kept), -1)
+    meet = np.zeros((count, count), np.bool_)
+    weights = np.zeros(count)
+    around = np.empty(count, np.int64)
     for place in range(count):
         places[free[place]] = place
     for child in range(len(kept)):
         family = families.items[families.starts[child] : families.starts[child + kept[child]]]
         for first in family:
             for second in family:
-                a, b = places[first], places[second]
+                a = places[first]
+                b = places[second]
                 if a >= 0 and b >= 0 and not meet[a, b]:
-                    meet[a, b], weights[a] = True, weights[a] + bits[second]
-    order, cells = free.copy(), 0.0
+                    meet[a, b] = True
+                    weights[a] = weights[a] + bits[second]
+    order = free.copy()
+    cells = 0.0
     for step in range(count - 1):
-        best, degree = 0, 0
+        best = 0
+        degree = 0
         for place in range(count - 1):
             best = place if weights[place] < weights[best] else best
         cells += 2 ** weights[best]
-        order[step], weights[best] = free[best], np.inf
+        order[step] = free[best]
+        weights[best] = np.inf
         for place in range(count):
-            around[degree], degree = place, degree + (meet[best, place] and weights[place] < np.inf)
+            around[degree] = place
+            degree = degree + (meet[best, place] and weights[place] < np.inf)
         for a in around[:degree]:
             weights[a] -= bits[free[best]]
             for b in around[:degree]:
@@ -129,28 +138,36 @@ def _smallest_first(
 @kernel
 def _eliminate(tables: _Tables, order: Integers, kept: Booleans, states: Integers) -> float:
     _, axes, starts, floors, entries = tables
-    count, end, log_total = len(states), len(entries) - _ROOM, 0.0
-    waiting, bucket = np.empty(len(axes), np.int64), np.empty(len(axes), np.int64)
+    count = len(states)
+    end = len(entries) - _ROOM
+    log_total = 0.0
+    waiting = np.empty(len(axes), np.int64)
+    bucket = np.empty(len(axes), np.int64)
     last = len(order) - 1
-    places, heads = np.full(count + 1, last), np.full(len(order), -1)
+    places = np.full(count + 1, last)
+    heads = np.full(len(order), -1)
     for place in range(len(order)):
         places[order[place]] = place
     for step in range(count + len(order)):
-        table, place = step, step - count
+        table = step
+        place = step - count
         if place >= 0:  # sum out a variable, which makes a new table
-            variable, held, table = order[place], 0, heads[place]
+            variable = order[place]
+            held = 0
+            table = heads[place]
             while table >= 0:
-                bucket[held], held, table = table, held + 1, waiting[table]
-            table, cells, floor = (
-                count + variable,
-                _separator(tables, bucket[:held], variable, states),
-                1.0,
-            )
+                bucket[held] = table
+                held = held + 1
+                table = waiting[table]
+            table = count + variable
+            cells = _separator(tables, bucket[:held], variable, states)
+            floor = 1.0
             for member in bucket[:held]:
                 floor *= floors[member]
             if end + cells > len(entries) or floor < _SMALLEST:
                 return np.nan
-            starts[table], end = end, end + cells
+            starts[table] = end
+            end = end + cells
             log_total += _sum_out(
                 tables, bucket[:held], variable, states, entries[end - cells : end]
             )
@@ -162,14 +179,17 @@ def _eliminate(tables: _Tables, order: Integers, kept: Booleans, states: Integer
                 if other < 0:
                     break
                 first = min(first, places[other])
-            waiting[table], heads[first] = heads[first], table
+            waiting[table] = heads[first]
+            heads[first] = table
     return log_total
 
 
 @kernel
 def _separator(tables: _Tables, bucket: Integers, variable: int, states: Integers) -> int:
     """Write the axes of the variable's message, the first changing fastest, and count its cells."""
-    own, width, cells = tables.axes[len(states) + variable], 0, 1
+    own = tables.axes[len(states) + variable]
+    width = 0
+    cells = 1
     for table in bucket:
         for other in tables.axes[table, :, 0]:
             if other < 0:
@@ -180,8 +200,10 @@ def _separator(tables: _Tables, bucket: Integers, variable: int, states: Integer
             if is_new:
                 if width == _MOST_AXES or cells > _ROOM:
                     return _ROOM + 1
-                own[width, 0], own[width, 1] = other, cells
-                width, cells = width + 1, cells * tables.sizes[other]
+                own[width, 0] = other
+                own[width, 1] = cells
+                width = width + 1
+                cells = cells * tables.sizes[other]
     own[width, 0] = -1
     return cells
 
@@ -192,8 +214,10 @@ def _sum_out(
 ) -> float:
     """Fill the message, scaled to a maximum of one, and return the log of that scale."""
     sizes, axes, starts, floors, entries = tables
-    own, held = axes[len(states) + variable, :, 0], len(bucket)
-    cells, digits = np.empty(held, np.int64), np.zeros(_MOST_AXES, np.int64)
+    own = axes[len(states) + variable, :, 0]
+    held = len(bucket)
+    cells = np.empty(held, np.int64)
+    digits = np.zeros(_MOST_AXES, np.int64)
     strides = np.zeros((_MOST_AXES + 1, held), np.int64)  # the last row is the variable's own
     for k in range(held):
         cells[k] = starts[bucket[k]]
@@ -207,7 +231,8 @@ def _sum_out(
                 while axis < _MOST_AXES and own[axis] != other:
                     axis += 1
                 strides[axis, k] = stride
-    top, least = 0.0, np.inf
+    top = 0.0
+    least = np.inf
     for cell in range(len(message)):
         total = 0.0
         for state in range(sizes[variable]):

@@ -33,13 +33,15 @@ class Arena:
 
     def empty(self, shape: Sequence[int]) -> Floats:
         """Take the first gap that fits, or else ask the system."""
-        size, start = math.prod(shape), 0
+        size = math.prod(shape)
+        start = 0
         if not _SMALLEST <= size <= len(self._block):
             return np.empty(shape)
         self._taken = taken = [place for place in self._taken if place[2]() is not None]
         index = 0
         while index < len(taken) and start + size > taken[index][0]:
-            start, index = taken[index][1], index + 1
+            start = taken[index][1]
+            index = index + 1
         if start + size > len(self._block):
             return np.empty(shape)
         # By way of a buffer, so that views keep this array alive, and not just the block.

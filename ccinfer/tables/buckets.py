@@ -46,7 +46,8 @@ class Buckets:
 
         for table in tables:
             file(table)
-        self.position, self.left_over = position, waiting[-1]
+        self.position = position
+        self.left_over = waiting[-1]
         self.clusters: dict[int, Cluster] = {}
         for variable, own in zip(order, waiting, strict=False):
             if budget:
@@ -146,7 +147,8 @@ def _spread(table: Table, scope: Scope) -> Floats:
 
 def _with_axis_first(tables: Sequence[Table], scope: Scope, axis: int) -> Floats:
     """With that axis outermost in memory, a reduction runs over whole blocks."""
-    axes, total = [axis, *range(axis), *range(axis + 1, len(scope))], None
+    axes = [axis, *range(axis), *range(axis + 1, len(scope))]
+    total = None
     for table in sorted(tables, key=lambda table: table[1].size):
         values = _spread(table, scope).transpose(axes)
         total = values if total is None else np.add(total, values, order="C")

@@ -80,8 +80,13 @@ def _add_logs(a: Floats, b: Floats, summed: Sequence[bool]) -> Floats:
 
 # For each axis in order: the tables that have it, and its size.
 Layout = tuple[tuple[int, int], ...]
-_A, _B, _RESULT = 1, 2, 4
-_ROWS, _INNER, _COLUMNS, _BATCH = _A | _RESULT, _A | _B, _B | _RESULT, _A | _B | _RESULT
+_A = 1
+_B = 2
+_RESULT = 4
+_ROWS = _A | _RESULT
+_INNER = _A | _B
+_COLUMNS = _B | _RESULT
+_BATCH = _A | _B | _RESULT
 
 
 def _cells(layout: Layout, members: int) -> int:
@@ -125,7 +130,8 @@ def _by_matrices(a: Floats, b: Floats, layout: Layout) -> Floats:
 
 
 def _strided(layout: Layout) -> list[Axis]:
-    axes, totals = [], dict.fromkeys((_A, _B, _RESULT), 1)
+    axes = []
+    totals = dict.fromkeys((_A, _B, _RESULT), 1)
     for members, size in reversed(layout):
         axes.append(Axis(size, *(total if members & own else 0 for own, total in totals.items())))
         totals = {own: total * size if members & own else total for own, total in totals.items()}

@@ -10,7 +10,9 @@ from ccinfer.support.arrays import Floats, Integers
 from ccinfer.tables.pieces import Axis, Pieces, as_array, offsets
 
 SHORTEST_RUN = 16  # for the innermost loop to be worth vectorising
-_BLOCK, _PIECE = 2**10, 2**14  # cells: those that are looked up, and those with their runs
+# Cells: those that are looked up, and those with their runs.
+_BLOCK = 2**10
+_PIECE = 2**14
 
 
 def by_loops(axes: Sequence[Axis]) -> Pieces:
@@ -19,8 +21,10 @@ def by_loops(axes: Sequence[Axis]) -> Pieces:
     while outer and _continues(outer[-1], run) and outer[-1].size * run.size <= _PIECE:
         run = run._replace(size=outer.pop().size * run.size)
     if run.size < SHORTEST_RUN:
-        outer, run = [*axes], Axis(1, 1, 1, 1)
-    block, cells = list[Axis](), 1
+        outer = [*axes]
+        run = Axis(1, 1, 1, 1)
+    block = list[Axis]()
+    cells = 1
     while outer and (cells := cells * outer[-1].size) <= min(_BLOCK, _PIECE / run.size):
         block.insert(0, outer.pop())
     return Pieces(partial(_accumulate, as_array([*block, run])), outer, axes)
@@ -34,7 +38,8 @@ def _continues(axis: Axis, run: Axis) -> bool:
 def _accumulate(
     axes: Integers, a: Floats, b: Floats, result: Floats, places: Integers, terms: Integers
 ) -> None:
-    block, (run, in_a, in_b, in_result) = offsets(axes[:-1]), axes[-1]
+    block = offsets(axes[:-1])
+    run, in_a, in_b, in_result = axes[-1]
     targets = offsets(axes[:-1][axes[:-1, 3] > 0])[:, 2].copy()
     for place in places:
         z = result[place[2] :]
@@ -43,7 +48,8 @@ def _accumulate(
         for target in targets if run > 1 and in_result else targets[:0]:
             z[target : target + run] = 0.0
         for term in terms:
-            x, y = a[place[0] + term[0] :], b[place[1] + term[1] :]
+            x = a[place[0] + term[0] :]
+            y = b[place[1] + term[1] :]
             if run == 1:
                 for cell in range(len(block)):
                     z[block[cell, 2]] += x[block[cell, 0]] * y[block[cell, 1]]
@@ -62,12 +68,16 @@ def _accumulate_runs(
     in_b: bool,
     in_result: bool,
 ) -> None:
-    first, second = 0, 1
+    first = 0
+    second = 1
     if not in_a:
         a, b, first, second, in_b = b, a, 1, 0, False
     for cell in range(len(block)):
-        i, j, k = block[cell, first], block[cell, second], block[cell, 2]
-        weight, total = b[j], 0.0
+        i = block[cell, first]
+        j = block[cell, second]
+        k = block[cell, 2]
+        weight = b[j]
+        total = 0.0
         if in_result and in_b:
             for step in range(run):
                 result[k + step] += a[i + step] * b[j + step]

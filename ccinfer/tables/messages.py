@@ -28,10 +28,14 @@ def propagate(
     heard, said, work = _scratch(graph, edges)
     log_change = change = log_total = 0.0
     for factor in order:
-        first, last = graph.scopes.starts[factor], graph.scopes.starts[factor + 1]
+        first = graph.scopes.starts[factor]
+        last = graph.scopes.starts[factor + 1]
         for k in range(first, last):
-            own, edge, at = offsets[graph.scopes.items[k]], edges[k], edges[k] - edges[first]
-            size, top = edges[k + 1] - edge, -np.inf
+            own = offsets[graph.scopes.items[k]]
+            edge = edges[k]
+            at = edges[k] - edges[first]
+            size = edges[k + 1] - edge
+            top = -np.inf
             for state in range(size):
                 top = max(top, totals[own + state] - messages[edge + state])
             for state in range(size):
@@ -41,8 +45,12 @@ def propagate(
             continue
         log_total += np.log(mass)
         for k in range(first, last):
-            own, edge, at = offsets[graph.scopes.items[k]], edges[k], edges[k] - edges[first]
-            size, top, overlap = edges[k + 1] - edge, 0.0, 0.0
+            own = offsets[graph.scopes.items[k]]
+            edge = edges[k]
+            at = edges[k] - edges[first]
+            size = edges[k + 1] - edge
+            top = 0.0
+            overlap = 0.0
             for state in range(size):
                 top = max(top, said[at + state])
             for state in range(size):
@@ -60,20 +68,24 @@ def propagate(
 
 @kernel
 def mean_fields(
-    graph: FlatGraph, offsets: Integers, edges: Integers, chances: Floats
+    graph: FlatGraph, offsets: Integers, edges: Integers, probabilities: Floats
 ) -> tuple[Floats, float]:
     """Return the mean of the log of the product, given each state and overall. It has no zeros."""
     heard, said, work = _scratch(graph, edges)
-    fields, energy = np.zeros(len(chances)), 0.0
+    fields = np.zeros(len(probabilities))
+    energy = 0.0
     for factor in range(len(graph.table_starts) - 1):
-        first, last = graph.scopes.starts[factor], graph.scopes.starts[factor + 1]
+        first = graph.scopes.starts[factor]
+        last = graph.scopes.starts[factor + 1]
         for k in range(first, last):
-            own, at = offsets[graph.scopes.items[k]], edges[k] - edges[first]
+            own = offsets[graph.scopes.items[k]]
+            at = edges[k] - edges[first]
             for state in range(edges[k + 1] - edges[k]):
-                heard[at + state] = chances[own + state]
+                heard[at + state] = probabilities[own + state]
         energy += _sum_around(graph, graph.logs, edges, factor, heard, said, work)
         for k in range(first, last):
-            own, at = offsets[graph.scopes.items[k]], edges[k] - edges[first]
+            own = offsets[graph.scopes.items[k]]
+            at = edges[k] - edges[first]
             for state in range(edges[k + 1] - edges[k]):
                 fields[own + state] += said[at + state]
     return fields, energy
@@ -83,7 +95,8 @@ def mean_fields(
 def _scratch(graph: FlatGraph, edges: Integers) -> tuple[Floats, Floats, Floats]:
     states = cells = 1
     for factor in range(len(graph.table_starts) - 1):
-        first, last = graph.scopes.starts[factor], graph.scopes.starts[factor + 1]
+        first = graph.scopes.starts[factor]
+        last = graph.scopes.starts[factor + 1]
         states = max(states, edges[last] - edges[first])
         cells = max(cells, (graph.table_starts[factor + 1] - graph.table_starts[factor]))
     return np.empty(states), np.empty(states), np.empty(3 * cells + 64)
@@ -104,23 +117,31 @@ def _sum_around(
     The weights of the leading axes are multiplied out first. The table is then summed from its
     last axis to its first, so all this takes two passes over it, however many axes it has.
     """
-    first, last = graph.scopes.starts[factor], graph.scopes.starts[factor + 1]
-    work[0], weights, count = 1.0, 0, 1
+    first = graph.scopes.starts[factor]
+    last = graph.scopes.starts[factor + 1]
+    work[0] = 1.0
+    weights = 0
+    count = 1
     for k in range(first, last - 1):
-        at, size = edges[k] - edges[first], edges[k + 1] - edges[k]
+        at = edges[k] - edges[first]
+        size = edges[k + 1] - edges[k]
         for row in range(count):
             for state in range(size):
                 work[weights + count + row * size + state] = work[weights + row] * heard[at + state]
-        weights, count = weights + count, count * size
-    start, sums = graph.table_starts[factor], weights + count
+        weights = weights + count
+        count = count * size
+    start = graph.table_starts[factor]
+    sums = weights + count
     if last == first:
         return float(tables[start])
     for k in range(last - 1, first - 1, -1):
-        at, size = edges[k] - edges[first], edges[k + 1] - edges[k]
+        at = edges[k] - edges[first]
+        size = edges[k + 1] - edges[k]
         for state in range(size):
             said[at + state] = 0.0
         for row in range(count):
-            weight, total = work[weights + row], 0.0
+            weight = work[weights + row]
+            total = 0.0
             for state in range(size):
                 cell = row * size + state
                 value = tables[start + cell] if k == last - 1 else work[sums + cell]

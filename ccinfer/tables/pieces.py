@@ -35,7 +35,8 @@ class Means:
     """The threads and the memory for a run of contractions. The threads end with it."""
 
     def __init__(self, threads: int = 1, arena: Arena | None = None) -> None:
-        self.threads, self.arena = threads, arena or Arena()
+        self.threads = threads
+        self.arena = arena or Arena()
 
     def run(self, tasks: Sequence[Callable[[], None]]) -> None:
         """Work beside the helpers, each taking the next task until none is left."""
@@ -51,7 +52,8 @@ class Means:
         """Pass over a table once. Each thread gets a view of a part, with the last axis whole."""
         if self.threads == 1 or table.size < WORTH_SHARING or not table.flags.c_contiguous:
             return [function(table)]
-        lines, results = table.reshape(-1, table.shape[-1]), list[Result]()
+        lines = table.reshape(-1, table.shape[-1])
+        results = list[Result]()
 
         def visit(part: Floats) -> None:
             results.append(function(part))
@@ -74,14 +76,17 @@ class Pieces:
     def __init__(
         self, fill: Callable[..., None], outer: Sequence[Axis], axes: Sequence[Axis]
     ) -> None:
-        self._fill, self._cells = fill, cells_of(axes)
+        self._fill = fill
+        self._cells = cells_of(axes)
         self._entries = cells_of(axis for axis in axes if axis.in_result)
         self._kept = as_array([axis for axis in outer if axis.in_result])
         self._summed = as_array([axis for axis in outer if not axis.in_result])
 
     def contract(self, a: Floats, b: Floats, means: Means) -> Floats:
-        fill, result = partial(self._fill, a, b), means.arena.empty([self._entries])
-        places, terms = offsets(self._kept), offsets(self._summed)
+        fill = partial(self._fill, a, b)
+        result = means.arena.empty([self._entries])
+        places = offsets(self._kept)
+        terms = offsets(self._summed)
         tasks = _TASKS_PER_THREAD * means.threads
         if means.threads == 1 or self._cells < WORTH_SHARING:
             fill(result, places, terms)
@@ -108,7 +113,8 @@ def as_array(axes: Sequence[Axis]) -> Integers:
 def offsets(axes: Integers) -> Integers:
     """List, for each cell of some axes in C order, its offset in each of the three tables."""
     sizes = axes[:, 0].astype(np.int64)
-    found, count = np.zeros((sizes.prod(), 3), np.uintp), 1
+    found = np.zeros((sizes.prod(), 3), np.uintp)
+    count = 1
     for axis in range(len(axes) - 1, -1, -1):
         for cell in range(count, count * sizes[axis]):
             for table in range(3):

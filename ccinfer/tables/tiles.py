@@ -16,9 +16,12 @@ from ccinfer.support.arrays import Floats, Integers
 from ccinfer.tables.pieces import Axis, Pieces, as_array, cells_of, offsets
 
 _TILE = 2**12  # entries, which about fill a first-level cache
-LANES, _COLUMNS = 8, 4  # of the sums that are kept in registers
+# Of the sums that are kept in registers.
+LANES = 8
+_COLUMNS = 4
 _VECTOR = Vector(types.float64, LANES)
-_load, _splat = loader(_VECTOR), splatter(_VECTOR)
+_load = loader(_VECTOR)
+_splat = splatter(_VECTOR)
 
 
 def by_tiles(axes: Sequence[Axis]) -> Pieces:
@@ -33,12 +36,16 @@ def by_tiles(axes: Sequence[Axis]) -> Pieces:
 
 def _tile(*groups: list[Axis]) -> list[list[Axis]]:
     """Keep adding the next innermost axis to the shortest side, for as long as the tile fits."""
-    counts, sides, growing = [0, 0, 0], [1, 1, 1], [k for k in range(3) if groups[k]]
+    counts = [0, 0, 0]
+    sides = [1, 1, 1]
+    growing = [k for k in range(3) if groups[k]]
     while growing:
         k = min(growing, key=sides.__getitem__)
         longer = sides[k] * groups[k][-1 - counts[k]].size
-        if fits := not counts[k] or longer * max(sides[k - 1], sides[k - 2]) <= _TILE:
-            counts[k], sides[k] = counts[k] + 1, longer
+        fits = not counts[k] or longer * max(sides[k - 1], sides[k - 2]) <= _TILE
+        if fits:
+            counts[k] = counts[k] + 1
+            sides[k] = longer
         if not fits or counts[k] == len(groups[k]):
             growing.remove(k)
     return [group[len(group) - count :] for group, count in zip(groups, counts, strict=True)]
@@ -54,15 +61,22 @@ def _multiply(
     places: Integers,
     terms: Integers,
 ) -> None:
-    rows, inner, columns = offsets(tile[0]), offsets(tile[1]), offsets(tile[2])
+    rows = offsets(tile[0])
+    inner = offsets(tile[1])
+    columns = offsets(tile[2])
     a, b, in_a, in_b = (b, a, 1, 0) if is_swapped else (a, b, 0, 1)
     # An odd number of cache lines between rows keeps them from evicting each other.
-    height, width = (-(-len(rows) // LANES) | 1) * LANES, -(-len(columns) // _COLUMNS) * _COLUMNS
-    left, right = np.zeros(len(inner) * height), np.zeros(len(inner) * width)
+    height = (-(-len(rows) // LANES) | 1) * LANES
+    width = -(-len(columns) // _COLUMNS) * _COLUMNS
+    left = np.zeros(len(inner) * height)
+    right = np.zeros(len(inner) * width)
     product = np.empty(width * height)
-    rows_a, rows_result = rows[:, in_a].copy(), rows[:, 2].copy()
-    inner_a, inner_b = inner[:, in_a].copy(), inner[:, in_b].copy()
-    columns_b, columns_result = columns[:, in_b].copy(), columns[:, 2].copy()
+    rows_a = rows[:, in_a].copy()
+    rows_result = rows[:, 2].copy()
+    inner_a = inner[:, in_a].copy()
+    inner_b = inner[:, in_b].copy()
+    columns_b = columns[:, in_b].copy()
+    columns_result = columns[:, 2].copy()
     held_a = held_b = np.uintp(len(a) + len(b))  # where the tiles in `left` and `right` start
     for place in places:
         for index, term in enumerate(terms):
@@ -123,10 +137,13 @@ def _add_product(
             at = column * height + row
             s0 = s1 = s2 = s3 = _splat(0.0)
             if is_begun:
-                s0, s1 = _load(product, at), _load(product, at + height)
-                s2, s3 = _load(product, at + 2 * height), _load(product, at + 3 * height)
+                s0 = _load(product, at)
+                s1 = _load(product, at + height)
+                s2 = _load(product, at + 2 * height)
+                s3 = _load(product, at + 3 * height)
             for k in range(inner):
-                lanes, j = _load(left, k * height + row), np.uintp(k * width + column)
+                lanes = _load(left, k * height + row)
+                j = np.uintp(k * width + column)
                 s0 = s0 + lanes * right[j]
                 s1 = s1 + lanes * right[j + np.uintp(1)]
                 s2 = s2 + lanes * right[j + np.uintp(2)]

@@ -20,12 +20,17 @@ def forward_backward(
     is NaN if it is zero, or cannot be found with floats.
     """
     size = starts.shape[1]
-    by_starts, by_moves = np.zeros(starts.shape), np.zeros(moves.shape)
-    forward, scales = np.empty((kinds.shape[1], size)), np.empty(kinds.shape[1])
-    backward, earlier, log_totals = np.empty(size), np.empty(size), np.zeros(len(kinds))
+    by_starts = np.zeros(starts.shape)
+    by_moves = np.zeros(moves.shape)
+    forward = np.empty((kinds.shape[1], size))
+    scales = np.empty(kinds.shape[1])
+    backward = np.empty(size)
+    earlier = np.empty(size)
+    log_totals = np.zeros(len(kinds))
     for row, length in enumerate(lengths):
         for t in range(length):
-            kind, total = kinds[row, t], 0.0
+            kind = kinds[row, t]
+            total = 0.0
             for j in range(size):
                 forward[t, j] = 0.0 if t else starts[kind, j]
             for i in range(size if t else 0):
@@ -42,7 +47,8 @@ def forward_backward(
         for t in range(length - 1, 0, -1):
             kind = kinds[row, t]
             for i in range(size):
-                total, before = 0.0, weights[row] * scales[t] * forward[t - 1, i]
+                total = 0.0
+                before = weights[row] * scales[t] * forward[t - 1, i]
                 for j in range(size):
                     total += moves[kind, i, j] * backward[j]
                     by_moves[kind, i, j] += before * backward[j]

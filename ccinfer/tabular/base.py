@@ -108,7 +108,8 @@ class NetworkEstimator(BaseEstimator):
 
     def _network(self, model: Any, X: Any, known: Sequence[Hashable] = ()) -> Network:
         """Unroll a dynamic one as far as the target and the columns reach."""
-        if not is_template(network := to_network(model)):
+        network = to_network(model)
+        if not is_template(network):
             return network
         return unroll(network, slices_for([self._targets, list(getattr(X, "columns", known))]))
 
@@ -144,7 +145,9 @@ class NetworkEstimator(BaseEstimator):
 
     def _known_evidence(self, X: Any) -> pd.DataFrame:
         """Where a variable's states were learned from the data, a new value counts as a gap."""
-        rows, masked, unseen = self._evidence(X), {}, []
+        rows = self._evidence(X)
+        masked = {}
+        unseen = []
         for name, finder in self._open_columns(rows).items():
             codes, cells = factorize(rows[name])
             is_new = np.array([*(bool(_unseen(finder, [cell])) for cell in cells), False])
@@ -157,15 +160,14 @@ class NetworkEstimator(BaseEstimator):
 
     def _choose_bins(self, X: Any, weights: Floats) -> None:
         """For the numeric columns whose states nothing else has fixed."""
-        rows, nodes = self._evidence(X)[weights > 0], self.inference.model.nodes
+        rows = self._evidence(X)[weights > 0]
+        nodes = self.inference.model.nodes
         for name in self._unfixed(rows.columns):
             values = as_numbers(rows[name])
             if values is None or "cardinality" in nodes[name]:
                 continue
-            distinct, count = (
-                len(np.unique(values[np.isfinite(values)])),
-                count_for(self.bins, name),
-            )
+            distinct = len(np.unique(values[np.isfinite(values)]))
+            count = count_for(self.bins, name)
             if count and distinct > count:
                 self._bins[name] = Bins.of(values, weights[weights > 0], count)
             elif distinct >= _MANY_STATES:
@@ -177,11 +179,13 @@ class NetworkEstimator(BaseEstimator):
 
     def _first_learner(self, rows: pd.DataFrame, seen: pd.DataFrame, weights: Floats) -> Learner:
         """The states are those that are `seen`."""
-        if (width := len(self._columns)) == 0:
+        width = len(self._columns)
+        if width == 0:
             raise ValueError(
                 f"X has 0 feature(s) (shape={(len(rows), width)}) while a minimum of 1 is required."
             )
-        rng, is_counted = self._make_rng(), weights > 0
+        rng = self._make_rng()
+        is_counted = weights > 0
         learner = Learner.starting(self.inference.model, seen[is_counted], rng)
         learner = replace(learner, pseudo_counts=self.pseudo_counts)
         return learner.taught(rows[is_counted], weights[is_counted], self._inference, rng)

@@ -30,7 +30,8 @@ class Bins(NamedTuple):
         return cls(pd.IntervalIndex.from_breaks([-np.inf, *edges, np.inf]), np.array(medians))
 
     def cut(self, name: Hashable, column: pd.Series) -> pd.Categorical:
-        if (values := as_numbers(column)) is None:
+        values = as_numbers(column)
+        if values is None:
             raise ValueError(
                 f"The column {spelt(name)} was cut into bins, so it must hold numbers."
             )

@@ -31,7 +31,7 @@ def sampler(method, centre, error, log_total, log_total_error, **traits):
 
 def test_chains_with_a_low_total_stand_if_a_rougher_rival_bears_them_out():
     chains = sampler("chains", TRUTH, 0.001, -150.0, 1.0, rests_on_total=False)
-    forward = sampler("forward", TRUTH, 0.05, -136.0, 0.3, doubt="Few samples carry weight.")
+    forward = sampler("forward", TRUTH, 0.05, -136.0, 0.3, diagnostic="Few samples count.")
     solver, summary = combination.combine([forward, chains])
     assert solver is chains
     assert summary.posteriors == pytest.approx(TRUTH, abs=0.005)
@@ -41,7 +41,7 @@ def test_chains_with_a_low_total_stand_if_a_rougher_rival_bears_them_out():
 @pytest.mark.parametrize("error", [0.05, math.inf])
 def test_chains_give_way_to_a_rival_that_found_more_mass_elsewhere(error):
     chains = sampler("chains", TRUTH[::-1], 0.001, -150.0, 1.0, rests_on_total=False)
-    modes = sampler("modes", TRUTH, error, -136.0, 0.3, doubt="Few samples carry weight.")
+    modes = sampler("modes", TRUTH, error, -136.0, 0.3, diagnostic="Few samples count.")
     assert combination.combine([modes, chains]).solver is modes
 
 
@@ -53,7 +53,9 @@ def test_a_low_total_is_enough_where_nothing_else_stands_apart_from_it(centre, r
 
 
 def unsampled(centre, log_total, **traits):
-    solver = Sampler("unsampled", Summary.guess(Tally(log_total, centre), "Rough.", **traits))
+    solver = Sampler(
+        "unsampled", Summary.without_errors(Tally(log_total, centre), "Rough.", **traits)
+    )
     solver.is_sampler = False
     solver.problem = SimpleNamespace(graph=SimpleNamespace(cardinalities={0: len(centre)}))
     return solver
@@ -85,7 +87,7 @@ def test_an_unfinished_count_gives_way_to_what_it_cannot_refute(other):
 
 
 def test_one_sample_refutes_the_total_of_beliefs_but_not_their_posteriors():
-    once = Sampler("guided", Summary.guess(Tally(45.0, TRUTH.round()), "Too few."))
+    once = Sampler("guided", Summary.without_errors(Tally(45.0, TRUTH.round()), "Too few."))
     _, summary = combination.combine([unsampled(TRUTH, -400.0), once])
     assert summary.log_total == 45.0
     assert summary.posteriors == pytest.approx(TRUTH)

@@ -42,13 +42,13 @@ def test_rounds_in_which_every_sample_was_rejected_prove_nothing(first_log_weigh
     p = 0.3 if first_log_weight == -np.inf else 0.35
     first = Tally(0.0, np.array([p, 1 - p])), [first_log_weight]
     summary = summary_after(first, lambda _: -np.inf)
-    assert "may have missed a mode" in summary.doubt
+    assert "may have missed a mode" in summary.diagnostic
     assert summary.margin > 0.005
 
 
 def test_an_interval_allows_for_a_few_more_weights_like_the_few_that_were_seen():
     first = Tally(0.0, np.array([0.3, 0.7])), [-np.inf]
     summary = summary_after(first, lambda k: -np.inf if k % 10 else np.log(1e-6))
-    assert summary.doubt is None
+    assert summary.diagnostic is None
     assert summary.margin == pytest.approx(1.5 * summary.unseen, rel=0.01)
     assert summary.unseen == pytest.approx(1e-6 / 31)

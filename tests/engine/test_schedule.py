@@ -14,7 +14,7 @@ from ccinfer.engine import loop
 from ccinfer.engine.schedule import AT_ONCE, WEIGHTS, Role, Status, queue
 from tests.models import fault_tree, ising_clique, random_bayesian
 
-GIVEN_BY_THE_SCHEDULER = (Role.IN_TIME, Role.SOUND_LEADER, Role.DOUBTFUL_LEADER)
+GIVEN_BY_THE_SCHEDULER = (Role.IN_TIME, Role.SOUND_LEADER, Role.FLAGGED_LEADER)
 NAMED = [role for role in WEIGHTS if role not in GIVEN_BY_THE_SCHEDULER]
 SECONDS = st.floats(1e-3, 100)
 UNKNOWN_OR = st.just(math.inf) | SECONDS

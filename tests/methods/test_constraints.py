@@ -81,7 +81,7 @@ def check(solver, truth):
     assert (found is None) == (truth.total == 0)
     if found:
         assert found.log_total == pytest.approx(math.log(truth.total))
-        for (v,), place in problem.outputs.slices.items():
+        for (v,), place in problem.outputs.positions.items():
             assert_allclose(
                 found.posteriors[place], truth.posterior(problem.network.names[v]), atol=1e-12
             )
@@ -99,7 +99,7 @@ def test_the_compiler_gives_joints(cases):
         question = Question(problem.question.evidence, variables, joint=True)
         joint = pose(network, question, network.graph, thorough=False)
         found = solved(joint, TopDown).summary().posteriors
-        for scope, place in joint.outputs.slices.items():
+        for scope, place in joint.outputs.positions.items():
             expected = truth.posterior(*(network.names[v] for v in scope))
             assert_allclose(found[place], expected.ravel(), atol=1e-12)
             checked += len(scope) > 1
@@ -149,12 +149,12 @@ def test_guided_weights_are_unbiased_over_every_path(cases, monkeypatch):
         """Takes each possible turn in turn, and keeps the true chance of the path."""
 
         def __init__(self, turns):
-            self.turns, self.widths, self.chance = turns, [], 1.0
+            self.turns, self.widths, self.probability = turns, [], 1.0
 
         def choices(self, options, weights):
             turn = dict(enumerate(self.turns)).get(len(self.widths), 0)
             self.widths.append(len(options))
-            self.chance *= weights[turn] / sum(weights)
+            self.probability *= weights[turn] / sum(weights)
             return [options[turn]]
 
     for problem, truth in (case for case in cases if case[1].total):
@@ -162,7 +162,7 @@ def test_guided_weights_are_unbiased_over_every_path(cases, monkeypatch):
         while waiting:
             script = Script(turns := waiting.pop())
             monkeypatch.setattr(sat.random, "Random", lambda _, script=script: script)
-            mean += math.exp(solver.sample(1, RNG, Budget())[1][0]) * script.chance
+            mean += math.exp(solver.sample(1, RNG, Budget())[1][0]) * script.probability
             for depth, width in list(enumerate(script.widths))[len(turns) :]:
                 start = turns + (0,) * (depth - len(turns))
                 waiting += [(*start, turn) for turn in range(1, width)]

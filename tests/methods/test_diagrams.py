@@ -66,7 +66,7 @@ def test_any_network_as_diagrams_equals_enumeration(seed, make, thorough):
         )
         for own in [(v,) for v in wanted] + [wanted] * problem.question.joint:
             if scope := simplified.scope_of(own):
-                table = simplified.restore(own, found.posteriors[problem.outputs.slices[scope]])
+                table = simplified.restore(own, found.posteriors[problem.outputs.positions[scope]])
                 assert_allclose(table, truth.posterior(*own), rtol=1e-9, atol=0)
 
 
@@ -82,7 +82,7 @@ def test_races_pauses_and_clearing_change_nothing(seed, monkeypatch):
     monkeypatch.setattr(store, "_STEPS_BETWEEN_PAUSES", 50)
     found, simplified = compiled(problem), problem.simplified
     assert found.log_total + simplified.log_constant == pytest.approx(tables.log_partition_)
-    for (variable,), place in problem.outputs.slices.items():
+    for (variable,), place in problem.outputs.positions.items():
         if variable < 80:
             own = simplified.restore([variable], found.posteriors[place])
             assert_allclose(own, tables.marginals_[variable].values, rtol=1e-8)
@@ -92,13 +92,15 @@ def test_many_short_conjunctions_pause_as_often_as_one_long_one(monkeypatch):
     monkeypatch.setattr(store, "_STEPS_BETWEEN_PAUSES", 100)
     diagrams, pauses = store.Diagrams(400, 1e9), 0
     for level in range(399):
-        pauses += len(list(diagrams.conjoined(diagrams.coin(level), diagrams.coin(level + 1))))
+        pauses += len(
+            list(diagrams.conjoined(diagrams.basic_event(level), diagrams.basic_event(level + 1)))
+        )
     assert (diagrams.steps, pauses) == (399, 3)
 
 
 def test_a_store_that_stays_full_gives_up_rather_than_be_cleared_for_ever():
     diagrams = store.Diagrams(40, store.BYTES_PER_NODE * 256)
-    pairs = list(itertools.combinations(map(diagrams.coin, range(40)), 2))[:200]
+    pairs = list(itertools.combinations(map(diagrams.basic_event, range(40)), 2))[:200]
     edges = [finish(diagrams.conjoined(*pair), Budget()) for pair in pairs]
     with pytest.raises(TooLargeError):
         diagrams.keep_only(edges)

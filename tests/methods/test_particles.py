@@ -99,7 +99,7 @@ def test_smoothing_and_the_likelihood_lie_within_their_errors():
         gap = found.log_total + problem.simplified.log_constant - exact.log_partition_
         scores.append(abs(gap) / found.log_total_error)
         low, high = found.interval(0.95)
-        for (variable,), place in problem.outputs.slices.items():
+        for (variable,), place in problem.outputs.positions.items():
             truth = exact._work.table([variable])[problem.simplified.images[variable].states]
             covered += list((low[place] <= truth) & (truth <= high[place]))
     assert np.mean(covered) >= 0.92

@@ -20,7 +20,9 @@ from ccinfer.support import costs
 from ccinfer.support.budget import Budget
 from ccinfer.support.steps import Steps, finish
 
-_SMALL_IF_BUILT_ONCE, _SMALL_IF_REBUILT = 50_000, 10_000  # edges
+# Edges.
+_SMALL_IF_BUILT_ONCE = 50_000
+_SMALL_IF_REBUILT = 10_000
 _SMALL_TABLE = 256  # cells; the parameters of a larger one cost PySDD far more than is forecast
 
 

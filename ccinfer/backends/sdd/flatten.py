@@ -40,9 +40,11 @@ def flatten(node: SddNode, parameter_count: int, layers: Integers) -> tuple[Flat
 def _read_integer(text: Integers, at: int) -> tuple[int, int]:
     """Read the number after the space at `at`, and return it with the position where it ends."""
     sign = -1 if text[at + 1] == _MINUS else 1
-    value, at = 0, at + (2 if sign < 0 else 1)
+    value = 0
+    at = at + (2 if sign < 0 else 1)
     while text[at] > _SPACE:
-        value, at = 10 * value + text[at] - _DIGIT_ZERO, at + 1
+        value = 10 * value + text[at] - _DIGIT_ZERO
+        at = at + 1
     return sign * value, at
 
 
@@ -51,9 +53,13 @@ def _parse(
     text: Integers, node_count: int, edge_count: int, parameter_count: int
 ) -> tuple[Integers, Integers, Integers, int]:
     """Read one node a line, children first. Bits and negated parameters all weigh one."""
-    slots, vtree_nodes = np.empty(node_count, np.int32), np.empty(node_count, np.int32)
-    starts, pairs = np.zeros(node_count + 1, np.int32), np.empty((edge_count, 2), np.int32)
-    sum_count, at, node = 0, 0, 0
+    slots = np.empty(node_count, np.int32)
+    vtree_nodes = np.empty(node_count, np.int32)
+    starts = np.zeros(node_count + 1, np.int32)
+    pairs = np.empty((edge_count, 2), np.int32)
+    sum_count = 0
+    at = 0
+    node = 0
     for _ in range(node_count):
         kind = text[at]
         node, at = _read_integer(text, at + 1)
@@ -69,13 +75,15 @@ def _parse(
                     prime, at = _read_integer(text, at)
                     sub, at = _read_integer(text, at)
                     if slots[sub] != ZERO:
-                        pairs[end, 0], pairs[end, 1] = slots[prime], slots[sub]
+                        pairs[end, 0] = slots[prime]
+                        pairs[end, 1] = slots[sub]
                         end += 1
                 if end == first + 1 and min(pairs[first, 0], pairs[first, 1]) == ONE:
                     slots[node] = max(pairs[first, 0], pairs[first, 1])
                 else:
                     sum_count += 1
-                    slots[node], starts[sum_count] = parameter_count + sum_count, end
+                    slots[node] = parameter_count + sum_count
+                    starts[sum_count] = end
         while text[at] != _NEWLINE:
             at += 1
         at += 1

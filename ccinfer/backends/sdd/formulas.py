@@ -60,7 +60,8 @@ class Formulas:
         formulas = {IMPOSSIBLE: self.manager.false(), NO_PARAMETER: none, **dict(enumerate(each))}
         labels = factor.labels.transpose(axes).ravel().tolist()
         for axis in reversed(axes):
-            variable, size = factor.scope[axis], factor.labels.shape[axis]
+            variable = factor.scope[axis]
+            size = factor.labels.shape[axis]
             rows: dict[tuple[int, ...], int] = {}
             labels = [
                 rows.setdefault(tuple(labels[start : start + size]), len(rows))

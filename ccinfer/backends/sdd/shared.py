@@ -40,7 +40,8 @@ def compile_flat(blueprint: Blueprint, budget: Budget) -> Steps[Flat]:
     """The result is plain arrays: the manager that built the circuit is gone by then."""
     encoding = encode_blueprint(blueprint)
     numbering = Numbering(blueprint.graph, blueprint.tree, encoding.factors)
-    job, stack = Job(_flattened(blueprint, numbering, budget)), DeepStack(numbering.vtree.depth)
+    job = Job(_flattened(blueprint, numbering, budget))
+    stack = DeepStack(numbering.vtree.depth)
 
     def work_a_while() -> None:
         until = clock.now() + _SECONDS_ON_THE_STACK
@@ -58,10 +59,12 @@ def compile_flat(blueprint: Blueprint, budget: Budget) -> Steps[Flat]:
 
 
 def encode_blueprint(blueprint: Blueprint) -> Encoding:
-    graph, given = blueprint.graph, set(blueprint.given)
+    graph = blueprint.graph
+    given = set(blueprint.given)
     merged = _merge_by_free_scope(graph, given)
     inputs = [encode(graph.ones(scope), tracked=True) for scope in blueprint.inputs]
-    tracked, trackers = dict(zip(blueprint.inputs, inputs, strict=True)), []
+    tracked = dict(zip(blueprint.inputs, inputs, strict=True))
+    trackers = []
     for scope in [*((v,) for v in blueprint.tree.order), *blueprint.outputs]:
         if scope not in tracked:
             factor = merged[scope].pop() if scope in merged else graph.ones(scope)
@@ -77,7 +80,8 @@ def _leaves_of(blueprint: Blueprint, encoding: Encoding, numbering: Numbering) -
     def cells_of(factors: Iterable[Encoded]) -> Integers:
         found = [np.empty(0, dtype=np.int64)]
         for factor in factors:
-            labels, start = factor.labels.ravel(), numbering.parameters[factor].start
+            labels = factor.labels.ravel()
+            start = numbering.parameters[factor].start
             found.append(np.where(labels >= 0, labels + start, -1))
         return np.concatenate(found)
 
@@ -102,8 +106,10 @@ def _flattened(
 
 def compile_sdd(blueprint: Blueprint, numbering: Numbering, budget: Budget) -> Steps[SddNode]:
     """Multiply bucket by bucket, so that each conjunction touches only the top of a circuit."""
-    formulas, factors = Formulas(numbering), list(numbering.parameters)
-    graph, manager = blueprint.graph, formulas.manager
+    formulas = Formulas(numbering)
+    factors = list(numbering.parameters)
+    graph = blueprint.graph
+    manager = formulas.manager
     nodes: dict[int, SddNode] = {}
     scopes = [frozenset(factor.scope) for factor in factors]
     tops = [factor.labels.size for factor in factors]  # the edges that a conjunction can reach
@@ -117,7 +123,8 @@ def compile_sdd(blueprint: Blueprint, numbering: Numbering, budget: Budget) -> S
 
     for left, right, scope in plan_products(graph, blueprint.tree, [f.scope for f in factors]):
         if right is None:
-            node, top = operand(left), tops[left]
+            node = operand(left)
+            top = tops[left]
         else:
             # A conjunction can be neither interrupted nor survived if it fails, so decide first.
             most = min(graph.cells(scopes[left] | scopes[right]), tops[left] * tops[right])

@@ -35,7 +35,8 @@ class PySddCompiler:
         return self.stack.run(self._compile, factor)
 
     def _compile(self, factor: Factor) -> "PySddCircuit":
-        node, used = self.formulas.manager.true(), np.zeros(len(self._log_weights), dtype=bool)
+        node = self.formulas.manager.true()
+        used = np.zeros(len(self._log_weights), dtype=bool)
         for encoded in (self._encoded[factor], *(self._trackers[v] for v in factor.scope)):
             node &= self.formulas.factor(encoded)
             used[self._numbering.parameters[encoded]] = True
@@ -65,9 +66,12 @@ class PySddCompiler:
             del counter  # kept alive by a traceback, it could outlive its manager and crash
         if log_total == -np.inf:
             return log_total, {}
-        probabilities, marginals, end = exp_positive(logs), {}, 0
+        probabilities = exp_positive(logs)
+        marginals = {}
+        end = 0
         for variable in circuit.variables:
-            start, end = end, end + len(self._states[variable])
+            start = end
+            end = end + len(self._states[variable])
             marginals[variable] = probabilities[start:end]
         return log_total, marginals
 

@@ -58,7 +58,8 @@ class VtreeLayout:
     @cached_property
     def left_to_right(self) -> Integers:
         """List the nodes in the order in which PySDD numbers them. Ours are children first."""
-        ordered, stack = [], [(len(self._nodes) - 1, False)]
+        ordered = []
+        stack = [(len(self._nodes) - 1, False)]
         while stack:
             node, left_done = stack.pop()
             while len(self._nodes[node]) == 2 and not left_done:
@@ -84,7 +85,8 @@ class VtreeLayout:
         own = [self._balance([self._add(n) for n in numbers]) for numbers, _ in blocks if numbers]
         node = self._balance(own)
         context = {variable for block in blocks for variable in block.scope}
-        small, large = [], []
+        small = []
+        large = []
         for child in sorted(children, key=lambda c: self._graph.cells(self._contexts[c])):
             wider = context | self._contexts[child]
             if max(self._graph.cells(wider), self._cells[child]) * _SHARING <= cells:

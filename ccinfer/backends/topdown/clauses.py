@@ -8,10 +8,12 @@ from ccinfer.jit import inlined_kernel, inner_kernel, kernel, signed
 from ccinfer.model.flat import Ragged, starts_of
 from ccinfer.support.arrays import Floats, Integers
 
-UNSET, NO_CLAUSE = 2, -1
+UNSET = 2
+NO_CLAUSE = -1
 ASSIGNED, STORED, CONFLICTS, STAMP, WORK = range(5)  # the counters
 
-_MOST_LEARNED, _LEARNED_LITERALS = 16_000, 2**21
+_MOST_LEARNED = 16_000
+_LEARNED_LITERALS = 2**21
 _HALF_LIFE = 128  # conflicts, of a variable's activity
 _PROBES = 30
 
@@ -46,7 +48,8 @@ def store(given: Ragged, count: int) -> Clauses:
     """The last variable must be false from the start. It pads learned clauses of one literal."""
     rows = given.rows
     sizes = np.diff(given.starts)[rows]
-    pairs, most = given.items[sizes == 2].reshape(-1, 2), len(given.starts) + _MOST_LEARNED
+    pairs = given.items[sizes == 2].reshape(-1, 2)
+    most = len(given.starts) + _MOST_LEARNED
     spare = _LEARNED_LITERALS + 4 * count
     clauses = Clauses(
         np.array([0, len(given.starts) - 1, 0, 0, 0]),
@@ -72,19 +75,24 @@ def store(given: Ragged, count: int) -> Clauses:
 
 def forget(clauses: Clauses, given: int) -> None:
     """If room is running out, drop the half of the learned clauses that has been idle longest."""
-    (starts, items), stored = clauses.literals, clauses.counters[STORED]
+    starts, items = clauses.literals
+    stored = clauses.counters[STORED]
     learned_literals = starts[stored] - starts[given]
     if stored - given < _MOST_LEARNED / 2 and learned_literals < _LEARNED_LITERALS / 2:
         return
-    used, sizes = clauses.last_used[:stored], np.diff(starts[: stored + 1])
+    used = clauses.last_used[:stored]
+    sizes = np.diff(starts[: stored + 1])
     is_kept = (np.arange(stored) < given) | (used > np.median(used[given:]))
     forced = clauses.trail[: clauses.counters[ASSIGNED]] >> 1
     forced = forced[clauses.reasons[forced] != NO_CLAUSE]
     is_kept[clauses.reasons[forced]] = True
     clauses.reasons[forced] = is_kept.cumsum()[clauses.reasons[forced]] - 1
-    kept, literals = int(is_kept.sum()), items[: starts[stored]][is_kept.repeat(sizes)]
-    starts[: kept + 1], items[: len(literals)] = starts_of(sizes[is_kept]), literals
-    clauses.last_used[:kept], clauses.counters[STORED] = used[is_kept], kept
+    kept = int(is_kept.sum())
+    literals = items[: starts[stored]][is_kept.repeat(sizes)]
+    starts[: kept + 1] = starts_of(sizes[is_kept])
+    items[: len(literals)] = literals
+    clauses.last_used[:kept] = used[is_kept]
+    clauses.counters[STORED] = kept
     _watch_afresh(clauses, given)
 
 
@@ -140,9 +148,11 @@ def settle(clauses: Clauses, mark: int, depth: int) -> bool:
     """Propagate from `mark`, and rule out suspects that fail at once. False is a dead end."""
     conflict = _propagate(clauses, mark, depth, depth)
     while conflict == NO_CLAUSE and mark < clauses.counters[ASSIGNED]:
-        count, mark = _list_suspects(clauses, mark), clauses.counters[ASSIGNED]
+        count = _list_suspects(clauses, mark)
+        mark = clauses.counters[ASSIGNED]
         for index in range(count):
-            literal, before = signed(clauses.suspects[index]), clauses.counters[ASSIGNED]
+            literal = signed(clauses.suspects[index])
+            before = clauses.counters[ASSIGNED]
             if conflict != NO_CLAUSE or clauses.truth[literal] != UNSET:
                 continue
             assign(clauses, literal, depth + 1, NO_CLAUSE)
@@ -161,10 +171,13 @@ def settle(clauses: Clauses, mark: int, depth: int) -> bool:
 @inner_kernel
 def _propagate(clauses: Clauses, head: int, level: int, depth: int) -> int:
     """Return a clause that has become false, if there is one."""
-    truth, implied, work = clauses.truth, clauses.implied, 0
+    truth = clauses.truth
+    implied = clauses.implied
+    work = 0
     conflict = NO_CLAUSE
     while conflict == NO_CLAUSE and head < clauses.counters[ASSIGNED]:
-        literal, head = clauses.trail[head], head + 1
+        literal = clauses.trail[head]
+        head = head + 1
         for k in range(implied.starts[literal], implied.starts[literal + 1]):
             work += 1
             if truth[implied.items[k]] == UNSET:
@@ -179,13 +192,20 @@ def _propagate(clauses: Clauses, head: int, level: int, depth: int) -> int:
 
 @inlined_kernel
 def _visit_watches(clauses: Clauses, false: int, level: int, depth: int) -> int:
-    truth, starts, items = clauses.truth, clauses.literals.starts, clauses.literals.items
-    waiting, clauses.first_watch[false] = clauses.first_watch[false], NO_CLAUSE
-    conflict, work = NO_CLAUSE, 8
+    truth = clauses.truth
+    starts = clauses.literals.starts
+    items = clauses.literals.items
+    waiting = clauses.first_watch[false]
+    clauses.first_watch[false] = NO_CLAUSE
+    conflict = NO_CLAUSE
+    work = 8
     while waiting >= 0:
-        watch, work = signed(waiting), work + 6
-        clause, waiting = watch >> 1, clauses.next_watch[watch]
-        own, other = starts[clause] + (watch & 1), items[starts[clause] + (~watch & 1)]
+        watch = signed(waiting)
+        work = work + 6
+        clause = watch >> 1
+        waiting = clauses.next_watch[watch]
+        own = starts[clause] + (watch & 1)
+        other = items[starts[clause] + (~watch & 1)]
         if conflict == NO_CLAUSE and truth[other] != 1:
             for k in range(starts[clause] + 2, starts[clause + 1]):
                 work += 1
@@ -206,21 +226,30 @@ def _visit_watches(clauses: Clauses, false: int, level: int, depth: int) -> int:
 @inner_kernel
 def _list_suspects(clauses: Clauses, mark: int) -> int:
     """Of the clauses that have just lost a literal, negate the most active of those left."""
-    starts, items, holders = clauses.literals.starts, clauses.literals.items, clauses.holders
-    suspects, activity, count, work = clauses.suspects, clauses.activity, 0, 0
+    starts = clauses.literals.starts
+    items = clauses.literals.items
+    holders = clauses.holders
+    suspects = clauses.suspects
+    activity = clauses.activity
+    count = 0
+    work = 0
     clauses.counters[STAMP] += 1
     for index in range(mark, clauses.counters[ASSIGNED]):
         false = clauses.trail[index] ^ 1
         for held in range(holders.starts[false], holders.starts[false + 1]):
-            clause, work = signed(holders.items[held]), work + 5
+            clause = signed(holders.items[held])
+            work = work + 5
             if is_satisfied(clauses, clause):
                 continue
             for k in range(starts[clause], starts[clause + 1]):
-                variable, place = items[k] >> 1, count
+                variable = items[k] >> 1
+                place = count
                 if clauses.truth[items[k]] == UNSET and _is_new(clauses, variable):
                     while place and activity[suspects[place - 1] >> 1] < activity[variable]:
-                        suspects[place], place = suspects[place - 1], place - 1
-                    suspects[place], work = items[k] ^ 1, work + 4 + count - place
+                        suspects[place] = suspects[place - 1]
+                        place = place - 1
+                    suspects[place] = items[k] ^ 1
+                    work = work + 4 + count - place
                     count = min(count + 1, _PROBES)
     clauses.counters[WORK] += work
     return count
@@ -228,21 +257,29 @@ def _list_suspects(clauses: Clauses, mark: int) -> int:
 
 @inlined_kernel
 def _is_new(clauses: Clauses, variable: int) -> bool:
-    before, clauses.seen[variable] = clauses.seen[variable], clauses.counters[STAMP]
+    before = clauses.seen[variable]
+    clauses.seen[variable] = clauses.counters[STAMP]
     return bool(before != clauses.counters[STAMP])
 
 
 @inner_kernel
 def _learn(clauses: Clauses, conflict: int, level: int) -> int:
     """Resolve back to one literal of this level, which goes first. Return the clause, if any."""
-    counters, starts, items = clauses.counters, clauses.literals.starts, clauses.literals.items
-    new, count = counters[STORED], len(clauses.trail)
+    counters = clauses.counters
+    starts = clauses.literals.starts
+    items = clauses.literals.items
+    new = counters[STORED]
+    count = len(clauses.trail)
     if new + 1 >= len(starts) or starts[new] + count + 2 > len(items):
         return NO_CLAUSE
     counters[STAMP] += 1
     counters[CONFLICTS] += 1
-    first, index, unresolved, clause = signed(starts[new]), counters[ASSIGNED], 0, conflict
-    items[first + 1], end = 2 * count - 1, first + 1
+    first = signed(starts[new])
+    index = counters[ASSIGNED]
+    unresolved = 0
+    clause = conflict
+    items[first + 1] = 2 * count - 1
+    end = first + 1
     while True:
         clauses.last_used[clause] = counters[CONFLICTS]
         counters[WORK] += 3 * (starts[clause + 1] - signed(starts[clause]))
@@ -253,17 +290,20 @@ def _learn(clauses: Clauses, conflict: int, level: int) -> int:
                 if clauses.levels[variable] == level:
                     unresolved += 1
                     continue
-                items[end], end = items[k], end + 1
+                items[end] = items[k]
+                end = end + 1
                 if clauses.levels[variable] > clauses.levels[items[first + 1] >> 1]:
                     items[end - 1], items[first + 1] = items[first + 1], items[k]  # the latest
-        index, unresolved = index - 1, unresolved - 1
+        index = index - 1
+        unresolved = unresolved - 1
         while clauses.seen[clauses.trail[index] >> 1] != counters[STAMP]:
             index -= 1
         if not unresolved:
             break
         clause = clauses.reasons[clauses.trail[index] >> 1]
     items[first], starts[new + 1] = clauses.trail[index] ^ 1, max(end, first + 2)
-    clauses.last_used[new], counters[STORED] = counters[CONFLICTS], new + 1
+    clauses.last_used[new] = counters[CONFLICTS]
+    counters[STORED] = new + 1
     _watch(clauses, new)
     for variable in range(count if counters[CONFLICTS] % _HALF_LIFE == 0 else 0):
         clauses.activity[variable] /= 2

@@ -13,8 +13,11 @@ from ccinfer.support.arrays import Integers
 from ccinfer.support.budget import Budget
 
 _WORK_PER_CALL = 30_000_000
-_BYTES_PER_NODE, _EDGES_PER_NODE, _MOST_NODES = 400, 80, 2**24
-_LEAST_SECONDS_PER_NODE, _FEWEST_NODES = 2e-6, 1000
+_BYTES_PER_NODE = 400
+_EDGES_PER_NODE = 80
+_MOST_NODES = 2**24
+_LEAST_SECONDS_PER_NODE = 2e-6
+_FEWEST_NODES = 1000
 _PAGE = 4096  # bytes; each node touches one in the hash table
 
 
@@ -32,12 +35,11 @@ class Compiler:
         most_edges = _EDGES_PER_NODE * most_nodes + 2 * count
         stacked = min(count * (count + 3), most_edges // 16 + 4 * count) + 4
 
-        self._store, self._stack = (
-            clauses.store(given, count),
-            pieces.whole(count, len(rows), stacked),
-        )
+        self._store = clauses.store(given, count)
+        self._stack = pieces.whole(count, len(rows), stacked)
         self._state = search.start(units, count, most_nodes, most_edges, stacked)
-        self._clause_count, self._log_weights = len(rows), np.zeros(2 * count)
+        self._clause_count = len(rows)
+        self._log_weights = np.zeros(2 * count)
         self._log_weights[packed(formula.log_weights)] = list(formula.log_weights.values())
 
     @property
@@ -54,7 +56,8 @@ class Compiler:
 
     @property
     def resident_bytes(self) -> float:
-        ends, table = self._ends, self._state.slots.nbytes
+        ends = self._ends
+        table = self._state.slots.nbytes
         return 2 * ends.nbytes + 4 * int(ends[-1, 1]) + min(table, _PAGE * len(ends))
 
     @property
@@ -71,7 +74,8 @@ class Compiler:
         return unfinished.closed(self._finished, self._state, self._stack)
 
     def run(self, budget: Budget) -> None:
-        until, store = self.seconds + budget.seconds, self._store
+        until = self.seconds + budget.seconds
+        store = self._store
         while self.is_running and self.seconds <= until and budget.seconds_left > 0:
             clauses.forget(store, self._clause_count)
             search.advance(

@@ -31,7 +31,8 @@ def lower(formula: Formula, decisions: Decisions, signature: Signature, budget: 
 
 
 def _lower(formula: Formula, decisions: Decisions, budget: Budget, signature: Signature) -> Flat:
-    literal_count, free = len(decisions.log_weights), signature.free
+    literal_count = len(decisions.log_weights)
+    free = signature.free
     states = packed(x for variable in free for x in formula.literals[variable])
     outputs = packed(x for scope in signature.outputs for x in formula.cells(scope))
     row_leaves = RowLeaves(signature, first=1 + literal_count)
@@ -73,10 +74,12 @@ def _count_products(edges: Integers, is_needed: Booleans) -> int:
 @kernel
 def _write(tape: Tape, ends: Integers, edges: Integers, literals: Integers) -> int:
     """`literals` has a node for each literal, and then one for each variable left free."""
-    written, branches = np.empty(len(ends), np.int64), np.empty(2, np.int64)
+    written = np.empty(len(ends), np.int64)
+    branches = np.empty(2, np.int64)
     for node in range(1, len(ends)):
         for branch in range(2):
-            first, last = ends[node, 0] if branch else ends[node - 1, 1], ends[node, branch]
+            first = ends[node, 0] if branch else ends[node - 1, 1]
+            last = ends[node, branch]
             total = ONE if last > first else ZERO
             for edge in edges[first:last]:
                 total = product(tape, total, written[-edge] if edge < 0 else literals[edge])

@@ -32,7 +32,8 @@ def whole(count: int, clause_count: int, room: int) -> Components:
         np.zeros(clause_count, np.int64),
         np.random.default_rng(0).integers(-(2**63), 2**63, (count + clause_count, 2)),
     )
-    pieces.pool[:count], pieces.rows[0] = np.arange(count), (0, count, 0, 0, count - 1)
+    pieces.pool[:count] = np.arange(count)
+    pieces.rows[0] = (0, count, 0, 0, count - 1)
     return pieces
 
 
@@ -40,12 +41,14 @@ def whole(count: int, clause_count: int, room: int) -> Components:
 def split(clauses: Clauses, pieces: Components, parent: int, top: int) -> int:
     """Stack the pieces among the parent's open variables from `top` on, and return the new top."""
     clauses.counters[STAMP] += 1
-    stamp, rows = clauses.counters[STAMP], pieces.rows
+    stamp = clauses.counters[STAMP]
+    rows = pieces.rows
     for index in range(rows[parent, START], rows[parent, STOP]):
         seed = pieces.pool[index]
         if clauses.truth[2 * seed] == UNSET and clauses.seen[seed] != stamp:
             rows[top, START] = rows[top - 1, STOP]
-            pieces.pool[rows[top, START]], clauses.seen[seed] = seed, stamp
+            pieces.pool[rows[top, START]] = seed
+            clauses.seen[seed] = stamp
             _grow(clauses, pieces, top, stamp)
             top += 1
     clauses.counters[WORK] += rows[parent, STOP] - rows[parent, START]
@@ -55,32 +58,61 @@ def split(clauses: Clauses, pieces: Components, parent: int, top: int) -> int:
 @inlined_kernel
 def _grow(clauses: Clauses, pieces: Components, piece: int, stamp: int) -> None:
     """The choice goes by open clauses and by recent conflicts (Sang, Beame and Kautz, 2005)."""
-    truth, seen, implied, holders = clauses.truth, clauses.seen, clauses.implied, clauses.holders
-    starts, items, count = clauses.literals.starts, clauses.literals.items, len(seen)
-    pool, keys, visits, head = pieces.pool, pieces.keys, pieces.visits, pieces.rows[piece, START]
-    end, key, check, best, work = head + 1, 0, 0, -np.inf, 0
+    truth = clauses.truth
+    seen = clauses.seen
+    implied = clauses.implied
+    holders = clauses.holders
+    starts = clauses.literals.starts
+    items = clauses.literals.items
+    count = len(seen)
+    pool = pieces.pool
+    keys = pieces.keys
+    visits = pieces.visits
+    head = pieces.rows[piece, START]
+    end = head + 1
+    key = 0
+    check = 0
+    best = -np.inf
+    work = 0
     while head < end:
-        variable, head, degree, work = pool[head], head + 1, 0, work + 8
-        key, check = key ^ keys[variable, 0], check ^ keys[variable, 1]
+        variable = pool[head]
+        head = head + 1
+        degree = 0
+        work = work + 8
+        key = key ^ keys[variable, 0]
+        check = check ^ keys[variable, 1]
         for k in range(implied.starts[2 * variable], implied.starts[2 * variable + 2]):
-            other, is_open = implied.items[k] >> 1, truth[implied.items[k]] == UNSET
-            degree, work = degree + is_open, work + 1
+            other = implied.items[k] >> 1
+            is_open = truth[implied.items[k]] == UNSET
+            degree = degree + is_open
+            work = work + 1
             if is_open & (seen[other] != stamp):
-                seen[other], pool[end], end = stamp, other, end + 1
+                seen[other] = stamp
+                pool[end] = other
+                end = end + 1
         for held in range(holders.starts[2 * variable], holders.starts[2 * variable + 2]):
-            clause, work = signed(holders.items[held]), work + 2
+            clause = signed(holders.items[held])
+            work = work + 2
             if abs(visits[clause]) != stamp:
-                visits[clause], work = -stamp, work + 4
+                visits[clause] = -stamp
+                work = work + 4
                 if not is_satisfied(clauses, clause):
                     visits[clause] = stamp
-                    key, check = key ^ keys[count + clause, 0], check ^ keys[count + clause, 1]
+                    key = key ^ keys[count + clause, 0]
+                    check = check ^ keys[count + clause, 1]
                     for k in range(starts[clause], starts[clause + 1]):
-                        other, work = items[k] >> 1, work + 1
+                        other = items[k] >> 1
+                        work = work + 1
                         if (truth[items[k]] == UNSET) & (seen[other] != stamp):
-                            seen[other], pool[end], end = stamp, other, end + 1
+                            seen[other] = stamp
+                            pool[end] = other
+                            end = end + 1
             degree += visits[clause] == stamp
         score = degree + _WORTH_OF_A_CONFLICT * clauses.activity[variable]
         if score > best:
-            best, pieces.rows[piece, CHOICE] = score, variable
-    pieces.rows[piece, STOP], pieces.rows[piece, HASH], pieces.rows[piece, CHECK] = end, key, check
+            best = score
+            pieces.rows[piece, CHOICE] = variable
+    pieces.rows[piece, STOP] = end
+    pieces.rows[piece, HASH] = key
+    pieces.rows[piece, CHECK] = check
     clauses.counters[WORK] += work

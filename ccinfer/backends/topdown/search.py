@@ -60,7 +60,8 @@ def start(units: Integers, count: int, nodes: int, edges: int, stacked: int) -> 
 
 @kernel
 def advance(clauses: Clauses, pieces: Components, search: SearchState, most_work: int) -> None:
-    counters, frames = search.counters, search.frames
+    counters = search.counters
+    frames = search.frames
     while clauses.counters[WORK] < most_work and counters[STATUS] == RUNNING:
         depth = counters[DEPTH]
         clauses.counters[WORK] += 20
@@ -79,7 +80,8 @@ def advance(clauses: Clauses, pieces: Components, search: SearchState, most_work
 
 @inlined_kernel
 def _is_full(pieces: Components, search: SearchState, depth: int, count: int) -> bool:
-    pooled, nodes = pieces.rows[search.frames[depth, BOTTOM] - 1, STOP], search.counters[NODES]
+    pooled = pieces.rows[search.frames[depth, BOTTOM] - 1, STOP]
+    nodes = search.counters[NODES]
     return bool(
         max(pooled, search.counters[PENDING]) + count >= len(search.pending)
         or search.ends[nodes, 1] + 2 * count > len(search.edges)
@@ -89,7 +91,9 @@ def _is_full(pieces: Components, search: SearchState, depth: int, count: int) ->
 
 @inlined_kernel
 def _take_next_piece(clauses: Clauses, pieces: Components, search: SearchState, depth: int) -> None:
-    frames, rows, piece = search.frames, pieces.rows, search.frames[depth, NEXT]
+    frames = search.frames
+    rows = pieces.rows
+    piece = search.frames[depth, NEXT]
     if rows[piece, STOP] == rows[piece, START] + 1:
         edge = len(clauses.truth) + rows[piece, CHOICE]
     else:
@@ -100,16 +104,22 @@ def _take_next_piece(clauses: Clauses, pieces: Components, search: SearchState, 
     else:
         search.counters[DEPTH] = below = depth + 1
         frames[below, PIECE], frames[below, BOTTOM] = piece, frames[depth, TOP]
-        frames[below, BRANCH], frames[below, IS_ALIVE] = -1, False
+        frames[below, BRANCH] = -1
+        frames[below, IS_ALIVE] = False
         _set_depths(clauses, pieces, piece, below)
 
 
 @inlined_kernel
 def _open_branch(clauses: Clauses, pieces: Components, search: SearchState, depth: int) -> None:
-    frames, mark = search.frames, clauses.counters[ASSIGNED]
-    piece, branch, is_alive = frames[depth, PIECE], frames[depth, BRANCH] + 1, True
-    frames[depth, BRANCH], frames[depth, FIRST + branch] = branch, search.counters[PENDING]
-    frames[depth, TRAIL_MARK], frames[depth, NODE_MARK] = mark, search.counters[NODES]
+    frames = search.frames
+    mark = clauses.counters[ASSIGNED]
+    piece = frames[depth, PIECE]
+    branch = frames[depth, BRANCH] + 1
+    is_alive = True
+    frames[depth, BRANCH] = branch
+    frames[depth, FIRST + branch] = search.counters[PENDING]
+    frames[depth, TRAIL_MARK] = mark
+    frames[depth, NODE_MARK] = search.counters[NODES]
     assign(clauses, 2 * pieces.rows[piece, CHOICE] + branch, depth, NO_CLAUSE)
     for index in range(0 if depth else len(search.units)):
         is_alive &= clauses.truth[search.units[index]] != 0
@@ -128,7 +138,9 @@ def _close_branch(clauses: Clauses, search: SearchState, depth: int) -> None:
     """A dead branch takes its nodes along: beside a piece with no model, a learned clause can
     rule out true models of another piece (Sang and others, 2004).
     """
-    frames, counters, hashes = search.frames, search.counters, search.hashes
+    frames = search.frames
+    counters = search.counters
+    hashes = search.hashes
     undo(clauses, frames[depth, TRAIL_MARK])
     if not frames[depth, IS_ALIVE]:
         for node in range(counters[NODES], frames[depth, NODE_MARK], -1):
@@ -139,22 +151,29 @@ def _close_branch(clauses: Clauses, search: SearchState, depth: int) -> None:
 
 @inlined_kernel
 def _close_node(clauses: Clauses, pieces: Components, search: SearchState, depth: int) -> None:
-    frames, counters, piece = search.frames, search.counters, search.frames[depth, PIECE]
-    first, node = frames[depth, FIRST], counters[NODES] + 1
+    frames = search.frames
+    counters = search.counters
+    piece = search.frames[depth, PIECE]
+    first = frames[depth, FIRST]
+    node = counters[NODES] + 1
     if counters[PENDING] > first or depth == 0:
         shift = search.ends[node - 1, 1] - first
         for index in range(first, counters[PENDING]):
             search.edges[shift + index] = search.pending[index]
-        key, check = pieces.rows[piece, HASH], pieces.rows[piece, CHECK]
+        key = pieces.rows[piece, HASH]
+        check = pieces.rows[piece, CHECK]
         search.slots[_slot(search, key, check)] = node
-        search.hashes[node, 0], search.hashes[node, 1] = key, check
+        search.hashes[node, 0] = key
+        search.hashes[node, 1] = check
         search.ends[node, 0] = shift + frames[depth, SECOND]
         search.ends[node, 1] = shift + counters[PENDING]
-        counters[NODES], counters[PENDING] = node, first
+        counters[NODES] = node
+        counters[PENDING] = first
     else:
         frames[depth - 1, IS_ALIVE] = False
     _set_depths(clauses, pieces, piece, depth - 1)
-    counters[DEPTH], counters[STATUS] = depth - 1, RUNNING if depth else DONE
+    counters[DEPTH] = depth - 1
+    counters[STATUS] = RUNNING if depth else DONE
 
 
 @inlined_kernel

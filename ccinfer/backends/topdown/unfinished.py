@@ -24,12 +24,14 @@ def closed(finished: Decisions, search: SearchState, pieces: Components) -> Deci
 
     A branch counts for nothing while one of its pieces has not been looked at.
     """
-    depth, end = search.counters[DEPTH], search.counters[PENDING]
+    depth = search.counters[DEPTH]
+    end = search.counters[PENDING]
     branches: list[Integers] = []
     for frame in search.frames[depth::-1]:
         if frame[BRANCH] < 0:
             continue
-        start, later = frame[FIRST + frame[BRANCH]], pieces.rows[frame[NEXT] + 1 : frame[TOP]]
+        start = frame[FIRST + frame[BRANCH]]
+        later = pieces.rows[frame[NEXT] + 1 : frame[TOP]]
         done = search.pending[frame[FIRST] : frame[SECOND]] if frame[BRANCH] else _NO_EDGES
         under_way = _NO_EDGES
         if branches and (later[:, STOP] == later[:, START] + 1).all():

@@ -130,7 +130,8 @@ class Scaled(Arithmetic):
 
     def _rescale(self, table: Table) -> None:
         tops, bottoms = zip(*self._means.over_parts(_extremes, table.values), strict=True)
-        top, smallest = reduce(np.maximum, tops), reduce(np.minimum, bottoms)
+        top = reduce(np.maximum, tops)
+        smallest = reduce(np.minimum, bottoms)
         table.divisor = np.where(top > 0, top, 1.0)
         table.lowest = min(0.0, float((np.log(smallest) - np.log(table.divisor)).min()))
         table.highest = 0.0
@@ -177,7 +178,8 @@ class Logarithmic(Arithmetic):
 def _extremes(values: Floats) -> tuple[Floats, Floats]:
     """Return the largest value for each row, and the smallest that is positive."""
     values = values.reshape(-1, values.shape[-1])
-    if not (smallest := values.min(axis=0)).all():
+    smallest = values.min(axis=0)
+    if not smallest.all():
         smallest = values.min(axis=0, where=values > 0, initial=np.inf)
     return values.max(axis=0), smallest
 

@@ -29,7 +29,8 @@ def draw_summed(
     # Draws that agree on what was kept share one distribution.
     contexts = np.ravel_multi_index([drawn[a] for a in kept], [sizes[a] for a in kept])
     _, firsts, groups = np.unique(contexts, return_index=True, return_inverse=True)
-    cells, step = np.empty(len(groups), np.int64), 1 + _BATCH_CELLS // math.prod(shape)
+    cells = np.empty(len(groups), np.int64)
+    step = 1 + _BATCH_CELLS // math.prod(shape)
     for start in range(0, len(firsts), step):
         states = {axis: drawn[axis][firsts[start : start + step]] for axis in kept}
         weights = arithmetic.weights([_rows_of(table, states, summed) for table in operands])
@@ -53,9 +54,11 @@ def _draw_cells(weights: Floats, rows: Integers, rng: np.random.Generator) -> In
     """Search each row's running total by halves, for all draws at once."""
     totals = weights.cumsum(axis=1)
     levels = (1 - rng.random(len(rows))) * totals[rows, -1]
-    low, high = np.zeros(len(rows), np.int64), np.full(len(rows), weights.shape[1] - 1)
+    low = np.zeros(len(rows), np.int64)
+    high = np.full(len(rows), weights.shape[1] - 1)
     for _ in range(weights.shape[1].bit_length()):
         middle = (low + high) // 2
         is_below = totals[rows, middle] < levels
-        low, high = np.where(is_below, middle + 1, low), np.where(is_below, high, middle)
+        low = np.where(is_below, middle + 1, low)
+        high = np.where(is_below, high, middle)
     return high

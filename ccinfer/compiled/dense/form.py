@@ -28,7 +28,8 @@ class Dense(Compiled):
             self._main = Maxima(blueprint)
         else:
             self._main = self._program(_PROGRAMS[blueprint.purpose])
-        self.size, self.seconds_to_build = self._main.size, self._main.seconds_to_build
+        self.size = self._main.size
+        self.seconds_to_build = self._main.seconds_to_build
         self._expect()
 
     @property

@@ -23,7 +23,8 @@ class Maxima:
     seconds_to_build = 0.0
 
     def __init__(self, blueprint: Blueprint) -> None:
-        self._blueprint, factors = blueprint, len(blueprint.graph.factors)
+        self._blueprint = blueprint
+        factors = len(blueprint.graph.factors)
         self.size = int(blueprint.tree.total_cells)
         largest = max(blueprint.tree.cells.values(), default=1)
         overhead = costs.SECONDS_PER_LOG_FACTOR * factors / buckets.rows_per_batch(self.size)
@@ -35,7 +36,8 @@ class Maxima:
 
     def log_max(self, batch: Batch, budget: Budget) -> Floats:
         self._check_room(budget)
-        blueprint, step = self._blueprint, buckets.rows_per_batch(self.size)
+        blueprint = self._blueprint
+        step = buckets.rows_per_batch(self.size)
         factors = blueprint.graph.mentioning_all().factors
         log_maxima = np.zeros(len(batch))
         for start in range(0, len(batch), step):
@@ -68,7 +70,9 @@ def _follow(found: Buckets, prefix: Integers) -> Path:
     """Choose a state for each variable, from the last that was eliminated to the first."""
     clusters = list(reversed(found.clusters.items()))
     states = {v: state for (v, _), state in zip(clusters, prefix.tolist(), strict=False)}
-    steps, options, regrets = [], [], []
+    steps = []
+    options = []
+    regrets = []
     for step, (variable, cluster) in enumerate(clusters[len(prefix) :], start=len(prefix)):
         scores: Floats = np.zeros(1)
         for scope, logs in cluster.tables:

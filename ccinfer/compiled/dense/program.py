@@ -42,14 +42,16 @@ class Program:
 
     def __init__(self, blueprint: Blueprint) -> None:
         self.blueprint = blueprint
-        given, self._row_axis = set(blueprint.given), len(blueprint.tree.position)
+        given = set(blueprint.given)
+        self._row_axis = len(blueprint.tree.position)
         stand_ins = map(blueprint.graph.ones, blueprint.inputs)
         self._factors = [*stand_ins, *blueprint.graph.mentioning_all().factors]
         scopes = [tuple(v for v in factor.scope if v not in given) for factor in self._factors]
         self._sources = self._find_sources(scopes)
         plain = Route(blueprint, scopes, self._sources)
         is_large = plain.cells > WORTH_COMPILING
-        self._route, self.size = plain.regrouped() if is_large else plain, plain.cells
+        self._route = plain.regrouped() if is_large else plain
+        self.size = plain.cells
         self.seconds_to_build = plain.seconds_to_regroup * is_large
         self._spare_arenas: list[Arena] = []
         self._expect(self._route)
@@ -62,7 +64,8 @@ class Program:
         self._spare_arenas.clear()
 
     def count(self, batch: Batch, budget: Budget) -> Steps[Counts]:
-        step, parts = self._rows_at_once(budget), []
+        step = self._rows_at_once(budget)
+        parts = []
         means = Means(budget.threads, self._arena())
         for start in range(0, len(batch), step):
             rows = batch[start : start + step]
@@ -197,11 +200,13 @@ class Program:
         return sorted(range(len(scope)), key=lambda k: position.get(scope[k], self._row_axis))
 
     def _leaf(self, factor: Factor, columns: dict[int, Integers], row_count: int) -> Floats:
-        scope, axes = factor.scope, self._axes_of(factor.scope)
+        scope = factor.scope
+        axes = self._axes_of(factor.scope)
         table = factor.log_values.transpose(axes)
         if len(axes) > _MANY_AXES and axes != sorted(axes):
             table = laid_out(factor.log_values, axes, table.shape)
-        if given := [columns[scope[axis]] for axis in axes if scope[axis] in columns]:
+        given = [columns[scope[axis]] for axis in axes if scope[axis] in columns]
+        if given:
             index: tuple[Any, ...] = (..., *given)
             return np.asarray(table[index])
         return table[..., None] if row_count == 1 else table[..., None].repeat(row_count, axis=-1)
@@ -236,7 +241,8 @@ class Draws(Program):
     def sample(
         self, batch: Batch, picks: Integers, rng: np.random.Generator, budget: Budget
     ) -> States:
-        order, step = self.blueprint.tree.order, self._rows_at_once(budget)
+        order = self.blueprint.tree.order
+        step = self._rows_at_once(budget)
         found: States = {variable: np.empty(len(picks), np.int64) for variable in order}
         means = Means(budget.threads, self._arena())
         rows, places = np.unique(picks, return_inverse=True)

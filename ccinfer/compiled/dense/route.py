@@ -14,8 +14,12 @@ from ccinfer.tables.pieces import WORTH_SHARING
 
 BATCH_BYTES = 2**25
 
-_SHARE_TO_REGROUP, _MOST_ROWS = 0.05, 64  # of the forecast, for a row of each state of the given
-_FEWEST_SWEEPS, _MOST_SWEEPS = 10, 3000  # the first few bring most of the gain
+# Of the forecast, for a row of each state of the given.
+_SHARE_TO_REGROUP = 0.05
+_MOST_ROWS = 64
+# The first few bring most of the gain.
+_FEWEST_SWEEPS = 10
+_MOST_SWEEPS = 3000
 _LONGEST_SECONDS = 0.3  # to regroup, which cannot be paused
 _HOTTEST = 8.0  # it keeps the shape of a good order
 _CELLS_PER_ENTRY = 20.0  # that a tile multiplies, while one number goes to or from memory
@@ -37,7 +41,9 @@ class Route:
         *,
         in_logs: bool = False,
     ) -> None:
-        self._blueprint, self._scopes, self._sources = blueprint, scopes, sources
+        self._blueprint = blueprint
+        self._scopes = scopes
+        self._sources = sources
         self._grouping = products or plan_products(blueprint.graph, blueprint.tree, scopes)
         self.products = ending_near(set(sources), self._grouping, scopes)
         # An axis is named by its variable's place in the order, and the rows come last of all.
@@ -68,7 +74,8 @@ class Route:
 
     def regrouped(self) -> Self:
         """Trade passes through memory for arithmetic. It always gives the same route."""
-        if not (moves := self.seconds_to_regroup * costs.REGROUPING_MOVES_PER_SECOND):
+        moves = self.seconds_to_regroup * costs.REGROUPING_MOVES_PER_SECOND
+        if not moves:
             return self
         cooling = Cooling(moves, _HOTTEST, _CELLS_PER_ENTRY)
         products = regroup(self._blueprint.graph, self._grouping, self._scopes, cooling)
@@ -97,7 +104,9 @@ class Route:
         self.seconds_per_pass: dict[int, float] = {}
         kept = 3 * sum(entries[: len(self._scopes)])
         for index, product in enumerate(self.products, start=len(self._scopes)):
-            left, right, operands = product.left, product.right, product.operands
+            left = product.left
+            right = product.right
+            operands = product.operands
             cells = math.prod(shape[a] for a in {a for k in operands for a in self.axes[k]})
             moved = entries[index] + sum(entries[k] for k in operands)
             seconds = cells * costs.SECONDS_PER_LOG_CELL if in_logs else _seconds(cells, moved)

@@ -9,7 +9,8 @@ from ccinfer.errors import TooLargeError
 from ccinfer.jit import inlined_kernel
 from ccinfer.support.arrays import Integers
 
-ONE, ZERO = 0, -1
+ONE = 0
+ZERO = -1
 """The first leaf, and what stands for a node that is never written."""
 
 
@@ -44,7 +45,8 @@ class Tape(NamedTuple):
 def add_term(tape: Tape, left: int, right: int) -> None:
     if left != ZERO and right != ZERO:
         end = tape.starts[tape.sums[0] + 1]
-        tape.pairs[end, 0], tape.pairs[end, 1] = left, right
+        tape.pairs[end, 0] = left
+        tape.pairs[end, 1] = right
         tape.starts[tape.sums[0] + 1] = end + 1
 
 
@@ -52,13 +54,15 @@ def add_term(tape: Tape, left: int, right: int) -> None:
 def close_sum(tape: Tape) -> int:
     """Return the node for the terms added since the last sum. A trivial one is not written."""
     index = tape.sums[0]
-    start, end = tape.starts[index], tape.starts[index + 1]
+    start = tape.starts[index]
+    end = tape.starts[index + 1]
     if end == start:
         return ZERO
     if end == start + 1 and min(tape.pairs[start, 0], tape.pairs[start, 1]) == ONE:
         tape.starts[index + 1] = start
         return int(max(tape.pairs[start, 0], tape.pairs[start, 1]))
-    tape.sums[0], tape.starts[index + 2] = index + 1, end
+    tape.sums[0] = index + 1
+    tape.starts[index + 2] = end
     return int(tape.leaf_count + index)
 
 
@@ -72,7 +76,8 @@ class Writer:
     """Holds a tape, and makes room on it."""
 
     def __init__(self, leaf_count: int) -> None:
-        starts, pairs = np.zeros(2, np.int32), np.empty((0, 2), np.int32)
+        starts = np.zeros(2, np.int32)
+        pairs = np.empty((0, 2), np.int32)
         self._tape = Tape(starts, pairs, leaf_count, np.zeros(1, np.int64))
 
     def with_room(self, sums: int, pairs: int) -> Tape:

@@ -30,7 +30,9 @@ class Flat(Compiled):
         leaves: CircuitLeaves,
         size: int | None = None,
     ) -> None:
-        self.signature, self._circuit, self._leaves = signature, circuit, leaves
+        self.signature = signature
+        self._circuit = circuit
+        self._leaves = leaves
         self.size = len(circuit.pairs) if size is None else size
         self.seconds_per_row = costs.SECONDS_PER_SCALAR_PAIR * len(circuit.pairs)
         self.seconds_per_row += costs.SECONDS_PER_CALL
@@ -39,11 +41,13 @@ class Flat(Compiled):
 
     def expect_batches(self, memory: float, order: Integers | None = None) -> None:
         """Lay the circuit out for lanes, if they are sure to fit, and price it for them."""
-        circuit, leaves = self._circuit, self._leaves
+        circuit = self._circuit
+        leaves = self._leaves
         is_wanted = self.signature.purpose is not Purpose.MAXIMA and circuit.root != ZERO
         if self._lanes or not is_wanted or Lanes.most_bytes(circuit) > memory:
             return
-        lanes, weights = Lanes(circuit, leaves, order), leaves.weights
+        lanes = Lanes(circuit, leaves, order)
+        weights = leaves.weights
         looked_up = np.diff(weights.first_leaves) @ (np.diff(weights.given_starts) > 0)
         moved = len(weights.given) + int(looked_up) + len(leaves.outputs) + 20
         per_pair = costs.SECONDS_PER_SDD_PAIR * costs.cache_slowdown(self.size)
@@ -71,7 +75,8 @@ class Flat(Compiled):
         if circuit.root == ZERO:
             return
         maxima = self._upward(batch, 0, is_maximum=True)
-        if (log_max := float(maxima[circuit.root]) + self._leaves.log_scale) == -np.inf:
+        log_max = float(maxima[circuit.root]) + self._leaves.log_scale
+        if log_max == -np.inf:
             return
         worlds: list[Booleans] = []
 
@@ -79,7 +84,8 @@ class Flat(Compiled):
             worlds.append(np.zeros(circuit.leaf_count + 1, dtype=bool))
             return Path(*scalar.follow(circuit, maxima, prefix, worlds[-1]))
 
-        ranking, given = best_first(follow, k), self._given_states(batch)
+        ranking = best_first(follow, k)
+        given = self._given_states(batch)
         while block := list(itertools.islice(ranking, _DECODED_AT_ONCE)):
             columns = self._decoded(np.array(worlds))
             worlds.clear()
@@ -109,7 +115,8 @@ class Flat(Compiled):
                 keep(members, decoder.decode(taken > 0))
             return self._with_given(found, batch, picks)
         for row in np.unique(picks).tolist():
-            values, everyone = self._upward(batch, row), np.flatnonzero(picks == row)
+            values = self._upward(batch, row)
+            everyone = np.flatnonzero(picks == row)
             for members in np.split(everyone, range(step, len(everyone), step)):
                 worlds = np.zeros((len(members), self._circuit.leaf_count + 1), dtype=bool)
                 scalar.draw(self._circuit, values, rng, worlds)
@@ -129,7 +136,8 @@ class Flat(Compiled):
         if self._lanes:
             log_totals, flows = self._lanes.run(batch, outputs)
             return Counts(log_totals + self._leaves.log_scale, flows)
-        log_totals, flows = np.full(len(batch), -np.inf), np.zeros((len(outputs), len(batch)))
+        log_totals = np.full(len(batch), -np.inf)
+        flows = np.zeros((len(outputs), len(batch)))
         for row in range(len(batch) if circuit.root != ZERO else 0):
             budget.check_time()
             values = self._upward(batch, row)
@@ -139,7 +147,8 @@ class Flat(Compiled):
         return Counts(log_totals + self._leaves.log_scale, flows)
 
     def _upward(self, batch: Batch, row: int, *, is_maximum: bool = False) -> Floats:
-        inputs, logs = self._leaves.inputs, self._leaves.weights.logs_for(batch.states[row])
+        inputs = self._leaves.inputs
+        logs = self._leaves.weights.logs_for(batch.states[row])
         if batch.log_weights is not None:
             logs[inputs[inputs >= 0]] = batch.log_weights[row, inputs >= 0]
         return scalar.upward(self._circuit, logs, is_maximum)

@@ -37,14 +37,16 @@ class Lanes:
     def __init__(
         self, circuit: FlatCircuit, leaves: CircuitLeaves, order: Integers | None = None
     ) -> None:
-        self._circuit, self._inputs = Slotted.of(circuit, order), leaves.inputs
+        self._circuit = Slotted.of(circuit, order)
+        self._inputs = leaves.inputs
         weights = leaves.weights
         self._weights = weights._replace(
             given=weights.given * np.array([1, 2], np.int64),
             offsets=2 * weights.offsets,
             table=np.stack(split_exponents(weights.table), axis=-1).ravel(),
         )
-        slots, self.pair_count = self._circuit.slot_count, len(self._circuit.pairs)
+        slots = self._circuit.slot_count
+        self.pair_count = len(self._circuit.pairs)
         self._scratch_sizes = slots * SLOT, self.pair_count * LANES, slots * LANES
         self._spare_scratch: list[list[Floats]] = []
         self.bytes = 8 * sum(self._scratch_sizes)
@@ -60,7 +62,8 @@ class Lanes:
             scratch = self._spare_scratch.pop()
         except IndexError:  # other threads have them all
             scratch = [_aligned_zeros(size) for size in self._scratch_sizes]
-        count, padded = len(batch), -(-len(batch) // LANES) * LANES
+        count = len(batch)
+        padded = -(-len(batch) // LANES) * LANES
         columns = np.zeros((batch.states.shape[1], padded), dtype=np.int32)
         columns[:, :count] = batch.states.T
         logs = np.zeros((len(self._inputs), padded))
@@ -121,8 +124,10 @@ def evaluate(
     """
     if seed >= 0:
         np.random.seed(seed)  # noqa: NPY002 (numba's own generator, private to this thread)
-    row_count, first_sum = rows.columns.shape[1], weights.first_leaves[-1]
-    log_totals, posteriors = np.empty(row_count), np.zeros(len(outputs) * row_count)
+    row_count = rows.columns.shape[1]
+    first_sum = weights.first_leaves[-1]
+    log_totals = np.empty(row_count)
+    posteriors = np.zeros(len(outputs) * row_count)
     contexts = np.empty(LANES, np.int64)
     store(values, ONE * SLOT, splat(1.0))
     store(values, ONE * SLOT + LANES, splat(0.0))
@@ -166,7 +171,8 @@ def _load_weights(
             for lane in range(LANES):
                 contexts[lane] = 0
             for index in range(given_starts[group], given_starts[group + 1]):
-                column, stride = np.uintp(given[index, 0]), given[index, 1]
+                column = np.uintp(given[index, 0])
+                stride = given[index, 1]
                 for lane in range(LANES):
                     contexts[lane] += stride * columns[column, np.uintp(first + lane)]
             for slot in range(first_leaves[group], first_leaves[group + 1]):
@@ -177,18 +183,20 @@ def _load_weights(
 @kernel
 def _upward(circuit: Slotted, values: Floats, shares: Floats) -> int:
     """Compute every sum, and write out its products' shares of it. Return how far that got."""
-    starts, pairs, written = circuit.starts, circuit.pairs.reshape(-1), 0
+    starts = circuit.starts
+    pairs = circuit.pairs.reshape(-1)
+    written = 0
     for index, target in enumerate(circuit.targets):
-        start, stop = 2 * starts[index], 2 * starts[index + 1]
+        start = 2 * starts[index]
+        stop = 2 * starts[index + 1]
         total, top = _product(values, pairs, start)
         if stop == start + 4:  # by far the commonest sum
             second, exponent = _product(values, pairs, start + 2)
             larger = maximum(top, exponent)
-            first, second = (
-                total * power_of_two(top - larger),
-                second * power_of_two(exponent - larger),
-            )
-            total, top = first + second, larger
+            first = total * power_of_two(top - larger)
+            second = second * power_of_two(exponent - larger)
+            total = first + second
+            top = larger
             inverse = splat(1.0) / total
             store(shares, written, first * inverse)
             store(shares, written + LANES, second * inverse)
@@ -196,12 +204,14 @@ def _upward(circuit: Slotted, values: Floats, shares: Floats) -> int:
         elif stop > start + 4:
             for pair in range(start + 2, stop, 2):
                 top = maximum(top, _product(values, pairs, pair)[1])
-            total, first_share = splat(0.0), written
+            total = splat(0.0)
+            first_share = written
             for pair in range(start, stop, 2):
                 term, exponent = _product(values, pairs, pair)
                 term = term * power_of_two(exponent - top)
                 store(shares, written, term)
-                total, written = total + term, written + LANES
+                total = total + term
+                written = written + LANES
             inverse = splat(1.0) / total
             for share in range(first_share, written, LANES):
                 store(shares, share, load(shares, share) * inverse)
@@ -213,7 +223,8 @@ def _upward(circuit: Slotted, values: Floats, shares: Floats) -> int:
 @kernel
 def _choose(circuit: Slotted, shares: Floats) -> None:
     """Give each sum wholly to one of its products, drawn by share."""
-    levels, place = np.empty(LANES), 0
+    levels = np.empty(LANES)
+    place = 0
     for index in range(len(circuit.targets)):
         count = circuit.starts[index + 1] - circuit.starts[index]
         if count > 1:
@@ -223,12 +234,14 @@ def _choose(circuit: Slotted, shares: Floats) -> None:
             for _ in range(count):
                 after = left - load(shares, place)
                 store(shares, place, where(left >= 0.0, where(after >= 0.0, 0.0, splat(1.0)), 0.0))
-                left, place = after, place + LANES
+                left = after
+                place = place + LANES
 
 
 @inlined_kernel
 def _product(values: Floats, pairs: Integers, pair: int) -> tuple[Any, Any]:
-    left, right = pairs[np.uintp(pair)] * SLOT, pairs[np.uintp(pair + 1)] * SLOT
+    left = pairs[np.uintp(pair)] * SLOT
+    right = pairs[np.uintp(pair + 1)] * SLOT
     mantissa = load(values, left) * load(values, right)
     return mantissa, load(values, left + LANES) + load(values, right + LANES)
 
@@ -236,17 +249,20 @@ def _product(values: Floats, pairs: Integers, pair: int) -> tuple[Any, Any]:
 @kernel
 def _downward(circuit: Slotted, shares: Floats, unread: int, flows: Floats) -> None:
     """Pass each sum's flow on to its products, and leave the sums' flows at zero again."""
-    starts, pairs = circuit.starts, circuit.pairs.reshape(-1)
+    starts = circuit.starts
+    pairs = circuit.pairs.reshape(-1)
     for index in range(len(circuit.targets) - 1, -1, -1):
         target = circuit.targets[np.uintp(index)] * LANES
         flow = load(flows, target)
         store(flows, target, splat(0.0))
-        start, stop = starts[np.uintp(index)], starts[np.uintp(index + 1)]
+        start = starts[np.uintp(index)]
+        stop = starts[np.uintp(index + 1)]
         for pair in range(stop - 1, start - 1, -1):
             part = flow
             if stop > start + 1:
                 unread -= LANES
                 part = flow * load(shares, unread)
-            left, right = pairs[np.uintp(2 * pair)] * LANES, pairs[np.uintp(2 * pair + 1)] * LANES
+            left = pairs[np.uintp(2 * pair)] * LANES
+            right = pairs[np.uintp(2 * pair + 1)] * LANES
             store(flows, left, load(flows, left) + part)
             store(flows, right, load(flows, right) + part)

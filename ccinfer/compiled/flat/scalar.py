@@ -12,14 +12,16 @@ _LEAST_FLOW = 1e-300  # zero would mean impossible
 @kernel
 def upward(circuit: FlatCircuit, leaves: Floats, is_maximum: bool) -> Floats:
     """Return the log of every node: its sum, or its largest term."""
-    starts, first = circuit.starts, circuit.leaf_count
+    starts = circuit.starts
+    first = circuit.leaf_count
     values = np.empty(first + len(starts) - 1)
     values[:first] = leaves
     for index in range(len(starts) - 1):
         total = _term(circuit, values, starts[index])
         for pair in range(starts[index] + 1, starts[index + 1]):
             term = _term(circuit, values, pair)
-            low, total = min(total, term), max(total, term)
+            low = min(total, term)
+            total = max(total, term)
             if not is_maximum and low > -np.inf:
                 total += np.log1p(np.exp(low - total))
         values[first + index] = total
@@ -29,11 +31,15 @@ def upward(circuit: FlatCircuit, leaves: Floats, is_maximum: bool) -> Floats:
 @kernel
 def downward(circuit: FlatCircuit, values: Floats) -> Floats:
     """Return the probability that a world takes each leaf."""
-    starts, pairs, first = circuit.starts, circuit.pairs, circuit.leaf_count
+    starts = circuit.starts
+    pairs = circuit.pairs
+    first = circuit.leaf_count
     flows = np.zeros(len(values))
     flows[circuit.root] = 1.0
     for index in range(len(starts) - 2, -1, -1):
-        flow, start, end = flows[first + index], starts[index], starts[index + 1]
+        flow = flows[first + index]
+        start = starts[index]
+        end = starts[index + 1]
         for pair in range(start, end if flow > 0 else start):
             part = flow
             if end > start + 1:
@@ -47,25 +53,28 @@ def downward(circuit: FlatCircuit, values: Floats) -> Floats:
 @kernel
 def draw(circuit: FlatCircuit, values: Floats, rng: np.random.Generator, taken: Booleans) -> None:
     """Mark in each row of `taken` the leaves of a world, drawn by its weight."""
-    starts, first = circuit.starts, circuit.leaf_count
+    starts = circuit.starts
+    first = circuit.leaf_count
     waiting = np.empty(len(values) + 1, np.int32)
     for world in taken:
-        waiting[0], height = circuit.root, 1
+        waiting[0] = circuit.root
+        height = 1
         while height:
-            node, height = waiting[height - 1], height - 1
+            node = waiting[height - 1]
+            height = height - 1
             if node < first:
                 world[node] = True
                 continue
-            chosen, end = starts[node - first], starts[node - first + 1]
+            chosen = starts[node - first]
+            end = starts[node - first + 1]
             level = rng.random() if end > chosen + 1 else -1.0
             for pair in range(chosen, end if level >= 0 else chosen):
                 gap = _term(circuit, values, pair) - values[node]
                 if level >= 0 and gap > -np.inf:
-                    chosen, level = pair, level - np.exp(gap)
-            waiting[height], waiting[height + 1] = (
-                circuit.pairs[chosen, 0],
-                circuit.pairs[chosen, 1],
-            )
+                    chosen = pair
+                    level = level - np.exp(gap)
+            waiting[height] = circuit.pairs[chosen, 0]
+            waiting[height + 1] = circuit.pairs[chosen, 1]
             height += 2
 
 
@@ -74,16 +83,20 @@ def follow(
     circuit: FlatCircuit, maxima: Floats, prefix: Integers, taken: Booleans
 ) -> tuple[Integers, Integers, Integers, Floats]:
     """Return a `ranking.Path` whose choices are terms of sums, and mark the leaves it takes."""
-    starts, first = circuit.starts, circuit.leaf_count
+    starts = circuit.starts
+    first = circuit.leaf_count
     waiting = [signed(circuit.root)]
-    choices, steps, options = waiting[:0], waiting[:0], waiting[:0]
+    choices = waiting[:0]
+    steps = waiting[:0]
+    options = waiting[:0]
     regrets = [0.0][:0]
     while waiting:
         node = waiting.pop()
         if node < first:
             taken[node] = True
             continue
-        chosen, end = signed(starts[node - first]), starts[node - first + 1]
+        chosen = signed(starts[node - first])
+        end = starts[node - first + 1]
         if end > chosen + 1:
             if len(choices) < len(prefix):
                 chosen = prefix[len(choices)]
@@ -104,5 +117,6 @@ def follow(
 
 @inlined_kernel
 def _term(circuit: FlatCircuit, values: Floats, pair: int) -> float:
-    left, right = circuit.pairs[np.uintp(pair), 0], circuit.pairs[np.uintp(pair), 1]
+    left = circuit.pairs[np.uintp(pair), 0]
+    right = circuit.pairs[np.uintp(pair), 1]
     return values[np.uintp(left)] + values[np.uintp(right)]  # type: ignore[no-any-return]

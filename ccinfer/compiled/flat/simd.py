@@ -13,10 +13,12 @@ LANES = 8
 _VECTOR = Vector(types.float64, LANES)
 _FLOATS = ir.VectorType(ir.DoubleType(), LANES)
 _BITS = ir.VectorType(ir.IntType(64), LANES)
-_MANTISSA_BITS, _BIAS = 52, 1023
+_MANTISSA_BITS = 52
+_BIAS = 1023
 _ROUNDER = 2.0**_MANTISSA_BITS  # adding it moves a small whole number into the lowest bits
 
-load, splat = loader(_VECTOR), splatter(_VECTOR)
+load = loader(_VECTOR)
+splat = splatter(_VECTOR)
 
 
 @intrinsic

@@ -34,17 +34,25 @@ def _assign_slots(
     """Lay the sums out in `order`, without those that the root never reads."""
     uses = np.zeros(first_sum + len(order), np.int32)
     uses[max(root, 0)] = 1
-    sum_count, pair_count = 0, 0
+    sum_count = 0
+    pair_count = 0
     for index in order[::-1]:
         if uses[first_sum + index]:
-            sum_count, pair_count = sum_count + 1, pair_count + starts[index + 1] - starts[index]
+            sum_count = sum_count + 1
+            pair_count = pair_count + starts[index + 1] - starts[index]
             for pair in range(starts[index], starts[index + 1]):
                 uses[pairs[pair, 0]] += 1
                 uses[pairs[pair, 1]] += 1
 
-    new_starts, new_pairs = np.zeros(sum_count + 1, np.int32), np.empty((pair_count, 2), np.int32)
-    targets, slots, free = np.empty(sum_count, np.int32), np.arange(len(uses)), np.empty_like(uses)
-    slot_count, free_count, sum_count, pair_count = first_sum, 0, 0, 0
+    new_starts = np.zeros(sum_count + 1, np.int32)
+    new_pairs = np.empty((pair_count, 2), np.int32)
+    targets = np.empty(sum_count, np.int32)
+    slots = np.arange(len(uses))
+    free = np.empty_like(uses)
+    slot_count = first_sum
+    free_count = 0
+    sum_count = 0
+    pair_count = 0
     for index in order:
         if not uses[first_sum + index]:
             continue
@@ -57,7 +65,9 @@ def _assign_slots(
                     free[free_count], free_count = slots[operand], free_count + 1
             pair_count += 1
         if not free_count:
-            free[0], free_count, slot_count = slot_count, 1, slot_count + 1
+            free[0] = slot_count
+            free_count = 1
+            slot_count = slot_count + 1
         free_count -= 1
         slots[first_sum + index] = targets[sum_count] = free[free_count]
         sum_count += 1

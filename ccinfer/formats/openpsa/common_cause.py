@@ -33,8 +33,11 @@ def members_of(group: Element) -> list[Element]:
 
 class Group:
     def __init__(self, element: Element, scope: Scope, members: Sequence[str]) -> None:
-        self._element, self._scope, self._members = element, scope, members
-        self._name, self._model = name_of(element), name_of(element, "model").lower()
+        self._element = element
+        self._scope = scope
+        self._members = members
+        self._name = name_of(element)
+        self._model = name_of(element, "model").lower()
         if self._model not in _FIRST_LEVELS:
             raise element.error(f"the common-cause model {shown(self._model)} is not supported.")
         self._total = content_of(element.one(element.source, "distribution"), "value")
@@ -64,7 +67,8 @@ class Group:
             nodes.add_gate(member, "or", inputs, self._element)
 
     def _read_factors(self) -> Mapping[int, Element]:
-        element, count = self._element, len(self._members)
+        element = self._element
+        count = len(self._members)
         factors = [
             *element.all("factor"),
             *(f for held in element.all("factors") for f in parts_of(held)),

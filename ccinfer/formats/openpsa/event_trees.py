@@ -28,7 +28,8 @@ Conditions = list[Literal]
 
 class EventTree:
     def __init__(self, tree: Element, nodes: Nodes) -> None:
-        self._tree, self._nodes = tree, nodes
+        self._tree = tree
+        self._nodes = nodes
         self._name = nodes.new_name(Scope().full_name(tree))
         for part in (part for part in parts_of(tree) if part.tag not in _DEFINITIONS):
             raise unsupported(part)
@@ -39,19 +40,23 @@ class EventTree:
         """Return their variables."""
         self._walk(self._tree.one(self._tree.source, "initial-state"), [])
         for name in self._branches_in_order():
-            if ways := self._ways["define-branch", name]:
+            ways = self._ways["define-branch", name]
+            if ways:
                 self._walk(self._defined["define-branch", name], self._any_of(ways))
         names = [self._add_sequence(sequence) for sequence in self._tree.all("define-sequence")]
         del self._nodes.found[self._name]
         return names
 
     def _add_sequence(self, sequence: Element) -> str:
-        nodes, plain = self._nodes, Scope().full_name(sequence)
+        nodes = self._nodes
+        plain = Scope().full_name(sequence)
         name = nodes.new_name(f"{self._name}.{plain}" if plain in nodes.found else plain)
-        if not (ways := self._ways["define-sequence", plain]):
+        ways = self._ways["define-sequence", plain]
+        if not ways:
             return nodes.add_constant(name, False, sequence).name
         formulas, expressions = self._collected(parts_of(sequence))
-        if conditions := [*self._any_of(ways), *formulas, *self._events(expressions, plain)]:
+        conditions = [*self._any_of(ways), *formulas, *self._events(expressions, plain)]
+        if conditions:
             return nodes.add_gate(name, "and", conditions, sequence).name
         return nodes.add_constant(name, True, sequence).name
 
@@ -76,11 +81,11 @@ class EventTree:
             raise fork.error("<fork> must hold one or more <path>, and nothing else.")
         held = [list(_instructions(parts_of(path)[:-1])) for path in paths]
         tags = {instruction.tag for instructions in held for instruction in instructions}
-        is_by_chance = tags == {"collect-expression"}
-        shares = [[content_of(x, "value") for x in held_] for held_ in held] if is_by_chance else []
+        is_by_luck = tags == {"collect-expression"}
+        shares = [[content_of(x, "value") for x in held_] for held_ in held] if is_by_luck else []
         passed: Conditions = []
         for index, path in enumerate(paths):
-            if not is_by_chance:
+            if not is_by_luck:
                 self._walk(path, conditions)
                 continue
             name = self._nodes.new_name(f"{event}={name_of(path, 'state')}")
@@ -89,7 +94,8 @@ class EventTree:
             passed = self._all_of([*passed, ~Literal(name)])
 
     def _collected(self, instructions: Sequence[Element]) -> tuple[Conditions, list[Element]]:
-        formulas, expressions = [], []
+        formulas = []
+        expressions = []
         for instruction in _instructions(instructions):
             if instruction.tag == "collect-formula":
                 formula = content_of(instruction, "formula")
@@ -119,7 +125,8 @@ class EventTree:
         return [self._nodes.add_gate(self._nodes.new_name(self._name), "or", inputs, self._tree)]
 
     def _key(self, element: Element, tag: str, attribute: str) -> tuple[str, str]:
-        if (key := (tag, name_of(element, attribute))) not in self._defined:
+        key = (tag, name_of(element, attribute))
+        if key not in self._defined:
             raise element.error(
                 f"{shown(key[1])} is not defined in the event tree {shown(self._name)}."
             )

@@ -22,8 +22,10 @@ class Evaluation:
         draws: int = 0,
         rng: np.random.Generator | None = None,
     ) -> None:
-        self._parameters, self._mission_time = parameters, mission_time
-        self.draws, self._rng = draws, rng
+        self._parameters = parameters
+        self._mission_time = mission_time
+        self.draws = draws
+        self._rng = rng
         self._values: dict[str, Numbers] = {}
         self._shared: dict[int, Numbers] = {}
 
@@ -57,7 +59,8 @@ class Evaluation:
         is_open = set()
         while path:
             parameter, used = path[-1]
-            if (needed := next((p for p in used if p.name not in self._values), None)) is None:
+            needed = next((p for p in used if p.name not in self._values), None)
+            if needed is None:
                 if parameter:
                     expression = content_of(parameter.element, "value")
                     self._values[parameter.name] = self._of(expression, parameter.scope)
@@ -89,7 +92,8 @@ class Evaluation:
                 return default
             case "histogram":
                 return self._histogram(element, scope)
-        if (operation := OPERATIONS.get(element.tag) or DEVIATES.get(element.tag)) is None:
+        operation = OPERATIONS.get(element.tag) or DEVIATES.get(element.tag)
+        if operation is None:
             raise unsupported(element)
         arguments = [self._of(part, scope) for part in parts_of(element)]
         if len(arguments) not in operation.arguments:
@@ -124,7 +128,8 @@ class Evaluation:
         """In the specification a bin has a value, and in SCRAM a weight. Take what fits."""
         start, bins = self._pairs(element, scope, "bin", place=0)
         numbers = np.array(np.broadcast_arrays(start, *(x for pair in bins for x in pair)))
-        ends, entries = np.concatenate([numbers[:1], numbers[1::2]]), numbers[2::2]
+        ends = np.concatenate([numbers[:1], numbers[1::2]])
+        entries = numbers[2::2]
         widths = np.diff(ends, axis=0)
         if not bins or not (widths > 0).all():
             raise element.error("the bounds of a <histogram> must increase.")
@@ -151,12 +156,14 @@ def _constant(element: Element) -> Numbers:
     if element.tag in ("bool", "constant") and text.lower() in TRUTH:
         return np.float64(TRUTH[text.lower()])
     (number,) = to_floats([text])
-    if flaw := first_flaw([text], np.array([abs(number)]), f"<{element.tag}>"):
+    flaw = first_flaw([text], np.array([abs(number)]), f"<{element.tag}>")
+    if flaw:
         raise element.error(flaw[1].replace(" that are not negative", ""))
     return number
 
 
 def _in_hours(element: Element, mission_time: Numbers) -> Numbers:
-    if (unit := element.attributes.get("unit", "hours").lower()) != "hours":
+    unit = element.attributes.get("unit", "hours").lower()
+    if unit != "hours":
         raise element.error(f"the mission time is in hours, and cannot be in {shown(unit)}.")
     return mission_time

@@ -15,7 +15,8 @@ WITHOUT_EFFECT = (
     *("define-initiating-event-group", "define-consequence", "define-consequence-group"),
 )
 
-_MOST_FILES, _DEEPEST_INCLUDE = 1000, 8
+_MOST_FILES = 1000
+_DEEPEST_INCLUDE = 8
 _CHILDREN_OF_THE_ROOT = re.compile(r"xpointer\(/(opsa-mef|open-psa|\*)/\*\)")
 _KNOWN = {
     *ROOTS,
@@ -51,13 +52,15 @@ def parts_of(element: Element) -> list[Element]:
 
 
 def name_of(element: Element, attribute: str = "name") -> str:
-    if not (name := element.attributes.get(attribute, "")):
+    name = element.attributes.get(attribute, "")
+    if not name:
         raise element.error(f"<{element.tag}> has no {attribute}.")
     return name
 
 
 def content_of(element: Element, what: str) -> Element:
-    if len(parts := parts_of(element)) != 1:
+    parts = parts_of(element)
+    if len(parts) != 1:
         name = (
             shown(element.attributes["name"])
             if "name" in element.attributes
@@ -84,17 +87,18 @@ def read_documents(given: Sequence[Path | Element]) -> list[Element]:
 
 
 def _parsed(path: Path) -> Element:
-    text, doubt = decode_declared(read_bytes(path), path)
+    text, diagnostic = decode_declared(read_bytes(path), path)
     root = parse_xml(Source(path, text), check_element)
-    if doubt and not all(name.isascii() for name in re.findall(r'name\s*=\s*"([^"]*)', text)):
-        raise doubt
+    if diagnostic and not all(name.isascii() for name in re.findall(r'name\s*=\s*"([^"]*)', text)):
+        raise diagnostic
     return root
 
 
 def _include(root: Element, folder: Path, seen: set[Path], depth: int) -> None:
     waiting = [root]
     while waiting:
-        holder, children = waiting.pop(), []
+        holder = waiting.pop()
+        children = []
         for child in holder.children:
             if child.tag == "include":
                 children += _included(child, folder, seen, depth, may_repeat=holder.tag in ROOTS)

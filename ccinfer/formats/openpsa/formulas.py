@@ -46,7 +46,8 @@ class Nodes:
     """All the variables of the network to be, in the order of their definitions."""
 
     def __init__(self, events: Names) -> None:
-        self._events, self._parts = events, Counter[str]()
+        self._events = events
+        self._parts = Counter[str]()
         self.found: dict[str, Connective | Root | None] = dict.fromkeys(events.definitions)
 
     def new_name(self, wanted: str) -> str:
@@ -79,7 +80,8 @@ class Nodes:
 
     def add_formula(self, name: str, formula: Element, scope: Scope, owner: str) -> Literal:
         if formula.tag == "constant":
-            if (value := formula.attributes.get("value", "").lower()) not in TRUTH:
+            value = formula.attributes.get("value", "").lower()
+            if value not in TRUTH:
                 raise formula.error(f"a constant is true or false, not {shown(value)}.")
             return self.add_constant(name, bool(TRUTH[value]), formula)
         if formula.tag in ("event", *EVENTS):

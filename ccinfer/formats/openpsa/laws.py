@@ -92,11 +92,13 @@ def _tested(
         return phase(hours, exponential(rate, hours), 0 * coverage)
 
     cycles, into = np.divmod(np.maximum(time - first, 0.0), period)
-    history, cycle = service(first), test(duration) @ service(period - duration)
+    history = service(first)
+    cycle = test(duration) @ service(period - duration)
     cycles = np.where(np.isfinite(cycles), cycles, 0.0)
     while cycles.any():
         history = np.where((cycles % 2 == 1)[..., None, None], history @ cycle, history)
-        cycle, cycles = cycle @ cycle, cycles // 2
+        cycle = cycle @ cycle
+        cycles = cycles // 2
     last = test(np.minimum(into, duration))
     now = (history @ last @ service(np.maximum(into - duration, 0.0)))[..., _WORKING, :]
     is_out = (into <= duration) & (is_available_in_test == 0)

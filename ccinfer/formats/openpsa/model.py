@@ -32,7 +32,9 @@ class Plant:
     """The structure, which is the same whatever the time and the draws."""
 
     def __init__(self, roots: Sequence[Element]) -> None:
-        self._roots, self._events, self._parameters = roots, Names(), Names()
+        self._roots = roots
+        self._events = Names()
+        self._parameters = Names()
         self._groups: list[Group] = []
         self._members: set[str] = set()
         self._trees: list[Element] = []
@@ -110,7 +112,8 @@ class Plant:
         names = [
             self._events.define(m, "basic-event", scope, role=group) for m in members_of(group)
         ]
-        if twice := self._members.intersection(names):
+        twice = self._members.intersection(names)
+        if twice:
             raise group.error(f"{shown(min(twice))} is in two common-cause groups.")
         self._members.update(names)
         self._groups.append(Group(group, scope, names))

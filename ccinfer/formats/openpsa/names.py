@@ -61,12 +61,14 @@ class Names:
 
     def look_up(self, reference: Element, scope: Scope, kind: str = "") -> Definition:
         """Try the container's own, then a public name or a full path, and then outer containers."""
-        name, parts = name_of(reference), scope.path.split(".")[:-2]
+        name = name_of(reference)
+        parts = scope.path.split(".")[:-2]
         outer = (".".join([*parts[:depth], name]) for depth in range(len(parts), 0, -1))
         mistaken = None
         for path in (scope.path + name, name, *outer):
             for known in (path, self._public.get(path, "")):
-                if found := self.definitions.get(known):
+                found = self.definitions.get(known)
+                if found:
                     if kind in ("", found.kind):
                         return found
                     mistaken = mistaken or found

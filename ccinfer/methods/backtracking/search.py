@@ -50,7 +50,8 @@ class Stack(NamedTuple):
 
     @classmethod
     def start(cls, constraints: Constraints) -> Self:
-        graph, count = constraints.graph, len(constraints.graph.sizes)
+        graph = constraints.graph
+        count = len(constraints.graph.sizes)
         lengths = np.diff(graph.scopes.starts)
         places = np.bincount(constraints.factors, np.arange(lengths.sum()), len(lengths))
         stack = cls(
@@ -100,11 +101,14 @@ def _begin(constraints: Constraints, stack: Stack) -> None:
 @kernel
 def search(constraints: Constraints, stack: Stack, solutions: Integers, steps: int) -> int:
     """Go on for about so many steps, or until `solutions` is full. Return how many it has got."""
-    counters, found = stack.counters, 0
-    last_step, depth = counters[_STEPS] + steps, counters[_DEPTH]
+    counters = stack.counters
+    found = 0
+    last_step = counters[_STEPS] + steps
+    depth = counters[_DEPTH]
     while depth >= 0 and found < len(solutions) and counters[_STEPS] < last_step:
         variable = stack.variables[depth]
-        state, size = stack.states[variable], constraints.graph.sizes[variable]
+        state = stack.states[variable]
+        size = constraints.graph.sizes[variable]
         if state != _NONE:
             _retract(constraints, stack, variable, stack.trail_marks[depth])
         state += 1
@@ -129,7 +133,8 @@ def search(constraints: Constraints, stack: Stack, solutions: Integers, steps: i
 
 @lean_kernel
 def _choose(stack: Stack, depth: int) -> None:
-    variables, best = stack.variables, depth
+    variables = stack.variables
+    best = depth
     for other in range(depth, len(variables)):
         stack.counters[_STEPS] += 1
         if stack.domain_sizes[variables[other]] < stack.domain_sizes[variables[best]]:
@@ -145,7 +150,8 @@ def _choose(stack: Stack, depth: int) -> None:
 @lean_kernel
 def _assign(constraints: Constraints, stack: Stack, variable: int, state: int) -> bool:
     """Return whether every other variable still has a state."""
-    places, is_consistent = constraints.places, True
+    places = constraints.places
+    is_consistent = True
     stack.states[variable] = state
     for place in places.items[places.starts[variable] : places.starts[variable + 1]]:
         factor = constraints.factors[place]
@@ -161,9 +167,11 @@ def _assign(constraints: Constraints, stack: Stack, variable: int, state: int) -
 @lean_kernel
 def _prune(constraints: Constraints, stack: Stack, factor: int) -> bool:
     """Rule out states of the factor's one open variable. Return whether any is left."""
-    graph, place = constraints.graph, stack.open_places[factor, 1]
+    graph = constraints.graph
+    place = stack.open_places[factor, 1]
     variable = graph.scopes.items[place]
-    cell, offset = stack.cells[factor], constraints.offsets[variable]
+    cell = stack.cells[factor]
+    offset = constraints.offsets[variable]
     for state in range(graph.sizes[variable]):
         is_zero = graph.logs[cell + state * graph.strides[place]] == -np.inf
         if is_zero and not stack.is_pruned[offset + state]:

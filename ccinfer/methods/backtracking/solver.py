@@ -24,7 +24,8 @@ _BYTES_PER_SOLUTION = 48  # besides its states, for its weight while it is read
 
 
 class Backtracking(Compiling):
-    method, kind = "counting", "backtracking"
+    method = "counting"
+    kind = "backtracking"
     perishables = (*Compiling.perishables, "_under_way", "resident_bytes", "seconds_to_finish")
 
     _under_way: tuple[Constraints, Stack, list[Integers]] | None = None
@@ -52,16 +53,20 @@ class Backtracking(Compiling):
         return self.shared_state.outlook.seconds / 16 if has_rows and not self.seconds else 0.0
 
     def compile(self, budget: Budget) -> Lower | None:
-        graph, seconds = self.problem.graph, budget.seconds
+        graph = self.problem.graph
+        seconds = budget.seconds
         if self._under_way is None:
             constraints = Constraints.of(graph.flat)
             self._under_way = constraints, Stack.start(constraints), []
             seconds = min(seconds, _FIRST_TRY)
-        (constraints, stack, blocks), self._under_way = self._under_way, None
-        per_step, count = costs.SECONDS_PER_BACKTRACKING_STEP, len(graph.cardinalities)
+        constraints, stack, blocks = self._under_way
+        self._under_way = None
+        per_step = costs.SECONDS_PER_BACKTRACKING_STEP
+        count = len(graph.cardinalities)
         state_type = np.min_scalar_type(graph.flat.sizes.max() - 1)
         block = np.empty((1 + _BLOCK_STATES // count, count), np.int32)
-        before, last_step = stack.steps, stack.steps + 1 + int(seconds / per_step)
+        before = stack.steps
+        last_step = stack.steps + 1 + int(seconds / per_step)
         while not stack.is_done and stack.steps < last_step and self.resident_bytes < budget.memory:
             found = search(constraints, stack, block, last_step - stack.steps)
             blocks.append(block[:found].T.astype(state_type, order="C"))

@@ -26,10 +26,15 @@ UNVOUCHED = (
 
 _STEP = 0.7  # of the way to each new message; the rest is damping
 _SETTLED_LOG = 1e-3  # so that a rare event is right too, relative to its size
-_SETTLED, _SWEEPS_FOR_RARE_EVENTS = 1e-4, 60
+_SETTLED = 1e-4
+_SWEEPS_FOR_RARE_EVENTS = 60
 _MOST_SWEEPS = 300
-_SWEEPS_TO_AVERAGE, _FADING = 8, 4.0  # so the mean is mostly of the last quarter
-_FIRST_SHARE, _MOST_SHARE = 0.05, 0.3  # of the time
+# So the mean is mostly of the last quarter.
+_SWEEPS_TO_AVERAGE = 8
+_FADING = 4.0
+# Of the time.
+_FIRST_SHARE = 0.05
+_MOST_SHARE = 0.3
 _ROUGH = 0.1  # a sampler's error, which beliefs may well beat
 _FIRST_SECONDS = 0.1  # for the first answer, however short a turn is
 
@@ -38,7 +43,8 @@ class Propagation(Solver):
     method = kind = "beliefs"
     is_sampler = False
 
-    _sweeps, _log_total = 0, 0.0
+    _sweeps = 0
+    _log_total = 0.0
     _summary: Summary | None = None
     _recent: Floats | None = None
     """The mean of the later sweeps' beliefs, which is the better guess while they swing."""
@@ -57,26 +63,35 @@ class Propagation(Solver):
         return Role.LIKELY if is_the_answer and not self.has_had(_MOST_SHARE, outlook) else None
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
-        graph, known = self.problem.graph.flat, self.shared_state.beliefs
-        offsets, edges = graph.offsets, graph.edges
-        totals, sent = np.zeros(offsets[-1]), np.zeros(edges[-1])
+        graph = self.problem.graph.flat
+        known = self.shared_state.beliefs
+        offsets = graph.offsets
+        edges = graph.edges
+        totals = np.zeros(offsets[-1])
+        sent = np.zeros(edges[-1])
         if known:
-            totals, sent = known.of_variables.copy(), known.messages.copy()
-        highest, order = graph.extremes()[1], self._order
+            totals = known.of_variables.copy()
+            sent = known.messages.copy()
+        highest = graph.extremes()[1]
+        order = self._order
         tables = exp_positive(graph.logs - highest.repeat(np.diff(graph.table_starts)))
         arguments = graph, tables, offsets, edges, totals, sent
 
         seconds = max(budget.seconds, 0.0 if known else _FIRST_SECONDS)
         last = min(self._sweeps + math.ceil(seconds / self._seconds_per_sweep), _MOST_SWEEPS)
-        sweeps, is_converged, recent = self._sweeps, False, self._recent
+        sweeps = self._sweeps
+        is_converged = False
+        recent = self._recent
         while sweeps < last and not is_converged and (not sweeps or budget.seconds_left > 0):
             turn = order[::-1].copy() if sweeps % 2 else order
             log_change, change, _ = messages.propagate(*arguments, turn, _STEP if sweeps else 1.0)
             sweeps += 1
             if sweeps >= _SWEEPS_TO_AVERAGE:
-                chances = graph.normalized(totals)[0]
+                probabilities = graph.normalized(totals)[0]
                 recent = (
-                    chances if recent is None else recent + _FADING / sweeps * (chances - recent)
+                    probabilities
+                    if recent is None
+                    else recent + _FADING / sweeps * (probabilities - recent)
                 )
             is_converged = log_change < _SETTLED_LOG or (
                 change < _SETTLED and sweeps > _SWEEPS_FOR_RARE_EVENTS
@@ -91,15 +106,16 @@ class Propagation(Solver):
         self.shared_state.offer(self.problem.graph, graph.likeliest(totals))
 
     def summary(self) -> Summary | None:
-        if (beliefs := self.shared_state.beliefs) is None or self.problem.question.draws:
+        beliefs = self.shared_state.beliefs
+        if beliefs is None or self.problem.question.draws:
             return None
         if self._summary is None:
             total = Tally(self._log_total, self._posteriors(beliefs))
             # A product of marginals could give mass to a combination that is impossible.
-            is_joint = any(len(scope) > 1 for scope in self.problem.outputs.slices)
+            is_joint = any(len(scope) > 1 for scope in self.problem.outputs.positions)
             is_unsafe = is_joint and self.problem.graph.has_zeros
             is_settled = beliefs.is_converged and not is_unsafe
-            self._summary = Summary.guess(total, UNVOUCHED, is_settled=is_settled)
+            self._summary = Summary.without_errors(total, UNVOUCHED, is_settled=is_settled)
         return self._summary
 
     def dump(self) -> dict[str, Any]:
@@ -111,8 +127,10 @@ class Propagation(Solver):
 
     def restore(self, data: Mapping[str, Any]) -> None:
         super().restore(data)
-        self._sweeps, self._log_total = int(data["sweeps"]), float(data["log_total"])
-        if (recent := data.get("recent")) is not None:
+        self._sweeps = int(data["sweeps"])
+        self._log_total = float(data["log_total"])
+        recent = data.get("recent")
+        if recent is not None:
             require(recent.shape == (self.problem.graph.flat.offsets[-1],), "beliefs")
             require(((recent >= 0) & (recent <= 1 + 1e-9)).all(), "beliefs")
             self._recent = recent
@@ -121,13 +139,14 @@ class Propagation(Solver):
         """A joint is only the product of its marginals."""
         graph = self.problem.graph
         latest = graph.flat.normalized(beliefs.of_variables)[0]
-        chances = np.maximum(latest if self._recent is None else self._recent, 1e-300)
-        offsets, places = graph.flat.offsets.tolist(), places_of(graph.cardinalities).tolist()
+        probabilities = np.maximum(latest if self._recent is None else self._recent, 1e-300)
+        offsets = graph.flat.offsets.tolist()
+        places = places_of(graph.cardinalities).tolist()
 
         def of(variable: int) -> Floats:
-            return chances[offsets[places[variable]] : offsets[places[variable] + 1]]
+            return probabilities[offsets[places[variable]] : offsets[places[variable] + 1]]
 
-        joints = (reduce(np.multiply.outer, map(of, s)) for s in self.problem.outputs.slices)
+        joints = (reduce(np.multiply.outer, map(of, s)) for s in self.problem.outputs.positions)
         return np.concatenate([np.empty(0), *(joint.ravel() for joint in joints)])
 
     @cached_property

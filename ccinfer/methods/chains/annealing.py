@@ -18,16 +18,25 @@ from ccinfer.methods.chains.model import ChainModel
 from ccinfer.support.arrays import Floats, Integers, log_sum, normalized
 from ccinfer.support.budget import Budget
 
-SHORTEST, _LONGEST = 8, 2**17  # sweeps in one pass
+# Sweeps in one pass.
+SHORTEST = 8
+_LONGEST = 2**17
 FEWEST_EFFECTIVE = 24
-_SAVED_WEIGHT = "emphasis"  # the key of `total_weight` in a saved file
+_SAVED_KEYS = {
+    "total_weight": "emphasis",
+    "lognormal_estimate": "log_guess",
+    "lognormal_error": "guess_error",
+}
+"""The fields that have another name in a saved file."""
 _KNOTS = 64
 _EVEN_SHARE = 0.3  # of the steps, whatever the last pass suggests
 _GROWTH_BY_EVENNESS = ((0.05, 4.0), (0.3, 1.5), (0.7, 1.0), (math.inf, 0.8))
 """By the share of its chains that count, a pass lengthens the next, or shortens it to run more."""
 _OCTILE_IN_DEVIATIONS = 1.1  # about how far the top eighth of a normal lies above its median
-_DOUBT_OF_A_VARIANCE = 6  # so a third of what a log-normal adds to its median is in doubt
-_FIRST_KNOT, _FIRST_LOG_STEP = 0.02, 0.3  # at most; and in the logs of the sharpest table
+_VARIANCES_PER_ERROR = 6  # so a third of what a log-normal adds to its median is in doubt
+# At most; and in the logs of the sharpest table.
+_FIRST_KNOT = 0.02
+_FIRST_LOG_STEP = 0.3
 
 
 class Pass(NamedTuple):
@@ -45,7 +54,8 @@ def run_pass(
     model: ChainModel, betas: Floats, sweeps: int, rng: np.random.Generator, budget: Budget
 ) -> Pass:
     """Anneal through `betas`, and then measure for `sweeps`."""
-    states, steps = model.random_states(rng), np.diff(betas, prepend=0.0)
+    states = model.random_states(rng)
+    steps = np.diff(betas, prepend=0.0)
     trace, log_values, log_weights = cool(model, states, betas, rng, budget)
     shares = normalized(log_weights.reshape(-1, GROUPS), axis=0).ravel()
     outputs = model.outputs(model.run(states, sweeps, shares, rng, budget))
@@ -58,7 +68,8 @@ def cool(
     model: ChainModel, states: Integers, betas: Floats, rng: np.random.Generator, budget: Budget
 ) -> tuple[Floats, Floats, Floats]:
     """Anneal in place. Return the log values on the way and at the end, and the log weights."""
-    trace, steps = model.anneal(states, betas, rng, budget), np.diff(betas, prepend=0.0)
+    trace = model.anneal(states, betas, rng, budget)
+    steps = np.diff(betas, prepend=0.0)
     values = model.log_values(states)
     return trace, values, np.where(values > -np.inf, model.log_states + steps @ trace, -np.inf)
 
@@ -74,8 +85,8 @@ class Passes:
     total_weight: float = 0.0
     next_length: float = 128.0
     log_highest: float = -math.inf
-    log_guess: float = -math.inf
-    guess_error: float = 0.0
+    lognormal_estimate: float = -math.inf
+    lognormal_error: float = 0.0
     """What log Z would be if the last pass's weights were log-normal, and how sure that is."""
 
     def schedule(self, model: ChainModel, length: int) -> Floats:
@@ -103,8 +114,8 @@ class Passes:
             total_weight=self.total_weight + CHAINS * new.length,
             next_length=min(max(growth * new.length, 4 * SHORTEST), _LONGEST),
             log_highest=max(self.log_highest, float(new.log_values.max())),
-            log_guess=middle + variance / 2,
-            guess_error=variance / _DOUBT_OF_A_VARIANCE,
+            lognormal_estimate=middle + variance / 2,
+            lognormal_error=variance / _VARIANCES_PER_ERROR,
         )
 
     @property
@@ -121,19 +132,20 @@ class Passes:
         error = float(GROUPS * normalized(self.log_masses).std(ddof=1)) / math.sqrt(GROUPS)
         error *= for_few_weights(self.effective_size)
         if self.effective_size < FEWEST_EFFECTIVE / 2:  # the weights that matter were never drawn
-            error = math.hypot(error, max(0.0, self.log_guess - log_total), self.guess_error)
+            error = math.hypot(
+                error, max(0.0, self.lognormal_estimate - log_total), self.lognormal_error
+            )
         found = ratio_estimate(self.log_masses, self.outputs.T, log_total, error)
         return replace(found, unseen=1 / self.effective_size)
 
     def dump(self) -> dict[str, Any]:
-        data = {name: getattr(self, name) for name in self.__dataclass_fields__}
-        data[_SAVED_WEIGHT] = data.pop("total_weight")
-        return data
+        names = self.__dataclass_fields__
+        return {_SAVED_KEYS.get(name, name): getattr(self, name) for name in names}
 
     @classmethod
     def load(cls, data: Mapping[str, Any], output_count: int) -> Self:
-        fields = dict(data)
-        passes = cls(total_weight=fields.pop(_SAVED_WEIGHT), **fields)
+        names = {key: name for name, key in _SAVED_KEYS.items()}
+        passes = cls(**{names.get(key, key): value for key, value in data.items()})
         shapes = passes.outputs.shape, passes.log_masses.shape, passes.lengths.shape
         require(shapes == ((output_count, GROUPS), (GROUPS,), (_KNOTS,)), "annealing")
         require(

@@ -34,15 +34,18 @@ def collapse(graph: FactorGraph, given: Container[int] = ()) -> CollapsedGraph:
     is_free = np.array([variable not in given for variable in graph.cardinalities], dtype=bool)
     is_joint = np.bincount(flat.scopes.rows, is_free[flat.scopes.items], len(lowest)) > 1
     is_sharp = (is_joint & (flat.extremes()[1] - lowest > SHARP)).tolist()
-    factors, holders = dict(enumerate(graph.factors)), flat.factors_of()
+    factors = dict(enumerate(graph.factors))
+    holders = flat.factors_of()
     joints, sharps = (
         np.bincount(flat.scopes.items, np.asarray(mask)[flat.scopes.rows], len(flat.sizes))
         for mask in (is_joint, is_sharp)
     )
     place = {variable: index for index, variable in enumerate(graph.cardinalities)}
-    names, added = list(place), dict[int, list[int]]()
+    names = list(place)
+    added = dict[int, list[int]]()
     waiting = deque(names[k] for k in np.flatnonzero((joints <= 2) | (sharps > 0))[::-1].tolist())
-    found, log_constant = dict[int, Factor](), 0.0
+    found = dict[int, Factor]()
+    log_constant = 0.0
 
     def own_factors(variable: int) -> list[int]:
         first = holders.items[holders.starts[place[variable]] : holders.starts[place[variable] + 1]]
@@ -52,7 +55,8 @@ def collapse(graph: FactorGraph, given: Container[int] = ()) -> CollapsedGraph:
     for is_thorough in (False, True):
         passed: deque[int] = deque()
         while waiting:
-            if (variable := waiting.popleft()) in found or variable in given:
+            variable = waiting.popleft()
+            if variable in found or variable in given:
                 continue
             own = own_factors(variable)
             tables = buckets.of_logs(factors[k] for k in own[: _MOST_FACTORS + 1])
@@ -72,7 +76,8 @@ def collapse(graph: FactorGraph, given: Container[int] = ()) -> CollapsedGraph:
             for k in own:
                 del factors[k]
             waiting += separator
-            if (low := message.min()) > (high := message.max()) - 1e-12:
+            low = message.min()
+            if low > (high := message.max()) - 1e-12:
                 log_constant += float(high)
                 continue
             factors[len(is_sharp)] = Factor(separator, message)

@@ -22,11 +22,13 @@ from ccinfer.support.arrays import Booleans, Floats, Integers
 from ccinfer.support.budget import Budget
 
 _COOLING = 64  # sweeps, for a chain that starts or is in no possible state
-_FEWEST_SWEEPS, _FEWEST_READINGS = 4, 32
+_FEWEST_SWEEPS = 4
+_FEWEST_READINGS = 32
 _WORK_PER_LAYOUT = 25  # times its forecast, since each step has to lay out the new tables
 _SECONDS_PER_READING = 0.001  # so that Python costs little
 _LONGEST_STRIDE = 32  # sweeps between two readings
-_FEWEST_BLOCKS, _TASKS = 4, 16
+_FEWEST_BLOCKS = 4
+_TASKS = 16
 
 
 class Completions:
@@ -34,11 +36,13 @@ class Completions:
         self, weights: Floats, times: Integers, lengths: Integers, rng: np.random.Generator
     ) -> None:
         """A factor counts in a row if its time is less than that row's length."""
-        self._times, self._lengths = times, lengths
+        self._times = times
+        self._lengths = lengths
         copies = math.ceil(_FEWEST_BLOCKS * CHAINS / len(weights))
         blocks = math.ceil(copies * len(weights) / CHAINS)
         self._rows = (np.arange(blocks * CHAINS) % len(weights)).reshape(blocks, CHAINS)
-        self._weights, self._rng = weights, rng
+        self._weights = weights
+        self._rng = rng
         self._states: list[Integers | None] = [None] * blocks
         self._is_alive = np.ones(self._rows.shape, dtype=bool)
 
@@ -52,8 +56,10 @@ class Completions:
         jobs: int,
     ) -> tuple[Floats, Integers]:
         """Return the counts of all tables end to end, and the rows with no possible state."""
-        pool, budget = pool_for(problem, settings, given), Budget(settings.memory)
-        model, flat = pool.worker_state(budget), problem.graph.flat
+        pool = pool_for(problem, settings, given)
+        budget = Budget(settings.memory)
+        model = pool.worker_state(budget)
+        flat = problem.graph.flat
         groups = np.array_split(np.arange(len(self._rows)), min(_TASKS, len(self._rows)))
         if self._states[0] is None or not self._is_alive.all():
             seeds = self._rng.integers(2**63, size=len(groups)).tolist()
@@ -66,7 +72,8 @@ class Completions:
             self._is_alive = np.array([is_alive for _, is_alive in revived])
         alive = np.bincount(self._rows.ravel(), self._is_alive.ravel())
         shares = self._is_alive * (self._weights / np.maximum(alive, 1))[self._rows]
-        sweeps, seeds = self._sweeps(model, limits), self._rng.integers(2**63, size=len(groups))
+        sweeps = self._sweeps(model, limits)
+        seeds = self._rng.integers(2**63, size=len(groups))
         lengths = self._lengths[self._rows]
         work = [
             (
@@ -78,9 +85,11 @@ class Completions:
             )
             for own, seed in zip(groups, seeds.tolist(), strict=True)
         ]
-        counts, moved = np.zeros(len(flat.logs)), list[Integers | None]()
+        counts = np.zeros(len(flat.logs))
+        moved = list[Integers | None]()
         for found, blocks in pool.map(jobs, _move, work, budget):
-            counts, moved = counts + found, [*moved, *blocks]
+            counts = counts + found
+            moved = [*moved, *blocks]
         self._states = moved
         return counts, np.flatnonzero(alive == 0)
 
@@ -94,7 +103,9 @@ class Completions:
 def _revive(
     model: ChainModel, blocks: Sequence[tuple[Integers | None, Integers]], seed: int, budget: Budget
 ) -> list[tuple[Integers, Booleans]]:
-    rng, found, betas = np.random.default_rng(seed), [], schedule(model, _COOLING, _COOLING // 4)
+    rng = np.random.default_rng(seed)
+    found = []
+    betas = schedule(model, _COOLING, _COOLING // 4)
     for old, given in blocks:
         is_kept = np.zeros(CHAINS, bool) if old is None else model.log_values(old) > -np.inf
         if not is_kept.all():
@@ -114,12 +125,15 @@ def _move(
     seed: int,
     budget: Budget,
 ) -> tuple[Floats, list[Integers]]:
-    rng, counts, moved = np.random.default_rng(seed), np.zeros(len(graph.logs)), []
+    rng = np.random.default_rng(seed)
+    counts = np.zeros(len(graph.logs))
+    moved = []
     stride = math.ceil(_SECONDS_PER_READING / model.seconds_per_sweep)
     stride = min(stride, _LONGEST_STRIDE, math.ceil(sweeps / _FEWEST_READINGS))
     for old, shares, lengths in blocks:
         moved.append(states := old.copy())
-        for _ in range(readings := sweeps // stride):
+        readings = sweeps // stride
+        for _ in range(readings):
             model.run(states, stride, shares, rng, budget)
             _tally(graph, times, states.ravel(), shares / readings, lengths, counts)
     return counts, moved
@@ -136,7 +150,8 @@ def _tally(
 ) -> None:
     cells = np.empty(CHAINS, np.uint32)
     for factor in range(len(times)):
-        cell, start = splat_index(0), np.uintp(graph.table_starts[factor])
+        cell = splat_index(0)
+        start = np.uintp(graph.table_starts[factor])
         for k in range(graph.scopes.starts[factor], graph.scopes.starts[factor + 1]):
             cell = cell + load_indices(states, graph.scopes.items[k] * CHAINS) * graph.strides[k]
         store(cells, 0, cell)

@@ -28,12 +28,14 @@ from ccinfer.support.arrays import Floats, Integers
 @kernel
 def anneal(sites: Sites, count: int, states: Integers, keys: Integers, betas: Floats) -> Any:
     """Sweep the first `count` sites at each inverse temperature. Return each gain, in bits."""
-    logits, weights = _scratch(sites), _scratch(sites)
+    logits = _scratch(sites)
+    weights = _scratch(sites)
     gains = np.empty(len(betas) * CHAINS, np.float32)
     for step, beta in enumerate(betas):
         gain = splat(0.0)
         for site in range(count):
-            total, old = _weigh(sites, site, states, beta, logits, weights), splat_index(0)
+            total = _weigh(sites, site, states, beta, logits, weights)
+            old = splat_index(0)
             for member in range(sites.rows[site, 2], sites.rows[site + 1, 2]):
                 own = load_indices(states, sites.members[member, 0] * CHAINS)
                 old = old + own * sites.members[member, 1]
@@ -62,19 +64,23 @@ def sweep(
     From `offsets[variable]` on, each state has two runs of `GROUPS` in `sums`: its conditional
     probabilities, and how much more often than that it was drawn. Chains count by `chain_weights`.
     """
-    logits, weights, site_count = _scratch(sites), _scratch(sites), len(sites.rows) - 1
+    logits = _scratch(sites)
+    weights = _scratch(sites)
+    site_count = len(sites.rows) - 1
     chain_weight = load(chain_weights, 0)
     for step in range(count):
         for site in range(site_count):
             total = _weigh(sites, site, states, 1.0, logits, weights)
             level = total * uniform(step * site_count + site, keys)
-            new, member = _draw(sites, site, states, weights, level), sites.rows[site, 2]
+            new = _draw(sites, site, states, weights, level)
+            member = sites.rows[site, 2]
             if sites.rows[site + 1, 2] == member + 1:
-                scale, place = chain_weight / total, 2 * GROUPS * offsets[sites.members[member, 0]]
+                scale = chain_weight / total
+                place = 2 * GROUPS * offsets[sites.members[member, 0]]
                 for state in range(sites.rows[site, 0]):
-                    chance = load(weights, state * CHAINS) * scale
-                    surprise = where(new == state, chain_weight, 0.0) - chance
-                    store(sums, place, load_groups(sums, place) + by_group(chance))
+                    probability = load(weights, state * CHAINS) * scale
+                    surprise = where(new == state, chain_weight, 0.0) - probability
+                    store(sums, place, load_groups(sums, place) + by_group(probability))
                     place += GROUPS
                     store(sums, place, load_groups(sums, place) + by_group(surprise))
                     place += GROUPS
@@ -86,14 +92,18 @@ def responses(sites: Sites, states: Integers, sizes: Integers, neighbours: Ragge
 
     `neighbours` has a row for each site. The result is by site, own state, neighbour and state.
     """
-    logits, weights, folded = _scratch(sites), _scratch(sites), np.empty(GROUPS, np.float32)
+    logits = _scratch(sites)
+    weights = _scratch(sites)
+    folded = np.empty(GROUPS, np.float32)
     widths = np.zeros(len(neighbours.starts) - 1, np.int64)
     for site in range(len(widths)):
         for k in range(neighbours.starts[site], neighbours.starts[site + 1]):
             widths[site] += sizes[neighbours.items[k]]
-    found, start = np.empty((widths * sites.rows[: len(widths), 0]).sum(), np.float32), 0
+    found = np.empty((widths * sites.rows[: len(widths), 0]).sum(), np.float32)
+    start = 0
     for site, width in enumerate(widths):
-        size, column = sites.rows[site, 0], start
+        size = sites.rows[site, 0]
+        column = start
         for other in neighbours.items[neighbours.starts[site] : neighbours.starts[site + 1]]:
             usual = load_indices(states, other * CHAINS)
             for its_state in range(sizes[other]):
@@ -115,9 +125,11 @@ def responses(sites: Sites, states: Integers, sizes: Integers, neighbours: Ragge
 @kernel
 def log_values(graph: FlatGraph, count: int, states: Integers) -> Floats:
     """Return each chain's log of the product of the first `count` factors, to full precision."""
-    totals, cells = np.zeros(CHAINS), np.empty(CHAINS, np.uint32)
+    totals = np.zeros(CHAINS)
+    cells = np.empty(CHAINS, np.uint32)
     for factor in range(count):
-        cell, start = splat_index(0), np.uintp(graph.table_starts[factor])
+        cell = splat_index(0)
+        start = np.uintp(graph.table_starts[factor])
         for k in range(graph.scopes.starts[factor], graph.scopes.starts[factor + 1]):
             cell = cell + load_indices(states, graph.scopes.items[k] * CHAINS) * graph.strides[k]
         store(cells, 0, cell)
@@ -139,9 +151,12 @@ def _weigh(
 ) -> Any:
     """Fill in the logits of the site's states and their tempered weights, and return the total."""
     rows, _, terms, neighbours, tables = sites
-    size, first = rows[np.uintp(site), 0], rows[np.uintp(site), 1]
+    size = rows[np.uintp(site), 0]
+    first = rows[np.uintp(site), 1]
     for term in range(np.uintp(first), np.uintp(rows[np.uintp(site + 1), 1])):
-        column, start, width = splat_index(0), terms[term, 0], terms[term, 1]
+        column = splat_index(0)
+        start = terms[term, 0]
+        width = terms[term, 1]
         for k in range(np.uintp(terms[term, 2]), np.uintp(terms[term + np.uintp(1), 2])):
             column = column + load_indices(states, neighbours[k, 0] * CHAINS) * neighbours[k, 1]
         for state in range(size):
@@ -149,7 +164,8 @@ def _weigh(
             if term > np.uintp(first):
                 logit = logit + load(logits, state * CHAINS)
             store(logits, state * CHAINS, logit)
-    top, total = load(logits, 0), splat(0.0)
+    top = load(logits, 0)
+    total = splat(0.0)
     for state in range(1, size):
         top = maximum(top, load(logits, state * CHAINS))
     for state in range(size):
@@ -166,7 +182,8 @@ def _draw(sites: Sites, site: int, states: Integers, weights: Any, level: Any) -
     size = rows[np.uintp(site), 0]
     first = rows[np.uintp(site), 2]
     last = rows[np.uintp(site + 1), 2]
-    new, below = splat_index(0), splat(0.0)
+    new = splat_index(0)
+    below = splat(0.0)
     for state in range(size - 1):
         below = below + load(weights, state * CHAINS)
         new = where(below <= level, state + 1, new)

@@ -28,8 +28,10 @@ GROUPS = 16
 CHUNK = 32
 """This many entries of a table are picked from at once, so a table is followed by as many more."""
 
-_FLOATS, _INDICES = Vector(types.float32, CHAINS), Vector(types.uint32, CHAINS)
-_F, _I = ir.VectorType(ir.FloatType(), CHAINS), ir.VectorType(ir.IntType(32), CHAINS)
+_FLOATS = Vector(types.float32, CHAINS)
+_INDICES = Vector(types.uint32, CHAINS)
+_F = ir.VectorType(ir.FloatType(), CHAINS)
+_I = ir.VectorType(ir.IntType(32), CHAINS)
 
 _ROUNDER = 1.5 * 2.0**23
 _TWO_TO_THE = (1.0, 0.69314720, 0.24022647, 0.05550329, 0.00961848, 0.00133999, 0.00015346)
@@ -53,9 +55,11 @@ _PERMUTES = {
     "": _Permute("", CHAINS, 1, 0),
 }
 
-load, load_indices = loader(_FLOATS), loader(_INDICES)
+load = loader(_FLOATS)
+load_indices = loader(_INDICES)
 load_groups = loader(Vector(types.float32, GROUPS))
-splat, splat_index = splatter(_FLOATS), splatter(_INDICES)
+splat = splatter(_FLOATS)
+splat_index = splatter(_INDICES)
 
 
 @unary(_FLOATS, _FLOATS)
@@ -82,7 +86,8 @@ def log2(builder: Any, values: Any) -> Any:
     mantissa = builder.bitcast(builder.sub(bits, builder.shl(whole, constant(_I, 23))), _F)
     one = constant(_F, 1.0)
     ratio = builder.fdiv(builder.fsub(mantissa, one), builder.fadd(mantissa, one))
-    square, series = builder.fmul(ratio, ratio), constant(_F, _ATANH[-1])
+    square = builder.fmul(ratio, ratio)
+    series = constant(_F, _ATANH[-1])
     for coefficient in _ATANH[-2::-1]:
         series = builder.fadd(builder.fmul(series, square), constant(_F, coefficient))
     return builder.fadd(builder.sitofp(whole, _F), builder.fmul(series, ratio))
@@ -172,7 +177,8 @@ def _pick(_: Any, table: Any, start: Any, indices: Any) -> Any:
 @intrinsic
 def _gather(_: Any, table: Any, start: Any, indices: Any) -> Any:
     def emit(context: Any, builder: Any, _: Any, operands: Any) -> Any:
-        first, values = address(context, builder, table, *operands[:2]), constant(_F, 0.0)
+        first = address(context, builder, table, *operands[:2])
+        values = constant(_F, 0.0)
         for lane in map(ir.IntType(32), range(CHAINS)):
             index = builder.zext(builder.extract_element(operands[2], lane), ir.IntType(64))
             values = builder.insert_element(values, builder.load(builder.gep(first, [index])), lane)

@@ -24,9 +24,15 @@ PER_GROUP = CHAINS // GROUPS
 _DISPERSED = np.arange(CHAINS) % GROUPS < 3
 _SETTLING = 8  # sweeps
 _EPOCH_GROWTH = 5  # so between 4% and 20% of the run is burn-in
-_MOST_ITERATIONS, _FADED, _EXPLODED = 30, 1e-2, 1e3
-_WORTH_CORRECTING, _WORSE = 0.8, 4.0  # times the variance: of all outputs, and of any one
-_LOST_SPREADS, _LOST_NATS = 3.0, 10.0  # below the lowest of the annealed chains
+_MOST_ITERATIONS = 30
+_FADED = 1e-2
+_EXPLODED = 1e3
+# Times the variance: of all outputs, and of any one.
+_WORTH_CORRECTING = 0.8
+_WORSE = 4.0
+# Below the lowest of the annealed chains.
+_LOST_SPREADS = 3.0
+_LOST_NATS = 10.0
 
 
 @dataclass(frozen=True)
@@ -55,7 +61,8 @@ class LongRun:
         far = model.random_states(rng)
         far[:, ::GROUPS], far[:, 1::GROUPS] = 0, model.sizes[:, None] - 1
         suggested = [state.row for state in shared_state.states[:2]]
-        if beliefs := shared_state.beliefs:
+        beliefs = shared_state.beliefs
+        if beliefs:
             noise = rng.gumbel(size=len(beliefs.of_variables))
             suggested.append(model.flat.likeliest(beliefs.of_variables + noise))
         for index, row in enumerate(suggested):
@@ -106,16 +113,18 @@ class LongRun:
         sums = self.sums
         plain = model.outputs(sums) / PER_GROUP
         owners = np.searchsorted(model.offsets, model.picks, side="right")
-        if len(owners):  # sums in single precision drift, by more than a rare event's chance
+        if len(owners):  # sums in single precision drift, by more than a rare event's probability
             is_first = np.diff(owners, prepend=-1) != 0
             plain = plain / np.add.reduceat(plain, np.flatnonzero(is_first))[is_first.cumsum() - 1]
         if responses is None:
             return plain
-        chances, surprises = sums.singles.transpose(1, 0, 2) / (PER_GROUP * sums.counts[0])
-        if (owed := _undrawn(model, chances, surprises, sums.counts[0])).any():
+        probabilities, surprises = sums.singles.transpose(1, 0, 2) / (PER_GROUP * sums.counts[0])
+        owed = _undrawn(model, probabilities, surprises, sums.counts[0])
+        if owed.any():
             plain = np.maximum(plain + _pushes(responses, owed)[model.picks], plain / 2)
         corrected = plain - _pushes(responses, (surprises + owed).astype(np.float32))[model.picks]
-        before, after = plain.var(axis=1), corrected.var(axis=1)
+        before = plain.var(axis=1)
+        after = corrected.var(axis=1)
         if not after.sum() < _WORTH_CORRECTING * before.sum():
             return plain
         # A variable's states must stay together, or they would not sum to one.
@@ -141,14 +150,14 @@ class LongRun:
         return cls(tuple(populations), older, newer, anchor, *map(float, data["sweeps"]))
 
 
-def _undrawn(model: ChainModel, chances: Floats, surprises: Floats, sweeps: float) -> Floats:
+def _undrawn(model: ChainModel, probabilities: Floats, surprises: Floats, sweeps: float) -> Floats:
     """Return the mass of the states that were never drawn, at the cost of the commonest ones.
 
     That is no noise but a bias, and it is all that is known of what such states would cause.
     """
-    is_undrawn = (chances + surprises).sum(axis=1) * PER_GROUP * sweeps < 0.5
-    owed = chances * is_undrawn[:, None]
-    commonest = model.offsets[:-1] + model.flat.likeliest(chances.sum(axis=1))
+    is_undrawn = (probabilities + surprises).sum(axis=1) * PER_GROUP * sweeps < 0.5
+    owed = probabilities * is_undrawn[:, None]
+    commonest = model.offsets[:-1] + model.flat.likeliest(probabilities.sum(axis=1))
     owed[commonest] -= np.add.reduceat(owed, model.offsets[:-1])
     return np.asarray(owed)
 
@@ -160,7 +169,8 @@ def _pushes(responses: sparse.csr_array, nudges: NDArray[np.floating]) -> Floats
     """
     step: Floats = responses @ nudges
     best = pushes = step
-    unit, smallest = float(np.linalg.norm(nudges)) + 1e-300, float(np.linalg.norm(step))
+    unit = float(np.linalg.norm(nudges)) + 1e-300
+    smallest = float(np.linalg.norm(step))
     for _ in range(_MOST_ITERATIONS):
         size = float(np.linalg.norm(step := responses @ step))
         if size <= _FADED * unit:
@@ -169,7 +179,8 @@ def _pushes(responses: sparse.csr_array, nudges: NDArray[np.floating]) -> Floats
             break
         pushes = pushes + step
         if size < smallest:
-            best, smallest = pushes, size
+            best = pushes
+            smallest = size
     return best
 
 

@@ -68,7 +68,8 @@ class ChainModel:
         given: Sequence[int] = (),
     ) -> None:
         """The `given` variables stay as the caller sets them, which may differ between chains."""
-        graph, self.places = problem.graph, places_of(problem.graph.cardinalities)
+        graph = problem.graph
+        self.places = places_of(problem.graph.cardinalities)
         factors, self.log_constant, clusters = collapse(graph, fixed := set(given))
         self.given = self.places[list(given)]
         kept = {v: size for v, size in graph.cardinalities.items() if v not in clusters}
@@ -79,7 +80,8 @@ class ChainModel:
         self.free = {variable: size for variable, size in kept.items() if variable not in bound}
         """The variables that can be drawn from their tables alone."""
         factors = [factors[k] for k in sorted(range(len(factors)), key=ties.trees.__contains__)]
-        self._factor_count, self._plain_count = len(factors), len(factors) - len(ties.trees)
+        self._factor_count = len(factors)
+        self._plain_count = len(factors) - len(ties.trees)
         self.flat = graph.flat
         if clusters or links:
             self.flat = FlatGraph.of(graph.cardinalities, [*factors, *clusters.values()])
@@ -99,16 +101,18 @@ class ChainModel:
             self._sweep_seconds += self._crossings.seconds + costs.SECONDS_PER_CALL
 
         # A window reads the focus: its joint always, and its marginals if they fit a circuit.
-        self._reader, wanted, backend = None, problem.outputs, settings.backend
+        self._reader = None
+        wanted = problem.outputs
+        backend = settings.backend
         edges = min(settings.size_limit or math.inf, WINDOW_EDGES)
         # Short runs gain more from further sweeps, and families reach beyond any window.
         focus = () if given or problem.question.families else problem.focus
         region = focus and region_around(problem.structure, focus, backend, edges)
-        if region or any(len(scope) > 1 for scope in wanted.slices):
+        if region or any(len(scope) > 1 for scope in wanted.positions):
             self._reader = Window(graph, region, wanted, self.places, backend)
         self.has_outputs = bool(wanted.count)
         self._output_count = wanted.count if self._reader else 0
-        picked = self.places[[] if self._reader else [variable for (variable,) in wanted.slices]]
+        picked = self.places[[] if self._reader else [variable for (variable,) in wanted.positions]]
         self.picks = _ranges(self.offsets[picked], self.sizes[picked])
         """Where the outputs are among the states of all variables, unless a window reads them."""
         nothing = Outputs(graph, ())
@@ -164,7 +168,9 @@ class ChainModel:
         budget: Budget,
     ) -> Sums:
         """Sweep at least once, and stop early at the deadline."""
-        sums, weights, done = self.no_sums(), chain_weights.astype(np.float32), 0
+        sums = self.no_sums()
+        weights = chain_weights.astype(np.float32)
+        done = 0
         recent = _aligned_zeros(sums.singles.size)
         while done < sweeps and (not done or budget.seconds_left > 0):
             count = min(self._run, self._stride - done % self._stride, sweeps - done)
@@ -200,7 +206,8 @@ class ChainModel:
 
     def responses(self, states: Integers) -> sparse.csr_array:
         """Return the matrix of how each state's conditional follows each neighbouring state."""
-        neighbours, blocks = self._neighbours, len(self.moves.blocks)
+        neighbours = self._neighbours
+        blocks = len(self.moves.blocks)
         variables = self._singles[blocks:]
         values = kernels.responses(self.sites, states.ravel().copy(), self.sizes, neighbours)
         columns = _ranges(self.offsets[neighbours.items], self.sizes[neighbours.items])
@@ -223,13 +230,15 @@ class ChainModel:
 
     @cached_property
     def sweeps_for_responses(self) -> float:
-        pairs, terms = self._neighbours, np.diff(self.sites.rows[:, 1])
+        pairs = self._neighbours
+        terms = np.diff(self.sites.rows[:, 1])
         return float(self.sizes[pairs.items] @ terms[pairs.rows] / max(1, terms.sum()))
 
     @cached_property
     def _neighbours(self) -> Ragged:
         """A row for each site. A block's is empty."""
-        rows, count = self.sites.rows, len(self.sizes)
+        rows = self.sites.rows
+        count = len(self.sizes)
         sites = np.arange(len(rows) - 1).repeat(np.diff(self.sites.terms[rows[:, 1], 2]))
         is_single = np.diff(rows[:, 2])[sites] == 1
         pairs = np.unique((sites * count + self.sites.neighbours[:, 0])[is_single])
@@ -238,7 +247,8 @@ class ChainModel:
     def _lay_out(self, free: Integers, links: Integers, collapsed: Integers) -> None:
         """The sites are the blocks, the free variables, links, and collapsed ones in reverse."""
         kept = np.concatenate([free, links])
-        flat, holders = self.flat, self.flat.factors_of(self._factor_count)
+        flat = self.flat
+        holders = self.flat.factors_of(self._factor_count)
         blocks = [self.places[list(block)] for block in self.moves.blocks]
         of_blocks = [np.unique(holders.items[_rows(holders, block)]) for block in blocks]
         forward = self._factor_count + np.arange(len(collapsed))[::-1]
@@ -256,7 +266,8 @@ class ChainModel:
         self.sites = lay_out(self._softened, variables, factors)
         self._moving = len(blocks) + len(free)
         self._singles = variables.items[variables.starts[:-1]]
-        rows, terms = self.sites.rows, self.sites.terms
+        rows = self.sites.rows
+        terms = self.sites.terms
         look_ups = rows[:-1, 0].repeat(np.diff(rows[:, 1])) @ np.minimum(
             -(-terms[:-1, 1] // CHUNK), 12
         )

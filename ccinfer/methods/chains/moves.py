@@ -23,7 +23,8 @@ def better_moves(model: ChainModel, run: LongRun, settings: Settings) -> Moves:
         CHAINS * run.sums.counts[0] / np.minimum.reduceat(run.effective_sizes, model.offsets[:-1])
     )
     slow = {v: lag for v in model.free if (lag := float(lags[model.places[v]])) > _SLOW}
-    blocks, room = dict.fromkeys(model.moves.blocks), _BLOCKS_SHARE * model.offsets[-1]
+    blocks = dict.fromkeys(model.moves.blocks)
+    room = _BLOCKS_SHARE * model.offsets[-1]
     room -= sum(map(graph.cells, blocks))
     tied = [
         sorted((v for v in factor.scope if v in slow), key=slow.__getitem__, reverse=True)

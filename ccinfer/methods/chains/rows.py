@@ -25,7 +25,9 @@ ROWS_AT_ONCE = GROUPS
 
 _RUNS = 8
 _FEWEST_SWEEPS = 24  # in a run
-_COOLING, _SETTLING = 0.1, 0.06  # of a run
+# Of a run.
+_COOLING = 0.1
+_SETTLING = 0.06
 _MIXED = 16  # effective samples in each chain
 _BYTES_PER_STATE = 1000
 
@@ -72,12 +74,14 @@ class RowChains:
             for batch, count in zip(batches, runs, strict=True)
             for seed in rng.integers(2**63, size=count)
         ]
-        finished, done = list[_Run](), 0
+        finished = list[_Run]()
+        done = 0
         for run in self._pool.map(jobs, _run, tasks, self._budget):
             finished.append(run)
             if len(finished) == runs[done]:
                 yield _pooled(finished, len(batches[done]))
-                finished, done = [], done + 1
+                finished = []
+                done = done + 1
 
 
 def pool_for(problem: Problem, settings: Settings, given: Sequence[int]) -> WorkerPool[ChainModel]:
@@ -120,7 +124,8 @@ def _pooled(runs: Sequence[_Run], count: int) -> Estimates:
 
 def _posteriors(outputs: Floats, is_alive: Booleans, sweeps: int) -> tuple[Floats, Floats]:
     runs = is_alive.sum(axis=0)[:, None]
-    chains, means = runs * CHAINS / GROUPS, outputs.sum(axis=0) / runs
+    chains = runs * CHAINS / GROUPS
+    means = outputs.sum(axis=0) / runs
     variances = (is_alive[..., None] * (outputs - means) ** 2).sum(axis=0) / (runs - 1) / runs
     # Stuck chains share the bias of their starts, so the spread of one run is the honest error.
     sizes = (means * (1 - means) + 1e-6) / np.maximum(variances, 1e-300)
@@ -130,7 +135,8 @@ def _posteriors(outputs: Floats, is_alive: Booleans, sweeps: int) -> tuple[Float
 
 
 def _totals(log_weights: Floats) -> tuple[Floats, Floats]:
-    shares, count = normalized(log_weights, axis=0), len(log_weights)
+    shares = normalized(log_weights, axis=0)
+    count = len(log_weights)
     errors = shares.std(axis=0, ddof=1) * math.sqrt(count)
     # Few weights understate their own spread, and their mean is then too low as well.
     spreads = np.ma.masked_invalid(log_weights).std(axis=0).filled(0.0)

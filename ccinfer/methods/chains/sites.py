@@ -47,7 +47,9 @@ def _plan(
     graph: FlatGraph, variables: Ragged, factors: Ragged
 ) -> tuple[Integers, Integers, Integers, Integers, Integers, int]:
     """Pack consecutive factors into terms. Term t has the factors from `inputs[t]` on."""
-    sizes, scopes, site_count = graph.sizes, graph.scopes, len(variables.starts) - 1
+    sizes = graph.sizes
+    scopes = graph.scopes
+    site_count = len(variables.starts) - 1
     rows = np.zeros((site_count + 1, 3), np.int64)
     members = np.zeros((len(variables.items), 3), np.int64)
     terms = np.zeros((len(factors.items) + site_count + 1, 3), np.int64)
@@ -56,35 +58,52 @@ def _plan(
     for factor in factors.items:
         most += scopes.starts[factor + 1] - scopes.starts[factor]
     neighbours = np.zeros((most, 2), np.int64)
-    in_site, in_term = np.full(len(sizes), -1), np.full(len(sizes), -1)
+    in_site = np.full(len(sizes), -1)
+    in_term = np.full(len(sizes), -1)
     term = neighbour = entries = 0
     for site in range(site_count):
-        first, last, size = variables.starts[site], variables.starts[site + 1], 1
+        first = variables.starts[site]
+        last = variables.starts[site + 1]
+        size = 1
         for member in range(last - 1, first - 1, -1):
-            members[member, 0], members[member, 1] = variables.items[member], size
+            members[member, 0] = variables.items[member]
+            members[member, 1] = size
             in_site[variables.items[member]] = site
             size *= sizes[variables.items[member]]
         for member in range(first, last if last > first + 1 else first):
-            members[member, 2], entries = entries, entries + size
-        rows[site, 0], rows[site, 1], rows[site, 2] = size, term, first
-        columns, terms[term, 2], inputs[term] = 1, neighbour, factors.starts[site]
+            members[member, 2] = entries
+            entries = entries + size
+        rows[site, 0] = size
+        rows[site, 1] = term
+        rows[site, 2] = first
+        columns = 1
+        terms[term, 2] = neighbour
+        inputs[term] = factors.starts[site]
         for index in range(factors.starts[site], factors.starts[site + 1]):
-            factor, growth = factors.items[index], 1
+            factor = factors.items[index]
+            growth = 1
             scope = scopes.items[scopes.starts[factor] : scopes.starts[factor + 1]]
             for v in scope:
                 growth *= sizes[v] if in_site[v] != site and in_term[v] != term else 1
             if growth > 1 and columns > 1 and growth * columns > CHUNK:
-                terms[term, 0], terms[term, 1] = entries, columns
-                entries, term, columns = entries + size * columns, term + 1, 1
-                terms[term, 2], inputs[term] = neighbour, index
+                terms[term, 0] = entries
+                terms[term, 1] = columns
+                entries = entries + size * columns
+                term = term + 1
+                columns = 1
+                terms[term, 2] = neighbour
+                inputs[term] = index
             for v in scope:
                 if in_site[v] != site and in_term[v] != term:
                     in_term[v] = term
                     neighbours[neighbour, 0] = v
                     neighbours[neighbour, 1] = columns
-                    columns, neighbour = columns * sizes[v], neighbour + 1
-        terms[term, 0], terms[term, 1] = entries, columns
-        entries, term = entries + size * columns, term + 1
+                    columns = columns * sizes[v]
+                    neighbour = neighbour + 1
+        terms[term, 0] = entries
+        terms[term, 1] = columns
+        entries = entries + size * columns
+        term = term + 1
     rows[site_count, 1], rows[site_count, 2] = term, len(members)
     terms[term, 2], inputs[term] = neighbour, len(factors.items)
     return rows, members, terms[: term + 1].copy(), neighbours[:neighbour].copy(), inputs, entries
@@ -97,7 +116,9 @@ def _fill(graph: FlatGraph, sites: Sites, inputs: Integers, factors: Integers) -
     states = np.zeros(len(graph.sizes), np.int64)
     logs = np.empty(rows[:, 0].max())
     for site in range(len(rows) - 1):
-        size, first, last = rows[site, 0], rows[site, 2], rows[site + 1, 2]
+        size = rows[site, 0]
+        first = rows[site, 2]
+        last = rows[site + 1, 2]
         for member in range(first, last if last > first + 1 else first):
             for state in range(size):
                 own = state // members[member, 1] % sizes[members[member, 0]]

@@ -33,19 +33,31 @@ from ccinfer.support.interrupts import uninterrupted
 _BYTES_PER_STATE = 1000  # of the sums that one job holds
 _BYTES_PER_RESPONSE = 96  # four times what one takes, since they are only a help
 _BURN_IN = 64  # sweeps
-_SWEEPS_TO_MIX, _SHARE_TO_MIX = 2000, 0.3  # whichever comes first
-_SWEEPS_TO_START, _SHARE_TO_START = 4 * _BURN_IN, 0.1  # likewise
+# Whichever comes first.
+_SWEEPS_TO_MIX = 2000
+_SHARE_TO_MIX = 0.3
+# Likewise.
+_SWEEPS_TO_START = 4 * _BURN_IN
+_SHARE_TO_START = 0.1
 _LAYOUT_IF_SOFT = 0.25  # of the usual time, since with no zeros it is all done in arrays
 _WORK_PER_SUMMARY = 8
 _MOST_PASSES = 64  # in one step of one job
 # Annealing's share of the work. Beside chains that mix it only gives log Z, and a check.
-_SHARE_IF_MIXED, _SHARE_IF_UNUSABLE = 0.15, 0.08
-_SHARE_IF_ANNEALED, _SHARE_IF_UNDECIDED = 0.75, 0.4
-_MEASURING_IF_ANNEALED, _MEASURING_AS_A_CHECK = 1 / 2, 1 / 16  # sweeps for each one of a pass
+_SHARE_IF_MIXED = 0.15
+_SHARE_IF_UNUSABLE = 0.08
+_SHARE_IF_ANNEALED = 0.75
+_SHARE_IF_UNDECIDED = 0.4
+# Sweeps for each one of a pass.
+_MEASURING_IF_ANNEALED = 1 / 2
+_MEASURING_AS_A_CHECK = 1 / 16
 _PASSES_WANTED = 32
 _STEPS_TO_DRAW = 4  # over which the states for posterior draws are spread
-_RESPONSES_SHARE, _MOVES_SHARE = 0.05, 0.1  # of the work so far
-_FREE_SWEEPS, _FREE_SECONDS = 16, 0.05  # which those two may cost besides, however short the run
+# Of the work so far.
+_RESPONSES_SHARE = 0.05
+_MOVES_SHARE = 0.1
+# Which those two may cost besides, however short the run.
+_FREE_SWEEPS = 16
+_FREE_SECONDS = 0.05
 
 
 class _Step(NamedTuple):
@@ -80,7 +92,8 @@ class Chains(Solver):
         self._credit = 0.0
         """Sweeps that are owed to annealing."""
         self._use(Moves())
-        self._drawn, self._snapshots = Reservoir(problem.question.draws), list[Integers]()
+        self._drawn = Reservoir(problem.question.draws)
+        self._snapshots = list[Integers]()
         self._judged: tuple[Passes, LongRun | None, Verdict] | None = None
         self._responses: tuple[Integers, sparse.csr_array] | None = None
 
@@ -94,7 +107,8 @@ class Chains(Solver):
 
     @property
     def effective_sample_size(self) -> float:
-        verdict, kept = self._verdict, CHAINS * len(self._snapshots)
+        verdict = self._verdict
+        kept = CHAINS * len(self._snapshots)
         is_limited = self._drawn.count and not verdict.is_annealed
         return min(verdict.effective_size, kept) if is_limited else verdict.effective_size
 
@@ -106,7 +120,8 @@ class Chains(Solver):
             is_mixing = self._run is not None and self._run.sweeps < _SWEEPS_TO_START
             share = _SHARE_TO_START
         else:
-            is_mixing, share = self.samples < _SWEEPS_TO_MIX, _SHARE_TO_MIX
+            is_mixing = self.samples < _SWEEPS_TO_MIX
+            share = _SHARE_TO_MIX
         if is_mixing and not (outlook.is_sound or self.has_had(share, outlook)):
             return Role.WARM_UP
         return super().role(outlook)
@@ -144,7 +159,8 @@ class Chains(Solver):
             self._credit = credit
 
     def draws(self, rng: np.random.Generator) -> States:
-        columns, count = self._drawn.rows.T, self._drawn.count
+        columns = self._drawn.rows.T
+        count = self._drawn.count
         if self._snapshots and not self._verdict.is_annealed:
             kept = np.hstack(self._snapshots)
             columns = kept[:, rng.permutation(np.arange(-count, 0) % kept.shape[1])]
@@ -163,8 +179,10 @@ class Chains(Solver):
         super().restore(data)
         self._passes = Passes.load(data["passes"], self.problem.outputs.count)
         self._run = data["run"] and LongRun.load(data["run"], self._sizes)
-        self._starts, self._credit = load_states(data["starts"], self._sizes), float(data["credit"])
-        moves, graph = Moves(*data["moves"]), self.problem.graph
+        self._starts = load_states(data["starts"], self._sizes)
+        self._credit = float(data["credit"])
+        moves = Moves(*data["moves"])
+        graph = self.problem.graph
         for variables in (*moves.blocks, *moves.regions):
             require(len(graph.cardinalities.keys() & variables) == len(variables) > 0, "chains")
         require(all(graph.cells(block) <= CHUNK for block in moves.blocks), "chains")
@@ -189,8 +207,10 @@ class Chains(Solver):
 
     def _next_step(self, model: ChainModel, seconds: float, samples: float) -> tuple[_Step, float]:
         """Return the step, and what will then be owed to annealing. All is counted in sweeps."""
-        share, in_time = self._annealing_share(), seconds / model.seconds_per_sweep
-        is_by_samples, allotted = samples < in_time, max(1.0, min(in_time, samples))
+        share = self._annealing_share()
+        in_time = seconds / model.seconds_per_sweep
+        is_by_samples = samples < in_time
+        allotted = max(1.0, min(in_time, samples))
         length = self._pass_length(in_time, share * self.seconds / model.seconds_per_sweep)
         wants_states = bool(self.problem.outputs.count or self._drawn.count)
         ratio = _MEASURING_IF_ANNEALED if share > _SHARE_IF_MIXED else _MEASURING_AS_A_CHECK
@@ -198,7 +218,8 @@ class Chains(Solver):
         counted = int(min(measured if wants_states else CHAINS, samples))
         overhead = costs.SECONDS_PER_PASS / model.seconds_per_sweep
         price = counted if is_by_samples else length + measured + overhead
-        credit, betas = self._credit + share * allotted, self._passes.schedule(model, length)
+        credit = self._credit + share * allotted
+        betas = self._passes.schedule(model, length)
         passes = int(min(max(0, math.ceil(credit / price)), _MOST_PASSES, samples // counted))
         if self._run is None:
             return _Step(betas, max(1, passes if self.samples else 1), counted, 0, 1), 0.0
@@ -221,7 +242,8 @@ class Chains(Solver):
     def _annealing_share(self) -> float:
         if self._run is None or not self._run.sweeps:
             return 1.0 if self._run is None else 0.0
-        verdict, is_usable = self._verdict, self._passes.effective_size >= FEWEST_EFFECTIVE
+        verdict = self._verdict
+        is_usable = self._passes.effective_size >= FEWEST_EFFECTIVE
         if verdict.is_mixed:
             return _SHARE_IF_MIXED if is_usable else _SHARE_IF_UNUSABLE
         return _SHARE_IF_ANNEALED if verdict.is_annealed else _SHARE_IF_UNDECIDED
@@ -229,9 +251,13 @@ class Chains(Solver):
     def _take(
         self, model: ChainModel, step: _Step, outcomes: list[_Outcome], rng: np.random.Generator
     ) -> None:
-        passes, run, sweeps, seen = self._passes, self._run, 0.0, [self.log_lower_bound]
+        passes = self._passes
+        run = self._run
+        sweeps = 0.0
+        seen = [self.log_lower_bound]
         for finished in (finished for outcome in outcomes for finished in outcome.passes):
-            passes, sweeps = passes.plus(finished), sweeps + finished.length
+            passes = passes.plus(finished)
+            sweeps = sweeps + finished.length
             sweeps += step.sweeps_per_pass if self.problem.outputs.count else 1
             self.samples += step.sweeps_per_pass
             self.seconds += costs.SECONDS_PER_PASS
@@ -242,17 +268,17 @@ class Chains(Solver):
                 possible = finished.states[:, finished.log_values > -np.inf]
                 self._starts = np.hstack([possible, self._starts])[:, :CHAINS]
         if run is None and self._starts.shape[1] == CHAINS:
-            run, self._starts = (
-                LongRun.start(model, self._starts, self.shared_state, rng),
-                self._starts[:, :0],
-            )
+            run = LongRun.start(model, self._starts, self.shared_state, rng)
+            self._starts = self._starts[:, :0]
         elif run and (moved := [outcome for outcome in outcomes if outcome.snapshots]):
             sums = sum((outcome.sums for outcome in moved[1:]), moved[0].sums)
             run = run.plus(tuple(outcome.snapshots[-1] for outcome in moved), sums)
-            sweeps, self.samples = sweeps + sums.counts[0], self.samples + int(sums.counts[0])
+            sweeps = sweeps + sums.counts[0]
+            self.samples = self.samples + int(sums.counts[0])
             if not (self.has_answer and self._verdict.is_mixed):
                 seen += [model.log_values(states).max() for states in run.populations]
-            if most := math.ceil(self._drawn.count / CHAINS):
+            most = math.ceil(self._drawn.count / CHAINS)
+            if most:
                 new = (states for outcome in moved for states in outcome.snapshots)
                 self._snapshots = [*self._snapshots, *new][-most:]
         self.seconds += float(sweeps) * model.seconds_per_sweep
@@ -261,7 +287,9 @@ class Chains(Solver):
 
     @property
     def _verdict(self) -> Verdict:
-        passes, run, known = self._passes, self._run, self._judged
+        passes = self._passes
+        run = self._run
+        known = self._judged
         if known is None or known[0] is not passes or known[1] is not run:
             outputs = None
             if run and run.sums.counts[0]:
@@ -298,7 +326,8 @@ def _work(
     model: ChainModel, step: _Step, states: Integers | None, seed: int, budget: Budget
 ) -> _Outcome:
     """At the deadline, return what is finished. Only the pass that is under way is lost."""
-    rng, outcome = np.random.default_rng(seed), _Outcome([], [], model.no_sums())
+    rng = np.random.default_rng(seed)
+    outcome = _Outcome([], [], model.no_sums())
     if states is not None and step.sweeps:
         for part in np.diff(np.linspace(0, step.sweeps, step.snapshots + 1).round()).tolist():
             sums = model.run(states := states.copy(), int(part), np.ones(CHAINS), rng, budget)

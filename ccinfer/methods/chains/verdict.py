@@ -20,10 +20,12 @@ from ccinfer.support.arrays import Floats
 
 _SETTLED = 4 * FEWEST_EFFECTIVE
 _DISAGREEMENT = 6.0  # standard errors, or more if there are many outputs
-_FALSE_ALARM = 1e-3  # the chance that any one of them disagrees by luck
+_FALSE_ALARM = 1e-3  # the probability that any one of them disagrees by luck
 _CHAINS_MISSED = 2  # annealed ones, that chance could well have kept out of a mode
 _ROUNDING = 1e-7  # of single precision
-_LOG_CLEARLY_HIGHER, _LOG_WEIGHTY = 2.0, -3.0  # than any annealed state; as a share of the total
+# Than any annealed state; as a share of the total.
+_LOG_CLEARLY_HIGHER = 2.0
+_LOG_WEIGHTY = -3.0
 _ANYWHERE = 0.25  # an error whose interval spans all probabilities
 
 
@@ -47,7 +49,7 @@ def judge(passes: Passes, run: LongRun | None, outputs: Floats | None, log_seen:
     noise = max(_DISAGREEMENT, by_luck) * np.hypot(
         standard_errors(outputs), annealed.summary.errors
     )
-    if (gaps > noise + _CHAINS_MISSED / passes.effective_size).any() or long.summary.doubt:
+    if (gaps > noise + _CHAINS_MISSED / passes.effective_size).any() or long.summary.diagnostic:
         return annealed
     is_worse = len(gaps) and long.summary.squared_error > annealed.summary.squared_error
     return annealed if is_worse and not long.is_mixed else long
@@ -62,10 +64,12 @@ def _of_long_run(run: LongRun, outputs: Floats, annealed: Summary) -> Verdict:
 
 
 def _of_annealing(passes: Passes, log_seen: float) -> Verdict:
-    summary, size, doubt = passes.summary, passes.effective_size, None
+    summary = passes.summary
+    size = passes.effective_size
+    diagnostic = None
     is_new = log_seen > passes.log_highest + _LOG_CLEARLY_HIGHER
     if is_new and log_seen > summary.log_total + _LOG_WEIGHTY:
-        doubt = f"A chain found a mode that annealing has missed. {MORE_WORK}"
+        diagnostic = f"A chain found a mode that annealing has missed. {MORE_WORK}"
         gap = max(1.0, log_seen - summary.log_total)
         summary = replace(
             summary,
@@ -73,9 +77,11 @@ def _of_annealing(passes: Passes, log_seen: float) -> Verdict:
             log_total_error=math.hypot(summary.log_total_error, gap),
         )
     elif size < FEWEST_EFFECTIVE:
-        doubt = (
+        diagnostic = (
             f"The estimate leans on about {size:.0f} annealed chains, so it may have missed a mode "
             f"and its intervals may be too narrow. {MORE_WORK}"
         )
     errors = np.hypot(summary.errors, _ROUNDING * summary.posteriors)
-    return Verdict(replace(summary, errors=errors, doubt=doubt, is_settled=size >= _SETTLED), size)
+    return Verdict(
+        replace(summary, errors=errors, diagnostic=diagnostic, is_settled=size >= _SETTLED), size
+    )

@@ -24,7 +24,8 @@ def region_around(
     graph: FactorGraph, centre: Sequence[int], backend: CircuitBackend, edges: float
 ) -> tuple[int, ...]:
     """Return an order for the most variables near `centre` that fit, all of it among them."""
-    most, nearest = min(_MOST_VARIABLES, len(graph.cardinalities) - 1), list(centre)
+    most = min(_MOST_VARIABLES, len(graph.cardinalities) - 1)
+    nearest = list(centre)
     for variable in nearest:
         if len(nearest) >= most:
             break
@@ -53,9 +54,9 @@ class Window:
         backend: CircuitBackend,
     ) -> None:
         """`places` gives each variable's row among the chains' states."""
-        local = _touching(graph, order, outputs.slices)
+        local = _touching(graph, order, outputs.positions)
         given = [variable for variable in local.cardinalities if variable not in order]
-        scopes = list(outputs.slices) if order else []
+        scopes = list(outputs.positions) if order else []
         blueprint = Blueprint(local, given, scopes, tree=eliminate(local.joining(scopes), order))
         self._circuit = backend.share(blueprint, Budget()) if order else None
         self._readout = Readout(outputs, blueprint)
@@ -64,13 +65,15 @@ class Window:
         self._constant = np.empty((0, CHAINS))
         if self._circuit and scopes and not given:  # no chain's state bears on the posteriors
             once = self._circuit.gradient(Batch.single(), Budget())
-            self._constant, self._circuit = once.posteriors.repeat(CHAINS, axis=1), None
+            self._constant = once.posteriors.repeat(CHAINS, axis=1)
+            self._circuit = None
         per_row = self._circuit.seconds_per_row if self._circuit else 0.0
         self.seconds = costs.SECONDS_PER_WINDOW + CHAINS * per_row
 
     def read(self, states: Integers, chain_weights: Floats) -> Floats:
         """Return the outputs, summed over the chains of each group."""
-        rows, posteriors = states[self._given].T.astype(np.int32), self._constant
+        rows = states[self._given].T.astype(np.int32)
+        posteriors = self._constant
         if self._circuit:
             posteriors = self._circuit.gradient(Batch(rows), Budget()).posteriors
         groups = (slice(group, None, GROUPS) for group in range(GROUPS))

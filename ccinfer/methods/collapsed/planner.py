@@ -40,17 +40,21 @@ _LAST_SHARE = 0.15  # of a time limit, which is kept for some answer
 class Planning(Attempt):
     """Prefers a cutset whose every leaf can be visited, and otherwise offers two that compete."""
 
-    method, kind, waits_for = "collapsed", "planning", Ordering.kind
+    method = "collapsed"
+    kind = "planning"
+    waits_for = Ordering.kind
     is_steady = False
     perishables = ("_planner", "_job")
 
     _planner: CutsetPlanner | None = None
     _job: Job[Collapsed | None] | None = None
     _stage = _TO_THE_END
-    _planned_seconds, _was_a_race = 0.0, False
+    _planned_seconds = 0.0
+    _was_a_race = False
 
     def role(self, outlook: Outlook) -> Role | None:
-        stage, tree = self._stage_for(outlook), self.shared_state.tree
+        stage = self._stage_for(outlook)
+        tree = self.shared_state.tree
         if stage == _NOTHING or outlook.is_ending or outlook.is_overdue:
             return None
         if stage == _TO_THE_END and tree:
@@ -84,7 +88,8 @@ class Planning(Attempt):
         return self._stage
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
-        if (stage := self._stage_for(self.shared_state.outlook)) != self._stage:
+        stage = self._stage_for(self.shared_state.outlook)
+        if stage != self._stage:
             self._stage, self._planner = stage, None
         try:
             self._plan_on(budget)
@@ -100,11 +105,9 @@ class Planning(Attempt):
             self._planner = _planner_for(self.problem, self.settings, self.shared_state, whole_call)
             self._planned_seconds, self._was_a_race = outlook.seconds_in_all, outlook.is_race
         planner = self._planner
-        job, before, turn = (
-            job or Job(self._next_steps(planner)),
-            planner.spent,
-            budget.for_a_turn(),
-        )
+        job = job or Job(self._next_steps(planner))
+        before = planner.spent
+        turn = budget.for_a_turn()
         job.step()
         while (
             not job.is_done
@@ -127,22 +130,25 @@ class Planning(Attempt):
         super().restore(data)
         stage, seconds, was_a_race = data["planned"]
         self._stage = range(_NOTHING + 1).index(stage)
-        self._planned_seconds, self._was_a_race = float(seconds), bool(was_a_race)
+        self._planned_seconds = float(seconds)
+        self._was_a_race = bool(was_a_race)
 
     @property
     def _is_likely_best(self) -> bool:
-        tree, is_alone = self.shared_state.tree, self.settings.method == "collapsed"
+        tree = self.shared_state.tree
+        is_alone = self.settings.method == "collapsed"
         return is_alone or (tree is not None and tree.total_cells < _FEW_BITS_TO_CUT)
 
     def _next_steps(self, planner: CutsetPlanner) -> Steps[Collapsed | None]:
-        problem, outlook = self.problem, self.shared_state.outlook
+        problem = self.problem
+        outlook = self.shared_state.outlook
         if _is_online(self.settings) or problem.summed:
             return _only_plan(problem, self.settings, self.shared_state, planner)
         if self._stage == _TO_THE_END:
             return planner.to_the_end()
         seconds = max(outlook.seconds, _LEAST_PLANNED_FOR * outlook.seconds_in_all)
-        has_a_chance = self._is_likely_best or outlook.least_error > _POOR
-        seconds *= 1.0 if has_a_chance and not outlook.is_sound else _SHARE_FOR_A_CHECK
+        may_succeed = self._is_likely_best or outlook.least_error > _POOR
+        seconds *= 1.0 if may_succeed and not outlook.is_sound else _SHARE_FOR_A_CHECK
         memory = outlook.memory / (2 if outlook.is_race and self._stage == _MINIMAL else 1)
         planner.budget, planner.spent = replace(planner.budget, seconds=seconds, memory=memory), 0.0
         return planner.blocks() if self._stage == _BLOCKS else planner.minimal()
@@ -168,7 +174,8 @@ class BeamPlanning(Planning):
 class Stopgap(Attempt):
     """Plans in no time, when a better plan keeps the caller waiting for any answer at all."""
 
-    method, kind = "collapsed", "quick planning"
+    method = "collapsed"
+    kind = "quick planning"
 
     def role(self, outlook: Outlook) -> Role | None:
         if self.seconds or outlook.has_answer or outlook.is_nearly_over > outlook.is_overdue:
@@ -184,7 +191,8 @@ class Stopgap(Attempt):
         return _seconds_to_plan(self.problem, self.shared_state)
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
-        problem, no_time = self.problem, Budget(budget.memory, seconds=0, samples=1)
+        problem = self.problem
+        no_time = Budget(budget.memory, seconds=0, samples=1)
         planner = _planner_for(problem, self.settings, self.shared_state, no_time)
         is_special = _is_online(self.settings) or problem.summed
         steps = (
@@ -226,7 +234,8 @@ def _only_plan(
 ) -> Steps[Collapsed]:
     if not _is_online(settings):  # each leaf is the sum for one state of the maximised variables
         return (yield from planner.keeping(tree_without(problem.graph, problem.maximized)))
-    order, vtree = tuple(planner.whole.order), shared_state.tree or planner.whole
+    order = tuple(planner.whole.order)
+    vtree = shared_state.tree or planner.whole
     plan = OnlinePlan.within(problem, settings, order, vtree, planner.budget)
     plan, seconds = yield from best_piloted(plan, problem, settings, planner.budget)
     planner.spent += seconds

@@ -22,15 +22,18 @@ def threshold_for(priorities: Floats, count: int) -> float:
     """
     if np.count_nonzero(priorities) <= count:
         return 0.0
-    threshold, certain_before = np.inf, -1
+    threshold = np.inf
+    certain_before = -1
     while True:
-        certain, light = 0, 0.0
+        certain = 0
+        light = 0.0
         for priority in priorities:
             certain += priority >= threshold
             light += priority if priority < threshold else 0.0
         if not certain_before < certain < count:  # rounding can let the certain fill every place
             return threshold
-        threshold, certain_before = light / (count - certain), certain
+        threshold = light / (count - certain)
+        certain_before = certain
 
 
 @kernel
@@ -39,13 +42,14 @@ def select(
 ) -> Integers:
     """Return the flat indices of the chosen children, given a row of priorities for each parent.
 
-    `offset` and `phase` are uniform on [0, 1), and any `turn` leaves the chances as they are.
+    `offset` and `phase` are uniform on [0, 1), and any `turn` leaves the probabilities as they are.
     One systematic pass over the parents settles how many light children each keeps. A second one
     within each parent picks them, from a start that advances by `turn` from parent to parent: with
     one common start, parents of equal weight would all pick the same state.
     """
     parent_count, width = priorities.shape
-    chosen, count = np.empty(priorities.size, np.int32), 0
+    chosen = np.empty(priorities.size, np.int32)
+    count = 0
     unit = 1 / threshold if threshold > 0 else 0.0
     for parent in range(parent_count):
         light = 0.0

@@ -2,7 +2,7 @@
 
 A deterministic policy makes the samples the leaves of a tree (Theorem 3 of the paper). At each
 level every particle proposes all of its children, and resampling keeps a bounded number. A leaf
-then weighs its exact mass divided by its chance of being reached. A population of one is the
+then weighs its exact mass divided by its probability of being reached. A population of one is the
 paper's Algorithm 1, and a population as wide as the tree is exact inference.
 """
 
@@ -108,7 +108,8 @@ class Sampler:
         whatever came before. Nothing changes until the result is given to `note`.
         """
         count, width = shape
-        walk, particles = _Walk(self.visited, rng), tree.root(budget)
+        walk = _Walk(self.visited, rng)
+        particles = tree.root(budget)
         while (ratios := tree.branch(particles, walk.scores)) is not None:
             budget.check_time()
             particles = tree.descend(particles, *walk.step(ratios, width), budget)
@@ -116,7 +117,8 @@ class Sampler:
             thinned = walk.step(np.ones((len(walk.scores), 1)), count)
             particles = tree.descend(particles, *thinned, budget)
 
-        paths, log_boosts = walk.paths(), walk.log_boosts
+        paths = walk.paths()
+        log_boosts = walk.log_boosts
         remembered = (log_boosts <= self.visited.largest_log_boost) & (not walk.is_complete)
         log_multipliers = np.stack([log_boosts, np.where(remembered, 0.0, -np.inf)])
         leaves = (evaluate or tree.evaluate)(particles, paths, log_multipliers, budget)
@@ -148,9 +150,11 @@ class _Walk:
     """The bookkeeping of one round: scores, inclusion probabilities and ancestry."""
 
     def __init__(self, visited: Visited, rng: np.random.Generator) -> None:
-        self._visited, self._rng = visited, rng
+        self._visited = visited
+        self._rng = rng
         self._nodes = visited.children[:1]
-        self.scores, self.log_boosts = np.ones(1), np.zeros(1)
+        self.scores = np.ones(1)
+        self.log_boosts = np.zeros(1)
         self.levels: list[Level] = []
         self.is_complete = True
         """Whether every unvisited child has been kept so far."""
@@ -185,14 +189,16 @@ def _expand(
 ) -> tuple[Floats, Floats, NDArray[np.float32]]:
     """Score every child. Its priority is the part of its score that is still unvisited."""
     count, width = ratios.shape
-    child_scores, priorities = np.empty(count * width), np.empty(count * width)
+    child_scores = np.empty(count * width)
+    priorities = np.empty(count * width)
     shares = np.empty((count, width), np.float32)
     for particle in range(count):
         total = 1e-300
         for state in range(width):
             total += ratios[particle, state]
         for state in range(width):
-            ratio, child = ratios[particle, state], particle * width + state
+            ratio = ratios[particle, state]
+            child = particle * width + state
             left = 1.0 if nodes[particle] == UNVISITED else remaining[nodes[particle] + state]
             shares[particle, state] = max(ratio / total, _SLIVER) if ratio > 0 else 0.0
             child_scores[child] = max(scores[particle] * ratio, 1e-150) if ratio > 0 else 0.0
@@ -210,9 +216,11 @@ def _inherit(
     nodes: Integers,
     children: Integers,
 ) -> tuple[Floats, Floats, Integers, Integers]:
-    """Return the chosen children's scores, inverse chances, parents and places in the trie."""
-    kept_scores, boosts = np.empty(len(chosen)), np.empty(len(chosen))
-    parents, kept_nodes = np.empty_like(chosen), np.empty_like(chosen)
+    """Return the chosen children's scores, inverse probabilities, parents and places in the trie."""
+    kept_scores = np.empty(len(chosen))
+    boosts = np.empty(len(chosen))
+    parents = np.empty_like(chosen)
+    kept_nodes = np.empty_like(chosen)
     total = 0.0
     for index, child in enumerate(chosen):
         parent = parents[index] = np.uint32(child) // np.uint32(width)

@@ -33,7 +33,9 @@ Plan = CutsetPlan | OnlinePlan
 COUNTLESS_BITS = 500  # a cap on the leaves, so that their time still fits a float
 
 _SHARE_OF_MEMORY = 0.1  # for the visited leaves, and as much again for one round's population
-_LEAST_MEMORY, _MOST_MEMORY = 2**23, 2**29  # with less, no tree could ever be used up
+# With less, no tree could ever be used up.
+_LEAST_MEMORY = 2**23
+_MOST_MEMORY = 2**29
 _LOG_NEGLIGIBLE = math.log(1e-3)
 _NEVER = 1e5  # seconds
 
@@ -86,15 +88,18 @@ class Collapsed(RoundSolver):
             return
 
         # Where the visited leaves matter there is one walk, so that none is drawn twice.
-        evaluate, seconds = None, budget.seconds
+        evaluate = None
+        seconds = budget.seconds
         if jobs > 1 and isinstance(tree, SharedTree):
-            evaluate, seconds = partial(self._share_out, jobs), jobs * seconds
+            evaluate = partial(self._share_out, jobs)
+            seconds = jobs * seconds
         shape = self._shape(tree, seconds, budget.samples, self._memory)
         drawn = self.sampler.draw(tree, shape, rng, budget, evaluate)
         with uninterrupted():
             # Any other exception, a timer's for example, could leave the trie at odds with its
             # exact sum. So a blank sampler stands in meanwhile: forgetting leaves only costs time.
-            sampler, self.sampler = self.sampler, self._blank_sampler()
+            sampler = self.sampler
+            self.sampler = self._blank_sampler()
             sampler.note(drawn)
             self.take(drawn.round, rng)
             if not drawn.round.is_exact:
@@ -136,7 +141,9 @@ class Collapsed(RoundSolver):
         solver.is_stopgap = bool(data["is_stopgap"])
         solver.sampler.summed = Tally.load(data["summed"], problem.outputs.count)
         solver.sampler.log_lower_bound = float(data.get("log_seen", solver.log_lower_bound))
-        children, remaining, what = data["children"], data["remaining"], "tree of visited leaves"
+        children = data["children"]
+        remaining = data["remaining"]
+        what = "tree of visited leaves"
         require(children.ndim == 1 and children.shape == remaining.shape, what)
         require(UNVISITED <= children.min() <= children.max() < len(children), what)
         require(0 <= remaining.min() <= remaining.max() < 2, what)

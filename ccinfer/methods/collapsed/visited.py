@@ -23,7 +23,7 @@ class Level(NamedTuple):
     shares: NDArray[np.float32]
     """For each particle and child, the child's share of the particle's expected mass."""
     log_boosts: NDArray[np.float32]
-    """Minus the log of each particle's chance of having come this far."""
+    """Minus the log of each particle's probability of having come this far."""
     chosen: Integers
     """The children that went on, as flat indices into `shares`."""
 
@@ -69,18 +69,21 @@ class Visited:
                 self._used,
             )
         if not np.isnan(remaining[0]):
-            self.children[0], self.remaining[0] = nodes[0], remaining[0]
+            self.children[0] = nodes[0]
+            self.remaining[0] = remaining[0]
 
     def entries(self) -> tuple[Integers, Floats]:
         return self.children[: self._used], self.remaining[: self._used]
 
     def restore(self, children: Integers, remaining: Floats, widest: int) -> None:
-        self.children, self.remaining = children.astype(np.int32), remaining.astype(np.float64)
+        self.children = children.astype(np.int32)
+        self.remaining = remaining.astype(np.float64)
         self._used = len(children)
         self._reserve(widest)  # so that no node can reach past the end
 
     def _reserve(self, entries: int) -> None:
-        if (missing := self._used + entries - len(self.children)) > 0:
+        missing = self._used + entries - len(self.children)
+        if missing > 0:
             extra = (0, max(missing, len(self.children) // 2))
             self.children = np.pad(self.children, extra, constant_values=UNVISITED)
             self.remaining = np.pad(self.remaining, extra, constant_values=1.0)
@@ -98,7 +101,8 @@ def _climb(
 ) -> tuple[Integers, Floats, int]:
     """Carry changes up by one level. NaN stands for a particle with no change below it."""
     count, width = level.shares.shape
-    nodes, fractions = level.nodes.copy(), np.full(count, np.nan)
+    nodes = level.nodes.copy()
+    fractions = np.full(count, np.nan)
     child = 0
     for particle in range(count):
         node = used if nodes[particle] == UNVISITED else nodes[particle]
@@ -106,7 +110,8 @@ def _climb(
         while child < len(level.chosen) and level.chosen[child] < (particle + 1) * width:
             if not np.isnan(remaining_below[child]):
                 entry = node + level.chosen[child] - particle * width
-                children[entry], remaining[entry] = nodes_below[child], remaining_below[child]
+                children[entry] = nodes_below[child]
+                remaining[entry] = remaining_below[child]
                 changed = True
             child += 1
         fraction = 0.0
@@ -118,5 +123,6 @@ def _climb(
         elif fraction == 0 and (changed or level.log_boosts[particle] <= largest_log_boost):
             fractions[particle] = 0.0
             for state in range(width if node == used else 0):  # a spent subtree needs no node
-                children[node + state], remaining[node + state] = UNVISITED, 1.0
+                children[node + state] = UNVISITED
+                remaining[node + state] = 1.0
     return nodes, fractions, used

@@ -67,7 +67,8 @@ class Compiling(Attempt):
 
     def _read(self, budget: Budget) -> None:
         assert self._reading is not None
-        (job, compiled, lower), self._reading = self._reading, None
+        job, compiled, lower = self._reading
+        self._reading = None
         before = job.seconds
         while not job.is_done and job.seconds - before <= budget.seconds:
             job.step()
@@ -81,7 +82,8 @@ class Compiling(Attempt):
 class Recalled(Compiling):
     """Has nothing to compile, since an earlier question has."""
 
-    method, kind = "counting", "compiled earlier"
+    method = "counting"
+    kind = "compiled earlier"
     perishables = (*Compiling.perishables, "lower")
     lower: Lower | None = None
 

@@ -43,7 +43,9 @@ class _Way(NamedTuple):
 class WholeModel(Attempt):
     """For a request. It takes the quickest way for all rows together, if that is quick enough."""
 
-    method, kind, waits_for = "exact", "whole model", Ordering.kind
+    method = "exact"
+    kind = "whole model"
+    waits_for = Ordering.kind
     problem: Request
 
     _refused: tuple[tuple[CircuitBackend, bool], ...] = ()
@@ -63,13 +65,15 @@ class WholeModel(Attempt):
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
         if self._under_way is None:
-            way, tree = self._quickest(), self.shared_state.tree
+            way = self._quickest()
+            tree = self.shared_state.tree
             assert way is not None
             assert tree is not None
             room = Budget(self.settings.memory, edges=way.most_edges)
             steps = way.backend.share_in_steps(blueprint_for(self.problem, tree), room)
             self._under_way = way, Job(steps)
-        (way, job), self._under_way = self._under_way, None
+        way, job = self._under_way
+        self._under_way = None
         with suppress(TooLargeError):
             job.step()
             if not job.is_done:
@@ -93,7 +97,8 @@ class WholeModel(Attempt):
 
     def _ways(self) -> Iterator[_Way]:
         """The presolve ignores the size limit."""
-        backend, size_limit = self.settings.backend, self.settings.size_limit or math.inf
+        backend = self.settings.backend
+        size_limit = self.settings.size_limit or math.inf
         yield _Way(backend, self._seconds(backend, size_limit))
         if self.settings.presolve:
             yield _Way(self._tables, self._seconds(self._tables, math.inf))
@@ -123,7 +128,8 @@ class WholeModel(Attempt):
         return max(seconds, costs.NEARLY_FREE)
 
     def _seconds(self, backend: CircuitBackend, size_limit: float) -> float:
-        request, tree = self.problem, self.shared_state.tree
+        request = self.problem
+        tree = self.shared_state.tree
         assert tree is not None
         prices = backend.costs_for(request.signature.purpose)
         size = backend.predict_size(request.graph, tree)

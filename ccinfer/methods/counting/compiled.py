@@ -61,13 +61,15 @@ class TopDown(Counting, Compiling):
         if self._compiler is None:
             seconds = _ROOM_FOR_CALLS * self.shared_state.outlook.seconds
             self._compiler = Compiler(self.formula, Budget(budget.memory / 2, seconds=seconds))
-        compiler, before = self._compiler, self._compiler.seconds
+        compiler = self._compiler
+        before = self._compiler.seconds
         compiler.run(budget)
         self.seconds += compiler.seconds - before
         self.resident_bytes, self.is_apart = compiler.resident_bytes, compiler.is_running
         if before < _FIRST_TRY * self.shared_state.outlook.seconds_in_all:
             self.shared_state.is_tight = compiler.conflicts_per_node >= _MANY_CONFLICTS
-        if decisions := compiler.circuit:
+        decisions = compiler.circuit
+        if decisions:
             self._compiler = None
             return partial(topdown.lower, self.formula, decisions)
         if not compiler.is_running or compiler.seconds >= _BETWEEN_LOOKS * self._looked_at:
@@ -87,12 +89,14 @@ class TopDown(Counting, Compiling):
 
     def restore(self, data: Mapping[str, Any]) -> None:
         super().restore(data)
-        if lower_bound := data.get("portion"):
+        lower_bound = data.get("portion")
+        if lower_bound:
             self._keep(Tally.load(lower_bound, self.problem.outputs.count))
 
     def _look_at(self, compiler: Compiler, budget: Budget) -> None:
         """Sum what has been compiled, unless the samplers do well or are yet to be tried."""
-        shared_state, outlook = self.shared_state, self.shared_state.outlook
+        shared_state = self.shared_state
+        outlook = self.shared_state.outlook
         is_wanted = (shared_state.is_tight or outlook.has_had_a_trial) and not outlook.is_sound
         seconds = self._seconds_per_edge * compiler.edge_count
         if is_wanted and seconds <= _SHARE_FOR_A_LOOK * compiler.seconds:
@@ -115,5 +119,7 @@ class TopDown(Counting, Compiling):
         return passes_for(signature_for(problem)) * costs.SECONDS_PER_COUNTED_EDGE
 
     def _keep(self, total: Tally) -> None:
-        self._lower_bound = Summary.guess(total, UNFINISHED, is_settled=False, is_lower_bound=True)
+        self._lower_bound = Summary.without_errors(
+            total, UNFINISHED, is_settled=False, is_lower_bound=True
+        )
         self.log_lower_bound = total.log_mass

@@ -24,7 +24,8 @@ _CALLS_WAITED_FOR = 3  # times the seconds in sight, beyond which a count is giv
 class Ganak(Counting, InAChild):
     """The model counter of Sharma, Roy, Soos and Meel (2019)."""
 
-    kind, script = "Ganak", "ganak"
+    kind = "Ganak"
+    script = "ganak"
     _has_total = False
 
     @staticmethod
@@ -32,7 +33,7 @@ class Ganak(Counting, InAChild):
         return problem.outputs.count <= _MOST_CASES and not problem.question.draws
 
     def promise(self, outlook: Outlook) -> Role | None:
-        cases = self.problem.outputs.count - len(self.problem.outputs.slices)
+        cases = self.problem.outputs.count - len(self.problem.outputs.positions)
         if not self.shared_state.states:  # which the weights are scaled by
             return None
         is_hopeless = self.seconds * cases / _CASES_PER_TOTAL > _CALLS_WAITED_FOR * outlook.seconds
@@ -41,10 +42,11 @@ class Ganak(Counting, InAChild):
         return Role.POSSIBLE if self.suits_top_down else Role.LIKELY
 
     def job(self) -> Mapping[str, Any] | None:
-        formula, weights = self.formula, self.formula.log_weights
+        formula = self.formula
+        weights = self.formula.log_weights
         if max(map(abs, formula.log_weights.values()), default=0) > _WIDEST_LOG:
             return None
-        states = ([formula.literals[v] for v in scope] for scope in self.problem.outputs.slices)
+        states = ([formula.literals[v] for v in scope] for scope in self.problem.outputs.positions)
         return {
             **unconstrained_gates(formula.clauses, formula.weighted)._asdict(),
             "groups": [list(map(list, itertools.product(*own))) for own in states],
@@ -58,7 +60,8 @@ class Ganak(Counting, InAChild):
 
     def read(self, reports: list[Any]) -> None:
         self._has_total = bool(reports)
-        outputs, logs = self.problem.outputs, np.array(reports)
+        outputs = self.problem.outputs
+        logs = np.array(reports)
         if len(logs) == 1 + outputs.count:
-            found = [np.empty(0), *(normalized(logs[1:][at]) for at in outputs.slices.values())]
+            found = [np.empty(0), *(normalized(logs[1:][at]) for at in outputs.positions.values())]
             self.succeed(Tally(float(logs[0]) + self.formula.log_scale, np.concatenate(found)))

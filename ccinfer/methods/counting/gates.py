@@ -20,7 +20,9 @@ class Gates(NamedTuple):
 
 def unconstrained_gates(clauses: Clauses, weighted: Container[int]) -> Gates:
     """Take out the gates that no constraint depends on. They change no count."""
-    left, holders, definitions = dict(enumerate(clauses)), defaultdict(set), []
+    left = dict(enumerate(clauses))
+    holders = defaultdict(set)
+    definitions = []
     for index, clause in left.items():
         for literal in clause:
             holders[abs(literal)].add(index)

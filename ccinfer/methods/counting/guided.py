@@ -17,7 +17,7 @@ from ccinfer.support.arrays import Floats, Integers, normalized
 from ccinfer.support.budget import Budget
 
 _LONGEST_ROUND = 60.0  # seconds, where there is no deadline
-_EVEN_SHARE = 0.1  # of each variable's chances, which no table can take away
+_EVEN_SHARE = 0.1  # of each variable's probabilities, which no table can take away
 
 
 class Guided(ImportanceSampler[None]):
@@ -45,10 +45,11 @@ class Guided(ImportanceSampler[None]):
     def sample(
         self, count: int, rng: np.random.Generator, budget: Budget
     ) -> tuple[Integers, Floats]:
-        graph, formula = self.problem.graph, self._formula
+        graph = self.problem.graph
+        formula = self._formula
         draws = {
             "literals": list(formula.literals.values()),
-            "chances": self._chances,
+            "chances": self._probabilities,
             "count": count,
             "seed": int(rng.integers(2**63)),
         }
@@ -60,17 +61,18 @@ class Guided(ImportanceSampler[None]):
                 raise OutOfTimeError
             return np.zeros((count, len(graph.cardinalities)), np.int32), np.full(count, -np.inf)
         rows = np.array([states for states, _ in reports[1:]], dtype=np.int32)
-        columns, logs = dict(zip(graph.cardinalities, rows.T, strict=True)), np.zeros(count)
+        columns = dict(zip(graph.cardinalities, rows.T, strict=True))
+        logs = np.zeros(count)
         for factor in graph.factors:
             logs += factor.log_values[tuple(columns[variable] for variable in factor.scope)]
-        return rows, logs - [log_chance for _, log_chance in reports[1:]]
+        return rows, logs - [log_probability for _, log_probability in reports[1:]]
 
     @cached_property
     def _formula(self) -> Formula:
         return Formula(self.problem.graph, with_weights=False)
 
     @cached_property
-    def _chances(self) -> list[list[float]]:
+    def _probabilities(self) -> list[list[float]]:
         """Follow the factors of one variable. The solver sees to the constraints."""
         graph = self.problem.graph
         logs = {variable: np.zeros(size) for variable, size in graph.cardinalities.items()}

@@ -20,7 +20,9 @@ _USUAL_SECONDS = 0.1
 
 
 class Satisfy(InAChild):
-    method, kind, script = "counting", "SAT", "sat"
+    method = "counting"
+    kind = "SAT"
+    script = "sat"
 
     def role(self, outlook: Outlook) -> Role | None:
         if (
@@ -43,7 +45,8 @@ class Satisfy(InAChild):
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
         """With no deadline it takes one long turn, so that the others get its state on time."""
-        outlook, before = self.shared_state.outlook, self.seconds
+        outlook = self.shared_state.outlook
+        before = self.seconds
         if outlook.has_deadline or outlook.is_overdue:
             super().advance(budget, rng)
         else:

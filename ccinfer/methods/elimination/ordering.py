@@ -17,7 +17,9 @@ from ccinfer.structure.portfolio import MOST_THREADS, TreeSearch
 from ccinfer.support import costs
 from ccinfer.support.budget import Budget
 
-_SHARE_FOR_CIRCUITS, _SHARE_FOR_TABLES = 0.15, 0.3  # of the time, at most
+# Of the time, at most.
+_SHARE_FOR_CIRCUITS = 0.15
+_SHARE_FOR_TABLES = 0.3
 _WITHIN_SIGHT = 1e5  # times the cells that there is time for; a search often gains this much
 
 
@@ -47,8 +49,10 @@ class Ordering(Attempt):
         return costs.SECONDS_TO_ORDER_A_VARIABLE * len(self.problem.structure.cardinalities)
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
-        problem, outlook = self.problem, self.shared_state.outlook
-        if (order := problem.question.order) is not None:
+        problem = self.problem
+        outlook = self.shared_state.outlook
+        order = problem.question.order
+        if order is not None:
             order = tuple(requested_order(problem.structure, order, problem.focus))
             self.shared_state.tree = eliminate(problem.structure, order)
         else:
@@ -80,7 +84,8 @@ class Ordering(Attempt):
 
     @property
     def _seconds_per_cell(self) -> float:
-        problem, settings = self.problem, self.settings
+        problem = self.problem
+        settings = self.settings
         backend = settings.tables if settings.presolve else settings.backend
         prices = backend.costs_for(purpose_of(problem))
         more_rows = problem.rows - 1 if isinstance(problem, Request) else 0

@@ -35,7 +35,10 @@ def quickest_program(
 ) -> Steps[Compiled | None]:
     """Go down the ladder for as long as that is needed to fit the memory, or saves time."""
     ladder = _Ladder(problem, settings, whole, budget)
-    best, least, failures, most_cells = None, math.inf, 0, math.inf
+    best = None
+    least = math.inf
+    failures = 0
+    most_cells = math.inf
     while programs := (yield from ladder.next_programs(most_cells)):
         for program in programs:
             arithmetic = slices_of(program) * program.seconds_per_row
@@ -64,7 +67,10 @@ class _Ladder:
     def __init__(
         self, problem: Problem, settings: Settings, whole: EliminationTree, budget: Budget
     ) -> None:
-        self._problem, self._settings, self._whole, self._budget = problem, settings, whole, budget
+        self._problem = problem
+        self._settings = settings
+        self._whole = whole
+        self._budget = budget
         moves = 0 if is_narrow(whole) else _MOVES_PER_VARIABLE * len(whole.order)
         ordering = costs.SECONDS_TO_ORDER_A_VARIABLE * len(whole.order)
         self.seconds_to_cut = moves / costs.ANNEALING_MOVES_PER_SECOND + ordering
@@ -84,7 +90,8 @@ class _Ladder:
         return side_by_side([partial(self._build, tree) for tree in trees]) if trees else []
 
     def _in_reach(self, moves: float) -> Iterator[EliminationTree]:
-        graph, most_cells = self._problem.structure, costs.MOST_CELLS_PER_SECOND * self.reach
+        graph = self._problem.structure
+        most_cells = costs.MOST_CELLS_PER_SECOND * self.reach
         for tree in cutsets.ladder(graph, self._whole, moves, {}):
             slices = graph.cells(graph.cardinalities.keys() - tree.position.keys())
             if slices > MOST_SLICES or slices * tree.total_cells > most_cells:

@@ -59,7 +59,9 @@ class _PartialSum(NamedTuple):
 
 
 class Tables(Attempt):
-    method, kind, waits_for = NAME, "tables", Ordering.kind
+    method = NAME
+    kind = "tables"
+    waits_for = Ordering.kind
     perishables = ("_planning", "_counting", "_planned_for", "resident_bytes")
 
     _plan: _Plan | None = None
@@ -68,15 +70,20 @@ class Tables(Attempt):
     _planned_for: tuple[EliminationTree | None, float] = None, 0.0
 
     def role(self, outlook: Outlook) -> Role | None:
-        if (tree := self.shared_state.tree) is None or outlook.is_overdue:
+        tree = self.shared_state.tree
+        if tree is None or outlook.is_overdue:
             return None
         if self._plan and (is_narrow(tree) or self.seconds_to_finish < costs.NEARLY_FREE):
             return Role.FREE
         if self._planning or self._needs_a_plan(tree, outlook):
             return Role.FREE  # the others would like to know whether they are needed
-        doubt = (_LEEWAY if self.pace else PESSIMISM) if outlook.has_deadline else 1.0
+        diagnostic = (_LEEWAY if self.pace else PESSIMISM) if outlook.has_deadline else 1.0
         needed = (self.seconds_to_finish - self.seconds) * outlook.relative(self.pace)
-        return Role.POSSIBLE if needed <= max(doubt * outlook.seconds, costs.NEARLY_FREE) else None
+        return (
+            Role.POSSIBLE
+            if needed <= max(diagnostic * outlook.seconds, costs.NEARLY_FREE)
+            else None
+        )
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
         tree = self.shared_state.tree
@@ -97,7 +104,8 @@ class Tables(Attempt):
         super().restore(data)
         self.seconds_to_finish = math.inf
         if data["plan"]:
-            plan, graph = _Plan(*map(tuple, data["plan"])), self.problem.graph
+            plan = _Plan(*map(tuple, data["plan"]))
+            graph = self.problem.graph
             require(sorted(plan.order + plan.cutset) == sorted(graph.cardinalities), "plan")
             log_masses, total = data["done"]
             require(log_masses.size < graph.cells(plan.cutset) <= slicing.MOST_SLICES, "plan")
@@ -124,7 +132,8 @@ class Tables(Attempt):
             self._planning = job
             return
         self._planned_for = tree, outlook.seconds * outlook.jobs
-        if (program := job.result) is not None:
+        program = job.result
+        if program is not None:
             seconds = seconds_left(program, 0, replace(budget, jobs=outlook.jobs))
             if seconds < self.seconds_to_finish - self.seconds:
                 blueprint = program.signature
@@ -147,14 +156,17 @@ class Tables(Attempt):
         self._plan, self._counting, self.resident_bytes = plan, None, 0.0
 
     def _count(self, budget: Budget) -> None:
-        program, done = self._pool.worker_state(budget), len(self._progress.log_masses)
+        program = self._pool.worker_state(budget)
+        done = len(self._progress.log_masses)
         if self._counting is None and program.bytes_per_row > budget.memory:  # another has taken it
             self._plan, self._planned_for, self.seconds_to_finish = None, (None, 0.0), math.inf
             self._pool.dismiss()
             self.resident_bytes = 0.0
             return
-        spread, left = Spread.quickest(program, done, budget), self._slices[done:]
-        most, jobs = max(8, _BATCH_ENTRIES // (1 + self.problem.outputs.count)), spread.workers
+        spread = Spread.quickest(program, done, budget)
+        left = self._slices[done:]
+        most = max(8, _BATCH_ENTRIES // (1 + self.problem.outputs.count))
+        jobs = spread.workers
         size = min(math.ceil(budget.seconds / spread.seconds_for(1)), most, len(left) // jobs)
         was_filling = spread.filling_left(self._begun(program)) > 0
         self.is_typical, self.resident_bytes = not was_filling, program.resident_bytes
@@ -190,7 +202,8 @@ class Tables(Attempt):
         self, program: Compiled, rows: Integers, spread: Spread, budget: Budget
     ) -> None:
         """Go on with a paused count, or start one."""
-        paused, self._counting = self._counting, None
+        paused = self._counting
+        self._counting = None
         job = paused or Job(program.evaluate_in_steps(Batch(rows), budget.unhurried))
         per_row = program.seconds_per_row  # as it was for `spread`; a count may revise it
 
@@ -210,7 +223,8 @@ class Tables(Attempt):
             self._counting = job
 
     def _take(self, program: Compiled, counts: Counts) -> None:
-        (log_masses, total), logs = self._progress, counts.log_totals
+        log_masses, total = self._progress
+        logs = counts.log_totals
         is_maximum = program.signature.purpose is Purpose.MAXIMA
         if not is_maximum:
             rows = self._slices[len(log_masses) :][: len(logs)]
@@ -220,7 +234,8 @@ class Tables(Attempt):
         if len(log_masses) < len(self._slices):
             self._progress = _PartialSum(log_masses, total)
             return
-        whole, budget = Conditioned(program, self._slices, log_masses), Budget(self.settings.memory)
+        whole = Conditioned(program, self._slices, log_masses)
+        budget = Budget(self.settings.memory)
         answer = finish(read(self.problem, whole, budget), budget) if is_maximum else total
         self.succeed(answer, whole if is_wanted_later(self.problem) else None)
 

@@ -26,7 +26,8 @@ class Spread(NamedTuple):
         left = max(1, slices_of(program) - done)
         threads = budget.threads
         large = program.shared_seconds_per_row
-        small, slowdown = program.seconds_per_row - large, _CONTENTION * (threads - 1)
+        small = program.seconds_per_row - large
+        slowdown = _CONTENTION * (threads - 1)
         filling = 0.0 if done else costs.SECONDS_PER_FRESH_BYTE * program.bytes_per_row
         together = cls(1, small + large * (1 + slowdown) / threads, filling)
         room = budget.memory / max(1.0, program.bytes_per_row)

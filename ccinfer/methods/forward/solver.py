@@ -40,7 +40,7 @@ class Forward(ImportanceSampler[Beliefs]):
 
     @property
     def is_guided(self) -> bool:
-        return self.guide is not None and self.is_beyond_chance
+        return self.guide is not None and self.is_significant
 
     def role(self, outlook: Outlook) -> Role | None:
         """Chains do better, unless zeros trap them or they turn out not to mix."""
@@ -52,7 +52,8 @@ class Forward(ImportanceSampler[Beliefs]):
     def sample(
         self, count: int, rng: np.random.Generator, budget: Budget
     ) -> tuple[Integers, Floats]:
-        flat, (order, completed, values, log_scale) = self.problem.graph.flat, self._layout
+        flat = self.problem.graph.flat
+        order, completed, values, log_scale = self._layout
         seed = int(rng.integers(2**32))
         states, log_weights = _draw(
             flat, values, self._hints, flat.offsets, order, completed, count, seed
@@ -67,10 +68,12 @@ class Forward(ImportanceSampler[Beliefs]):
     @cached_property
     def _hints(self) -> Floats:
         """For every state, the messages of the factors that its variable does not complete."""
-        flat, (order, *_) = self.problem.graph.flat, self._layout
+        flat = self.problem.graph.flat
+        order, *_ = self._layout
         if self.guide is None:
             return np.ones(flat.offsets[-1])
-        steps, last = order.argsort()[flat.scopes.items], np.full(len(flat.table_starts) - 1, -1)
+        steps = order.argsort()[flat.scopes.items]
+        last = np.full(len(flat.table_starts) - 1, -1)
         np.maximum.at(last, flat.scopes.rows, steps)
         sizes = flat.sizes[flat.scopes.items]
         states = np.arange(flat.edges[-1]) + (
@@ -84,8 +87,10 @@ class Forward(ImportanceSampler[Beliefs]):
     def _layout(self) -> tuple[Integers, Ragged, Floats, float]:
         graph = self.problem.graph
         order = places_of(graph.cardinalities)[self.problem.parents_first]
-        flat, count = graph.flat, len(graph.factors)
-        last, is_scoped = np.full(count, -1), np.diff(flat.scopes.starts) > 0
+        flat = graph.flat
+        count = len(graph.factors)
+        last = np.full(count, -1)
+        is_scoped = np.diff(flat.scopes.starts) > 0
         np.maximum.at(last, flat.scopes.rows, order.argsort()[flat.scopes.items])
         completed = Ragged.grouping(last[is_scoped], np.flatnonzero(is_scoped), len(order))
         highest = flat.extremes()[1]
@@ -106,7 +111,8 @@ def _draw(
     seed: int,
 ) -> tuple[Integers, Floats]:
     np.random.seed(seed)  # noqa: NPY002 (numba's own generator, private to this thread)
-    rows, log_weights = np.zeros((count, len(order)), np.int32), np.zeros(count)
+    rows = np.zeros((count, len(order)), np.int32)
+    log_weights = np.zeros(count)
     weights = np.empty(len(logs))
     for sample in range(count):
         states, is_guided = rows[sample], np.random.random() < 0.5  # noqa: NPY002
@@ -117,22 +123,27 @@ def _draw(
                 weights[state] = 0.0
             for held in range(completed.starts[step], completed.starts[step + 1]):
                 factor = completed.items[held]
-                cell, stride = graph.table_starts[factor], 0
+                cell = graph.table_starts[factor]
+                stride = 0
                 for k in range(graph.scopes.starts[factor], graph.scopes.starts[factor + 1]):
                     cell += graph.strides[k] * states[graph.scopes.items[k]]
                     stride = graph.strides[k] if graph.scopes.items[k] == variable else stride
                 for state in range(size):
                     weights[state] += logs[cell + state * stride]
-            top, possible = -np.inf, 0
+            top = -np.inf
+            possible = 0
             for state in range(size):
                 possible += weights[state] > -np.inf
                 if weights[state] > top:
-                    top, states[variable] = weights[state], state
+                    top = weights[state]
+                    states[variable] = state
             log_weights[sample] += top
             if possible == 0:
                 break
             if possible > 1:
-                total, hinted, own = 0.0, 0.0, offsets[variable]
+                total = 0.0
+                hinted = 0.0
+                own = offsets[variable]
                 for state in range(size):
                     weights[state] = np.exp(weights[state] - top)
                     total += weights[state]

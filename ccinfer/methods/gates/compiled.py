@@ -13,11 +13,14 @@ from ccinfer.support import costs
 from ccinfer.support.budget import Budget
 from ccinfer.support.steps import Job
 
-_FIRST_TRY, _SECOND_TRY = 0.04, 0.3  # of the time; a diagram mostly stays small or explodes
+# Of the time; a diagram mostly stays small or explodes.
+_FIRST_TRY = 0.04
+_SECOND_TRY = 0.3
 
 
 class GateDiagrams(Compiling):
-    method, kind = "counting", "gate diagrams"
+    method = "counting"
+    kind = "gate diagrams"
     perishables = (*Compiling.perishables, "_under_way", "resident_bytes")
 
     _under_way: tuple[DiagramCompiler, Job[dict[int, Diagram]]] | None = None
@@ -45,7 +48,8 @@ class GateDiagrams(Compiling):
             compilation = DiagramCompiler(gates, budget.memory / 2)
             self._under_way = compilation, Job(compilation.run())
         (compilation, job), self._under_way, self.resident_bytes = self._under_way, None, 0.0
-        before, is_late = compilation.seconds, False
+        before = compilation.seconds
+        is_late = False
         try:
             while not (job.is_done or is_late):
                 job.step()

@@ -22,7 +22,8 @@ _FEW = 16
 
 def is_a_circuit(problem: Problem) -> bool:
     """Whether a few observed outputs are all that constrains it. Many call for a search instead."""
-    network, observed = problem.network, problem.observed
+    network = problem.network
+    observed = problem.observed
     return network.is_directed and sum(len(network.cpd(v).scope) > 1 for v in observed) <= _FEW
 
 
@@ -53,11 +54,14 @@ def gates_of(problem: Problem, shared_state: SharedState) -> Modules:
 
 def _from_clauses(formula: Formula) -> Logic:
     """With no arcs to go by, a gate is a variable whose clauses leave it no choice."""
-    logic, weights, found = Logic(), formula.log_weights, dict[int, int]()
+    logic = Logic()
+    weights = formula.log_weights
+    found = dict[int, int]()
     gates = all_gates(unconstrained_gates(formula.clauses, formula.weighted), formula.weighted)
-    defined, totals = dict(gates.definitions), [formula.log_scale]
+    defined = dict(gates.definitions)
+    totals = [formula.log_scale]
     for v in (v for v in range(1, formula.variable_count + 1) if v not in defined):
-        found[v] = logic.coin(*(logs := (weights.get(v, 0.0), weights.get(-v, 0.0))))
+        found[v] = logic.basic_event(*(logs := (weights.get(v, 0.0), weights.get(-v, 0.0))))
         totals.append(float(np.logaddexp(*logs)))
 
     def literal(x: int) -> int:

@@ -38,7 +38,8 @@ class Simulation(RoundSolver):
     def __init__(self, problem: Problem, settings: Settings) -> None:
         super().__init__(problem, settings)
         self._tilt: Tilt | None = None
-        self._seconds_per_block, self._has_given_up = math.inf, False
+        self._seconds_per_block = math.inf
+        self._has_given_up = False
 
     @staticmethod
     def suits(problem: Problem) -> bool:
@@ -50,11 +51,12 @@ class Simulation(RoundSolver):
 
     @property
     def is_guided(self) -> bool:
-        return self.is_beyond_chance
+        return self.is_significant
 
     def summary(self) -> Summary | None:
         """A few rounds can agree by luck. The weights are independent, and tell their own error."""
-        if (found := super().summary()) is None:
+        found = super().summary()
+        if found is None:
             return None
         error = math.sqrt(max(0.0, 1 / self.effective_sample_size - 1 / self.samples))
         return replace(found, log_total_error=max(found.log_total_error, error))
@@ -72,13 +74,12 @@ class Simulation(RoundSolver):
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
         self.seconds += 0.0 if self.shared_state.gates else self._seconds_to_find
-        logic, simulator = (
-            gates_of(self.problem, self.shared_state).logic,
-            self._pool.worker_state(budget),
-        )
-        tilt, until = self._tilt or Tilt.none(len(simulator.chances)), self.seconds + budget.seconds
-        if len(tilt.pulls) != len(simulator.chances):  # from a file
-            tilt = Tilt.none(len(simulator.chances))
+        logic = gates_of(self.problem, self.shared_state).logic
+        simulator = self._pool.worker_state(budget)
+        tilt = self._tilt or Tilt.none(len(simulator.probabilities))
+        until = self.seconds + budget.seconds
+        if len(tilt.pulls) != len(simulator.probabilities):  # from a file
+            tilt = Tilt.none(len(simulator.probabilities))
         while not tilt.is_ready:
             self._has_given_up = (
                 tilt.is_hopeless or tilt.stages > _MOST_STAGES or not logic.is_in_range
@@ -104,7 +105,8 @@ class Simulation(RoundSolver):
     def restore(self, data: Mapping[str, Any]) -> None:
         super().restore(data)
         if data["tilt"]:
-            self._tilt, self._seconds_per_block = Tilt(*data["tilt"][:-1]), float(data["tilt"][-1])
+            self._tilt = Tilt(*data["tilt"][:-1])
+            self._seconds_per_block = float(data["tilt"][-1])
             pulls = np.array(self._tilt[1:3])
             require(pulls.ndim == 2 and (abs(pulls) < 1).all() and 0 < self._tilt.beta <= 1, "tilt")
 
@@ -133,15 +135,18 @@ def _seed(rng: np.random.Generator) -> int:
 def _draw(
     simulator: Simulator, tilt: Tilt, log_scale: float, blocks: int, seed: int, _: Budget
 ) -> tuple[list[Round], Tilt]:
-    mixture, rng = tilt.mixture(simulator.chances), np.random.default_rng(seed)
+    mixture = tilt.mixture(simulator.probabilities)
+    rng = np.random.default_rng(seed)
     hits, count = simulator.hits(mixture, blocks, rng)
     share = count // _ROUNDS_PER_DRAW
-    logs = tilt.log_weights(simulator.chances, hits) + log_scale - math.log(share)
+    logs = tilt.log_weights(simulator.probabilities, hits) + log_scale - math.log(share)
     seconds = simulator.seconds(count, mixture, hits.nnz + 2 * len(logs)) / _ROUNDS_PER_DRAW
-    owners, paths = rng.integers(_ROUNDS_PER_DRAW, size=len(logs)), np.empty((0, 0), np.int32)
+    owners = rng.integers(_ROUNDS_PER_DRAW, size=len(logs))
+    paths = np.empty((0, 0), np.int32)
     rounds = []
     for own in (np.flatnonzero(owners == k) for k in range(_ROUNDS_PER_DRAW)):
         posteriors = simulator.posteriors(normalized(logs[own]) @ hits[own])
-        total, plain = Tally(float(log_sum(logs[own])), posteriors), np.ones(len(own))
+        total = Tally(float(log_sum(logs[own])), posteriors)
+        plain = np.ones(len(own))
         rounds.append(Round(total, share, logs[own], plain, paths, plain == 0, seconds, False))
-    return rounds, tilt.taught(simulator.chances, hits, logs)
+    return rounds, tilt.taught(simulator.probabilities, hits, logs)

@@ -19,14 +19,18 @@ _MOST_EVENTS = 2**22  # in one result
 
 
 class Simulator:
-    """An *event* is a coin on its rarer side, or a wanted gate that such coins have changed."""
+    """An *event* is a basic event on its rarer side, or a wanted gate that such basic events have changed."""
 
     def __init__(self, modules: Modules) -> None:
-        logic, gates = modules.logic, modules.gates
+        logic = modules.logic
+        gates = modules.gates
         nodes = list(walk(gates, ROOT))[:-1]
-        coins, inner = [n for n in nodes if n not in gates], [n for n in nodes if n in gates]
-        rows = {node: row for row, node in enumerate([0, *coins, *inner])}
-        usual = {0: True} | {coin: logic.coins[coin][0] > 0.5 for coin in coins}
+        basic_events = [n for n in nodes if n not in gates]
+        inner = [n for n in nodes if n in gates]
+        rows = {node: row for row, node in enumerate([0, *basic_events, *inner])}
+        usual = {0: True} | {
+            basic_event: logic.basic_events[basic_event][0] > 0.5 for basic_event in basic_events
+        }
         for gate in inner:
             usual[gate] = all(usual[x >> 1] ^ (x & 1) for x in gates[gate])
 
@@ -34,25 +38,25 @@ class Simulator:
             """A row is one where its node is not as usual. The low bit says to flip it."""
             return 2 * rows[literal >> 1] + (usual[literal >> 1] ^ (literal & 1))
 
-        self.chances = np.array([min(logic.coins[coin]) for coin in coins])
+        self.probabilities = np.array(
+            [min(logic.basic_events[basic_event]) for basic_event in basic_events]
+        )
         self._inputs = Ragged.of([list(map(wire, gates[gate])) for gate in inner])
         self._is_usual = np.array([usual[gate] for gate in inner], dtype=bool)
         self._constraint = wire(logic.constraint)
         wanted = np.array(list(map(wire, modules.wanted)), dtype=np.int64)
-        self._watched = np.union1d(np.arange(1, len(coins) + 1), wanted[wanted > 1] >> 1)
-        self._columns, self._is_flipped = (
-            np.append(0, self._watched).searchsorted(wanted >> 1),
-            wanted & 1,
-        )
+        self._watched = np.union1d(np.arange(1, len(basic_events) + 1), wanted[wanted > 1] >> 1)
+        self._columns = np.append(0, self._watched).searchsorted(wanted >> 1)
+        self._is_flipped = wanted & 1
 
     def hits(
-        self, chances: Sequence[Floats], blocks: int, rng: np.random.Generator
+        self, probabilities: Sequence[Floats], blocks: int, rng: np.random.Generator
     ) -> tuple[sparse.csr_array, int]:
-        """Return the events of each hit, the coins first, and how many samples were drawn.
+        """Return the events of each hit, the basic events first, and how many samples were drawn.
 
-        Each row of `chances` gets as many blocks, and fewer than asked for if events abound.
+        Each row of `probabilities` gets as many blocks, and fewer than asked for if events abound.
         """
-        gaps = 1 / np.log1p(-np.array(chances))
+        gaps = 1 / np.log1p(-np.array(probabilities))
         starts, columns, done = _simulate(
             self._inputs, self._is_usual, self._constraint, self._watched, gaps, blocks, rng
         )
@@ -64,8 +68,10 @@ class Simulator:
         found = np.append(0.0, frequencies)[self._columns].clip(0, 1)
         return np.where(self._is_flipped, 1 - found, found)
 
-    def seconds(self, samples: float, chances: Sequence[Floats], events: float = 0.0) -> float:
-        tossed = samples * float(np.sum(chances)) / len(chances)
+    def seconds(
+        self, samples: float, probabilities: Sequence[Floats], events: float = 0.0
+    ) -> float:
+        tossed = samples * float(np.sum(probabilities)) / len(probabilities)
         wires = samples * (len(self._inputs.items) + 4 * len(self._watched) + 64)
         return costs.SECONDS_PER_SIMULATED_WIRE * wires + costs.SECONDS_PER_SIMULATED_EVENT * (
             tossed + 3 * events
@@ -82,23 +88,30 @@ def _simulate(
     blocks: int,
     rng: np.random.Generator,
 ) -> tuple[Integers, Integers, int]:
-    kinds, coins = gaps.shape
-    rows = np.zeros((1 + coins + len(is_usual), _WORDS), np.uint64)
+    kinds, basic_events = gaps.shape
+    rows = np.zeros((1 + basic_events + len(is_usual), _WORDS), np.uint64)
     room = _MOST_EVENTS + kinds * BLOCK * (len(watched) + 1)
-    starts, columns = np.empty(room + 1, np.int32), np.empty(room, np.int32)
-    ends, hits, events, done, starts[0] = np.empty(BLOCK, np.int64), 0, 0, 0, 0
+    starts = np.empty(room + 1, np.int32)
+    columns = np.empty(room, np.int32)
+    ends = np.empty(BLOCK, np.int64)
+    hits = 0
+    events = 0
+    done = 0
+    starts[0] = 0
     while done % kinds or (done < kinds * blocks and hits + events < _MOST_EVENTS):
-        for coin in range(coins):
-            rows[1 + coin], gap = 0, -gaps[done % kinds, coin]
+        for basic_event in range(basic_events):
+            rows[1 + basic_event] = 0
+            gap = -gaps[done % kinds, basic_event]
             lane = np.floor(rng.standard_exponential() * gap)
             while lane < BLOCK:
-                rows[1 + coin, int(lane) >> 6] |= np.uint64(1) << np.uint64(int(lane) & 63)
+                rows[1 + basic_event, int(lane) >> 6] |= np.uint64(1) << np.uint64(int(lane) & 63)
                 lane += 1 + np.floor(rng.standard_exponential() * gap)
         for gate in range(len(is_usual)):
-            own = rows[1 + coins + gate]
+            own = rows[1 + basic_events + gate]
             own[:] = _spread(True)
             for wire in inputs.items[inputs.starts[gate] : inputs.starts[gate + 1]]:
-                other, flip = rows[wire >> 1], _spread(wire & 1)
+                other = rows[wire >> 1]
+                flip = _spread(wire & 1)
                 for word in range(_WORDS):
                     own[word] &= other[word] ^ flip
             for word in range(_WORDS):
@@ -123,7 +136,8 @@ def _list_events(
         for word in range(_WORDS):
             bits = rows[row, word] & met[word]
             while bits:
-                lane, bits = 64 * word + signed(trailing_zeros(bits)), bits & (bits - np.uint64(1))
+                lane = 64 * word + signed(trailing_zeros(bits))
+                bits = bits & (bits - np.uint64(1))
                 if write:
                     columns[ends[lane]] = column
                 ends[lane] += 1

@@ -34,7 +34,7 @@ class Trace(NamedTuple):
     """For each component, the conditional probabilities of the sweeps that began near it."""
     visits: Floats
     log_weights: Floats
-    """For each jump, the log of mass over chance: of the chain's state, and of the proposal."""
+    """For each jump, the log of mass over probability: of the chain's state, and of the proposal."""
     rows: Integers
     """Evenly spaced states, ending with the last."""
 
@@ -77,22 +77,25 @@ def run_chain(
     seed: int,
     trace: Trace,
 ) -> MoveCounts:
-    walker, other = walker_at(layout, states, seed), walker_at(layout, states, ~seed)
-    sweeps, nearest = len(trace.log_weights) // repeats.jumps, 0
+    walker = walker_at(layout, states, seed)
+    other = walker_at(layout, states, ~seed)
+    sweeps = len(trace.log_weights) // repeats.jumps
+    nearest = 0
     inside = jumped = moved = sweep_steps = pair_steps = 0
     heat = Heat(1.0, FORBIDDEN)
     for index in range(sweeps):
         log_weight = load(layout, walker)[0]
         if len(mixture.shares):
-            log_chance, nearest = density(layout, mixture, walker.states)
-            log_weight -= log_chance
+            log_probability, nearest = density(layout, mixture, walker.states)
+            log_weight -= log_probability
         for jump in range(index * repeats.jumps, (index + 1) * repeats.jumps):
             if len(mixture.shares):
                 proposed, component = _proposal(layout, mixture, other)
                 trace.log_weights[jump] = log_weight, proposed
                 if uniform(walker) < math.exp(min(0.0, proposed - log_weight)):
                     walker, other = other, walker
-                    log_weight, nearest = proposed, component
+                    log_weight = proposed
+                    nearest = component
                     jumped += 1
             key = key_of(layout, walker.states)
             place = np.searchsorted(flooded, key)
@@ -119,5 +122,5 @@ def _proposal(layout: Layout, mixture: Mixture, walker: Walker) -> tuple[float, 
     log_value, zeros = load(layout, walker)
     if zeros:
         return -np.inf, 0
-    log_chance, component = density(layout, mixture, walker.states)
-    return log_value - log_chance, component
+    log_probability, component = density(layout, mixture, walker.states)
+    return log_value - log_probability, component

@@ -40,17 +40,22 @@ class Flood(NamedTuple):
 def _best_first(
     layout: Layout, seeds: Integers, most: int, sums: Floats
 ) -> tuple[Integers, float, float, int]:
-    rows, keys = np.empty((len(seeds) + most, seeds.shape[1]), np.int32), np.empty(most, np.int64)
+    rows = np.empty((len(seeds) + most, seeds.shape[1]), np.int32)
+    keys = np.empty(most, np.int64)
     rows[: len(seeds)] = seeds
-    walker, any_variable = walker_at(layout, seeds[0], 0), layout.free[0]
+    walker = walker_at(layout, seeds[0], 0)
+    any_variable = layout.free[0]
     # An entry is minus a log mass, a row, and one variable with another state for it.
     waiting = []
     for index, seed in enumerate(seeds):
         walker.states[:] = seed
         waiting.append((-load(layout, walker)[0], index, any_variable, seed[any_variable]))
     heapq.heapify(waiting)
-    top, floor = -waiting[0][0], -np.inf
-    taken, count, total = set(keys[:0]), 0, 0.0
+    top = -waiting[0][0]
+    floor = -np.inf
+    taken = set(keys[:0])
+    count = 0
+    total = 0.0
     while len(waiting) > 0 and count < most:
         _, row, variable, state = heapq.heappop(waiting)
         walker.states[:] = rows[row]
@@ -67,7 +72,8 @@ def _best_first(
         record(layout, walker, math.exp(log_value - top), sums)
         total += math.exp(log_value - top)
         taken.add(key)
-        keys[count], rows[len(seeds) + count] = key, walker.states
+        keys[count] = key
+        rows[len(seeds) + count] = walker.states
         _add_neighbours(layout, walker, log_value, len(seeds) + count, floor, waiting)
         count += 1
         if len(waiting) > 2 * _WAITING_PER_STATE * most:
@@ -82,8 +88,10 @@ def _add_neighbours(
     layout: Layout, walker: Walker, log_value: float, row: int, floor: float, waiting: list[Any]
 ) -> None:
     for variable in layout.free:
-        current, size = walker.states[variable], layout.tables.sizes[variable]
-        neighbour, zeros = log_value, 0
+        current = walker.states[variable]
+        size = layout.tables.sizes[variable]
+        neighbour = log_value
+        zeros = 0
         for shift in range(1, size + 1):  # the last puts it back
             state = (current + shift) % size
             change = assign(layout, walker, variable, state)

@@ -45,7 +45,8 @@ class Layout(NamedTuple):
 
     @classmethod
     def of(cls, functions: Functions, joints: Sequence[Scope]) -> Self:
-        graph, defined = functions.weights, functions.defined
+        graph = functions.weights
+        defined = functions.defined
         leaves = _leaves(functions, joints)
         groups = [[Factor(f.inputs, f.states.astype(float))] for f in defined.values()]
         groups += leaves.values()
@@ -61,7 +62,8 @@ class Layout(NamedTuple):
         results = places[[*defined, *leaves]]
         definitions = np.full(len(tables.sizes), PLAIN)
         definitions[results] = np.arange(len(results))
-        variables, rows = tables.scopes.items, tables.scopes.rows
+        variables = tables.scopes.items
+        rows = tables.scopes.rows
         is_leaf = np.isin(variables, places[list(leaves)])
         leaf_strides = np.zeros(len(nodes), np.int64)
         leaf_strides[rows[is_leaf]] = tables.strides[is_leaf]
@@ -95,7 +97,8 @@ class Layout(NamedTuple):
 
 def _leaves(functions: Functions, joints: Sequence[Scope]) -> dict[int, list[Factor]]:
     """Return the variables whose neighbours are all hubs, each with its factors."""
-    graph, neighbours = functions.weights, functions.weights.neighbours
+    graph = functions.weights
+    neighbours = functions.weights.neighbours
     needed = {variable for scope in joints for variable in scope}
     needed.update(v for function in functions.defined.values() for v in function.inputs)
     leaves: dict[int, list[Factor]] = {

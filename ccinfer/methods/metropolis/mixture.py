@@ -19,7 +19,7 @@ _PRIOR_SWEEPS = 2.0  # by which a component leans towards the mean of all
 
 
 class Mixture(NamedTuple):
-    chances: Floats
+    probabilities: Floats
     """A row for each component."""
     logs: Floats
     """A row for each state."""
@@ -28,29 +28,32 @@ class Mixture(NamedTuple):
     @classmethod
     def fitted(cls, layout: Layout, sums: Floats, counts: Floats) -> Self:
         """`sums` has each component's conditional probabilities, over `counts` sweeps."""
-        sizes, stray = layout.tables.sizes, _STRAYS / (1 + len(layout.free))
+        sizes = layout.tables.sizes
+        stray = _STRAYS / (1 + len(layout.free))
         total = max(float(counts.sum()), 1e-300)
         leaning = sums + _PRIOR_SWEEPS * sums.sum(axis=0) / total
         means = leaning / (counts + _PRIOR_SWEEPS)[:, None]
-        chances = (1 - stray) * means + stray / sizes.repeat(sizes)
+        probabilities = (1 - stray) * means + stray / sizes.repeat(sizes)
         shares = (1 - _EVEN_SHARE) * counts / total + _EVEN_SHARE / max(1, len(counts))
-        return cls(chances, np.log(chances.T, order="C"), shares)
+        return cls(probabilities, np.log(probabilities.T, order="C"), shares)
 
 
 @kernel
 def propose(layout: Layout, mixture: Mixture, walker: Walker) -> None:
     """Draw the free variables. The walker then has to be loaded."""
     component = _pick(mixture.shares, 0, len(mixture.shares), uniform(walker))
-    chances = mixture.chances[component]
+    probabilities = mixture.probabilities[component]
     for variable in layout.free:
         size = layout.tables.sizes[variable]
-        walker.states[variable] = _pick(chances, layout.offsets[variable], size, uniform(walker))
+        walker.states[variable] = _pick(
+            probabilities, layout.offsets[variable], size, uniform(walker)
+        )
         walker.counters[STEPS] += 3 + size // 4
 
 
 @kernel
 def density(layout: Layout, mixture: Mixture, states: Integers) -> tuple[float, int]:
-    """Return the log of a state's chance, and the component that gives the most of it."""
+    """Return the log of a state's probability, and the component that gives the most of it."""
     logs = np.log(mixture.shares)
     for variable in layout.free:
         state = layout.offsets[variable] + states[variable]
@@ -61,9 +64,9 @@ def density(layout: Layout, mixture: Mixture, states: Integers) -> tuple[float, 
 
 
 @lean_kernel
-def _pick(chances: Floats, start: int, count: int, level: float) -> int:
+def _pick(probabilities: Floats, start: int, count: int, level: float) -> int:
     index = 0
-    while index < count - 1 and level >= chances[start + index]:
-        level -= chances[start + index]
+    while index < count - 1 and level >= probabilities[start + index]:
+        level -= probabilities[start + index]
         index += 1
     return index

@@ -16,8 +16,11 @@ _CANDIDATES = 4  # states that one draw compares
 _LONGEST_WALK = 16  # from a variable, through the tables, to a partner
 _BARRIER = 3.0  # nats
 _STEPS_PER_DRAW = 4
-_TILTS, _STEEPEST = 24, 30.0  # nats between a variable's first and last state
-_FIRST_PENALTY, _LAST_PENALTY = 1.0, 1000.0
+# Nats between a variable's first and last state.
+_TILTS = 24
+_STEEPEST = 30.0
+_FIRST_PENALTY = 1.0
+_LAST_PENALTY = 1000.0
 
 
 class Heat(NamedTuple):
@@ -27,24 +30,28 @@ class Heat(NamedTuple):
 
 
 @kernel
-def sweep(layout: Layout, walker: Walker, heat: Heat, chances: Floats) -> None:
-    """Draw each free variable among a few of its states, whose chances are added up.
+def sweep(layout: Layout, walker: Walker, heat: Heat, probabilities: Floats) -> None:
+    """Draw each free variable among a few of its states, whose probabilities are added up.
 
     Those states are evenly spaced, and the current one is at a random place among them.
     """
-    sizes, weights, candidates = (
-        layout.tables.sizes,
-        np.empty(_CANDIDATES),
-        np.empty(_CANDIDATES, np.int64),
-    )
+    sizes = layout.tables.sizes
+    weights = np.empty(_CANDIDATES)
+    candidates = np.empty(_CANDIDATES, np.int64)
     for variable in layout.free:
-        size, current = sizes[variable], walker.states[variable]
-        count, spacing, place = min(size, _CANDIDATES), 1, 0
+        size = sizes[variable]
+        current = walker.states[variable]
+        count = min(size, _CANDIDATES)
+        spacing = 1
+        place = 0
         if size > _CANDIDATES:
             spacing = 1 if uniform(walker) < 0.5 else 1 + below(walker, size - 1)
             place = below(walker, count)
-        gain, zeros, top = 0.0, 0, 0.0
-        candidates[0], weights[0] = current, 0.0
+        gain = 0.0
+        zeros = 0
+        top = 0.0
+        candidates[0] = current
+        weights[0] = 0.0
         for k in range(1, count):
             candidates[k] = (current + ((place + k) % count - place) * spacing) % size
             change = assign(layout, walker, variable, candidates[k])
@@ -56,9 +63,10 @@ def sweep(layout: Layout, walker: Walker, heat: Heat, chances: Floats) -> None:
         for k in range(count):
             weights[k] = math.exp(weights[k] - top)
             total += weights[k]
-        level, chosen = uniform(walker) * total, current
+        level = uniform(walker) * total
+        chosen = current
         for k in range(count):
-            chances[layout.offsets[variable] + candidates[k]] += weights[k] / total
+            probabilities[layout.offsets[variable] + candidates[k]] += weights[k] / total
             if level >= 0 and weights[k]:
                 chosen = candidates[k]
             level -= weights[k]
@@ -72,11 +80,14 @@ def move_pairs(layout: Layout, walker: Walker, heat: Heat, count: int) -> int:
 
     Count the moves that were made, and that one variable at a time would seldom have made.
     """
-    states, sizes, accepted = walker.states, layout.tables.sizes, 0
+    states = walker.states
+    sizes = layout.tables.sizes
+    accepted = 0
     for _ in range(count if len(layout.free) > 1 else 0):
         one = layout.free[below(walker, len(layout.free))]
         other = _partner(layout, walker, one)
-        old, new = (states[one], states[other]), (states[other], states[one])
+        old = (states[one], states[other])
+        new = (states[other], states[one])
         if uniform(walker) < 0.5:
             shift = 2 * below(walker, 2) - 1
             new = old[0] + shift, old[1] - shift
@@ -98,7 +109,9 @@ def move_pairs(layout: Layout, walker: Walker, heat: Heat, count: int) -> int:
 @lean_kernel
 def _partner(layout: Layout, walker: Walker, start: int) -> int:
     """Walk through the tables to another free variable, or give up. No state has a say in it."""
-    holders, scopes, variable = layout.holders, layout.tables.scopes, start
+    holders = layout.holders
+    scopes = layout.tables.scopes
+    variable = start
     for _ in range(_LONGEST_WALK):
         walker.counters[STEPS] += 2 * _STEPS_PER_DRAW
         held = holders.starts[variable + 1] - holders.starts[variable]
@@ -130,8 +143,10 @@ def start_anywhere(
     Rare evidence mostly lies towards one end of the states. So draws lean further and further
     towards either end, until one is possible. If none is, zeros begin as mild penalties.
     """
-    walker, chances = walker_at(layout, states, seed), np.zeros(layout.offsets[-1])
-    first_sign, is_possible = 2 * below(walker, 2) - 1, False
+    walker = walker_at(layout, states, seed)
+    probabilities = np.zeros(layout.offsets[-1])
+    first_sign = 2 * below(walker, 2) - 1
+    is_possible = False
     for attempt in range(_TILTS + 1):
         steepness = _STEEPEST * (attempt % _TILTS / _TILTS) ** 2
         _draw_leaning(layout, walker, first_sign * (-1) ** attempt * steepness * uniform(walker))
@@ -142,7 +157,7 @@ def start_anywhere(
         way = min(1.0, 1.25 * index / sweeps)  # so the last fifth is at the posterior
         penalty = _FIRST_PENALTY * (_LAST_PENALTY / _FIRST_PENALTY) ** way
         heat = Heat(first_beta ** (1 - way), FORBIDDEN if is_possible else penalty)
-        sweep(layout, walker, heat, chances)
+        sweep(layout, walker, heat, probabilities)
         move_pairs(layout, walker, heat, pairs)
     log_value, zeros = load(layout, walker)
     states[:] = walker.states

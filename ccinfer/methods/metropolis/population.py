@@ -19,15 +19,27 @@ from ccinfer.support.budget import Budget
 
 CHAINS = 16
 
-_FIRST_EPOCH, _GROWTH = 16, 2.5  # sweeps; so between a sixth and two fifths of a run is burn-in
-_MOST_KEPT, _MOST_NEW = 24, 8  # components
+# Sweeps; so between a sixth and two fifths of a run is burn-in.
+_FIRST_EPOCH = 16
+_GROWTH = 2.5
+# Components.
+_MOST_KEPT = 24
+_MOST_NEW = 8
 _SWEEPS_TO_FIT = 32  # a new component
 _MOST_SEEDS = 1024
-_USEFUL_JUMPS, _USEFUL_PAIRS = 0.01, 0.001  # of those that are tried
+# Of those that are tried.
+_USEFUL_JUMPS = 0.01
+_USEFUL_PAIRS = 0.001
 _SHARE_IF_USELESS = 0.06  # of the time of the sweeps
-_FIRST_PAIRS, _MOST_REPEATS = 64, 1000  # in a sweep
-_FIRST_FLOOD, _MOST_FLOODED_STATES = 64, 2**23  # rows, and rows times variables
-_FLOOD_SHARE, _WORTH_FLOODING = 0.4, 0.05  # of the work so far; of the sweeps that began inside
+# In a sweep.
+_FIRST_PAIRS = 64
+_MOST_REPEATS = 1000
+# Rows, and rows times variables.
+_FIRST_FLOOD = 64
+_MOST_FLOODED_STATES = 2**23
+# Of the work so far; of the sweeps that began inside.
+_FLOOD_SHARE = 0.4
+_WORTH_FLOODING = 0.05
 
 
 class Plan(NamedTuple):
@@ -36,7 +48,7 @@ class Plan(NamedTuple):
     mixture: Mixture
     flood: Flood
     repeats: Repeats
-    log_guess: float
+    log_reference: float
 
 
 class Stretch(NamedTuple):
@@ -53,7 +65,7 @@ def run(
     trace = Trace.empty(layout, len(plan.mixture.shares), sweeps * plan.repeats.jumps, rows)
     counts = run_chain(layout, states, plan.mixture, plan.flood.keys, plan.repeats, seed, trace)
     return Stretch(
-        trace, ChainSums.of(layout, trace, plan.flood, counts.inside, plan.log_guess), counts
+        trace, ChainSums.of(layout, trace, plan.flood, counts.inside, plan.log_reference), counts
     )
 
 
@@ -73,14 +85,15 @@ class Population:
     repeats: Repeats
     counts: Integers
     """Of all stretches in this epoch."""
-    log_guess: float = 0.0
+    log_reference: float = 0.0
     sweeps: int = 0
     epoch_end: int = _FIRST_EPOCH
 
     @classmethod
     def start(cls, layout: Layout, states: Integers) -> Self:
         """In the first epoch there are no jumps, and each chain fits a component of its own."""
-        nothing, count = ChainSums.zero(layout, CHAINS), layout.offsets[-1]
+        nothing = ChainSums.zero(layout, CHAINS)
+        count = layout.offsets[-1]
         return cls(
             states,
             older=nothing,
@@ -102,11 +115,12 @@ class Population:
     def plan(self, layout: Layout) -> Plan:
         mixture = Mixture.fitted(layout, self.fitted_sums, self.fitted_visits)
         flood = Flood.around(layout, self.seeds, self.flood_size)
-        return Plan(mixture, flood, self.repeats, self.log_guess)
+        return Plan(mixture, flood, self.repeats, self.log_reference)
 
     def plus(self, stretches: Sequence[Stretch]) -> Self:
         traces = [stretch.trace for stretch in stretches]
-        sums, visits = [trace.components for trace in traces], [trace.visits for trace in traces]
+        sums = [trace.components for trace in traces]
+        visits = [trace.visits for trace in traces]
         has_mixture = len(self.fitted_visits) > 0
         return replace(
             self,
@@ -125,7 +139,8 @@ class Population:
         """Take in some newly `found` states. `steps` is the work so far; also return this one's."""
         kept = np.argsort(-self.component_visits, kind="stable")[:_MOST_KEPT]
         kept = kept[self.component_visits[kept] > 0]
-        sums, visits = self.component_sums[kept], self.component_visits[kept]
+        sums = self.component_sums[kept]
+        visits = self.component_visits[kept]
         mixture = Mixture.fitted(layout, sums, visits)
         alone = Population.start(layout, self.states).plan(layout)
         alone = alone._replace(repeats=Repeats(1, self.repeats.pairs))
@@ -152,7 +167,7 @@ class Population:
             seeds=seeds,
             flood_size=self._next_flood_size(layout, plan.flood, steps),
             repeats=self._next_repeats(),
-            log_guess=float(np.median(_log_weights(layout, mixture, self.states))),
+            log_reference=float(np.median(_log_weights(layout, mixture, self.states))),
             counts=np.zeros_like(self.counts),
             epoch_end=int(_GROWTH * self.sweeps),
         )
@@ -160,7 +175,8 @@ class Population:
 
     def _next_repeats(self) -> Repeats:
         """A move that works gets as much time as the sweeps do."""
-        counts, (jumps, pairs) = MoveCounts(*self.counts.tolist()), self.repeats
+        counts = MoveCounts(*self.counts.tolist())
+        jumps, pairs = self.repeats
         sweeps = float(self.newer.counts[0].sum())
 
         def repeated(count: int, successes: int, least: float, steps: int) -> int:
@@ -179,24 +195,29 @@ class Population:
             is_new = self.sweeps <= _FIRST_EPOCH
             return _FIRST_FLOOD if is_new and len(layout.free) else 0
         if self.newer.hits[1].sum() < _WORTH_FLOODING * self.newer.counts[1].sum():
-            has_had_a_chance = self.sweeps > _GROWTH**2 * _FIRST_EPOCH
-            return 0 if has_had_a_chance else self.flood_size
+            has_had_a_trial = self.sweeps > _GROWTH**2 * _FIRST_EPOCH
+            return 0 if has_had_a_trial else self.flood_size
         in_time = _FLOOD_SHARE * steps * len(flood.keys) / flood.steps
         return max(1, int(min(in_time, _MOST_FLOODED_STATES / len(layout.tables.sizes))))
 
     def dump(self) -> dict[str, Any]:
         data = {field.name: getattr(self, field.name) for field in fields(self)}
+        data["log_guess"] = data.pop("log_reference")
         data["counts"] = self.counts.tolist()  # a saved array has only 32 bits
         return data | {name: list(data[name]) for name in ("older", "newer", "repeats")}
 
     @classmethod
     def load(cls, data: Mapping[str, Any], layout: Layout) -> Self:
-        both = {name: ChainSums(*data[name]) for name in ("older", "newer")}
-        wide = {name: np.array(data[name], np.int64) for name in ("states", "seeds", "counts")}
-        found = replace(
-            cls(**{**data, **both, **wide}), repeats=Repeats(*map(int, data["repeats"]))
-        )
-        usual, count = cls.start(layout, found.states), len(found.fitted_visits)
+        values = dict(data)
+        values["log_reference"] = values.pop("log_guess")
+        values["repeats"] = Repeats(*map(int, data["repeats"]))
+        for name in ("older", "newer"):
+            values[name] = ChainSums(*data[name])
+        for name in ("states", "seeds", "counts"):
+            values[name] = np.array(data[name], np.int64)
+        found = cls(**values)
+        usual = cls.start(layout, found.states)
+        count = len(found.fitted_visits)
         for sums in (found.older, found.newer):
             require([x.shape for x in sums] == [x.shape for x in usual.older], "chains")
         require(len(found.states) == CHAINS and len(found.seeds) > 0, "chains")
@@ -230,5 +251,5 @@ def require_possible(layout: Layout, rows: Integers) -> None:
 
 
 def _log_weights(layout: Layout, mixture: Mixture, rows: Integers) -> Floats:
-    chances = np.array([density(layout, mixture, row)[0] for row in rows])
-    return np.asarray(log_values(layout, rows) - chances)
+    probabilities = np.array([density(layout, mixture, row)[0] for row in rows])
+    return np.asarray(log_values(layout, rows) - probabilities)

@@ -36,11 +36,15 @@ from ccinfer.support.budget import Budget
 from ccinfer.support.interrupts import uninterrupted
 
 _SHARE_TO_START = 0.15  # of its own time, once the chains are running
-_SHARE_TO_MIX, _SWEEPS_TO_MIX = 0.2, 600  # of the call; whichever comes first
+# Of the call; whichever comes first.
+_SHARE_TO_MIX = 0.2
+_SWEEPS_TO_MIX = 600
 _GOOD_ENOUGH = 0.03  # the error of another sampler, beside which these chains are only a check
 _LIVELY = 4 * CHAINS  # effective samples
 _FEWEST_SWEEPS = 100  # that must fit in that share, for the chains to be worth starting
-_SHORTEST_START, _LONGEST_START = 12, 1000  # sweeps
+# Sweeps.
+_SHORTEST_START = 12
+_LONGEST_START = 1000
 _PATIENCE = 3 * CHAINS  # starts, most of which end in no possible state
 _TURNS_TO_DRAW = 4  # over which the states for posterior draws are spread
 _MOST_JUMPS = 2**15  # in one turn, each of which takes memory
@@ -53,7 +57,8 @@ _NOT_SCATTERED = (
 class Metropolis(Solver):
     """A sample is one sweep of all chains."""
 
-    method, kind = "chains", "free-variable chains"
+    method = "chains"
+    kind = "free-variable chains"
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         super().__init__(problem, settings)
@@ -64,7 +69,8 @@ class Metropolis(Solver):
         self._population: Population | None = None
         self._plan: Plan | None = None
         self._judged: tuple[Population, Summary, float] | None = None
-        self._starts, self._seconds_starting = 0, 0.0
+        self._starts = 0
+        self._seconds_starting = 0.0
         self._seconds_per_sweep = _seconds_per_sweep(problem)
 
     @staticmethod
@@ -127,7 +133,8 @@ class Metropolis(Solver):
         return self._verdict[0] if self.has_answer else None
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
-        layout, end = self._pool.worker_state(budget), self.seconds + budget.seconds
+        layout = self._pool.worker_state(budget)
+        end = self.seconds + budget.seconds
         if not self.seconds:
             self.seconds += costs.SECONDS_TO_FIND_A_FUNCTION * len(self.problem.graph.factors)
         while self._population is None:
@@ -166,7 +173,8 @@ class Metropolis(Solver):
 
     def restore(self, data: Mapping[str, Any]) -> None:
         super().restore(data)
-        self._starts, self._seconds_starting = int(data["starts"][0]), float(data["starts"][1])
+        self._starts = int(data["starts"][0])
+        self._seconds_starting = float(data["starts"][1])
         self._seconds_per_sweep = max(float(data["seconds_per_sweep"]), 1e-9)
         if self._starts:
             self._found = np.array(data["found"], np.int64)
@@ -179,7 +187,8 @@ class Metropolis(Solver):
         """Starts grow longer, and each is as hot as chance has it, so that no two are alike."""
         sweeps = min(_SHORTEST_START + self._starts // 2, _LONGEST_START)
         pairs = self._population.repeats.pairs if self._population else first_pairs(layout)
-        row, beta = np.zeros(self._found.shape[1], np.int64), self._hottest ** rng.random()
+        row = np.zeros(self._found.shape[1], np.int64)
+        beta = self._hottest ** rng.random()
         log_value, steps = start_anywhere(
             layout, row, beta, sweeps, pairs, int(rng.integers(2**63))
         )
@@ -230,9 +239,11 @@ class Metropolis(Solver):
                 self._drawn = np.vstack([self._drawn, *new])[-wanted:]
 
     def _next_epoch(self, layout: Layout, rng: np.random.Generator) -> None:
-        old, per_step = self._population, costs.SECONDS_PER_METROPOLIS_STEP
+        old = self._population
+        per_step = costs.SECONDS_PER_METROPOLIS_STEP
         assert old is not None
-        plan, found = self._plan or old.plan(layout), np.vstack([self._found, self._suggested()])
+        plan = self._plan or old.plan(layout)
+        found = np.vstack([self._found, self._suggested()])
         population, steps = old.in_next_epoch(layout, plan, found, self.seconds / per_step, rng)
         plan = population.plan(layout)
         best = population.seeds[:1].copy()
@@ -259,7 +270,7 @@ class Metropolis(Solver):
             if self._is_trapped(population):
                 size = float(len(np.unique(population.seeds, axis=0)))
                 summary = replace(
-                    summary, doubt=_NOT_SCATTERED, unseen=1 / size, rests_on_total=True
+                    summary, diagnostic=_NOT_SCATTERED, unseen=1 / size, rests_on_total=True
                 )
             self._judged = population, summary, size
         return self._judged[1:]
@@ -289,10 +300,12 @@ class Metropolis(Solver):
     @cached_property
     def _picks(self) -> Integers:
         """Where the problem's outputs are among the layout's."""
-        layout, graph = self._layout, self.problem.graph
-        places, joints = places_of(graph.cardinalities), iter(layout.joints.table_starts)
+        layout = self._layout
+        graph = self.problem.graph
+        places = places_of(graph.cardinalities)
+        joints = iter(layout.joints.table_starts)
         picks = [np.empty(0, np.int64)]
-        for scope in self.problem.outputs.slices:
+        for scope in self.problem.outputs.positions:
             is_joint = len(scope) > 1
             start = (
                 layout.offsets[-1] + next(joints) if is_joint else layout.offsets[places[scope[0]]]
@@ -305,7 +318,7 @@ class Metropolis(Solver):
 
 
 def _lay_out(problem: Problem, _: Budget) -> Layout:
-    joints = [scope for scope in problem.outputs.slices if len(scope) > 1]
+    joints = [scope for scope in problem.outputs.positions if len(scope) > 1]
     return Layout.of(problem.functions, joints)
 
 

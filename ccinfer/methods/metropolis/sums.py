@@ -39,19 +39,22 @@ class ChainSums(NamedTuple):
         return cls(posteriors, nothing, nothing, np.zeros((2, chains)), np.zeros((2, chains)))
 
     @classmethod
-    def of(cls, layout: Layout, trace: Trace, flood: Flood, inside: int, log_guess: float) -> Self:
+    def of(
+        cls, layout: Layout, trace: Trace, flood: Flood, inside: int, log_reference: float
+    ) -> Self:
         """For one chain. Jumps give Z by bridge sampling (Meng and Wong, 1996)."""
-        sweeps, readings = trace.visits.sum(), len(trace.log_weights)
+        sweeps = trace.visits.sum()
+        readings = len(trace.log_weights)
         conditionals = trace.readings.sum(axis=0)
         states = conditionals[: layout.offsets[-1]]
         np.copyto(states, trace.components.sum(axis=0), where=layout.is_free)
         stratified = trace.readings[OUTSIDE] + sweeps * inside / readings * flood.posteriors
-        current, proposed = (trace.log_weights - log_guess).T
+        current, proposed = (trace.log_weights - log_reference).T
         log_hits = log_sum(log_expit(proposed))
         log_stays = log_sum(np.where(current > -np.inf, log_expit(-current), -np.inf))
         return cls(
             np.array([[conditionals], [stratified]]),
-            np.array([[log_guess + log_hits], [flood.log_mass + math.log(readings)]]),
+            np.array([[log_reference + log_hits], [flood.log_mass + math.log(readings)]]),
             np.array([[log_stays], [log(np.array(inside))]]),
             np.array([[np.exp(min(log_hits, log_stays))], [inside]]),
             np.array([[sweeps], [readings]]),
@@ -72,7 +75,8 @@ class ChainSums(NamedTuple):
 
     def summary(self, picks: Integers, log_floor: float) -> tuple[Summary, float]:
         """Estimate the picked outputs. Also return the effective size of the slowest state."""
-        draws, means = float(self.counts[1].sum()), self.posteriors / self.counts[0, :, None]
+        draws = float(self.counts[1].sum())
+        means = self.posteriors / self.counts[0, :, None]
         scales = np.maximum(means.mean(axis=1), 1e-300)
         steadier = means[(means.var(axis=1) / scales).sum(axis=1).argmin()].T
         size = effective_size(steadier, draws)
@@ -80,15 +84,17 @@ class ChainSums(NamedTuple):
         if log_total < log_floor:
             log_total, error = log_floor, max(error, log_floor - log_total)
         summary = between_replicas(steadier[picks], size, draws, log_total, error)
-        if summary.doubt:  # the mixture has the same gaps as the chains that it was fitted to
+        if summary.diagnostic:  # the mixture has the same gaps as the chains that it was fitted to
             summary = replace(summary, log_total_error=math.hypot(error, _LOG_UNKNOWN))
         return summary, size
 
     def _log_total(self, way: int) -> tuple[float, float]:
-        above, below = self.log_numerators[way], self.log_denominators[way]
+        above = self.log_numerators[way]
+        below = self.log_denominators[way]
         if min(above.max(), below.max()) == -np.inf:
             return -math.inf, math.inf
-        log_total, hits = float(log_sum(above) - log_sum(below)), float(self.hits[way].sum())
+        log_total = float(log_sum(above) - log_sum(below))
+        hits = float(self.hits[way].sum())
         if hits < _FEWEST_HITS or np.count_nonzero(self.hits[way] > 0.1) < len(above) / 2:
             return log_total, math.inf
         spread = (normalized(above) - normalized(below)).std(ddof=1) * math.sqrt(len(above))

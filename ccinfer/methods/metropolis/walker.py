@@ -15,7 +15,8 @@ from ccinfer.support.arrays import Floats, Integers
 
 STEPS, _RANDOM = range(2)
 
-_STEPS_PER_EXP, _STEPS_PER_CHANGE = 3, 4
+_STEPS_PER_EXP = 3
+_STEPS_PER_CHANGE = 4
 _NEGLIGIBLE = -36.0  # a log, beside zero
 
 
@@ -64,8 +65,10 @@ def below(walker: Walker, count: int) -> int:
 @kernel
 def load(layout: Layout, walker: Walker) -> tuple[float, int]:
     """Compute everything from the states of the free variables."""
-    tables, states = layout.tables, walker.states
-    log_value, zeros = 0.0, 0
+    tables = layout.tables
+    states = walker.states
+    log_value = 0.0
+    zeros = 0
     for table in range(len(layout.nodes)):
         cell = tables.table_starts[table]
         for place in range(tables.scopes.starts[table], tables.scopes.starts[table + 1]):
@@ -102,7 +105,8 @@ def assign(layout: Layout, walker: Walker, variable: int, state: int) -> tuple[f
             zeros += change[1]
             waiting += change[2]
         else:
-            before, after = walker.leaf_logs[node], sum_leaf(layout, walker, node)
+            before = walker.leaf_logs[node]
+            after = sum_leaf(layout, walker, node)
             walker.leaf_logs[node] = after
             gain += _finite(after) - _finite(before)
             zeros += _is_zero(after) - _is_zero(before)
@@ -114,19 +118,26 @@ def _pass_on(
     layout: Layout, walker: Walker, variable: int, state: int
 ) -> tuple[float, int, int, int]:
     """Move the cells of a variable's tables. Count the nodes that turn stale, and say where."""
-    logs, stale, holders = layout.tables.logs, walker.stale, layout.holders
-    gain, zeros, marked, first_word = 0.0, 0, 0, len(stale)
+    logs = layout.tables.logs
+    stale = walker.stale
+    holders = layout.holders
+    gain = 0.0
+    zeros = 0
+    marked = 0
+    first_word = len(stale)
     change = state - walker.states[variable]
     walker.states[variable] = state
     start = holders.starts[variable]
     end = holders.starts[variable + 1] if change else start
     for k in range(np.uintp(start), np.uintp(end)):
         table = np.uintp(holders.items[k])
-        old, node = walker.cells[table], layout.nodes[table]
+        old = walker.cells[table]
+        node = layout.nodes[table]
         new = old + change * layout.strides[k]
         walker.cells[table] = new
         if node == PLAIN:
-            before, after = logs[np.uintp(old)], logs[np.uintp(new)]
+            before = logs[np.uintp(old)]
+            after = logs[np.uintp(new)]
             gain += _finite(after) - _finite(before)
             zeros += _is_zero(after) - _is_zero(before)
         elif not stale[node >> 6] >> (node & 63) & 1:
@@ -140,8 +151,10 @@ def _pass_on(
 @lean_kernel
 def sum_leaf(layout: Layout, walker: Walker, node: int) -> float:
     """Return the log of a leaf's total, and leave the log of each state's part in the scratch."""
-    size, logs = layout.tables.sizes[layout.results[node]], walker.scratch
-    first, end = layout.node_starts[node], layout.node_starts[node + 1]
+    size = layout.tables.sizes[layout.results[node]]
+    logs = walker.scratch
+    first = layout.node_starts[node]
+    end = layout.node_starts[node + 1]
     top = -np.inf
     for state in range(size):
         total = 0.0
@@ -161,7 +174,9 @@ def sum_leaf(layout: Layout, walker: Walker, node: int) -> float:
 @kernel
 def record(layout: Layout, walker: Walker, weight: float, sums: Floats) -> None:
     """Add the state to the sums of all outputs. A leaf adds its conditional distribution."""
-    states, offsets, joints = walker.states, layout.offsets, layout.joints
+    states = walker.states
+    offsets = layout.offsets
+    joints = layout.joints
     for variable in layout.free:
         sums[offsets[variable] + states[variable]] += weight
     for node, variable in enumerate(layout.results):
@@ -191,7 +206,8 @@ def complete(layout: Layout, rows: Integers, seed: int) -> Floats:
         log_values[index] = -np.inf if zeros else log_value
         row[:] = walker.states
         for node in range(layout.function_count, len(layout.results)):
-            log_total, level = sum_leaf(layout, walker, node), uniform(walker)
+            log_total = sum_leaf(layout, walker, node)
+            level = uniform(walker)
             for state in range(layout.tables.sizes[layout.results[node]]):
                 if level >= 0 and walker.scratch[state] > -np.inf:
                     row[layout.results[node]] = state

@@ -9,14 +9,15 @@ from ccinfer.model.flat import FlatGraph
 from ccinfer.support.arrays import Floats, Integers
 from ccinfer.tables.messages import mean_fields
 
-_MOST_SWEEPS, _GREEDY_SWEEPS = 60, 6
+_MOST_SWEEPS = 60
+_GREEDY_SWEEPS = 6
 _SETTLED = 3e-3
 _MOVING = 0.6  # of the variables in each sweep; if all moved at once they could swing to and fro
 _PENALTY = 200.0  # nats, for a zero
 
 
 class Field(NamedTuple):
-    chances: Floats
+    probabilities: Floats
     """Of every state of every variable."""
     log_mass: float
     """The variational estimate, which is a lower bound if the graph has no zeros."""
@@ -25,13 +26,14 @@ class Field(NamedTuple):
 class Fitter:
     def __init__(self, graph: FlatGraph) -> None:
         self._graph = graph.softened(_PENALTY)
-        self._offsets, self._edges = graph.offsets, graph.edges
+        self._offsets = graph.offsets
+        self._edges = graph.edges
         self.sweeps = 0
 
     def certain_of(self, states: Integers) -> Floats:
-        chances = np.zeros(self._offsets[-1])
-        chances[self._offsets[:-1] + states] = 1.0
-        return chances
+        probabilities = np.zeros(self._offsets[-1])
+        probabilities[self._offsets[:-1] + states] = 1.0
+        return probabilities
 
     def descended(self, states: Integers, rng: np.random.Generator) -> Integers:
         """Move toward a local maximum, by iterated conditional modes (Besag, 1986)."""
@@ -40,17 +42,17 @@ class Fitter:
             states = np.where(rng.random(len(states)) < _MOVING, best, states)
         return states
 
-    def fit(self, chances: Floats, rng: np.random.Generator) -> Field:
+    def fit(self, probabilities: Floats, rng: np.random.Generator) -> Field:
         graph = self._graph
         for sweep in range(_MOST_SWEEPS + 1):
-            fields, energy = self._fields(chances)
+            fields, energy = self._fields(probabilities)
             wanted, _ = graph.normalized(fields)
-            if abs(wanted - chances).max() < _SETTLED or sweep == _MOST_SWEEPS:
+            if abs(wanted - probabilities).max() < _SETTLED or sweep == _MOST_SWEEPS:
                 break
             is_moving = rng.random(len(graph.sizes)) < _MOVING
-            chances = np.where(is_moving.repeat(graph.sizes), wanted, chances)
-        return Field(wanted, energy + float(entr(chances).sum()))
+            probabilities = np.where(is_moving.repeat(graph.sizes), wanted, probabilities)
+        return Field(wanted, energy + float(entr(probabilities).sum()))
 
-    def _fields(self, chances: Floats) -> tuple[Floats, float]:
+    def _fields(self, probabilities: Floats) -> tuple[Floats, float]:
         self.sweeps += 1
-        return mean_fields(self._graph, self._offsets, self._edges, chances)
+        return mean_fields(self._graph, self._offsets, self._edges, probabilities)

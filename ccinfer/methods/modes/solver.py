@@ -23,16 +23,23 @@ from ccinfer.support import costs
 from ccinfer.support.arrays import Floats, Integers, log_sum, normalized
 from ccinfer.support.budget import Budget
 
-_MOST_MODES, _MOST_CONSTANT_STARTS = 32, 16
+_MOST_MODES = 32
+_MOST_CONSTANT_STARTS = 16
 _ALIKE = 0.15  # two fields are one mode if no probability differs by more
-_PATIENCE, _PATIENCE_IF_OPEN = 12, 48  # starts that find no mode of any weight
+# Starts that find no mode of any weight.
+_PATIENCE = 12
+_PATIENCE_IF_OPEN = 48
 _FEWEST_TO_WEIGH = 20  # effective samples
 _WEIGHTY = 0.01  # of the mass
-_SHARE_WHILE_FINDING, _SHARE_AFTERWARDS = 0.7, 0.1  # of its time, for the search
+# Of its time, for the search.
+_SHARE_WHILE_FINDING = 0.7
+_SHARE_AFTERWARDS = 0.1
 _SHARE_TO_FIND = 0.15  # of the time; until its search ends, its error says little of what it can do
 _FLATTENING = 0.7  # a power of the modes' masses, which the fields underestimate unevenly
 _WAYS = (0.1, 0.2, 0.35, 0.55, 0.75, 0.9)  # up a slope, from one mode to another
-_MOST_SLOPES, _ON_SLOPES = 12, 0.5  # to the heaviest modes; of the samples
+# To the heaviest modes; of the samples.
+_MOST_SLOPES = 12
+_ON_SLOPES = 0.5
 _STRAYS = 0.2  # variables in each sample that ignore their field, so that no state is left out
 _SOUND_SHARE = 0.002  # of the samples that are effective
 _ONLY_THOSE_FOUND = (
@@ -41,7 +48,7 @@ _ONLY_THOSE_FOUND = (
 
 
 class FieldMixture(NamedTuple):
-    chances: Floats
+    probabilities: Floats
     """A row for each mode."""
     log_masses: Floats
     finds: Integers
@@ -58,15 +65,18 @@ class FieldMixture(NamedTuple):
         A field is too narrow in the direction of other modes, since all its variables move that
         way together. So more fields lie on the slopes between the widest mode and the others.
         """
-        shares, hub = normalized(_FLATTENING * self.log_masses), entr(self.chances).sum(1).argmax()
+        shares = normalized(_FLATTENING * self.log_masses)
+        hub = entr(self.probabilities).sum(1).argmax()
         is_end = (shares > _WEIGHTY) & (np.arange(len(shares)) != hub)
         is_end[_MOST_SLOPES:] = False
         if not is_end.any():
-            return self.chances, shares + 1e-300
-        slopes = [(1 - way) * self.chances[hub] + way * self.chances[is_end] for way in _WAYS]
+            return self.probabilities, shares + 1e-300
+        slopes = [
+            (1 - way) * self.probabilities[hub] + way * self.probabilities[is_end] for way in _WAYS
+        ]
         theirs = np.tile(shares[is_end], len(_WAYS))
         shares = np.append((1 - _ON_SLOPES) * shares, _ON_SLOPES * theirs / theirs.sum())
-        return np.vstack([self.chances, *slopes]), shares + 1e-300
+        return np.vstack([self.probabilities, *slopes]), shares + 1e-300
 
 
 class Modes(ImportanceSampler[FieldMixture]):
@@ -77,7 +87,9 @@ class Modes(ImportanceSampler[FieldMixture]):
         flat = problem.graph.flat
         steps = 4 * len(flat.sizes) + len(flat.scopes.items) // 8
         self.seconds_per_sample = costs.SECONDS_PER_FORWARD_STEP * steps
-        self._starts, self._idle_starts, self._seconds_searching = 0, 0, 0.0
+        self._starts = 0
+        self._idle_starts = 0
+        self._seconds_searching = 0.0
         self._judged: tuple[Summary, FieldMixture, Summary] | None = None
 
     @property
@@ -115,17 +127,18 @@ class Modes(ImportanceSampler[FieldMixture]):
         flat = self.problem.graph.flat
         stray = _STRAYS / (1 + len(flat.sizes))
         fields, shares = self.guide.components()
-        chances = (1 - stray) * fields + stray / flat.sizes.repeat(flat.sizes)
+        probabilities = (1 - stray) * fields + stray / flat.sizes.repeat(flat.sizes)
         picks = rng.choice(len(shares), count, p=shares)
-        rows, log_values, log_chances = _draw(
-            flat, flat.offsets, chances, np.log(chances.T, order="C"), picks, rng
+        rows, log_values, log_probabilities = _draw(
+            flat, flat.offsets, probabilities, np.log(probabilities.T, order="C"), picks, rng
         )
         return np.ascontiguousarray(rows), log_values - log_sum(
-            log_chances + np.log(shares), axis=1
+            log_probabilities + np.log(shares), axis=1
         )
 
     def summary(self) -> Summary | None:
-        if (found := super().summary()) is None or self.guide is None:
+        found = super().summary()
+        if found is None or self.guide is None:
             return None
         if (
             self._judged is None
@@ -142,21 +155,23 @@ class Modes(ImportanceSampler[FieldMixture]):
     def restore(self, data: Mapping[str, Any]) -> None:
         super().restore(data)
         starts, idle_starts, seconds = data["search"]
-        self._starts, self._idle_starts, self._seconds_searching = (
-            abs(int(starts)),
-            int(idle_starts),
-            float(seconds),
-        )
+        self._starts = abs(int(starts))
+        self._idle_starts = int(idle_starts)
+        self._seconds_searching = float(seconds)
         if data["mixture"]:
-            chances, log_masses, finds = mixture = FieldMixture(*data["mixture"])
-            require(chances.shape == (len(finds), self.problem.graph.flat.offsets[-1]), "mixture")
+            probabilities, log_masses, finds = mixture = FieldMixture(*data["mixture"])
+            require(
+                probabilities.shape == (len(finds), self.problem.graph.flat.offsets[-1]), "mixture"
+            )
             require(log_masses.shape == finds.shape and np.isfinite(log_masses).all(), "mixture")
-            require(((chances >= 0) & (chances <= 1)).all(), "mixture")
+            require(((probabilities >= 0) & (probabilities <= 1)).all(), "mixture")
             self.follow(mixture)
 
     def _search(self, rng: np.random.Generator) -> None:
-        graph, fitter = self.problem.graph, self._fitter
-        sweeps, field = fitter.sweeps, fitter.fit(self._next_start(rng), rng)
+        graph = self.problem.graph
+        fitter = self._fitter
+        sweeps = fitter.sweeps
+        field = fitter.fit(self._next_start(rng), rng)
         seconds = (fitter.sweeps - sweeps) * self._seconds_per_sweep
         self.seconds, self._seconds_searching = (
             self.seconds + seconds,
@@ -164,7 +179,7 @@ class Modes(ImportanceSampler[FieldMixture]):
         )
         self._starts += 1
         self._add(field)
-        self.shared_state.offer(graph, graph.flat.likeliest(field.chances))
+        self.shared_state.offer(graph, graph.flat.likeliest(field.probabilities))
         if not graph.has_zeros:
             self.log_lower_bound = max(
                 self.log_lower_bound, field.log_mass - 1e-9 * (1 + abs(field.log_mass))
@@ -172,13 +187,16 @@ class Modes(ImportanceSampler[FieldMixture]):
 
     def _next_start(self, rng: np.random.Generator) -> Floats:
         """Try the beliefs, no beliefs, all variables alike, and then local maxima from anywhere."""
-        flat, fitter, beliefs = self.problem.graph.flat, self._fitter, self.shared_state.beliefs
+        flat = self.problem.graph.flat
+        fitter = self._fitter
+        beliefs = self.shared_state.beliefs
         if self._starts < 2:
             logs = (
                 beliefs.of_variables if beliefs and not self._starts else np.zeros(flat.offsets[-1])
             )
             return flat.normalized(logs)[0]
-        if (state := self._starts - 2) < min(flat.sizes.max(), _MOST_CONSTANT_STARTS):
+        state = self._starts - 2
+        if state < min(flat.sizes.max(), _MOST_CONSTANT_STARTS):
             return fitter.certain_of(np.minimum(state, flat.sizes - 1))
         known = self.shared_state.states
         row = (
@@ -191,9 +209,9 @@ class Modes(ImportanceSampler[FieldMixture]):
     def _add(self, field: Field) -> None:
         """Rounds from before a weighty mode was found would only add their error."""
         old = self.guide or FieldMixture(
-            np.empty((0, len(field.chances))), np.empty(0), np.empty(0, int)
+            np.empty((0, len(field.probabilities))), np.empty(0), np.empty(0, int)
         )
-        is_same = abs(old.chances - field.chances).max(axis=1, initial=0.0) < _ALIKE
+        is_same = abs(old.probabilities - field.probabilities).max(axis=1, initial=0.0) < _ALIKE
         self._idle_starts += 1
         if is_same.any():
             self.follow(old._replace(finds=old.finds + is_same))
@@ -205,7 +223,7 @@ class Modes(ImportanceSampler[FieldMixture]):
                 0,
             )
         new = (
-            np.vstack([old.chances, field.chances]),
+            np.vstack([old.probabilities, field.probabilities]),
             np.append(old.log_masses, field.log_mass),
             np.append(old.finds, 1),
         )
@@ -223,7 +241,7 @@ class Modes(ImportanceSampler[FieldMixture]):
             found,
             errors=np.hypot(found.errors, unfound / 2 * spread),
             unseen=max(found.unseen, unfound, 1 / max(1, self._starts)),
-            doubt=_ONLY_THOSE_FOUND if is_partial or is_uneven else found.doubt,
+            diagnostic=_ONLY_THOSE_FOUND if is_partial or is_uneven else found.diagnostic,
         )
 
     @property
@@ -235,7 +253,8 @@ class Modes(ImportanceSampler[FieldMixture]):
     @property
     def _can_start(self) -> bool:
         """Independent variables break every constraint, unless the beliefs are all but certain."""
-        flat, beliefs = self.problem.graph.flat, self.shared_state.beliefs
+        flat = self.problem.graph.flat
+        beliefs = self.shared_state.beliefs
         if not self.problem.graph.has_zeros:
             return True
         if beliefs is None or not beliefs.is_converged:
@@ -257,30 +276,37 @@ class Modes(ImportanceSampler[FieldMixture]):
 def _draw(
     graph: FlatGraph,
     offsets: Integers,
-    chances: Floats,
+    probabilities: Floats,
     logs: Floats,
     picks: Integers,
     rng: np.random.Generator,
 ) -> tuple[Integers, Floats, Floats]:
-    """Return the samples, their log values, and their log chances under every mode."""
-    count, modes = len(picks), len(chances)
-    columns, log_values = np.empty((len(graph.sizes), count), np.int32), np.zeros(count)
-    log_chances, cells = np.zeros((count, modes)), np.empty(count, np.uint32)
+    """Return the samples, their log values, and their log probabilities under every mode."""
+    count = len(picks)
+    modes = len(probabilities)
+    columns = np.empty((len(graph.sizes), count), np.int32)
+    log_values = np.zeros(count)
+    log_probabilities = np.zeros((count, modes))
+    cells = np.empty(count, np.uint32)
     for variable, size in enumerate(graph.sizes):
         own = offsets[variable]
         for sample in range(count):
-            level, state = rng.random(), 0
-            while state < size - 1 and level >= chances[picks[sample], own + state]:
-                level, state = level - chances[picks[sample], own + state], state + 1
+            level = rng.random()
+            state = 0
+            while state < size - 1 and level >= probabilities[picks[sample], own + state]:
+                level = level - probabilities[picks[sample], own + state]
+                state = state + 1
             columns[variable, sample] = state
             for mode in range(modes):
-                log_chances[sample, mode] += logs[own + state, mode]
+                log_probabilities[sample, mode] += logs[own + state, mode]
     for factor in range(len(graph.table_starts) - 1):
-        cells[:], table = 0, graph.logs[graph.table_starts[factor] :]
+        cells[:] = 0
+        table = graph.logs[graph.table_starts[factor] :]
         for k in range(graph.scopes.starts[factor], graph.scopes.starts[factor + 1]):
-            column, stride = columns[graph.scopes.items[k]], np.int32(graph.strides[k])
+            column = columns[graph.scopes.items[k]]
+            stride = np.int32(graph.strides[k])
             for sample in range(count):
                 cells[sample] += stride * column[sample]
         for sample in range(count):
             log_values[sample] += table[cells[sample]]
-    return columns.T, log_values, log_chances
+    return columns.T, log_values, log_probabilities

@@ -53,11 +53,13 @@ class Filter:
         template: Network | None = None,
     ) -> None:
         """`template` replaces the network's own."""
-        template, self._count = template or network.template, slice_count(network)
+        template = template or network.template
+        self._count = slice_count(network)
         assert template is not None
         width = self._width = len(template.names) // 2
         self._sizes = np.array(template.graph.shape(range(template.size)))
-        self._offsets, self._past = starts_of(self._sizes), np.array(interface_of(template), int)
+        self._offsets = starts_of(self._sizes)
+        self._past = np.array(interface_of(template), int)
         self._state_type = np.min_scalar_type(self._sizes.max() - 1)
         self._wanted: dict[int, list[int]] = defaultdict(list)
         for variable in wanted:
@@ -95,7 +97,9 @@ class Filter:
 
     def filter(self, blocks: int, seed: int, budget: Budget) -> Run:
         """Each posterior is given the evidence up to its own slice."""
-        found, gains, fewest = [_NOTHING], [], math.inf
+        found = [_NOTHING]
+        gains = []
+        fewest = math.inf
         for time, own in enumerate(self._slices(blocks, seed, budget)):
             if own is None:
                 return Run(-math.inf, _NOTHING, blocks * CHAINS, 0.0)
@@ -114,7 +118,9 @@ class Filter:
 
     def smooth(self, blocks: int, seed: int, budget: Budget) -> Run:
         """Weigh each particle by its descendants in the last slice."""
-        history, gains, first = [], [], min(self._wanted, default=self._count)
+        history = []
+        gains = []
+        first = min(self._wanted, default=self._count)
         for time, own in enumerate(self._slices(blocks, seed, budget)):
             if own is None:
                 return Run(-math.inf, _NOTHING, blocks * CHAINS, 0.0)
@@ -122,7 +128,8 @@ class Filter:
             if time >= first:
                 rows = self._wanted.get(time, [])
                 history.append((rows, own.states[:, self._kept.searchsorted(rows)], own.ancestors))
-        found, shares = [], np.full(blocks * CHAINS, 1 / (blocks * CHAINS))
+        found = []
+        shares = np.full(blocks * CHAINS, 1 / (blocks * CHAINS))
         for rows, states, ancestors in reversed(history):
             columns = zip(rows, states.swapaxes(0, 1).reshape(len(rows), len(shares)), strict=True)
             found += [np.bincount(own, shares, self._sizes[row]) for row, own in columns][::-1]
@@ -132,14 +139,19 @@ class Filter:
 
     def _slices(self, blocks: int, seed: int, budget: Budget) -> Iterator[_Slice | None]:
         """Yield None once no particle is possible."""
-        rng, width, kind = np.random.default_rng(seed), self._width, self._state_type
-        states, kept = np.zeros((len(self._sizes), CHAINS), kind), width + self._kept
-        particles, everyone = np.zeros((blocks, len(kept), CHAINS), kind), np.empty(0, np.uint32)
+        rng = np.random.default_rng(seed)
+        width = self._width
+        kind = self._state_type
+        states = np.zeros((len(self._sizes), CHAINS), kind)
+        kept = width + self._kept
+        particles = np.zeros((blocks, len(kept), CHAINS), kind)
+        everyone = np.empty(0, np.uint32)
         keys = rng.integers(2**32, size=(blocks, 2 * CHAINS), dtype=np.uint32)
         slots = np.zeros((max(p.slot_count for p in self._programs) + 1, CHAINS), np.float32)
         for time in range(self._count):
             budget.check_time()
-            own, sums = self._programs[min(time, 1)], np.zeros((self._offsets[-1], 2, GROUPS))
+            own = self._programs[min(time, 1)]
+            sums = np.zeros((self._offsets[-1], 2, GROUPS))
             states[width + self._given] = self._states[time, :, None]
             slots[: self._bits.shape[1]] = self._bits[time, :, None]
             keys += rng.integers(2**32, size=2 * CHAINS, dtype=np.uint32)
@@ -150,11 +162,13 @@ class Filter:
             sources = self._kept.searchsorted(self._past)
             moved = ParticleArrays(particles, sources, self._past, halfway, own.carried)
             bits = run_blocks(*steps, 0, own.middle, moved, everyone, *room, own.totals, _NOTHING)
-            if (top := float(bits.max())) < IMPOSSIBLE / 2:
+            top = float(bits.max())
+            if top < IMPOSSIBLE / 2:
                 yield None
                 return
             weights = np.exp2(np.maximum(bits - top, _FAINT), dtype=float) * (bits > top + _FAINT)
-            ancestors, particles = resample(weights, rng.random()), np.empty_like(particles)
+            ancestors = resample(weights, rng.random())
+            particles = np.empty_like(particles)
             moved = ParticleArrays(
                 halfway, np.arange(len(own.carried)), own.carried, particles, kept
             )

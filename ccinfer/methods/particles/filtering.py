@@ -20,7 +20,8 @@ from ccinfer.model.question import Problem
 from ccinfer.support.budget import Budget
 from ccinfer.support.interrupts import uninterrupted
 
-_RUNS_WANTED, _FEWEST_RUNS_TO_STOP = 16, 8
+_RUNS_WANTED = 16
+_FEWEST_RUNS_TO_STOP = 8
 _GROWTH = 1 / 2  # a run is this much of those before it, since a larger one has less bias
 _SHARE_OF_MEMORY = 0.5
 _SHARE_OF_WHAT_IS_LEFT = 0.8  # a run that misses the deadline is lost
@@ -46,7 +47,8 @@ class Filtering(Solver):
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
         runs = self._pool.worker_state(budget)
         if not self.samples:
-            problem, seed = self.problem, int(rng.integers(2**63))
+            problem = self.problem
+            seed = int(rng.integers(2**63))
             question = problem.network, problem.question.evidence, self._wanted
             self._probe = Probe.of(*question, seed, smooth=False)
             self.seconds += self._probe.seconds if self._probe else 0.0
@@ -70,7 +72,8 @@ class Filtering(Solver):
     def _checked(self, summary: Summary | None) -> Summary | None:
         if summary is None or self._probe is None:
             return summary
-        network, probe = self.problem.network, self._probe.run
+        network = self.problem.network
+        probe = self._probe.run
         largest = max(self._runs, key=lambda run: (run.log_total > -math.inf, run.particles))
         log_ratios = np.cumsum(np.subtract(probe.log_gains, largest.log_gains))
         slices = [slice_of(network.names[variable]) for variable in self._wanted]
@@ -79,7 +82,7 @@ class Filtering(Solver):
 
     @property
     def _wanted(self) -> list[int]:
-        return [variable for (variable,) in self.problem.outputs.slices]
+        return [variable for (variable,) in self.problem.outputs.positions]
 
     def _seconds_for_a_run(self, budget: Budget) -> float:
         outlook = self.shared_state.outlook
@@ -104,11 +107,14 @@ def _pooled(runs: list[Run]) -> Summary | None:
     table = np.array([run.posteriors for run in alive])
     log_total = float(np.average([run.log_total for run in alive], weights=particles))
     summary = ratio_estimate(np.log(particles), table, log_total, math.inf)
-    fewest, doubt = np.average([run.effective_size for run in alive], weights=particles), None
+    fewest = np.average([run.effective_size for run in alive], weights=particles)
+    diagnostic = None
     if fewest < _FEWEST_EFFECTIVE or len(alive) < len(runs):
-        doubt = (
+        diagnostic = (
             f"The particles degenerate: in some slice only about {fewest:.0f} of them carry any "
             "weight, so the errors may be too small. Raise time_limit or n_samples."
         )
     is_settled = len(alive) >= _FEWEST_RUNS_TO_STOP
-    return replace(summary, unseen=1 / particles.sum(), is_settled=is_settled, doubt=doubt)
+    return replace(
+        summary, unseen=1 / particles.sum(), is_settled=is_settled, diagnostic=diagnostic
+    )

@@ -39,8 +39,11 @@ def run_blocks(
 ) -> Any:
     """Take these steps, and add what they record to `sums`. Return the sum of some slots."""
     old, sources, targets, new, kept = particles
-    bits, recent = np.empty(len(new) * CHAINS, np.float32), np.zeros(len(sums), np.float32)
-    ones, places, stored = np.ones(CHAINS, np.float32), np.empty(CHAINS, np.uintp), old.ravel()
+    bits = np.empty(len(new) * CHAINS, np.float32)
+    recent = np.zeros(len(sums), np.float32)
+    ones = np.ones(CHAINS, np.float32)
+    places = np.empty(CHAINS, np.uintp)
+    stored = old.ravel()
     fresh = new.ravel()
     for block in range(len(new)):
         for lane in range(CHAINS if len(ancestors) else 0):
@@ -70,8 +73,11 @@ def run_blocks(
 def resample(weights: Floats, start: float) -> Integers:
     """Return an ancestor for each particle, by systematic resampling (Kitagawa, 1996)."""
     count = len(weights)
-    step, ancestors = weights.sum() / count, np.empty(count, np.uint32)
-    last, ancestor, below = count - 1, 0, weights[0]
+    step = weights.sum() / count
+    ancestors = np.empty(count, np.uint32)
+    last = count - 1
+    ancestor = 0
+    below = weights[0]
     while not weights[last]:
         last -= 1
     for particle in range(count):

@@ -37,11 +37,13 @@ class SliceProgram:
         """The `given` variables of the slice are observed, and the `weighed` have a likelihood."""
         drawn = {*own, *template.links_of(own)}
         graph = FactorGraph(template.graph.cardinalities, [template.cpd(v) for v in sorted(drawn)])
-        self._graph, self._writer = graph, MoveWriter(graph, places, 0.0)
+        self._graph = graph
+        self._writer = MoveWriter(graph, places, 0.0)
         self._likelihoods = {variable: self._writer.reserve((variable,)) for variable in weighed}
         self.log_scale = math.fsum(float(factor.log_values.max()) for factor in graph.factors)
         free = [v for v in _children_early(template, drawn) if v not in given]
-        position, self._completed = {v: k for k, v in enumerate(free)}, defaultdict(list)
+        position = {v: k for k, v in enumerate(free)}
+        self._completed = defaultdict(list)
         for index, factor in enumerate(graph.factors):
             last = max(
                 (v for v in factor.scope if v in position), key=position.__getitem__, default=None
@@ -67,7 +69,8 @@ class SliceProgram:
         self.carried = places[sorted(mentioned - self.summed - set(given))]
         """The rows that a particle takes from its ancestor."""
         self.totals = np.array([message.slot for message in totals], dtype=np.int64)
-        self.seconds, self.slot_count = self._writer.seconds, self._writer.slot_count
+        self.seconds = self._writer.seconds
+        self.slot_count = self._writer.slot_count
         self.program, tables, _ = self._writer.finish()
         self.tables: Any = np.maximum(tables, IMPOSSIBLE).astype(np.float32)
 
@@ -77,7 +80,8 @@ class SliceProgram:
         sizes = {v: self._graph.cardinalities[v] for factor in factors for v in factor.scope}
         inner = FactorGraph(sizes, factors).without(sizes.keys() - set(variables))
         largest = max(_LARGEST_CLUSTER, 2 * max(inner.cardinalities.values(), default=0))
-        if len(order := greedy_order(inner, None, largest)) == len(variables):
+        order = greedy_order(inner, None, largest)
+        if len(order) == len(variables):
             yield order
         else:
             yield from self._groups(variables[: len(variables) // 2])
@@ -87,8 +91,11 @@ class SliceProgram:
         self, order: Sequence[int], *, with_totals: bool = True
     ) -> tuple[list[Message], list[Message]]:
         """Return the clusters in the order of drawing, and the totals."""
-        graph, writer, position = self._graph, self._writer, {v: k for k, v in enumerate(order)}
-        factors, messages = defaultdict(list), defaultdict[int, list[Message]](list)
+        graph = self._graph
+        writer = self._writer
+        position = {v: k for k, v in enumerate(order)}
+        factors = defaultdict(list)
+        messages = defaultdict[int, list[Message]](list)
 
         def first(scope: Sequence[int]) -> int:
             return min((position.get(v, len(order)) for v in scope), default=len(order))
@@ -118,7 +125,8 @@ def _children_early(template: Network, drawn: Collection[int]) -> list[int]:
     for child, parents in waiting.items():
         for parent in parents:
             children[parent].append(child)
-    order, ready = [], [variable for variable, parents in waiting.items() if not parents][::-1]
+    order = []
+    ready = [variable for variable, parents in waiting.items() if not parents][::-1]
     while ready:
         order.append(variable := ready.pop())
         for child in sorted(children[variable], key=lambda child: -len(children[child])):

@@ -21,7 +21,8 @@ from ccinfer.model.question import Evidence
 from ccinfer.support.arrays import Floats
 from ccinfer.support.budget import Budget
 
-_LOG_RARE, _LOG_COMMON = math.log(1e-4), math.log(1e-2)
+_LOG_RARE = math.log(1e-4)
+_LOG_COMMON = math.log(1e-2)
 _BLOCKS = 16
 _NEGLIGIBLE = 0.01
 _LOG_MOSTLY_MISSED = 3.0  # a cause that the particles did find still counts a few times over
@@ -44,7 +45,9 @@ class Probe(NamedTuple):
         """Return None if nothing that lasts has a rare step."""
         template = network.template
         assert template is not None
-        width, factors, likeliest = len(template.names) // 2, [], -math.inf
+        width = len(template.names) // 2
+        factors = []
+        likeliest = -math.inf
         lasting = {v + shift for v in interface_of(template) for shift in (0, width)}
         cpds = {template.cpd(variable) for variable in lasting}
         for factor in template.graph.factors:
@@ -68,4 +71,4 @@ class Probe(NamedTuple):
             return summary
         errors = np.hypot(summary.errors, np.where(gaps > _NEGLIGIBLE, gaps, 0.0))
         log_total_error = math.hypot(summary.log_total_error, missed)
-        return replace(summary, errors=errors, log_total_error=log_total_error, doubt=_MISSED)
+        return replace(summary, errors=errors, log_total_error=log_total_error, diagnostic=_MISSED)

@@ -32,7 +32,8 @@ class Particles(RoundSolver):
     @staticmethod
     def suits(problem: Problem) -> bool:
         """It works on the slices themselves, so it needs the problem to be all of them."""
-        question, whole = problem.question, problem.simplified.graph
+        question = problem.question
+        whole = problem.simplified.graph
         is_plain = not (question.joint or question.families or question.draws)
         is_whole = question.with_total and len(problem.graph.cardinalities) == len(
             whole.cardinalities
@@ -76,13 +77,15 @@ class Particles(RoundSolver):
         return Probe.of(problem.network, problem.question.evidence, self._originals, 0, smooth=True)
 
     def _as_round(self, run: Run, seconds: float) -> Round:
-        total, log_total = Tally.zero(len(self._cells)), run.log_total
+        total = Tally.zero(len(self._cells))
+        log_total = run.log_total
         if log_total > -math.inf:
             log_total -= self.problem.simplified.log_constant
             total = Tally(log_total, run.posteriors[self._cells])
         size = math.ceil(run.effective_size)
         logs = np.full(size, log_total - math.log(max(size, 1)))
-        paths, remembered = np.empty((0, 0), np.int32), np.zeros(len(logs), dtype=bool)
+        paths = np.empty((0, 0), np.int32)
+        remembered = np.zeros(len(logs), dtype=bool)
         return Round(
             total, run.particles, logs, np.ones(len(logs)), paths, remembered, seconds, False
         )
@@ -98,14 +101,15 @@ class Particles(RoundSolver):
         """One variable of the network for each output, in increasing order."""
         images = self.problem.simplified.images
         found = {images[variable].variable: variable for variable in self.problem.variables}
-        return sorted(found[variable] for (variable,) in self.problem.outputs.slices)
+        return sorted(found[variable] for (variable,) in self.problem.outputs.positions)
 
     @cached_property
     def _cells(self) -> Integers:
         """Where each output is among their states."""
-        problem, cells = self.problem, np.empty(self.problem.outputs.count, dtype=np.int64)
+        problem = self.problem
+        cells = np.empty(self.problem.outputs.count, dtype=np.int64)
         starts = starts_of(np.array(problem.network.graph.shape(self._originals), dtype=int))
         for original, start in zip(self._originals, starts, strict=False):
             variable, states = problem.simplified.images[original]
-            cells[problem.outputs.slices[variable,]] = start + states  # type: ignore[index]
+            cells[problem.outputs.positions[variable,]] = start + states  # type: ignore[index]
         return cells

@@ -28,10 +28,12 @@ def solve_block(
 
 @kernel
 def _restricted(neighbours: Ragged, kept: Integers) -> Ragged:
-    places, starts = np.full(len(neighbours.starts) - 1, -1), np.zeros(len(kept) + 1, np.int64)
+    places = np.full(len(neighbours.starts) - 1, -1)
+    starts = np.zeros(len(kept) + 1, np.int64)
     for place, variable in enumerate(kept):
         places[variable] = place
-    items, count = np.empty(len(neighbours.items), np.int64), 0
+    items = np.empty(len(neighbours.items), np.int64)
+    count = 0
     for place, variable in enumerate(kept):
         for k in range(neighbours.starts[variable], neighbours.starts[variable + 1]):
             items[count] = places[neighbours.items[k]]
@@ -43,8 +45,11 @@ def _restricted(neighbours: Ragged, kept: Integers) -> Ragged:
 @kernel
 def _maximize(land: Landscape, states: Integers, options: Ragged, order: Integers) -> int:
     """Eliminate `order` by maximising, and read the best states back into `states`."""
-    graph, count = land.graph, len(order)
-    scopes, cells, counts = graph.scopes, cells_at(graph, states), np.empty_like(states)
+    graph = land.graph
+    count = len(order)
+    scopes = graph.scopes
+    cells = cells_at(graph, states)
+    counts = np.empty_like(states)
     for variable in range(len(states)):
         counts[variable] = options.starts[variable + 1] - options.starts[variable]
     position = np.full(len(states), count)
@@ -52,18 +57,27 @@ def _maximize(land: Landscape, states: Integers, options: Ragged, order: Integer
         position[variable] = index
     # Bucket b's inputs are a linked list: factors, then messages numbered after them.
     factor_count = len(cells)
-    heads, links = np.full(count + 1, -1), np.empty(factor_count + count, np.int64)
+    heads = np.full(count + 1, -1)
+    links = np.empty(factor_count + count, np.int64)
     for factor in range(factor_count):
         bucket = count
         for k in range(scopes.starts[factor], scopes.starts[factor + 1]):
             bucket = min(bucket, position[scopes.items[k]])
-        links[factor], heads[bucket] = heads[bucket], factor
+        links[factor] = heads[bucket]
+        heads[bucket] = factor
 
-    clusters, messages, choices = [order[:0]], [np.empty(0)], [np.empty(0, np.int32)]
-    marks, found = np.full(count, -1), np.empty(count + 1, np.int64)
-    strides, work = np.zeros(len(states), np.int64), 0
+    clusters = [order[:0]]
+    messages = [np.empty(0)]
+    choices = [np.empty(0, np.int32)]
+    marks = np.full(count, -1)
+    found = np.empty(count + 1, np.int64)
+    strides = np.zeros(len(states), np.int64)
+    work = 0
     for bucket, variable in enumerate(order):
-        found[0], marks[bucket], width, item = bucket, bucket, 1, heads[bucket]
+        found[0] = bucket
+        marks[bucket] = bucket
+        width = 1
+        item = heads[bucket]
         while item >= 0:
             is_factor = item < factor_count
             own = (
@@ -73,10 +87,12 @@ def _maximize(land: Landscape, states: Integers, options: Ragged, order: Integer
             )
             for other in own:
                 if position[other] < count and marks[position[other]] != bucket:
-                    marks[position[other]], found[width] = bucket, position[other]
+                    marks[position[other]] = bucket
+                    found[width] = position[other]
                     width += 1
             item = links[item]
-        cluster, size = np.empty(width, np.int64), 1
+        cluster = np.empty(width, np.int64)
+        size = 1
         for k in range(width):  # in the order of elimination, by an insertion sort
             for j in range(k, 0, -1):
                 if found[j] < found[j - 1]:
@@ -85,24 +101,32 @@ def _maximize(land: Landscape, states: Integers, options: Ragged, order: Integer
             cluster[k] = order[found[k]]
             size *= counts[cluster[k]]
 
-        table, places, item = np.zeros(size), np.empty(size, np.int64), heads[bucket]
+        table = np.zeros(size)
+        places = np.empty(size, np.int64)
+        item = heads[bucket]
         while item >= 0:
             for other in cluster:
                 strides[other] = 0
-            is_factor, source, first = item < factor_count, graph.logs, 0
+            is_factor = item < factor_count
+            source = graph.logs
+            first = 0
             if is_factor:
                 first = cells[item]
                 for k in range(scopes.starts[item], scopes.starts[item + 1]):
                     strides[scopes.items[k]] = graph.strides[k]
             else:
-                source, stride = messages[item - factor_count + 1], 1
+                source = messages[item - factor_count + 1]
+                stride = 1
                 for other in clusters[item - factor_count + 1][:0:-1]:
-                    strides[other], stride = stride, stride * counts[other]
+                    strides[other] = stride
+                    stride = stride * counts[other]
             _add(table, source, first, cluster, strides, options, is_factor, places)
-            work, item = work + size + 30, links[item]
+            work = work + size + 30
+            item = links[item]
 
         rest = size // counts[variable]
-        message, choice = table[:rest].copy(), np.zeros(rest, np.int32)
+        message = table[:rest].copy()
+        choice = np.zeros(rest, np.int32)
         for option in range(1, counts[variable]):
             row = table[option * rest : (option + 1) * rest]
             for cell in range(rest):
@@ -112,12 +136,14 @@ def _maximize(land: Landscape, states: Integers, options: Ragged, order: Integer
         messages.append(message)
         choices.append(choice)
         above = found[1] if width > 1 else count
-        links[factor_count + bucket], heads[above] = heads[above], factor_count + bucket
+        links[factor_count + bucket] = heads[above]
+        heads[above] = factor_count + bucket
         work += size + 200
 
     picked = np.zeros(len(states), np.int64)
     for bucket in range(count - 1, -1, -1):
-        variable, cell = order[bucket], 0
+        variable = order[bucket]
+        cell = 0
         for other in clusters[bucket + 1][1:]:
             cell = cell * counts[other] + picked[other]
         picked[variable] = choices[bucket + 1][cell]
@@ -137,7 +163,9 @@ def _add(
     places: Integers,
 ) -> None:
     """Add a table that is indexed by states or by options. `places` is scratch space."""
-    places[0], filled, run = first, 1, 1
+    places[0] = first
+    filled = 1
+    run = 1
     for variable in cluster[::-1]:
         own = options.items[options.starts[variable] : options.starts[variable + 1]]
         if filled == 1 and strides[variable] == 0:  # trailing axes that it lacks are one run
@@ -154,6 +182,7 @@ def _add(
             table[cell] += source[np.uintp(places[cell])]
         return
     for cell in range(filled):
-        value, entries = source[places[cell]], table[cell * run : (cell + 1) * run]
+        value = source[places[cell]]
+        entries = table[cell * run : (cell + 1) * run]
         for step in range(run):
             entries[step] += value

@@ -21,19 +21,27 @@ _PATIENCE = 3  # blocks in a row that gain nothing
 _MOST_BLOCKS = 40
 _HIGHEST_RANK = 5
 _MOST_CELLS = 2**24  # of all clusters of one block
-_BOUND_STAGES, _MOST_BOUND_SWEEPS = 10, 50  # the clock is read between stages; sweeps in each
+# The clock is read between stages; sweeps in each.
+_BOUND_STAGES = 10
+_MOST_BOUND_SWEEPS = 50
 
 # No one setting suits all models, so each move draws its own: from a range, or by a share.
-_LOWEST_GAP, _TYPICAL_GAP = 0.05, (0.2, 0.9)  # quantiles of what it costs to move one variable
+# Quantiles of what it costs to move one variable.
+_LOWEST_GAP = 0.05
+_TYPICAL_GAP = (0.2, 0.9)
 _HOTTEST = 0.3, 0.8  # of that gap; any hotter, and sweeps are spent on a melt
 _NEAR_THE_FAVOURITE = 0.3  # in the log of the temperature that has done best
 _FRESH_SHARE = 0.7  # of the starts; the others reheat the elite
 _PAIRS_SHARE = 0.3  # of the blocks: two states each, which lets the most variables in
 _HANDICAP = 0.3, 3.0  # bits of noise in a block's order, so that no two tries are the same
-_TRIAL_STEPS, _MOST_STEPS = 20, 10**6  # of annealing; the first show what a step costs
+# Of annealing; the first show what a step costs.
+_TRIAL_STEPS = 20
+_MOST_STEPS = 10**6
 _COOLER_STEPS = 1.5  # for the price of a hot one, as fewer variables move
 _COOLING = 20  # times colder at the end, before a short tail that settles the smallest gaps
-_BOLD_FOR_THE_ELITE, _BOLD_TO_COMBINE = 4.0, 2.0  # times the usual cells, where a gain counts most
+# Times the usual cells, where a gain counts most.
+_BOLD_FOR_THE_ELITE = 4.0
+_BOLD_TO_COMBINE = 2.0
 _OFFER_SECONDS = 0.01  # to combine the elite with what another solver has found
 
 
@@ -51,7 +59,8 @@ class Climber:
     def __init__(self, graph: FactorGraph, budget: Budget) -> None:
         flat = graph.flat
         lowest, highest = flat.extremes()
-        owners, variables = flat.scopes.rows, flat.scopes.items
+        owners = flat.scopes.rows
+        variables = flat.scopes.items
         self.holders = Ragged.grouping(variables, np.arange(len(owners)), len(flat.sizes))
         around = np.bincount(variables, (highest - lowest)[owners]).max(initial=0.0)
         # Annealing must be able to cross a zero, and a block must avoid one at any price.
@@ -60,7 +69,8 @@ class Climber:
         self.land = self._gentle
         if (flat.logs == -np.inf).any():
             self.land = kernels.Landscape(flat.softened((highest - lowest).sum() + 1), *parts)
-        self._matrix, self.sizes = as_matrix(parts[-1]), flat.sizes
+        self._matrix = as_matrix(parts[-1])
+        self.sizes = flat.sizes
         self._variable_of = np.arange(len(self.sizes)).repeat(self.sizes)
         self._most_cells = min(_MOST_CELLS, budget.memory / 32)
 
@@ -69,7 +79,8 @@ class Climber:
 
     def bound(self, seconds: float, budget: Budget) -> tuple[float, Integers]:
         """Return a certain upper bound, and the states that it points to."""
-        graph, logs = self._gentle.graph, self._gentle.graph.logs.copy()
+        graph = self._gentle.graph
+        logs = self._gentle.graph.logs.copy()
         per_sweep = costs.SECONDS_PER_SEARCH_STEP * (
             4 * np.diff(graph.table_starts)[self.land.owners].sum() + 50 * len(self.land.owners)
         )
@@ -87,22 +98,29 @@ class Climber:
         self, brood: Brood, effort: float, seed: int, budget: Budget
     ) -> tuple[Brood, int, float]:
         """Add newcomers of about `effort` seconds each. Also return their number and the work."""
-        climb, count = _Climb(self, np.random.default_rng(seed), effort, budget), 0
+        climb = _Climb(self, np.random.default_rng(seed), effort, budget)
+        count = 0
         climb.favourite = brood.favourite
-        elite, members, ranks = brood.elite, list(brood.members), list(brood.ranks)
+        elite = brood.elite
+        members = list(brood.members)
+        ranks = list(brood.ranks)
         while not count or (
             climb.seconds < budget.seconds and count < budget.samples and budget.seconds_left > 0
         ):
             states, is_fresh = climb.anneal(elite)
-            states, rank, count = climb.polish(states), 0, count + 1
+            states = climb.polish(states)
+            rank = 0
+            count = count + 1
             elite = climb.combine(elite, states)
             if not is_fresh:  # copies of the elite would soon crowd out all else
                 continue
             while ranks and ranks[-1] == rank:
-                states, rank = climb.polish(climb.combine(members.pop(), states)), ranks.pop() + 1
+                states = climb.polish(climb.combine(members.pop(), states))
+                rank = ranks.pop() + 1
                 elite = climb.combine(elite, states)
             if rank < _HIGHEST_RANK:
-                members, ranks = [*members, states], [*ranks, rank]
+                members = [*members, states]
+                ranks = [*ranks, rank]
             elite = climb.block(elite, _BOLD_FOR_THE_ELITE)
         return Brood(elite, tuple(members), tuple(ranks), climb.favourite), count, climb.seconds
 
@@ -120,8 +138,12 @@ class _Climb:
     def __init__(
         self, climber: Climber, rng: np.random.Generator, effort: float, budget: Budget
     ) -> None:
-        self._of, self._rng, self._effort, self._budget = climber, rng, effort, budget
-        self._land, self.seconds = climber.land, 0.0
+        self._of = climber
+        self._rng = rng
+        self._effort = effort
+        self._budget = budget
+        self._land = climber.land
+        self.seconds = 0.0
         self.favourite = -math.inf, 0.0
 
     def anneal(self, elite: Integers) -> tuple[Integers, bool]:
@@ -129,7 +151,9 @@ class _Climb:
 
         Also tell whether the start was a random one, and not the elite.
         """
-        land, rng, sizes = self._of._gentle, self._rng, self._of.sizes
+        land = self._of._gentle
+        rng = self._rng
+        sizes = self._of.sizes
         fields = kernels.fields_at(land, elite)
         gaps = np.maximum.reduceat(fields, land.offsets[:-1]).repeat(sizes) - fields
         gaps = np.minimum.reduceat(np.where(gaps > _CLEARLY, gaps, np.inf), land.offsets[:-1])
@@ -140,7 +164,8 @@ class _Climb:
             middle if rng.random() < 0.5 else low * (high / low) ** rng.random()
         )
         if rng.random() < _KICKS_SHARE:
-            states, hottest = elite.copy(), low * (middle / low) ** rng.random() / 2
+            states = elite.copy()
+            hottest = low * (middle / low) ** rng.random() / 2
             work = 2 * self._effort / costs.SECONDS_PER_SEARCH_STEP
             self._charge(kernels.kick(land, states, hottest, work, int(rng.integers(2**32))))
             return states, False
@@ -148,7 +173,8 @@ class _Climb:
             hottest = self.favourite[1] * math.exp(rng.normal(0, _NEAR_THE_FAVOURITE))
         is_fresh = rng.random() < _FRESH_SHARE
         states = rng.integers(sizes) if is_fresh else elite.copy()
-        trial, cold = np.full(_TRIAL_STEPS, hottest), hottest / _COOLING
+        trial = np.full(_TRIAL_STEPS, hottest)
+        cold = hottest / _COOLING
         work = kernels.anneal(land, states, trial, int(rng.integers(2**32)))
         in_time = _TRIAL_STEPS * self._effort / (costs.SECONDS_PER_SEARCH_STEP * work)
         steps = min(max(_TRIAL_STEPS, int(in_time * _COOLER_STEPS)), _MOST_STEPS)
@@ -161,21 +187,27 @@ class _Climb:
         return states, is_fresh
 
     def polish(self, states: Integers) -> Integers:
-        value, failures = self._of.value(states), 0
+        value = self._of.value(states)
+        failures = 0
         for _ in range(_MOST_BLOCKS):
             if failures == _PATIENCE or self._budget.seconds_left < 0:
                 break
             states = self.block(states)
-            before, value = value, self._of.value(states)
+            before = value
+            value = self._of.value(states)
             failures = 0 if value > before + _CLEARLY else failures + 1
         return states
 
     def block(self, states: Integers, effort_scale: float = 1.0) -> Integers:
         """Free the variables nearest to a random one, each with its most promising states."""
-        of, rng, offsets = self._of, self._rng, self._land.offsets
-        count, fields = len(states), kernels.fields_at(self._land, states)
+        of = self._of
+        rng = self._rng
+        offsets = self._land.offsets
+        count = len(states)
+        fields = kernels.fields_at(self._land, states)
         fields[offsets[:-1] + states] = np.inf
-        is_free, starts = np.ones(count, dtype=bool), offsets[of._variable_of]
+        is_free = np.ones(count, dtype=bool)
+        starts = offsets[of._variable_of]
         if rng.random() < 0.5:
             near = csgraph.breadth_first_order(
                 of._matrix, rng.integers(count), return_predecessors=False
@@ -193,7 +225,8 @@ class _Climb:
     def combine(self, first: Integers, second: Integers) -> Integers:
         if self._of.value(second) > self._of.value(first):
             first, second = second, first
-        if (same := first == second).all():
+        same = first == second
+        if same.all():
             return first
         options = np.c_[first, second][np.c_[np.ones_like(same), ~same]]
         return self._solve(first, Ragged(starts_of(2 - same), options), _BOLD_TO_COMBINE)

@@ -36,7 +36,9 @@ def cells_at(graph: FlatGraph, states: Integers) -> Integers:
 @kernel
 def fields_at(land: Landscape, states: Integers) -> Floats:
     """Return what each variable's factors would add up to in each of its states."""
-    graph, cells, fields = land.graph, cells_at(land.graph, states), np.zeros(land.offsets[-1])
+    graph = land.graph
+    cells = cells_at(land.graph, states)
+    fields = np.zeros(land.offsets[-1])
     for k, variable in enumerate(graph.scopes.items):
         first = cells[land.owners[k]] - graph.strides[k] * states[variable]
         for state in range(graph.sizes[variable]):
@@ -48,20 +50,33 @@ def fields_at(land: Landscape, states: Integers) -> Floats:
 def anneal(land: Landscape, states: Integers, temperatures: Floats, seed: int) -> int:
     """Sweep once at each temperature, end in the best states seen, and count the steps of work."""
     np.random.seed(seed)  # noqa: NPY002 (numba's own generator, private to this thread)
-    sizes, fields, cells = land.graph.sizes, fields_at(land, states), cells_at(land.graph, states)
-    weights, best, gain, best_gain, work = np.empty(len(fields)), states.copy(), 0.0, 0.0, 0
+    sizes = land.graph.sizes
+    fields = fields_at(land, states)
+    cells = cells_at(land.graph, states)
+    weights = np.empty(len(fields))
+    best = states.copy()
+    gain = 0.0
+    best_gain = 0.0
+    work = 0
     for temperature in temperatures:
         for variable in range(len(sizes)):
-            first, size, old = np.uintp(land.offsets[variable]), sizes[variable], states[variable]
-            top, total, new, candidates = -np.inf, 0.0, old, 0
+            first = np.uintp(land.offsets[variable])
+            size = sizes[variable]
+            old = states[variable]
+            top = -np.inf
+            total = 0.0
+            new = old
+            candidates = 0
             for state in range(size):
                 if fields[first + np.uintp(state)] > top:
-                    top, new = fields[first + np.uintp(state)], state
+                    top = fields[first + np.uintp(state)]
+                    new = state
             for state in range(size):
                 gap = fields[first + np.uintp(state)] - top
                 weights[state] = 1.0 if state == new else 0.0
                 if state != new and gap > _NEGLIGIBLE * temperature:
-                    weights[state], candidates = np.exp(gap / temperature), candidates + 1
+                    weights[state] = np.exp(gap / temperature)
+                    candidates = candidates + 1
                 total += weights[state]
             if candidates:
                 level = total * np.random.random()  # noqa: NPY002
@@ -90,19 +105,31 @@ def kick(land: Landscape, states: Integers, hottest: float, steps: float, seed: 
     That crosses the steep walls between assignments that differ by a few swaps.
     """
     np.random.seed(seed)  # noqa: NPY002
-    sizes, fields, cells = land.graph.sizes, fields_at(land, states), cells_at(land.graph, states)
-    moved, before = np.empty(_LONGEST_KICK, np.int64), np.empty(_LONGEST_KICK, np.int64)
-    best, total, best_total, work = states.copy(), 0.0, 0.0, 0
+    sizes = land.graph.sizes
+    fields = fields_at(land, states)
+    cells = cells_at(land.graph, states)
+    moved = np.empty(_LONGEST_KICK, np.int64)
+    before = np.empty(_LONGEST_KICK, np.int64)
+    best = states.copy()
+    total = 0.0
+    best_total = 0.0
+    work = 0
     while work < steps:
         forced = int(np.random.random() * len(sizes))  # noqa: NPY002
         new = (states[forced] + 1 + int(np.random.random() * (sizes[forced] - 1))) % sizes[forced]  # noqa: NPY002
-        variable, count, done, gain = forced, 0, 0, 0.0
+        variable = forced
+        count = 0
+        done = 0
+        gain = 0.0
         while variable >= 0:
             first = land.offsets[variable]
             gain += fields[first + new] - fields[first + states[variable]]
-            moved[count], before[count], count = variable, states[variable], count + 1
+            moved[count] = variable
+            before[count] = states[variable]
+            count = count + 1
             work += _move(land, variable, new, states, cells, fields)
-            variable, most = -1, 1e-12
+            variable = -1
+            most = 1e-12
             while variable < 0 and done < count < _LONGEST_KICK:
                 for k in range(
                     land.neighbours.starts[moved[done]], land.neighbours.starts[moved[done] + 1]
@@ -115,7 +142,9 @@ def kick(land: Landscape, states: Integers, hottest: float, steps: float, seed: 
                             - fields[np.uintp(first + states[other])]
                         )
                         if change > most:
-                            variable, new, most = other, state, change
+                            variable = other
+                            new = state
+                            most = change
                     work += 2 + sizes[other]
                 done += variable < 0
         if gain >= hottest * (1 - work / steps) * np.log(np.random.random()):  # noqa: NPY002
@@ -124,7 +153,9 @@ def kick(land: Landscape, states: Integers, hottest: float, steps: float, seed: 
             for index in range(count - 1, -1, -1):
                 work += _move(land, moved[index], before[index], states, cells, fields)
         if total > best_total + 1e-12:
-            best, best_total, work = states.copy(), total, work + len(states)
+            best = states.copy()
+            best_total = total
+            work = work + len(states)
         work += 30
     for variable in range(len(sizes)):
         states[variable] = best[variable]
@@ -135,15 +166,19 @@ def kick(land: Landscape, states: Integers, hottest: float, steps: float, seed: 
 def _move(
     land: Landscape, variable: int, new: int, states: Integers, cells: Integers, fields: Floats
 ) -> int:
-    graph, work = land.graph, 0
+    graph = land.graph
+    work = 0
     for held in range(land.holders.starts[variable], land.holders.starts[variable + 1]):
         item = np.uintp(land.holders.items[np.uintp(held)])
-        factor, shift = np.uintp(land.owners[item]), (new - states[variable]) * graph.strides[item]
+        factor = np.uintp(land.owners[item])
+        shift = (new - states[variable]) * graph.strides[item]
         ends = graph.scopes.starts[factor], graph.scopes.starts[factor + np.uintp(1)]
         for k in range(np.uintp(ends[0]), np.uintp(ends[1])):
             if k != item:
-                other, stride = np.uintp(graph.scopes.items[k]), graph.strides[k]
-                cell, field = cells[factor] - stride * states[other], land.offsets[other]
+                other = np.uintp(graph.scopes.items[k])
+                stride = graph.strides[k]
+                cell = cells[factor] - stride * states[other]
+                field = land.offsets[other]
                 for state in range(graph.sizes[other]):
                     change = graph.logs[np.uintp(cell + shift)] - graph.logs[np.uintp(cell)]
                     fields[np.uintp(field + state)] += change
@@ -162,7 +197,8 @@ def tighten(land: Landscape, logs: Floats, sweeps: int, maxima: Floats) -> Float
     stays an upper bound. It returns each state's share of the maxima around it. `maxima` is scratch
     space, with a row for each of a variable's factors.
     """
-    graph, shares = land.graph, np.zeros(land.offsets[-1])
+    graph = land.graph
+    shares = np.zeros(land.offsets[-1])
     for _ in range(sweeps):
         for variable, size in enumerate(graph.sizes):
             items = land.holders.items[
@@ -172,10 +208,13 @@ def tighten(land: Landscape, logs: Floats, sweeps: int, maxima: Floats) -> Float
             own[:] = 0.0
             for is_shifting in (False, True):
                 for row, item in enumerate(items):
-                    factor, stride = land.owners[item], graph.strides[item]
-                    start, stop = graph.table_starts[factor], graph.table_starts[factor + 1]
+                    factor = land.owners[item]
+                    stride = graph.strides[item]
+                    start = graph.table_starts[factor]
+                    stop = graph.table_starts[factor + 1]
                     for state in range(size):
-                        top, shift = -np.inf, own[state] - maxima[row, state]
+                        top = -np.inf
+                        shift = own[state] - maxima[row, state]
                         for block in range(start + state * stride, stop, size * stride):
                             for cell in range(np.uintp(block), np.uintp(block + stride)):
                                 if is_shifting:

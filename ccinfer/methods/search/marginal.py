@@ -31,7 +31,8 @@ class MarginalSearch(Search):
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
         until = self.seconds + budget.seconds
         super().advance(replace(budget, seconds=_JOINT_SHARE * budget.seconds), rng)
-        if members := self.broods[0].members:
+        members = self.broods[0].members
+        if members:
             self.best = max(self.best, self.score(members[-1]))
         for _ in range(int(min(budget.samples, 10**6))):
             if self.has_answer and not self.is_exact and budget.seconds_left > 0:

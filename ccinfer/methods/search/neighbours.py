@@ -18,7 +18,8 @@ class Neighbours:
     """Ranks exactly within one forest after another, with the other variables held as they are."""
 
     def __init__(self, graph: FactorGraph, centre: dict[int, int], k: int) -> None:
-        self._graph, self._k = graph, k
+        self._graph = graph
+        self._k = k
         self._variables = list(graph.cardinalities)
         self._times_freed = dict.fromkeys(graph.cardinalities, 0)
         self._values = {self._key(centre): graph.log_value(centre)}
@@ -26,7 +27,8 @@ class Neighbours:
 
     @property
     def seconds_per_forest(self) -> float:
-        k, graph = self._k, self._graph
+        k = self._k
+        graph = self._graph
         visits = k * len(self._variables) / 2 + (1 + k / 8) * len(graph.factors)
         return costs.SECONDS_PER_LOG_FACTOR * visits
 
@@ -35,7 +37,8 @@ class Neighbours:
             yield self._values[key], dict(zip(self._variables, key, strict=True))
 
     def try_a_forest(self, rng: np.random.Generator, budget: Budget) -> None:
-        leaders, turn = self._leaders, self._forests
+        leaders = self._leaders
+        turn = self._forests
         # In odd turns, the variables in which the leaders differ are freed together.
         differs = dict(zip(self._variables, np.ptp(leaders, axis=0) * (turn % 2) > 0, strict=True))
         shuffled = rng.permutation(self._variables).tolist()
@@ -65,7 +68,8 @@ class Neighbours:
         return tuple(map(states.__getitem__, self._variables))
 
     def _forest(self, variables: Sequence[int]) -> set[int]:
-        inside, trees = set[int](), nx.utils.UnionFind()
+        inside = set[int]()
+        trees = nx.utils.UnionFind()
         for variable in variables:
             roots = [trees[other] for other in self._graph.neighbours[variable] & inside]
             if len(set(roots)) == len(roots):

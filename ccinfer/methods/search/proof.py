@@ -22,13 +22,17 @@ from ccinfer.support.arrays import Integers
 
 _TOP = 2**52  # the cost of anything that is ruled out
 _MOST_ENTRIES = 5_000_000
-_FIRST_SECONDS, _GROWTH = 2, 3  # of each run, which starts from the best states by then
+# Of each run, which starts from the best states by then.
+_FIRST_SECONDS = 2
+_GROWTH = 3
 _WIDEST_GAP = 500.0  # nats; a long proof would only take time from the search
 _USUAL_SHARE = 1 / 3  # of the time, beside the search
 
 
 class Proof(InAChild):
-    method, kind, script = "search", "toulbar2", "toulbar2"
+    method = "search"
+    kind = "toulbar2"
+    script = "toulbar2"
     _runs = 0
 
     @staticmethod
@@ -45,12 +49,14 @@ class Proof(InAChild):
 
     def job(self) -> Mapping[str, Any]:
         """Whatever is no better than the best so far costs the top, and is ruled out."""
-        graph, self._log_to_beat = self.problem.graph.flat, self._log_best
+        graph = self.problem.graph.flat
+        self._log_to_beat = self._log_best
         lowest, highest = graph.extremes()
         self._ceiling = math.fsum(highest.tolist())
         span = min(self._ceiling - self._log_to_beat, float((highest - lowest).sum()) + 1)
         self._scale = _TOP / max(span, 1e-9)
-        items, starts = graph.scopes.items.tolist(), graph.scopes.starts.tolist()
+        items = graph.scopes.items.tolist()
+        starts = graph.scopes.starts.tolist()
         in_sight = _USUAL_SHARE * self.shared_state.outlook.seconds
         return {
             "sizes": graph.sizes.tolist(),
@@ -65,7 +71,9 @@ class Proof(InAChild):
     def read(self, reports: list[Any]) -> None:
         if not reports:
             return
-        (report,), graph, shared_state = reports, self.problem.graph, self.shared_state
+        (report,) = reports
+        graph = self.problem.graph
+        shared_state = self.shared_state
         states = None if report["states"] is None else np.array(report["states"], dtype=np.int64)
         sizes = graph.flat.sizes
         if states is not None and not (states.shape == sizes.shape and (states < sizes).all()):
@@ -81,7 +89,9 @@ class Proof(InAChild):
             self.start_again()
 
     def _conclude(self, states: Integers | None) -> None:
-        graph, shared_state, bound = self.problem.graph, self.shared_state, self._log_to_beat
+        graph = self.problem.graph
+        shared_state = self.shared_state
+        bound = self._log_to_beat
         if states is not None:
             shared_state.offer(graph, states)
             bound = (

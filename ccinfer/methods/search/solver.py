@@ -21,9 +21,13 @@ from ccinfer.support.budget import Budget
 from ccinfer.support.costs import DEFAULT_SECONDS
 
 _ROUNDING = 1e-9  # of a log; a gap this small is a proof
-_LEAST_EFFORT, _MOST_EFFORT = 0.002, 0.25  # seconds
+# Seconds.
+_LEAST_EFFORT = 0.002
+_MOST_EFFORT = 0.25
 _NEWCOMERS = 60  # in the time so far
-_BOUND_SECONDS, _BYTES_PER_JOB = 0.01, 2**27  # counted for the first bound; for one job's blocks
+# Counted for the first bound; for one job's blocks.
+_BOUND_SECONDS = 0.01
+_BYTES_PER_JOB = 2**27
 
 
 def is_proven(log_value: float, log_upper_bound: float) -> bool:
@@ -93,7 +97,8 @@ class Search(Solver):
         self, states: Integers, bound: float = math.inf, rng: np.random.Generator | None = None
     ) -> None:
         """Take in states for every variable, in the graph's order, and a certain upper bound."""
-        climber, brood = self.pool.worker_state(Budget(self.settings.memory)), self.broods[:1]
+        climber = self.pool.worker_state(Budget(self.settings.memory))
+        brood = self.broods[:1]
         if brood:
             states = climber.combine(brood[0].elite, states, rng or np.random.default_rng(0))
         self.best = max(self.best, self.score(states))

@@ -27,7 +27,8 @@ _BYTES_PER_CELL = 40  # of a rewritten table: its logs, its values, its gradient
 
 
 class Substituting(Compiling):
-    method, kind = "exact", "substitution"
+    method = "exact"
+    kind = "substitution"
     perishables = (*Compiling.perishables, "_plan", "seconds_to_finish")
 
     is_steady = False
@@ -67,7 +68,8 @@ class Substituting(Compiling):
         return partial(_lower, substitution, tree.order)
 
     def _make_plan(self, budget: Budget) -> None:
-        graph, signature = self.problem.graph, signature_for(self.problem)
+        graph = self.problem.graph
+        signature = signature_for(self.problem)
         substitution = Substitution(self.problem.functions, graph)
         bits = {variable: math.log2(size) for variable, size in graph.cardinalities.items()}
         if sum(map(bits.__getitem__, substitution.supports)) <= _LEAST_SHARE * sum(bits.values()):

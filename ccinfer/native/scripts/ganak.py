@@ -20,7 +20,8 @@ def solve(groups: list[Clauses], seconds: float, **formula: Any) -> Iterator[flo
     `seconds` of the processor's time will not do.
     """
     sys.set_int_max_str_digits(0)  # pyganak builds its counts from decimal text
-    counter, deadline = _Counter(**formula), time.process_time() + seconds
+    counter = _Counter(**formula)
+    deadline = time.process_time() + seconds
     yield (log_total := counter.log_count([]))
     started = time.process_time()
     for done, (*cases, last) in enumerate(groups, start=1):
@@ -42,14 +43,17 @@ class _Counter:
         log_floor: float,
     ) -> None:
         """`log_floor` is the log weight of some model."""
-        self._count, self._core, self._gates = variable_count, constraints, definitions
+        self._count = variable_count
+        self._core = constraints
+        self._gates = definitions
         self._weights = [(v, math.exp(no), math.exp(yes)) for v, no, yes in log_weights]
         self._shift = int(-log_floor / math.log(2)) - _STEP + 100
 
     def log_count(self, literals: list[int]) -> float:
         import pyganak  # noqa: PLC0415 (an optional dependency)
 
-        clauses, needed = [*self._core, *([x] for x in literals)], set(map(abs, literals))
+        clauses = [*self._core, *([x] for x in literals)]
+        needed = set(map(abs, literals))
         for gate, own in self._gates:
             clauses += own if gate in needed else [[gate]]
             needed.update(abs(x) for clause in own for x in clause if gate in needed)

@@ -1,4 +1,4 @@
-"""Use a solver with clause learning: to find a model, and to draw models with known chances."""
+"""Use a solver with clause learning: to find a model, and to draw models with known probabilities."""
 
 import math
 import random
@@ -25,17 +25,18 @@ def _draw(
     solver: Any,
     witness: set[int],
     literals: list[list[int]],
-    chances: list[list[float]],
+    probabilities: list[list[float]],
     rng: random.Random,
 ) -> tuple[list[int], float]:
-    """Return a state for each variable, and the log chance of that.
+    """Return a state for each variable, and the log probability of that.
 
     Each state is drawn among those that can still be completed, so that chance is known.
     """
-    states, log_chance = [], 0.0
+    states = []
+    log_probability = 0.0
     chosen: list[int] = []
     implied: set[int] = set()
-    for own, weights in zip(literals, chances, strict=True):
+    for own, weights in zip(literals, probabilities, strict=True):
         witnesses = {}
         for state, literal in enumerate(own):
             if literal in witness:
@@ -48,10 +49,10 @@ def _draw(
         if not witnesses:  # only after a question that was left open
             return [0] * len(literals), math.inf
         (state,) = rng.choices(list(witnesses), [weights[state] for state in witnesses])
-        log_chance += math.log(weights[state] / sum(weights[other] for other in witnesses))
+        log_probability += math.log(weights[state] / sum(weights[other] for other in witnesses))
         states.append(state)
         witness = witnesses[state]
         if own[state] not in implied:
             chosen.append(own[state])
             implied = set(solver.propagate(chosen)[1])
-    return states, log_chance
+    return states, log_probability

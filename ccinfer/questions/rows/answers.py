@@ -38,8 +38,12 @@ from ccinfer.support.budget import Budget
 _PATIENCE = 8  # rows in a row that are not small, after which no more are tried
 _FEWEST_FOR_LANES = 6
 _CLEARLY_BETTER = 2.0  # times smaller an error, for a row alone to beat the lanes
-_OVERRUN, _SECONDS_OF_GRACE = 2.0, 0.5  # times a row's limit, and for all rows together
-_SHARE_TO_COMPILE, _SHARE_TO_EVALUATE = 1 / 4, 1 / 2  # of the time for all rows
+# Times a row's limit, and for all rows together.
+_OVERRUN = 2.0
+_SECONDS_OF_GRACE = 0.5
+# Of the time for all rows.
+_SHARE_TO_COMPILE = 1 / 4
+_SHARE_TO_EVALUATE = 1 / 2
 
 _Numbers = Floats | float
 """One number stands for a whole row of them."""
@@ -51,7 +55,7 @@ class Answers(NamedTuple):
     """For each row its posteriors, and lastly its log total. What is unknown is NaN."""
     errors: Floats
     is_exact: Booleans
-    is_doubtful: Booleans
+    is_flagged: Booleans
 
 
 def answer(context: Context, rows: Rows, wanted: Sequence[int]) -> Answers:
@@ -67,9 +71,13 @@ def answer(context: Context, rows: Rows, wanted: Sequence[int]) -> Answers:
 
 class _Job:
     def __init__(self, context: Context, rows: Rows, wanted: Sequence[int]) -> None:
-        self._context, self._rows, self._wanted = context, rows, wanted
-        self._network, self._settings = context.network, context.settings
-        self._limits, self._rng = context.limits, context.make_rng()
+        self._context = context
+        self._rows = rows
+        self._wanted = wanted
+        self._network = context.network
+        self._settings = context.settings
+        self._limits = context.limits
+        self._rng = context.make_rng()
         count = len(rows.codes)
         shape = count, _width(self._network, wanted)
         flags = np.zeros((2, count), dtype=bool)
@@ -94,15 +102,18 @@ class _Job:
         return np.flatnonzero(self._is_open)
 
     def _progress(self, seconds: float = 0.0) -> Progress:
-        done, count = int((~self._is_open).sum()), len(self._is_open)
+        done = int((~self._is_open).sum())
+        count = len(self._is_open)
         return Progress(done / count, f"{done:,} of {count:,} rows", seconds)
 
     def _by_one_model(self, turn: Turn) -> Turns[None]:
         layout = SharedLayout(self._network, self._rows, self._wanted)
-        count, each = len(self._is_open), self._limits.seconds
+        count = len(self._is_open)
+        each = self._limits.seconds
         request = Request(self._network, layout.signature, count, _SHARE_TO_EVALUATE * count * each)
         seconds = min(_SHARE_TO_COMPILE * count * each, max(each, costs.DEFAULT_SECONDS))
-        if compiled := self._context.compile(request, seconds):
+        compiled = self._context.compile(request, seconds)
+        if compiled:
             for rows, (logs, posteriors) in Evaluator(compiled).evaluate(
                 count, layout.batch, turn.budget
             ):
@@ -114,15 +125,18 @@ class _Job:
         """A row with few gaps leaves little of even a wide model."""
         failures = 0
         for row in self._open.tolist():
-            if solved := self._context.planner.solve_small(self._question(row), self._settings):
+            solved = self._context.planner.solve_small(self._question(row), self._settings)
+            if solved:
                 work = Marginals(solved.problem, self._settings, NEVER_DRAWN).finished_by(solved)
                 self._keep([row], *_read(work, self._wanted), is_exact=True)
-            if (failures := 0 if solved else failures + 1) >= _PATIENCE:
+            failures = 0 if solved else failures + 1
+            if failures >= _PATIENCE:
                 return
 
     def _by_chains(self, seen: Observed, turn: Turn) -> Turns[None]:
         probe = self._open[:1]
-        if is_race := self._settings.method == "auto":
+        is_race = self._settings.method == "auto"
+        if is_race:
             left = turn.budget.seconds_left
             yield from self._one_by_one(probe, turn)
             is_race = self._can_all_be_alone(left, turn.budget)
@@ -142,13 +156,15 @@ class _Job:
             if shared < alone:
                 cells = np.ix_(probe, columns)
                 self._found.values[cells], self._found.errors[cells] = trial
-                self._found.is_doubtful[probe] = False
-        waiting, jobs = self._open, lanes.chains.room_for(turn.budget.jobs)
+                self._found.is_flagged[probe] = False
+        waiting = self._open
+        jobs = lanes.chains.room_for(turn.budget.jobs)
         turn = yield self._progress()
         while len(waiting):
             seconds = self._seconds_for_each(len(waiting), jobs, turn)
             wave, waiting = np.split(waiting, [lanes.rows_in_a_wave(jobs, seconds, turn.budget)])
-            values, errors = np.ones((len(wave), len(columns))), np.zeros((len(wave), len(columns)))
+            values = np.ones((len(wave), len(columns)))
+            errors = np.zeros((len(wave), len(columns)))
             found, forecast = lanes.estimate(states[wave], jobs, seconds)
             values[:, columns], errors[:, columns] = found
             is_known = ~np.isnan(values[:, -1])
@@ -176,9 +192,9 @@ class _Job:
         is_long = len(rows) * self._limits.seconds > 2 * costs.SECONDS_TO_START_A_PROCESS
         jobs = min(turn.budget.jobs, len(rows)) if is_long else 1
         finished = self._alone.map(jobs, _answer_alone, tasks, Budget(self._settings.memory))
-        for row, (values, errors, is_exact, is_doubtful) in zip(rows, finished, strict=True):
+        for row, (values, errors, is_exact, is_flagged) in zip(rows, finished, strict=True):
             self._keep([row], values, errors, is_exact=is_exact)
-            self._found.is_doubtful[row] = is_doubtful
+            self._found.is_flagged[row] = is_flagged
             yield self._progress()
 
     def _question(self, row: int) -> Question:
@@ -226,9 +242,9 @@ def _answer(context: Context, question: Question, wanted: Sequence[int]) -> _Ans
 
 
 def _as_answers(found: _Answer, width: int) -> Answers:
-    values, errors, is_exact, is_doubtful = found
+    values, errors, is_exact, is_flagged = found
     cells = np.full((1, width), values), np.full((1, width), errors)
-    return Answers(*cells, np.array([is_exact]), np.array([is_doubtful]))
+    return Answers(*cells, np.array([is_exact]), np.array([is_flagged]))
 
 
 def _width(network: Network, wanted: Sequence[int]) -> int:

@@ -17,7 +17,8 @@ from ccinfer.support.arrays import Booleans, Floats
 
 Labelled = TypeVar("Labelled", pd.DataFrame, pd.Series)
 
-_POOR_ERROR, _POOR_LOG_TOTAL = 0.025, 0.5
+_POOR_ERROR = 0.025
+_POOR_LOG_TOTAL = 0.5
 _ADVICE = "return_std=True gives each row's error. Raise time_limit or n_samples."
 
 
@@ -48,7 +49,7 @@ def checked_answers(
         if not network.is_bayesian and len(X) and (log_totals == -np.inf).all():
             _log_partition(context)  # in case the model is to blame, and not the rows
         _check_possible(X, log_totals, found)
-    is_poor = found.is_doubtful | (found.errors[:, :-1] > _POOR_ERROR).any(axis=1)
+    is_poor = found.is_flagged | (found.errors[:, :-1] > _POOR_ERROR).any(axis=1)
     _warn_of(X, is_poor, np.isnan(log_totals))
     return found
 
@@ -67,15 +68,17 @@ def _as_frames(
 
 def log_likelihoods_of(context: Context, X: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
     network = context.network
-    values, errors, are_exact, is_doubtful = answer(
+    values, errors, are_exact, is_flagged = answer(
         context, read_rows(network, X, context.settings.numbers), ()
     )
     is_exact = are_exact.all()
     if not network.is_bayesian:
         whole = _log_partition(context)
-        values, errors = values - whole.values, np.hypot(errors, whole.errors)
-        is_exact, is_doubtful = is_exact and whole.is_exact[0], is_doubtful | whole.is_doubtful
-    _warn_of(X, is_doubtful | (errors[:, 0] > _POOR_LOG_TOTAL), np.isnan(values[:, 0]))
+        values = values - whole.values
+        errors = np.hypot(errors, whole.errors)
+        is_exact = is_exact and whole.is_exact[0]
+        is_flagged = is_flagged | whole.is_flagged
+    _warn_of(X, is_flagged | (errors[:, 0] > _POOR_LOG_TOTAL), np.isnan(values[:, 0]))
     series, spread = (
         _marked(pd.Series(own[:, 0], index=X.index, name="log_likelihood"), is_exact)
         for own in (values, errors)

@@ -9,14 +9,18 @@ from ccinfer.methods.chains.rows import ROWS_AT_ONCE, Estimates, RowChains
 from ccinfer.support.arrays import Floats, Integers
 from ccinfer.support.budget import Budget
 
-_FIRST_SWEEPS, _GROWTH = 16, 4  # for each row, with a tolerance
+# For each row, with a tolerance.
+_FIRST_SWEEPS = 16
+_GROWTH = 4
 
 
 class RowSampler:
     """Turns the limits into sweeps. Seconds are as forecast."""
 
     def __init__(self, chains: RowChains, limits: Limits, rng: np.random.Generator) -> None:
-        self.chains, self._limits, self._rng = chains, limits, rng
+        self.chains = chains
+        self._limits = limits
+        self._rng = rng
 
     def rows_in_a_wave(self, jobs: int, seconds: float, budget: Budget) -> int:
         sweeps = _FIRST_SWEEPS if self._limits.tol else self._most_sweeps(seconds)
@@ -25,11 +29,13 @@ class RowSampler:
 
     def estimate(self, states: Integers, jobs: int, seconds: float) -> tuple[Estimates, float]:
         """Give each row these seconds at most. Also return the seconds of all of that work."""
-        left, tol = self._most_sweeps(seconds), self._limits.tol
+        left = self._most_sweeps(seconds)
+        tol = self._limits.tol
         sweeps = min(left, _FIRST_SWEEPS) if tol else left
         found, spent = self._run(states, sweeps, jobs)
         while tol and (left := left - sweeps) > sweeps:
-            if not len(rows := np.flatnonzero(2 * largest(found.errors) > tol)):
+            rows = np.flatnonzero(2 * largest(found.errors) > tol)
+            if not len(rows):
                 break
             sweeps = min(_GROWTH * sweeps, left)
             (found.values[rows], found.errors[rows]), more = self._run(states[rows], sweeps, jobs)

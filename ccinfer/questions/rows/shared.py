@@ -11,10 +11,12 @@ from ccinfer.model.network import Network
 
 class SharedLayout:
     def __init__(self, network: Network, rows: Rows, wanted: Sequence[int]) -> None:
-        self._rows, variables = rows, rows.variables
+        self._rows = rows
+        variables = rows.variables
         sizes = np.array([column.size for column in rows.columns])
         is_given = (rows.codes < sizes).all(axis=0) & ~np.isin(variables, wanted)
-        self._given, self._weighed = np.flatnonzero(is_given), np.flatnonzero(~is_given)
+        self._given = np.flatnonzero(is_given)
+        self._weighed = np.flatnonzero(~is_given)
         self.signature = Signature(
             network.relevant_graph(variables, wanted),
             given=[variables[k] for k in self._given],

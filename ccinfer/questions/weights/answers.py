@@ -52,7 +52,8 @@ class Prepared:
     def __init__(
         self, context: Context, evidence: Evidence, names: WeightedNames, wanted: Wanted
     ) -> None:
-        self._network, self._wanted = context.network, wanted
+        self._network = context.network
+        self._wanted = wanted
         self.compiled: Compiled | None = None
         self._lock: AbstractContextManager[object] = nullcontext()
         try:
@@ -60,10 +61,12 @@ class Prepared:
         except ImpossibleEvidenceError:
             self._layout = None
             return
-        signature, simplified = self._layout.signature, self._layout.simplified
+        signature = self._layout.signature
+        simplified = self._layout.simplified
         if wanted.purpose is Purpose.MAXIMA and _summed(self._network, self._layout):
             return
-        rows, seconds = _ROWS_TO_EXPECT if signature.inputs else 1, context.limits.seconds
+        rows = _ROWS_TO_EXPECT if signature.inputs else 1
+        seconds = context.limits.seconds
         network = self._network.cut(evidence.interventions)
         request = Request(network, signature, rows, rows * seconds, evidence, simplified)
         self.compiled = context.compile(request, seconds)
@@ -76,7 +79,8 @@ class Prepared:
 
     def answer(self, context: Context, weights: Weights, width: int) -> Found:
         """`width` is the number of values in a row. What is unknown or undefined is NaN."""
-        log_totals, values = np.full(weights.rows, -np.inf), np.full((weights.rows, width), np.nan)
+        log_totals = np.full(weights.rows, -np.inf)
+        values = np.full((weights.rows, width), np.nan)
         if self._layout is None or not weights.rows:
             return Found(log_totals, values, Quality())
         in_all = context.limits.only_time(weights.rows * context.limits.seconds)
@@ -88,7 +92,8 @@ class Prepared:
         self, context: Context, weights: Weights, log_totals: Floats, values: Floats
     ) -> Turns[Quality]:
         assert self._layout is not None
-        layout, quality = self._layout, Quality()
+        layout = self._layout
+        quality = Quality()
 
         def batch_of(rows: slice) -> Batch:
             batch, log_totals[rows] = layout.batch(weights.logs(rows))  # its constants, so far
@@ -109,7 +114,8 @@ class Prepared:
     def _evaluate(
         self, context: Context, count: int, batch_of: Callable[[slice], Batch], budget: Budget
     ) -> Iterator[tuple[slice, Counts, Quality]]:
-        layout, compiled = self._layout, self.compiled
+        layout = self._layout
+        compiled = self.compiled
         assert layout is not None
         if compiled is None:
             yield from _one_by_one(context, layout, count, batch_of, budget)
@@ -147,7 +153,8 @@ def _one_by_one(
 ) -> Iterator[tuple[slice, Counts, Quality]]:
     pool = WorkerPool(partial(_both, context.network, layout), is_threadsafe=False)
     is_long = count * context.limits.seconds > 2 * costs.SECONDS_TO_START_A_PROCESS
-    jobs, rng = min(budget.jobs, count) if is_long else 1, context.make_rng()
+    jobs = min(budget.jobs, count) if is_long else 1
+    rng = context.make_rng()
     how = context.settings, context.limits.for_one_of_many
     for first in range(0, count, 4 * jobs):
         rows = [slice(row, row + 1) for row in range(first, min(first + 4 * jobs, count))]
@@ -168,7 +175,8 @@ def _alone(
     seed: int,
     _: Budget,
 ) -> tuple[Counts, Quality]:
-    (network, layout), signature = worker_state, worker_state[1].signature
+    network, layout = worker_state
+    signature = worker_state[1].signature
     graph = row.graph_of(signature, 0).joining(signature.outputs)
     weighed = replace(network, graph=graph, is_bayesian=False, template=None)
     seeding = partial(np.random.default_rng, seed)
@@ -184,7 +192,8 @@ def _alone(
 
 
 def _sum(context: Context, layout: WeightLayout) -> tuple[Counts, Quality]:
-    outputs, factors = layout.signature.outputs, context.network.graph.factors
+    outputs = layout.signature.outputs
+    factors = context.network.graph.factors
     joints = sum(len(scope) > 1 for scope in outputs)  # whose factors of ones come last
     variables = tuple(sorted({variable for scope in outputs for variable in scope}))
     families = tuple(range(len(factors) - joints, len(factors)))

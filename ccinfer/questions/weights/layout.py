@@ -40,7 +40,8 @@ class CellMap:
         sizes = list(map(simplified.graph.cells, self.scopes))
         # A table whose variables are all certain has one cell, and those come last.
         starts = dict(zip([*self.scopes, ()], np.cumsum([0, *sizes]), strict=True))
-        rows, columns = [np.empty(0, int)], [np.empty(0, int)]
+        rows = [np.empty(0, int)]
+        columns = [np.empty(0, int)]
         for table, scope in zip(tables, scopes, strict=True):
             columns.append(np.ravel(table.cells[simplified.index(table.variables)]))
             rows.append(starts[scope] + np.arange(len(columns[-1])))
@@ -88,7 +89,8 @@ class WeightLayout:
 
 
 def _likelihood_tables(network: Network, variables: Sequence[int]) -> tuple[list[_Table], int]:
-    tables, count = [], 0
+    tables = []
+    count = 0
     for variable, size in zip(variables, network.graph.shape(variables), strict=True):
         tables.append(_Table([variable], count + np.arange(size)))
         count += size
@@ -99,7 +101,8 @@ def _tables(
     network: Network, evidence: Evidence, names: WeightedNames
 ) -> tuple[list[_Table], set[int], int]:
     """Also return the positions of the tables that are replaced, and the user's count of cells."""
-    (tables, count), replaced = _likelihood_tables(network, names.likelihoods), set()
+    tables, count = _likelihood_tables(network, names.likelihoods)
+    replaced = set()
     starts = {}
     for named in names.parameters:
         starts[named] = count

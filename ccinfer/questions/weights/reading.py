@@ -34,7 +34,8 @@ class Weights:
         self.keys = [(0, key) for key in variables.values()] + [(1, key) for key in tables.values()]
         """For each array, which of the two arguments it is from, and its key there."""
         scopes = [[v] for v in variables] + [network.record.tables[k][0] for k in tables]
-        self._arrays, counts = [], dict[int, str]()
+        self._arrays = []
+        counts = dict[int, str]()
         for (argument, key), scope in zip(self.keys, scopes, strict=True):
             what = f"{prefix}{('likelihoods', 'parameters')[argument]}[{spelt(key)}]"
             shape = network.graph.shape(scope)
@@ -51,7 +52,8 @@ class Weights:
     def logs(self, rows: slice) -> Floats:
         """Return a row for each cell, and a column for each of `rows`."""
         count = len(range(self.rows)[rows])
-        cells, start = np.empty((sum(self.sizes), count)), 0
+        cells = np.empty((sum(self.sizes), count))
+        start = 0
         for (array, has_rows), size in zip(self._arrays, self.sizes, strict=True):
             cells[start : start + size] = (array[rows] if has_rows else array).reshape(-1, size).T
             start += size

@@ -20,7 +20,8 @@ from ccinfer.tables.junction.layout import lay_out
 
 UNOBSERVED = -1
 
-_BYTES_PER_CELL, _BYTES_PER_CELL_AT_HAND = 1, 12
+_BYTES_PER_CELL = 1
+_BYTES_PER_CELL_AT_HAND = 12
 _MOST_CELLS = 2**31
 
 
@@ -108,14 +109,17 @@ class Junction:
         Unlike the rest, any number of threads may call this at once.
         """
         work = self._workspace(CliqueBeliefs(*map(np.empty_like, self._work.beliefs)))
-        sums, circuit = np.zeros(self.offsets[-1]), (self._wiring, self._priors, work)
+        sums = np.zeros(self.offsets[-1])
+        circuit = (self._wiring, self._priors, work)
         arguments = *circuit, rows, log_likelihoods, wanted, weights, sums, False
         logs = call_without_waiting(kernels.accumulate, len(rows) * self._most_visits, *arguments)
         return self.log_total + logs, sums
 
     def _calibrate(self, entries: Floats, mode: int, budget: Budget) -> tuple[CliqueBeliefs, float]:
-        wiring, edges = self._wiring, range(len(self._wiring.parents) - 1)
-        separators, visits = np.zeros(wiring.separator_starts[-1]), self._most_visits
+        wiring = self._wiring
+        edges = range(len(self._wiring.parents) - 1)
+        separators = np.zeros(wiring.separator_starts[-1])
+        visits = self._most_visits
         work = self._workspace(CliqueBeliefs(entries, separators, np.empty(0)))
         for is_upward, nodes in ((True, edges[len(self.offsets) - 1 :]), (False, edges[::-1])):
             for node in nodes:
@@ -129,5 +133,6 @@ class Junction:
         ), log_total
 
     def _workspace(self, beliefs: CliqueBeliefs) -> Workspace:
-        count, widest = len(self._wiring.parents), np.diff(self._wiring.separator_starts).max()
+        count = len(self._wiring.parents)
+        widest = np.diff(self._wiring.separator_starts).max()
         return Workspace(beliefs, np.empty(2 * widest), np.empty(count, int), np.empty(count, int))

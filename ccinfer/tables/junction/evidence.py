@@ -18,12 +18,15 @@ def one_hot(widest: int) -> Floats:
 
 def encode(evidence: Evidence, count: int, observing: Floats) -> tuple[Integers, Floats, float]:
     """Return a start for each of `count` variables, the log likelihoods, and their scale."""
-    given, middle = np.full(count, UNOBSERVED), len(observing) // 2
+    given = np.full(count, UNOBSERVED)
+    middle = len(observing) // 2
     for variable, state in evidence.states:
         given[variable] = middle - state
     if not evidence.likelihoods:
         return given, observing, 0.0
-    pieces, start, log_scale = [observing], len(observing), 0.0
+    pieces = [observing]
+    start = len(observing)
+    log_scale = 0.0
     for variable, logs in _products(evidence.likelihoods).items():
         if given[variable] != UNOBSERVED:
             logs = logs + observing[given[variable] :][: len(logs)]

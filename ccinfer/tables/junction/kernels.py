@@ -10,7 +10,9 @@ import numpy as np
 from ccinfer.jit import inner_kernel, kernel
 from ccinfer.support.arrays import Booleans, Floats, Integers
 
-PLAIN, LOGS, MAXIMA = 0, 1, 2
+PLAIN = 0
+LOGS = 1
+MAXIMA = 2
 
 _SMALLEST = 1e-290
 
@@ -48,7 +50,8 @@ def _send(
     wiring: Wiring, work: Workspace, node: int, is_upward: bool | np.bool_, mode: int
 ) -> float:
     """Update one end of the edge above `node`. Return the log of a scale, or NaN on underflow."""
-    starts, parent = wiring.starts, wiring.parents[node]
+    starts = wiring.starts
+    parent = wiring.parents[node]
     entries, separators, floors = work.beliefs
     source = entries[starts[node] : starts[node + 1]]
     target = entries[starts[parent] : starts[parent + 1]]
@@ -70,14 +73,18 @@ def _send(
         new[cell] = 0.0
     for k in range(len(source)):
         new[source_cells[k]] += source[k]
-    top, least = 0.0, np.inf
+    top = 0.0
+    least = np.inf
     for cell in range(len(old)):
         ratio = new[cell] / old[cell] if new[cell] > 0 else 0.0
-        old[cell], new[cell] = new[cell], ratio
-        top, least = max(top, ratio), min(least, ratio if ratio > 0 else np.inf)
+        old[cell] = new[cell]
+        new[cell] = ratio
+        top = max(top, ratio)
+        least = min(least, ratio if ratio > 0 else np.inf)
     if top == 0:
         return -np.inf
-    receiver, inverse = parent if is_upward else node, 1 / top
+    receiver = parent if is_upward else node
+    inverse = 1 / top
     floors[receiver] *= least * inverse
     for k in range(len(target)):
         target[k] *= new[target_cells[k]] * inverse
@@ -88,7 +95,8 @@ def _send(
 def _reduce_logs(logs: Floats, cells: Integers, found: Floats, size: int, mode: int) -> None:
     sums = found[size:]
     for cell in range(size):
-        found[cell], sums[cell] = -np.inf, 0.0
+        found[cell] = -np.inf
+        sums[cell] = 0.0
     for k in range(len(logs)):
         found[cells[k]] = max(found[cells[k]], logs[k])
     if mode == LOGS:
@@ -101,16 +109,19 @@ def _reduce_logs(logs: Floats, cells: Integers, found: Floats, size: int, mode: 
 @inner_kernel
 def _mark(wiring: Wiring, work: Workspace, given: Integers, wanted: Booleans) -> tuple[int, int]:
     """Return the lowest node that is above all marked leaves, and how many entries are visited."""
-    evidence, asked = work.evidence_below, work.wanted_below
+    evidence = work.evidence_below
+    asked = work.wanted_below
     marks = wanted_count = visits = 0
     for node in range(len(evidence)):
         evidence[node] = node < len(given) and given[node] >= 0
         asked[node] = node < len(given) and wanted[node]
-        marks, wanted_count = marks + evidence[node] + asked[node], wanted_count + asked[node]
+        marks = marks + evidence[node] + asked[node]
+        wanted_count = wanted_count + asked[node]
     for node in range(len(evidence)):
         if evidence[node] + asked[node] == marks:
             return node, visits
-        parent, starts = wiring.parents[node], wiring.starts
+        parent = wiring.parents[node]
+        starts = wiring.starts
         evidence[parent] += evidence[node]
         asked[parent] += asked[node]
         ends = starts[node + 1] - starts[node] + starts[parent + 1] - starts[parent]
@@ -130,7 +141,9 @@ def _attempt(
     mode: int,
 ) -> float:
     (entries, separators, floors), _, evidence, asked = work
-    log_total, upward = 0.0, np.bool_(True)  # numba would compile `send` again for a literal
+    # Numba would compile `send` again for a literal.
+    log_total = 0.0
+    upward = np.bool_(True)
     for node in range(top + 1):
         if evidence[node] or asked[node] or node == top:
             _copy(prior.entries, entries, wiring.starts, node)
@@ -159,7 +172,8 @@ def _attempt(
 
 @inner_kernel
 def _copy(source: Floats, target: Floats, starts: Integers, node: int) -> None:
-    source, target = source[starts[node] : starts[node + 1]], target[starts[node] :]
+    source = source[starts[node] : starts[node + 1]]
+    target = target[starts[node] :]
     for k in range(len(source)):
         target[k] = source[k]
 
@@ -181,7 +195,8 @@ def _observe(entries: Floats, log_likelihoods: Floats, mode: int) -> float:
 
 @inner_kernel
 def _log_sum(entries: Floats, mode: int) -> float:
-    top, total = -1e300 if mode == LOGS else 0.0, 0.0
+    top = -1e300 if mode == LOGS else 0.0
+    total = 0.0
     for entry in entries:
         top = max(top, entry) if mode == LOGS else top
     for entry in entries:
@@ -207,7 +222,8 @@ def _propagate(
             break
     for leaf in range(len(wanted)):
         if wanted[leaf] and log_total > -np.inf:
-            own, total = work.beliefs.entries[wiring.starts[leaf] : wiring.starts[leaf + 1]], 0.0
+            own = work.beliefs.entries[wiring.starts[leaf] : wiring.starts[leaf + 1]]
+            total = 0.0
             if mode == LOGS:
                 total = _log_sum(own, mode)
                 for k in range(len(own)):
@@ -244,5 +260,7 @@ def _accumulate(
 
 
 # Only these are compiled on their own, so that the functions above also run as plain Python.
-send, mark = kernel(_send), kernel(_mark)
-propagate, accumulate = kernel(_propagate), kernel(_accumulate)
+send = kernel(_send)
+mark = kernel(_mark)
+propagate = kernel(_propagate)
+accumulate = kernel(_accumulate)

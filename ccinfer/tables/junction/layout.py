@@ -12,7 +12,9 @@ from ccinfer.support.arrays import Booleans, Floats, Integers
 from ccinfer.support.budget import Budget
 from ccinfer.tables.junction.kernels import Wiring
 
-_BYTES_PER_ENTRY, _BYTES_PER_INDEX = 48, 8  # with the copies that building takes
+# With the copies that building takes.
+_BYTES_PER_ENTRY = 48
+_BYTES_PER_INDEX = 8
 
 
 @dataclass(eq=False)
@@ -59,7 +61,10 @@ def lay_out(
     if _BYTES_PER_ENTRY * sum(sizes.values()) + _BYTES_PER_INDEX * indices > budget.memory:
         raise TooLargeError("The junction tree does not fit in memory_limit.")
 
-    logs, widths, own_cells, parent_cells = [], [], [], []
+    logs = []
+    widths = []
+    own_cells = []
+    parent_cells = []
     for node in nodes:
         budget.check_time()
         logs.append(
@@ -91,7 +96,8 @@ def _supports(graph: FactorGraph, cliques: CliqueTree, budget: Budget) -> list[_
             _Node(scope, cliques.separator(clique), above, np.ones(graph.shape(scope), bool))
         )
     for factor in graph.factors:
-        (node := nodes[cliques.holder(factor.scope)]).factors.append(factor)
+        node = nodes[cliques.holder(factor.scope)]
+        node.factors.append(factor)
         node.restrict(factor.scope, factor.log_values > -np.inf)
     if any(factor.has_zeros for factor in graph.factors):
         edges = [(node, node.parent, node.separator) for node in nodes if node.parent]

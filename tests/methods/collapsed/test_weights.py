@@ -74,7 +74,7 @@ def assert_unbiased(model, problem, tree, rounds=((1, 1),), memory=1e6):
     mean = sum(chance * np.exp(t.log_mass) * scale * t.posteriors for chance, (t, _) in paths)
     for variable, name in enumerate(problem.network.names):
         scope = problem.simplified.scope_of([variable])
-        found = problem.simplified.restore([variable], mean[problem.outputs.slices[scope]])
+        found = problem.simplified.restore([variable], mean[problem.outputs.positions[scope]])
         assert_allclose(found, truth.posterior(name), atol=1e-8)
 
 

@@ -18,9 +18,9 @@ _LEAD = 3.0  # the order that has compiled most gets this many times the steps o
 
 
 class Diagram(NamedTuple):
-    """Of one module. Its coins may be modules themselves."""
+    """Of one module. Its basic events may be modules themselves."""
 
-    coins: Sequence[int]
+    basic_events: Sequence[int]
     nodes: Integers
     root: int
     wanted: dict[int, list[int]]
@@ -31,7 +31,8 @@ class DiagramCompiler:
     """Orders race on a hard module, since one can be a hundred times as quick as another."""
 
     def __init__(self, modules: Modules, memory: float) -> None:
-        self._modules, self._memory = modules, memory
+        self._modules = modules
+        self._memory = memory
         self._wanted = {literal >> 1 for literal in modules.wanted}
         self._racing: list[_Builder] = []
         self._steps_before = 0
@@ -58,10 +59,12 @@ class DiagramCompiler:
         return diagrams
 
     def _compile(self, root: int) -> Steps[Diagram]:
-        waiting, jobs = list(ORDERS), dict[_Builder, Job[Diagram]]()
+        waiting = list(ORDERS)
+        jobs = dict[_Builder, Job[Diagram]]()
         while True:
             if waiting and all(builder.steps > _STEPS_BEFORE_A_RACE for builder in jobs):
-                order, memory = waiting.pop(0), self._memory / 2
+                order = waiting.pop(0)
+                memory = self._memory / 2
                 builder = _Builder(
                     self._modules, root, order, self._wanted, self._constants, memory
                 )
@@ -101,19 +104,25 @@ class _Builder:
         constants: Mapping[int, int],
         memory: float,
     ) -> None:
-        self._modules, self._root = modules, root
-        self._coins, self._gates = modules.ordered(root, order)
+        self._modules = modules
+        self._root = root
+        self._basic_events, self._gates = modules.ordered(root, order)
         self._wanted = [gate for gate in self._gates if gate in wanted and gate != root]
         self._output = modules.logic.constraint if root == ROOT else 2 * root
-        self.diagrams, self.done = Diagrams(len(self._coins), memory), 0
-        self._edges = {coin: Diagrams.coin(k) for k, coin in enumerate(self._coins)} | {**constants}
+        self.diagrams = Diagrams(len(self._basic_events), memory)
+        self.done = 0
+        self._edges = {
+            basic_event: Diagrams.basic_event(k) for k, basic_event in enumerate(self._basic_events)
+        } | {**constants}
 
     @property
     def steps(self) -> int:
         return self.diagrams.steps + costs.DIAGRAM_STEPS_PER_CALL * self.done
 
     def run(self) -> Steps[Diagram]:
-        gates, diagrams, edges = self._modules.gates, self.diagrams, self._edges
+        gates = self._modules.gates
+        diagrams = self.diagrams
+        edges = self._edges
         uses = Counter(x >> 1 for gate in self._gates for x in gates[gate])
         uses.update([0, self._output >> 1, *self._wanted])
         for gate in self._gates:
@@ -125,14 +134,15 @@ class _Builder:
                     del edges[literal >> 1]
                 self._tidy()
         for key, gate, flips in self._conjunctions():
-            a, b = edges[gate] ^ flips >> 1, self._edge(self._output) ^ flips & 1
+            a = edges[gate] ^ flips >> 1
+            b = self._edge(self._output) ^ flips & 1
             is_needed = self._root != ROOT or not flips & 1
             edges[key] = (yield from self._conjoined(a, b)) if is_needed else 1
             self._tidy()
         kept = [self._edge(self._output), *(edges[key] for key, *_ in self._conjunctions())]
         root, *others = diagrams.keep_only(kept, is_last=True)
         wanted = {gate: others[4 * k : 4 * k + 4] for k, gate in enumerate(self._wanted)}
-        return Diagram(self._coins, diagrams.nodes.copy(), root, wanted)
+        return Diagram(self._basic_events, diagrams.nodes.copy(), root, wanted)
 
     def _conjunctions(self) -> Iterator[tuple[int, int, int]]:
         """Negative keys cannot clash with those of gates."""

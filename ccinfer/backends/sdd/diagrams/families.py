@@ -22,10 +22,12 @@ from ccinfer.support import costs
 from ccinfer.support.arrays import Booleans, Integers
 from ccinfer.support.steps import Steps
 
-NO_SET, EMPTY_SET = 0, 1
+NO_SET = 0
+EMPTY_SET = 1
 LEVEL, LOW, HIGH = range(3)
 
-_UNKNOWN, _UNWANTED = -1, -2
+_UNKNOWN = -1
+_UNWANTED = -2
 _BYTES_PER_NODE = 64
 _STEPS_BETWEEN_PAUSES = 500_000
 _ENTERING, _HAS_LOW, _IS_HALFWAY, _HAS_HIGH, _HAS_RESULT = range(5)
@@ -40,7 +42,8 @@ def minimal_sets(
     nodes = np.zeros((2, 4), np.int32)
     nodes[:, LEVEL] = LAST_LEVEL
     stack = np.zeros((2 * len(defaults) + 4, 4), np.int32)
-    store, edge = Store(nodes, nodes[0], nodes, stack, np.array([2, 0, 0, 0])), 0
+    store = Store(nodes, nodes[0], nodes, stack, np.array([2, 0, 0, 0]))
+    edge = 0
     while edge < len(results):
         if store.counters[NODES] + 2 > len(store.nodes):
             store = _enlarged(store, max(2 * len(store.nodes), 256), memory)
@@ -53,7 +56,8 @@ def minimal_sets(
 def _enlarged(store: Store, room: int, memory: float) -> Store:
     if _BYTES_PER_NODE * room > max(memory, 2**20) or room >= 2**31:
         raise TooLargeError("The cut sets do not fit in memory_limit.")
-    nodes, heads = np.zeros((room, 4), np.int32), np.zeros(room, np.int32)
+    nodes = np.zeros((room, 4), np.int32)
+    heads = np.zeros(room, np.int32)
     nodes[: len(store.nodes)] = store.nodes
     rehash(nodes, store.counters[NODES], heads)
     return store._replace(nodes=nodes, heads=heads, memo=np.zeros((2 * room, 4), np.int32))
@@ -66,7 +70,8 @@ def _mark(diagram: Integers, root: int, results: Integers) -> None:
         if results[edge] == _UNKNOWN:
             results[diagram[edge >> 1, LOW] ^ (edge & 1)] = _UNKNOWN
             results[diagram[edge >> 1, HIGH] ^ (edge & 1)] = _UNKNOWN
-    results[0], results[1] = EMPTY_SET, NO_SET
+    results[0] = EMPTY_SET
+    results[1] = NO_SET
 
 
 @kernel
@@ -97,9 +102,13 @@ def _without(store: Store, until: int) -> bool:
     while counters[DEPTH]:
         if counters[STEPS] >= until or counters[NODES] + 2 > len(nodes):
             return False
-        frame, result = stack[counters[DEPTH] - 1], counters[RESULT]
-        sets, others, stage = frame[0], frame[1], frame[2]
-        level, other_level = nodes[sets, LEVEL], nodes[others, LEVEL]
+        frame = stack[counters[DEPTH] - 1]
+        result = counters[RESULT]
+        sets = frame[0]
+        others = frame[1]
+        stage = frame[2]
+        level = nodes[sets, LEVEL]
+        other_level = nodes[others, LEVEL]
         others_without = nodes[others, LOW] if other_level <= level else others
         slot = hash_of(sets, others, 0) & np.uintp(len(memo) - 1)
         if stage == _ENTERING:
@@ -114,14 +123,17 @@ def _without(store: Store, until: int) -> bool:
                 frame[2] = _HAS_RESULT if other_level < level else _HAS_LOW
                 _push(store, sets if other_level < level else nodes[sets, LOW], others_without)
         elif stage == _HAS_LOW:
-            frame[2], frame[3] = _IS_HALFWAY, result
+            frame[2] = _IS_HALFWAY
+            frame[3] = result
             _push(store, nodes[sets, HIGH], nodes[others, HIGH] if other_level == level else NO_SET)
         elif stage == _IS_HALFWAY:
             frame[2] = _HAS_HIGH
             _push(store, result, others_without)
         else:
             result = _node(store, level, frame[3], result) if stage == _HAS_HIGH else result
-            memo[slot, 0], memo[slot, 1], memo[slot, 2] = sets, others, result
+            memo[slot, 0] = sets
+            memo[slot, 1] = others
+            memo[slot, 2] = result
             _pop(store, result)
     return True
 
@@ -129,7 +141,9 @@ def _without(store: Store, until: int) -> bool:
 @lean_kernel
 def _push(store: Store, sets: int, others: int) -> None:
     depth = store.counters[DEPTH]
-    store.stack[depth, 0], store.stack[depth, 1], store.stack[depth, 2] = sets, others, _ENTERING
+    store.stack[depth, 0] = sets
+    store.stack[depth, 1] = others
+    store.stack[depth, 2] = _ENTERING
     store.counters[DEPTH] += 1
 
 

@@ -34,44 +34,50 @@ class Store(NamedTuple):
 def conjoin(store: Store, until: int) -> int:
     """Work on what is on the stack. Stop early if the nodes are full, or at this many steps."""
     nodes, heads, memo, stack, counters = store
-    count, depth, result, steps = (
-        counters[NODES],
-        counters[DEPTH],
-        counters[RESULT],
-        counters[STEPS],
-    )
+    count = counters[NODES]
+    depth = counters[DEPTH]
+    result = counters[RESULT]
+    steps = counters[STEPS]
     while depth and steps < until and count < len(nodes):
         top = np.uintp(depth - 1)
-        a, b, stage = signed(stack[top, 0]), signed(stack[top, 1]), stack[top, 2]
+        a = signed(stack[top, 0])
+        b = signed(stack[top, 1])
+        stage = stack[top, 2]
         slot = hash_of(a, b, 0) & np.uintp(len(memo) - 1)
         if stage == _ENTERING:
             if a <= 1 or a >> 1 == b >> 1:  # a is the smaller
-                result, depth = b if a == 0 or a == b else 1, depth - 1
+                result = b if a == 0 or a == b else 1
+                depth = depth - 1
                 continue
             if memo[slot, 0] == a and memo[slot, 1] == b:
-                result, depth = memo[slot, 2], depth - 1
+                result = memo[slot, 2]
+                depth = depth - 1
                 continue
             steps += 1
         level = min(nodes[np.uintp(a >> 1), _LEVEL], nodes[np.uintp(b >> 1), _LEVEL])
         if stage == _HAS_BOTH:
-            low, flip = np.int64(stack[top, 3]), result & 1
+            low = np.int64(stack[top, 3])
+            flip = result & 1
             if low != result:
                 node = find_node(nodes, heads, count, level, low ^ flip, result ^ flip)
-                result, count = 2 * node + flip, count + (node == count)
-            memo[slot, 0], memo[slot, 1], memo[slot, 2] = a, b, result
+                result = 2 * node + flip
+                count = count + (node == count)
+            memo[slot, 0] = a
+            memo[slot, 1] = b
+            memo[slot, 2] = result
             depth -= 1
         else:
-            stack[top, 2], stack[top, 3] = stage + 1, result
-            c, d = _child(nodes, a, level, _LOW + stage), _child(nodes, b, level, _LOW + stage)
+            stack[top, 2] = stage + 1
+            stack[top, 3] = result
+            c = _child(nodes, a, level, _LOW + stage)
+            d = _child(nodes, b, level, _LOW + stage)
             below = np.uintp(depth)
             stack[below, 0], stack[below, 1], stack[below, 2] = min(c, d), max(c, d), _ENTERING
             depth += 1
-    counters[NODES], counters[DEPTH], counters[RESULT], counters[STEPS] = (
-        count,
-        depth,
-        result,
-        steps,
-    )
+    counters[NODES] = count
+    counters[DEPTH] = depth
+    counters[RESULT] = result
+    counters[STEPS] = steps
     return UNFINISHED if depth else result
 
 
@@ -80,7 +86,8 @@ def rehash(nodes: Integers, count: int, heads: Integers) -> None:
     for node in range(1, count):
         slot = hash_of(nodes[node, _LOW], nodes[node, _HIGH], nodes[node, _LEVEL])
         slot &= np.uintp(len(heads) - 1)
-        nodes[node, _NEXT], heads[slot] = heads[slot], node
+        nodes[node, _NEXT] = heads[slot]
+        heads[slot] = node
 
 
 @kernel
@@ -89,13 +96,17 @@ def compact(nodes: Integers, count: int, is_kept: Booleans, places: Integers) ->
     for node in range(count - 1, 0, -1):
         if is_kept[node]:
             is_kept[nodes[node, _LOW] >> 1] = is_kept[nodes[node, _HIGH] >> 1] = True
-    kept, places[0] = 1, 0
+    kept = 1
+    places[0] = 0
     for node in range(1, count):
         if is_kept[node]:
-            low, high = nodes[node, _LOW], nodes[node, _HIGH]
-            nodes[kept, _LEVEL], nodes[kept, _HIGH] = nodes[node, _LEVEL], 2 * places[high >> 1]
+            low = nodes[node, _LOW]
+            high = nodes[node, _HIGH]
+            nodes[kept, _LEVEL] = nodes[node, _LEVEL]
+            nodes[kept, _HIGH] = 2 * places[high >> 1]
             nodes[kept, _LOW] = 2 * places[low >> 1] + (low & 1)
-            places[node], kept = kept, kept + 1
+            places[node] = kept
+            kept = kept + 1
     return kept
 
 
@@ -113,8 +124,11 @@ def find_node(nodes: Integers, heads: Integers, spare: int, level: int, low: int
         if nodes[node, _LOW] == low and nodes[node, _HIGH] == high and nodes[node, _LEVEL] == level:
             return signed(node)
         node = np.uintp(nodes[node, _NEXT])
-    nodes[spare, _LEVEL], nodes[spare, _LOW], nodes[spare, _HIGH] = level, low, high
-    nodes[spare, _NEXT], heads[slot] = heads[slot], spare
+    nodes[spare, _LEVEL] = level
+    nodes[spare, _LOW] = low
+    nodes[spare, _HIGH] = high
+    nodes[spare, _NEXT] = heads[slot]
+    heads[slot] = spare
     return spare
 
 

@@ -1,4 +1,4 @@
-"""Lower the diagrams of all modules into one flat circuit over the coins.
+"""Lower the diagrams of all modules into one flat circuit over the basic events.
 
 A gate is no variable of that circuit, so its posterior is read from a *probe*: a leaf that only
 worlds with that gate true, or false, take. A module with n probed gates is written as the mean of
@@ -41,7 +41,9 @@ def lower(
     row_leaves = RowLeaves(signature, first=1 + len(leaves.logs))
     writer = Writer(row_leaves.all.stop)
 
-    nodes = {literal: leaf for literal, leaf in leaves.of.items() if literal >> 1 in logic.coins}
+    nodes = {
+        literal: leaf for literal, leaf in leaves.of.items() if literal >> 1 in logic.basic_events
+    }
     nodes |= {TRUE: leaves.of[TRUE], FALSE: ZERO}
     for literal, leaf in zip(modules.weighed, row_leaves.all, strict=True):
         nodes[literal] = writer.product_of([nodes[literal], leaf])
@@ -49,13 +51,15 @@ def lower(
         sides = _write_module(writer, diagram, nodes, leaves, is_outermost=root == ROOT)
         for literal, node in enumerate(sides, start=2 * root):
             nodes[literal] = writer.product_of([node, leaves.of.get(literal, ONE)])
-    tested = {coin for diagram in diagrams.values() for coin in diagram.coins}
-    untested = [coin for coin in logic.coins if coin not in tested]
+    tested = {basic_event for diagram in diagrams.values() for basic_event in diagram.basic_events}
+    untested = [basic_event for basic_event in logic.basic_events if basic_event not in tested]
     either = [writer.sum_of([(nodes[2 * c], ONE), (nodes[2 * c + 1], ONE)]) for c in untested]
     circuit = writer.circuit(writer.product_of([nodes[2 * ROOT], nodes[TRUE], *either]))
 
     logs = np.array(leaves.logs)[:, None]
-    heads = np.array([leaves.of[2 * coin] for coin in logic.coins], dtype=np.int64)
+    heads = np.array(
+        [leaves.of[2 * basic_event] for basic_event in logic.basic_events], dtype=np.int64
+    )
     meanings = CircuitLeaves(
         LeafWeights.of(signature, [((), logs), *row_leaves.groups]),
         logic.log_scale,
@@ -68,7 +72,7 @@ def lower(
 
 
 class _NodeLeaves:
-    """A leaf for each side of the constant, of each coin, and of each wanted gate."""
+    """A leaf for each side of the constant, of each basic event, and of each wanted gate."""
 
     def __init__(
         self, modules: Modules, diagrams: Mapping[int, Diagram], wanted: Sequence[int]
@@ -76,7 +80,7 @@ class _NodeLeaves:
         self.copies = {gate: len(d.wanted) for d in diagrams.values() for gate in d.wanted}
         probes = {literal >> 1: -math.log(self.copies.get(literal >> 1, 1)) for literal in wanted}
         weights = {node: (log, log) for node, log in ({0: 0.0} | probes).items()}
-        weights |= modules.logic.log_coins
+        weights |= modules.logic.log_probabilities
         self.logs = [log for sides in weights.values() for log in sides]
         literals = (2 * node + side for node in weights for side in (0, 1))
         self.of = {literal: leaf for leaf, literal in enumerate(literals, start=1)}
@@ -91,7 +95,9 @@ def _write_module(
     is_outermost: bool,
 ) -> list[int]:
     """Return a node for the worlds in which it is true, and one for the others if they count."""
-    coins = np.array([(nodes[2 * c + 1], nodes[2 * c]) for c in diagram.coins], dtype=np.int64)
+    basic_events = np.array(
+        [(nodes[2 * c + 1], nodes[2 * c]) for c in diagram.basic_events], dtype=np.int64
+    )
     probed = {gate: edges for gate, edges in diagram.wanted.items() if 2 * gate in leaves.of}
     sides = range(1 if is_outermost else 2)
     terms = [
@@ -104,5 +110,7 @@ def _write_module(
         for side in sides
     ]
     roots = np.array([edge for side in terms for _, edge in side], dtype=np.int64)
-    written = iter(write_diagram(writer, diagram.nodes, roots, coins.reshape(-1, 2)).tolist())
+    written = iter(
+        write_diagram(writer, diagram.nodes, roots, basic_events.reshape(-1, 2)).tolist()
+    )
     return [writer.sum_of((probe, next(written)) for probe, _ in side) for side in terms]

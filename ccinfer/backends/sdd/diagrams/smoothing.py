@@ -1,4 +1,4 @@
-"""Write a diagram on a tape. An edge that skips levels is multiplied by their coins, either way."""
+"""Write a diagram on a tape. An edge that skips levels is multiplied by their basic events, either way."""
 
 import numpy as np
 
@@ -9,15 +9,18 @@ from ccinfer.support.arrays import Booleans, Integers
 _FALSE = 1
 
 
-def write_diagram(writer: Writer, nodes: Integers, roots: Integers, coins: Integers) -> Integers:
-    """Return a node for each root edge. `coins` has one for each level's false and true side."""
+def write_diagram(
+    writer: Writer, nodes: Integers, roots: Integers, basic_events: Integers
+) -> Integers:
+    """Return a node for each root edge. `basic_events` has one for each level's false and true side."""
     is_reached = np.zeros(2 * len(nodes), dtype=bool)
     is_reached[roots] = True
-    edges, levels = _mark(nodes, is_reached), len(coins)
+    edges = _mark(nodes, is_reached)
+    levels = len(basic_events)
     gaps = min(2 * edges, levels * (levels + 1))
     others = levels * (2 + levels.bit_length()) + 2 * gaps + 2 * len(roots)
     tape = writer.with_room(edges + others, 2 * edges + others)
-    return _write(tape, nodes, is_reached, roots, coins, 2 << gaps.bit_length())
+    return _write(tape, nodes, is_reached, roots, basic_events, 2 << gaps.bit_length())
 
 
 @kernel
@@ -34,13 +37,22 @@ def _mark(nodes: Integers, is_reached: Booleans) -> int:
 
 @kernel
 def _write(
-    tape: Tape, nodes: Integers, is_reached: Booleans, roots: Integers, coins: Integers, room: int
+    tape: Tape,
+    nodes: Integers,
+    is_reached: Booleans,
+    roots: Integers,
+    basic_events: Integers,
+    room: int,
 ) -> Integers:
-    levels, runs = len(coins), _runs(tape, coins)
+    levels = len(basic_events)
+    runs = _runs(tape, basic_events)
     written = np.empty(len(is_reached), np.int32)
-    written[0], written[_FALSE] = ONE, ZERO
-    # A coin, with the levels that are skipped below it, is written once and then looked up.
-    keys, gaps, steps = np.zeros(room, np.int64), np.empty(room, np.int32), np.empty(2, np.int64)
+    written[0] = ONE
+    written[_FALSE] = ZERO
+    # A basic event, with the levels that are skipped below it, is written once and then looked up.
+    keys = np.zeros(room, np.int64)
+    gaps = np.empty(room, np.int32)
+    steps = np.empty(2, np.int64)
     for edge in range(_FALSE + 1, len(is_reached)):
         if not is_reached[edge]:
             continue
@@ -53,7 +65,7 @@ def _write(
                 place = (place + 1) & (room - 1)
             if not keys[place]:
                 skipped = _skipped(tape, runs, level + 1, end)
-                keys[place], gaps[place] = key, product(tape, coins[level, side], skipped)
+                keys[place], gaps[place] = key, product(tape, basic_events[level, side], skipped)
             steps[side] = gaps[place]
         for side in range(2):
             add_term(tape, steps[side], written[nodes[edge >> 1, 1 + side] ^ (edge & 1)])
@@ -66,18 +78,19 @@ def _write(
 
 
 @kernel
-def _runs(tape: Tape, coins: Integers) -> Integers:
+def _runs(tape: Tape, basic_events: Integers) -> Integers:
     """Return products of levels, such that any range is the product of two (a sparse table).
 
     In row p, blocks of 2^p levels have a middle, and each level has the run from it to there.
     """
-    levels, rows = len(coins), 1
+    levels = len(basic_events)
+    rows = 1
     while 1 << (rows - 1) < levels:
         rows += 1
     runs = np.empty((rows, levels), np.int64)
     for level in range(levels):
-        add_term(tape, coins[level, 0], ONE)
-        add_term(tape, coins[level, 1], ONE)
+        add_term(tape, basic_events[level, 0], ONE)
+        add_term(tape, basic_events[level, 1], ONE)
         runs[0, level] = close_sum(tape)
     for row in range(1, rows):
         half = 1 << (row - 1)
@@ -95,7 +108,8 @@ def _runs(tape: Tape, coins: Integers) -> Integers:
 def _skipped(tape: Tape, runs: Integers, first: int, end: int) -> int:
     if first >= end:
         return ONE
-    row, differing = 0, first ^ (end - 1)
+    row = 0
+    differing = first ^ (end - 1)
     while differing >> row:
         row += 1
     return product(tape, runs[row, first], runs[row, end - 1] if row else ONE)

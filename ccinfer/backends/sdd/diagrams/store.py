@@ -10,7 +10,8 @@ from ccinfer.support.steps import Steps
 
 BYTES_PER_NODE = 56  # with the hash tables, and room to move
 
-_FIRST_NODES, _MOST_NODES = 2**8, 2**29
+_FIRST_NODES = 2**8
+_MOST_NODES = 2**29
 _STEPS_BETWEEN_PAUSES = 200_000  # however many conjunctions they are spread over
 _NODES_CLEARED_PER_STEP = 8
 _MOST_IN_THE_MEMO = 2**22
@@ -21,13 +22,14 @@ class Diagrams:
         self._most = min(memory / BYTES_PER_NODE, _MOST_NODES)
         nodes = np.zeros((levels + 1, 4), np.int32)
         nodes[:, 0], nodes[1:, 1] = [LAST_LEVEL, *range(levels)], 1
-        stack, counters = np.zeros((levels + 2, 4), np.int32), np.array([levels + 1, 0, 0, 0])
+        stack = np.zeros((levels + 2, 4), np.int32)
+        counters = np.array([levels + 1, 0, 0, 0])
         self._store = kernels.Store(nodes, nodes[0], nodes, stack, counters)
         self._resize(max(_FIRST_NODES, 4 << levels.bit_length()))
         self._next_pause = _STEPS_BETWEEN_PAUSES
 
     @staticmethod
-    def coin(level: int) -> int:
+    def basic_event(level: int) -> int:
         return 2 * level + 2
 
     @property
@@ -56,8 +58,10 @@ class Diagrams:
 
     def keep_only(self, edges: list[int], *, is_last: bool = False) -> list[int]:
         """Return what these edges have become. No others may be used again."""
-        count, kept = len(self.nodes), np.array(edges, dtype=np.int64)
-        is_kept, places = np.zeros(count, dtype=bool), np.empty(count, np.int32)
+        count = len(self.nodes)
+        kept = np.array(edges, dtype=np.int64)
+        is_kept = np.zeros(count, dtype=bool)
+        places = np.empty(count, np.int32)
         is_kept[kept >> 1] = True
         self._store.counters[NODES] = kernels.compact(self._store.nodes, count, is_kept, places)
         if not is_last:
@@ -74,12 +78,11 @@ class Diagrams:
     def _resize(self, room: int) -> None:
         if room > max(self._most, _FIRST_NODES):
             raise TooLargeError
-        nodes, old = self._store.nodes, self.nodes
+        nodes = self._store.nodes
+        old = self.nodes
         if room != len(nodes):
             (nodes := np.empty((room, 4), np.int32))[: len(old)] = old
-        heads, memo = (
-            np.zeros(room, np.int32),
-            np.zeros((min(room // 2, _MOST_IN_THE_MEMO), 4), np.int32),
-        )
+        heads = np.zeros(room, np.int32)
+        memo = np.zeros((min(room // 2, _MOST_IN_THE_MEMO), 4), np.int32)
         kernels.rehash(nodes, len(old), heads)
         self._store = self._store._replace(nodes=nodes, heads=heads, memo=memo)

@@ -26,7 +26,8 @@ _GRID = 2.0**44  # logs on this grid add up with no rounding, so that equal node
 
 class LayeredCompiler:
     def __init__(self, graph: FactorGraph, tree: EliminationTree) -> None:
-        self._graph, self._places = graph, lay_out(tree)
+        self._graph = graph
+        self._places = lay_out(tree)
         self._observed: dict[tuple[int, int], LayeredSdd] = {}
         # Counts of one circuit come in a run, and a counter is larger than its circuit.
         self.counter = functools.lru_cache(maxsize=1)(LayerCounter)

@@ -39,7 +39,9 @@ class LayerCounter:
         self._weights = np.concatenate([layer.weights for layer in layers], axis=None)
 
     def count(self, log_weights: Mapping[int, Floats]) -> tuple[float, dict[int, Floats]]:
-        table, links, extra = self._table, self._links, np.zeros(self._state_count)
+        table = self._table
+        links = self._links
+        extra = np.zeros(self._state_count)
         for variable, weights in log_weights.items():
             extra[self._states[variable]] = weights
         shares = self._weights.copy()
@@ -54,12 +56,14 @@ class LayerCounter:
 def _up(table: Integers, shares: Floats, links: Integers, extra: Floats) -> float:
     """Return the log total, or NaN if a product came near to underflow."""
     nodes, edges, starts = _offsets(table)
-    sums, log_scale = np.ones(nodes[-1]), 0.0
+    sums = np.ones(nodes[-1])
+    log_scale = 0.0
     for layer in range(len(table) - 1, -1, -1):
         _, width, branches, child, state = table[layer]
         if not width:
             continue
-        own, own_links = shares[edges[layer] : edges[layer + 1]], links[starts[layer] :]
+        own = shares[edges[layer] : edges[layer + 1]]
+        own_links = links[starts[layer] :]
         top = extra[state : state + width].max()
         is_lost = _weigh_states(own, extra[state : state + width], top)
         for branch in range(branches):
@@ -82,7 +86,8 @@ def _up_in_logs(table: Integers, shares: Floats, links: Integers, extra: Floats)
     log_sums = np.zeros(nodes[-1])
     for layer in range(len(table) - 1, -1, -1):
         _, width, branches, child, state = table[layer]
-        own, own_links = shares[edges[layer] : edges[layer + 1]], links[starts[layer] :]
+        own = shares[edges[layer] : edges[layer + 1]]
+        own_links = links[starts[layer] :]
         for branch in range(branches):
             below = log_sums[nodes[child + branch] :]
             for edge in range(len(own)):
@@ -95,11 +100,13 @@ def _up_in_logs(table: Integers, shares: Floats, links: Integers, extra: Floats)
 @kernel
 def _down(table: Integers, shares: Floats, links: Integers, state_count: int) -> Floats:
     nodes, edges, starts = _offsets(table)
-    flows, marginals = np.zeros(nodes[-1]), np.zeros(state_count)
+    flows = np.zeros(nodes[-1])
+    marginals = np.zeros(state_count)
     flows[0] = 1.0
     for layer in range(len(table)):
         _, width, branches, child, state = table[layer]
-        own, own_links = shares[edges[layer] : edges[layer + 1]], links[starts[layer] :]
+        own = shares[edges[layer] : edges[layer + 1]]
+        own_links = links[starts[layer] :]
         if width:
             _share_out(own.reshape(-1, width), flows[nodes[layer] :], marginals[state:])
         for branch in range(branches):
@@ -162,13 +169,15 @@ def _divide_by_sums(edges: Floats, sums: Floats) -> float:
 def _normalize(edges: Floats, extra: Floats, log_sums: Floats) -> None:
     """Turn the log values of each node's edges into their shares of its sum."""
     for node in range(len(edges)):
-        top, total = -np.inf, 0.0
+        top = -np.inf
+        total = 0.0
         for state in range(edges.shape[1]):
             top = max(top, edges[node, state] + extra[state])
         for state in range(edges.shape[1]):
             gap = edges[node, state] + extra[state] - top
             share = 1.0 if gap == 0 else max(np.exp(gap), _LEAST) if gap > -np.inf else 0.0
-            edges[node, state], total = share, total + share
+            edges[node, state] = share
+            total = total + share
         log_sums[node] = top
         if total > 1:
             log_sums[node] += np.log(total)
@@ -182,7 +191,8 @@ def _share_out(edges: Floats, flows: Floats, marginal: Floats) -> None:
     for state in range(edges.shape[1]):
         total = 0.0
         for node in range(len(edges)):
-            flow, share = flows[node], edges[node, state]
+            flow = flows[node]
+            share = edges[node, state]
             edges[node, state] = max(flow * share, _LEAST) if min(flow, share) > 0 else 0.0
             total += edges[node, state]
         marginal[state] = total

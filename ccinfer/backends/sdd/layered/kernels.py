@@ -13,9 +13,11 @@ _GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # Knuth's multiplicative hashing
 def add_weights(pairs: Integers, left: Floats, right: Floats) -> Floats:
     """Multiply the edges of each pair of nodes. A node with one edge takes it in every state."""
     log_weights = np.empty((len(pairs), max(left.shape[1], right.shape[1])))
-    left_step, right_step = left.shape[1] > 1, right.shape[1] > 1
+    left_step = left.shape[1] > 1
+    right_step = right.shape[1] > 1
     for node in range(len(pairs)):
-        a, b = np.uint32(pairs[node, 0]), np.uint32(pairs[node, 1])
+        a = np.uint32(pairs[node, 0])
+        b = np.uint32(pairs[node, 1])
         for state in range(log_weights.shape[1]):
             log_weights[node, state] = left[a, state * left_step] + right[b, state * right_step]
     return log_weights
@@ -31,23 +33,29 @@ def follow(
     links: Integers,
 ) -> Integers:
     """Return the distinct pairs of nodes that a branch leads to, and write the links to them."""
-    below, count = np.empty((log_weights.size, 2), np.int32), 0
+    below = np.empty((log_weights.size, 2), np.int32)
+    count = 0
     table, mask = _hash_table(log_weights.size)
-    left_step, right_step = left.shape[1] > 1, right.shape[1] > 1
+    left_step = left.shape[1] > 1
+    right_step = right.shape[1] > 1
     for node in range(len(pairs)):
-        a, b = np.uint32(pairs[node, 0]), np.uint32(pairs[node, 1])
+        a = np.uint32(pairs[node, 0])
+        b = np.uint32(pairs[node, 1])
         for state in range(log_weights.shape[1]):
             if log_weights[node, state] == -np.inf:
                 links[node, state, branch] = 0
                 continue
-            x, y = left[a, state * left_step, branch], right[b, state * right_step, branch]
+            x = left[a, state * left_step, branch]
+            y = right[b, state * right_step, branch]
             slot = _slot(_mix(_mix(np.uint64(0), x), y), mask)
             while table[slot] != _EMPTY:
                 if below[np.uint32(table[slot]), 0] == x and below[np.uint32(table[slot]), 1] == y:
                     break
                 slot = (slot + np.uint64(1)) & mask
             if table[slot] == _EMPTY:
-                table[slot], below[count, 0], below[count, 1] = count, x, y
+                table[slot] = count
+                below[count, 0] = x
+                below[count, 1] = y
                 count += 1
             links[node, state, branch] = table[slot]
     return below[:count]
@@ -74,9 +82,11 @@ def merge(log_weights: Floats, links: Integers) -> tuple[Floats, Integers, Integ
     overwritten.
     """
     count, width, branches = links.shape
-    nodes, log_scales = np.zeros(count, np.int32), np.empty(count)
+    nodes = np.zeros(count, np.int32)
+    log_scales = np.empty(count)
     table, mask = _hash_table(count)
-    bits, kept = log_weights.view(np.int64), 0
+    bits = log_weights.view(np.int64)
+    kept = 0
     for node in range(count):
         top = -np.inf
         for state in range(width):

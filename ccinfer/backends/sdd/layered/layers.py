@@ -30,7 +30,10 @@ class Layer:
         below: Sequence["Layer"],
         is_tidy: bool = True,
     ) -> None:
-        self.place, self.log_weights, self.links, self.below = place, log_weights, links, below
+        self.place = place
+        self.log_weights = log_weights
+        self.links = links
+        self.below = below
         self.is_tidy = is_tidy
         """Whether some edge is sure to lead to each node below."""
         self.size: int = log_weights.size + sum([layer.size for layer in below])
@@ -55,7 +58,8 @@ class Layer:
         """Return the edges at `place`. Above its own place, each node just leads down to itself."""
         if place is self.place:
             return self.log_weights, self.links, self.below
-        count, branch = len(self.links), place.branch_to(self.place)
+        count = len(self.links)
+        branch = place.branch_to(self.place)
         below = [END] * (2 if place.variable is None else 1)
         links = np.zeros((count, 1, len(below)), np.int32)
         below[branch], links[:, 0, branch] = self, np.arange(count)
@@ -167,7 +171,8 @@ def _is_only_rescaled(functions: LayerFunctions) -> bool:
 
 def _put_under(above: Sequence[tuple[Layer, int]], rescaled: LayerFunctions) -> LayerFunctions:
     """Return the root of layers that keep their edges, and lead to rescaled nodes."""
-    old, log_scale = rescaled.layer, rescaled.log_scales.max(keepdims=True)
+    old = rescaled.layer
+    log_scale = rescaled.log_scales.max(keepdims=True)
     log_weights = old.log_weights + (rescaled.log_scales - log_scale)[:, None]
     layer = Layer(old.place, log_weights, old.links, old.below, old.is_tidy)
     for old, branch in reversed(above):
@@ -177,7 +182,8 @@ def _put_under(above: Sequence[tuple[Layer, int]], rescaled: LayerFunctions) -> 
 
 def _bypass(functions: LayerFunctions, fixed: Container[int]) -> LayerFunctions:
     """Skip a layer that decides nothing: that of a fixed variable, or a split with one side."""
-    layer, variable = functions.layer, functions.layer.place.variable
+    layer = functions.layer
+    variable = functions.layer.place.variable
     is_idle = END in layer.below if variable is None else variable in fixed
     if not is_idle or not len(layer.links):
         return functions

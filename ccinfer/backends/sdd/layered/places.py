@@ -45,10 +45,12 @@ def lay_out(tree: EliminationTree) -> dict[int, Place]:
     places: dict[int, Place] = {}
     for rank, variable in enumerate(tree.depth_first()):
         place = places[variable] = Place(variable, rank, rank + 1, rank + 1)
-        if children := [places[child] for child in tree.children[variable]]:
+        children = [places[child] for child in tree.children[variable]]
+        if children:
             below = _join(children)
             below.parent, place.start = place, below.start
-    if roots := [places[root] for root in tree.children[None]]:
+    roots = [places[root] for root in tree.children[None]]
+    if roots:
         _join(roots)
     return places
 
@@ -57,6 +59,7 @@ def _join(siblings: Sequence[Place]) -> Place:
     if len(siblings) == 1:
         return siblings[0]
     siblings, half = sorted(siblings, key=lambda place: place.start), len(siblings) // 2
-    first, second = _join(siblings[:half]), _join(siblings[half:])
+    first = _join(siblings[:half])
+    second = _join(siblings[half:])
     first.parent = second.parent = split = Place(None, first.start, second.start, second.stop)
     return split

@@ -62,16 +62,15 @@ def run(
     sums: Any,
 ) -> None:
     """Take these steps. `sums` is as for a sweep, and is left alone if it is empty."""
-    steps, lists = program.steps, program.lists
+    steps = program.steps
+    lists = program.lists
     for step in range(first, last):
         if steps[step, 0] == SUM:
-            cells, work, groups, ends, out = (
-                steps[step, 3],
-                steps[step, 4],
-                steps[step, 5],
-                steps[step, 6],
-                steps[step, 7],
-            )
+            cells = steps[step, 3]
+            work = steps[step, 4]
+            groups = steps[step, 5]
+            ends = steps[step, 6]
+            out = steps[step, 7]
             for index in range(steps[step, 1], steps[step, 2]):
                 _add_input(
                     program, tables, index, index > steps[step, 1], cells, work, beta, states, slots
@@ -115,13 +114,13 @@ def _add_input(
     states: Integers,
     slots: Any,
 ) -> None:
-    inputs, lists, row = program.inputs, program.lists, np.uintp(index)
-    start, width, offsets, scale = (
-        inputs[row, 0],
-        inputs[row, 1],
-        inputs[row, 4],
-        beta if inputs[row, 5] else 1.0,
-    )
+    inputs = program.inputs
+    lists = program.lists
+    row = np.uintp(index)
+    start = inputs[row, 0]
+    width = inputs[row, 1]
+    offsets = inputs[row, 4]
+    scale = beta if inputs[row, 5] else 1.0
     column = _column(program.neighbours, inputs[row, 2], inputs[row, 3], states)
     for cell in range(cells):
         offset = lists[np.uintp(offsets + cell)]
@@ -162,11 +161,12 @@ def _draw(
 ) -> None:
     """The weights end up in the slots of the first column."""
     steps = program.steps
-    size, work, variable, place = steps[step, 3], steps[step, 4], steps[step, 6], steps[step, 7]
-    column, top = (
-        _column(program.neighbours, steps[step, 1], steps[step, 2], states),
-        splat(-np.inf),
-    )
+    size = steps[step, 3]
+    work = steps[step, 4]
+    variable = steps[step, 6]
+    place = steps[step, 7]
+    column = _column(program.neighbours, steps[step, 1], steps[step, 2], states)
+    top = splat(-np.inf)
     for state in range(size):
         logit = load(slots, (work + state) * CHAINS)
         for other in range(1, steps[step, 5]):
@@ -180,7 +180,9 @@ def _draw(
         weight = exp2(load(slots, slot * CHAINS) - top)
         store(slots, slot * CHAINS, weight)
         total = total + weight
-    new, below, level = splat_index(0), splat(0.0), level * total
+    new = splat_index(0)
+    below = splat(0.0)
+    level = level * total
     for state in range(size - 1):
         below = below + load(slots, (work + state) * CHAINS)
         new = where(below <= level, state + 1, new)
@@ -188,21 +190,17 @@ def _draw(
     if place != NONE and len(sums):
         chain_weight = load(chain_weights, 0)
         for state in range(size):
-            chance, at = (
-                load(slots, (work + state) * CHAINS) * chain_weight / total,
-                2 * GROUPS * (place + state),
-            )
-            surprise = where(new == state, chain_weight, 0.0) - chance
-            store(sums, at, load_groups(sums, at) + by_group(chance))
+            probability = load(slots, (work + state) * CHAINS) * chain_weight / total
+            at = 2 * GROUPS * (place + state)
+            surprise = where(new == state, chain_weight, 0.0) - probability
+            store(sums, at, load_groups(sums, at) + by_group(probability))
             store(sums, at + GROUPS, load_groups(sums, at + GROUPS) + by_group(surprise))
 
 
 @inlined_kernel
 def _exchange(steps: Integers, step: int, tables: Any, is_wanted: Any, states: Integers) -> None:
-    a, b = (
-        load_indices(states, steps[step, 1] * CHAINS),
-        load_indices(states, steps[step, 2] * CHAINS),
-    )
+    a = load_indices(states, steps[step, 1] * CHAINS)
+    b = load_indices(states, steps[step, 2] * CHAINS)
     for_b = look_up(tables, steps[step, 4], steps[step, 3], a)
     for_a = look_up(tables, steps[step, 6], steps[step, 5], b)
     is_done = where(is_wanted, where(for_a >= 0.0, for_b, -1.0), -1.0) >= 0.0

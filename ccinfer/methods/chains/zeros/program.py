@@ -45,15 +45,14 @@ class Crossings:
         self._moves_end = len(writer.steps)
         for tree in compiler.components:
             compiler.draw_block(compiler.links_inward(tree))
-        self._draws_end, self.seconds = len(writer.steps), writer.seconds
+        self._draws_end = len(writer.steps)
+        self.seconds = writer.seconds
         self._totals = compiler.totals()
         self._log_scale = math.fsum(float(graph.factors[k].log_values.max()) for k in ties.trees)
         self._program, hard, soft = writer.finish()
         self._slot_count = writer.slot_count
-        self._hard, self._soft = (
-            np.maximum(hard, _IMPOSSIBLE).astype(np.float32),
-            soft.astype(np.float32),
-        )
+        self._hard = np.maximum(hard, _IMPOSSIBLE).astype(np.float32)
+        self._soft = soft.astype(np.float32)
 
     def anneal(self, states: Integers, beta: float, keys: Integers) -> None:
         self._run(self._soft, 0, self._moves_end, beta, states, keys)
@@ -63,7 +62,8 @@ class Crossings:
 
     def log_values(self, states: Integers, *, softened: bool) -> Floats:
         """Return each chain's log of the product of the trees, with their links summed out."""
-        tables, end = self._soft if softened else self._hard, len(self._program.steps)
+        tables = self._soft if softened else self._hard
+        end = len(self._program.steps)
         slots = self._run(
             tables, self._draws_end, end, 1.0, states, np.zeros(2 * CHAINS, np.uint32)
         )
@@ -102,7 +102,8 @@ class _Compiler:
     """A message in a tree is sent again only when a variable behind it has been drawn."""
 
     def __init__(self, graph: FactorGraph, trees: nx.Graph, writer: MoveWriter) -> None:
-        self._graph, self._writer = graph, writer
+        self._graph = graph
+        self._writer = writer
         self._links = {
             node: {other: e["link"] for other, e in trees[node].items()} for node in trees
         }
@@ -139,9 +140,11 @@ class _Compiler:
 
     def draw_block(self, order: Sequence[int]) -> None:
         """Eliminate in this order, and draw in the opposite one."""
-        writer, position = self._writer, {variable: k for k, variable in enumerate(order)}
+        writer = self._writer
+        position = {variable: k for k, variable in enumerate(order)}
         writer.next_slot = self.first_spare_slot
-        factors, messages = defaultdict(list), defaultdict[int, list[Message]](list)
+        factors = defaultdict(list)
+        messages = defaultdict[int, list[Message]](list)
         for index in self.holding(order):
             factors[
                 min(position.get(v, len(order)) for v in self._graph.factors[index].scope)
@@ -165,11 +168,13 @@ class _Compiler:
             writer.draw(cluster)
 
     def draw_beside_trees(self, variable: int, record_at: int) -> None:
-        writer, touched = self._writer, defaultdict(list)
+        writer = self._writer
+        touched = defaultdict(list)
         writer.next_slot = self.first_spare_slot
         for factor in self._holders[variable]:
             touched[self._tree_of.get(factor)].append(factor)
-        others, messages = touched.pop(None, []), []
+        others = touched.pop(None, [])
+        messages = []
         for nodes in touched.values():
             messages.append(self._send(nodes[0], None, (variable,), self._between(nodes)))
         writer.draw(
@@ -195,12 +200,11 @@ class _Compiler:
         if target is None or node in carriers:
             out = self._writer.reserve((*carried, *kept))
         else:
-            out, carried = self._messages[node, target], ()
+            out = self._messages[node, target]
+            carried = ()
             self._fresh.add((node, target))
-        axes, spare = (
-            (*kept, *(link for link in links.values() if link not in kept)),
-            self._writer.next_slot,
-        )
+        axes = (*kept, *(link for link in links.values() if link not in kept))
+        spare = self._writer.next_slot
         cells = self._possible_cells(node, axes, self._graph.cells(carried))
         self._writer.sum((*carried, *axes), [node], incoming, out, cells=cells)
         self._writer.next_slot = spare
@@ -208,7 +212,8 @@ class _Compiler:
 
     def _possible_cells(self, node: int, links: Scope, repeats: int) -> Numbers | None:
         factor = self._graph.factors[node]
-        possible, axes = factor.log_values > -np.inf, tuple(map(factor.scope.index, links))
+        possible = factor.log_values > -np.inf
+        axes = tuple(map(factor.scope.index, links))
         return _possible_cells(possible.tobytes(), possible.shape, axes, repeats)
 
     def _between(self, nodes: Sequence[int]) -> set[int]:

@@ -61,13 +61,15 @@ def find_ties(graph: FactorGraph, given: Set[int] = frozenset()) -> Ties:
 
 def _tied_pairs(graph: FactorGraph, index: int) -> list[Pair]:
     """Two variables are tied if some state of one rules out a state of the other."""
-    scope, logs = graph.factors[index].scope, graph.factors[index].log_values
+    scope = graph.factors[index].scope
+    logs = graph.factors[index].log_values
     return [(scope[a], scope[b]) for a, b in _tied_axes((logs > -np.inf).tobytes(), logs.shape)]
 
 
 @lru_cache(maxsize=1024)
 def _tied_axes(cells: bytes, shape: tuple[int, ...]) -> list[Pair]:
-    possible, axes = np.frombuffer(cells, dtype=bool).reshape(shape), range(len(shape))
+    possible = np.frombuffer(cells, dtype=bool).reshape(shape)
+    axes = range(len(shape))
     pairs = itertools.combinations(axes, 2)
     return [p for p in pairs if not possible.any(tuple(a for a in axes if a not in p)).all()]
 
@@ -84,7 +86,9 @@ def _trees(graph: FactorGraph, pairs: Mapping[int, Sequence[Pair]], given: Set[i
     for index, factor in enumerate(graph.factors):
         for variable in factor.scope:
             holders[variable].append(index)
-    trees, groups, cells = nx.Graph(), nx.utils.UnionFind(), defaultdict[int, int](lambda: 1)
+    trees = nx.Graph()
+    groups = nx.utils.UnionFind()
+    cells = defaultdict[int, int](lambda: 1)
     for variable, size in graph.cardinalities.items():
         own = holders[variable]
         if (
@@ -132,7 +136,8 @@ def _blocks(graph: FactorGraph, pairs: Sequence[Pair]) -> Iterator[list[int]]:
     for a, b in pairs:
         partners[a].append(b)
         partners[b].append(a)
-    room, blocks_of = _COVERS * len(partners), defaultdict[int, set[int]](set)
+    room = _COVERS * len(partners)
+    blocks_of = defaultdict[int, set[int]](set)
     for is_first_cover in (True, False):
         for a, b in pairs:
             is_covered = (
@@ -155,11 +160,14 @@ def _grown(
     """Add variables while their clusters stay small. The last one in is eliminated first."""
     separators: dict[int, set[int]] = {}
     rank: dict[int, int] = {}
-    waiting, seen = list(seed), set(seed)
+    waiting = list(seed)
+    seen = set(seed)
     for variable in waiting:
         if len(rank) >= _MOST_IN_A_BLOCK:
             break
-        changed, owner, around = {}, variable, graph.neighbours[variable] & rank.keys()
+        changed = {}
+        owner = variable
+        around = graph.neighbours[variable] & rank.keys()
         while graph.cells(around) * graph.cardinalities[owner] <= _LARGEST_CLUSTER:
             changed[owner] = around
             parent = max(around, key=rank.__getitem__, default=None)
@@ -172,5 +180,6 @@ def _grown(
                 waiting += new
                 seen.update(new)
                 break
-            owner, around = parent, separators[parent] | around - {parent}
+            owner = parent
+            around = separators[parent] | around - {parent}
     return list(rank)[::-1]

@@ -29,7 +29,9 @@ class MoveWriter:
 
     def __init__(self, graph: FactorGraph, places: Integers, penalty: float) -> None:
         """While annealing, a zero is only this much worse than the least of its table."""
-        self._graph, self._places, self._penalty = graph, places.tolist(), penalty
+        self._graph = graph
+        self._places = places.tolist()
+        self._penalty = penalty
         self.steps: list[Numbers] = []
         self.seconds = 0.0
         self.next_slot = self.slot_count = 0
@@ -38,7 +40,8 @@ class MoveWriter:
         self._lists: list[int] = []
         self._listed: dict[Numbers, int] = {}
         self._tables: list[Floats] = []
-        self._table_length, self._floors = 0, list[float]()
+        self._table_length = 0
+        self._floors = list[float]()
         self._layouts: dict[tuple[int, Scope], tuple[Numbers, Numbers]] = {}
 
     def reserve(self, scope: Scope) -> Message:
@@ -61,7 +64,9 @@ class MoveWriter:
 
         `tempered` is for the factors and the messages, and `cells` lists those that can count.
         """
-        graph, first, work = self._graph, len(self._inputs), self.reserve(scope)
+        graph = self._graph
+        first = len(self._inputs)
+        work = self.reserve(scope)
         shape = graph.shape(scope)
         for factor in factors:
             head, strides = self._layout(
@@ -90,7 +95,8 @@ class MoveWriter:
         """Draw the last variable of a cluster, given the others."""
         *given, variable = cluster.scope
         first, last = self._neighbour_rows(given, _strides(self._graph.shape(given)))
-        size, columns = self._graph.cardinalities[variable], self._graph.cells(given)
+        size = self._graph.cardinalities[variable]
+        columns = self._graph.cells(given)
         self.steps.append(
             (DRAW, first, last, size, cluster.slot, columns, self._places[variable], record_at)
         )
@@ -112,16 +118,15 @@ class MoveWriter:
         steps, inputs, neighbours = arrays
         program = MoveProgram(steps, inputs, neighbours, np.array(self._lists, dtype=np.int32))
         self._store(np.zeros(CHUNK))
-        tables, floors = (
-            np.concatenate(self._tables),
-            np.repeat(self._floors, list(map(len, self._tables))),
-        )
+        tables = np.concatenate(self._tables)
+        floors = np.repeat(self._floors, list(map(len, self._tables)))
         return program, tables, np.maximum(tables, floors)
 
     def _layout(self, index: int, inner: Scope) -> tuple[Numbers, Numbers]:
         """Put a few columns side by side, to be picked from at once. Many are gathered anyway."""
         if (index, inner) not in self._layouts:
-            graph, factor = self._graph, self._graph.factors[index]
+            graph = self._graph
+            factor = self._graph.factors[index]
             given = [variable for variable in factor.scope if variable not in inner]
             if inner and graph.cells(given) > CHUNK:
                 (start, *_), strides = self._layout(index, ())

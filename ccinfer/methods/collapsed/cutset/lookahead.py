@@ -28,7 +28,7 @@ _MOST_LOG_ODDS = 30.0  # the log odds beyond which a join-graph message is not b
 _LEAST_BELIEF = 1e-300  # beliefs only steer: the zeros that count are those of the tables
 
 
-class Guess(NamedTuple):
+class LookaheadTable(NamedTuple):
     """How fixing `variables[0]` changes the log of the guessed mass, given the others."""
 
     variables: Scope
@@ -42,7 +42,8 @@ class Lookahead:
     def __init__(
         self, graph: FactorGraph, minibuckets: Sequence[MiniBucket], *, is_join_graph: bool
     ):
-        self._minibuckets, self._is_join_graph = minibuckets, is_join_graph
+        self._minibuckets = minibuckets
+        self._is_join_graph = is_join_graph
         self._first_message = len(graph.factors)
         by_variable = itertools.groupby(
             range(len(minibuckets)), lambda k: minibuckets[k].variables[0]
@@ -68,7 +69,8 @@ class Lookahead:
         """Tell each copy of a variable what the others would, if all had an equal say."""
         pieces = np.split(log_beliefs, graph.flat.sizes.cumsum()[:-1])
         for variable, logs in zip(graph.cardinalities, pieces, strict=True):
-            for index in (copies := self._buckets[variable]):
+            copies = self._buckets[variable]
+            for index in copies:
                 shift = (1 - 1 / len(copies)) * (logs - logs.max())
                 self._shifts[index] = np.maximum(shift, -_MOST_LOG_ODDS)
 
@@ -78,12 +80,12 @@ class Lookahead:
                 yield from self._backward()
             yield from self._forward()
 
-    def guesses(self, variable: int, power: float) -> Iterator[Guess]:
+    def lookaheads(self, variable: int, power: float) -> Iterator[LookaheadTable]:
         for index in self._buckets[variable]:
             message = self._operands[self._first_message + index].log_values
             log_ratios = self._product(index) - np.where(message > -np.inf, message, 0.0)
             rows = (power * log_ratios).reshape(len(log_ratios), -1).T.astype(np.float32, order="C")
-            yield Guess(self._minibuckets[index].variables, rows)
+            yield LookaheadTable(self._minibuckets[index].variables, rows)
 
     def _forward(self) -> Steps[None]:
         for bucket in self._buckets.values():
@@ -122,7 +124,8 @@ class Lookahead:
         for index, minibucket in reversed(list(enumerate(self._minibuckets))):
             yield 0.0
             scope = self._scopes[index]
-            context, log_sums = contexts.pop(index, np.ones(1)), self._log_sums.pop(index)
+            context = contexts.pop(index, np.ones(1))
+            log_sums = self._log_sums.pop(index)
             if len(self._buckets[minibucket.variables[0]]) > 1:
                 log_context = np.log(np.maximum(context, _LEAST_BELIEF))
                 self._replies[index] = log_context - np.where(log_sums > -np.inf, log_sums, 0.0)

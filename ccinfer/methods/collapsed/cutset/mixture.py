@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ccinfer.jit import kernel
-from ccinfer.methods.collapsed.cutset.lookahead import Guess
+from ccinfer.methods.collapsed.cutset.lookahead import LookaheadTable
 from ccinfer.model.graph import FactorGraph
 from ccinfer.support import costs
 from ccinfer.support.arrays import Floats, Integers
@@ -49,19 +49,19 @@ class LookaheadMixture:
     def __init__(
         self,
         graph: FactorGraph,
-        guesses: Sequence[Sequence[Sequence[Guess]]],
+        lookaheads: Sequence[Sequence[Sequence[LookaheadTable]]],
         shares: Sequence[float],
     ) -> None:
-        """`guesses` is indexed by lookahead, by cutset variable in sampling order, and by table."""
+        """`lookaheads` is indexed by lookahead, by cutset variable in sampling order, and by table."""
         self._shares = np.array(shares)
         self._steps: list[_Level] = []
         last_use = {
-            v: d for d, tables in enumerate(guesses[0]) for t in tables for v in t.variables
+            v: d for d, tables in enumerate(lookaheads[0]) for t in tables for v in t.variables
         }
         slot_of: dict[int, int] = {}
         free: list[int] = []
         self._slot_count = 0
-        for depth, versions in enumerate(zip(*guesses, strict=True)):
+        for depth, versions in enumerate(zip(*lookaheads, strict=True)):
             variable = versions[0][0].variables[0]
             contexts = [table.variables[1:] for table in versions[0]]
             terms = [
@@ -120,11 +120,13 @@ class LookaheadMixture:
 def _look_up(step: _Level, slots: Integers) -> Floats:
     _, lookaheads, width = step.log_ratios.shape
     table = step.log_ratios.reshape(-1, lookaheads * width)
-    sums, rows = np.zeros((len(slots), lookaheads * width)), np.empty(len(slots), np.uintp)
+    sums = np.zeros((len(slots), lookaheads * width))
+    rows = np.empty(len(slots), np.uintp)
     for index in range(len(step.starts) - 1):
         rows[:] = step.first_rows[index]
         for term in range(step.starts[index], step.starts[index + 1]):
-            slot, stride = np.uintp(step.terms[term, 0]), np.uintp(step.terms[term, 1])
+            slot = np.uintp(step.terms[term, 0])
+            stride = np.uintp(step.terms[term, 1])
             for particle in range(len(slots)):
                 rows[particle] += stride * slots[particle, slot]
         for particle in range(len(slots)):
@@ -160,7 +162,9 @@ def _mix(parts: Floats, trust: Floats, weights: Floats, shares: Floats) -> Float
 def _trust(parts: Floats, parents: Integers, states: Integers) -> Floats:
     trust = np.empty((len(parents), parts.shape[1]))
     for child in range(len(parents)):
-        parent, state, total = np.uintp(parents[child]), np.uintp(states[child]), 0.0
+        parent = np.uintp(parents[child])
+        state = np.uintp(states[child])
+        total = 0.0
         for lookahead in range(parts.shape[1]):
             total += parts[parent, lookahead, state]
         for lookahead in range(parts.shape[1]):

@@ -21,7 +21,7 @@ from ccinfer.structure.minibuckets import MiniBucket, split_buckets
 from ccinfer.support.budget import Budget
 from ccinfer.support.steps import Steps, finish
 
-_BOLD_SHARE = 0.6
+_JOIN_GRAPH_SHARE = 0.6
 _GREED_OF_A_SEARCH = 8.0  # it wants the heaviest leaves, not typical ones
 _SHARPNESS = 4.0  # a power of the model has the same maximum, and sums that point toward it
 
@@ -68,7 +68,9 @@ class CutsetPlan:
         minibuckets: Sequence[MiniBucket] = (),
     ) -> Steps[SharedTree]:
         """Finish building, from the parts that the planner has already made."""
-        graph, guesses, log_bound = problem.graph, [], math.inf
+        graph = problem.graph
+        lookaheads = []
+        log_bound = math.inf
         greed = _GREED_OF_A_SEARCH if problem.question.maximize else 1.0
         power = _SHARPNESS if problem.question.maximize and not problem.summed else 1.0
         if power != 1:
@@ -84,8 +86,8 @@ class CutsetPlan:
                 if is_join_graph and self.log_beliefs:
                     lookahead.start_from(graph, np.array(self.log_beliefs))
                 yield from lookahead.tighten(self.sweeps if is_split else 1)
-                guesses.append([list(lookahead.guesses(v, greed)) for v in self.cutset])
+                lookaheads.append([list(lookahead.lookaheads(v, greed)) for v in self.cutset])
                 log_bound = log_bound if is_join_graph else lookahead.log_total / power
-        shares = [1 - _BOLD_SHARE, _BOLD_SHARE] if len(guesses) == 2 else [1.0]
-        proposal = LookaheadMixture(graph, guesses or [[]], shares)
+        shares = [1 - _JOIN_GRAPH_SHARE, _JOIN_GRAPH_SHARE] if len(lookaheads) == 2 else [1.0]
+        proposal = LookaheadMixture(graph, lookaheads or [[]], shares)
         return SharedTree(problem.outputs, blueprint, circuit, proposal, log_bound)

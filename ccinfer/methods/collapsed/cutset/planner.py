@@ -22,7 +22,10 @@ from ccinfer.support.budget import Budget
 from ccinfer.support.costs import CircuitCosts
 from ccinfer.support.steps import Steps
 
-_LADDER_SHARE, _COMPILE_SHARE, _LOOKAHEAD_SHARE = 0.08, 0.12, 0.05  # of the time
+# Of the time.
+_LADDER_SHARE = 0.08
+_COMPILE_SHARE = 0.12
+_LOOKAHEAD_SHARE = 0.05
 _QUICK_SECONDS = 0.1  # a circuit that compiles this fast is always allowed
 _MOST_BITS = 120  # beyond this a lookahead cannot steer a minimal cutset, and blocks do better
 _MOST_FOCUSED_BITS = 400
@@ -32,14 +35,18 @@ _BLOCK_SLACK = 64  # blocks this many times a variable's share of the size limit
 _OUT_OF_REACH = 30  # times the time allowed; no cutset saves this much on the whole tree
 _THIN_CELLS = 40  # for each variable; cutting such a model would save next to nothing
 _SLACK_TO_FINISH = 4  # times the time allowed, which annealing further rungs could still win back
-_STEP, _LEAP = 0.7, 0.4  # the next size to try, after a circuit that was too large
+# The next size to try, after a circuit that was too large.
+_STEP = 0.7
+_LEAP = 0.4
 _CHEAP_TRY = 0.02  # of the time; then no rung is leapt over
 _AUTO_SLACK = 1.6  # how far a circuit may overshoot a size limit that we chose to save time
 _TRIAL_COUNTS = 100  # that there must be time for, after a circuit is compiled
 _BELOW_THE_LIMIT = 8  # times smaller; with no size limit of the user's, that may finish sooner
 _RUNGS_PER_HALVING = 1.5  # of the size; most rungs shrink by more than they have to
 _SPARSE = 0.5  # of the size that was forecast
-_ROOM_IF_SPARSE, _ROOM_IF_DENSE = 1.5, 0.9  # of the limit; sparse circuits thin out as they grow
+# Of the limit; sparse circuits thin out as they grow.
+_ROOM_IF_SPARSE = 1.5
+_ROOM_IF_DENSE = 0.9
 
 Ladder = Sequence[EliminationTree]
 
@@ -66,10 +73,15 @@ class CutsetPlanner:
         whole: EliminationTree,
         budget: Budget,
     ) -> None:
-        self._problem, self._settings, self._shared_state = problem, settings, shared_state
-        self._graph, self._backend, self.whole = problem.structure, settings.backend, whole
+        self._problem = problem
+        self._settings = settings
+        self._shared_state = shared_state
+        self._graph = problem.structure
+        self._backend = settings.backend
+        self.whole = whole
         self._prices = settings.backend.costs_for(purpose_of(problem))
-        self.budget, self.spent = budget, 0.0
+        self.budget = budget
+        self.spent = 0.0
         self._asked_limit = settings.size_limit or math.inf
         self._rungs: Ladder | None = None
         self._moves = 0.0
@@ -87,7 +99,8 @@ class CutsetPlanner:
             return None
         rungs = yield from self._ladder({}, _MOST_BITS, _SLACK_TO_FINISH * self.budget.seconds)
         self._rungs = rungs or None
-        if (finishing := self._quickest_to_finish(rungs)) is None:
+        finishing = self._quickest_to_finish(rungs)
+        if finishing is None:
             return None
         limit = self._limit(costs.EXACT_SHARE)
         compiled = yield from self._descend(finishing, limit)
@@ -161,7 +174,8 @@ class CutsetPlanner:
         """Cut variables until the circuit should fit. Return no rungs if that takes too many,
         or if visiting all of their states would take too long.
         """
-        limit, size = self._limit(_COMPILE_SHARE), self._size(self.whole)
+        limit = self._limit(_COMPILE_SHARE)
+        size = self._size(self.whole)
         if size <= min(limit, auto_size_limit(self._prices, 0, self.budget)):
             return [self.whole]
         if size > limit * 2 ** (most_bits / 3):
@@ -213,14 +227,16 @@ class CutsetPlanner:
 
     def _seconds_to_finish(self, tree: EliminationTree, speed: float = 1) -> float:
         """`speed` is that of counting leaves, where one job on a small circuit has 1."""
-        prices, size = self._prices, self._size(tree)
+        prices = self._prices
+        size = self._size(tree)
         bits = cutsets.cutset_bits(self._graph, tree)
         per_leaf = size * prices.count_seconds_per_edge + costs.SECONDS_PER_SAMPLED_BIT * bits
         return size * prices.compile_seconds_per_edge + per_leaf * max(8, 2**bits / speed)
 
     def _quickest_to_finish(self, rungs: Ladder) -> EliminationTree | None:
         """Return the rung that reaches the exact answer soonest, if any does within the limits."""
-        limit, most_bits = self._limit(costs.EXACT_SHARE), math.log2(self.budget.samples)
+        limit = self._limit(costs.EXACT_SHARE)
+        most_bits = math.log2(self.budget.samples)
         in_time = [
             tree
             for tree in rungs
@@ -237,7 +253,8 @@ class CutsetPlanner:
         is_cheap = per_try < _CHEAP_TRY * self.budget.seconds
         for smaller in cutsets.ladder(self._graph, tree, self._moves, {}):
             if self._size(smaller) <= aim:
-                if compiled := (yield from self._try(smaller, limit)):
+                compiled = yield from self._try(smaller, limit)
+                if compiled:
                     return compiled
                 aim = self._size(smaller) * (_STEP if is_cheap or smaller is tree else _LEAP)
             yield self._seconds_per_rung
@@ -254,7 +271,8 @@ class CutsetPlanner:
             )
             if larger is tree or self.spent > self.budget.seconds / 2:
                 break
-            if (grown := (yield from self._try(larger, limit))) is None:
+            grown = yield from self._try(larger, limit)
+            if grown is None:
                 break
             compiled = grown
         return compiled
@@ -304,7 +322,8 @@ class CutsetPlanner:
             )
             is_mixed = 2 * seconds < self.budget.seconds - self.spent or seconds < _QUICK_SECONDS
             plan = replace(plan, table_cells=table_cells, sweeps=sweeps, is_mixed=is_mixed)
-            if (beliefs := self._shared_state.beliefs) and beliefs.is_converged:
+            beliefs = self._shared_state.beliefs
+            if beliefs and beliefs.is_converged:
                 plan = replace(plan, log_beliefs=tuple(beliefs.of_variables.tolist()))
             self.spent += seconds
         tree = yield from plan.around(self._problem, blueprint, circuit, minibuckets)

@@ -14,7 +14,8 @@ from ccinfer.support.budget import Budget
 _BATCH_SECONDS = 0.05  # between two looks at the clock
 _BATCH_ENTRIES = 2**18  # of posteriors, which should stay in the processor's cache
 _LANES = 8
-_NARROWEST, _WIDEST = 64, 2**15
+_NARROWEST = 64
+_WIDEST = 2**15
 _WALK_SHARE = 0.1
 
 
@@ -32,7 +33,8 @@ class SharedTree(SampleTree[CutsetPopulation]):
         self.log_upper_bound = log_upper_bound
         self.output_count = outputs.count
         self.working_bytes = circuit.bytes_per_row
-        self.circuit, self.proposal = circuit, proposal
+        self.circuit = circuit
+        self.proposal = proposal
         self._readout = Readout(outputs, blueprint)
         rows = min(
             _BATCH_SECONDS / circuit.seconds_per_row, _BATCH_ENTRIES / (1 + blueprint.offsets[-1])
@@ -40,7 +42,8 @@ class SharedTree(SampleTree[CutsetPopulation]):
         self._batch = _LANES * max(1, int(rows / _LANES))
 
     def affordable(self, seconds: float, memory: float, past_cost: float) -> tuple[int, int]:
-        per_leaf, per_particle = self.circuit.seconds_per_row, self.proposal.seconds_per_particle
+        per_leaf = self.circuit.seconds_per_row
+        per_particle = self.proposal.seconds_per_particle
         widest = min(_WIDEST, memory / self.proposal.bytes_per_particle)
         count = min(seconds / (per_leaf + per_particle), widest)
         # Walking is cheap beside a large circuit, and a wider walk offers better leaves.

@@ -29,7 +29,9 @@ from ccinfer.support.arrays import Floats, Integers
 from ccinfer.support.budget import Budget
 
 _CHOICES_REMEMBERED = 500_000
-_MOST_NODES_KEPT, _SHARE_FOR_NODES = 256, 0.05  # with their circuits; of the memory
+# With their circuits; of the memory.
+_MOST_NODES_KEPT = 256
+_SHARE_FOR_NODES = 0.05
 _BYTES_PER_VARIABLE = 500  # in one node, for its states, its layer and its marginal
 _SMALLEST_POPULATION = 8  # a smaller one gains less than lone samples do from the nodes kept
 
@@ -51,7 +53,7 @@ class _Progress:
     assignment: Mapping[int, int] = field(default_factory=dict)
     """The states that were sampled, and those that they entail."""
     sampled: tuple[tuple[int, int], ...] = ()
-    chance: float = 1.0
+    probability: float = 1.0
     """Of drawing those."""
     trust: Floats | float = 1.0
     """In each of the proposal's advisers."""
@@ -95,10 +97,14 @@ class OnlineTree(SampleTree[Sequence[Node]]):
         self._costs = backend.costs
         for_edges = backend.costs.online_bytes_per_edge * context.size_limit
         self._bytes_per_node = for_edges + _BYTES_PER_VARIABLE * (1 + len(context.tree.order))
-        self._graph, self._size_limit = context.graph, context.size_limit
+        self._graph = context.graph
+        self._size_limit = context.size_limit
         self._largest_product = max(1, context.largest_product)
-        self._schedule, self._outputs = schedule, outputs
-        self._policy, self._proposal, self._oracle = policy, proposal, oracle
+        self._schedule = schedule
+        self._outputs = outputs
+        self._policy = policy
+        self._proposal = proposal
+        self._oracle = oracle
         self._compile = cache(backend.compiler(context.graph, context.tree))
         self._width = max(context.graph.cardinalities.values(), default=1)
         self._root: Node | None = None
@@ -146,16 +152,22 @@ class OnlineTree(SampleTree[Sequence[Node]]):
 
     def child(self, choice: Choice, state: int, budget: Budget) -> Node:
         progress, variable, proposal, trusts = choice
-        sampled, chance = (*progress.sampled, (variable, state)), progress.chance * proposal[state]
+        sampled = (*progress.sampled, (variable, state))
+        probability = progress.probability * proposal[state]
         before = self.seconds
-        if (known := self._kept.get(sampled)) is None:
+        known = self._kept.get(sampled)
+        if known is None:
             domains = {**progress.domains, variable: np.arange(len(proposal)) == state}
             progress = replace(
-                progress, domains=domains, sampled=sampled, chance=chance, trust=trusts[state]
+                progress,
+                domains=domains,
+                sampled=sampled,
+                probability=probability,
+                trust=trusts[state],
             )
             self.seconds = 0.0
             known = self._restrict(progress, variable, budget), self.seconds
-            self._kept.offer(sampled, known, chance)
+            self._kept.offer(sampled, known, probability)
         node, seconds = known
         self.seconds = before + seconds  # even if it was kept, so that a seed repeats anywhere
         return node
@@ -174,7 +186,8 @@ class OnlineTree(SampleTree[Sequence[Node]]):
 
     def _advance(self, progress: _Progress, budget: Budget) -> Node:
         """Multiply until a circuit is too large or would become so, or the model is compiled."""
-        operands, products = dict(progress.operands), self._schedule.products
+        operands = dict(progress.operands)
+        products = self._schedule.products
         first_product = len(self._graph.factors)
 
         def conditioned(index: int) -> _Operand:
@@ -182,7 +195,8 @@ class OnlineTree(SampleTree[Sequence[Node]]):
                 factor = self._graph.factors[index]
                 operands[index] = _Operand(self._compile(factor), *[frozenset(factor.scope)] * 2)
             circuit, variables, frontier = operands[index]
-            if fixed := variables & progress.assignment.keys():
+            fixed = variables & progress.assignment.keys()
+            if fixed:
                 circuit = circuit.condition({v: progress.assignment[v] for v in sorted(fixed)})
                 operands[index] = _Operand(circuit, variables - fixed, frontier - fixed)
             return operands[index]
@@ -194,7 +208,8 @@ class OnlineTree(SampleTree[Sequence[Node]]):
                 return self._choose(here, newest, budget)
             if step == len(products):
                 break
-            indices, scope = products[step].operands, products[step].scope
+            indices = products[step].operands
+            scope = products[step].scope
             pair = list(map(conditioned, indices))
             if self._could_blow_up(pair):
                 wider = max(pair, key=lambda operand: len(operand.frontier))
@@ -202,7 +217,8 @@ class OnlineTree(SampleTree[Sequence[Node]]):
             circuit, variables, _ = operands.pop(indices[0])
             for index in indices[1:]:
                 other = operands.pop(index)
-                circuit, variables = circuit.multiply(other.circuit), variables | other.variables
+                circuit = circuit.multiply(other.circuit)
+                variables = variables | other.variables
             operands[first_product + step] = _Operand(circuit, variables, variables & scope)
         return self._finish(progress, newest, budget)
 
@@ -210,7 +226,8 @@ class OnlineTree(SampleTree[Sequence[Node]]):
         """Decide before multiplying, since a failed allocation would end the process."""
         if len(pair) < 2:
             return False
-        (left, right), largest = pair, self._largest_product
+        left, right = pair
+        largest = self._largest_product
         is_wide = self._graph.cells(left.frontier | right.frontier) > largest
         return is_wide and left.circuit.size * right.circuit.size > largest
 
@@ -255,7 +272,7 @@ class OnlineTree(SampleTree[Sequence[Node]]):
         if log_mass == -math.inf:
             return self._rejected(progress)
         posteriors = np.zeros(self.output_count)
-        for scope, place in self._outputs.slices.items():
+        for scope, place in self._outputs.positions.items():
             free = tuple(variable for variable in scope if variable not in progress.assignment)
             cells = tuple(progress.assignment.get(variable, slice(None)) for variable in scope)
             table = posterior(operand.circuit, marginals, free, self._graph.shape(free), budget)

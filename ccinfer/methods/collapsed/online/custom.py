@@ -37,8 +37,10 @@ class PartialSample:
     """
 
     def __init__(self, problem: Problem, situation: Situation) -> None:
-        self._problem, self._situation = problem, situation
-        network, images = problem.network, problem.simplified.images
+        self._problem = problem
+        self._situation = situation
+        network = problem.network
+        images = problem.simplified.images
         self.candidates = list(map(self._name, situation.candidates))
         self.frontier = list(map(self._name, sorted(situation.frontier)))
         self.assignment = {

@@ -76,7 +76,8 @@ class CompiledOracle(Oracle):
             if circuit.size > limit:
                 raise TooLargeError
             circuits[index] = circuit
-        self._circuit, self._variables = circuits.popitem()[1], base.cardinalities
+        self._circuit = circuits.popitem()[1]
+        self._variables = base.cardinalities
         self.size = self._circuit.size
 
     def narrow(self, domains: Domains, variable: int | None) -> Domains | None:
@@ -99,10 +100,12 @@ class PropagatingOracle(Oracle):
                 self._constraints.setdefault(variable, []).append(factor)
 
     def narrow(self, domains: Domains, variable: int | None) -> Domains | None:
-        narrowed, waiting = dict(domains), list(self._constraints.get(variable, ()))
+        narrowed = dict(domains)
+        waiting = list(self._constraints.get(variable, ()))
         while waiting:
             constraint = waiting.pop()
-            possible, axes = constraint.log_values == 0, range(len(constraint.scope))
+            possible = constraint.log_values == 0
+            axes = range(len(constraint.scope))
             for axis, other in enumerate(constraint.scope):
                 if other in narrowed:
                     possible &= narrowed[other].reshape([-1 if a == axis else 1 for a in axes])

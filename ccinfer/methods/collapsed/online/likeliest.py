@@ -22,9 +22,9 @@ class Likeliest(Generic[Value]):
     def get(self, key: Hashable) -> Value | None:
         return self._values.get(key)
 
-    def offer(self, key: Hashable, value: Value, chance: float) -> None:
+    def offer(self, key: Hashable, value: Value, probability: float) -> None:
         self._offers += 1
-        heapq.heappush(self._heap, (chance, -self._offers, key))
+        heapq.heappush(self._heap, (probability, -self._offers, key))
         self._values[key] = value
         while len(self._heap) > self._capacity:
             self._values.pop(heapq.heappop(self._heap)[-1], None)

@@ -16,7 +16,9 @@ from ccinfer.structure.portfolio import fitted_tree, seconds_to_fit_a_tree
 from ccinfer.support.budget import Budget
 from ccinfer.support.steps import Steps
 
-_SHARE, _MOST_RIVALS = 0.05, 3  # of the time; further vtrees to try
+# Of the time; further vtrees to try.
+_SHARE = 0.05
+_MOST_CANDIDATES = 3
 _WORTH_CHOOSING = 1e5  # cells; in a smaller tree, any vtree leaves little to sample
 
 
@@ -24,7 +26,8 @@ def best_piloted(
     plan: OnlinePlan, problem: Problem, settings: Settings, budget: Budget
 ) -> Steps[tuple[OnlinePlan, float]]:
     """Return the plan that samples the fewest variables, and the seconds that the search took."""
-    graph, allowed = problem.structure, _SHARE * budget.seconds
+    graph = problem.structure
+    allowed = _SHARE * budget.seconds
     annealing = seconds_to_fit_a_tree(graph)
     guess = plan.size_limit * seconds_per_edge(problem, settings)
     if 2 * guess + annealing > allowed or settings.order == "elimination":
@@ -35,8 +38,9 @@ def best_piloted(
     ):
         return plan, 0.0
     leaf, each = yield from _pilot(plan, problem, settings, budget)
-    best, spent = plan, each
-    for seed in range(_MOST_RIVALS):
+    best = plan
+    spent = each
+    for seed in range(_MOST_CANDIDATES):
         if not leaf.sampled or spent + annealing + each > allowed:
             break
         yield annealing
@@ -44,7 +48,8 @@ def best_piloted(
         other_plan = replace(plan, vtree_order=tuple(vtree.order))
         other, seconds = yield from _pilot(other_plan, problem, settings, budget)
         if _choices(other) < _choices(leaf):
-            best, leaf = other_plan, other
+            best = other_plan
+            leaf = other
         spent += annealing + seconds
     return best, spent
 

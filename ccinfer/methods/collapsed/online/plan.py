@@ -46,7 +46,8 @@ class OnlinePlan:
         budget: Budget,
     ) -> Self:
         """Every sample compiles its own circuits, so they must be far smaller than a shared one."""
-        graph, prices = problem.structure, settings.backend.costs
+        graph = problem.structure
+        prices = settings.backend.costs
         per_edge = _SAMPLES_WANTED * seconds_per_edge(problem, settings)
         limit = settings.size_limit or min(
             _USUAL_EDGES, max(_HURRIED_EDGES, budget.seconds / per_edge)

@@ -51,7 +51,8 @@ def frontier_distance(context: PolicyContext) -> Policy:
         return np.array([found.get(variable, len(column)) for variable in column], dtype=np.int32)
 
     def choose(situation: Situation) -> int:
-        candidates, frontier = situation.candidates, situation.frontier
+        candidates = situation.candidates
+        frontier = situation.frontier
         farthest = np.max([distances(v) for v in frontier or candidates[:1]], axis=0)
         # On a tie the frontier wins, because fixing it also shrinks every later product.
         return min(candidates, key=lambda v: (farthest[column[v]], v not in frontier))
@@ -89,14 +90,16 @@ def rb_variance(context: PolicyContext) -> Policy:
 
 def cutset(context: PolicyContext) -> Policy:
     """Take the variable that lies in the most oversized clusters ahead."""
-    graph, tree = context.graph, context.tree
+    graph = context.graph
+    tree = context.tree
 
     def choose(situation: Situation) -> int:
         scores = dict.fromkeys(situation.candidates, 0.0)
         ahead = {tree.bucket_of(factor.scope) for factor in situation.uncompiled()}
         for variable in tree.order:
             cluster = (tree.separators[variable] | {variable}).difference(situation.assignment)
-            if members := cluster.intersection(scores):
+            members = cluster.intersection(scores)
+            if members:
                 size = float(min(graph.cells(cluster), 2**60)) * (
                     1.0 if variable in ahead else _IF_BEHIND
                 )

@@ -10,11 +10,14 @@ from ccinfer.support.arrays import Floats, log, log_sum, normalized
 from ccinfer.support.budget import Budget
 
 Proposal = Callable[[Situation, int], Floats]
-"""It returns a weight for each state, or a row of chances for each of several advisers."""
+"""It returns a weight for each state, or a row of probabilities for each of several advisers."""
 
-_LEAST = 1e-6  # fixed marginals may be wrong, and a state of chance zero would bias the estimate
+_LEAST = (
+    1e-6  # fixed marginals may be wrong, and a state of probability zero would bias the estimate
+)
 _SHARED = 0.04  # of the trust, at each choice, so that an adviser who has lost it can win it back
-_SWEEPS, _DAMPING = 12, 0.5
+_SWEEPS = 12
+_DAMPING = 0.5
 
 
 def blend(advice: Floats, trust: Floats | float) -> tuple[Floats, Floats]:

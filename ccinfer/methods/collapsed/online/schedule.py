@@ -69,7 +69,8 @@ def _one_circuit(graph: FactorGraph, bundles: Iterable[Sequence[int]]) -> Schedu
             scope = scope.union(graph.factors[index].scope)
             products.append(Product(index, bundle, scope))
             bundle = count + len(products) - 1
-        if changed := {v for v in scope if (v in frontier) != bool(uses[v])}:
+        changed = {v for v in scope if (v in frontier) != bool(uses[v])}
+        if changed:
             frontier ^= changed  # else the same set serves again, which saves much memory
         products.append(Product(bundle, circuit, frontier))
     return Schedule(products, count)
