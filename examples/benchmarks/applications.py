@@ -16,7 +16,7 @@ def parity_code(side, rng):
         row for _ in range(3) for row in rng.permutation(bits)[: bits // 6 * 6].reshape(-1, 6)
     ]
     channel = [([v], np.exp(np.array([y, -y]) / noise**2)) for v, y in enumerate(received)]
-    return _markov([*channel, *((check.tolist(), even) for check in checks)]), {}
+    return markov_network([*channel, *((check.tolist(), even) for check in checks)]), {}
 
 
 def epidemic(side, rng):
@@ -56,7 +56,7 @@ def matching(side, rng):
     gaps = ((tracks[:, None] - (tracks + 0.3 * rng.normal(size=tracks.shape))) ** 2).sum(axis=-1)
     fits = [([v], np.exp(-row / 0.18) + 1e-6) for v, row in enumerate(gaps)]
     pairs = itertools.combinations(range(count), 2)
-    return _markov([*fits, *((pair, 1 - np.eye(count)) for pair in pairs)]), {}
+    return markov_network([*fits, *((pair, 1 - np.eye(count)) for pair in pairs)]), {}
 
 
 def potts(side, rng):
@@ -64,7 +64,7 @@ def potts(side, rng):
     count = side + 2
     agree = np.exp(rng.uniform(3.2, 9) / count * np.eye(4))
     fields = [([v], np.exp(rng.normal(0, 0.3 / count**0.5, 4))) for v in range(count)]
-    return _markov([*fields, *((p, agree) for p in itertools.combinations(range(count), 2))]), {}
+    return markov_network([*fields, *((p, agree) for p in itertools.combinations(range(count), 2))]), {}
 
 
 def record_linkage(side, rng):
@@ -79,7 +79,7 @@ def record_linkage(side, rng):
     transitive = np.indices([2] * 3).sum(axis=0) != 2
     triples = itertools.combinations(range(records), 3)
     rules = [([pairs[p] for p in itertools.combinations(t, 2)], transitive) for t in triples]
-    return _markov([*scores, *rules]), {}
+    return markov_network([*scores, *rules]), {}
 
 
 def pooled_tests(side, rng):
@@ -103,7 +103,7 @@ def skill_rating(side, rng):
     for _ in range(4 * players):
         a, b = rng.choice(players, 2, replace=False).tolist()
         factors.append(([a, b] if rng.random() < wins[skills[a], skills[b]] else [b, a], wins))
-    return _markov(factors), {}
+    return markov_network(factors), {}
 
 
 APPLICATIONS = {
@@ -139,10 +139,11 @@ class _Network:
         return model, self._evidence
 
 
-def _markov(tables):
-    model = DiscreteMarkovNetwork([p for own, _ in tables for p in itertools.combinations(own, 2)])
-    model.add_nodes_from(variable for own, _ in tables for variable in own)
+def markov_network(tables):
+    edges = [pair for scope, _ in tables for pair in itertools.combinations(scope, 2)]
+    model = DiscreteMarkovNetwork(edges)
+    model.add_nodes_from(variable for scope, _ in tables for variable in scope)
     model.factors = [
-        DiscreteFactor(list(own), np.shape(t), np.asarray(t, float)) for own, t in tables
+        DiscreteFactor(list(scope), np.shape(t), np.asarray(t, float)) for scope, t in tables
     ]
     return model

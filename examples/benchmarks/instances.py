@@ -5,8 +5,10 @@ import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
+import known_truths
 import numpy as np
 from families import FAMILIES
+from twins import TWINS
 
 from ccinfer import CollapsedCompilationInference, read_model
 
@@ -57,7 +59,10 @@ def chosen(arguments):
 
 
 def generate(family, side, seed):
-    return _solved(family, *FAMILIES[family](side, np.random.default_rng(seed)))
+    rng = np.random.default_rng(seed)
+    if family in known_truths.FAMILIES:
+        return Instance(family, *known_truths.FAMILIES[family](rng, small=True))
+    return _solved(family, *(FAMILIES | TWINS)[family](side, rng))
 
 
 def load(path):

@@ -3,8 +3,10 @@
 import argparse
 
 import instances
+import known_truths
 import numpy as np
 from families import FAMILIES
+from twins import TWINS
 
 BUDGETS = [(300, 100), (2000, 400), (300, 2000), (4000, 150)]  # size limit, samples
 TIGHT = "200K"  # so that the default method cannot sum a small model exactly
@@ -22,7 +24,8 @@ def one_run(family, seed, side, options):
         return None
     states = []  # covered, error, half-width
     for name, factor in infer.marginals_.items():
-        if (truth := instance.marginals[name]).max() < 1:
+        truth = instance.marginals.get(name)
+        if truth is not None and truth.max() < 1:
             low, high = infer.confidence_interval(name)
             covered = (low - 1e-12 <= truth) & (truth <= high + 1e-12)
             states += zip(covered, factor.values - truth, (high - low) / 2, strict=True)
@@ -38,13 +41,13 @@ def one_run(family, seed, side, options):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("families", nargs="*", default=list(FAMILIES))
+    parser.add_argument("families", nargs="*", default=[*FAMILIES, *TWINS, *known_truths.FAMILIES])
     parser.add_argument("--runs", type=int, default=40, help="for each family")
     parser.add_argument("--side", type=int, default=10)
     parser.add_argument(
         "--seconds", type=float, help="a time limit in place of a number of samples"
     )
-    parser.add_argument("--method", default="collapsed")
+    parser.add_argument("--method", default="auto")
     arguments = parser.parse_args()
 
     print(
@@ -52,6 +55,7 @@ def main():
         "| Warned | Silent and off by 0.05 |"
     )
     print("|---|---|---|---|---|---|---|")
+    all_z_covered = []
     for name in arguments.families:
         options = {"time_limit": arguments.seconds, "n_samples": None} if arguments.seconds else {}
         options["method"] = arguments.method
@@ -60,6 +64,7 @@ def main():
             print(f"| {name} | 0 |")
             continue
         budgets, states, z_covered, hellinger, warned = zip(*filter(None, runs), strict=True)
+        all_z_covered += z_covered
         coverage = np.mean([rows[:, 0].mean() for rows in states])
         pairs = list(zip(budgets, states, strict=True))
         pools = [np.vstack([rows for b, rows in pairs if b == budget]) for budget in set(budgets)]
@@ -70,6 +75,7 @@ def main():
             f"| {np.mean(z_covered):.0%} | {sum(warned)} | {silent} |",
             flush=True,
         )
+    print(f"log Z is covered in {np.mean(all_z_covered):.1%} of {len(all_z_covered)} runs.")
 
 
 if __name__ == "__main__":

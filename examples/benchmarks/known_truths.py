@@ -1,6 +1,11 @@
-"""Models from six applications, too wide for variable elimination, with known true marginals."""
+"""Models from six applications, too wide for variable elimination, with known true marginals.
 
+As a script, it prints the error and the coverage of the defaults on each.
+"""
+
+import argparse
 import itertools
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,6 +14,8 @@ from pgmpy.factors.discrete import DiscreteFactor, TabularCPD
 from pgmpy.models import DiscreteBayesianNetwork, DiscreteMarkovNetwork
 from scipy import stats
 from scipy.special import expit, logsumexp, softmax
+
+from ccinfer import CollapsedCompilationInference
 
 PRESENT_SBOX = np.array([12, 5, 6, 11, 9, 0, 10, 13, 3, 14, 15, 8, 4, 7, 1, 2], dtype=np.uint8)
 HAMMING_WEIGHT = np.array([nibble.bit_count() for nibble in range(16)])
@@ -31,7 +38,7 @@ def rasch_exam(rng: np.random.Generator, small: bool = False) -> Instance:
     Given raw scores, students depend on the questions only through the number of questions at
     each level of difficulty, so the truth is a sum over those histograms.
     """
-    students, questions = (4, 3) if small else (100, 24)
+    students, questions = (16, 7) if small else (100, 24)
     abilities = np.linspace(-3, 3, 9)
     levels = np.linspace(-1.5, 1.5, 5)
     ability_prior = softmax(-0.5 * (abilities / 1.5) ** 2)
@@ -103,7 +110,7 @@ def rare_allele(rng: np.random.Generator, small: bool = False) -> Instance:
     Each site copies a random neighbour, so the moments of up to three sites obey a closed linear
     recursion. Those moments give every marginal.
     """
-    rows, columns, generations = (2, 2, 3) if small else (7, 7, 40)
+    rows, columns, generations = (3, 4, 8) if small else (7, 7, 40)
     sites = rows * columns
     founder, gain, loss = 1e-4, 1e-6, 1e-3
 
@@ -160,7 +167,7 @@ def power_trace(rng: np.random.Generator, small: bool = False) -> Instance:
     The key determines every other hidden variable, so the truth comes from running the cipher
     on each candidate key.
     """
-    nibbles, rounds, missing = (2, 2, 4) if small else (16, 12, 16)
+    nibbles, rounds, missing = (4, 4, 12) if small else (16, 12, 16)
     width = 4 * nibbles
     # The bit permutation of PRESENT, as the source of each position.
     source = [4 * bit % (width - 1) for bit in range(width - 1)] + [width - 1]
@@ -226,7 +233,7 @@ def census_table(rng: np.random.Generator, small: bool = False) -> Instance:
     The cells are Poisson with rates that factor by row and column, so, given the totals, every
     cell and every running sum is hypergeometric.
     """
-    side, people = (3, 6) if small else (12, 170)
+    side, people = (5, 30) if small else (12, 170)
     row_share, column_share = rng.dirichlet(np.full(side, 20), size=2)
     shares = np.outer(row_share, column_share)
     table = rng.multinomial(people, shares.ravel()).reshape(side, side)
@@ -268,11 +275,11 @@ def census_table(rng: np.random.Generator, small: bool = False) -> Instance:
 
 
 def rna_switch(rng: np.random.Generator, small: bool = False) -> Instance:
-    """Find each base's partner in an RNA designed to fold into either of two rival hairpins.
+    """Find each base's partner in an RNA designed to fold into either of two competing hairpins.
 
     Pairs may not cross, so the inside-outside recursion of McCaskill gives the truth.
     """
-    stem, loop = (2, 2) if small else (16, 8)
+    stem, loop = (5, 4) if small else (16, 8)
     arm = "".join(rng.choice(list("ACGU"), stem))
     complement = arm[::-1].translate(str.maketrans("ACGU", "UGCA"))
     loops = ["".join(rng.choice(list("ACGU"), loop)) for _ in range(2)]
@@ -280,7 +287,7 @@ def rna_switch(rng: np.random.Generator, small: bool = False) -> Instance:
     sequence = arm + loops[0] + complement + loops[1] + arm
     length = len(sequence)
 
-    shortest_loop = 2 if small else 3
+    shortest_loop = 3
     weight = np.eye(length)
     for i, j in itertools.combinations(range(length), 2):
         if j - i > shortest_loop:
@@ -341,7 +348,7 @@ def duplicate_records(rng: np.random.Generator, small: bool = False) -> Instance
     The consistent states are the partitions of the records, which a dynamic program over
     subsets sums exactly.
     """
-    records = 5 if small else 15
+    records = 9 if small else 15
     person = rng.integers(4, size=records)
     pairs = list(itertools.combinations(range(records), 2))
     # The matcher is calibrated but noisy, so its log odds often contradict transitivity.
@@ -416,3 +423,39 @@ FAMILIES: dict[str, Callable[..., Instance]] = {
         duplicate_records,
     )
 }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("families", nargs="*", default=list(FAMILIES))
+    parser.add_argument("--seconds", type=float, default=20)
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+
+    print("| Family | Error | Coverage | Error in log Z | Its standard error | Warned |")
+    print("|---|---|---|---|---|---|")
+    for family in arguments.families:
+        instance = FAMILIES[family](np.random.default_rng(arguments.seed))
+        infer = CollapsedCompilationInference(
+            instance.model, time_limit=arguments.seconds, random_state=arguments.seed
+        )
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            infer.fit(evidence=instance.evidence)
+        squares, covered = [], []
+        for name, truth in instance.marginals.items():
+            gaps = np.sqrt(infer.marginals_[name].values) - np.sqrt(truth)
+            squares.append(gaps @ gaps / 2)
+            low, high = infer.confidence_interval(name)
+            covered.extend((low - 1e-9 <= truth) & (truth <= high + 1e-9))
+        error = "exact" if infer.is_exact_ else f"{np.sqrt(np.mean(squares)):.1e}"
+        off = infer.log_partition_ - instance.log_partition
+        print(
+            f"| {family} | {error} | {np.mean(covered):.0%} | {off:.2g} "
+            f"| {infer.log_partition_error_:.2g} | {'yes' if caught else 'no'} |",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()
