@@ -240,7 +240,7 @@ def test_which_state_is_on_is_never_guessed(states, on, expected):
         (lambda: NoisyOr("g", {"a": 0.5}, leak=math.nan), "'leak'"),
         (lambda: NoisyOr("g", ["a"]), "must be a dict"),
         (lambda: NoisyMax("g", [0, 1], {"a": [0.5, 0.6]}), "sum to 1"),
-        (lambda: NoisyMax("g", [0, 1, 2], {"a": [0.5, 0.5]}), "3 chances"),
+        (lambda: NoisyMax("g", [0, 1, 2], {"a": [0.5, 0.5]}), "3 probabilities"),
     ],
 )
 def test_a_bad_gate_says_why(make, message):
