@@ -1,4 +1,4 @@
-"""Rows of evidence, from any data frame, as a code for each cell."""
+"""Encode rows of evidence, from any data frame, as an integer code for each cell."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from ccinfer.errors import UnknownStateError
 from ccinfer.model.network import Network
@@ -18,30 +19,37 @@ _FEW_ROWS = 16  # for which it is quicker to take all cells at once than to take
 
 
 class Column(NamedTuple):
-    """A single state is its own code. Next comes a gap, and then each set of states."""
+    """What the codes of one column mean.
+
+    A code below `size` is that state, `size` itself is a missing value, and `size + 1 + k` is
+    `sets[k]`.
+    """
 
     variable: int
     size: int
     sets: Sequence[Booleans | Floats]
-    """Weights in place of truths are soft evidence."""
+    """Each is a mask over the states, or a weight for each state if the evidence is soft."""
 
     def allowed_by(self, code: int) -> Booleans | Floats:
+        """Return the mask or the weights that a code puts on the states."""
         if code > self.size:
             return self.sets[code - self.size - 1]
         return np.asarray((np.arange(self.size) == code) | (code == self.size))
 
     def log_weights(self, codes: Integers) -> Floats:
         """Return what each code allows, as a row of logs."""
-        kinds, places = np.unique(codes, return_inverse=True)
-        return log(list(map(self.allowed_by, kinds.tolist())))[places]
+        distinct_codes, places = np.unique(codes, return_inverse=True)
+        return log(list(map(self.allowed_by, distinct_codes.tolist())))[places]
 
 
 class Rows(NamedTuple):
+    """An encoded data frame, in which equal rows are stored once."""
+
     columns: Sequence[Column]
     codes: Integers
-    """A row for each distinct one."""
+    """The distinct rows, with a code for each column."""
     inverse: Integers
-    """Which of them each of the user's rows is."""
+    """For each of the user's rows, its index in `codes`."""
 
     @property
     def variables(self) -> list[int]:
@@ -65,50 +73,53 @@ class Rows(NamedTuple):
 
 
 def read_rows(network: Network, frame: pd.DataFrame, numbers: str = "auto") -> Rows:
-    """All the columns of one node of a dynamic network are read as one."""
+    """Encode a frame. All the columns of one node of a dynamic network are read together."""
     variables = read_variables(network, frame.columns.tolist())
     width = len(network.template.names) // 2 if network.template else len(network.names)
-    groups = defaultdict(list)
+    columns_by_node = defaultdict(list)
     for index, variable in enumerate(variables):
-        groups[variable % width].append(index)
-    few = frame.to_numpy(object) if len(frame) <= _FEW_ROWS else None
+        columns_by_node[variable % width].append(index)
+    all_cells = frame.to_numpy(object) if len(frame) <= _FEW_ROWS else None
     codes = np.empty((len(frame), len(variables)), dtype=np.int32)
     columns = dict[int, Column]()
-    for indices in groups.values():
-        cells = cells_of(frame, indices) if few is None else few[:, indices].ravel()
+    for indices in columns_by_node.values():
+        cells = cells_of(frame, indices) if all_cells is None else all_cells[:, indices].ravel()
         first = variables[indices[0]]
         name = network.names[first]
         states = network.states[first]
         finder = StateFinder(name, states, may_be_encoded=True, numbers=numbers)
-        which, values = factorize(cells)
+        value_of_cell, values = factorize(cells)
         finder.read_alike(values)
-        found = []
+        code_of_value = []
         sets = []
-        for code, value in enumerate(values):
+        for value_index, value in enumerate(values):
             try:
                 if finder.is_several(value):
                     sets.append(finder.find_all(value))
-                    found.append(len(states) + len(sets))
+                    code_of_value.append(len(states) + len(sets))
                 else:
-                    found.append(finder.find(value))
+                    code_of_value.append(finder.find(value))
             except UnknownStateError as error:
-                row, place = divmod(int((which == code).argmax()), len(indices))
-                message = str(error).replace(spelt(name), spelt(frame.columns[indices[place]]), 1)
-                raise UnknownStateError(
-                    f"In row {frame.index.tolist()[row]!r}: {message}"
-                ) from None
-        codes[:, indices] = np.array([*found, len(states)])[which].reshape(-1, len(indices))
+                first_cell = int((value_of_cell == value_index).argmax())
+                row, place = divmod(first_cell, len(indices))
+                column_name = frame.columns[indices[place]]
+                message = str(error).replace(spelt(name), spelt(column_name), 1)
+                row_label = frame.index.tolist()[row]
+                raise UnknownStateError(f"In row {row_label!r}: {message}") from None
+        code_of_value.append(len(states))  # for missing cells, whose value has the index -1
+        codes[:, indices] = np.array(code_of_value)[value_of_cell].reshape(-1, len(indices))
         columns |= {index: Column(variables[index], len(states), sets) for index in indices}
     return Rows([columns[index] for index in range(len(variables))], *distinct(codes))
 
 
-def cells_of(frame: pd.DataFrame, indices: Sequence[int]) -> Any:
+def cells_of(frame: pd.DataFrame, indices: Sequence[int]) -> pd.Series | NDArray[Any]:
     """Return the cells of some columns, row by row."""
     if len(indices) == 1:
         return frame.iloc[:, indices[0]]
     part = frame if len(indices) == frame.shape[1] else frame.iloc[:, indices]
-    kinds = {dtype.kind for dtype in set(part.dtypes)}
-    return (part.to_numpy() if kinds <= set("if") else part.to_numpy(object)).ravel()
+    is_numeric = all(dtype.kind in ("i", "f") for dtype in set(part.dtypes))
+    cells = part.to_numpy() if is_numeric else part.to_numpy(object)
+    return cells.ravel()
 
 
 def as_pandas(X: Any) -> Any:
@@ -122,7 +133,7 @@ def as_pandas(X: Any) -> Any:
     return X
 
 
-def as_frame(X: Any) -> pd.DataFrame:
+def as_frame(X: object) -> pd.DataFrame:
     frame = as_pandas(X)
     if not isinstance(frame, pd.DataFrame):
         raise TypeError(
@@ -132,10 +143,10 @@ def as_frame(X: Any) -> pd.DataFrame:
     return frame
 
 
-def factorize(column: Any) -> tuple[Integers, Sequence[Any]]:
+def factorize(column: pd.Series | NDArray[Any]) -> tuple[Integers, Sequence[Any]]:
     """Do as pandas does for a series or an array, but also for cells that are lists or sets."""
     if len(column) == 1 and type(column) is np.ndarray and type(column[0]) in (str, int, bool):
-        return np.zeros(1, int), [column[0]]  # one row is worth not asking pandas
+        return np.zeros(1, int), [column[0]]  # spares a single row pandas's overhead
     try:
         codes, values = pd.factorize(column)
     except TypeError:
@@ -150,18 +161,20 @@ def factorize(column: Any) -> tuple[Integers, Sequence[Any]]:
 
 
 def distinct(codes: Integers) -> tuple[Integers, Integers]:
-    """Keep the order in which rows first appear. Each column splits the groups so far."""
+    """Return the distinct rows in order of first appearance, and each row's index among them."""
     if len(codes) == 1:
         return codes, np.zeros(1, np.int64)
-    groups = np.zeros(len(codes), np.int64)
-    most = 1
+    # Each row is read as one number, with a digit for each column.
+    keys = np.zeros(len(codes), np.int64)
+    key_bound = 1
     for column in codes.T:
-        if most * (size := int(column.max(initial=0)) + 1) >= 2**62:
-            groups = pd.factorize(groups)[0]
-            most = len(codes)
-        groups = groups * size + column
-        most = most * size
-    inverse, found = pd.factorize(groups)
-    firsts = np.empty(len(found), np.int64)
-    firsts[inverse[::-1]] = np.arange(len(codes))[::-1]
-    return codes[firsts], inverse
+        radix = int(column.max(initial=0)) + 1
+        if key_bound * radix >= 2**62:  # renumber the keys before they overflow
+            keys = pd.factorize(keys)[0]
+            key_bound = len(codes)
+        keys = keys * radix + column
+        key_bound *= radix
+    inverse, distinct_keys = pd.factorize(keys)
+    first_rows = np.empty(len(distinct_keys), np.int64)
+    first_rows[inverse[::-1]] = np.arange(len(codes))[::-1]  # backwards, as the last write stays
+    return codes[first_rows], inverse

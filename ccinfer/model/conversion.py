@@ -7,7 +7,7 @@ import copy
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pgmpy import models
@@ -32,6 +32,14 @@ _UNDIRECTED = (models.DiscreteMarkovNetwork, models.FactorGraph, models.ClusterG
 _CONTINUOUS = (models.LinearGaussianBayesianNetwork, models.FunctionalBayesianNetwork)
 
 
+class _StateSource(NamedTuple):
+    """The axis of a factor from which a variable's states were taken."""
+
+    factor: DiscreteFactor
+    axis: int
+    states: list[Hashable]
+
+
 @collector_paused()
 def to_network(model: Any) -> Network:
     """Check `model` and copy it, or two slices of it. The result shares no memory with it."""
@@ -51,15 +59,18 @@ def to_network(model: Any) -> Network:
     names = variables_of(model)
     if not names:
         raise ValueError("The model has no variables.")
+    borrowers: list[int] = []
     if is_dynamic:
         sources, borrowers = cpds_of_two_slices(model, names)
+    elif is_bayesian:
+        sources = cpds_of(model, names)
     else:
-        borrowers = []
-        sources = cpds_of(model, names) if is_bayesian else list(model.factors)
+        sources = list(model.factors)
     numbers = {name: number for number, name in enumerate(names)}
     states = _agreed_states(sources, numbers)
     if is_dynamic:
-        states = 2 * list(map(_for_all_slices, names, states, states[len(names) // 2 :]))
+        width = len(names) // 2
+        states = 2 * list(map(_states_for_all_slices, names, states[:width], states[width:]))
     tables, factors, is_partial = _converted(sources, numbers, states, is_bayesian=is_bayesian)
     kind = next(kind for kind in KINDS if isinstance(model, getattr(models, kind)))
     cliques = list(model.nodes) if isinstance(model, models.ClusterGraph) else []
@@ -68,17 +79,17 @@ def to_network(model: Any) -> Network:
     latents = [name for name in names if name in hidden]
     record = ModelRecord(kind, names, states, tables, cliques, edges, latents, borrowers)
     graph, links = chained(record, factors)
-    orders = {
-        position: _cell_order(source, [states[variable] for variable in scope])
-        for position, (source, (scope, table)) in enumerate(zip(sources, tables, strict=True))
-        if not isinstance(table, Rule)
-        and any(source.state_names.get(name) != states[numbers[name]] for name in source.variables)
-    }
-    return Network(record, graph, is_bayesian, None, links, is_partial, orders)
+    cell_orders = {}
+    for position, (source, (scope, table)) in enumerate(zip(sources, tables, strict=True)):
+        if isinstance(table, Rule):
+            continue
+        if any(source.state_names.get(name) != states[numbers[name]] for name in source.variables):
+            cell_orders[position] = _cell_order(source, [states[variable] for variable in scope])
+    return Network(record, graph, is_bayesian, None, links, is_partial, cell_orders)
 
 
 def without_gates(network: Network) -> Network:
-    """Write out their tables, for the few questions that are about the tables themselves."""
+    """Replace each gate by its table, for the few questions that are about the tables."""
     if not network.links:
         return network
     return to_network(replace(network.record, tables=network.record.written_out()).build())
@@ -103,46 +114,52 @@ def to_likelihood(network: Network, source: DiscreteFactor) -> Factor:
 
 
 def to_pgmpy(network: Network, variables: Sequence[int], values: Floats) -> DiscreteFactor:
-    """The factor takes `values` as they are, with no copy."""
+    """Return a pgmpy factor over `variables`, which holds `values` without copying them."""
     return network.make_factor(variables, values)
 
 
 def _converted(
-    sources: Sequence[Any], numbers: dict[Hashable, int], states: States, *, is_bayesian: bool
+    sources: Sequence[DiscreteFactor],
+    numbers: dict[Hashable, int],
+    states: States,
+    *,
+    is_bayesian: bool,
 ) -> tuple[list[Entry], list[Factor], bool]:
-    """Return each source as it is, and as logs, and whether any has an undefined column.
+    """Return the sources as tables and as factors of logs, and whether a column is undefined.
 
-    In the logs a gate has a stand-in, and an undefined column is uniform.
+    Among the factors a gate has a placeholder, and an undefined column is uniform.
     """
     scopes = [[numbers[name] for name in source.variables] for source in sources]
-    found = [
+    contents = [
         _aligned(source, [states[v] for v in scope], is_bayesian=is_bayesian)
         for source, scope in zip(sources, scopes, strict=True)
     ]
-    arrays = [np.ones(1) if isinstance(values, Rule) else values for values in found]
+    arrays = [np.ones(1) if isinstance(content, Rule) else content for content in contents]
     # One long array is copied, checked and converted in far less time than many short ones.
-    entries = weights = _end_to_end(arrays)
+    entries = _end_to_end(arrays)
+    weights = entries  # they differ only in undefined columns, where `entries` keeps NaN
     is_partial = False
     if not 0 <= entries.min() <= entries.max() < np.inf:
         check = _as_columns if is_bayesian else partial(_as_weights, role="The model's factor")
-        checked = [
-            check(a.astype(float), source) for a, source in zip(arrays, sources, strict=True)
-        ]
-        weights = _end_to_end(checked)
+        pairs = zip(arrays, sources, strict=True)
+        weights = _end_to_end([check(array.astype(float), source) for array, source in pairs])
         is_partial = bool(np.isnan(entries).any())
         entries = np.where(np.isnan(entries), np.nan, weights)
     logs = log_of_tables(weights)
     tables = list[Entry]()
     factors = []
     end = 0
-    for source, scope, given, values in zip(sources, scopes, found, arrays, strict=True):
-        place = slice(end, end + values.size)
-        end = end + values.size
-        log_values = logs[place].reshape(values.shape)
-        if is_bayesian and given is values:
-            log_values -= np.log(_column_sums(weights[place].reshape(values.shape), source))
-        tables.append((scope, entries[place].reshape(values.shape) if given is values else given))
-        factors.append(Factor.over(scope[: values.ndim], log_values))
+    for source, scope, content, array in zip(sources, scopes, contents, arrays, strict=True):
+        place = slice(end, end + array.size)
+        end += array.size
+        log_values = logs[place].reshape(array.shape)
+        if isinstance(content, Rule):
+            tables.append((scope, content))
+        else:
+            if is_bayesian:
+                log_values -= np.log(_column_sums(weights[place].reshape(array.shape), source))
+            tables.append((scope, entries[place].reshape(array.shape)))
+        factors.append(Factor.over(scope[: array.ndim], log_values))
     return tables, factors, is_partial
 
 
@@ -150,14 +167,15 @@ def _end_to_end(arrays: Sequence[Floats]) -> Floats:
     return np.concatenate([array.ravel() for array in arrays], dtype=np.float64, casting="unsafe")
 
 
-def _aligned(source: Any, wanted: States, *, is_bayesian: bool) -> Floats | Rule:
+def _aligned(source: DiscreteFactor, wanted: States, *, is_bayesian: bool) -> Floats | Rule:
+    """Return a gate's rule, or any other factor's table, for the states in the `wanted` order."""
     if isinstance(source, ImplicitCPD) and is_bayesian:
-        own = source.state_names[source.variable]
-        is_numbered = len(own) == len(wanted[0]) and any(map(_is_counting, (own, wanted[0])))
-        if own != wanted[0] and not is_numbered:
+        gate_states = source.state_names[source.variable]
+        model_states = wanted[0]
+        if gate_states != model_states and not _match_by_position(gate_states, model_states):
             raise ValueError(
-                f"The gate {spelt(source.variable)} has the states {listed(own)}, in that order, "
-                f"but the model's are {listed(wanted[0])}."
+                f"The gate {spelt(source.variable)} has the states {listed(gate_states)}, "
+                f"in that order, but the model's are {listed(model_states)}."
             )
         return source.rule_for(wanted)
     values = np.asarray(source.values)
@@ -168,6 +186,7 @@ def _aligned(source: Any, wanted: States, *, is_bayesian: bool) -> Floats | Rule
 
 
 def _cell_order(source: DiscreteFactor, states: States) -> Integers:
+    """Return, for each cell of the reordered table, its flat index in the user's table."""
     numbered = copy.copy(source)
     numbered.values = np.arange(source.values.size).reshape(source.values.shape)
     return _reorder(numbered, states, "The model's factor").astype(np.int64).ravel()
@@ -185,6 +204,7 @@ def _advice_from_pgmpy(model: Any) -> str:
 
 
 def variables_of(model: Any) -> list[Hashable]:
+    """Return the names of the variables. Those of a dynamic network are for two slices."""
     if isinstance(model, models.ClusterGraph):
         return list(dict.fromkeys(name for clique in model.nodes for name in clique))
     if isinstance(model, models.DynamicBayesianNetwork):
@@ -198,7 +218,7 @@ def variables_of(model: Any) -> list[Hashable]:
     return nodes
 
 
-def _own_states(source: DiscreteFactor, axis: int) -> list[Hashable]:
+def _states_on_axis(source: DiscreteFactor, axis: int) -> list[Hashable]:
     name = source.variables[axis]
     size = size_of(source, axis)
     states = list(source.state_names.get(name, range(size)))
@@ -209,64 +229,74 @@ def _own_states(source: DiscreteFactor, axis: int) -> list[Hashable]:
     return states
 
 
-def _is_counting(states: Sequence[Hashable]) -> bool:
+def _is_numbered(states: Sequence[Hashable]) -> bool:
+    """Tell whether the states are just 0, 1, 2 and so on."""
     return all(type(state) is int and state == index for index, state in enumerate(states))
+
+
+def _match_by_position(one: Sequence[Hashable], other: Sequence[Hashable]) -> bool:
+    return len(one) == len(other) and (_is_numbered(one) or _is_numbered(other))
 
 
 def _is_positional(source: DiscreteFactor, axis: int, others: Sequence[Hashable]) -> bool:
     """Tell whether an axis only has the numbers that pgmpy makes up, where `others` are names."""
     name = source.variables[axis]
-    own = _own_states(source, axis)
-    if len(own) != len(others) or not _is_counting(own):
+    states = _states_on_axis(source, axis)
+    if len(states) != len(others) or not _is_numbered(states):
         return False
     # pgmpy shares one dict between these two only when it was given no names at all.
     is_made_up = source.name_to_no.get(name) is source.no_to_name.get(name)
-    is_truth = any(isinstance(state, bool | np.bool_) for state in others)  # and True == 1
-    return is_made_up or is_truth or set(own) != set(others)
+    has_booleans = any(isinstance(state, bool | np.bool_) for state in others)  # and True == 1
+    return is_made_up or has_booleans or set(states) != set(others)
 
 
 def _agreed_states(sources: Sequence[Any], numbers: dict[Hashable, int]) -> list[list[Hashable]]:
     """Take each variable's states from its own CPD, or else the first factor that names them."""
-    found: dict[Hashable, tuple[DiscreteFactor, int, list[Hashable]]] = {}
+    agreed: dict[Hashable, _StateSource] = {}
     for source in sources:
         if not isinstance(source, DiscreteFactor):
             raise UnsupportedModelError(f"ccinfer needs discrete factors, not {source!r}.")
         if isinstance(source, TabularCPD):
-            found.setdefault(source.variable, (source, 0, _own_states(source, 0)))
+            agreed.setdefault(source.variable, _StateSource(source, 0, _states_on_axis(source, 0)))
     for source in sources:
         for axis, name in enumerate(source.variables):
-            if name in found and found[name][2] == source.state_names.get(name):
+            if name in agreed and agreed[name].states == source.state_names.get(name):
                 continue
             if name not in numbers:
                 raise ValueError(
                     f"A factor mentions {spelt(name)}, which is not a node of the model."
                 )
-            own = _own_states(source, axis)
-            first, its_axis, known = found.setdefault(name, (source, axis, own))
-            if own != known and _is_positional(first, its_axis, own):
-                _check_truth(name, source, own)
-                found[name] = source, axis, own
-            elif own != known and _is_positional(source, axis, known):
-                _check_truth(name, source, known)
-    missing = [name for name in numbers if name not in found]
+            current = _StateSource(source, axis, _states_on_axis(source, axis))
+            known = agreed.setdefault(name, current)
+            if current.states == known.states:
+                continue
+            if _is_positional(known.factor, known.axis, current.states):
+                _check_true_first(name, source, current.states)
+                agreed[name] = current
+            elif _is_positional(source, axis, known.states):
+                _check_true_first(name, source, known.states)
+    missing = [name for name in numbers if name not in agreed]
     if missing:
         raise ValueError(f"No factor mentions {listed(missing)}, so the states are unknown.")
-    return [found[name][2] for name in numbers]
+    return [agreed[name].states for name in numbers]
 
 
-def _for_all_slices(name: Any, first: list[Hashable], later: list[Hashable]) -> list[Hashable]:
-    is_numbered = len(first) == len(later) and (_is_counting(first) or _is_counting(later))
-    if not is_numbered and set(first) != set(later):
+def _states_for_all_slices(
+    name: Any, first: list[Hashable], later: list[Hashable]
+) -> list[Hashable]:
+    """Reconcile a node's states in the two slices. Names are preferred to numbers."""
+    by_position = _match_by_position(first, later)
+    if not by_position and set(first) != set(later):
         raise ValueError(
             f"The node {spelt(name[0])} has the states {listed(first)} in slice 0, but "
             f"{listed(later)} in slice 1. Every slice needs the same states, each with its column "
             "in the CPDs. pgmpy's fit only finds those that occur in a slice."
         )
-    return later if is_numbered and _is_counting(first) else first
+    return later if by_position and _is_numbered(first) else first
 
 
-def _check_truth(name: Hashable, source: DiscreteFactor, states: Sequence[Hashable]) -> None:
-    """One table numbers these states, and by position its 0 would then be true."""
+def _check_true_first(name: Hashable, source: DiscreteFactor, states: Sequence[Hashable]) -> None:
+    """Warn or refuse if numbered states are matched to (true, false), which makes 0 mean true."""
     if [str(state).lower() for state in states] != ["true", "false"]:
         return
     clash = f"One table numbers the states of {spelt(name)}, and another has {listed(states)}"
@@ -277,36 +307,49 @@ def _check_truth(name: Hashable, source: DiscreteFactor, states: Sequence[Hashab
 
 
 def _reorder(source: DiscreteFactor, states: Sequence[Sequence[Hashable]], role: str) -> Floats:
+    """Return a copy of the table, with each axis in the order of `states`."""
     values = np.asarray(source.values).astype(np.float64)
     for axis, wanted in enumerate(states):
-        own = _own_states(source, axis)
-        if own == wanted or _is_positional(source, axis, wanted):
+        given = _states_on_axis(source, axis)
+        if given == wanted or _is_positional(source, axis, wanted):
             continue
-        if set(own) != set(wanted):
+        if set(given) != set(wanted):
             raise ValueError(
                 f"{role} over [{listed(source.variables)}] gives {spelt(source.variables[axis])} "
-                f"the states {listed(own)}, but the model's are {listed(wanted)}."
+                f"the states {listed(given)}, but the model's are {listed(wanted)}."
             )
-        values = values.take([own.index(state) for state in wanted], axis=axis)
+        values = values.take([given.index(state) for state in wanted], axis=axis)
     return values
 
 
 def _as_columns(values: Floats, cpd: TabularCPD) -> Floats:
-    """bnlearn leaves a column of NaN where the parents' states were never seen together."""
+    """Check a CPD's entries, and make each column of NaN uniform.
+
+    bnlearn leaves such a column where the parents' states were never seen together.
+    """
     is_undefined = np.isnan(values).all(axis=0) & (values.ndim > 1)
     return _as_weights(np.where(is_undefined, 1 / len(values), values), cpd, "The CPD")
 
 
 def _as_weights(values: Floats, source: DiscreteFactor, role: str) -> Floats:
+    """Check that every entry is finite and, up to rounding, not negative."""
     values = without_rounding(values)
-    if not 0 <= values.min() <= values.max() < np.inf:
-        flaw = "NaN" if np.isnan(values).any() else "negative" if values.min() < 0 else "infinite"
-        raise ValueError(f"{role} over [{listed(source.variables)}] has an entry that is {flaw}.")
-    return values
+    if 0 <= values.min() <= values.max() < np.inf:
+        return values
+    if np.isnan(values).any():
+        flaw = "NaN"
+    elif values.min() < 0:
+        flaw = "negative"
+    else:
+        flaw = "infinite"
+    raise ValueError(f"{role} over [{listed(source.variables)}] has an entry that is {flaw}.")
 
 
 def _column_sums(values: Floats, cpd: TabularCPD) -> Floats:
-    """A CPD is divided by these, or else an answer would depend on what was pruned."""
+    """Return the sums, which must be near one.
+
+    A CPD is divided by them, or else an answer would depend on what was pruned.
+    """
     sums = values.sum(axis=0)
     worst = sums.flat[abs(sums - 1).argmax()]
     if abs(worst - 1) > COLUMN_TOLERANCE:

@@ -5,66 +5,75 @@ from typing import Any
 
 import numpy as np
 from pgmpy.factors.discrete import TabularCPD
+from pgmpy.models import DiscreteBayesianNetwork, DynamicBayesianNetwork
 
 from ccinfer.errors import UnsupportedModelError, warn
 from ccinfer.model.implicit import ImplicitCPD
 from ccinfer.model.spelling import listed, spelt
 
 
-def cpds_of(model: Any, names: Sequence[Hashable]) -> list[TabularCPD]:
+def cpds_of(model: DiscreteBayesianNetwork, names: Sequence[Hashable]) -> list[TabularCPD]:
     cpds = _by_variable(model)
     return [_checked(name, cpds.get(name), list(model.predecessors(name))) for name in names]
 
 
-def cpds_of_two_slices(model: Any, names: Sequence[Any]) -> tuple[list[TabularCPD], list[int]]:
-    """A CPD that reaches back no slice serves for the other slice too, if that one has none.
+def cpds_of_two_slices(
+    model: DynamicBayesianNetwork, names: Sequence[Any]
+) -> tuple[list[TabularCPD], list[int]]:
+    """Return the CPD for each (node, slice), and the variables that borrow theirs.
 
-    Also return the variables that borrow theirs in this way.
+    A variable with no CPD borrows that of the same node in the other slice, if the parents match.
     """
     cpds = _by_variable(model)
-    found = list[TabularCPD]()
+    checked = []
     borrowers = []
-    for name in names:
+    for variable, name in enumerate(names):
+        node, time = name
         parents = list(model.predecessors(name)) if name in model else []
-        own = cpds.get(name)
-        twin = cpds.get((name[0], 1 - name[1]))
-        if isinstance(twin, TabularCPD) and _fits(twin, parents, name[1]):
-            if own is None:
-                own = _moved(twin, name[1])
-            elif _is_miscopied(own, twin):
+        cpd = cpds.get(name)
+        counterpart = cpds.get((node, 1 - time))
+        if isinstance(counterpart, TabularCPD) and _fits_slice(counterpart, parents, time):
+            if cpd is None:
+                cpd = _moved_to_slice(counterpart, time)
+            elif _is_miscopied(cpd, counterpart):
                 warn(
                     f"pgmpy's initialize_initial_state has copied a table to {spelt(name)} with "
                     "its parents swapped. The table of the other slice is used in its place.",
                     UserWarning,
                 )
-                own = _moved(twin, name[1])
-        if own is not cpds.get(name):
-            borrowers.append(len(found))
-        found.append(_checked(name, own, parents))
-    return found, borrowers
+                cpd = _moved_to_slice(counterpart, time)
+        if cpd is not cpds.get(name):
+            borrowers.append(variable)
+        checked.append(_checked(name, cpd, parents))
+    return checked, borrowers
 
 
-def _by_variable(model: Any) -> Mapping[Hashable, Any]:
-    """The first counts, as in pgmpy's `get_cpds`."""
+def _by_variable(
+    model: DiscreteBayesianNetwork | DynamicBayesianNetwork,
+) -> Mapping[Hashable, Any]:
+    """Index the model's CPDs. Of several for one variable the first counts, as in `get_cpds`."""
     cpds: dict[Hashable, Any] = {}
-    ignored = [cpd for cpd in model.cpds if cpds.setdefault(cpd.variable, cpd) is not cpd]
-    twice = [cpd.variable for cpd in ignored if not _is_same(cpd, cpds[cpd.variable])]
-    if twice:
+    conflicting = []
+    for cpd in model.cpds:
+        first = cpds.setdefault(cpd.variable, cpd)
+        if first is not cpd and not _is_same(cpd, first):
+            conflicting.append(cpd.variable)
+    if conflicting:
         warn(
-            f"The model has more than one CPD for {listed(twice)}, and the first counts. A dynamic "
-            "network's add_cpds and fit keep the old ones: empty model.cpds before calling them.",
+            f"The model has more than one CPD for {listed(conflicting)}, and the first counts. "
+            "A dynamic network's add_cpds and fit keep the old ones: empty model.cpds before "
+            "calling them.",
             UserWarning,
         )
     return cpds
 
 
-def _is_same(one: Any, other: Any) -> bool:
-    return list(one.variables) == list(other.variables) and _values_match(one, other)
-
-
-def _values_match(one: Any, other: Any) -> bool:
+def _is_same(one: TabularCPD, other: TabularCPD) -> bool:
+    if list(one.variables) != list(other.variables):
+        return False
     if isinstance(one, ImplicitCPD) or isinstance(other, ImplicitCPD):
         return bool(one == other)
+    # The defaults differ, so that a CPD with no table equals no other.
     return np.array_equal(getattr(one, "values", 0), getattr(other, "values", 1))
 
 
@@ -83,27 +92,35 @@ def _checked(name: Hashable, cpd: Any, parents: Sequence[Hashable]) -> TabularCP
     return cpd
 
 
-def _fits(twin: TabularCPD, parents: Sequence[Any], time: int) -> bool:
-    moved = [(node[0], node[1] + 2 * time - 1) for node in twin.variables[1:]]
+def _fits_slice(cpd: TabularCPD, parents: Sequence[Hashable], time: int) -> bool:
+    """Tell whether a CPD of the other slice has these parents, once it is moved to `time`."""
+    shift = 1 if time == 1 else -1
+    moved = [(parent[0], parent[1] + shift) for parent in cpd.variables[1:]]
     return set(moved) == set(parents)
 
 
-def _is_miscopied(own: Any, twin: TabularCPD) -> bool:
-    """pgmpy's copy has the same numbers under other parents, and lists the whole model's states."""
-    is_copy = len(getattr(own, "state_names", ())) > max(len(twin.state_names), len(own.variables))
-    is_reordered = [node[0] for node in own.variables] != [node[0] for node in twin.variables]
-    return is_copy and is_reordered and np.array_equal(own.values, twin.values)
+def _is_miscopied(cpd: TabularCPD, original: TabularCPD) -> bool:
+    """Tell whether pgmpy's `initialize_initial_state` made `cpd`, and reordered its parents.
+
+    Such a copy has the same numbers as the original, and lists the states of the whole model.
+    """
+    named_count = len(getattr(cpd, "state_names", ()))
+    is_copy = named_count > max(len(original.state_names), len(cpd.variables))
+    is_reordered = [node[0] for node in cpd.variables] != [node[0] for node in original.variables]
+    return is_copy and is_reordered and np.array_equal(cpd.values, original.values)
 
 
-def _moved(cpd: TabularCPD, time: int) -> TabularCPD:
-    """Numbered states stay without names, so that they can still be matched by position."""
-    child, *parents = pairs = [(node[0], time) for node in cpd.variables]
+def _moved_to_slice(cpd: TabularCPD, time: int) -> TabularCPD:
+    """Copy a CPD into a slice. Unnamed states stay so, and are still matched by position."""
+    family = [(node[0], time) for node in cpd.variables]
     if isinstance(cpd, ImplicitCPD):
-        return cpd.renamed(pairs)
+        return cpd.renamed(family)
+    child, *parents = family
     size, *sizes = cpd.values.shape
+    # pgmpy shares one dict between these two only when it was given no names at all.
     is_named = cpd.name_to_no[cpd.variable] is not cpd.no_to_name[cpd.variable]
-    named = zip(pairs, cpd.variables, cpd.values.shape, strict=True)
-    states = {new: list(cpd.state_names.get(old, range(count))) for new, old, count in named}
-    return TabularCPD(
-        child, size, cpd.get_values(), parents or None, sizes or None, states if is_named else {}
-    )
+    states = {}
+    if is_named:
+        for new, old, count in zip(family, cpd.variables, cpd.values.shape, strict=True):
+            states[new] = list(cpd.state_names.get(old, range(count)))
+    return TabularCPD(child, size, cpd.get_values(), parents or None, sizes or None, states)

@@ -1,4 +1,7 @@
-"""A dynamic network, unrolled. Its variable k of slice t has the number t * width + k."""
+"""Unroll a dynamic Bayesian network from its template, which is its first two slices.
+
+Variable k of slice t has the number t * width + k, where width counts the variables of a slice.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
@@ -42,11 +45,14 @@ def cpd_owner(network: Network, variable: int) -> int:
         return variable
     width = len(template.names) // 2
     first = variable % width
-    own, twin = (first, first + width) if variable < width else (first + width, first)
-    return twin if own in template.record.borrowers else own
+    second = first + width
+    if variable < width:
+        return second if first in template.record.borrowers else first
+    return first if second in template.record.borrowers else second
 
 
 def slice_of(name: Any) -> int:
+    """Return the slice in a variable's name, which must be a pair (node, slice)."""
     try:
         _, time = name
     except (TypeError, ValueError):
@@ -66,21 +72,25 @@ def slices_for(arguments: Iterable[Any]) -> int:
 
 
 def is_a_copy(template: Network, later: int) -> bool:
-    """A node that has one state for all time is held as a copy of itself in the slice before."""
+    """Tell whether a variable of the second slice only copies itself from the slice before.
+
+    That is how a static node, which has one state for all time, is represented.
+    """
     scope, table = template.record.tables[later]
-    has_one_parent = list(scope[1:]) == [later - len(template.names) // 2]
-    return (
-        has_one_parent and isinstance(table, np.ndarray) and bool((np.diagonal(table) == 1).all())
-    )
+    earlier = later - len(template.names) // 2
+    if list(scope[1:]) != [earlier] or not isinstance(table, np.ndarray):
+        return False
+    return bool((np.diagonal(table) == 1).all())
 
 
 def warn_of_timeless(network: Network, intervened: Iterable[int]) -> None:
+    """Warn of an intervention on a static node in any slice but the first."""
     if network.template is None:
         return
     width = len(network.template.names) // 2
-    for variable in (variable for variable in intervened if variable >= width):
+    for variable in intervened:
         first = variable % width
-        if is_a_copy(network.template, first + width):
+        if variable >= width and is_a_copy(network.template, first + width):
             warn(
                 f"{spelt(network.names[variable])} only copies its earlier slices, and do leaves "
                 f"those as they were. To set it for all time, set {spelt(network.names[first])}.",
@@ -99,7 +109,7 @@ def _names_in(arguments: Iterable[Any]) -> Iterator[Any]:
 
 @collector_paused()
 def unroll(template: Network, slices: int) -> Network:
-    """All later slices share the tables of the second."""
+    """Return a Bayesian network of this many slices. Later ones share the second's tables."""
     record = template.record
     width = len(template.names) // 2
     if slices * template.size / 2 > _MOST_VARIABLES:
@@ -120,17 +130,20 @@ def unroll(template: Network, slices: int) -> Network:
 
 
 class _Unrolled(Sequence[Item]):
-    """Made on first use, because a pass over the slices needs only the first two."""
+    """The factors or tables of all slices.
+
+    They are made on first use, because a pass over the slices needs only the first two.
+    """
 
     def __init__(
-        self, two: Sequence[Item], slices: int, shifted: Callable[[Item, int], Item]
+        self, first_two: Sequence[Item], slices: int, shifted: Callable[[Item, int], Item]
     ) -> None:
-        self._two = two
+        self._first_two = first_two
         self._slices = slices
         self._shifted = shifted
 
     def __len__(self) -> int:
-        return len(self._two) // 2 * self._slices
+        return len(self._first_two) // 2 * self._slices
 
     def __getitem__(self, index: Any) -> Any:
         return self._items[index]
@@ -141,15 +154,19 @@ class _Unrolled(Sequence[Item]):
     @cached_property
     @collector_paused()
     def _items(self) -> list[Item]:
-        width = len(self._two) // 2
-        later = self._two[width:]
+        width = len(self._first_two) // 2
+        later = self._first_two[width:]
         shifts = range(width, len(self) - width, width)
-        return [*self._two, *(self._shifted(item, shift) for shift in shifts for item in later)]
+        items = list(self._first_two)
+        for shift in shifts:
+            items += [self._shifted(item, shift) for item in later]
+        return items
 
 
 def _shifted_factor(factor: Factor, shift: int) -> Factor:
     return Factor(tuple(variable + shift for variable in factor.scope), factor.log_values)
 
 
-def _shifted_table(table: Entry, shift: int) -> Entry:
-    return [variable + shift for variable in table[0]], table[1]
+def _shifted_table(entry: Entry, shift: int) -> Entry:
+    scope, table = entry
+    return [variable + shift for variable in scope], table

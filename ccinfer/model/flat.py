@@ -11,7 +11,7 @@ from ccinfer.support.arrays import Floats, Integers
 
 
 class Ragged(NamedTuple):
-    """Row r is `items[starts[r] : starts[r + 1]]`."""
+    """Rows of any lengths, in CSR form: row r is `items[starts[r] : starts[r + 1]]`."""
 
     starts: Integers
     items: Integers
@@ -24,9 +24,8 @@ class Ragged(NamedTuple):
     @classmethod
     def grouping(cls, rows: Integers, items: Integers, count: int) -> "Ragged":
         """Put each item into its row."""
-        return cls(
-            starts_of(np.bincount(rows, minlength=count)), items[rows.argsort(kind="stable")]
-        )
+        lengths = np.bincount(rows, minlength=count)
+        return cls(starts_of(lengths), items[rows.argsort(kind="stable")])
 
     @property
     def rows(self) -> Integers:
@@ -35,9 +34,14 @@ class Ragged(NamedTuple):
 
 
 class FlatGraph(NamedTuple):
-    """Variables are numbered by their places among the graph's."""
+    """A factor graph whose variables are renumbered from 0, in the graph's order.
+
+    Row f of `scopes` has the variables of factor f. Its table is in C order, in
+    `logs[table_starts[f] : table_starts[f + 1]]`.
+    """
 
     sizes: Integers
+    """The number of states of each variable."""
     scopes: Ragged
     strides: Integers
     """For each item of `scopes`, how far one state of it moves in its table."""
@@ -52,13 +56,15 @@ class FlatGraph(NamedTuple):
         tables = [factor.log_values.ravel() for factor in factors]
         strides = np.ones(len(scopes.items), np.int64)
         ends = scopes.starts[1:]
-        for back in range(2, int(np.diff(scopes.starts).max(initial=0)) + 1):
-            at = (ends - back)[ends - back >= scopes.starts[:-1]]
-            strides[at] = strides[at + 1] * sizes[scopes.items[at + 1]]
+        # The last axis has stride one. Fill in the others from the back, for all factors at once.
+        widest = int(np.diff(scopes.starts).max(initial=0))
+        for from_end in range(2, widest + 1):
+            axes = ends - from_end
+            axes = axes[axes >= scopes.starts[:-1]]
+            strides[axes] = strides[axes + 1] * sizes[scopes.items[axes + 1]]
         lengths = np.fromiter(map(len, tables), np.int64, len(tables))
-        return cls(
-            sizes, scopes, strides, starts_of(lengths), np.concatenate([np.empty(0), *tables])
-        )
+        logs = np.concatenate([np.empty(0), *tables])
+        return cls(sizes, scopes, strides, starts_of(lengths), logs)
 
     @property
     def offsets(self) -> Integers:
@@ -67,23 +73,23 @@ class FlatGraph(NamedTuple):
 
     @property
     def edges(self) -> Integers:
-        """The same for each item of `scopes`."""
+        """Where the states of each item of `scopes` start, among those of all items."""
         return starts_of(self.sizes[self.scopes.items])
 
     def normalized(self, logs: Floats) -> tuple[Floats, Floats]:
         """Turn logs for every state into probabilities. Also return each variable's log total."""
         firsts = self.offsets[:-1]
-        tops = np.maximum.reduceat(logs, firsts)
-        weights = np.exp(logs - tops.repeat(self.sizes))
+        maxima = np.maximum.reduceat(logs, firsts)
+        weights = np.exp(logs - maxima.repeat(self.sizes))
         totals = np.add.reduceat(weights, firsts)
-        return weights / totals.repeat(self.sizes), tops + np.log(totals)
+        return weights / totals.repeat(self.sizes), maxima + np.log(totals)
 
     def likeliest(self, scores: Floats) -> Integers:
         """Return each variable's first state with the highest score."""
         firsts = self.offsets[:-1]
         is_top = scores == np.maximum.reduceat(scores, firsts).repeat(self.sizes)
-        tops = np.flatnonzero(is_top)
-        return np.asarray(tops[tops.searchsorted(firsts)] - firsts)
+        top_states = np.flatnonzero(is_top)
+        return np.asarray(top_states[top_states.searchsorted(firsts)] - firsts)
 
     def factors_of(self, count: int | None = None) -> Ragged:
         """For each variable, the factors that hold it, among the first `count`."""
@@ -92,8 +98,8 @@ class FlatGraph(NamedTuple):
 
     def log_value(self, states: Integers) -> float:
         """Return the log of the product at one state of every variable."""
-        moves = np.append(0, (self.strides * states[self.scopes.items]).cumsum())
-        cells = self.table_starts[:-1] + np.diff(moves[self.scopes.starts])
+        running_offsets = np.append(0, (self.strides * states[self.scopes.items]).cumsum())
+        cells = self.table_starts[:-1] + np.diff(running_offsets[self.scopes.starts])
         return math.fsum(self.logs[cells].tolist())
 
     def extremes(self) -> tuple[Floats, Floats]:
@@ -108,17 +114,19 @@ class FlatGraph(NamedTuple):
         return np.minimum(lowest, highest), highest
 
     def softened(self, penalty: float) -> "FlatGraph":
-        """Replace each zero by something that is worse than its table's worst by `penalty`."""
-        floors = (self.extremes()[0] - penalty).repeat(np.diff(self.table_starts))
+        """Replace each log of zero by its table's smallest finite log, less `penalty`."""
+        lowest, _ = self.extremes()
+        floors = (lowest - penalty).repeat(np.diff(self.table_starts))
         return self._replace(logs=np.maximum(self.logs, floors))
 
 
 def starts_of(lengths: Integers) -> Integers:
+    """Return where each piece starts when they are laid end to end, and then the total length."""
     return np.concatenate([np.zeros(1, np.int64), lengths.cumsum()])
 
 
 def places_of(variables: Iterable[int]) -> Integers:
-    """Return an array that gives each variable's place among them."""
+    """Return an array that maps each variable to its index in `variables`, and others to -1."""
     numbers = np.fromiter(variables, np.int64)
     places = np.full(numbers.max(initial=-1) + 1, -1)
     places[numbers] = np.arange(len(numbers))

@@ -1,4 +1,4 @@
-"""A variable that is a function of others is not free. Find those, in tables of any shape."""
+"""Find functional dependencies: variables whose state some table determines from the others."""
 
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
@@ -22,7 +22,7 @@ class Functions:
     """A graph, taken apart into free variables, functions of those, and weights on either."""
 
     defined: Mapping[int, Function]
-    """Each comes after its inputs."""
+    """In topological order: each comes after its inputs."""
     weights: FactorGraph
     """All variables, with the factors that are left. Their zeros are constraints."""
 
@@ -34,8 +34,14 @@ class Functions:
 def find_functions(
     graph: FactorGraph, parents_first: Sequence[int] | None, given: Collection[int] = ()
 ) -> Functions:
-    """Follow the arcs, if there are any. The `given` variables stay free."""
-    definitions = _by_peeling(graph) if parents_first is None else _along(parents_first, graph)
+    """Take a graph apart. The `given` variables stay free.
+
+    `parents_first` is a topological order of a directed model, or None for an undirected one.
+    """
+    if parents_first is None:
+        definitions = _definitions_by_peeling(graph)
+    else:
+        definitions = _definitions_along(parents_first, graph)
     defined = {}
     leftovers = list[Factor]()
     for variable, factor in definitions.items():
@@ -46,56 +52,60 @@ def find_functions(
             states = np.asarray(factor.log_values.argmax(axis=axis), state_type)
             defined[variable] = Function(inputs, states)
             logs = np.asarray(factor.log_values.max(axis=axis))
-            if logs.any():
+            if logs.any():  # the factor also weights its inputs
                 leftovers.append(Factor(inputs, logs))
     used = {definitions[variable] for variable in defined}
     others = [factor for factor in graph.factors if factor not in used]
     return Functions(defined, FactorGraph(graph.cardinalities, others + leftovers))
 
 
-def _along(order: Sequence[int], graph: FactorGraph) -> dict[int, Factor]:
-    """A factor can only define its last variable, so there is no cycle."""
+def _definitions_along(order: Sequence[int], graph: FactorGraph) -> dict[int, Factor]:
+    """Let a factor define only the last of its variables in `order`, so that there is no cycle."""
     position = {variable: index for index, variable in enumerate(order)}
-    found = {}
+    definitions = {}
     for factor in graph.factors:
         if factor.scope and factor.has_zeros:
             last = max(factor.scope, key=position.__getitem__)
-            if last not in found and factor.is_function(last):
-                found[last] = factor
-    return {variable: found[variable] for variable in order if variable in found}
+            if last not in definitions and factor.is_function(last):
+                definitions[last] = factor
+    return {variable: definitions[variable] for variable in order if variable in definitions}
 
 
-def _by_peeling(graph: FactorGraph) -> dict[int, Factor]:
-    """Take off a result that feeds no other function, for as long as there is one.
+def _definitions_by_peeling(graph: FactorGraph) -> dict[int, Factor]:
+    """Find acyclic definitions, by peeling off variables that are in one candidate factor only.
 
-    When there is none, a factor is left as a constraint, which may break a cycle.
+    When there is no such variable, a candidate is left as a constraint, which may break a cycle.
     """
-    results = {factor: found for factor in graph.factors if (found := _results_of(factor))}
-    holders = defaultdict[int, dict[Factor, None]](dict)
-    for factor in results:
+    candidates = {}
+    for factor in graph.factors:
+        determined = _determined_by(factor)
+        if determined:
+            candidates[factor] = determined
+    factors_of = defaultdict[int, dict[Factor, None]](dict)  # each is an ordered set
+    for factor in candidates:
         for variable in factor.scope:
-            holders[variable][factor] = None
+            factors_of[variable][factor] = None
     peeled = {}
-    waiting = sorted(holders)
-    while results:
+    waiting = sorted(factors_of)
+    while candidates:
         if waiting:
             variable = waiting.pop()
-            if len(holders[variable]) != 1:
+            if len(factors_of[variable]) != 1:
                 continue
-            (factor,) = holders[variable]
-            if variable not in results[factor]:
+            (factor,) = factors_of[variable]
+            if variable not in candidates[factor]:
                 continue
             peeled[variable] = factor
         else:
-            factor = next(reversed(results))
-        del results[factor]
+            factor = next(reversed(candidates))
+        del candidates[factor]
         for variable in factor.scope:
-            del holders[variable][factor]
+            del factors_of[variable][factor]
             waiting.append(variable)
     return dict(reversed(peeled.items()))
 
 
-def _results_of(factor: Factor) -> list[int]:
+def _determined_by(factor: Factor) -> list[int]:
     """Return the variables that have exactly one state for every state of the others."""
     if not factor.has_zeros:
         return []

@@ -1,4 +1,4 @@
-"""The factor graph that everything between pgmpy's two ends works on."""
+"""Factors and factor graphs over integer variables, which all inference works on."""
 
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -13,7 +13,7 @@ from ccinfer.support.arrays import Floats, exp_of_table
 Scope = tuple[int, ...]
 
 MAX_AXES = 60  # numpy allows 64, and a variable of one state adds an axis but no cells
-MANY_FACTORS = 200  # from which it pays to look at all of them together
+MANY_FACTORS = 200  # from this many on, one pass over all tables beats a pass over each
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,13 +40,14 @@ class Factor:
 
     @cached_property
     def scaled(self) -> tuple[Floats, float]:
-        """The values over their maximum, which may underflow, and the log of that maximum."""
+        """The values divided by their maximum, which may underflow, and the log of that maximum."""
         log_scale = max(float(self.log_values.max()), -1e300)
         return exp_of_table(np.subtract(self.log_values, log_scale, order="C")), log_scale
 
     def is_function(self, variable: int) -> bool:
         """Tell whether each state of the other variables leaves this one at most one state."""
-        return bool((self.log_values > -np.inf).sum(axis=self.scope.index(variable)).max() <= 1)
+        is_possible = self.log_values > -np.inf
+        return bool(is_possible.sum(axis=self.scope.index(variable)).max() <= 1)
 
     def condition(self, assignment: Mapping[int, int]) -> "Factor":
         """Fix the variables in `assignment`, and drop their axes."""
@@ -152,19 +153,19 @@ class FactorGraph:
         return Factor(scope, np.broadcast_to(0.0, self.shape(scope)))
 
     def settled_by(self, variables: Iterable[int]) -> set[int]:
-        """Return these, and all that some factor makes a function of those before it."""
+        """Return `variables`, with all that they determine through deterministic factors."""
         settled = set(variables)
-        holders = dict[int, list[Factor]]()
+        factors_of = dict[int, list[Factor]]()
         waiting = [factor for factor in self.factors if factor.has_zeros]
         for factor in waiting:
             for variable in factor.scope:
-                holders.setdefault(variable, []).append(factor)
+                factors_of.setdefault(variable, []).append(factor)
         while waiting:
             factor = waiting.pop()
             unsettled = [variable for variable in factor.scope if variable not in settled]
             if len(unsettled) == 1 and factor.is_function(unsettled[0]):
                 settled.add(unsettled[0])
-                waiting += holders[unsettled[0]]
+                waiting += factors_of[unsettled[0]]
         return settled
 
     def distances(self, sources: Iterable[int]) -> dict[int, int]:

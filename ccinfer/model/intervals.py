@@ -1,4 +1,4 @@
-"""States that stand for ranges of numbers."""
+"""States that stand for ranges of numbers, such as "(0, 5]", "0 to 5" or ">= 5"."""
 
 import math
 import re
@@ -35,34 +35,41 @@ class NamedRange(str):
 
 
 def with_bounds(names: Sequence[str], ends: Sequence[float]) -> list[str]:
-    """As in Hugin and Netica, a range holds its lower end, and the highest also its upper end."""
+    """Attach to each state the range between two consecutive `ends`.
+
+    As in Hugin and Netica, a range holds its lower end, and the highest also its upper end.
+    """
     if len(ends) != len(names) + 1 or any(map(math.isnan, ends)):
         return list(names)
     bounds = [sorted(pair) for pair in zip(ends, ends[1:], strict=False)]
     points = {low for low, high in bounds if low == high}
-    return [
-        NamedRange(
-            name, _interval(low, high, low == high or low not in points, high in (low, max(ends)))
-        )
-        for name, (low, high) in zip(names, bounds, strict=True)
-    ]
+    highest = max(ends)
+    states: list[str] = []
+    for name, (low, high) in zip(names, bounds, strict=True):
+        is_point = low == high
+        has_low = is_point or low not in points  # a state that is a single point takes it
+        has_high = is_point or high == highest
+        states.append(NamedRange(name, _interval(low, high, has_low, has_high)))
+    return states
 
 
 def intervals_of(states: Sequence[Hashable]) -> dict[int, pd.Interval]:
     """Return the range of each state that has one, by its position."""
-    found = {
-        k: interval
-        for k, state in enumerate(states)
-        if (interval := as_interval(state)) is not None
-    }
-    top = max((interval.right for interval in found.values()), default=None)
-    for position, interval in found.items():
+    intervals = {}
+    for position, state in enumerate(states):
+        interval = as_interval(state)
+        if interval is not None:
+            intervals[position] = interval
+    # "a to b" leaves out b, except in the highest range.
+    top = max((interval.right for interval in intervals.values()), default=None)
+    for position, interval in intervals.items():
         if interval.right == top and _FROM_TO.fullmatch(str(states[position]).strip()):
-            found[position] = _interval(interval.left, top, interval.closed_left, True)
-    return found
+            intervals[position] = _interval(interval.left, top, interval.closed_left, True)
+    return intervals
 
 
 def as_interval(state: object) -> pd.Interval | None:
+    """Return the range that a state stands for, if any."""
     if isinstance(state, NamedRange):
         return state.interval
     if isinstance(state, pd.Interval):
@@ -71,35 +78,37 @@ def as_interval(state: object) -> pd.Interval | None:
         return None
     match = _BRACKETED.fullmatch(state.strip())
     if match:
-        low = float(match[2])
-        high = float(match[3])
-        closed = (match[1] == "[", match[4] == "]")
-        return _interval(low, high, *closed) if low <= high else None
+        opening, low_text, high_text, closing = match.groups()
+        low = float(low_text)
+        high = float(high_text)
+        return _interval(low, high, opening == "[", closing == "]") if low <= high else None
     match = _FROM_TO.fullmatch(state.strip())
     if match:
         low, high = sorted(map(float, match.groups()))
         return _interval(low, high, True, low == high)
     match = _COMPARED.fullmatch(state.strip())
     if match:
-        if match[1][0] == "<":
-            return _interval(-math.inf, float(match[2]), False, "=" in match[1])
-        return _interval(float(match[2]), math.inf, "=" in match[1], False)
+        sign, bound = match.groups()
+        if sign.startswith("<"):
+            return _interval(-math.inf, float(bound), False, "=" in sign)
+        return _interval(float(bound), math.inf, "=" in sign, False)
     return None
 
 
 def as_number(value: object) -> float | None:
-    """Text counts too, since that is all that a command line or a CSV file has."""
+    """Return the number that a value stands for, or None if there is none or it is NaN.
+
+    Text counts too, since that is all that a command line or a CSV file has.
+    """
     if isinstance(value, Real) and not isinstance(value, bool):
         return None if value != value else value  # type: ignore[return-value]
-    return (
-        float(value)
-        if isinstance(value, str) and re.fullmatch(_NUMBER, value.strip(), re.I)
-        else None
-    )
+    if isinstance(value, str) and re.fullmatch(_NUMBER, value.strip(), re.I):
+        return float(value)
+    return None
 
 
 def middle_of(interval: pd.Interval) -> float:
-    """For a range that is open at one end, this is its other end."""
+    """Return the midpoint, or the finite end of a range that is unbounded on one side."""
     ends = [end for end in (interval.left, interval.right) if math.isfinite(end)]
     return float(sum(ends) / len(ends)) if ends else 0.0
 

@@ -20,6 +20,8 @@ from ccinfer.support.arrays import Integers, log
 
 @dataclass(frozen=True, eq=False)
 class Network:
+    """A converted model: `record` has it as the user gave it, and `graph` as inference needs it."""
+
     record: ModelRecord
     graph: FactorGraph
     is_bayesian: bool
@@ -27,10 +29,11 @@ class Network:
     template: "Network | None" = None
     """The first two slices of the dynamic network that this one unrolls."""
     links: Links = field(default_factory=dict)
+    """For each gate, the hidden variables of its chain."""
     is_partial: bool = False
     """Whether some CPD has an undefined column, which is NaN in `record` and uniform in `graph`."""
     cell_orders: Mapping[int, Integers] = field(default_factory=dict)
-    """For a table of the user's with its states in another order, where each cell is in it."""
+    """For each table whose states were reordered, each cell's index in the user's table."""
 
     @property
     def names(self) -> Sequence[Hashable]:
@@ -52,10 +55,11 @@ class Network:
 
     def family(self, variable: int) -> Sequence[int]:
         """Return a variable of a Bayesian network and then its parents, in its CPD's order."""
-        return self.record.tables[variable][0]
+        scope, _ = self.record.tables[variable]
+        return scope
 
     def links_of(self, variables: Iterable[int], *, only_logical: bool = False) -> list[int]:
-        """Those of a logical gate are functions of its inputs."""
+        """Return the links of these gates. Those of a logical gate are functions of its inputs."""
         gates = [variable for variable in variables if variable in self.links]
         if only_logical:
             gates = [v for v in gates if isinstance(self.record.gates[v][1], Logical)]
@@ -103,43 +107,51 @@ class Network:
     def relevant_graph(
         self, observed: Collection[int], wanted: Collection[int] | None
     ) -> FactorGraph:
-        """Return the part of the graph that bears on the evidence and the `wanted` variables."""
-        if wanted is None or not self._cpd_numbers:
+        """Prune the barren variables: those with no observed or `wanted` descendant.
+
+        If `wanted` is None, all are wanted.
+        """
+        if wanted is None or not self._cpd_indices:
             return self.graph
         graph = self.graph
-        numbers = self._cpd_numbers
-        kept = self._ancestors([*observed, *wanted, *self._tied])
-        used = sorted([*(numbers[v] for v in kept if v in numbers), *self._other_numbers])
+        kept = self._ancestors([*observed, *wanted, *self._without_cpd])
+        cpd_indices = self._cpd_indices
+        kept_cpds = [cpd_indices[variable] for variable in kept if variable in cpd_indices]
+        indices = sorted([*kept_cpds, *self._non_cpd_indices])
         cardinalities = {variable: graph.cardinalities[variable] for variable in sorted(kept)}
-        return FactorGraph(cardinalities, [graph.factors[number] for number in used])
+        return FactorGraph(cardinalities, [graph.factors[index] for index in indices])
 
     def dependent_on(
         self, variable: int, fixed: Collection[int], seen: Collection[int]
     ) -> set[int]:
-        """Return what is not d-separated from a variable. `seen` has any kind of evidence."""
-        near = self.relevant_graph(seen, [variable])
-        found = set(near.without(fixed).distances([variable]))
+        """Return the variables that are not d-separated from `variable`.
+
+        `fixed` are those with a known state, and `seen` those with any kind of evidence.
+        """
+        ancestral = self.relevant_graph(seen, [variable])
+        dependent = set(ancestral.without(fixed).distances([variable]))
         for other in self.parents_first:
-            if other not in near.cardinalities and not found.isdisjoint(self.cpd(other).scope):
-                found.add(other)
-        return found
+            is_barren = other not in ancestral.cardinalities
+            if is_barren and not dependent.isdisjoint(self.cpd(other).scope):
+                dependent.add(other)
+        return dependent
 
     def cpd(self, variable: int) -> Factor:
-        return self.graph.factors[self._cpd_numbers[variable]]
+        return self.graph.factors[self._cpd_indices[variable]]
 
     @property
     def is_directed(self) -> bool:
-        """Whether it is a Bayesian network, whatever it is called."""
-        return not self._tied and not self._other_numbers
+        """Whether every factor is a CPD and every variable has one, as in some Markov networks."""
+        return not self._without_cpd and not self._non_cpd_indices
 
     @cached_property
     def parents_first(self) -> list[int]:
-        """The variables that have a conditional distribution."""
-        parents = {v: set(self.cpd(v).scope) - {v} for v in self._cpd_numbers}
+        """The variables that have a conditional distribution, in topological order."""
+        parents = {v: set(self.cpd(v).scope) - {v} for v in self._cpd_indices}
         return [v for v in TopologicalSorter(parents).static_order() if v in parents]
 
     def cut(self, interventions: Iterable[tuple[int, int]]) -> "Network":
-        """Return the network in which these variables ignore their parents, and take a state."""
+        """Apply the do-operator: each of these variables loses its parents, and takes a state."""
         if not interventions:
             return self
         sizes = self.graph.cardinalities
@@ -149,26 +161,27 @@ class Network:
         return replace(self, graph=FactorGraph(sizes, factors), template=None)  # slices now differ
 
     def _ancestors(self, variables: Iterable[int]) -> set[int]:
-        found = set()
+        ancestors = set()
         waiting = list(variables)
         while waiting:
             variable = waiting.pop()
-            if variable not in found:
-                found.add(variable)
-                waiting += self.cpd(variable).scope if variable in self._cpd_numbers else ()
-        return found
+            if variable not in ancestors:
+                ancestors.add(variable)
+                if variable in self._cpd_indices:
+                    waiting += self.cpd(variable).scope
+        return ancestors
 
     @cached_property
-    def _cpd_numbers(self) -> Mapping[int, int]:
-        """For each variable that could be pruned, the factor that would go with it."""
+    def _cpd_indices(self) -> Mapping[int, int]:
+        """For each variable that has a conditional distribution, the index of that factor."""
         if self.is_bayesian:
             return {variable: variable for variable in self.graph.cardinalities}
         return find_conditionals(self.graph)
 
     @cached_property
-    def _other_numbers(self) -> set[int]:
-        return set(range(len(self.graph.factors))) - set(self._cpd_numbers.values())
+    def _non_cpd_indices(self) -> set[int]:
+        return set(range(len(self.graph.factors))) - set(self._cpd_indices.values())
 
     @cached_property
-    def _tied(self) -> set[int]:
-        return self.graph.cardinalities.keys() - self._cpd_numbers.keys()
+    def _without_cpd(self) -> set[int]:
+        return self.graph.cardinalities.keys() - self._cpd_indices.keys()

@@ -1,4 +1,4 @@
-"""The parameters of a noisy gate, as the rows of one table: those of its parents, then its leak."""
+"""The parameters of a noisy gate as one table, for learning and for derivatives."""
 
 import itertools
 from collections.abc import Hashable, Iterator, Mapping, Sequence
@@ -11,46 +11,63 @@ from ccinfer.model.network import Network
 from ccinfer.model.rules import Noisy
 from ccinfer.support.arrays import Floats
 
-_SMOOTHING = 0.02  # of a starting row with a zero, which EM could never leave
+_SMOOTHING = 0.02  # spread over an initial row that has a zero, which EM could never leave
+_LOG_FLOOR = -600  # keeps a divisor above zero
 
 
 class NoisyRows:
-    """A state with no effect has no row, and those in which a noisy-OR's cause is on share one."""
+    """Maps a noisy gate to a table whose rows are distributions over the child's states.
+
+    There is a row for each state of each parent, and a last one for the leak. A state with no
+    effect has no row, and the states in which a noisy-OR's cause is on share one.
+    """
 
     def __init__(self, network: Network, gate: int) -> None:
-        self._gate, rule = gate, self._rule(network, gate)
+        self._gate = gate
+        rule = self._rule(network, gate)
         self._order = order_of(network.family(gate)[1:])
-        self._owners = {}
+        self._row_of_state = {}
+        """For each parent by its position, the row of each of its states, or -1 for none."""
+        weakest = -1 if rule.is_descending else 0
         count = 0
         for k in self._order:
-            is_active = rule.picks[k][:, -rule.is_descending] < 1 if rule.on is None else rule.on[k]
-            steps = is_active.cumsum() if rule.on is None else is_active
-            self._owners[k] = np.where(is_active, count + steps - 1, -1)
-            count += int(steps.max())
+            if rule.on is None:
+                is_active = rule.picks[k][:, weakest] < 1
+                ranks = is_active.cumsum()  # from 1, among this parent's rows
+            else:
+                is_active = rule.on[k]
+                ranks = is_active.astype(np.int64)
+            self._row_of_state[k] = np.where(is_active, count + ranks - 1, -1)
+            count += int(ranks.max())
         self._shape = count + 1, len(rule.leak)
 
     def of(self, network: Network) -> Floats:
+        """Return the rows that the gate has in `network`."""
         rule = self._rule(network, self._gate)
         rows = np.empty(self._shape)
-        for k, owners in self._owners.items():
-            rows[owners[owners >= 0]] = rule.picks[k][owners >= 0]
+        for k, row_of_state in self._row_of_state.items():
+            has_row = row_of_state >= 0
+            rows[row_of_state[has_row]] = rule.picks[k][has_row]
         rows[-1] = rule.leak
         return rows
 
     def smoothed(self, network: Network) -> Floats:
+        """Return the rows with no zeros left. They are not normalised again."""
         rows = self.of(network)
-        return np.asarray(rows + _SMOOTHING * (rows.min(axis=1)[:, None] == 0) / self._shape[1])
+        has_zero = rows.min(axis=1, keepdims=True) == 0
+        return np.asarray(rows + np.where(has_zero, _SMOOTHING / rows.shape[1], 0.0))
 
     def rule(self, network: Network, rows: Floats) -> Noisy:
+        """Return the gate's rule, with its parameters replaced by `rows`."""
         old = self._rule(network, self._gate)
-        picks = [
-            np.where(self._owners[k][:, None] >= 0, rows[self._owners[k]], own)
-            for k, own in enumerate(old.picks)
-        ]
+        picks = []
+        for k, old_picks in enumerate(old.picks):
+            row_of_state = self._row_of_state[k]
+            picks.append(np.where(row_of_state[:, None] >= 0, rows[row_of_state], old_picks))
         return replace(old, picks=picks, leak=rows[-1])
 
     def derivatives(self, network: Network, tables: Mapping[int, Floats]) -> Floats:
-        """Turn those for the tables of the chain into those for the rows."""
+        """Turn derivatives with respect to the chain's tables into ones for the rows."""
         rule = self._rule(network, self._gate)
         rows = np.zeros(self._shape)
         chain = [*network.links[self._gate], self._gate]
@@ -59,30 +76,32 @@ class NoisyRows:
         for k, before, after in zip(self._order, chain, chain[1:], strict=False):
             axes = list(map(network.cpd(after).scope.index, (parents[k], before, after)))
             steps = tables[after].transpose(axes)
-            owners = self._owners[k]
             # A pick that does not beat the link leaves it as it was.
             stayed = np.diagonal(steps, axis1=1, axis2=2)[..., None]
             picked = np.where(rule.beats, steps, stayed).sum(axis=1)
-            np.add.at(rows, owners[owners >= 0], picked[owners >= 0])
+            row_of_state = self._row_of_state[k]
+            has_row = row_of_state >= 0
+            np.add.at(rows, row_of_state[has_row], picked[has_row])
         return rows
 
     def counts(self, network: Network, tables: Sequence[Floats]) -> Floats:
-        """An entry's expected count is its value times the derivative of the log-likelihood."""
+        """Turn expected counts for the chain's tables into expected counts for the rows.
+
+        An entry's expected count is its value times the derivative of the log-likelihood.
+        """
         chain = [*network.links[self._gate], self._gate]
-        ratios = {v: tables[v] / np.exp(network.cpd(v).log_values.clip(-600)) for v in chain}
+        ratios = {v: tables[v] / np.exp(network.cpd(v).log_values.clip(_LOG_FLOOR)) for v in chain}
         return self.of(network) * self.derivatives(network, ratios)
 
     def labels(self, network: Network) -> Iterator[tuple[Hashable, ...]]:
         """For each row, the state of the one parent that it is about, and None for the others."""
         parents = network.family(self._gate)[1:]
-        for k, owners in self._owners.items():
-            for owner in np.unique(owners[owners >= 0]):
-                own = tuple(itertools.compress(network.states[parents[k]], owners == owner))
-                yield (
-                    (None,) * k
-                    + (own if len(own) == 1 else (own,))
-                    + (None,) * (len(parents) - k - 1)
-                )
+        for k, row_of_state in self._row_of_state.items():
+            for row in np.unique(row_of_state[row_of_state >= 0]):
+                states = tuple(itertools.compress(network.states[parents[k]], row_of_state == row))
+                label: list[Hashable] = [None] * len(parents)
+                label[k] = states[0] if len(states) == 1 else states
+                yield tuple(label)
         yield (None,) * len(parents)
 
     @staticmethod

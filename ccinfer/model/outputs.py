@@ -6,6 +6,8 @@ from ccinfer.model.graph import FactorGraph, Scope
 
 
 class Outputs:
+    """Gives each distinct, non-empty scope a range of positions. `count` is their total."""
+
     def __init__(self, graph: FactorGraph, scopes: Iterable[Scope]) -> None:
         self.count = 0
         self.positions: dict[Scope, slice] = {}

@@ -19,12 +19,13 @@ from ccinfer.model.network import Network
 from ccinfer.model.outputs import Outputs
 from ccinfer.model.simplify import Simplified, condition, simplify
 from ccinfer.model.spelling import listed, spelt
-from ccinfer.model.states import StateFinder, find_state, is_a_gap
+from ccinfer.model.states import StateFinder, find_state, is_missing_value
 from ccinfer.model.undefined import check_defined
 from ccinfer.support.arrays import log
 from ccinfer.support.garbage import collector_paused
 
 Likelihoods = tuple[tuple[int, tuple[float, ...]], ...]
+"""Pairs of a variable and a log weight for each of its states."""
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Evidence:
     log_likelihoods: Likelihoods = ()
     interventions: tuple[tuple[int, int], ...] = ()
     subsets: Likelihoods = ()
-    """For a variable that is in one of several states: logs of one for those, and of zero."""
+    """For a variable known to be in one of several states: 0 for those, and -inf for others."""
 
     @property
     def likelihoods(self) -> Likelihoods:
@@ -48,9 +49,9 @@ class Evidence:
     def updated(
         self,
         network: Network,
-        evidence: Any,
-        virtual_evidence: Any = None,
-        do: Any = None,
+        evidence: object,
+        virtual_evidence: object = None,
+        do: object = None,
         numbers: str = "auto",
     ) -> "Evidence":
         """Check a user's arguments, and replace the parts that are not None."""
@@ -65,7 +66,8 @@ class Evidence:
         if do is not None:
             interventions, several = _read_states(network, do, "do", numbers)
             if several:
-                raise ValueError(f"do must set {network.names[several[0][0]]!r} to a single state.")
+                variable, _ = several[0]
+                raise ValueError(f"do must set {network.names[variable]!r} to a single state.")
             warn_of_timeless(network, dict(interventions))
         if interventions and not network.is_bayesian:
             raise ValueError(
@@ -76,12 +78,15 @@ class Evidence:
         return Evidence(states, likelihoods, interventions, subsets)
 
     def impossible(self, network: Network) -> ImpossibleEvidenceError:
-        """Return the error for a total of zero, which blames the evidence only if it may be."""
-        nothing = "so the model gives every state probability zero."
-        for factor in network.graph.factors if not network.is_bayesian else ():
-            if factor.log_values.max() == -np.inf:
-                names = listed([network.names[variable] for variable in factor.scope])
-                return ImpossibleEvidenceError(f"The factor over [{names}] is all zeros, {nothing}")
+        """Return the error for Z = 0. It blames the evidence only if that may be the cause."""
+        consequence = "so the model gives every state probability zero."
+        if not network.is_bayesian:
+            for factor in network.graph.factors:
+                if factor.log_values.max() == -np.inf:
+                    names = listed([network.names[variable] for variable in factor.scope])
+                    return ImpossibleEvidenceError(
+                        f"The factor over [{names}] is all zeros, {consequence}"
+                    )
         for variable, logs in self.log_likelihoods:
             if max(logs) == -np.inf:
                 return ImpossibleEvidenceError(
@@ -89,7 +94,7 @@ class Evidence:
                     "which is impossible."
                 )
         if not self.variables:
-            return ImpossibleEvidenceError(f"The factors contradict each other, {nothing}")
+            return ImpossibleEvidenceError(f"The factors contradict each other, {consequence}")
         return ImpossibleEvidenceError()
 
     def before(self, end: int) -> "Evidence":
@@ -109,7 +114,7 @@ class Evidence:
             )
 
     def carried_over(self, old: Network, new: Network) -> "Evidence":
-        """Say the same, by name, of a network that has been edited."""
+        """Translate this evidence, by names, from a network to an edited version of it."""
 
         def named(states: Iterable[tuple[int, int]]) -> dict[Hashable, Hashable]:
             return {old.names[v]: old.states[v][state] for v, state in states}
@@ -119,30 +124,32 @@ class Evidence:
             old.names[v]: set(itertools.compress(old.states[v], np.exp(logs)))
             for v, logs in self.subsets
         }
-        return self.updated(
-            new, {**named(self.states), **subsets}, likelihoods, named(self.interventions)
-        )
+        observed = {**named(self.states), **subsets}
+        return self.updated(new, observed, likelihoods, named(self.interventions))
 
 
 def _read_states(
-    network: Network, given: Any, argument: str, numbers: str
+    network: Network, given: object, argument: str, numbers: str
 ) -> tuple[tuple[tuple[int, int], ...], Likelihoods]:
+    """Return the variables that a user's dict gives one state, and those that it gives a set."""
     if not hasattr(given, "items"):
         raise ValueError(f"{argument} must be a dict of variables and their states, not {given!r}.")
-    found = []
+    single_states = []
     subsets = []
     for name, value in given.items():
-        states = network.states[variable := network.number(name)]
-        if isinstance(value, list | set | tuple | frozenset) and (
-            finder := StateFinder(name, states, numbers=numbers)
-        ).is_several(value):
-            subsets.append((variable, tuple(log(finder.find_all(value)).tolist())))
-        elif argument == "do" or not is_a_gap(states, value):
-            found.append((variable, find_state(name, states, value, numbers)))
-    return tuple(sorted(found)), tuple(sorted(subsets))
+        variable = network.number(name)
+        states = network.states[variable]
+        if isinstance(value, list | set | tuple | frozenset):
+            finder = StateFinder(name, states, numbers=numbers)
+            if finder.is_several(value):
+                subsets.append((variable, tuple(log(finder.find_all(value)).tolist())))
+                continue
+        if argument == "do" or not is_missing_value(states, value):
+            single_states.append((variable, find_state(name, states, value, numbers)))
+    return tuple(sorted(single_states)), tuple(sorted(subsets))
 
 
-def _read_likelihoods(network: Network, factors: Any) -> Likelihoods:
+def _read_likelihoods(network: Network, factors: object) -> Likelihoods:
     if not isinstance(factors, Iterable) or isinstance(factors, str | Mapping):
         raise ValueError("virtual_evidence must be a list of TabularCPDs or DiscreteFactors.")
     likelihoods = [to_likelihood(network, factor) for factor in factors]
@@ -150,6 +157,7 @@ def _read_likelihoods(network: Network, factors: Any) -> Likelihoods:
 
 
 def read_variables(network: Network, names: Iterable[Hashable]) -> tuple[int, ...]:
+    """Check a user's list of names, and return the numbers of those variables."""
     if isinstance(names, str) or not isinstance(names, Iterable):
         raise TypeError(f"variables must be a list of names, such as [{names!r}].")
     variables = [network.number(name) for name in names]
@@ -173,7 +181,7 @@ class Question:
     draws: int = 0
     """How many samples from the posterior are wanted."""
     with_total: bool = True
-    """If not, what has no bearing on the posteriors may be left out."""
+    """Whether Z is wanted. If not, what has no bearing on the posteriors may be left out."""
     families: tuple[int, ...] = ()
     """The factors of the network whose joints are wanted too."""
 
@@ -184,13 +192,14 @@ class Question:
         return cls(evidence, tuple(sorted(variables)), joint and len(variables) > 1, **others)
 
     def answers(self, other: "Question") -> bool:
+        """Tell whether an answer to this question contains one to the other."""
         if self.maximize or other.maximize:
             return self == other
-        if (
-            self.evidence != other.evidence
-            or other.joint > self.joint
-            or other.with_total > self.with_total
-        ):
+        if self.evidence != other.evidence:
+            return False
+        if other.joint and not self.joint:
+            return False
+        if other.with_total and not self.with_total:
             return False
         if self.variables is None or other.variables is None:
             return self.variables is None
@@ -222,7 +231,7 @@ class Problem:
 
     @property
     def named_variables(self) -> list[int]:
-        """Without the links of gates, which a search may have to maximise too."""
+        """The wanted variables without the links of gates, which a search may maximise too."""
         return [variable for variable in self.variables if variable in self.network.visible]
 
     @cached_property
@@ -231,28 +240,29 @@ class Problem:
 
     @cached_property
     def sums_one_term(self) -> bool:
-        """Whether the maximised variables settle all others, so that a sum is also a maximum."""
+        """Whether the maximised variables determine all others, so that marginal MAP is MPE."""
         return self.graph.settled_by(self.focus) >= self.summed
 
     @property
     def log_ceiling(self) -> float:
-        """A probability is at most one, times the largest of any likelihoods."""
+        """An upper bound on log Z: in a directed model, the sum of the largest log-likelihoods."""
         if not self.network.is_directed:
             return math.inf
         return sum(max(logs) for _, logs in self.question.evidence.log_likelihoods)
 
     @property
     def centre(self) -> Scope:
-        """Stands in for the query in the paper's orders and policies, which need one."""
+        """The query variables, or else the last one: the paper's orders and policies need one."""
         return self.focus or tuple(self.graph.cardinalities)[-1:]
 
     @property
     def parents_first(self) -> list[int]:
         """The variables of `graph`, in the order of the network's arcs as far as it has any."""
         images = self.simplified.images
-        own = self.graph.cardinalities
+        variables = self.graph.cardinalities
         merged = (images[v].variable for v in self.network.parents_first if v in images)
-        return list(dict.fromkeys([*(v for v in merged if v is not None and v in own), *own]))
+        ordered = [v for v in merged if v is not None and v in variables]
+        return list(dict.fromkeys([*ordered, *variables]))
 
     @cached_property
     def functions(self) -> Functions:
@@ -274,32 +284,34 @@ class Problem:
         problems = []
         for graph in self.graph.split(groups):
             part = copy.copy(self)
-            own = graph.cardinalities
+            variables = graph.cardinalities
+            # These two are cached, and describe the whole graph.
             vars(part).pop("structure", None)
             vars(part).pop("functions", None)
-            part.graph, part.focus = graph, tuple(v for v in self.focus if v in own)
-            part.outputs = Outputs(graph, (s for s in self.outputs.positions if s[0] in own))
+            part.graph = graph
+            part.focus = tuple(variable for variable in self.focus if variable in variables)
+            scopes = (scope for scope in self.outputs.positions if scope[0] in variables)
+            part.outputs = Outputs(graph, scopes)
             problems.append(part)
         return problems
 
 
 def graph_for(network: Network, question: Question) -> FactorGraph:
-    """Cut and prune the network, and add the virtual evidence."""
+    """Apply the interventions, prune barren variables, and add the virtual evidence."""
     evidence = question.evidence
-    graph = network.cut(evidence.interventions).relevant_graph(
-        evidence.variables, question.variables
-    )
+    intervened = network.cut(evidence.interventions)
+    graph = intervened.relevant_graph(evidence.variables, question.variables)
     likelihoods = [Factor((v,), np.array(logs)) for v, logs in evidence.likelihoods]
-    return (
-        FactorGraph(graph.cardinalities, [*graph.factors, *likelihoods]) if likelihoods else graph
-    )
+    if not likelihoods:
+        return graph
+    return FactorGraph(graph.cardinalities, [*graph.factors, *likelihoods])
 
 
 @collector_paused()
 def pose(
     network: Network, question: Question, graph: FactorGraph | None = None, *, thorough: bool = True
 ) -> Problem:
-    """Fix the evidence, and simplify: thoroughly, or not at all."""
+    """Turn a question into a problem: condition on the evidence and, if `thorough`, simplify."""
     fixed = dict(question.evidence.interventions + question.evidence.states)
     graph = graph or graph_for(network, question)
     try:
@@ -314,5 +326,5 @@ def layout_for(network: Network, question: Question) -> Problem:
     """Return a problem with no factors, to hold an answer that was found without posing one."""
     sizes = network.graph.cardinalities
     wanted = network.visible if question.variables is None else question.variables
-    own = {variable: sizes[variable] for variable in wanted}
-    return Problem(network, question, condition(FactorGraph(own, []), {}))
+    wanted_sizes = {variable: sizes[variable] for variable in wanted}
+    return Problem(network, question, condition(FactorGraph(wanted_sizes, []), {}))

@@ -9,6 +9,7 @@ from typing import Any
 import networkx as nx
 import numpy as np
 from pgmpy import models
+from pgmpy.factors.discrete import DiscreteFactor, TabularCPD
 from pgmpy.models.DynamicBayesianNetwork import DynamicNode
 
 from ccinfer.model.factors import FactorMaker
@@ -21,6 +22,7 @@ from ccinfer.support.garbage import collector_paused
 Table = tuple[Sequence[int], Floats]
 """Variables by number, with the child first in a CPD, and a table with an axis for each."""
 Entry = tuple[Sequence[int], Floats | Rule]
+"""Like `Table`, but a gate has its rule in place of a table."""
 
 DYNAMIC = "DynamicBayesianNetwork"
 KINDS = (  # a subclass comes before its base
@@ -32,11 +34,13 @@ KINDS = (  # a subclass comes before its base
     "JunctionTree",
     "ClusterGraph",
 )
+_BAYESIAN_KINDS = ("NaiveBayes", "DiscreteBayesianNetwork", DYNAMIC)
 
 
 @dataclass(frozen=True, eq=False)
 class ModelRecord:
     kind: str
+    """The name of the pgmpy class, which is one of `KINDS`."""
     names: Sequence[Hashable]
     states: Sequence[Sequence[Hashable]]
     tables: Sequence[Entry]
@@ -49,56 +53,68 @@ class ModelRecord:
 
     @property
     def is_bayesian(self) -> bool:
-        return self.kind in KINDS[:3]
+        return self.kind in _BAYESIAN_KINDS
 
     @cached_property
     def gates(self) -> dict[int, tuple[Sequence[int], Rule]]:
         """For each variable that has a rule and no table, its parents and that rule."""
-        return {scope[0]: (scope[1:], x) for scope, x in self.tables if isinstance(x, Rule)}
+        return {
+            scope[0]: (scope[1:], table) for scope, table in self.tables if isinstance(table, Rule)
+        }
 
     def written_out(self) -> list[Table]:
         """Return the tables, with one for each gate."""
-        return [
-            (scope, written_out(x, spelt(self.names[scope[0]])) if isinstance(x, Rule) else x)
-            for scope, x in self.tables
-        ]
+        tables = []
+        for scope, table in self.tables:
+            if isinstance(table, Rule):
+                table = written_out(table, spelt(self.names[scope[0]]))
+            tables.append((scope, table))
+        return tables
 
     @collector_paused()
     def build(self) -> Any:
-        """Go around pgmpy's `add_*` methods, whose checks take quadratic time."""
+        """Make the pgmpy model, without its `add_*` methods, whose checks take quadratic time."""
         model = getattr(models, self.kind)()
-        make = FactorMaker(self.names, self.states)
-        is_cpd = self.is_bayesian
-        factors = [
-            as_cpd(values, [self.names[v] for v in scope], [self.states[v] for v in scope])
-            if isinstance(values, Rule)
-            else make(scope, np.array(values, np.float64, order="C"), is_cpd=is_cpd)
-            for scope, values in self.tables
-        ]
-        if self.is_bayesian:
-            pairs: Sequence[Any] = self.names
-            nodes = [DynamicNode(*pair) for pair in pairs] if self.kind == DYNAMIC else self.names
-            nx.DiGraph.add_nodes_from(model, ((node, {}) for node in nodes))
-            node = dict(zip(self.names, nodes, strict=True))
-            nx.DiGraph.add_edges_from(
-                model, [(node[p], node[f.variable]) for f in factors for p in f.variables[1:]]
-            )
-            model.cpds = factors
-            if self.latents:
-                model.latents = set(self.latents)
-            if self.kind == "NaiveBayes":
-                model.dependent = next(iter(model.get_roots()))
-                model.features = set(self.names) - {model.dependent}
-            return model
+        make_factor = FactorMaker(self.names, self.states)
+        is_bayesian = self.is_bayesian
+        factors = []
+        for scope, table in self.tables:
+            if isinstance(table, Rule):
+                family = [self.names[variable] for variable in scope]
+                states = [self.states[variable] for variable in scope]
+                factors.append(as_cpd(table, family, states))
+            else:
+                values = np.array(table, np.float64, order="C")
+                factors.append(make_factor(scope, values, is_cpd=is_bayesian))
+        if is_bayesian:
+            self._fill_directed(model, factors)
+        else:
+            self._fill_undirected(model, factors)
+        return model
 
+    def _fill_directed(self, model: nx.DiGraph, cpds: list[TabularCPD]) -> None:
+        names: Sequence[Any] = self.names
+        nodes = [DynamicNode(*pair) for pair in names] if self.kind == DYNAMIC else names
+        nx.DiGraph.add_nodes_from(model, ((node, {}) for node in nodes))
+        node_of = dict(zip(names, nodes, strict=True))
+        arcs = [
+            (node_of[parent], node_of[cpd.variable]) for cpd in cpds for parent in cpd.variables[1:]
+        ]
+        nx.DiGraph.add_edges_from(model, arcs)
+        model.cpds = cpds
+        if self.latents:
+            model.latents = set(self.latents)
+        if self.kind == "NaiveBayes":
+            model.dependent = next(iter(model.get_roots()))
+            model.features = set(names) - {model.dependent}
+
+    def _fill_undirected(self, model: nx.Graph, factors: list[DiscreteFactor]) -> None:
         edges = list(self.edges)
         if self.kind == "DiscreteMarkovNetwork":
-            edges += [
-                pair for factor in factors for pair in itertools.combinations(factor.variables, 2)
-            ]
+            for factor in factors:
+                edges += itertools.combinations(factor.variables, 2)
         elif self.kind == "FactorGraph":
             edges += [(name, factor) for factor in factors for name in factor.variables]
         nx.Graph.add_nodes_from(model, ((node, {}) for node in self.cliques or self.names))
         nx.Graph.add_edges_from(model, edges)
         model.factors = factors
-        return model

@@ -1,4 +1,4 @@
-"""A program that works out a probability as one less the rest may land just outside [0, 1]."""
+"""Tolerate probabilities just outside [0, 1], which come of computing one as 1 less the rest."""
 
 import numpy as np
 
@@ -16,7 +16,7 @@ def without_rounding(weights: Floats) -> Floats:
 
 
 def as_probability(number: float) -> float | None:
-    """Return None if it is outside [0, 1] by more than rounding."""
+    """Clip a number to [0, 1], or return None if it is outside by more than rounding."""
     if -ROUNDING <= number <= 1 + ROUNDING:
         return min(max(float(number), 0.0), 1.0)
     return None

@@ -25,9 +25,9 @@ class Logical:
     """The child is a function of how many parents are on."""
 
     word: str | int
-    """One of `WORDS`, or how many it takes at least."""
+    """One of `WORDS`, or the least number of parents that must be on."""
     on: Sequence[Booleans]
-    """For each parent, which of its states are."""
+    """For each parent, a mask of the states in which it is on."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -35,25 +35,29 @@ class Logical:
 
     @property
     def least(self) -> int | None:
-        """How many parents it takes, or None for a parity."""
+        """How many parents must be on, or None for "xor". For "not", how many must be off."""
         if isinstance(self.word, int):
             return self.word
         return {"and": len(self.on), "or": 1, "not": 1, "xor": None}[self.word]
 
     @property
     def log_start(self) -> Floats:
+        """The log distribution of the link before the first parent."""
         return np.zeros(1)
 
     def log_steps(self, order: Sequence[int]) -> list[Floats]:
         """Return tables whose axes are a parent, the link before it, and the link after it."""
-        masks = [tuple((self.on[k] ^ (self.word == "not")).tolist()) for k in order]
+        is_negated = self.word == "not"
+        masks = [tuple((self.on[k] ^ is_negated).tolist()) for k in order]
         least = self.least
         if least is None:
             return [_parity_step(mask, min(k + 1, 2)) for k, mask in enumerate(masks)]
         count = len(masks)
-        if count * min(least + 1, count - least + 2) ** 2 > _MOST_ENTRIES_IN_A_CHAIN:
+        largest_link = min(least + 1, count - least + 2)
+        if count * largest_link**2 > _MOST_ENTRIES_IN_A_CHAIN:
             raise TooLargeError(f"A gate for {least:,} of {count:,} inputs is too large to count.")
-        # Counts that are enough are one state, and so are those that can no longer become so.
+        # The counts that a link tells apart after k parents. All that have reached `least` share
+        # its last state, and all that can no longer reach it share its first.
         kept = [range(max(0, least - 1 - count + k), min(k, least) + 1) for k in range(count + 1)]
         return [
             _counting_step(mask, len(before), len(after), after.start - before.start)
@@ -63,7 +67,7 @@ class Logical:
 
 @dataclass(frozen=True, eq=False)
 class Noisy:
-    """Each parent, and a leak, picks a state for the child on its own. The strongest wins."""
+    """A noisy-MAX: each parent, and a leak, independently picks a state. The strongest wins."""
 
     picks: Sequence[Floats]
     """For each parent, a row of probabilities for each of its states."""
@@ -88,15 +92,19 @@ class Noisy:
         return later.T if self.is_descending else later
 
     def log_steps(self, order: Sequence[int]) -> list[Floats]:
+        """As in `Logical`. A link holds the strongest state that has been picked so far."""
         if (1 + sum(map(len, self.picks))) * len(self.leak) ** 2 > _MOST_ENTRIES_IN_A_CHAIN:
             raise TooLargeError(f"A noisy gate with {len(self.leak):,} grades is too large.")
         rows = np.concatenate([np.empty((0, len(self.leak))), *(self.picks[k] for k in order)])
+        # The link keeps its state unless the pick beats it.
         stays = (rows @ ~self.beats.T)[:, :, None] * np.eye(len(self.leak))
         logs = log(rows[:, None, :] * self.beats + stays)
-        end = 0
+        start = 0
         steps = []
         for k in order:
-            steps.append(logs[end : (end := end + len(self.picks[k]))])
+            end = start + len(self.picks[k])
+            steps.append(logs[start:end])
+            start = end
         return steps
 
 
@@ -120,7 +128,8 @@ def written_out(rule: Rule, name: str, mixed: Mapping[int, Floats] | None = None
             f"The table of the gate {name} would have about 10^{math.log10(entries):.0f} entries, "
             "which is too large to write out. ccinfer's queries never need it."
         )
-    order = sorted(range(len(sizes)), key=lambda k: k not in mixed)  # which keeps the table small
+    # Taking the summed parents first keeps the table small.
+    order = sorted(range(len(sizes)), key=lambda k: k not in mixed)
     table = np.exp(rule.log_start)
     for k, logs in zip(order, rule.log_steps(order), strict=True):
         if k in mixed:
@@ -136,20 +145,25 @@ def agree(one: Rule, other: Rule, places: Sequence[int], tolerance: float) -> bo
         masks = (other.on[place] for place in places)
         return one.least == other.least and all(map(np.array_equal, one.on, masks))
     if isinstance(one, Noisy) and isinstance(other, Noisy):
-        pairs = zip(
-            [one.leak, *one.picks], [other.leak, *map(other.picks.__getitem__, places)], strict=True
-        )
-        is_close = all(np.allclose(mine, theirs, atol=tolerance) for mine, theirs in pairs)
+        other_picks = [other.picks[place] for place in places]
+        pairs = zip([one.leak, *one.picks], [other.leak, *other_picks], strict=True)
+        is_close = all(np.allclose(left, right, atol=tolerance) for left, right in pairs)
         return is_close and one.is_descending == other.is_descending
     return False
 
 
 @lru_cache(maxsize=256)
 def _counting_step(on: tuple[bool, ...], before: int, after: int, shift: int) -> Floats:
+    """Return the table that adds a parent to a count, between links of these sizes.
+
+    `shift` is how much higher the first state's count is in the link after than in the one before.
+    """
     counts = np.add.outer(np.array(on, int), np.arange(before) - shift).clip(0, after - 1)
     return log(counts[..., None] == np.arange(after))
 
 
 @lru_cache(maxsize=256)
 def _parity_step(on: tuple[bool, ...], before: int) -> Floats:
-    return log(np.add.outer(np.array(on, int), np.arange(before))[..., None] % 2 == np.arange(2))
+    """Return the table that adds a parent to a parity, from a link with `before` states."""
+    parities = np.add.outer(np.array(on, int), np.arange(before)) % 2
+    return log(parities[..., None] == np.arange(2))

@@ -78,6 +78,7 @@ class Simplified:
 
 
 def unchanged(graph: FactorGraph) -> Simplified:
+    """Wrap a graph as it is, with each variable as its own image."""
     images = {v: Image(v, _all_states(size)) for v, size in graph.cardinalities.items()}
     return Simplified(graph, 0.0, images, graph.cardinalities)
 
@@ -96,10 +97,10 @@ def simplify(graph: FactorGraph, evidence: Mapping[int, int]) -> Simplified:
     """Condition `graph` on `evidence` and shrink it. Raise if that proves Z to be zero."""
     start = condition(graph, evidence)
     factors = start.graph.factors
-    suspects = set(factors if len(factors) < MANY_FACTORS else _suspects(factors))
-    if not suspects and len({factor.scope for factor in factors}) == len(factors):
+    candidates = set(factors if len(factors) < MANY_FACTORS else _candidates(factors))
+    if not candidates and len({factor.scope for factor in factors}) == len(factors):
         return start
-    simplifier = _Simplifier(start, suspects)
+    simplifier = _Simplifier(start, candidates)
     simplifier.run()
     smaller = FactorGraph(simplifier.cardinalities, list(simplifier.factors.values()))
     log_constant = math.fsum(simplifier.log_constants)
@@ -114,7 +115,7 @@ def _all_states(count: int) -> Integers:
 class _Simplifier:
     """Applies the rules to each changed factor, until none applies."""
 
-    def __init__(self, start: Simplified, suspects: Container[Factor]) -> None:
+    def __init__(self, start: Simplified, candidates: Container[Factor]) -> None:
         self.cardinalities = dict(start.graph.cardinalities)
         self.images = dict(start.images)
         self.factors: dict[Scope, Factor] = {}
@@ -123,14 +124,14 @@ class _Simplifier:
         self._scopes: dict[int, set[Scope]] = {variable: set() for variable in self.cardinalities}
         self._changed: deque[Factor] = deque()
         for factor in start.graph.factors:
-            self._add(factor, is_settled=factor not in suspects)
+            self._add(factor, is_settled=factor not in candidates)
 
     def run(self) -> None:
         while self._changed:
             factor = self._changed.popleft()
             if self.factors.get(factor.scope) is not factor:
                 continue
-            if factor.has_zeros and (self._prune_states(factor) or self._merge_twins(factor)):
+            if factor.has_zeros and (self._prune_states(factor) or self._merge_equivalent(factor)):
                 continue
             ignored = _ignored_variables(factor)
             if ignored:
@@ -144,11 +145,11 @@ class _Simplifier:
                 raise ImpossibleEvidenceError
             self.log_constants.append(float(factor.log_values))
             return
-        twin = self.factors.get(factor.scope)
-        if twin:
-            factor = Factor(factor.scope, factor.log_values + twin.log_values)
+        existing = self.factors.get(factor.scope)
+        if existing:
+            factor = Factor(factor.scope, factor.log_values + existing.log_values)
         self.factors[factor.scope] = factor
-        if twin or not is_settled:
+        if existing or not is_settled:
             self._changed.append(factor)
         for variable in factor.scope:
             self._scopes[variable].add(factor.scope)
@@ -174,25 +175,24 @@ class _Simplifier:
     def _split_off(self, factor: Factor) -> None:
         """Take out one variable whose effect is the same whatever the others are."""
         logs = factor.log_values
-        suspects = _might_split(logs.shape, logs.item) if logs.ndim > 1 else ()
-        for axis in compress(range(logs.ndim), suspects):
-            effects = np.moveaxis(logs - logs.take([0], axis), axis, 0).reshape(
-                logs.shape[axis], -1
-            )
+        might_split = _might_split(logs.shape, logs.item) if logs.ndim > 1 else ()
+        for axis in compress(range(logs.ndim), might_split):
+            log_ratios = logs - logs.take([0], axis)
+            effects = np.moveaxis(log_ratios, axis, 0).reshape(logs.shape[axis], -1)
             if abs(effects - effects[:, :1]).max() <= _ROUNDING:
                 variable = factor.scope[axis]
                 self._add(self._remove(factor.scope).condition({variable: 0}))
                 self._add(Factor((variable,), effects[:, 0]))
                 return
 
-    def _merge_twins(self, factor: Factor) -> bool:
+    def _merge_equivalent(self, factor: Factor) -> bool:
         """Replace one variable by the other, if `factor` pairs their states one to one."""
         if len(factor.scope) != 2:
             return False
         possible = factor.log_values > -np.inf
         if not possible.sum() == possible.shape[0] == possible.shape[1]:
             return False
-        # Rewriting the side that has less attached to it keeps long chains of twins cheap.
+        # Rewriting the side that has less attached to it keeps long chains of merges cheap.
         loads = [len(self._originals[v]) + len(self._scopes[v]) for v in factor.scope]
         axis = loads.index(min(loads))
         self._replace(factor.scope[axis], Image(factor.scope[1 - axis], possible.argmax(axis=axis)))
@@ -227,6 +227,7 @@ def _substitute(factor: Factor, variable: int, image: Image) -> Factor:
 
 
 def _ignored_variables(factor: Factor) -> list[int]:
+    """Return the variables on which the factor's value does not depend."""
     values = factor.log_values
     first = values.item(0)
     stride = values.size
@@ -239,19 +240,20 @@ def _ignored_variables(factor: Factor) -> list[int]:
     return ignored
 
 
-def _suspects(factors: Sequence[Factor]) -> Iterator[Factor]:
+def _candidates(factors: Sequence[Factor]) -> Iterator[Factor]:
     """Yield every factor that some rule might apply to."""
     by_shape: dict[tuple[int, ...], list[Factor]] = {}
     for factor in factors:
         by_shape.setdefault(factor.log_values.shape, []).append(factor)
     for shape, group in by_shape.items():
         rows = np.array([factor.log_values for factor in group]).reshape(len(group), -1)
-        is_suspect = rows.min(axis=1) == -np.inf
+        is_candidate = rows.min(axis=1) == -np.inf
         if len(shape) > 1:
-            is_suspect |= np.any([*_might_split(shape, np.maximum(rows, -1e300).T.__getitem__)], 0)
+            by_entry = np.maximum(rows, -1e300).T  # finite, so that no difference is NaN
+            is_candidate |= np.any([*_might_split(shape, by_entry.__getitem__)], 0)
         else:
-            is_suspect |= rows[:, 0] == rows[:, -1]
-        yield from (group[index] for index in np.flatnonzero(is_suspect))
+            is_candidate |= rows[:, 0] == rows[:, -1]
+        yield from (group[index] for index in np.flatnonzero(is_candidate))
 
 
 def _might_split(shape: Sequence[int], entry: Callable[[int], Any]) -> Iterator[Any]:

@@ -12,38 +12,50 @@ import numpy as np
 from ccinfer.model.implicit import ImplicitCPD
 from ccinfer.support.garbage import collector_paused
 
-_VALUES, _SCOPE, _STATES, _SHAPE = map(attrgetter, ("values", "variables", "state_names", "shape"))
+_VALUES = attrgetter("values")
+_SCOPE = attrgetter("variables")
+_STATES = attrgetter("state_names")
+_SHAPE = attrgetter("shape")
 
 
 class Snapshot:
+    """A copy of the bytes of a model's tables, and of its outline, which is everything else."""
+
     @collector_paused()
     def __init__(self, model: Any) -> None:
         self._outline: tuple[Any, ...] = ()
         with suppress(AttributeError, TypeError):  # not a discrete model: converting will say so
-            tables, (*fixed, arcs, scopes, states) = _read(model)
+            tables, (*fixed, arcs, scopes, state_names) = _read(model)
             self._bytes = [table.tobytes() for table in tables]
-            # Containers can be edited in place. Names stay, as some compare by identity.
+            # Containers are copied, as they can be edited in place. The names in them are not,
+            # as some compare by identity.
             copies: dict[object, Any] = {}  # shared, so that fewer have to be fetched
 
-            def copy(own: Any) -> Any:
-                return copies.setdefault((type(own), *map(id, own)), own[:])
+            def shared_copy(states: Any) -> Any:
+                key = (type(states), *map(id, states))
+                return copies.setdefault(key, states[:])
+
+            def copy_states(named: dict[Any, Any]) -> dict[Any, Any]:
+                return {name: shared_copy(states) for name, states in named.items()}
 
             self._outline = (
                 *fixed,
                 {node: dict(others) for node, others in arcs.items()},
                 [scope[:] for scope in scopes],
-                [{name: copy(own) for name, own in named.items()} for named in states],
+                [copy_states(named) for named in state_names],
             )
 
     def matches(self, model: Any) -> bool:
         try:
             tables, outline = _read(model)
+            # `startswith` reads an array's buffer in place. The outline has the shapes.
             return outline == self._outline and all(map(bytes.startswith, self._bytes, tables))
         except (AttributeError, TypeError, ValueError):
             return False
 
 
 def _read(model: Any) -> tuple[list[Any], tuple[Any, ...]]:
+    """Return the model's tables and its outline, with no copies."""
     sources = getattr(model, "cpds", None) or getattr(model, "factors", ())
     plain = sources
     gates = []

@@ -10,6 +10,7 @@ _NAMES_LISTED = 12
 
 
 def no_such_variable(name: object, names: Sequence[Hashable]) -> ValueError:
+    """Return the error for an unknown name, with the closest known one as a hint."""
     by_text = {str(known): known for known in names}
     close = difflib.get_close_matches(str(name), by_text, n=1)
     hint = f" Did you mean {spelt(by_text[close[0]])}?" if close else ""
@@ -19,6 +20,7 @@ def no_such_variable(name: object, names: Sequence[Hashable]) -> ValueError:
 
 
 def listed(names: Sequence[Hashable]) -> str:
+    """Join names with commas, and cut a long list short."""
     shown = ", ".join(map(spelt, names[:_NAMES_LISTED]))
     return shown + (f", ... ({len(names):,} in all)" if len(names) > _NAMES_LISTED else "")
 

@@ -18,6 +18,7 @@ from ccinfer.model.spelling import listed, spelt
 from ccinfer.support.arrays import Booleans
 
 Reading = Callable[[object], Hashable]
+"""A normalisation. A value matches a state if it gives both the same key."""
 
 _TRUTH = {"false": 0, "true": 1}
 _LIKE_TRUTH = {
@@ -25,12 +26,15 @@ _LIKE_TRUTH = {
     **dict.fromkeys(("yes", "y", "t", "on", "present", "positive", "pos"), 1),
 }
 _MEANINGS: dict[Hashable, int] = {0: 0, 1: 1, **dict(_TRUTH.items() | _LIKE_TRUTH.items())}
-_SEVERAL = (list, set, tuple, frozenset)
-_FOR_WEIGHTS = "To give a weight for each state, use virtual_evidence."
+_COLLECTIONS = (list, set, tuple, frozenset)
+_ADVICE_ON_WEIGHTS = "To give a weight for each state, use virtual_evidence."
 
 
 class StateFinder:
-    """For one variable. After the first, a value costs the same however many states there are."""
+    """Matches values to the states of one variable.
+
+    It indexes the states, so a value after the first costs the same however many there are.
+    """
 
     def __init__(
         self,
@@ -47,15 +51,21 @@ class StateFinder:
         self.reads_values = numbers == "values"
         """Whether a whole number that could be a position falls in an interval all the same."""
         self._indices: dict[Reading, dict[Hashable, list[int]]] = {}
-        self._has_warned = self._has_warned_of_weights = False
+        self._has_warned = False
+        self._has_warned_of_weights = False
 
     @cached_property
     def intervals(self) -> dict[int, pd.Interval]:
         return intervals_of(self._states)
 
     def read_alike(self, cells: Iterable[object]) -> None:
-        """Hear of all the cells of a column. If one number is no position, none is."""
-        members = (m for cell in cells for m in (cell if isinstance(cell, _SEVERAL) else [cell]))
+        """Make all numbers in `cells` be read alike: if one cannot be a position, none is."""
+        members: list[object] = []
+        for cell in cells:
+            if isinstance(cell, _COLLECTIONS):
+                members.extend(cell)
+            else:
+                members.append(cell)
         numbers = [member for member in members if as_number(member) is not None]
         if numbers and self.intervals and not self.reads_values:
             unnamed = (number for number in numbers if self.named(number) is None)
@@ -68,19 +78,21 @@ class StateFinder:
             return index
         position = self.as_code(value) if self._has_positions else None
         is_value = self.reads_values or position is None
-        if is_value and (number := as_number(value)) is not None and self.intervals:
-            return self._holding(number)
+        number = as_number(value) if is_value else None
+        if number is not None and self.intervals:
+            return self._interval_containing(number)
         if position is None:
-            advice = f" {_FOR_WEIGHTS}" if _looks_like_weights(value) else ""
+            advice = f" {_ADVICE_ON_WEIGHTS}" if _looks_like_weights(value) else ""
             raise UnknownStateError(
                 f"The variable {spelt(self._variable)} has no state {spelt(value)}. "
                 f"Its states are {listed(self._states)}.{advice}"
             )
-        if not self._has_warned and (diagnostic := self._other_reading(position)):
+        other_reading = None if self._has_warned else self._other_reading(position)
+        if other_reading:
             self._has_warned = True
             warn(
                 f"{position} was taken as a position among the states of {spelt(self._variable)}, "
-                f"so it means {spelt(self._states[position])}. {diagnostic}"
+                f"so it means {spelt(self._states[position])}. {other_reading}"
                 f"Use the names {listed(self._states)} to be sure.",
                 UserWarning,
             )
@@ -89,7 +101,8 @@ class StateFinder:
     def named(self, value: object) -> int | None:
         """Return the state that the value spells, if there is one."""
         is_missing = pd.isna(value) is True  # which is not a way to spell the state "None" or "nan"
-        for reading in (_exactly,) if is_missing else (_exactly, _as_text, _loosely, _as_range):
+        readings = (_exactly,) if is_missing else (_exactly, _as_text, _loosely, _as_range)
+        for reading in readings:
             matches = self._matches(reading, value)
             if len(matches) > 1:
                 raise UnknownStateError(
@@ -101,7 +114,10 @@ class StateFinder:
         return None
 
     def as_code(self, value: Any) -> int | None:
-        """A column of integers turns into floats as soon as it has a gap."""
+        """Return the value as a position among the states, if it can be one.
+
+        Whole floats count, as a column of integers turns into floats once a value is missing.
+        """
         is_number = isinstance(value, Real) and not isinstance(value, bool)
         is_code = is_number and 0 <= value < len(self._states) and value == int(value)
         return int(value) if is_code else None
@@ -113,6 +129,7 @@ class StateFinder:
         return isinstance(value, list | set)
 
     def find_all(self, values: Any) -> Booleans:
+        """Return a mask of the states that a collection of values stands for."""
         if not len(values):
             raise UnknownStateError(
                 f"The set of states for {spelt(self._variable)} is empty, which nothing can match."
@@ -123,19 +140,20 @@ class StateFinder:
             allowed[list(map(self.find, values))] = True
         except UnknownStateError as error:
             if _looks_like_weights(values):
-                raise UnknownStateError(f"{error} {_FOR_WEIGHTS}") from None
+                raise UnknownStateError(f"{error} {_ADVICE_ON_WEIGHTS}") from None
             raise
         if not self._has_warned_of_weights and self._may_be_weights(values):
             self._has_warned_of_weights = True
             meant = [state for state, is_in in zip(self._states, allowed, strict=True) if is_in]
             warn(
                 f"{values!r} for {spelt(self._variable)} was taken as a set of states, so it means "
-                f"any of {listed(meant)}. {_FOR_WEIGHTS} A Python set of states does not warn.",
+                f"any of {listed(meant)}. {_ADVICE_ON_WEIGHTS} "
+                "A Python set of states does not warn.",
                 UserWarning,
             )
         return allowed
 
-    def _holding(self, number: float) -> int:
+    def _interval_containing(self, number: float) -> int:
         matches = [position for position, interval in self.intervals.items() if number in interval]
         if len(matches) != 1:
             raise UnknownStateError(
@@ -172,20 +190,27 @@ class StateFinder:
             return "That may be the opposite of what was meant. "
         if self.intervals:
             return 'It was not taken as a value in an interval, which numbers="values" asks for. '
-        if self._speaks_of_numbers:
+        if self._names_have_numbers:
             return "It was not taken as a value that a state describes. "
-        if self._may_be_encoded and (coded := self._sorted[position]) != position:
+        if self._may_be_encoded and self._sorted[position] != position:
+            decoded = self._states[self._sorted[position]]
             return (
                 f"As a code from scikit-learn's encoders, meta-estimators or cross_val_predict it "
-                f"would mean {spelt(self._states[coded])}, so sort the states for those. "
+                f"would mean {spelt(decoded)}, so sort the states for those. "
             )
         return None
 
     @cached_property
-    def _speaks_of_numbers(self) -> bool:
-        """As bins and "stage 2" do. The number in "s0" or "State1" is only its position."""
-        numbers = (re.findall(r"\d+", str(state)) for state in self._states)
-        return any(own not in ([], [str(position)]) for position, own in enumerate(numbers))
+    def _names_have_numbers(self) -> bool:
+        """Whether a state's name has a number other than its position, as "stage 2" or a bin may.
+
+        The number in "s0" or "State1" is usually only its position.
+        """
+        for position, state in enumerate(self._states):
+            numbers = re.findall(r"\d+", str(state))
+            if numbers and numbers != [str(position)]:
+                return True
+        return False
 
     @cached_property
     def _sorted(self) -> list[int]:
@@ -195,14 +220,15 @@ class StateFinder:
 def find_state(
     variable: Hashable, states: Sequence[Hashable], value: object, numbers: str = "auto"
 ) -> int:
+    """Return the position of the state that a single value stands for."""
     with suppress(TypeError, ValueError):  # some states refuse to be compared
         if type(value) in (str, int) and states.count(value) == 1:
             return states.index(value)  # the usual case, at a tenth of the cost
     return StateFinder(variable, states, numbers=numbers).find(value)
 
 
-def is_a_gap(states: Sequence[Hashable], value: object) -> bool:
-    """NaN or None means unobserved, as in a row of a table, unless it is a state."""
+def is_missing_value(states: Sequence[Hashable], value: object) -> bool:
+    """Tell whether a value means unobserved, as NaN or None does unless it is a state."""
     is_missing = type(value) not in (str, int) and pd.isna(value) is True
     return is_missing and StateFinder(None, states).named(value) is None
 
@@ -221,7 +247,10 @@ def split_states(states: Sequence[Hashable], text: str) -> str | list[str]:
     """Read `low,mid` or `low|mid` as a list, unless that is how one state is spelt."""
     if _loosely(text) in map(_loosely, states) or as_interval(text) is not None:
         return text
-    return next((text.split(mark) for mark in "|," if mark in text), text)
+    for separator in "|,":
+        if separator in text:
+            return text.split(separator)
+    return text
 
 
 def in_order(labels: Sequence[Any]) -> list[int]:
@@ -237,7 +266,7 @@ def as_column(states: Sequence[Hashable]) -> pd.Series:
     return pd.Series(list(states), dtype=object if len(set(map(type, states))) > 1 else None)
 
 
-def _looks_like_weights(value: Any) -> bool:
+def _looks_like_weights(value: object) -> bool:
     if isinstance(value, Mapping | pd.Series | np.ndarray | DiscreteFactor):
         return True
     return isinstance(value, list | tuple) and all(
@@ -249,7 +278,7 @@ def _exactly(value: object) -> Hashable:
     try:
         return frozenset([value])  # it compares by hash first, which keeps pandas.NA harmless
     except TypeError:
-        return object()
+        return object()  # which matches nothing
 
 
 def _as_range(value: object) -> Hashable:
@@ -262,10 +291,11 @@ def _as_text(value: object) -> str:
 
 
 def _loosely(value: object) -> Hashable:
+    """Read a value as a number if it spells one, and otherwise as text in lower case."""
     text = _as_text(value).casefold()
-    for number in (int, float):
+    for number_type in (int, float):
         try:
-            return number(text) if text != "nan" else text
+            return number_type(text) if text != "nan" else text
         except ValueError:
             continue
     return text

@@ -1,4 +1,4 @@
-"""A CPD may leave a column undefined, as long as no question can reach it."""
+"""Undefined columns: a CPD may have NaN for states of its parents that no question can reach."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import lru_cache
@@ -26,8 +26,10 @@ def check_defined(network: Network, observed: Assignment = (), set_by_do: Assign
 
 
 def undefined_columns(network: Network) -> Iterator[tuple[int, Assignment]]:
-    """Yield the child of each, and the states of its parents."""
-    for (child, *parents), table in network.record.tables if network.is_partial else ():
+    """Yield the child of each undefined column, and the states of its parents."""
+    if not network.is_partial:
+        return
+    for (child, *parents), table in network.record.tables:
         if isinstance(table, np.ndarray):
             for states in np.argwhere(np.isnan(table[0])).tolist():
                 yield child, tuple(zip(parents, states, strict=True))
@@ -40,7 +42,7 @@ def describe_column(network: Network, child: int, parents: Assignment) -> str:
 
 @lru_cache(maxsize=1)
 def _reachable_columns(network: Network, set_by_do: Assignment) -> Sequence[tuple[int, Assignment]]:
-    """Before any evidence, which can only rule out more."""
+    """Return the undefined columns that may occur without evidence, which only rules out more."""
     cut = network.cut(set_by_do)
     fixed = dict(set_by_do)
     return [
@@ -51,6 +53,7 @@ def _reachable_columns(network: Network, set_by_do: Assignment) -> Sequence[tupl
 
 
 def _may_occur(network: Network, states: Assignment, fixed: Mapping[int, int]) -> bool:
+    """Tell whether `states` may occur with `fixed`, as far as propagating zeros can show."""
     if any(fixed.get(variable, state) != state for variable, state in states):
         return False
     together = {**fixed, **dict(states)}
