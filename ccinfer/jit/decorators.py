@@ -1,4 +1,4 @@
-"""The kinds of kernel."""
+"""Decorators for kernels, the functions that numba compiles."""
 
 import functools
 from collections.abc import Callable
@@ -13,12 +13,15 @@ from ccinfer.jit.cache import KernelCache, note_kernel_in
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 KERNELS: list[Any] = []
-"""All that have been imported."""
+"""Every kernel that Python can call, in the modules imported so far."""
 
 _OPTIONS = {"nogil": True, "error_model": "numpy"}
 
 signed = cast(Callable[[Any], int], np.int64)
-"""In a kernel, `int` leaves an unsigned number unsigned, and that plus a signed one is a float."""
+"""Cast to a signed integer in a kernel.
+
+There `int` leaves an unsigned number unsigned, and that plus a signed one is a float.
+"""
 
 
 def kernel(function: Function) -> Function:
@@ -44,7 +47,7 @@ def inlined_kernel(function: Function) -> Function:
 
 
 def lean_kernel(function: Function) -> Function:
-    """Like `inlined_kernel`, for one that makes no array, and so need count no references."""
+    """Like `inlined_kernel`, without reference counting. The function must allocate no array."""
     note_kernel_in(function.__module__)
     return cast(Function, register_jitable(forceinline=True, _nrt=False, **_OPTIONS)(function))
 
@@ -60,7 +63,10 @@ def _compile(function: Function, **options: Any) -> Function:
 
 
 def _interpreted(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Some kernels need vector types, or integers that widen, and plain Python has neither."""
+    """Run a kernel as plain Python, for when numba is disabled.
+
+    That fails for kernels that need vector types, or integers that widen.
+    """
     try:
         with np.errstate(over="raise"):
             return function(*arguments)

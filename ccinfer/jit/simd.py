@@ -1,8 +1,11 @@
-"""Several numbers as one value inside a numba kernel.
+"""SIMD vectors for numba kernels: several numbers, the lanes, as one value.
 
 numba vectorises a loop over lanes only behind checks that cost more than the lanes' work. These
 operations map straight to LLVM's vector type, which it lowers for any processor. A scalar operand
 stands for itself in every lane. Nothing here checks its bounds.
+
+An `@intrinsic` is called at compile time with the types of its arguments. It returns a signature,
+and a function `emit` that is given the arguments' LLVM values and writes the instructions.
 """
 
 import operator
@@ -15,7 +18,9 @@ from numba.extending import intrinsic, models, overload, register_model
 
 
 class Vector(types.Type):
-    def __init__(self, element: Any, lanes: int) -> None:
+    """The numba type of `lanes` numbers of type `element`."""
+
+    def __init__(self, element: types.Type, lanes: int) -> None:
         self.element = element
         self.lanes = lanes
         super().__init__(name=f"ccinfer.Vector({element}, {lanes})")
@@ -36,34 +41,45 @@ def constant(llvm_type: ir.VectorType, value: float) -> ir.Constant:
     return ir.Constant(llvm_type, [value] * llvm_type.count)
 
 
-def lanes_of(builder: Any, left: Any, right: Any, indices: range | list[int]) -> Any:
+def lanes_of(
+    builder: ir.IRBuilder, left: ir.Value, right: ir.Value, indices: range | list[int]
+) -> ir.Value:
     """Pick lanes from two vectors, numbered end to end."""
     mask = ir.Constant(ir.VectorType(ir.IntType(32), len(indices)), list(indices))
     return builder.shuffle_vector(left, right, mask)
 
 
-def address(context: Any, builder: Any, array_type: Any, array: Any, start: Any) -> Any:
+def address(
+    context: Any, builder: ir.IRBuilder, array_type: types.Array, array: ir.Value, start: ir.Value
+) -> ir.Value:
+    """Emit a pointer to `array[start]`."""
     return builder.gep(context.make_array(array_type)(context, builder, array).data, [start])
 
 
-def read(builder: Any, pointer: Any, llvm_type: ir.VectorType) -> Any:
+def read(builder: ir.IRBuilder, pointer: ir.Value, llvm_type: ir.VectorType) -> ir.Value:
+    """Emit a load of one vector, which need not be aligned."""
     return builder.load(builder.bitcast(pointer, llvm_type.as_pointer()), align=1)
 
 
-def _spread(context: Any, builder: Any, value: Any, its_type: Any, vector: Vector) -> Any:
-    if isinstance(its_type, Vector):
+def _broadcast(
+    context: Any, builder: ir.IRBuilder, value: Any, value_type: types.Type, vector: Vector
+) -> Any:
+    """Emit a vector with a scalar in every lane. A vector is returned as it is."""
+    if isinstance(value_type, Vector):
         return value
     empty = ir.Constant(context.get_value_type(vector), None)
-    value = context.cast(builder, value, its_type, vector.element)
+    value = context.cast(builder, value, value_type, vector.element)
     first = builder.insert_element(empty, value, ir.IntType(32)(0))
     return lanes_of(builder, first, empty, [0] * vector.lanes)
 
 
 def splatter(vector: Vector) -> Any:
+    """Make a function that puts a scalar in every lane."""
+
     @intrinsic
     def splat(_: Any, value: Any) -> Any:
-        def emit(context: Any, builder: Any, _: Any, operands: Any) -> Any:
-            return _spread(context, builder, operands[0], value, vector)
+        def emit(context: Any, builder: ir.IRBuilder, _: Any, operands: Any) -> Any:
+            return _broadcast(context, builder, operands[0], value, vector)
 
         return vector(value), emit
 
@@ -75,13 +91,12 @@ def loader(vector: Vector) -> Any:
 
     @intrinsic
     def load(_: Any, array: Any, start: Any) -> Any:
-        def emit(context: Any, builder: Any, _: Any, operands: Any) -> Any:
+        def emit(context: Any, builder: ir.IRBuilder, _: Any, operands: Any) -> Any:
             pointer = address(context, builder, array, *operands)
-            found = read(
-                builder, pointer, context.get_value_type(Vector(array.dtype, vector.lanes))
-            )
+            stored = context.get_value_type(Vector(array.dtype, vector.lanes))
+            loaded = read(builder, pointer, stored)
             wanted = context.get_value_type(vector)
-            return found if found.type == wanted else builder.zext(found, wanted)
+            return loaded if loaded.type == wanted else builder.zext(loaded, wanted)
 
         return vector(array, types.intp), emit
 
@@ -90,29 +105,36 @@ def loader(vector: Vector) -> Any:
 
 @intrinsic
 def store(_: Any, array: Any, start: Any, vector: Any) -> Any:
-    def emit(context: Any, builder: Any, _: Any, operands: Any) -> None:
+    """Write lanes to a flat array. It truncates integers that are wider than the array's."""
+
+    def emit(context: Any, builder: ir.IRBuilder, _: Any, operands: Any) -> None:
         stored = context.get_value_type(Vector(array.dtype, vector.lanes))
-        value = operands[2]
-        pointer = builder.bitcast(
-            address(context, builder, array, *operands[:2]), stored.as_pointer()
-        )
-        builder.store(value if value.type == stored else builder.trunc(value, stored), pointer, 1)
+        array_value, start_value, value = operands
+        element_pointer = address(context, builder, array, array_value, start_value)
+        pointer = builder.bitcast(element_pointer, stored.as_pointer())
+        if value.type != stored:
+            value = builder.trunc(value, stored)
+        builder.store(value, pointer, align=1)
 
     return types.void(array, types.intp, vector), emit
 
 
 @intrinsic
 def where(_: Any, mask: Any, left: Any, right: Any) -> Any:
+    """Choose lane by lane, like `np.where`."""
     vector = left if isinstance(left, Vector) else right
 
-    def emit(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, operands: Any) -> Any:
         pairs = zip(operands[1:], signature.args[1:], strict=True)
-        return builder.select(operands[0], *(_spread(context, builder, *p, vector) for p in pairs))
+        choices = [_broadcast(context, builder, *pair, vector) for pair in pairs]
+        return builder.select(operands[0], *choices)
 
     return vector(mask, left, right), emit
 
 
 def unary(given: Vector, result: Vector) -> Callable[[Callable[[Any, Any], Any]], Any]:
+    """Make a decorator that turns `emit(builder, value)` into a function for kernels."""
+
     def define(emit: Callable[[Any, Any], Any]) -> Any:
         @intrinsic
         def operation(_: Any, value: Any) -> Any:
@@ -123,51 +145,55 @@ def unary(given: Vector, result: Vector) -> Callable[[Callable[[Any, Any], Any]]
     return define
 
 
-def _binary(on_floats: Any, on_integers: Any, *, is_test: bool = False) -> Any:
+def _binary(on_floats: Any, on_integers: Any, *, is_comparison: bool = False) -> Any:
+    """Make an operation on two vectors from the emitters for floats and for integers."""
+
     @intrinsic
     def operation(_: Any, left: Any, right: Any) -> Any:
         vector = left if isinstance(left, Vector) else right
 
-        def emit(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
+        def emit(context: Any, builder: ir.IRBuilder, signature: Any, operands: Any) -> Any:
             pairs = zip(operands, signature.args, strict=True)
-            values = [_spread(context, builder, *pair, vector) for pair in pairs]
-            return (on_floats if vector.is_float else on_integers)(builder, *values)
+            values = [_broadcast(context, builder, *pair, vector) for pair in pairs]
+            instruction = on_floats if vector.is_float else on_integers
+            return instruction(builder, *values)
 
-        return (Vector(types.boolean, vector.lanes) if is_test else vector)(left, right), emit
+        result = Vector(types.boolean, vector.lanes) if is_comparison else vector
+        return result(left, right), emit
 
     return operation
 
 
-def _define(symbol: Any, operation: Any) -> None:
+def _overload_operator(symbol: Any, operation: Any) -> None:
     def apply(a: Any, b: Any) -> Any:
         return operation(a, b)
 
     def implementation(a: Any, b: Any) -> Any:
-        is_ours = isinstance(a, Vector) or isinstance(b, Vector)
-        return apply if is_ours else None
+        has_vector = isinstance(a, Vector) or isinstance(b, Vector)
+        return apply if has_vector else None
 
     overload(symbol)(implementation)
 
 
-def _test(sign: str) -> Any:
+def _comparison(sign: str) -> Any:
     return _binary(
         lambda builder, a, b: builder.fcmp_ordered(sign, a, b),
         lambda builder, a, b: builder.icmp_unsigned(sign, a, b),
-        is_test=True,
+        is_comparison=True,
     )
 
 
-def larger(builder: Any, left: Any, right: Any) -> Any:
+def larger(builder: ir.IRBuilder, left: ir.Value, right: ir.Value) -> ir.Value:
     return builder.select(builder.fcmp_ordered(">", left, right), left, right)
 
 
 maximum = _binary(larger, None)
-_define(operator.add, _binary(ir.IRBuilder.fadd, ir.IRBuilder.add))
-_define(operator.sub, _binary(ir.IRBuilder.fsub, ir.IRBuilder.sub))
-_define(operator.mul, _binary(ir.IRBuilder.fmul, ir.IRBuilder.mul))
-_define(operator.truediv, _binary(ir.IRBuilder.fdiv, None))
-_define(operator.xor, _binary(None, ir.IRBuilder.xor))
-_define(operator.rshift, _binary(None, ir.IRBuilder.lshr))
-_define(operator.eq, _test("=="))
-_define(operator.le, _test("<="))
-_define(operator.ge, _test(">="))
+_overload_operator(operator.add, _binary(ir.IRBuilder.fadd, ir.IRBuilder.add))
+_overload_operator(operator.sub, _binary(ir.IRBuilder.fsub, ir.IRBuilder.sub))
+_overload_operator(operator.mul, _binary(ir.IRBuilder.fmul, ir.IRBuilder.mul))
+_overload_operator(operator.truediv, _binary(ir.IRBuilder.fdiv, None))
+_overload_operator(operator.xor, _binary(None, ir.IRBuilder.xor))
+_overload_operator(operator.rshift, _binary(None, ir.IRBuilder.lshr))
+_overload_operator(operator.eq, _comparison("=="))
+_overload_operator(operator.le, _comparison("<="))
+_overload_operator(operator.ge, _comparison(">="))

@@ -1,11 +1,14 @@
-"""Who waits for the compiler. A small question never does, and a large one is told why."""
+"""Keep small questions from waiting for numba, and tell the user when a large one has to.
+
+A small job runs as plain Python while a background process compiles its kernel into the cache.
+"""
 
 import logging
 import threading
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numba
 import numpy as np
@@ -27,12 +30,13 @@ _NOTICE = (
 )
 
 
-def is_loaded(kernel: Any) -> bool:
+def is_loaded(kernel: object) -> bool:
+    """Tell whether this process already has machine code for a kernel."""
     return bool(getattr(kernel, "overloads", ()))
 
 
-def is_ready(kernel: Any) -> bool:
-    """Tell whether a kernel for small questions is compiled. If not, another process sees to it."""
+def is_ready(kernel: object) -> bool:
+    """Tell whether a kernel is loaded or cached. If not, start compiling in the background."""
     return is_loaded(kernel) or _background.has_compiled(kernel)
 
 
@@ -49,18 +53,21 @@ def call_without_waiting(kernel: Callable[..., Result], steps: float, *arguments
 
 
 def allow_waiting() -> None:
-    """For a process that is there to compile."""
-    _background.is_needless = _stopwatch.has_told = True
+    """Compile in this process, with no notice. This is for a process that is there to compile."""
+    _background.is_disabled = True
+    _stopwatch.has_told = True
 
 
 def seconds_compiling() -> float:
-    """So far in this process."""
+    """Return the time that this process has spent compiling kernels."""
     return _stopwatch.seconds
 
 
 class _Background:
+    """Starts the compiling process on demand, and watches the cache for its results."""
+
     def __init__(self) -> None:
-        self.is_needless = bool(numba.config.DISABLE_JIT)
+        self.is_disabled = bool(numba.config.DISABLE_JIT)
         self.interpreted_seconds = 0.0
         self._child: Child | None = None
         self._next_looks: dict[object, float] = {}
@@ -71,7 +78,7 @@ class _Background:
         return self.interpreted_seconds < _MOST_INTERPRETED_SECONDS
 
     def has_compiled(self, kernel: Any) -> bool:
-        if self.is_needless or kernel in self._on_disk:
+        if self.is_disabled or kernel in self._on_disk:
             return True
         now = time.monotonic()
         if now < self._next_looks.get(kernel, 0.0):
@@ -83,32 +90,45 @@ class _Background:
             return True
         self._next_looks[kernel] = now + _SECONDS_BETWEEN_LOOKS
         if self._child is None:
-            folder = numba.config.CACHE_DIR and str(Path(numba.config.CACHE_DIR).absolute())
+            folder = numba.config.CACHE_DIR
+            if folder:
+                folder = str(Path(folder).absolute())
             self._child = Child("kernels", {"cache": folder})
         return False
 
 
+class _Timing(NamedTuple):
+    kernel: object
+    started: float
+    notice_timer: threading.Timer
+
+
 class _Stopwatch(event.Listener):
-    """numba compiles one function at a time, and those that it calls inside that."""
+    """Times the compilation of our kernels, and logs a notice once that has taken long.
+
+    numba compiles a function's callees inside its own compilation, so only the outermost is timed.
+    """
 
     def __init__(self) -> None:
         self.seconds = 0.0
         self.has_told = False
-        self._open: list[tuple[Any, float, threading.Timer]] = []
+        self._current: _Timing | None = None
 
-    def on_start(self, happening: Any) -> None:
-        kernel = happening.data["dispatcher"]
-        if not self._open and isinstance(getattr(kernel, "_cache", None), KernelCache):
+    def on_start(self, compilation: event.Event) -> None:
+        kernel = compilation.data["dispatcher"]
+        if self._current is None and isinstance(getattr(kernel, "_cache", None), KernelCache):
             timer = threading.Timer(_SECONDS_BEFORE_A_NOTICE - self.seconds, self._tell)
-            self._open.append((kernel, time.monotonic(), timer))
+            self._current = _Timing(kernel, time.monotonic(), timer)
             if not self.has_told:
                 timer.start()
 
-    def on_end(self, happening: Any) -> None:
-        if self._open and self._open[0][0] is happening.data["dispatcher"]:
-            _, started, timer = self._open.pop()
-            timer.cancel()
-            self.seconds += (seconds := time.monotonic() - started)
+    def on_end(self, compilation: event.Event) -> None:
+        timing = self._current
+        if timing is not None and timing.kernel is compilation.data["dispatcher"]:
+            self._current = None
+            timing.notice_timer.cancel()
+            seconds = time.monotonic() - timing.started
+            self.seconds += seconds
             clock.note_compiling(seconds)
 
     def _tell(self) -> None:

@@ -1,4 +1,8 @@
-"""Run native code where it cannot ignore a limit or Ctrl-C, or take the interpreter down."""
+"""Run native code where it cannot ignore a limit or Ctrl-C, or take the interpreter down.
+
+Parent and child talk through a temporary folder. The parent writes `job.json`, and
+`scripts/start.py` appends each value that the script yields to `reports.jsonl`.
+"""
 
 import importlib.util
 import json
@@ -19,6 +23,7 @@ from typing import Any
 
 import numpy as np
 import psutil
+from numpy.typing import ArrayLike
 
 _SCRIPTS = Path(__file__).with_name("scripts")
 _POLL_SECONDS = 0.01
@@ -29,7 +34,7 @@ _NO_WINDOW = 0x8000000
 
 
 def is_python(executable: str | None) -> bool:
-    """In a frozen or an embedding application, `sys.executable` is that application."""
+    """Tell whether this is an interpreter, and not a frozen or an embedding application."""
     name = Path(executable or "").name.lower()
     return ("python" in name or "pypy" in name) and not getattr(sys, "frozen", False)
 
@@ -41,6 +46,7 @@ def interpreter() -> str | None:
 
 
 def is_installed(package: str) -> bool:
+    """Tell whether a child process could be started and import this package."""
     return bool(interpreter()) and importlib.util.find_spec(package) is not None
 
 
@@ -56,7 +62,7 @@ class Child:
         self._process: psutil.Popen | None = None
         self._started: list[psutil.Popen] = []
         self._has_ended = threading.Event()
-        self._read = 0
+        self._bytes_read = 0
         self.has_started = False
         python = interpreter()
         if python is None:
@@ -64,7 +70,7 @@ class Child:
         with suppress(OSError, RuntimeError, psutil.Error):
             self._folder = Path(tempfile.mkdtemp(prefix="ccinfer-"))
             self._end = weakref.finalize(
-                self, _clear, self._folder, self._started, self._has_ended, os.getpid()
+                self, _clean_up, self._folder, self._started, self._has_ended, os.getpid()
             )
             self._process = self._start(python, script, job)
             self.has_started = True
@@ -74,7 +80,10 @@ class Child:
         return self._process is not None and self._process.poll() is None
 
     def run(self, seconds: float, memory: float, is_late: Callable[[], bool] = bool) -> None:
-        """Let it work until it ends, or has had these seconds of a core, and then pause it."""
+        """Let it work until it ends, has had these seconds of a core, or is late. Then pause it.
+
+        It is killed if it uses more than `memory` bytes. By default it is never late.
+        """
         process = self._process
         if process is None:
             return
@@ -84,7 +93,7 @@ class Child:
             with suppress(psutil.Error):
                 until = _processor_time(process) + seconds
                 while process.poll() is None and _processor_time(process) < until:
-                    self.resident_bytes = sum(own.memory_info().rss for own in _members(process))
+                    self.resident_bytes = _resident_bytes(process)
                     if self.resident_bytes > memory:
                         self._signal("kill")
                     if is_late() or time.monotonic() > stalled_at:
@@ -103,20 +112,22 @@ class Child:
             self._end()
 
     def _start(self, python: str, script: str, job: Mapping[str, Any]) -> psutil.Popen:
-        def as_file(array: Any) -> str:
-            """An array goes as the name of a file of 64-bit integers."""
+        def as_file(array: ArrayLike) -> str:
+            """Write an array as 64-bit integers, and return the file's name to go in its place."""
             name = f"{id(array)}.array"
             np.asarray(array, dtype=np.int64).tofile(self._folder / name)
             return name
 
         path = [entry for entry in sys.path if isinstance(entry, str)]  # Python ignores others
-        brief = {"script": script, "path": path, "job": job}
-        (self._folder / "job.json").write_text(json.dumps(brief, default=as_file))
+        description = {"script": script, "path": path, "job": job}
+        (self._folder / "job.json").write_text(json.dumps(description, default=as_file))
         (self._folder / "reports.jsonl").touch()
         command = [python, "-P", _SCRIPTS / "start.py", self._folder, os.getpid()]
         process: Future[psutil.Popen] = Future()
         arguments = list(map(str, command)), self._started, process, self._has_ended
-        threading.Thread(target=_keep, args=arguments, name="ccinfer", daemon=True).start()
+        thread = threading.Thread(target=_start_and_outlive, args=arguments, name="ccinfer")
+        thread.daemon = True
+        thread.start()
         return process.result()
 
     def _signal(self, action: str) -> None:
@@ -124,11 +135,12 @@ class Child:
             _apply(action, self._process)
 
     def _collect(self) -> None:
+        """Read the reports that have been written in full since the last call."""
         with suppress(OSError), (self._folder / "reports.jsonl").open("rb") as file:
-            file.seek(self._read)
+            file.seek(self._bytes_read)
             *whole_lines, unfinished = file.read().split(b"\n")
             self.reports += map(json.loads, whole_lines)
-            self._read = file.tell() - len(unfinished)
+            self._bytes_read = file.tell() - len(unfinished)
 
 
 def run_script(
@@ -147,13 +159,13 @@ def run_script(
     return child.reports
 
 
-def _keep(
+def _start_and_outlive(
     command: list[str],
     started: list[psutil.Popen],
     result: Future[psutil.Popen],
     has_ended: threading.Event,
 ) -> None:
-    """Start a process, and stay: Linux kills it when the thread that started it ends."""
+    """Start a process and wait for its end, as Linux kills it when the starting thread ends."""
     quiet = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
     try:
         started.append(psutil.Popen(command, **quiet, **_out_of_reach_of_ctrl_c()))
@@ -166,7 +178,7 @@ def _keep(
 
 
 def _out_of_reach_of_ctrl_c() -> dict[str, Any]:
-    """A terminal's Ctrl-C should pause a solver, and not end it."""
+    """Return options for `Popen`, since a terminal's Ctrl-C should pause a solver, not end it."""
     if _is_windows():
         return {"creationflags": _NEW_PROCESS_GROUP | _NO_WINDOW}
     return {"start_new_session": True}
@@ -176,24 +188,30 @@ def _is_windows() -> bool:
     return os.name == "nt"
 
 
-def _members(process: Any) -> list[Any]:
-    """On Windows, a virtual environment's Python runs the real one as its own child."""
-    return [*filter(_is_solver, process.children() if _is_windows() else []), process]
+def _solver_processes(process: psutil.Process) -> list[psutil.Process]:
+    """Return the process and, on Windows, the real Python that a venv's launcher starts."""
+    children = process.children() if _is_windows() else []
+    return [*filter(_is_solver, children), process]
 
 
-def _processor_time(process: Any) -> float:
-    times = [member.cpu_times() for member in _members(process)]
+def _resident_bytes(process: psutil.Process) -> int:
+    return int(sum(member.memory_info().rss for member in _solver_processes(process)))
+
+
+def _processor_time(process: psutil.Process) -> float:
+    times = [member.cpu_times() for member in _solver_processes(process)]
     return float(sum(each.user + each.system for each in times))
 
 
-def _apply(action: str, process: Any) -> None:
+def _apply(action: str, process: psutil.Process) -> None:
+    """Call "suspend", "resume" or "kill" on a solver's processes."""
     with suppress(psutil.Error):
-        for member in _members(process):
+        for member in _solver_processes(process):
             getattr(member, action)()
 
 
-def _is_solver(process: Any) -> bool:
-    """The guard must stay awake, to kill a paused solver whose parent has gone."""
+def _is_solver(process: psutil.Process) -> bool:
+    """Tell a solver from its guard, which must stay awake to kill it if the parent goes."""
     with suppress(psutil.Error):
         return any(word.endswith("start.py") for word in process.cmdline())
     return False
@@ -206,7 +224,7 @@ def _kill(process: psutil.Popen) -> None:
             process.wait()
 
 
-def _clear(
+def _clean_up(
     folder: Path, started: list[psutil.Popen], has_ended: threading.Event, owner: int
 ) -> None:
     if os.getpid() != owner:  # a fork has copied this object, but not its process

@@ -10,9 +10,9 @@ Floats = NDArray[np.float64]
 Integers = NDArray[np.integer[Any]]
 Booleans = NDArray[np.bool_]
 
-# A prime, so that the samples fall on every state.
-_LONG = 2**13
-_SAMPLED = 61
+_LONG = 2**13  # entries; a shorter table is not searched for zeros to skip
+_SAMPLING_STRIDE = 61  # a prime, so that the sampled entries fall on every state
+_LOG_FLOOR = -690.0  # about 1e-300, which is still a normal float
 
 FAINT = 1e-100  # a probability below this may have lost its digits
 
@@ -25,7 +25,7 @@ def log(values: ArrayLike) -> Floats:
 
 def log_of_tables(values: Floats) -> Floats:
     """Like `log`, and quicker on a long row that is mostly zeros."""
-    places = _few_others(values, 0.0)
+    places = _sparse_places(values, 0.0)
     if places is None:
         return log(values)
     logs = np.full(len(values), -np.inf)
@@ -38,7 +38,7 @@ def exp_of_table(logs: Floats) -> Floats:
     if logs.size < _LONG:
         return np.exp(logs, order="C")
     row = logs.ravel()
-    places = _few_others(row, -np.inf)
+    places = _sparse_places(row, -np.inf)
     if places is None:
         np.exp(row, out=row)
     else:
@@ -48,9 +48,12 @@ def exp_of_table(logs: Floats) -> Floats:
     return row.reshape(logs.shape)
 
 
-def _few_others(row: Floats, usual: float) -> Integers | None:
-    """List the other entries, if few. A zero makes numpy's log and exp six times as slow."""
-    if len(row) < _LONG or (row[::_SAMPLED] == usual).mean() < 0.5:
+def _sparse_places(row: Floats, usual: float) -> Integers | None:
+    """Return where a long row differs from `usual`, if a sample shows that it mostly does not.
+
+    Skipping the rest pays, because a zero makes numpy's log and exp six times as slow.
+    """
+    if len(row) < _LONG or (row[::_SAMPLING_STRIDE] == usual).mean() < 0.5:
         return None
     return np.flatnonzero(row != usual)
 
@@ -68,7 +71,7 @@ def exp_in_range(log_value: float) -> float:
 def exp_positive(log_values: ArrayLike) -> Floats:
     """Undo `log`, but never let a possible event underflow to an impossible one."""
     logs = np.asarray(log_values, dtype=np.float64)
-    return np.where(logs > -np.inf, np.exp(np.maximum(logs, -690.0)), 0.0)
+    return np.where(logs > -np.inf, np.exp(np.maximum(logs, _LOG_FLOOR)), 0.0)
 
 
 def log_sum(log_values: Floats, axis: int | tuple[int, ...] | None = None) -> Floats:
@@ -80,6 +83,7 @@ def log_sum(log_values: Floats, axis: int | tuple[int, ...] | None = None) -> Fl
 def normalized(log_values: Floats, axis: int | None = None) -> Floats:
     """Turn log weights into probabilities. Weights that are all zero stay zero."""
     values = np.exp(log_values - _finite_maximum(log_values, axis))
+    # The largest value is one, so only a sum of zeros is below that.
     return np.asarray(values / np.maximum(values.sum(axis=axis, keepdims=True), 1.0))
 
 
@@ -89,13 +93,14 @@ def _finite_maximum(log_values: Floats, axis: int | tuple[int, ...] | None) -> F
 
 
 def laid_out(table: Any, axes: Sequence[int], shape: Sequence[int]) -> Any:
-    """Copy a table into `shape`, along whose axis k lies the table's `axes[k]`, or none if -1.
+    """Transpose and broadcast a table into a new array of `shape`.
 
-    numpy takes ten times as long over a table with many short axes.
+    Axis k of the result is the table's axis `axes[k]`, or a broadcast one if that is -1. The
+    entries are gathered by offset, as numpy takes ten times as long over many short axes.
     """
     table = np.ascontiguousarray(table)
     strides = [table.strides[axis] // table.itemsize if axis >= 0 else 0 for axis in axes]
-    halves = []
+    halves = []  # the offsets along the leading axes, and along the trailing ones
     for half in (slice(len(shape) // 2), slice(len(shape) // 2, None)):
         offsets = np.zeros(1, np.intp)
         for size, stride in zip(shape[half], strides[half], strict=True):

@@ -13,7 +13,8 @@ from ccinfer.support import clock
 from ccinfer.support.interrupts import is_cancelled
 from ccinfer.support.machine import memory_allowed
 
-_SHARE_OF_MEMORY = 0.5
+_SHARE_OF_MEMORY = 0.5  # what memory_limit="auto" takes
+_POWER_OF_PREFIX = {None: 0, "k": 1, "m": 2, "g": 3, "t": 4}
 
 _installed_memory = cache(memory_allowed)
 
@@ -23,11 +24,12 @@ class Budget:
     """What a step may use. Only the deadline is on the clock, and it only makes a step give up."""
 
     memory: float = math.inf
+    """In bytes."""
     deadline: float = math.inf
     edges: float = math.inf
     """A compilation may give up once its circuit is sure to be larger than this."""
     seconds: float = math.inf
-    """Of work for each job, as forecast from sizes."""
+    """The work that each job may do, as forecast from sizes."""
     samples: float = math.inf
     jobs: int = 1
     repeats: int = 1
@@ -35,10 +37,12 @@ class Budget:
 
     @property
     def unhurried(self) -> "Budget":
+        """The same budget with no deadline."""
         return replace(self, deadline=math.inf)
 
     @property
     def alone(self) -> "Budget":
+        """The same budget for a single job."""
         return replace(self, jobs=1)
 
     @property
@@ -51,7 +55,10 @@ class Budget:
         return -math.inf if is_cancelled() else self.deadline - clock.now()
 
     def for_a_turn(self) -> "Budget":
-        """Under a deadline, also end by the clock: for work whose forecast only comes after it."""
+        """If there is a deadline, bring it forward to `seconds` from now.
+
+        This is for work that cannot be forecast until it has been done.
+        """
         if self.deadline == math.inf:
             return self
         return replace(self, deadline=min(self.deadline, clock.now() + self.seconds))
@@ -71,7 +78,8 @@ def parse_memory(limit: object) -> float:
             return _SHARE_OF_MEMORY * _installed_memory()
         match = re.fullmatch(r"\s*(\d+\.?\d*(?:e\d+)?)\s*(?:([kmgt])i?)?b?\s*", limit.lower())
         if match and float(match[1]) > 0:
-            return float(match[1]) * 1024.0 ** " kmgt".index(match[2] or " ")
+            number, prefix = match.groups()
+            return float(number) * 1024.0 ** _POWER_OF_PREFIX[prefix]
     elif isinstance(limit, Real) and not isinstance(limit, bool) and float(limit) > 0:
         return float(limit)
     raise ValueError(

@@ -22,7 +22,7 @@ class Clock:
         self.compiling += seconds
 
     def charge(self, seconds: float) -> None:
-        """Hear of work that was forecast to take this long. A simulated clock moves on by it."""
+        """Take note of work that was forecast to take this long. Only a simulated clock moves."""
 
 
 _clock = Clock()
@@ -33,6 +33,7 @@ def now() -> float:
 
 
 def working_time() -> float:
+    """Return the time on a clock that stands still while numba compiles."""
     return _clock.now() - _clock.compiling
 
 
@@ -49,7 +50,10 @@ def processor_time() -> float:
 
 
 def deadline_after(seconds: float, since: float) -> float:
-    """`since` is a date, which unlike `now` means the same on another machine."""
+    """Return what `now` will read `seconds` after `since`.
+
+    `since` is a Unix time, which unlike `now` means the same on another machine.
+    """
     return _clock.now() + seconds - _clock.seconds_since(since)
 
 
@@ -59,10 +63,11 @@ def charge(seconds: float) -> None:
 
 @contextmanager
 def injected(clock: Clock) -> Iterator[None]:
+    """Use another clock within this block."""
     global _clock  # noqa: PLW0603 (for all threads at once)
-    usual = _clock
+    previous = _clock
     _clock = clock
     try:
         yield
     finally:
-        _clock = usual
+        _clock = previous

@@ -13,14 +13,15 @@ NEARLY_FREE = 0.3  # seconds; any estimate would take as long to load its kernel
 
 # Structure
 SECONDS_TO_ORDER_A_VARIABLE = 1e-4  # in one quick order
-SECONDS_TO_CUT_PER_VARIABLE = 2e-5  # for one rung of a ladder of cutsets
+SECONDS_TO_CUT_PER_VARIABLE = 2e-5  # for one cutset in a series of growing ones
 ANNEALING_MOVES_PER_SECOND = 1.2e7
 REGROUPING_MOVES_PER_SECOND = 8e6
 
 # Dense tables
 SECONDS_PER_TABLE_ENTRY = 8e-10  # to read or write it
-SECONDS_PER_TABLE_CELL = 4e-10
-SECONDS_PER_MATRIX_CELL = 6e-11
+# A cell is one joint state of all the variables of a contraction.
+SECONDS_PER_TABLE_CELL = 4e-10  # in plain loops
+SECONDS_PER_MATRIX_CELL = 6e-11  # in a matrix product
 SECONDS_PER_CONTRACTION = 1e-5
 SECONDS_TO_ROUTE_A_PRODUCT = 1.5e-5
 MOST_CELLS_PER_SECOND = 2e10  # even for matrix multiplication
@@ -35,29 +36,28 @@ SECONDS_TO_ELIMINATE_A_VARIABLE = 3e-5  # in Python, however small its tables
 SECONDS_TO_JOIN_A_VARIABLE = 2e-4
 SECONDS_TO_JOIN_A_CELL = 3e-8
 SECONDS_PER_JUNCTION_ENTRY = 1.5e-9
-SECONDS_PER_CALL = 2e-5
+SECONDS_PER_CALL = 2e-5  # the fixed cost of one call from Python
 
 # Circuits
 SECONDS_PER_SDD_PAIR = 6e-10
 SECONDS_PER_SDD_WEIGHT = 6e-10
 SECONDS_PER_INPUT_WEIGHT = 1e-8  # to split it into a mantissa and an exponent
-SECONDS_PER_SCALAR_PAIR = 1.5e-8  # there and back, for one row alone
-_CACHED_EDGES = 1_000_000
+SECONDS_PER_SCALAR_PAIR = 1.5e-8  # upward and downward pass, for one row alone
+_CACHED_EDGES = 1_000_000  # the size at which `cache_slowdown` is halfway to its limit
 LEAST_SECONDS_TO_CONJOIN_A_CELL = 1e-6
 SECONDS_TO_RECOMPILE_A_FACTOR = 1e-4
 
 # The collapsed sampler
 SECONDS_TO_PLAN_A_FACTOR = 1.2e-4  # for its quickest plan
-# In one sweep of both.
-SECONDS_PER_LOOKAHEAD_CELL = 3e-8
-SECONDS_PER_LOOKAHEAD_INPUT = 4e-5
+SECONDS_PER_LOOKAHEAD_CELL = 3e-8  # in one sweep over the mini-buckets
+SECONDS_PER_LOOKAHEAD_INPUT = 4e-5  # for each variable and factor in such a sweep
 SECONDS_PER_SAMPLED_BIT = 1e-7
 SECONDS_PER_LEVEL = 6e-5
 SECONDS_PER_CHILD = 3e-8
 SECONDS_PER_TERM = 1e-9
 SECONDS_PER_ONLINE_STEP = 3e-4
 
-# Chains, for all 64 together
+# Markov chains, for all 64 together
 SECONDS_PER_SITE_STATE = 3e-8
 SECONDS_PER_LOOK_UP = 3e-9
 SECONDS_TO_LAY_OUT_A_FACTOR = 2e-5
@@ -94,9 +94,8 @@ SECONDS_PER_METROPOLIS_STEP = 3.5e-9
 SECONDS_TO_FIND_A_GATE = 6e-5  # in a small table
 SECONDS_PER_DIAGRAM_STEP = 1.5e-7
 DIAGRAM_STEPS_PER_CALL = 50
-# In one sample.
-SECONDS_PER_SIMULATED_WIRE = 1e-11
-SECONDS_PER_SIMULATED_EVENT = 1e-8
+SECONDS_PER_SIMULATED_WIRE = 1e-11  # in one sample
+SECONDS_PER_SIMULATED_EVENT = 1e-8  # in one sample
 
 # Starting up
 SECONDS_TO_LOAD_A_KERNEL = 0.3  # the first, from numba's cache
@@ -109,7 +108,10 @@ def cache_slowdown(edges: float) -> float:
 
 
 class CircuitCosts(NamedTuple):
-    """Rough prices for a backend, before anything is compiled. The defaults are for a user's."""
+    """Rough costs of a backend, before anything is compiled.
+
+    The defaults are for a backend that a user has written.
+    """
 
     edges_per_cell: float = 1.0
     edges_per_variable: float = 0.0
@@ -125,7 +127,7 @@ class CircuitCosts(NamedTuple):
 
     @property
     def seconds_per_cell(self) -> float:
-        """For an exact answer, from a tree that is large enough to be searched for."""
+        """The cost of an exact answer, for each cell of a tree large enough to be searched for."""
         per_edge = self.compile_seconds_per_edge + self.count_seconds_per_edge
         return self.regrouped_seconds_per_cell or self.edges_per_cell * per_edge
 

@@ -7,7 +7,10 @@ from contextlib import contextmanager
 
 @contextmanager
 def collector_paused() -> Iterator[None]:
-    """Its passes over a growing model would take a third of the time, and more as that grows."""
+    """Disable the collector within this block.
+
+    Its passes over a growing model would take a third of the time, and more as the model grows.
+    """
     was_enabled = gc.isenabled()
     gc.disable()
     try:

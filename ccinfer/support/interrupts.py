@@ -1,4 +1,4 @@
-"""Make an interruption arrive at a safe moment, and as what it is."""
+"""Deliver Ctrl-C at a safe moment, and as a KeyboardInterrupt and not some other error."""
 
 import signal
 import sys
@@ -12,7 +12,10 @@ _cancellation: ContextVar[threading.Event | None] = ContextVar("cancellation", d
 
 @contextmanager
 def cancelled_by(event: threading.Event | None) -> Iterator[None]:
-    """Ctrl-C only reaches the main thread. Work on another runs out of time once this is set."""
+    """Make the work in this block run out of time once `event` is set.
+
+    That is how work on another thread is stopped, since Ctrl-C only reaches the main one.
+    """
     token = _cancellation.set(event)
     try:
         yield
@@ -28,23 +31,23 @@ def is_cancelled() -> bool:
 @contextmanager
 def uninterrupted() -> Iterator[None]:
     """Hold Ctrl-C back for the few milliseconds in which a finished round is being stored."""
-    usual = signal.getsignal(signal.SIGINT)
-    if threading.current_thread() is not threading.main_thread() or not callable(usual):
+    handler = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(handler):
         yield  # no KeyboardInterrupt can arrive here
         return
-    arrived = []
+    held_back = []
     try:
-        signal.signal(signal.SIGINT, lambda *arguments: arrived.append(arguments))
+        signal.signal(signal.SIGINT, lambda *arguments: held_back.append(arguments))
         yield
     finally:
-        signal.signal(signal.SIGINT, usual)
-    if arrived:
-        usual(*arrived[0])
+        signal.signal(signal.SIGINT, handler)
+    if held_back:
+        handler(*held_back[0])
 
 
 @contextmanager
 def unwrapping_interrupts() -> Iterator[None]:
-    """Raise Ctrl-C or a timer's exception as itself, where numba or zipfile has buried it."""
+    """Raise Ctrl-C or a timer's exception as itself, where numba or zipfile has wrapped it."""
     earlier = sys.exception()  # the caller may be handling an interrupt already
     try:
         yield
@@ -55,7 +58,7 @@ def unwrapping_interrupts() -> Iterator[None]:
             chain.append(cause)
             cause = cause.__cause__ or cause.__context__
         interrupts: list[BaseException] = [e for e in chain if isinstance(e, KeyboardInterrupt)]
-        buried = interrupts or [e for e in chain if not isinstance(e, SystemError)]
-        if not buried or buried[0] is error:
+        originals = interrupts or [e for e in chain if not isinstance(e, SystemError)]
+        if not originals or originals[0] is error:
             raise
-        raise buried[0] from None
+        raise originals[0] from None

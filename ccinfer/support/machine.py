@@ -24,12 +24,16 @@ def _of_control_groups() -> Iterator[int]:
 
 
 def _limit_files() -> Iterator[Path]:
-    """A group's limit also binds those below it. In a container the root may be our own group."""
+    """Yield the files that may hold a limit, for this process's cgroups and their ancestors.
+
+    A group's limit also binds those below it. In a container the root may be our own group.
+    """
     lines = ["0::/", "0:memory:/"]
     with suppress(OSError):
         lines += Path("/proc/self/cgroup").read_text(errors="surrogateescape").splitlines()
     for line in lines:
-        controllers, _, name = line.partition(":")[2].partition(":")
+        _, _, rest = line.partition(":")  # a line is "hierarchy:controllers:path"
+        controllers, _, name = rest.partition(":")
         group = PurePosixPath(name.lstrip("/"))
         for folder in (group, *group.parents):
             if not controllers:  # version 2
@@ -40,7 +44,7 @@ def _limit_files() -> Iterator[Path]:
 
 
 def _of_slurm() -> Iterator[int]:
-    """Some clusters have no control groups, and kill a job that they see using more."""
+    """Yield Slurm's limits. Some clusters have no cgroups, and kill a job that uses more."""
     with suppress(KeyError, ValueError):
         yield _MEBIBYTE * int(os.environ["SLURM_MEM_PER_NODE"])
     with suppress(KeyError, ValueError):
@@ -51,4 +55,5 @@ def _of_slurm() -> Iterator[int]:
 def _of_ulimit() -> Iterator[int]:
     for name in ("RLIMIT_AS", "RLIMIT_DATA"):
         with suppress(AttributeError, psutil.Error):  # on a system that has none
-            yield psutil.Process().rlimit(getattr(psutil, name))[0]
+            soft_limit, _ = psutil.Process().rlimit(getattr(psutil, name))
+            yield soft_limit

@@ -30,7 +30,9 @@ class Job(Generic[Result]):
     def __init__(self, steps: Steps[Result]) -> None:
         self._steps = steps
         self.is_done = False
-        self.seconds = self.next_seconds = 0.0
+        self.seconds = 0.0
+        """The sum of the forecasts of the steps taken."""
+        self.next_seconds = 0.0
 
     def step(self) -> None:
         self.seconds += self.next_seconds

@@ -13,11 +13,11 @@ _Task = tuple[Future[Any], Callable[[], Any]]
 
 
 class Threads:
-    """They start at once, and end with this object."""
+    """A thread pool. Its threads start at once, and end with this object."""
 
     def __init__(self, count: int) -> None:
         self._tasks: SimpleQueue[_Task | None] = SimpleQueue()
-        weakref.finalize(self, _dismiss, self._tasks, count)
+        weakref.finalize(self, _stop_threads, self._tasks, count)
         for _ in range(count):
             threading.Thread(target=_serve, args=[self._tasks], name="ccinfer", daemon=True).start()
 
@@ -27,7 +27,7 @@ class Threads:
         return future
 
     def run(self, calls: Sequence[Callable[[], Result]]) -> list[Result]:
-        """Make the first call on this thread and the others beside it. None outlasts this."""
+        """Make the first call on this thread and the others in the pool, and wait for them all."""
         others = [self.submit(call) for call in calls[1:]]
         try:
             first = calls[0]()
@@ -47,7 +47,10 @@ def _serve(tasks: SimpleQueue[_Task | None]) -> None:
 
 
 def _serve_one(task: _Task | None) -> bool:
-    """A function of its own, so that an idle thread holds on to nothing of its last task."""
+    """Run a task, or return False if told to stop.
+
+    It is a separate function so that an idle thread holds on to nothing of its last task.
+    """
     if task is None:
         return False
     future, call = task
@@ -58,6 +61,6 @@ def _serve_one(task: _Task | None) -> bool:
     return True
 
 
-def _dismiss(tasks: SimpleQueue[_Task | None], count: int) -> None:
+def _stop_threads(tasks: SimpleQueue[_Task | None], count: int) -> None:
     for _ in range(count):
         tasks.put(None)

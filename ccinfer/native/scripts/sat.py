@@ -1,18 +1,19 @@
-"""Use a solver with clause learning: to find a model, and to draw models with known probabilities."""
+"""Use a CDCL SAT solver to find a model, and to draw models with known probabilities."""
 
 import math
 import random
 from collections.abc import Iterator
 from typing import Any
 
-_CONFLICTS = 20_000  # for one question on the way; an open one counts as possible
+_CONFLICTS = 20_000  # the budget of one SAT call in a draw; if it runs out, the state is allowed
 
 
 def solve(clauses: list[list[int]], draws: dict[str, Any] | None = None) -> Iterator[Any]:
     """Yield the true literals of a model, or None if there is none. Then yield any draws."""
     from pysat.solvers import Cadical195, Glucose4  # noqa: PLC0415 (an optional dependency)
 
-    with (Glucose4 if draws else Cadical195)(bootstrap_with=clauses) as solver:
+    solver_class = Glucose4 if draws else Cadical195
+    with solver_class(bootstrap_with=clauses) as solver:
         model = solver.get_model() if solver.solve() else None
         yield model
         if draws and model is not None:
@@ -30,15 +31,16 @@ def _draw(
 ) -> tuple[list[int], float]:
     """Return a state for each variable, and the log probability of that.
 
-    Each state is drawn among those that can still be completed, so that chance is known.
+    Each state is drawn among those that can still be extended to a model, so the proposal is
+    backtrack-free. `witness` is a model of the choices so far, which saves a call for its state.
     """
     states = []
     log_probability = 0.0
     chosen: list[int] = []
     implied: set[int] = set()
-    for own, weights in zip(literals, probabilities, strict=True):
+    for state_literals, weights in zip(literals, probabilities, strict=True):
         witnesses = {}
-        for state, literal in enumerate(own):
+        for state, literal in enumerate(state_literals):
             if literal in witness:
                 witnesses[state] = witness
             elif -literal not in implied:
@@ -46,13 +48,14 @@ def _draw(
                 answer = solver.solve_limited([*chosen, literal])
                 if answer is not False:
                     witnesses[state] = set(solver.get_model() if answer else ())
-        if not witnesses:  # only after a question that was left open
+        if not witnesses:  # only after a call that ran out of conflicts
             return [0] * len(literals), math.inf
         (state,) = rng.choices(list(witnesses), [weights[state] for state in witnesses])
         log_probability += math.log(weights[state] / sum(weights[other] for other in witnesses))
         states.append(state)
         witness = witnesses[state]
-        if own[state] not in implied:
-            chosen.append(own[state])
-            implied = set(solver.propagate(chosen)[1])
+        if state_literals[state] not in implied:
+            chosen.append(state_literals[state])
+            _, propagated = solver.propagate(chosen)
+            implied = set(propagated)
     return states, log_probability

@@ -1,4 +1,4 @@
-"""Branch and bound on a weighted constraint problem with whole costs."""
+"""Solve a weighted constraint satisfaction problem with integer costs, by toulbar2."""
 
 import itertools
 from array import array
@@ -8,6 +8,7 @@ from typing import Any
 
 
 def solve(seconds: int, **problem: Any) -> Iterator[dict[str, Any]]:
+    """Yield the best states that branch and bound finds, and whether it ran to its end."""
     import pytoulbar2  # noqa: PLC0415 (an optional dependency)
 
     with Path("model.wcsp").open("w") as file:
@@ -18,17 +19,22 @@ def solve(seconds: int, **problem: Any) -> Iterator[dict[str, Any]]:
     except network.Contradiction:
         yield {"states": None, "is_complete": True}
         return
-    found = network.Solve(timeLimit=seconds)
-    yield {"states": found and list(found[0]), "is_complete": not network.Option.limited}
+    solution = network.Solve(timeLimit=seconds)
+    states = list(solution[0]) if solution else None
+    yield {"states": states, "is_complete": not network.Option.limited}
 
 
 def _as_wcsp(sizes: list[int], scopes: list[list[int]], costs: str, top: int) -> Iterator[str]:
-    """Write the format that toulbar2 reads fastest. A table lists only its costs above zero."""
-    every = iter(array("q", Path(costs).read_bytes()))
+    """Yield the WCSP format, which toulbar2 reads fastest. A table lists only its nonzero costs.
+
+    `costs` names a file with all tables end to end, and a cost of `top` means forbidden.
+    """
+    all_costs = iter(array("q", Path(costs).read_bytes()))
     yield f"model {len(sizes)} {max(sizes)} {len(scopes)} {top}\n{' '.join(map(str, sizes))}\n"
     for scope in scopes:
         cells = itertools.product(*(map(str, range(sizes[variable])) for variable in scope))
-        rows = [
-            f"{' '.join(cell)} {cost}\n" for cell, cost in zip(cells, every, strict=False) if cost
-        ]
-        yield " ".join(map(str, [len(scope), *scope, 0, len(rows)])) + "\n" + "".join(rows)
+        pairs = zip(cells, all_costs, strict=False)  # takes only this table's costs
+        rows = [f"{' '.join(cell)} {cost}\n" for cell, cost in pairs if cost]
+        default_cost = 0
+        header = " ".join(map(str, [len(scope), *scope, default_cost, len(rows)]))
+        yield header + "\n" + "".join(rows)
