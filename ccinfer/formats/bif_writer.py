@@ -30,13 +30,14 @@ _KEYWORDS = {
 
 
 def check_names(record: ModelRecord) -> None:
+    """Raise if ccinfer, pgmpy or pyAgrum would misread a variable or a state in BIF."""
     advice = "Rename it with ASCII letters, digits and underscores, starting with a letter."
-    folded: dict[str, Hashable] = {}
+    by_lower_case: dict[str, Hashable] = {}
     for name, states in zip(record.names, record.states, strict=True):
-        twin = folded.setdefault(str(name).lower(), name)
-        if twin != name:
+        first_spelling = by_lower_case.setdefault(str(name).lower(), name)
+        if first_spelling != name:
             raise ValueError(
-                f"pgmpy would read {spelt(twin)} and {spelt(name)} as one. Rename one."
+                f"pgmpy would read {spelt(first_spelling)} and {spelt(name)} as one. Rename one."
             )
         row = _LIKE_A_ROW.search(str(name))
         if row:
@@ -68,16 +69,20 @@ def _is_word(name: Hashable) -> bool:
 
 def _lines(record: ModelRecord, name: str) -> Iterator[str]:
     names = list(map(str, record.names))
-    states = [list(map(str, own)) for own in record.states]
+    states = [list(map(str, labels)) for labels in record.states]
     is_safe = _is_word(name) and not _LIKE_A_BLOCK.search(name)
-    yield f"network {name if is_safe else 'unknown'} {{\n}}"
-    for variable, own in zip(names, states, strict=True):
-        yield f"variable {variable} {{\n  type discrete [ {len(own)} ] {{ {', '.join(own)} }};\n}}"
+    yield f"network {name if is_safe else 'unknown'} {{"
+    yield "}"
+    for variable, labels in zip(names, states, strict=True):
+        yield f"variable {variable} {{"
+        yield f"  type discrete [ {len(labels)} ] {{ {', '.join(labels)} }};"
+        yield "}"
     for (child, *parents), table in record.written_out():
         given = f" | {', '.join(names[parent] for parent in parents)}" if parents else ""
         yield f"probability ( {names[child]}{given} ) {{"
         rows = np.moveaxis(table, 0, -1).reshape(-1, len(table)).tolist()
-        for label, row in zip(itertools.product(*(states[v] for v in parents)), rows, strict=True):
+        parent_states = itertools.product(*(states[parent] for parent in parents))
+        for label, row in zip(parent_states, rows, strict=True):
             start = f"({', '.join(label)})" if parents else "table"
             yield f"  {start} {', '.join(map(repr, row))};"
         yield "}"

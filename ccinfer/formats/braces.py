@@ -27,6 +27,8 @@ _KEYWORD = re.compile(r"\w*")
 
 
 class Statement(NamedTuple):
+    """The text up to a `;` or a `{`. In the second case, `body` holds the block's statements."""
+
     text: str
     """With no comments, and no space around it."""
     place: int
@@ -48,11 +50,13 @@ class Statement(NamedTuple):
 
     @property
     def _leading_word(self) -> str:
-        found = _KEYWORD.match(self.text)
-        return found[0] if found else ""
+        match = _KEYWORD.match(self.text)
+        return match[0] if match else ""
 
 
 class Syntax:
+    """A parser for one format, given the pattern of its comments."""
+
     def __init__(self, name: str, comment: str, free_text: str = "(?!)") -> None:
         """`free_text` matches a whole statement in which comments and braces mean nothing."""
         self.name = name
@@ -64,26 +68,27 @@ class Syntax:
 
     def parse(self, source: Source) -> list[Statement]:
         statements: list[Statement] = []
-        enclosing: list[list[Statement]] = []
-        for found in self._statement.finditer(source.text):
-            text, end = found.groups()
+        enclosing: list[list[Statement]] = []  # what was being filled when each open block began
+        for match in self._statement.finditer(source.text):
+            text, end = match.groups()  # `end` is a quote or a slash only if that is never closed
             if end in ('"', "/"):
                 opened = "quotation" if end == '"' else "comment"
-                raise source.error(found.end(), f"this {opened} never ends. Is it truncated?")
+                raise source.error(match.end(), f"this {opened} never ends. Is it truncated?")
             if "/" in text or "%" in text:
+                # Strings are kept, and each comment becomes a space.
                 text = self._comment.sub(lambda part: part[1] or " ", text)
             if end == "{":
                 body: list[Statement] = []
-                statements.append(Statement(text.rstrip(), found.start(1), body))
+                statements.append(Statement(text.rstrip(), match.start(1), body))
                 enclosing.append(statements)
                 statements = body
                 if len(enclosing) > MAX_DEPTH:
-                    raise source.error(found.end(), f"blocks nest more than {MAX_DEPTH} deep.")
+                    raise source.error(match.end(), f"blocks nest more than {MAX_DEPTH} deep.")
             elif text:
-                statements.append(Statement(text.rstrip(), found.start(1), None))
+                statements.append(Statement(text.rstrip(), match.start(1), None))
             if end == "}":
                 if not enclosing:
-                    raise source.error(found.end(), "this } closes no block.")
+                    raise source.error(match.end(), "this } closes no block.")
                 statements = enclosing.pop()
         if enclosing:
             last = enclosing[-1][-1]
@@ -98,9 +103,10 @@ class Syntax:
 
 
 def unquote(text: str) -> str:
+    """Strip white space and enclosing quotes, and undo the escapes within those."""
     text = text.strip()
     if len(text) > 1 and text[0] == text[-1] == '"':
-        return _ESCAPE.sub(lambda found: found[1] or "", text[1:-1]).strip()
+        return _ESCAPE.sub(lambda match: match[1] or "", text[1:-1]).strip()
     return text
 
 
@@ -124,8 +130,8 @@ def items_around_brackets(text: str) -> list[str]:
 
 def names(text: str) -> list[str]:
     """Split at commas if there are any, so that names may hold spaces, and else at spaces."""
-    found = items(text)
-    return found if len(found) > 1 else words(text.rstrip(","))
+    by_commas = items(text)
+    return by_commas if len(by_commas) > 1 else words(text.rstrip(","))
 
 
 def inside(text: str) -> str:

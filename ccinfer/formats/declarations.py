@@ -1,12 +1,13 @@
 """The one step from a file's nodes and tables to a checked pgmpy model."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from pgmpy.models import DiscreteBayesianNetwork
 
 from ccinfer.formats.source import Source, shown
 from ccinfer.model.conversion import COLUMN_TOLERANCE
@@ -41,12 +42,14 @@ class Family:
         return self.source.error(place or self.place, f"the table of {shown(self.child)} {message}")
 
     def numbers(self, words: Sequence[str], count: int) -> Floats:
+        """Parse exactly `count` weights."""
         values = self.source.weights(self.place, words, self.child)
         if len(values) != count:
             raise self.error(f"needs {count:,} numbers, but has {len(values):,}.")
         return values
 
     def checked(self, table: Floats) -> Floats:
+        """Return `table` if each row sums to 1 or is wholly undefined, and otherwise raise."""
         is_nan = np.isnan(table)
         if is_nan.any():
             if (is_nan.any(axis=-1) != is_nan.all(axis=-1)).any():
@@ -56,39 +59,42 @@ class Family:
                 f"the table of {shown(self.child)} has undefined rows. A question that can reach "
                 "one will be refused.",
             )
-        miss = _worst_miss(table)
-        if miss > COLUMN_TOLERANCE:
-            raise self.error(f"has a row whose sum misses 1 by {miss:g}.")
+        sum_error = _worst_sum_error(table)
+        if sum_error > COLUMN_TOLERANCE:
+            raise self.error(f"has a row whose sum misses 1 by {sum_error:g}.")
         return table
 
     def child_fastest(self, words: Sequence[str]) -> Floats:
+        """Parse a flat table in which the child's state changes fastest."""
         return self.numbers(words, math.prod(self.shape)).reshape(self.shape)
 
 
 class Declarations:
-    """Readers declare every node, and then give each a table."""
+    """The nodes and tables of a file. A reader declares every node, and then gives each a table."""
 
     def __init__(self, source: Source) -> None:
         self.source = source
         self.name = ""
         self.states: dict[str, dict[str, int]] = {}
+        """For each node, the position of each of its states."""
         self.properties: dict[str, dict[str, str]] = {}
         self._places: dict[str, int] = {}
         self._tables: dict[str, tuple[Family, Floats | Rule]] = {}
         self._implied_entries = 0
         self._transposed: list[Family] = []
+        """The tables that sum to 1 only in the opposite order to their format's."""
         self._either_way: list[tuple[Family, Floats]] = []
+        """The tables that sum to 1 in both orders, each as it reads in the opposite one."""
 
     def add_node(self, place: int, name: str, states: Sequence[str]) -> None:
         if not name:
             raise self.source.error(place, "a node has no name.")
-        for is_flawed, flaw in (
-            (name in self.states, "is declared twice"),
-            (not states, "has no states"),
-            ("" in states, "has a state with no name"),
-        ):
-            if is_flawed:
-                raise self.source.error(place, f"the node {shown(name)} {flaw}.")
+        if name in self.states:
+            raise self.source.error(place, f"the node {shown(name)} is declared twice.")
+        if not states:
+            raise self.source.error(place, f"the node {shown(name)} has no states.")
+        if "" in states:
+            raise self.source.error(place, f"the node {shown(name)} has a state with no name.")
         numbered: dict[str, int] = {}
         for index, state in enumerate(states):
             while state in numbered:  # pgmpy's XMLBIF spells both <7 and >=7 as _7
@@ -97,7 +103,8 @@ class Declarations:
         if list(numbered) != list(states):
             message = f"the node {shown(name)} repeats a state, and now has {listed([*numbered])}."
             self.source.warn(place, message)
-        self.states[name], self._places[name] = numbered, place
+        self.states[name] = numbered
+        self._places[name] = place
 
     def skip_utility(self, place: int, name: str) -> None:
         message = f"the utility node {shown(name)} is left out. It changes no probability."
@@ -110,6 +117,7 @@ class Declarations:
     def family(
         self, place: int, child: str, parents: Sequence[str], *, is_gate: bool = False
     ) -> Family:
+        """Check the heading of a table. A gate has no table, so it may have many more parents."""
         members = [*parents, child]
         unknown = [name for name in members if name not in self.states]
         if unknown:
@@ -126,7 +134,9 @@ class Declarations:
         return family
 
     def state(self, place: int, name: str, state: str) -> int:
-        if state not in (states := self.states[name]):
+        """Return the position of a state of the node `name`."""
+        states = self.states[name]
+        if state not in states:
             message = (
                 f"the node {shown(name)} has no state {shown(state)}, only {listed([*states])}."
             )
@@ -134,7 +144,10 @@ class Declarations:
         return states[state]
 
     def reserve(self, place: int, name: str, entries: int) -> None:
-        """Call this before building anything that is larger than its description."""
+        """Count entries that the file implies but does not write out, and raise past the limit.
+
+        Call this before building anything that is larger than its description.
+        """
         self._implied_entries += entries
         if self._implied_entries > MAX_IMPLIED_ENTRIES:
             raise self.source.error(
@@ -149,43 +162,50 @@ class Declarations:
 
     def from_outcomes(self, family: Family, states: Sequence[int]) -> Floats:
         """Make a deterministic table, given the child's state for each state of the parents."""
-        if len(states) != (count := math.prod(family.shape[:-1])):
+        count = math.prod(family.shape[:-1])
+        if len(states) != count:
             raise family.error(f"needs {count:,} states, but has {len(states):,}.")
         table = self.blank(family)
         table.reshape(count, -1)[np.arange(count), states] = 1.0
         return table
 
     def from_rows(self, family: Family, rows: Sequence[Row]) -> Floats:
+        """Make a table from rows in any order. A default row fills those that are missing."""
         *shape, size = family.shape
         for row in rows:
             if len(row.words) != size:
                 raise family.error(f"needs {size} numbers a row, not {len(row.words)}.", row.place)
         values = family.numbers([word for row in rows for word in row.words], size * len(rows))
         values = values.reshape(-1, size)
-        chosen = dict[tuple[int, ...] | None, int]()
+        row_by_states = dict[tuple[int, ...] | None, int]()
         for index, row in enumerate(rows):
-            first = chosen.setdefault(None if row.states is None else tuple(row.states), index)
+            states = None if row.states is None else tuple(row.states)
+            first = row_by_states.setdefault(states, index)
             if first != index and (values[first] != values[index]).any():
                 raise family.error("has two different rows for the same states.", row.place)
-        default = chosen.pop(None, None)
+        default = row_by_states.pop(None, None)
         if default is not None:
             table: Floats = self.blank(family) + values[default]
-        elif len(chosen) == math.prod(shape):
+        elif len(row_by_states) == math.prod(shape):
             table = np.empty(family.shape)
         else:
-            raise family.error(f"has {len(chosen):,} of its {math.prod(shape):,} rows.")
-        if chosen:
-            table[tuple(np.array(list(chosen), dtype=np.intp).T)] = values[list(chosen.values())]
+            raise family.error(f"has {len(row_by_states):,} of its {math.prod(shape):,} rows.")
+        if row_by_states:
+            states_by_parent = tuple(np.array(list(row_by_states), dtype=np.intp).T)
+            table[states_by_parent] = values[list(row_by_states.values())]
         return table
 
     def child_slowest(self, family: Family, words: Sequence[str]) -> Floats:
-        """Follow the specification, unless only the other order gives distributions."""
-        other = family.child_fastest(words)
-        table = np.moveaxis(other.reshape(family.shape[-1], *family.shape[:-1]), 0, -1)
-        if _worst_miss(other) > COLUMN_TOLERANCE or np.array_equal(table, other):
+        """Parse a flat table in which, by the specification, the child's state changes slowest.
+
+        If only the opposite order gives distributions, it is read in that order, with a warning.
+        """
+        transposed = family.child_fastest(words)
+        table = np.moveaxis(transposed.reshape(family.shape[-1], *family.shape[:-1]), 0, -1)
+        if _worst_sum_error(transposed) > COLUMN_TOLERANCE or np.array_equal(table, transposed):
             return table
-        if _worst_miss(table) <= COLUMN_TOLERANCE:
-            self._either_way.append((family, other))
+        if _worst_sum_error(table) <= COLUMN_TOLERANCE:
+            self._either_way.append((family, transposed))
             return table
         self._transposed.append(family)
         self.source.warn(
@@ -193,7 +213,7 @@ class Declarations:
             f"the table of {shown(family.child)} sums to 1 only with that node's states changing "
             "fastest, which is not this format's order. It was read that way.",
         )
-        return other
+        return transposed
 
     def add_table(self, family: Family, table: Floats) -> None:
         self._tables[family.child] = family, family.checked(table)
@@ -201,37 +221,50 @@ class Declarations:
     def add_gate(self, family: Family, rule: Rule) -> None:
         self._tables[family.child] = family, rule
 
-    def model(self, shared_states: Sequence[Hashable] = ()) -> Any:
-        """If there are `shared_states`, they replace the names of every node's own."""
+    def model(self) -> DiscreteBayesianNetwork:
+        """Check that every node has a table and that there is no cycle, and build the model."""
         if not self.states:
             raise self.source.error(0, "the file has no nodes. It is empty or truncated.")
-        for name in (name for name in self.states if name not in self._tables):
-            message = f"the node {shown(name)} has no table. The file may be truncated."
-            raise self.source.error(self._places[name], message)
-        for family, other in self._either_way if self._transposed else ():
-            self._tables[family.child] = family, other
-            self.source.warn(
-                family.place,
-                f"the table of {shown(family.child)} sums to 1 in either order. It was read like "
-                f"that of {shown(self._transposed[0].child)}, with its states changing fastest.",
-            )
-        try:
-            TopologicalSorter({v: own.parents for v, (own, _) in self._tables.items()}).prepare()
-        except CycleError as error:
-            cycle = error.args[1]
-            message = f"the arcs form a cycle: {listed(cycle)}."
-            raise self.source.error(self._tables[cycle[0]][0].place, message) from None
+        for name in self.states:
+            if name not in self._tables:
+                message = f"the node {shown(name)} has no table. The file may be truncated."
+                raise self.source.error(self._places[name], message)
+        if self._transposed:
+            self._transpose_ambiguous_tables()
+        self._check_acyclic()
+
         numbers = {name: number for number, name in enumerate(self.states)}
-        tables: list[Entry] = [
-            ([numbers[v] for v in (own.child, *own.parents)], child_first(table))
-            for own, table in map(self._tables.__getitem__, self.states)
-        ]
-        states = [list(shared_states or own) for own in self.states.values()]
+        tables: list[Entry] = []
+        for name in self.states:
+            family, table = self._tables[name]
+            scope = [numbers[member] for member in (family.child, *family.parents)]
+            tables.append((scope, child_first(table)))
+        states = [list(labels) for labels in self.states.values()]
         model = ModelRecord("DiscreteBayesianNetwork", list(numbers), states, tables).build()
         model.name = self.name
         for name, properties in self.properties.items():
             model.nodes[name].update(properties)
         return model
+
+    def _transpose_ambiguous_tables(self) -> None:
+        """One table in the opposite order shows that the file's writer uses that order."""
+        for family, transposed in self._either_way:
+            self._tables[family.child] = family, transposed
+            self.source.warn(
+                family.place,
+                f"the table of {shown(family.child)} sums to 1 in either order. It was read like "
+                f"that of {shown(self._transposed[0].child)}, with its states changing fastest.",
+            )
+
+    def _check_acyclic(self) -> None:
+        parents = {child: family.parents for child, (family, _) in self._tables.items()}
+        try:
+            TopologicalSorter(parents).prepare()
+        except CycleError as error:
+            cycle = error.args[1]
+            family, _ = self._tables[cycle[0]]
+            message = f"the arcs form a cycle: {listed(cycle)}."
+            raise self.source.error(family.place, message) from None
 
 
 def intervals(ends: Sequence[str]) -> list[str]:
@@ -240,10 +273,13 @@ def intervals(ends: Sequence[str]) -> list[str]:
 
 
 def child_first(table: Floats | Rule) -> Floats | Rule:
+    """Move the child's axis from last, where files have it, to first, where pgmpy has it."""
     return table if isinstance(table, Rule) else np.moveaxis(table, -1, 0)
 
 
-def _worst_miss(table: Floats) -> float:
+def _worst_sum_error(table: Floats) -> float:
+    """Return how far from 1 the sum of any row is. A row that is wholly undefined is exempt."""
     with np.errstate(over="ignore"):
-        misses = abs(table.sum(axis=-1) - 1)
-    return float(np.where(np.isnan(table).all(axis=-1), 0.0, np.nan_to_num(misses, nan=1.0)).max())
+        errors = abs(table.sum(axis=-1) - 1)
+    is_undefined = np.isnan(table).all(axis=-1)
+    return float(np.where(is_undefined, 0.0, np.nan_to_num(errors, nan=1.0)).max())

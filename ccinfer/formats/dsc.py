@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
+
+from pgmpy.models import DiscreteBayesianNetwork
 
 from ccinfer.formats import braces
 from ccinfer.formats.bif import add_typed_node, read_family
@@ -17,19 +18,21 @@ _HEADER = re.compile(
 )
 
 
-def read_dsc(source: Source) -> Any:
-    found = Declarations(source)
+def read_dsc(source: Source) -> DiscreteBayesianNetwork:
+    declared = Declarations(source)
     tables = []
     for block in _SYNTAX.parse(source):
         header = _HEADER.match(block.text)
         if header:
-            found.name = braces.unquote(header[1])
+            declared.name = braces.unquote(header[1])
             block = Statement(block.text[header.end() :], block.place + header.end(), block.body)
             if not block.text:
                 continue
-        match block.keyword if block.body is not None else None:
+        if block.body is None:
+            raise _SYNTAX.unexpected(source, block)
+        match block.keyword:
             case "node":
-                add_typed_node(found, block)
+                add_typed_node(declared, block)
             case "probability":
                 tables.append(block)
             case "properties" | "domain":
@@ -37,34 +40,35 @@ def read_dsc(source: Source) -> Any:
             case _:
                 raise _SYNTAX.unexpected(source, block)
     for block in tables:
-        family = read_family(found, block)
-        rows = [_row(found, family, part) for part in block.body or ()]
-        found.add_table(family, found.from_rows(family, rows))
-    return found.model()
+        family = read_family(declared, block)
+        rows = [_row(declared, family, part) for part in block.body or ()]
+        declared.add_table(family, declared.from_rows(family, rows))
+    return declared.model()
 
 
-def _row(found: Declarations, family: Family, part: Statement) -> Row:
+def _row(declared: Declarations, family: Family, part: Statement) -> Row:
+    """Read `(state, ...): numbers`, or `default: numbers`."""
     if part.keyword == "function":
-        raise found.source.unsupported(
+        raise declared.source.unsupported(
             part.place, family.child, f"the function {shown(part.value)}"
         )
     if part.body is not None:
-        raise _SYNTAX.unexpected(found.source, part)
+        raise _SYNTAX.unexpected(declared.source, part)
     if part.keyword == "default":
         return Row(part.place, None, braces.flattened(part.value))
     label, _, numbers = part.text.removeprefix("(").rpartition(")")
-    states = _states(found, family, braces.names(label), part.place)
+    states = _states(declared, family, braces.names(label), part.place)
     return Row(part.place, states, braces.flattened(numbers.lstrip().lstrip(":=")))
 
 
-def _states(found: Declarations, family: Family, label: Sequence[str], place: int) -> list[int]:
-    """A number is a state's position, even where the states are named by numbers."""
+def _states(declared: Declarations, family: Family, label: Sequence[str], place: int) -> list[int]:
+    """Return the parents' states. A number is a position, even if states are named by numbers."""
     if len(label) != len(family.parents):
         raise family.error(f"needs a state for each parent, not {len(label)}.", place)
     states = []
     for parent, size, word in zip(family.parents, family.shape, label, strict=False):
         if not re.fullmatch("[0-9]{1,9}", word):
-            states.append(found.state(place, parent, word))
+            states.append(declared.state(place, parent, word))
         elif int(word) < size:
             states.append(int(word))
         else:

@@ -1,11 +1,14 @@
-"""XML as a small tree that knows its places, and ignores namespaces and the case of tags."""
+"""Parse XML into a small tree whose elements know their places in the file.
+
+Namespaces and the case of tags are ignored. Size, depth and entities are limited, so that a small
+file cannot fill the memory.
+"""
 
 import itertools
 import re
 from array import array
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 from xml.parsers import expat
 
 from ccinfer.formats.braces import MAX_DEPTH
@@ -26,38 +29,45 @@ class Element:
     source: Source
     children: list["Element"] = field(default_factory=list)
     pieces: list[str] = field(default_factory=list)
+    """Of its text, as the parser delivers them."""
 
     @property
     def text(self) -> str:
         return "".join(self.pieces).strip()
 
     def all(self, *tags: str) -> list["Element"]:
+        """Return the children that have any of these tags."""
         return [child for child in self.children if child.tag in tags]
 
-    def one(self, source: Source, tag: str) -> "Element":
-        found = self.all(tag)
-        if len(found) != 1:
-            message = f"<{self.tag}> must hold one <{tag}>, but it holds {len(found)}."
-            raise source.error(self.place, message)
-        return found[0]
+    def one(self, tag: str) -> "Element":
+        """Return the only child with this tag, or raise."""
+        matches = self.all(tag)
+        if len(matches) != 1:
+            message = f"<{self.tag}> must hold one <{tag}>, but it holds {len(matches)}."
+            raise self.error(message)
+        return matches[0]
 
     def error(self, message: str) -> ValueError:
         return self.source.error(self.place, message)
 
     def words(self, tag: str) -> list[str]:
+        """Return the words in all the children with this tag."""
         return [word for child in self.all(tag) for word in child.text.split()]
 
 
 def parse_xml(source: Source, check: Callable[[Sequence[Element]], None] | None = None) -> Element:
-    """`check` sees each element as it opens, after all that it is in, and may refuse it."""
-    starts = array("q", [0])
-    starts.extend(found.end() for found in re.finditer("\n", source.text))
+    """Return the root element.
+
+    As each element opens, `check` is given the path from the root to it, and may raise.
+    """
+    line_starts = array("q", [0])
+    line_starts.extend(newline.end() for newline in re.finditer("\n", source.text))
     count = itertools.count()
     parser = expat.ParserCreate()
     open_elements = [Element("", {}, 0, source)]
 
     def place(line: int) -> int:
-        return starts[min(line, len(starts)) - 1]
+        return line_starts[min(line, len(line_starts)) - 1]
 
     def start(tag: str, attributes: dict[str, str]) -> None:
         named = {_plain(name): value.strip() for name, value in attributes.items()}
@@ -74,7 +84,7 @@ def parse_xml(source: Source, check: Callable[[Sequence[Element]], None] | None 
     def add_text(text: str) -> None:
         open_elements[-1].pieces.append(text)
 
-    def check_entity(name: str, _: int, value: str | None = None, *__: Any) -> None:
+    def check_entity(name: str, _: int, value: str | None = None, *__: object) -> None:
         if value is None or len(value) > MAX_ENTITY_LENGTH or "&" in value:
             raise source.error(
                 place(parser.CurrentLineNumber),
@@ -88,8 +98,8 @@ def parse_xml(source: Source, check: Callable[[Sequence[Element]], None] | None 
     parser.CharacterDataHandler = add_text
     parser.EntityDeclHandler = parser.SkippedEntityHandler = check_entity
     # The text is decoded already, and old files spell the declaration in a way that XML forbids.
-    found = _DECLARATION.match(source.text)
-    declared = found[0] if found else ""
+    declaration = _DECLARATION.match(source.text)
+    declared = declaration[0] if declaration else ""
     body = _ONE_DASH_COMMENT.sub("", source.text[len(declared) :])
     try:
         parser.Parse("\n" * declared.count("\n") + body, True)
@@ -100,4 +110,5 @@ def parse_xml(source: Source, check: Callable[[Sequence[Element]], None] | None 
 
 
 def _plain(name: str) -> str:
+    """Drop the namespace and the case."""
     return name.rpartition(":")[2].lower()

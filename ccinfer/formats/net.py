@@ -1,9 +1,9 @@
 """NET, the language of Hugin, which SamIam, bnlearn, pgmpy and pyAgrum also write."""
 
 import re
-from typing import Any
 
 import numpy as np
+from pgmpy.models import DiscreteBayesianNetwork
 
 from ccinfer.formats import braces
 from ccinfer.formats.bif import read_family
@@ -25,45 +25,48 @@ _UNSUPPORTED = {
     "function": "a function",
     "instance": "an instance of a class",
 }
-_ROUNDING = 1e-12
+_ROUNDING = 1e-12  # a row whose sum is this close to 1 is left as it is
 
 
-def read_net(source: Source) -> Any:
-    found = Declarations(source)
+def read_net(source: Source) -> DiscreteBayesianNetwork:
+    declared = Declarations(source)
     tables = []
     utilities = set()
     blocks = _SYNTAX.parse(source)
     if len(blocks) == 1 and blocks[0].keyword == "class":
-        found.name = blocks[0].rest
+        declared.name = blocks[0].rest
         blocks = [part for part in blocks[0].body or () if _is_not_an_attribute(part)]
     for block in blocks:
         node = _NODE.fullmatch(block.text)
         if node:
-            kinds = [(node[1] or "").lower(), node[2].lower()]
-            name = braces.unquote(node[3])
-            for kind in filter(_UNSUPPORTED.__contains__, kinds):
-                raise source.unsupported(block.place, name, _UNSUPPORTED[kind])
+            modifier, node_type, quoted_name = node.groups(default="")
+            kinds = [modifier.lower(), node_type.lower()]
+            name = braces.unquote(quoted_name)
+            for kind in kinds:
+                if kind in _UNSUPPORTED:
+                    raise source.unsupported(block.place, name, _UNSUPPORTED[kind])
             if "utility" in kinds:
-                found.skip_utility(block.place, name)
+                declared.skip_utility(block.place, name)
                 utilities.add(name)
             else:
-                found.add_node(block.place, name, _states(_attributes(source, block)))
+                declared.add_node(block.place, name, _states(_attributes(source, block)))
         elif block.keyword == "potential" and block.body is not None:
             tables.append(block)
         elif block.keyword == "net" and block.body is not None:
             names = (braces.unquote(part.value) for part in block.body if part.keyword == "name")
-            found.name = next(names, "")
+            declared.name = next(names, "")
         elif block.keyword == "class":
             message = f"{shown(block.text)} is one of several classes. Export the runtime domain."
             raise source.error(block.place, message)
         else:
             raise _SYNTAX.unexpected(source, block)
     for block in tables:
-        if braces.inside(block.rest).partition("|")[0].strip() not in utilities:
-            family = read_family(found, block)
-            table = _table(found, family, _attributes(source, block))
-            found.add_table(family, _normalized(family, table))
-    return found.model()
+        child, _, _ = braces.inside(block.rest).partition("|")
+        if child.strip() not in utilities:
+            family = read_family(declared, block)
+            table = _table(declared, family, _attributes(source, block))
+            declared.add_table(family, _normalized(family, table))
+    return declared.model()
 
 
 def _is_not_an_attribute(part: Statement) -> bool:
@@ -71,6 +74,7 @@ def _is_not_an_attribute(part: Statement) -> bool:
 
 
 def _attributes(source: Source, block: Statement) -> dict[str, str]:
+    """Return the text of each `keyword = text;` in a block."""
     attributes: dict[str, str] = {}
     for part in block.body or ():
         is_repeated = part.keyword in ("data", "states") and part.keyword in attributes
@@ -81,7 +85,7 @@ def _attributes(source: Source, block: Statement) -> dict[str, str]:
 
 
 def _states(attributes: dict[str, str]) -> list[str]:
-    """Hugin leaves the labels blank where states stand for numbers or ranges."""
+    """Name a node's states. Hugin leaves the labels blank where they are numbers or ranges."""
     text = braces.inside(attributes.get("states", ""))
     labels = [word for word in braces.words(text) if word != ","]
     values = braces.flattened(attributes.get("state_values", ""))
@@ -98,8 +102,8 @@ def _states(attributes: dict[str, str]) -> list[str]:
     return with_bounds(names, ends)
 
 
-def _table(found: Declarations, family: Family, attributes: dict[str, str]) -> Floats:
-    source = found.source
+def _table(declared: Declarations, family: Family, attributes: dict[str, str]) -> Floats:
+    source = declared.source
     name = shown(family.child)
     has_expressions = bool(braces.inside(attributes.get("model_data", "")).strip())
     if "data" in attributes:
@@ -109,15 +113,17 @@ def _table(found: Declarations, family: Family, attributes: dict[str, str]) -> F
         return family.child_fastest(braces.flattened(attributes["data"]))
     if has_expressions:
         raise source.unsupported(family.place, family.child, "an equation with no table")
-    return found.blank(family)
+    return declared.blank(family)
 
 
 def _normalized(family: Family, table: Floats) -> Floats:
-    """Hugin takes each row as weights. One that sums to 1 keeps its digits."""
-    tops = np.fmax.reduce(table, axis=-1, keepdims=True)
-    if not tops.all():
+    """Scale each row to sum to 1, as Hugin does. One that does already keeps its digits."""
+    row_maxima = np.fmax.reduce(table, axis=-1, keepdims=True)
+    if not row_maxima.all():
         message = f"the table of {shown(family.child)} has empty rows. They were made uniform."
         family.source.warn(family.place, message)
-    table = np.where(tops == 0, 1.0, table) / np.maximum(tops, 1.0)  # so that no sum overflows
+    table = np.where(row_maxima == 0, 1.0, table) / np.maximum(
+        row_maxima, 1.0
+    )  # so that no sum overflows
     sums = table.sum(axis=-1, keepdims=True)
     return np.asarray(table / np.where(abs(sums - 1) > _ROUNDING, sums, 1.0))

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pgmpy.models import DiscreteBayesianNetwork, DiscreteMarkovNetwork
 
 from ccinfer.formats.text import decode, read_bytes
 from ccinfer.model.implicit import BOOLEAN
@@ -18,10 +19,11 @@ from ccinfer.support.arrays import Floats
 Literal = tuple[int, Floats]
 """A variable, and for each of its states whether the literal holds."""
 
-_NO_HEAD = "none"
+_NO_HEAD = "none"  # the state of an annotated disjunction in which no head is chosen
+_ROUNDING = 1e-9  # by which the probabilities of its heads may sum to more than 1
 
 
-def read_problog(path: Path) -> Any:
+def read_problog(path: Path) -> DiscreteBayesianNetwork | DiscreteMarkovNetwork:
     """Return a model with a Boolean variable for each query, listed in `model.graph["queries"]`.
 
     The program's evidence is part of the model, which is then a Markov network.
@@ -42,16 +44,17 @@ def read_problog(path: Path) -> Any:
 
 
 class _Gates:
-    """Each fact and each annotated disjunction is a root, and everything else has two inputs.
+    """Builds the network for a ground program, whose nodes ProbLog identifies by integer keys.
 
+    Each fact and each annotated disjunction is a root, and everything else has two inputs.
     Variables are named after the program's terms. One that has none is named `#` and its number.
     """
 
     def __init__(self, formula: Any) -> None:
         self._formula = formula
         self._queries = {str(name): key for name, key in formula.queries()}
-        self._meanings = {str(node.name): key for key, node, _ in formula} | self._queries
-        """Of several nodes with one term, the last joins the others."""
+        self._key_by_term = {str(node.name): key for key, node, _ in formula} | self._queries
+        """Of several nodes with one term, the last is kept, since it combines the others."""
         self._names: dict[str, int] = {}
         self._states: list[Sequence[Hashable]] = []
         self._tables: list[Table] = []
@@ -62,17 +65,18 @@ class _Gates:
                 inputs = list(map(self._literal, node.children))
                 self._literals[key] = self._add_chain(kind, inputs, self._name_for(key, node.name))
 
-    def model(self) -> Any:
+    def model(self) -> DiscreteBayesianNetwork | DiscreteMarkovNetwork:
         if not self._queries:
             raise ValueError("the program has no query, so nothing was grounded.")
         for name, key in self._queries.items():
             if name not in self._names:
                 variable, holds = self._literal(key)
                 self._add(np.array([1 - holds, holds]), [variable], name)
-        observed = [(self._literal(key), value) for _, key, value in self._formula.evidence_all()]
-        likelihoods = [
-            ([v], holds if value > 0 else 1 - holds) for (v, holds), value in observed if value
-        ]
+        likelihoods: list[Table] = []
+        for _, key, sign in self._formula.evidence_all():
+            variable, holds = self._literal(key)
+            if sign:  # positive for true, negative for false, and zero for no observation
+                likelihoods.append(([variable], holds if sign > 0 else 1 - holds))
         kind = "DiscreteMarkovNetwork" if likelihoods else "DiscreteBayesianNetwork"
         tables = [*self._tables, *likelihoods]
         model = ModelRecord(kind, list(self._names), self._states, tables).build()
@@ -80,6 +84,7 @@ class _Gates:
         return model
 
     def _add_choices(self) -> None:
+        """Add a root for each probabilistic fact and each annotated disjunction."""
         groups: dict[Hashable, dict[int, Any]] = {}
         for key, node, kind in self._formula:
             if kind == "atom" and not node.is_extra:
@@ -87,13 +92,17 @@ class _Gates:
         for atoms in groups.values():
             probabilities = list(map(_probability, atoms.values()))
             rest = 1 - math.fsum(probabilities)
-            if rest < -1e-9:
+            if rest < -_ROUNDING:
                 raise ValueError(f"the probabilities {probabilities} add up to more than 1.")
             # 0.7, 0.2 and 0.1 leave nothing over, though their nearest floats do.
-            rest = rest if rest > (len(probabilities) - 1) * sys.float_info.epsilon else 0.0
-            variable = self._add(np.array([rest, *probabilities]), [], *self._describe(atoms))
+            if rest <= (len(probabilities) - 1) * sys.float_info.epsilon:
+                rest = 0.0
+            name, states = self._describe(atoms)
+            variable = self._add(np.array([rest, *probabilities]), [], name, states)
             for state, key in enumerate(atoms, start=1):
-                self._literals[key] = variable, 1.0 * (np.arange(1 + len(atoms)) == state)
+                holds = np.zeros(1 + len(atoms))
+                holds[state] = 1.0
+                self._literals[key] = variable, holds
 
     def _describe(self, atoms: Mapping[int, Any]) -> tuple[str | None, Sequence[Hashable]]:
         """Return a name and states for a fact, or for the choice among the heads of a clause."""
@@ -108,13 +117,20 @@ class _Gates:
         return name, states if len(set(states)) == len(states) else range(len(states))
 
     def _name_for(self, key: int | None, term: object) -> str | None:
-        """A number follows if the term means another node: a fact may be one of its many causes."""
+        """Return the first of `term`, `term#1`, ... that is free and stands for no other node.
+
+        A term can stand for another node because a fact may be just one of its many causes.
+        """
         if term is None:
             return None
-        names = itertools.chain([str(term)], (f"{term}#{k}" for k in itertools.count(1)))
-        return next(n for n in names if n not in self._names and self._meanings.get(n, key) == key)
+        name = str(term)
+        suffixes = itertools.count(1)
+        while name in self._names or self._key_by_term.get(name, key) != key:
+            name = f"{term}#{next(suffixes)}"
+        return name
 
     def _add_chain(self, kind: str, inputs: Sequence[Literal], name: str | None) -> Literal:
+        """Add a conjunction or a disjunction as a chain of gates with two inputs each."""
         gate = np.minimum if kind == "conj" else np.maximum
         variable, holds = inputs[0]
         for count, (other, other_holds) in enumerate(inputs[1:], start=2):
@@ -131,9 +147,10 @@ class _Gates:
     def _literal(self, key: int | None) -> Literal:
         """ProbLog writes None for false, 0 for true, and a negative key for a negation."""
         if not key:
-            return self._add(np.ones(1), [], None, [0]), np.array([float(key == 0)])
+            constant = self._add(np.ones(1), [], None, [0])
+            return constant, np.array([1.0 if key == 0 else 0.0])
         variable, holds = self._literals[abs(key)]
-        return variable, holds if key > 0 else 1 - holds
+        return variable, (holds if key > 0 else 1 - holds)
 
     def _add(
         self,
@@ -142,6 +159,7 @@ class _Gates:
         name: str | None,
         states: Sequence[Hashable] = BOOLEAN,
     ) -> int:
+        """Add a variable with its CPD, and return its number."""
         variable = len(self._names)
         self._names[name or f"#{variable}"] = variable
         self._states.append(list(states))

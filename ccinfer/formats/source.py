@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,12 +14,22 @@ from ccinfer.support.arrays import Floats
 
 _SHOWN = 40  # characters of the file that a message may quote
 _UNDEFINED = ("nan", "na")  # as R writes them
-_NOT_ZERO = re.compile(r"[^eEdD]*[1-9]")
+_NOT_ZERO = re.compile(r"[^eEdD]*[1-9]")  # a digit other than 0, before any exponent
+
+
+class Flaw(NamedTuple):
+    """A word that is no valid weight."""
+
+    position: int
+    message: str
 
 
 @dataclass(frozen=True)
 class Source:
-    """A place is an offset into `text`, because counting lines for every token would be slow."""
+    """A file's path and text.
+
+    A place is an offset into `text`, because counting lines for every token would be slow.
+    """
 
     path: Path
     text: str
@@ -35,7 +46,7 @@ class Source:
         )
 
     def weights(self, place: int, words: Sequence[str], name: str) -> Floats:
-        """A word that stands for an undefined number becomes NaN."""
+        """Parse entries of the table of `name`. A word for an undefined number becomes NaN."""
         values = to_floats(words)
         is_nan = np.isnan(values)
         if not is_nan.any():
@@ -48,7 +59,7 @@ class Source:
     def _checked(self, place: int, words: Sequence[str], values: Floats, name: str) -> Floats:
         flaw = first_flaw(words, values, f"the table of {shown(name)}")
         if flaw:
-            raise self.error(place, flaw[1])
+            raise self.error(place, flaw.message)
         return without_rounding(values)
 
     def _located(self, place: int, message: str) -> str:
@@ -57,12 +68,13 @@ class Source:
 
 
 def shown(text: str) -> str:
+    """Quote text from a file for a message, on one line and cut short."""
     text = " ".join(text[: 10 * _SHOWN].split())
     return repr(text if len(text) <= _SHOWN else text[:_SHOWN] + "...")
 
 
 def to_floats(words: Sequence[str]) -> Floats:
-    """A word that is no number becomes NaN."""
+    """Parse numbers. A word that is no number becomes NaN."""
     try:
         if "_" not in "".join(words):  # which Python allows between digits
             return np.fromiter(map(float, words), np.float64, len(words))
@@ -71,19 +83,22 @@ def to_floats(words: Sequence[str]) -> Floats:
     return np.array([_to_float(word) for word in words])
 
 
-def first_flaw(words: Sequence[str], values: Floats, what: str) -> tuple[int, str] | None:
-    """Return the index of a word that is no weight, and what is wrong with it."""
+def first_flaw(words: Sequence[str], values: Floats, what: str) -> Flaw | None:
+    """Find a word whose value is negative or not finite, or else one that underflowed to zero."""
     if not len(values):
         return None
     weights = without_rounding(values)
-    if not 0 <= (least := weights.min()) <= weights.max() < np.inf:
-        index = int((~(np.isfinite(weights) & (weights >= 0))).argmax())
-        word = shown(words[index])
-        return index, f"{what} must hold finite numbers that are not negative, not {word}."
+    least = weights.min()
+    if not 0 <= least <= weights.max() < np.inf:
+        is_valid = np.isfinite(weights) & (weights >= 0)
+        position = int(is_valid.argmin())
+        word = shown(words[position])
+        return Flaw(position, f"{what} must hold finite numbers that are not negative, not {word}.")
     if least == 0:
-        for word in dict.fromkeys(words[index] for index in np.flatnonzero(values == 0).tolist()):
+        zeros = np.flatnonzero(values == 0).tolist()
+        for word in dict.fromkeys(words[position] for position in zeros):
             if _NOT_ZERO.match(word):
-                return words.index(word), f"{word[:_SHOWN]} is too small for a float."
+                return Flaw(words.index(word), f"{word[:_SHOWN]} is too small for a float.")
     return None
 
 

@@ -5,9 +5,9 @@ import csv
 import io
 import re
 import unicodedata
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, TextIO
+from typing import NamedTuple, TextIO
 
 import pandas as pd
 
@@ -22,12 +22,23 @@ _BEYOND_ASCII = re.compile("[^\0-\x7f]")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
+class _Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+class _Header(NamedTuple):
+    variable_count: int
+    line: int
+
+
 class Sheet(NamedTuple):
     """Both frames are indexed by the line of the file."""
 
     evidence: pd.DataFrame
     """The columns that are variables. Every cell is text, or None where it was blank."""
     others: pd.DataFrame
+    """The remaining columns, apart from those that are blank from top to bottom."""
 
 
 def read_sheet(path: Path, variables: Sequence[Hashable], encoding: str | None) -> Sheet:
@@ -37,33 +48,23 @@ def read_sheet(path: Path, variables: Sequence[Hashable], encoding: str | None) 
     find = _Finder(variables)
     top = "\n".join(text.split("\n", _TITLE_ROWS)[:_TITLE_ROWS])
     headers = {option: _header(_rows(top, option, path), find) for option in _DELIMITERS}
-    delimiter = max(headers, key=lambda option: headers[option][0])
-    matches, header_line = headers[delimiter]
-    if not matches:
+    delimiter = max(headers, key=lambda option: headers[option].variable_count)
+    variable_count, header_line = headers[delimiter]
+    if not variable_count:
         raise ValueError(f"{path}: no header row names any of the variables {listed(variables)}.")
 
-    (_, header), *rows = (
-        row for row in _rows(text, delimiter, path, strict=True) if row[0] >= header_line
-    )
-    for line, cells in rows:
-        if any(cells[len(header) :]):
-            raise ValueError(f"{path}, line {line}: the row has more cells than the header.")
-    padded = ((cells + [""] * len(header))[: len(header)] for _, cells in rows)
-    table = pd.DataFrame(
-        [[cell or None for cell in cells] for cells in padded],
-        index=[line for line, _ in rows],
-        columns=range(len(header)),
-        dtype=object,
-    )
-    found = {index: name for index, cell in enumerate(header) if (name := find(cell)) is not None}
-    others = {
-        k: cell
-        for k, cell in enumerate(header)
-        if k not in found and (cell or table[k].notna().any())
-    }
-    return Sheet(
-        *(table[list(part)].set_axis(list(part.values()), axis=1) for part in (found, others))
-    )
+    all_rows = _rows(text, delimiter, path, strict=True)
+    (_, header), *rows = (row for row in all_rows if row.line >= header_line)
+    table = _as_frame(rows, len(header), path)
+    evidence_columns: dict[int, Hashable] = {}
+    other_columns: dict[int, Hashable] = {}
+    for column, heading in enumerate(header):
+        variable = find(heading)
+        if variable is not None:
+            evidence_columns[column] = variable
+        elif heading or table[column].notna().any():
+            other_columns[column] = heading
+    return Sheet(_select(table, evidence_columns), _select(table, other_columns))
 
 
 def write_sheet(frame: pd.DataFrame, file: TextIO) -> None:
@@ -73,8 +74,29 @@ def write_sheet(frame: pd.DataFrame, file: TextIO) -> None:
         writer.writerow(map(_safe, row))
 
 
+def _as_frame(rows: Sequence[_Row], width: int, path: Path) -> pd.DataFrame:
+    """Return the rows by line, in `width` numbered columns, with None for each blank cell."""
+    records = []
+    for line, cells in rows:
+        if any(cells[width:]):
+            raise ValueError(f"{path}, line {line}: the row has more cells than the header.")
+        padded = cells + [""] * width
+        records.append([cell or None for cell in padded[:width]])
+    lines = [row.line for row in rows]
+    return pd.DataFrame(records, index=lines, columns=range(width), dtype=object)
+
+
+def _select(table: pd.DataFrame, names: Mapping[int, Hashable]) -> pd.DataFrame:
+    """Take the columns with these numbers, under these names."""
+    return table[list(names)].set_axis(list(names.values()), axis=1)
+
+
 def _decode(data: bytes, path: Path, encoding: str | None) -> str:
-    """A wrong guess changes no probability, as names then match nothing, but it garbles copies."""
+    """Decode the file. If it is invalid, assume damaged UTF-8 or else Windows-1252, and warn.
+
+    A wrong assumption changes no probability, as names then match nothing, but it garbles the
+    columns that are copied.
+    """
     try:
         return decode(data, path, encoding)
     except ValueError:
@@ -82,44 +104,46 @@ def _decode(data: bytes, path: Path, encoding: str | None) -> str:
             raise
     text = data.decode("utf-8-sig", errors="surrogateescape")
     strays = list(_STRAY_BYTE.finditer(text))
-    if data.startswith(codecs.BOM_UTF8) or len(_BEYOND_ASCII.findall(text)) >= 2 * len(strays):
+    is_mostly_utf8 = len(_BEYOND_ASCII.findall(text)) >= 2 * len(strays)
+    if data.startswith(codecs.BOM_UTF8) or is_mostly_utf8:
         assumed = "UTF-8 was assumed, and each such byte became U+FFFD."
         text = _STRAY_BYTE.sub("\ufffd", text)
     else:
         assumed = "Windows-1252 was assumed. If copied text looks wrong, pass --encoding."
     Source(path, text).warn(strays[0].start(), f"this line has a byte that is not UTF-8. {assumed}")
-    text = data.decode("cp1252", errors="replace") if _STRAY_BYTE.search(text) else text
+    if _STRAY_BYTE.search(text):
+        text = data.decode("cp1252", errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _header(rows: Iterable[tuple[int, list[str]]], find: "_Finder") -> tuple[int, int]:
+def _header(rows: Iterable[_Row], find: "_Finder") -> _Header:
     """Return how many variables the header names, and its line.
 
-    It is the first row that names any, since data can look like names too. A title has one cell.
+    It is the first row that names any, since data can look like names too. A row with one cell may
+    be a title, so it counts only if there is no other.
     """
-    naming = [
-        (sum(map(bool, cells)) == 1, line, matches)
-        for line, cells in rows
-        if (matches := sum(find(cell) is not None for cell in cells))
-    ]
-    _, line, matches = min(naming, default=(True, 0, 0))
-    return matches, line
+    candidates = []
+    for line, cells in rows:
+        variable_count = sum(find(cell) is not None for cell in cells)
+        if variable_count:
+            may_be_title = sum(map(bool, cells)) == 1
+            candidates.append((may_be_title, line, variable_count))
+    _, line, variable_count = min(candidates, default=(True, 0, 0))
+    return _Header(variable_count, line)
 
 
-def _safe(cell: Any) -> Any:
+def _safe(cell: object) -> object:
     return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
 
 
-def _rows(
-    text: str, delimiter: str, path: Path, *, strict: bool = False
-) -> Iterable[tuple[int, list[str]]]:
+def _rows(text: str, delimiter: str, path: Path, *, strict: bool = False) -> Iterable[_Row]:
     """Yield each row that is not empty, with the line on which it ends."""
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
         for cells in reader:
             cells = [unicodedata.normalize("NFC", cell).strip() for cell in cells]
             if any(cells):
-                yield reader.line_num, cells
+                yield _Row(reader.line_num, cells)
     except csv.Error as error:
         if strict:
             raise ValueError(f"{path}, line {reader.line_num}: {error}.") from error
@@ -132,7 +156,9 @@ class _Finder:
         self._exact = {str(name).strip(): name for name in variables}
         self._folded: dict[str, Hashable | None] = {}
         for text, name in self._exact.items():
-            self._folded[text.casefold()] = None if text.casefold() in self._folded else name
+            folded = text.casefold()
+            is_ambiguous = folded in self._folded
+            self._folded[folded] = None if is_ambiguous else name
 
     def __call__(self, cell: str) -> Hashable | None:
         return self._exact.get(cell, self._folded.get(cell.casefold()))

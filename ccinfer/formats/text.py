@@ -8,9 +8,11 @@ from pathlib import Path
 
 MAX_UNPACKED_BYTES = 2**30
 
+_CHUNK_BYTES = 2**24
+_END_OF_FILE = "\x1a"  # Ctrl-Z, with which DOS ends a text file
 _GZIP_MAGIC = b"\x1f\x8b"
 _DECLARED_ENCODING = re.compile(rb"""\s*+<\?xml[^>]{0,200}?encoding\s*=\s*["']([\w.-]+)""", re.I)
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -19,12 +21,16 @@ _MARKS = (
 
 
 def read_bytes(path: Path) -> bytes:
+    """Return a file's content, unpacked if it is gzipped."""
     with path.open("rb") as file:
         opened = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == _GZIP_MAGIC else file
         chunks = []
         size = 0
         try:
-            while size <= MAX_UNPACKED_BYTES and (chunk := opened.read(2**24)):
+            while size <= MAX_UNPACKED_BYTES:
+                chunk = opened.read(_CHUNK_BYTES)
+                if not chunk:
+                    break
                 chunks.append(chunk)
                 size += len(chunk)
         except (EOFError, gzip.BadGzipFile, zlib.error) as error:
@@ -36,8 +42,9 @@ def read_bytes(path: Path) -> bytes:
 
 def decode(data: bytes, path: Path, encoding: str | None = None) -> str:
     """Return the text with plain newlines. A byte-order mark wins over `encoding`."""
-    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    marked = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
     if marked is None and b"\0" in data[:2] and len(data) % 2 == 0:
+        # UTF-16 with no mark: one byte of an ASCII character is zero.
         marked = "utf-16-be" if data[0] == 0 else "utf-16-le"
     if data.startswith(codecs.BOM_UTF8):
         marked = "utf-8-sig"
@@ -50,19 +57,22 @@ def decode(data: bytes, path: Path, encoding: str | None = None) -> str:
         raise ValueError(
             f"{path}, line {line}: this is not {error.encoding} text. Save the file as UTF-8."
         ) from error
-    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip(_END_OF_FILE)
 
 
 def decode_declared(data: bytes, path: Path) -> tuple[str, ValueError | None]:
-    """Return the text, and an error to raise if an unknown code page turns out to be in a name."""
+    """Decode as Unicode, or else as an XML declaration says, or else as Latin-1.
+
+    In the last case the error is returned too, to be raised if some name turns out not to be ASCII.
+    """
     try:
         return decode(data, path), None
     except ValueError as error:
-        diagnostic = error
+        encoding_error = error
     declared = _DECLARED_ENCODING.match(data)
     if declared:
         try:
             return decode(data, path, declared[1].decode()), None
         except ValueError as error:
-            diagnostic = error
-    return decode(data.removeprefix(b"\xef\xbb\xbf"), path, "latin-1"), diagnostic
+            encoding_error = error
+    return decode(data.removeprefix(codecs.BOM_UTF8), path, "latin-1"), encoding_error

@@ -12,9 +12,12 @@ from ccinfer.model.rounding import without_rounding
 from ccinfer.support.arrays import Floats
 
 _COMMENT = re.compile(r"(?:#|//|%|^[ \t]*+c(?=\s|$)).*", re.MULTILINE)
+_MOST_DIGITS = 999  # converted unchecked, since `int` refuses a very long word
 
 
 class Tokens:
+    """The words of a UAI file, read in order. Each `what` describes the next ones, for errors."""
+
     def __init__(self, source: Source) -> None:
         has_comments = any(mark in source.text for mark in "#/%c")
         self.path = source.path
@@ -45,6 +48,7 @@ class Tokens:
         return self._words[self._next - count : self._next]
 
     def integer(self, what: str, lowest: int, highest: int) -> int:
+        """Read a whole number in a range. It may be written like `+3` or `3.0`."""
         (word,) = self.words(1, what)
         if word.isdecimal() and len(word) < 10 and lowest <= int(word) <= highest:
             return int(word)
@@ -56,8 +60,10 @@ class Tokens:
         return int(digits[1])
 
     def integers(self, count: int, what: str, highest: int) -> list[int]:
+        """Read whole numbers: at once if they are plain digits, or else one by one."""
         words = self._words[self._next : self._next + count]
-        if len(words) == count > 0 and (digits := "".join(words)).isdecimal() and len(digits) < 999:
+        digits = "".join(words)
+        if len(words) == count and digits.isdecimal() and len(digits) < _MOST_DIGITS:
             numbers = list(map(int, words))
             if max(numbers) <= highest:
                 self._next += count
@@ -67,13 +73,15 @@ class Tokens:
     def tables(self, shapes: Sequence[Sequence[int]]) -> list[Floats]:
         """Read tables that start with their sizes: at once, or else singly to find the fault."""
         sizes = list(map(math.prod, shapes))
-        if sum(sizes) + len(sizes) <= len(self):
+        word_count = sum(sizes) + len(sizes)
+        if word_count <= len(self):
             ends = np.cumsum(sizes, dtype=np.int64) + np.arange(1, len(sizes) + 1)
-            words = self._words[self._next : self._next + sum(sizes) + len(sizes)]
+            words = self._words[self._next : self._next + word_count]
             values = to_floats(words)
-            is_aligned = np.array_equal(values[ends - sizes - 1], sizes)
+            stated_sizes = values[ends - sizes - 1]
+            is_aligned = np.array_equal(stated_sizes, sizes)
             if is_aligned and not (values < 0).any() and not first_flaw(words, values, ""):
-                self._next += len(words)
+                self._next += word_count
                 parts = zip(ends.tolist(), sizes, shapes, strict=True)
                 return [values[end - size : end].reshape(shape) for end, size, shape in parts]
         tables = []
@@ -87,9 +95,10 @@ class Tokens:
         values = to_floats(words)
         flaw = first_flaw(words, values, what)
         if flaw:
-            raise self.error(flaw[1], back=count - flaw[0])
+            raise self.error(flaw.message, back=count - flaw.position)
         return without_rounding(values)
 
     def expect_end(self, what: str) -> None:
         if len(self):
-            raise self.error(f"unexpected {self.words(1, what)[0][:40]!r} after {what}.")
+            (word,) = self.words(1, what)
+            raise self.error(f"unexpected {word[:40]!r} after {what}.")

@@ -15,12 +15,14 @@ from ccinfer.formats.tokens import Tokens
 from ccinfer.model.conversion import COLUMN_TOLERANCE
 from ccinfer.model.graph import MAX_AXES
 from ccinfer.model.record import ModelRecord, Table
+from ccinfer.support.arrays import Floats
 
 MAX_VARIABLES = 10_000_000
 MAX_STATES = 10_000_000  # of all variables together
 MAX_TABLE_ENTRIES = 2**28
 
-_NORMALIZED = 2e-6  # six digits are usual
+_NORMALIZED = 2e-6  # how far from 1 a row of a CPD may sum, since six digits are usual
+# pyAgrum puts a comment after each scope.
 _PYAGRUM = re.compile(r"BAYES\n\d+\n(?:\d+ )++\n\d+\n(?:\d+(?: \d+)++   # [^\n]++\n)++\n")
 
 
@@ -45,9 +47,10 @@ def read_uai(source: Source) -> DiscreteBayesianNetwork | DiscreteMarkovNetwork:
     tokens.expect_end("the last table")
 
     states = list(map(range, cardinalities))
-    if header.upper() == "BAYES":
-        tables = _as_the_writer_meant(source, count, tables)
-    if header.upper() == "BAYES" and _are_cpds(count, tables):
+    is_bayesian = header.upper() == "BAYES"
+    if is_bayesian:
+        tables = _in_standard_order(source, count, tables)
+    if is_bayesian and _are_cpds(count, tables):
         cpds = [([scope[-1], *scope[:-1]], np.moveaxis(values, -1, 0)) for scope, values in tables]
         model = ModelRecord("DiscreteBayesianNetwork", range(count), states, cpds).build()
         if nx.is_directed_acyclic_graph(model):
@@ -61,13 +64,18 @@ def read_evidence(path: Path, cardinalities: Sequence[int]) -> dict[int, int]:
     tokens = _tokens(path)
     if not len(tokens):
         return {}
-    first, *rest = tokens.line_lengths()
-    if len(tokens) % 2 == 0:
+    first_line, *later_lines = tokens.line_lengths()
+    is_older_layout = len(tokens) % 2 == 0
+    if is_older_layout:
         tokens.integer("the number of sets of evidence (or else the file is truncated)", 1, 1)
-        first = 0
-        rest = []
     count = tokens.integer("the number of observations", 0, MAX_VARIABLES)
-    is_one_set_a_line = first == 1 and len(rest) == count > 1 and all(n % 2 for n in rest)
+    # A count of sets, and then `N var state ...` on each line, can have just as many tokens.
+    is_one_set_a_line = (
+        not is_older_layout
+        and first_line == 1
+        and len(later_lines) == count > 1
+        and all(length % 2 == 1 for length in later_lines)
+    )
     if len(tokens) != 2 * count or is_one_set_a_line:
         raise tokens.error(
             f"expected {count} pairs of a variable and a state after this count. "
@@ -110,18 +118,18 @@ def _read_scope(tokens: Tokens, index: int, cardinalities: Sequence[int]) -> lis
     return scope
 
 
-def _as_the_writer_meant(source: Source, count: int, tables: list[Table]) -> list[Table]:
-    """UAI has a table's last variable change fastest, and two libraries do otherwise."""
+def _in_standard_order(source: Source, count: int, tables: list[Table]) -> list[Table]:
+    """Reorder tables that pyAgrum or pgmpy wrote. In UAI, the last variable changes fastest."""
     if _PYAGRUM.match(source.text) and any(len(scope) > 2 for scope, _ in tables):
         source.warn(
             0,
             "this is laid out as pyAgrum writes UAI, with the first parent of each table changing "
             "fastest. It was read that way.",
         )
-        tables = [([*scope[-2::-1], *scope[-1:]], values) for scope, values in tables]
-        sizes = [(*values.shape[-2::-1], *values.shape[-1:]) for _, values in tables]
-        return [(s, values.reshape(size)) for (s, values), size in zip(tables, sizes, strict=True)]
-    transposed: list[Table] = [(s, values.reshape(values.shape[::-1]).T) for s, values in tables]
+        return [_with_parents_reversed(scope, values) for scope, values in tables]
+    transposed: list[Table] = [
+        (scope, values.reshape(values.shape[::-1]).T) for scope, values in tables
+    ]
     if not _are_cpds(count, transposed, COLUMN_TOLERANCE):
         return tables
     if not _are_cpds(count, tables, COLUMN_TOLERANCE):
@@ -131,7 +139,8 @@ def _as_the_writer_meant(source: Source, count: int, tables: list[Table]) -> lis
             "pgmpy writes UAI. They were read that way.",
         )
         return transposed
-    if not all(np.array_equal(a[1], b[1]) for a, b in zip(tables, transposed, strict=True)):
+    pairs = zip(tables, transposed, strict=True)
+    if not all(np.array_equal(values, other) for (_, values), (_, other) in pairs):
         source.warn(
             0,
             "the tables were read as UAI specifies, but they also sum to 1 in the other order that "
@@ -140,8 +149,16 @@ def _as_the_writer_meant(source: Source, count: int, tables: list[Table]) -> lis
     return tables
 
 
+def _with_parents_reversed(scope: Sequence[int], values: Floats) -> Table:
+    """Keep the entries in their order, and read them as if the parents were listed backwards."""
+    shape = (*values.shape[-2::-1], *values.shape[-1:])
+    return [*scope[-2::-1], *scope[-1:]], values.reshape(shape)
+
+
 def _are_cpds(count: int, tables: Sequence[Table], tolerance: float = _NORMALIZED) -> bool:
-    if sorted(scope[-1] if scope else -1 for scope, _ in tables) != list(range(count)):
+    """Tell whether each variable comes last in just one table, which sums to 1 over it."""
+    children = [scope[-1] if scope else -1 for scope, _ in tables]
+    if sorted(children) != list(range(count)):
         return False
     with np.errstate(over="ignore"):
         return all(abs(values.sum(axis=-1) - 1).max() <= tolerance for _, values in tables)
@@ -151,5 +168,10 @@ def _as_factors(cardinalities: Sequence[int], tables: Sequence[Table]) -> list[T
     """pgmpy knows a variable only through its factors, and has no factors without variables."""
     mentioned = {variable for scope, _ in tables for variable in scope}
     isolated = [([v], np.ones(size)) for v, size in enumerate(cardinalities) if v not in mentioned]
-    factors = [(s, values) if s else ([0], values.repeat(cardinalities[0])) for s, values in tables]
+    factors: list[Table] = []
+    for scope, values in tables:
+        if scope:
+            factors.append((scope, values))
+        else:  # a constant, which becomes a factor on the first variable
+            factors.append(([0], values.repeat(cardinalities[0])))
     return [*factors, *isolated]

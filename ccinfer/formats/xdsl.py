@@ -2,9 +2,9 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from pgmpy.models import DiscreteBayesianNetwork, DynamicBayesianNetwork
 
 from ccinfer.formats.declarations import Declarations, Family, child_first
 from ccinfer.formats.markup import Element
@@ -14,24 +14,24 @@ from ccinfer.model.record import DYNAMIC, Entry, ModelRecord
 from ccinfer.model.rules import Noisy
 from ccinfer.support.arrays import Floats
 
-_CHANCE = ("cpt", "deterministic", "truthtable", "noisymax")
+_CHANCE_NODES = ("cpt", "deterministic", "truthtable", "noisymax")
 _UTILITIES = ("utility", "mau", "maux")
 _PYAGRUM = re.compile(r'<!-- This network was created by (?:py|a)Agrum|app="aGrUM', re.IGNORECASE)
 
 
-def read_xdsl(source: Source, root: Element) -> Any:
-    found = Declarations(source)
-    nodes = root.one(source, "nodes")
-    found.name = root.attributes.get("id", "")
+def read_xdsl(source: Source, root: Element) -> DiscreteBayesianNetwork | DynamicBayesianNetwork:
+    declared = Declarations(source)
+    nodes = root.one("nodes")
+    declared.name = root.attributes.get("id", "")
     for node in nodes.children:
         if node.tag in _UTILITIES:
-            found.skip_utility(node.place, _name(node))
-        elif node.tag not in _CHANCE:
+            declared.skip_utility(node.place, _name(node))
+        elif node.tag not in _CHANCE_NODES:
             raise source.unsupported(node.place, _name(node), f"of the kind {shown(node.tag)}")
         elif _timing(node) not in ("contemporal", "plate"):
             raise source.unsupported(node.place, _name(node), "tied to the first or the last time")
         else:
-            found.add_node(node.place, _name(node), list(map(_name, node.all("state"))))
+            declared.add_node(node.place, _name(node), list(map(_name, node.all("state"))))
 
     is_reversed = bool(_PYAGRUM.search(source.text))
     if is_reversed and any(len(node.words("parents")) > 1 for node in nodes.children):
@@ -40,64 +40,85 @@ def read_xdsl(source: Source, root: Element) -> Any:
             "pyAgrum wrote this file, with the first parent of each table changing fastest. "
             "It was read that way, and GeNIe would read it otherwise.",
         )
-    for node in nodes.all(*_CHANCE):
+    for node in nodes.all(*_CHANCE_NODES):
         is_gate = node.tag == "noisymax"
-        family = found.family(node.place, _name(node), _parents(found, node), is_gate=is_gate)
+        family = declared.family(node.place, _name(node), _parents(declared, node), is_gate=is_gate)
         if is_gate:
-            found.add_gate(family, _noisy_max(found, family, node))
+            declared.add_gate(family, _noisy_max(declared, family, node))
             continue
-        table = _table(found, family, node)
+        table = _table(declared, family, node)
         if is_reversed:
             *shape, size = family.shape
             table = np.moveaxis(table.reshape(*shape[::-1], size).T, 0, -1)
-        found.add_table(family, table)
-    is_dynamic = any(_timing(node) == "plate" for node in nodes.all(*_CHANCE))
-    later = [node for dynamic in root.all("dynamic") for node in dynamic.children]
-    return _dynamic(found, root, later) if is_dynamic or later else found.model()
+        declared.add_table(family, table)
+    is_dynamic = any(_timing(node) == "plate" for node in nodes.all(*_CHANCE_NODES))
+    transitions = [node for dynamic in root.all("dynamic") for node in dynamic.children]
+    return _dynamic(declared, root, transitions) if is_dynamic or transitions else declared.model()
 
 
-def _dynamic(found: Declarations, root: Element, later: Sequence[Element]) -> Any:
-    """A table for later slices has the node's usual parents, and then those one slice back.
+def _dynamic(
+    declared: Declarations, root: Element, transitions: Sequence[Element]
+) -> DynamicBayesianNetwork:
+    """Build a two-slice network from the nodes of the first slice and their `transitions`.
 
-    A node outside the plate has one state for all time, so each slice copies it from the last.
+    GeNIe's "plate" holds the nodes that are repeated in every slice. A table for later slices has
+    the node's usual parents, and then those one slice back. A node outside the plate has one state
+    for all time, so each slice copies it from the last.
     """
-    source = found.source
-    record = to_network(found.model()).record
-    nodes = {_name(node): node for node in root.one(source, "nodes").all(*_CHANCE)}
+    source = declared.source
+    record = to_network(declared.model()).record
+    nodes = {_name(node): node for node in root.one("nodes").all(*_CHANCE_NODES)}
     numbers = {name: number for number, name in enumerate(nodes)}
-    width = len(nodes)
-    tables: list[Entry] = [([v + width for v in scope], table) for scope, table in record.tables]
+    per_slice = len(nodes)
+    # The second slice starts as a copy of the first.
+    tables: list[Entry] = []
+    for scope, cpd in record.tables:
+        tables.append(([variable + per_slice for variable in scope], cpd))
     for name, node in nodes.items():
         if _timing(node) != "plate":
-            if any(_timing(nodes[parent]) == "plate" for parent in _parents(found, node)):
+            if any(_timing(nodes[parent]) == "plate" for parent in _parents(declared, node)):
                 raise source.unsupported(node.place, name, "outside of time, with a parent inside")
-            found.reserve(node.place, name, (size := len(found.states[name])) ** 2)
-            tables[numbers[name]] = [numbers[name] + width, numbers[name]], np.eye(size)
-    for index, node in enumerate(later):
+            size = len(declared.states[name])
+            declared.reserve(node.place, name, size**2)
+            tables[numbers[name]] = [numbers[name] + per_slice, numbers[name]], np.eye(size)
+    for index, node in enumerate(transitions):
         name = _name(node)
-        past = _parents(found, node)
-        if node.attributes.get("order") != "1" or node.tag not in _CHANCE:
+        past = _parents(declared, node)
+        if node.attributes.get("order") != "1" or node.tag not in _CHANCE_NODES:
             raise source.unsupported(node.place, name, "dynamic, with more than one step of time")
         if any(v not in nodes or _timing(nodes[v]) != "plate" for v in (name, *past)):
             raise source.error(node.place, f"the time arcs of {shown(name)} leave the plate.")
-        if name in map(_name, later[:index]) or len(set(past)) < len(past):
+        if name in map(_name, transitions[:index]) or len(set(past)) < len(past):
             raise source.error(node.place, f"the time arcs of {shown(name)} are given twice.")
-        parents = [*_parents(found, nodes[name]), *past]
-        shape = tuple(len(found.states[v]) for v in (*parents, name))
+        parents = [*_parents(declared, nodes[name]), *past]
+        shape = tuple(len(declared.states[v]) for v in (*parents, name))
         family = Family(source, node.place, name, parents, shape)
-        is_gate = node.tag == "noisymax"
-        table = (_noisy_max if is_gate else _checked_table)(found, family, node)
-        scope = [*tables[numbers[name]][0], *map(numbers.__getitem__, past)]
+        table: Floats | Noisy
+        if node.tag == "noisymax":
+            table = _noisy_max(declared, family, node)
+        else:
+            table = family.checked(_table(declared, family, node))
+        usual_scope, _ = tables[numbers[name]]
+        scope = [*usual_scope, *(numbers[parent] for parent in past)]
         tables[numbers[name]] = scope, child_first(table)
     names = [(name, time) for time in (0, 1) for name in nodes]
     model = ModelRecord(DYNAMIC, names, [*record.states] * 2, [*record.tables, *tables]).build()
-    counts = (dynamic.attributes.get("numslices", "") for dynamic in root.all("dynamic"))
-    model.graph["slices"] = next((int(n) for n in counts if re.fullmatch("[0-9]{1,9}", n)), 2)
-    model.name = found.name
+    model.graph["slices"] = _slice_count(root)
+    model.name = declared.name
     return model
 
 
+def _slice_count(root: Element) -> int:
+    """Return the number of slices that the file states, or else two."""
+    for dynamic in root.all("dynamic"):
+        count = dynamic.attributes.get("numslices", "")
+        if re.fullmatch("[0-9]{1,9}", count):
+            return int(count)
+    return 2
+
+
 def _timing(node: Element) -> str:
+    """Return "plate" for a node in every slice, and "contemporal" for one outside of time."""
     return node.attributes.get("dynamic", "contemporal")
 
 
@@ -105,40 +126,42 @@ def _name(element: Element) -> str:
     return element.attributes.get("id", "")
 
 
-def _parents(found: Declarations, node: Element) -> list[str]:
+def _parents(declared: Declarations, node: Element) -> list[str]:
+    """List a node's parents. The whole list may be a single name with spaces in it."""
     words = node.words("parents")
     whole = " ".join(words)
-    return [whole] if whole in found.states else words
+    return [whole] if whole in declared.states else words
 
 
-def _table(found: Declarations, family: Family, node: Element) -> Floats:
+def _table(declared: Declarations, family: Family, node: Element) -> Floats:
     if node.tag == "cpt":
         return family.child_fastest(node.words("probabilities"))
-    states = [found.state(node.place, family.child, s) for s in node.words("resultingstates")]
-    return found.from_outcomes(family, states)
+    states = [declared.state(node.place, family.child, s) for s in node.words("resultingstates")]
+    return declared.from_outcomes(family, states)
 
 
-def _checked_table(found: Declarations, family: Family, node: Element) -> Floats:
-    return family.checked(_table(found, family, node))
-
-
-def _noisy_max(found: Declarations, family: Family, node: Element) -> Noisy:
-    """Each parent and the leak pick a state on their own, and the earliest of those wins.
+def _noisy_max(declared: Declarations, family: Family, node: Element) -> Noisy:
+    """Read a noisy-MAX gate: each parent and the leak pick a state, and the earliest wins.
 
     A parent's rows are in the order of its `strengths`, and the leak's row comes last.
     """
-    *sizes, size = family.shape
-    rows = family.numbers(node.words("parameters"), (sum(sizes) + 1) * size).reshape(-1, size)
+    *parent_sizes, size = family.shape
+    rows = family.numbers(node.words("parameters"), (sum(parent_sizes) + 1) * size).reshape(
+        -1, size
+    )
+    # The first test also catches NaN, and entries whose sum would overflow.
     if not rows.max() <= 2 or abs(rows.sum(axis=1) - 1).max() > COLUMN_TOLERANCE:
         raise family.error("has noisy-MAX parameters that do not sum to 1.")
     rows /= rows.sum(axis=1, keepdims=True)
-    strengths = node.words("strengths") or [str(s) for count in sizes for s in range(count)]
-    found.reserve(family.place, family.child, rows.size * size)
+    strengths = node.words("strengths")
+    if not strengths:
+        strengths = [str(state) for count in parent_sizes for state in range(count)]
+    declared.reserve(family.place, family.child, rows.size * size)
     picks = []
     start = 0
-    for count in sizes:
+    for count in parent_sizes:
         order = strengths[start : start + count]
-        if len(strengths) != sum(sizes) or set(order) != set(map(str, range(count))):
+        if len(strengths) != sum(parent_sizes) or set(order) != set(map(str, range(count))):
             raise family.error("needs strengths that list each state of each parent once.")
         picks.append(rows[start : start + count][np.argsort(list(map(int, order)))])
         start += count

@@ -1,41 +1,42 @@
 """XMLBIF 0.3, and the earlier versions, which have other tags and another order of entries."""
 
-from typing import Any
+from pgmpy.models import DiscreteBayesianNetwork
 
 from ccinfer.formats.declarations import Declarations, Family, Row
 from ccinfer.formats.markup import Element
 from ccinfer.formats.source import Source, shown
 from ccinfer.support.arrays import Floats
 
-_CHANCE = ("nature", "chance", "discrete")
+_CHANCE_NODE_TYPES = ("nature", "chance", "discrete")
 _TABLES = ("definition", "probability")
 
 
-def read_xmlbif(source: Source, root: Element) -> Any:
-    network = root if root.tag == "network" else root.one(source, "network")
-    found = Declarations(source)
+def read_xmlbif(source: Source, root: Element) -> DiscreteBayesianNetwork:
+    network = root if root.tag == "network" else root.one("network")
+    declared = Declarations(source)
     utilities = set()
-    found.name = next((name.text for name in network.all("name")), "")
+    declared.name = next((name.text for name in network.all("name")), "")
     _check_tags(source, network, "name", "property", "variable", *_TABLES)
     for variable in network.all("variable"):
-        name = variable.one(source, "name").text
+        name = variable.one("name").text
         kinds = [variable.attributes.get("type", "nature"), *variable.words("type")]
-        kind = next((kind.lower() for kind in kinds if kind.lower() not in _CHANCE), None)
+        other_kinds = (kind.lower() for kind in kinds if kind.lower() not in _CHANCE_NODE_TYPES)
+        kind = next(other_kinds, None)
         if kind == "utility":
-            found.skip_utility(variable.place, name)
+            declared.skip_utility(variable.place, name)
             utilities.add(name)
         elif kind is not None:
             raise source.unsupported(variable.place, name, f"of the type {shown(kind)}")
         else:
-            _add_node(found, variable, name)
+            _add_node(declared, variable, name)
     for definition in network.all(*_TABLES):
-        child = definition.one(source, "for").text
+        child = definition.one("for").text
         if child not in utilities:
             _check_tags(source, definition, "for", "given", "table", "entry", "default", "property")
             parents = [given.text for given in definition.all("given") if given.text]
-            family = found.family(definition.place, child, parents)
-            found.add_table(family, _table(found, family, definition))
-    return found.model()
+            family = declared.family(definition.place, child, parents)
+            declared.add_table(family, _table(declared, family, definition))
+    return declared.model()
 
 
 def _check_tags(source: Source, element: Element, *known: str) -> None:
@@ -44,23 +45,27 @@ def _check_tags(source: Source, element: Element, *known: str) -> None:
             raise source.error(child.place, f"XMLBIF has no <{child.tag}> in <{element.tag}>.")
 
 
-def _add_node(found: Declarations, variable: Element, name: str) -> None:
-    found.add_node(variable.place, name, [state.text for state in variable.all("outcome", "value")])
+def _add_node(declared: Declarations, variable: Element, name: str) -> None:
+    declared.add_node(
+        variable.place, name, [state.text for state in variable.all("outcome", "value")]
+    )
     notes = [note.text for note in variable.all("property")]
     pairs = (note.partition("=") for note in notes if "=" in note)
-    found.properties[name] = {key.strip(): value.strip() for key, _, value in pairs}
+    declared.properties[name] = {key.strip(): value.strip() for key, _, value in pairs}
     if variable.words("obs") or any(note.startswith("observed ") for note in notes):
-        found.skip_finding(variable.place, name)
+        declared.skip_finding(variable.place, name)
 
 
-def _table(found: Declarations, family: Family, definition: Element) -> Floats:
+def _table(declared: Declarations, family: Family, definition: Element) -> Floats:
+    """Read a flat table, whose order depends on the version's tag, or else labelled rows."""
+
     def numbers(element: Element) -> list[str]:
-        return element.one(found.source, "table").text.replace(",", " ").split()
+        return element.one("table").text.replace(",", " ").split()
 
     if not definition.all("entry", "default"):
         if definition.tag == "definition":
             return family.child_fastest(numbers(definition))
-        return found.child_slowest(family, numbers(definition))
+        return declared.child_slowest(family, numbers(definition))
     if definition.all("table"):
         raise family.error("is given both as a whole and in rows.")
     rows = [Row(default.place, None, numbers(default)) for default in definition.all("default")]
@@ -69,6 +74,6 @@ def _table(found: Declarations, family: Family, definition: Element) -> Floats:
         if len(values) != len(family.parents):
             raise family.error("needs a <value> for each parent.", entry.place)
         pairs = zip(family.parents, values, strict=True)
-        states = [found.state(entry.place, parent, value.text) for parent, value in pairs]
+        states = [declared.state(entry.place, parent, value.text) for parent, value in pairs]
         rows.append(Row(entry.place, states, numbers(entry)))
-    return found.from_rows(family, rows)
+    return declared.from_rows(family, rows)

@@ -1,4 +1,4 @@
-"""The least sets of basic events that cause the top event."""
+"""Minimal cut sets: the least sets of basic events that cause the top event."""
 
 import itertools
 import math
@@ -15,9 +15,9 @@ from ccinfer.estimator import CollapsedCompilationInference, Observations
 from ccinfer.planner.cut_sets import CutSets
 from ccinfer.reliability.tree import FaultTree
 
-_AT_ONCE = 1000
+_SETS_PER_TURN = 1000
 _SECONDS_PER_SET = 2e-4
-_BYTES_PER_SET = 4000  # with the partial sets that wait for their turn
+_BYTES_PER_SET = 4000  # with the partial sets that are still queued
 
 
 def minimal_cut_sets(
@@ -38,9 +38,9 @@ def minimal_cut_sets(
     infer : CollapsedCompilationInference
         For a network of gates, or of tables that act as gates. Fitted evidence plays no part.
     top : hashable
-        The event.
+        The name of the event whose causes are wanted.
     k : int, default=1000
-        How many to list.
+        How many cut sets to list.
     max_order : int, optional
         Leave out the sets with more events than this, from the counts too.
     do : dict, optional
@@ -49,16 +49,29 @@ def minimal_cut_sets(
     Returns
     -------
     DataFrame
-        A row for each, with its `events` as a tuple, its `order` and its `probability`.
+        A row for each set, with its `events` as a tuple, their number `order`, and `probability`.
         ``attrs["count_by_order"]`` counts all of them, however many. ``attrs["exact"]`` is false
         if the limits ended the list before `k`.
 
     Examples
     --------
-    >>> infer = CollapsedCompilationInference(read_model(EXAMPLES / "cooling.xml"))
-    >>> found = minimal_cut_sets(infer, "no-cooling", 3)
-    >>> len(found), found.attrs["count_by_order"][1]
-    (3, 1)
+    Cooling is lost if the power fails, or both pumps do.
+
+    >>> from pgmpy.factors.discrete import TabularCPD
+    >>> from pgmpy.models import DiscreteBayesianNetwork
+    >>> from ccinfer import CollapsedCompilationInference
+    >>> from ccinfer.gates import Gate
+    >>> from ccinfer.reliability import minimal_cut_sets
+    >>> model = DiscreteBayesianNetwork(
+    ...     [("a", "pumps"), ("b", "pumps"), ("pumps", "lost"), ("power", "lost")]
+    ... )
+    >>> for name, p in {"a": 0.1, "b": 0.2, "power": 0.01}.items():
+    ...     model.add_cpds(TabularCPD(name, 2, [[1 - p], [p]], state_names={name: [False, True]}))
+    >>> model.add_cpds(Gate("pumps", "and", ["a", "b"]), Gate("lost", "or", ["pumps", "power"]))
+    >>> minimal_cut_sets(CollapsedCompilationInference(model), "lost")
+         events  order  probability
+    0    (a, b)      2         0.02
+    1  (power,)      1         0.01
     """
     if not isinstance(k, Integral) or isinstance(k, bool) or k < 0:
         raise ValueError(f"k must be an integer that is not negative, not {k!r}.")
@@ -72,38 +85,38 @@ def minimal_cut_sets(
     sets = context.run(plan.compile(int(largest), context.limits.seconds))
     counts = sets.count_by_order()
     wanted = min(int(k), sum(counts.values()))
-    in_time = context.limits.seconds / _SECONDS_PER_SET
-    in_memory = context.settings.memory / _BYTES_PER_SET
-    found = context.run(
-        _listed(sets.likeliest(), min(wanted, max(_AT_ONCE, int(min(in_time, in_memory)))))
-    )
-    if len(found) < wanted:
-        warn(f"Only the {len(found):,} likeliest cut sets fit time_limit and memory_limit.")
-    names = [network.names[variable] for variable in plan.events]
+    fit_in_time = context.limits.seconds / _SECONDS_PER_SET
+    fit_in_memory = context.settings.memory / _BYTES_PER_SET
+    affordable = max(_SETS_PER_TURN, int(min(fit_in_time, fit_in_memory)))
+    cut_sets = context.run(_take(sets.likeliest(), min(wanted, affordable)))
+    if len(cut_sets) < wanted:
+        warn(f"Only the {len(cut_sets):,} likeliest cut sets fit time_limit and memory_limit.")
+
+    # A cut set lists positions in `plan.events`.
+    names = [network.names[event] for event in plan.events]
     probabilities = [
-        float(np.exp(network.cpd(v).log_values[tree.occurring[v]])) for v in plan.events
+        float(np.exp(network.cpd(event).log_values[tree.occurring[event]])) for event in plan.events
     ]
+    named_sets = [tuple(names[event] for event in events) for events in cut_sets]
+    products = [math.prod(probabilities[event] for event in events) for events in cut_sets]
     frame = pd.DataFrame(
         {
-            "events": pd.Series(
-                [tuple(names[e] for e in events) for events in found], dtype=object
-            ),
-            "order": pd.Series(list(map(len, found)), dtype=int),
-            "probability": pd.Series(
-                [math.prod(probabilities[e] for e in x) for x in found], dtype=float
-            ),
+            "events": pd.Series(named_sets, dtype=object),
+            "order": pd.Series(list(map(len, cut_sets)), dtype=int),
+            "probability": pd.Series(products, dtype=float),
         }
     )
     frame = frame.sort_values(["probability", "order"], ascending=[False, True], ignore_index=True)
-    frame.attrs.update(count_by_order=counts, exact=len(found) == wanted)
+    frame.attrs.update(count_by_order=counts, exact=len(cut_sets) == wanted)
     return frame
 
 
-def _listed(ranking: Iterator[list[int]], count: int) -> Turns[list[list[int]]]:
-    found: list[list[int]] = []
+def _take(ranking: Iterator[list[int]], count: int) -> Turns[list[list[int]]]:
+    """Take `count` cut sets in turns. Stop early if time is up, but not before there are some."""
+    cut_sets: list[list[int]] = []
     turn = yield Progress()
-    while len(found) < count and not (found and turn.budget.is_late()):
-        found += itertools.islice(ranking, min(_AT_ONCE, count - len(found)))
-        status = f"{len(found):,} cut sets"
-        turn = yield Progress(len(found) / count, status, _AT_ONCE * _SECONDS_PER_SET)
-    return found
+    while len(cut_sets) < count and not (cut_sets and turn.budget.is_late()):
+        cut_sets += itertools.islice(ranking, min(_SETS_PER_TURN, count - len(cut_sets)))
+        status = f"{len(cut_sets):,} cut sets"
+        turn = yield Progress(len(cut_sets) / count, status, _SETS_PER_TURN * _SECONDS_PER_SET)
+    return cut_sets

@@ -14,6 +14,8 @@ _WORKING = {"ok", "working", "works", "work", "success", "operational", "up", "g
 
 
 class FaultTree:
+    """The basic events of a network, checked to be the only randomness that `top` depends on."""
+
     def __init__(
         self, infer: CollapsedCompilationInference, top: Hashable, do: Observations | None
     ) -> None:
@@ -25,30 +27,38 @@ class FaultTree:
             raise ValueError(f"This needs a Bayesian network of gates, not a {whole.record.kind}.")
         self.network = whole.cut(interventions)
         self.top = whole.number(top)
-        self.below = set(self.network.relevant_graph([], [self.top]).cardinalities)
-        self.occurring = {self.top: _occurring(whole, self.top)}
+        self.relevant = set(self.network.relevant_graph([], [self.top]).cardinalities)
+        """The top event and its ancestors."""
+        self.occurring = {self.top: _occurring_state(whole, self.top)}
         """The state in which it occurs, for the top event and for each basic event."""
         self.events: list[int] = []
-        for variable in (v for v in whole.visible if v not in dict(interventions)):
+        """The basic events, including those that the top event does not depend on."""
+        intervened = dict(interventions)
+        for variable in whole.visible:
+            if variable in intervened:
+                continue
             is_root = len(whole.family(variable)) == 1
-            if variable in self.below and not (is_root or _is_a_gate(whole, variable)):
+            if variable in self.relevant and not (is_root or _is_a_gate(whole, variable)):
                 raise ValueError(
                     f"This needs a network of gates, but {spelt(whole.names[variable])} is not "
                     "decided by its parents. Write its noise as a basic event of its own."
                 )
-            if is_root and (variable in self.below or _meaning(whole, variable) is not None):
-                self.occurring[variable] = _occurring(whole, variable)
+            if not is_root:
+                continue
+            if variable in self.relevant or _infer_occurring_state(whole, variable) is not None:
+                self.occurring[variable] = _occurring_state(whole, variable)
                 self.events.append(variable)
 
 
 def _is_a_gate(network: Network, variable: int) -> bool:
     if variable in network.record.gates:
-        return isinstance(network.record.gates[variable][1], Logical)
+        _, rule = network.record.gates[variable]
+        return isinstance(rule, Logical)
     return network.cpd(variable).is_function(variable)
 
 
-def _occurring(network: Network, variable: int) -> int:
-    state = _meaning(network, variable)
+def _occurring_state(network: Network, variable: int) -> int:
+    state = _infer_occurring_state(network, variable)
     if state is None:
         raise ValueError(
             f"An event needs two states, of which one plainly means that it occurs, such as False "
@@ -58,8 +68,11 @@ def _occurring(network: Network, variable: int) -> int:
     return state
 
 
-def _meaning(network: Network, variable: int) -> int | None:
-    """Go by the states' names, and else by what the gates count as on."""
+def _infer_occurring_state(network: Network, variable: int) -> int | None:
+    """Return the state that means that the event occurs, or None if that is unclear.
+
+    Go by the states' names, and else by what the gates that it feeds count as on.
+    """
     states = network.states[variable]
     gates = network.record.gates
     if len(states) != 2:
@@ -68,10 +81,9 @@ def _meaning(network: Network, variable: int) -> int | None:
     if state is not None:
         return state
     words = [str(state).lower() for state in states]
-    votes = {k for k in (0, 1) if words[k] in _FAILED or words[1 - k] in _WORKING}
-    votes = votes or {
-        int(rule.on[parents.index(variable)].argmax())
-        for parents, rule in gates.values()
-        if variable in parents and rule.on
-    }
-    return votes.pop() if len(votes) == 1 else None
+    candidates = {k for k in (0, 1) if words[k] in _FAILED or words[1 - k] in _WORKING}
+    if not candidates:
+        for parents, rule in gates.values():
+            if variable in parents and rule.on:
+                candidates.add(int(rule.on[parents.index(variable)].argmax()))
+    return candidates.pop() if len(candidates) == 1 else None

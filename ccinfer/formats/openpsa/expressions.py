@@ -1,5 +1,6 @@
 """Evaluate expressions: at their means, or for many draws. A parameter is evaluated only once."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -15,6 +16,11 @@ TRUTH = {"true": 1.0, "1": 1.0, "false": 0.0, "0": 0.0}
 
 
 class Evaluation:
+    """The values of expressions for one mission time, or an array of them.
+
+    With `draws`, each random deviate is an array of that many samples. Otherwise it is its mean.
+    """
+
     def __init__(
         self,
         parameters: Names,
@@ -26,19 +32,19 @@ class Evaluation:
         self._mission_time = mission_time
         self.draws = draws
         self._rng = rng
-        self._values: dict[str, Numbers] = {}
-        self._shared: dict[int, Numbers] = {}
+        self._parameter_values: dict[str, Numbers] = {}
+        self._by_element: dict[int, Numbers] = {}
 
     def value(self, element: Element, scope: Scope) -> Numbers:
-        """An element that several events share has the same draws for all of them."""
-        if id(element) not in self._shared:
+        """Evaluate an expression. One that several events share has the same draws for all."""
+        if id(element) not in self._by_element:
             with np.errstate(all="ignore"):
-                self._settle_parameters(element, scope)
-                self._shared[id(element)] = self._of(element, scope)
-        return self._shared[id(element)]
+                self._evaluate_parameters(element, scope)
+                self._by_element[id(element)] = self._evaluate(element, scope)
+        return self._by_element[id(element)]
 
     def probability(self, value: Numbers, element: Element, name: str) -> Numbers:
-        """A draw from the tail of a deviate is cut off at zero or one, as SCRAM does."""
+        """Check that `value` lies in [0, 1]. A random draw is clipped instead, as in SCRAM."""
         what = f"the probability of {shown(name)}"
         if np.isnan(value).any():
             raise element.error(f"{what} is no number. An argument may be out of its range.")
@@ -51,42 +57,46 @@ class Evaluation:
                 )
         return np.clip(value, 0.0, 1.0)
 
-    def _settle_parameters(self, element: Element, scope: Scope) -> None:
-        """Chains of them may be far longer than Python's stack is deep."""
-        path: list[tuple[Definition | None, Iterator[Definition]]] = [
-            (None, self._used(element, scope))
+    def _evaluate_parameters(self, element: Element, scope: Scope) -> None:
+        """Evaluate the parameters that `element` depends on, depth first.
+
+        The stack is explicit, since a chain of them may be far longer than the recursion limit.
+        """
+        stack: list[tuple[Definition | None, Iterator[Definition]]] = [
+            (None, self._parameters_in(element, scope))
         ]
-        is_open = set()
-        while path:
-            parameter, used = path[-1]
-            needed = next((p for p in used if p.name not in self._values), None)
+        started = set()
+        while stack:
+            parameter, used = stack[-1]
+            needed = next((p for p in used if p.name not in self._parameter_values), None)
             if needed is None:
                 if parameter:
                     expression = content_of(parameter.element, "value")
-                    self._values[parameter.name] = self._of(expression, parameter.scope)
-                path.pop()
-            elif needed.name in is_open:
+                    value = self._evaluate(expression, parameter.scope)
+                    self._parameter_values[parameter.name] = value
+                stack.pop()
+            elif needed.name in started:
                 raise needed.element.error(f"{shown(needed.name)} refers to itself.")
             else:
-                is_open.add(needed.name)
-                path.append((needed, self._used(needed.element, needed.scope)))
+                started.add(needed.name)
+                stack.append((needed, self._parameters_in(needed.element, needed.scope)))
 
-    def _used(self, element: Element, scope: Scope) -> Iterator[Definition]:
+    def _parameters_in(self, element: Element, scope: Scope) -> Iterator[Definition]:
         if element.tag == "parameter":
             yield self._parameters.look_up(element, scope)
         for part in parts_of(element):
-            yield from self._used(part, scope)
+            yield from self._parameters_in(part, scope)
 
-    def _of(self, element: Element, scope: Scope) -> Numbers:
+    def _evaluate(self, element: Element, scope: Scope) -> Numbers:
         match element.tag:
             case "float" | "int" | "bool" | "constant":
                 return _constant(element)
             case "parameter":
-                return self._values[self._parameters.look_up(element, scope).name]
+                return self._parameter_values[self._parameters.look_up(element, scope).name]
             case "system-mission-time" | "mission-time":
                 return _in_hours(element, self._mission_time)
             case "switch":
-                default, cases = self._pairs(element, scope, "case", place=-1)
+                default, cases = self._pairs(element, scope, "case", position=-1)
                 for condition, value in reversed(cases):
                     default = np.where(condition, value, default)
                 return default
@@ -95,39 +105,46 @@ class Evaluation:
         operation = OPERATIONS.get(element.tag) or DEVIATES.get(element.tag)
         if operation is None:
             raise unsupported(element)
-        arguments = [self._of(part, scope) for part in parts_of(element)]
-        if len(arguments) not in operation.arguments:
+        arguments = [self._evaluate(part, scope) for part in parts_of(element)]
+        if len(arguments) not in operation.arities:
             raise element.error(f"<{element.tag}> cannot take {len(arguments)} arguments.")
         if element.tag in OPERATIONS:
             return np.asarray(OPERATIONS[element.tag].compute(*arguments), dtype=float)
         deviate = DEVIATES[element.tag]
         try:
-            return (
-                deviate.draw(self._rng, self.draws, *arguments)
-                if self.draws
-                else deviate.mean(*arguments)
-            )
+            if self.draws:
+                return deviate.draw(self._rng, self.draws, *arguments)
+            return deviate.mean(*arguments)
         except (ValueError, OverflowError) as error:
             raise element.error(
                 f"<{element.tag}> has an argument out of its range: {error}."
             ) from None
 
     def _pairs(
-        self, element: Element, scope: Scope, tag: str, place: int
+        self, element: Element, scope: Scope, tag: str, position: int
     ) -> tuple[Numbers, list[list[Numbers]]]:
-        """Return the one expression that stands alone at `place`, and the pairs."""
+        """Evaluate the one expression that stands alone at `position`, and each pair in a `tag`."""
         parts = parts_of(element)
-        alone = parts.pop(place) if parts else None
+        alone = parts.pop(position) if parts else None
         if alone is None or any(part.tag != tag or len(parts_of(part)) != 2 for part in parts):
             raise element.error(
                 f"<{element.tag}> needs one expression, and a pair in each <{tag}>."
             )
-        return self._of(alone, scope), [[self._of(x, scope) for x in parts_of(p)] for p in parts]
+        value = self._evaluate(alone, scope)
+        pairs = []
+        for part in parts:
+            pairs.append([self._evaluate(member, scope) for member in parts_of(part)])
+        return value, pairs
 
     def _histogram(self, element: Element, scope: Scope) -> Numbers:
-        """In the specification a bin has a value, and in SCRAM a weight. Take what fits."""
-        start, bins = self._pairs(element, scope, "bin", place=0)
-        numbers = np.array(np.broadcast_arrays(start, *(x for pair in bins for x in pair)))
+        """Return the mean of a histogram, or draws from it.
+
+        A bin has an upper bound and a second number: a value in the specification, and a weight in
+        SCRAM. They are taken as weights if the bounds lie in [0, 1] and they sum to at least 1.
+        """
+        start, bins = self._pairs(element, scope, "bin", position=0)
+        in_order = [start, *itertools.chain.from_iterable(bins)]
+        numbers = np.array(np.broadcast_arrays(*in_order))
         ends = np.concatenate([numbers[:1], numbers[1::2]])
         entries = numbers[2::2]
         widths = np.diff(ends, axis=0)
@@ -140,14 +157,18 @@ class Evaluation:
             reading = "a weight, as in SCRAM" if are_weights else "a value, as in the specification"
             element.source.warn(element.place, f"each bin's second number was taken as {reading}.")
         shares = entries / entries.sum(axis=0) if are_weights else widths / widths.sum(axis=0)
+        lows = ends[:-1]
         if not (self.draws and self._rng):
-            return (shares * (ends[:-1] + widths / 2 if are_weights else entries)).sum(axis=0)
-        levels, within = self._rng.random((2, self.draws))
+            means = lows + widths / 2 if are_weights else entries
+            return (shares * means).sum(axis=0)
+
+        # Pick a bin by inverting the cumulative distribution, and then a point within it.
+        quantiles, within = self._rng.random((2, self.draws))
         shares, lows, widths, entries = (
-            x.reshape(len(bins), -1) for x in (shares, ends[:-1], widths, entries)
+            array.reshape(len(bins), -1) for array in (shares, lows, widths, entries)
         )
-        values = lows + within * widths if are_weights else entries + 0 * within
-        picks = np.minimum((shares.cumsum(axis=0) < levels).sum(axis=0), len(bins) - 1)
+        values = lows + within * widths if are_weights else entries + np.zeros_like(within)
+        picks = np.minimum((shares.cumsum(axis=0) < quantiles).sum(axis=0), len(bins) - 1)
         return values[picks, np.arange(self.draws)]
 
 
@@ -158,7 +179,7 @@ def _constant(element: Element) -> Numbers:
     (number,) = to_floats([text])
     flaw = first_flaw([text], np.array([abs(number)]), f"<{element.tag}>")
     if flaw:
-        raise element.error(flaw[1].replace(" that are not negative", ""))
+        raise element.error(flaw.message.replace(" that are not negative", ""))
     return number
 
 

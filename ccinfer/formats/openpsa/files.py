@@ -11,9 +11,7 @@ from ccinfer.formats.text import decode_declared, read_bytes
 
 ROOTS = ("opsa-mef", "open-psa")
 NOTES = ("label", "attributes")
-WITHOUT_EFFECT = (
-    *("define-initiating-event-group", "define-consequence", "define-consequence-group"),
-)
+WITHOUT_EFFECT = ("define-initiating-event-group", "define-consequence", "define-consequence-group")
 
 _MOST_FILES = 1000
 _DEEPEST_INCLUDE = 8
@@ -48,6 +46,7 @@ def unsupported(element: Element) -> ValueError:
 
 
 def parts_of(element: Element) -> list[Element]:
+    """Return an element's children, apart from labels and attributes."""
     return [child for child in element.children if child.tag not in NOTES]
 
 
@@ -59,14 +58,12 @@ def name_of(element: Element, attribute: str = "name") -> str:
 
 
 def content_of(element: Element, what: str) -> Element:
+    """Return an element's only part, which an error calls `what`."""
     parts = parts_of(element)
     if len(parts) != 1:
-        name = (
-            shown(element.attributes["name"])
-            if "name" in element.attributes
-            else f"<{element.tag}>"
-        )
-        raise element.error(f"{name} must have one {what}, but has {len(parts)}.")
+        name = element.attributes.get("name")
+        subject = f"<{element.tag}>" if name is None else shown(name)
+        raise element.error(f"{subject} must have one {what}, but has {len(parts)}.")
     return parts[0]
 
 
@@ -87,14 +84,17 @@ def read_documents(given: Sequence[Path | Element]) -> list[Element]:
 
 
 def _parsed(path: Path) -> Element:
-    text, diagnostic = decode_declared(read_bytes(path), path)
+    text, encoding_error = decode_declared(read_bytes(path), path)
     root = parse_xml(Source(path, text), check_element)
-    if diagnostic and not all(name.isascii() for name in re.findall(r'name\s*=\s*"([^"]*)', text)):
-        raise diagnostic
+    if encoding_error:  # the text was read as Latin-1, which may have garbled a name
+        names = re.findall(r'name\s*=\s*"([^"]*)', text)
+        if not all(name.isascii() for name in names):
+            raise encoding_error
     return root
 
 
 def _include(root: Element, folder: Path, seen: set[Path], depth: int) -> None:
+    """Replace each <include> below `root` by what it names."""
     waiting = [root]
     while waiting:
         holder = waiting.pop()
@@ -104,23 +104,26 @@ def _include(root: Element, folder: Path, seen: set[Path], depth: int) -> None:
                 children += _included(child, folder, seen, depth, may_repeat=holder.tag in ROOTS)
             else:
                 children.append(child)
-                waiting += [child] if child.children and child.tag not in NOTES else []
+                if child.children and child.tag not in NOTES:
+                    waiting.append(child)
         holder.children = children
 
 
 def _included(
     include: Element, folder: Path, seen: set[Path], depth: int, *, may_repeat: bool
 ) -> list[Element]:
-    """The format has an element of its own for this, and SCRAM takes XInclude's."""
+    """Return the elements of an included file, which must be within `folder`.
+
+    The format's own element names it by `file`. SCRAM takes XInclude's, which has `href`.
+    """
     attributes = include.attributes
     name = attributes.get("file") or name_of(include, "href")
     path = (include.source.path.parent / name.replace("\0", "")).resolve()
     if "://" in name or not path.is_relative_to(folder):
         raise include.error(f"<include> names {shown(name)}, which is outside the model's folder.")
     pointer = attributes.get("xpointer")
-    if (pointer and not _CHILDREN_OF_THE_ROOT.fullmatch(pointer)) or attributes.get(
-        "parse"
-    ) == "text":
+    selects_a_part = pointer and not _CHILDREN_OF_THE_ROOT.fullmatch(pointer)
+    if selects_a_part or attributes.get("parse") == "text":
         raise include.error("<include> can only take a whole file, or all that is in its root.")
     if path in seen and may_repeat:
         return []

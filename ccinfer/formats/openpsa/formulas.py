@@ -32,53 +32,63 @@ class Literal(NamedTuple):
 
 
 class Connective(NamedTuple):
+    """A gate. Its `word` is "and", "or", "xor" or "not", or a number k for "at least k"."""
+
     word: str | int
     inputs: Sequence[Literal]
     element: Element
 
 
-class Root(NamedTuple):
+class BasicEvent(NamedTuple):
+    """A variable with no inputs. A constant is one whose probability is 0 or 1."""
+
     probability: Callable[[Evaluation], Numbers]
     element: Element
 
 
 class Nodes:
-    """All the variables of the network to be, in the order of their definitions."""
+    """The variables of the network being built, in the order of their definitions.
+
+    A name whose node is None is reserved. An `owner` is the gate or event tree that a nested
+    formula is named after.
+    """
 
     def __init__(self, events: Names) -> None:
         self._events = events
-        self._parts = Counter[str]()
-        self.found: dict[str, Connective | Root | None] = dict.fromkeys(events.definitions)
+        self._last_suffix = Counter[str]()
+        self.by_name: dict[str, Connective | BasicEvent | None] = dict.fromkeys(events.definitions)
 
     def new_name(self, wanted: str) -> str:
         """Return the first of `wanted`, `wanted/1`, `wanted/2`, ... that is not taken."""
         name = wanted
-        while name in self.found:
-            self._parts[wanted] += 1
-            name = f"{wanted}/{self._parts[wanted]}"
-        self.found[name] = None
+        while name in self.by_name:
+            self._last_suffix[wanted] += 1
+            name = f"{wanted}/{self._last_suffix[wanted]}"
+        self.by_name[name] = None
         return name
 
     def add_constant(self, name: str, is_true: bool, element: Element) -> Literal:
-        self.found[name] = Root(lambda _: float(is_true), element)
+        self.by_name[name] = BasicEvent(lambda _: float(is_true), element)
         return Literal(name)
 
     def add_gate(
         self, name: str, word: str | int, inputs: Sequence[Literal], element: Element
     ) -> Literal:
+        """Add a gate. A repeated input is dropped if it is redundant, and otherwise copied."""
         distinct: dict[str, Literal] = {}
         for literal in inputs:
-            is_idle = word in ("and", "or") and distinct.get(literal.name) == literal
-            if literal.name in distinct and not is_idle:  # a node is a parent only once
+            is_redundant = word in ("and", "or") and distinct.get(literal.name) == literal
+            if literal.name in distinct and not is_redundant:  # a node is a parent only once
                 copy = self.add_gate(self.new_name(name), "or", [Literal(literal.name)], element)
                 literal = Literal(copy.name, literal.is_negated)
             distinct[literal.name] = literal
         if name in distinct:
             raise element.error(f"the gate {shown(name)} is its own input, which is a cycle.")
-        self.found[name] = Connective(word, list(distinct.values()), element)
+        self.by_name[name] = Connective(word, list(distinct.values()), element)
         return Literal(name)
 
     def add_formula(self, name: str, formula: Element, scope: Scope, owner: str) -> Literal:
+        """Add the variable `name`, which is true where `formula` holds."""
         if formula.tag == "constant":
             value = formula.attributes.get("value", "").lower()
             if value not in TRUTH:
@@ -94,11 +104,15 @@ class Nodes:
             raise formula.error(
                 f"<{formula.tag}> in {shown(owner)} needs {wanted} arguments, not {len(inputs)}."
             )
-        return self.add_gate(name, *self._rule(formula, inputs, owner), formula)
+        word, inputs = self._rule(formula, inputs, owner)
+        return self.add_gate(name, word, inputs, formula)
 
     def literal(self, formula: Element, scope: Scope, owner: str) -> Literal:
-        if formula.tag == "not" and len(inner := parts_of(formula)) == 1:
-            return ~self.literal(inner[0], scope, owner)
+        """Return a literal for `formula`, adding a gate unless it is an event or its negation."""
+        if formula.tag == "not":
+            operands = parts_of(formula)
+            if len(operands) == 1:
+                return ~self.literal(operands[0], scope, owner)
         if formula.tag not in ("event", *EVENTS):
             return self.add_formula(self.new_name(owner), formula, scope, owner)
         kind = formula.attributes.get("type", "").lower() if formula.tag == "event" else formula.tag
@@ -107,6 +121,7 @@ class Nodes:
     def _rule(
         self, formula: Element, inputs: list[Literal], owner: str
     ) -> tuple[str | int, list[Literal]]:
+        """Express a connective of the format as the `word` and the inputs of a `Connective`."""
         count = len(inputs)
         match formula.tag:
             case "imply":
@@ -118,8 +133,13 @@ class Nodes:
             case "cardinality":
                 least = _bound(formula, "min", range(count + 1), owner)
                 most = _bound(formula, "max", range(least, count + 1), owner)
-                sides = [(least, inputs), (count - most, [~literal for literal in inputs])]
-                bounds = [self.add_gate(self.new_name(owner), k, x, formula) for k, x in sides if k]
+                # At most `most` are true when at least the rest are false.
+                negated = [~literal for literal in inputs]
+                bounds = []
+                for threshold, literals in ((least, inputs), (count - most, negated)):
+                    if threshold:
+                        name = self.new_name(owner)
+                        bounds.append(self.add_gate(name, threshold, literals, formula))
                 return "and", bounds or [self.add_constant(self.new_name(owner), True, formula)]
         word, is_negated = _CONNECTIVES[formula.tag]
         return word, [~literal if is_negated else literal for literal in inputs]

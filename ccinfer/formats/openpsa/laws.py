@@ -9,17 +9,22 @@ import numpy as np
 from scipy.special import exprel, ndtri
 
 Numbers = Any
-_ANY = range(1, 2**62)
+"""A float, or an array with an entry for each mission time or each draw."""
+_ONE_OR_MORE = range(1, 2**62)
 _WORKING, _FAILED, _IN_REPAIR = range(3)
 
 
 class Operation(NamedTuple):
-    arguments: Container[int]
+    """A function, with the numbers of arguments that it may take."""
+
+    arities: Container[int]
     compute: Callable[..., Numbers]
 
 
 class Deviate(NamedTuple):
-    arguments: Container[int]
+    """A random distribution, with the numbers of arguments that it may take."""
+
+    arities: Container[int]
     mean: Callable[..., Numbers]
     draw: Callable[..., Numbers]
     """It takes a generator and a count, and then the arguments."""
@@ -30,6 +35,7 @@ def _valid_if(condition: Numbers, value: Numbers) -> Numbers:
 
 
 def exponential(rate: Numbers, time: Numbers) -> Numbers:
+    """The probability of a failure by `time`, at a constant rate."""
     return _valid_if(time >= 0, -np.expm1(-rate * time))
 
 
@@ -45,15 +51,18 @@ def weibull(scale: Numbers, shape: Numbers, shift: Numbers, time: Numbers) -> Nu
 
 
 def periodic_test(*arguments: Numbers) -> Numbers:
-    """With five arguments a test is instant and perfect, and with four so is a repair."""
+    """The unavailability of a component that is tested at `first`, and then every `period`.
+
+    With five arguments a test is instant and perfect, and with four so is a repair.
+    """
     if len(arguments) == 11:
         return _tested(*np.broadcast_arrays(*arguments))
     if len(arguments) == 5:
         rate, repair, period, first, time = arguments
         return _tested(*np.broadcast_arrays(rate, 0, repair, period, first, 0, 0, 1, 1, 0, time))
     rate, period, first, time = arguments
-    since = np.where(time <= first, time, period - (first - time) % period)
-    return _valid_if(period > 0, exponential(rate, since))
+    since_test = np.where(time <= first, time, period - (first - time) % period)
+    return _valid_if(period > 0, exponential(rate, since_test))
 
 
 def _tested(
@@ -62,14 +71,19 @@ def _tested(
     repair: Numbers,
     period: Numbers,
     first: Numbers,
-    by_the_test: Numbers,
+    failure_by_test: Numbers,
     duration: Numbers,
     is_available_in_test: Numbers,
     coverage: Numbers,
     bad_restart: Numbers,
     time: Numbers,
 ) -> Numbers:
-    """A component is working, failed unnoticed, or in repair. Each phase is a matrix on those."""
+    """The unavailability under the full periodic-test model, which is a Markov chain.
+
+    A component is working, failed unnoticed, or in repair. Each phase, in test or in service, is a
+    transition matrix on those states. `coverage` is the probability that a test notices a failure,
+    and `bad_restart` that a repair leaves the component failed.
+    """
 
     def phase(hours: Numbers, fails: Numbers, is_noticed: Numbers) -> Numbers:
         repaired = -np.expm1(-repair * hours)
@@ -84,32 +98,31 @@ def _tested(
         return np.moveaxis(np.array(rows), (0, 1), (-2, -1))
 
     def test(hours: Numbers) -> Numbers:
-        return phase(
-            hours, by_the_test + (1 - by_the_test) * exponential(rate_in_test, hours), coverage
-        )
+        fails = failure_by_test + (1 - failure_by_test) * exponential(rate_in_test, hours)
+        return phase(hours, fails, coverage)
 
     def service(hours: Numbers) -> Numbers:
         return phase(hours, exponential(rate, hours), 0 * coverage)
 
-    cycles, into = np.divmod(np.maximum(time - first, 0.0), period)
+    cycles, into_cycle = np.divmod(np.maximum(time - first, 0.0), period)
     history = service(first)
     cycle = test(duration) @ service(period - duration)
     cycles = np.where(np.isfinite(cycles), cycles, 0.0)
-    while cycles.any():
+    while cycles.any():  # exponentiation by squaring
         history = np.where((cycles % 2 == 1)[..., None, None], history @ cycle, history)
         cycle = cycle @ cycle
         cycles = cycles // 2
-    last = test(np.minimum(into, duration))
-    now = (history @ last @ service(np.maximum(into - duration, 0.0)))[..., _WORKING, :]
-    is_out = (into <= duration) & (is_available_in_test == 0)
-    being_tested = history[..., _WORKING, _WORKING] * last[..., _WORKING, _WORKING]
+    last_test = test(np.minimum(into_cycle, duration))
+    now = (history @ last_test @ service(np.maximum(into_cycle - duration, 0.0)))[..., _WORKING, :]
+    is_out = (into_cycle <= duration) & (is_available_in_test == 0)
+    being_tested = history[..., _WORKING, _WORKING] * last_test[..., _WORKING, _WORKING]
     down = now[..., _FAILED] + now[..., _IN_REPAIR] + np.where(is_out, being_tested, 0.0)
     down = np.where(time <= first, exponential(rate, time), down)
     return _valid_if((period > 0) & (duration <= period) & (repair >= 0), down)
 
 
 def _lognormal(*arguments: Numbers) -> tuple[Numbers, Numbers]:
-    """From a mean, an error factor and its level, or else they are these already: mu and sigma."""
+    """Return mu and sigma, given those two, or a mean, an error factor and its level."""
     if len(arguments) == 2:
         return arguments[0], arguments[1]
     mean, factor, level = arguments
@@ -125,50 +138,90 @@ def _folded(operation: Callable[..., Numbers], *values: Numbers) -> Numbers:
     return reduce(operation, values)
 
 
-_UNARY = {"neg": np.negative, "abs": np.abs, "not": np.logical_not}
-_UNARY |= {"acos": np.arccos, "asin": np.arcsin, "atan": np.arctan}
-_UNARY |= {
-    name: getattr(np, name)
-    for name in (
-        "cos",
-        "cosh",
-        "exp",
-        "log",
-        "log10",
-        "sin",
-        "sinh",
-        "tan",
-        "tanh",
-        "sqrt",
-        "ceil",
-        "floor",
-    )
+def _exponential_or_repairable(*arguments: Numbers) -> Numbers:
+    return exponential(*arguments) if len(arguments) == 2 else repairable(*arguments)
+
+
+_UNARY: dict[str, Callable[..., Numbers]] = {
+    "neg": np.negative,
+    "abs": np.abs,
+    "not": np.logical_not,
+    "acos": np.arccos,
+    "asin": np.arcsin,
+    "atan": np.arctan,
+    "cos": np.cos,
+    "cosh": np.cosh,
+    "exp": np.exp,
+    "log": np.log,
+    "log10": np.log10,
+    "sin": np.sin,
+    "sinh": np.sinh,
+    "tan": np.tan,
+    "tanh": np.tanh,
+    "sqrt": np.sqrt,
+    "ceil": np.ceil,
+    "floor": np.floor,
 }
-_BINARY = {"mod": np.fmod, "pow": np.power, "eq": np.equal, "df": np.not_equal}
-_BINARY |= {"lt": np.less, "gt": np.greater, "leq": np.less_equal, "geq": np.greater_equal}
-_FOLDED: dict[str, Any] = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.divide}
-_FOLDED |= {"min": np.minimum, "max": np.maximum, "and": np.logical_and, "or": np.logical_or}
+_BINARY: dict[str, Callable[..., Numbers]] = {
+    "mod": np.fmod,
+    "pow": np.power,
+    "eq": np.equal,
+    "df": np.not_equal,
+    "lt": np.less,
+    "gt": np.greater,
+    "leq": np.less_equal,
+    "geq": np.greater_equal,
+}
+_FOLDED: dict[str, Callable[..., Numbers]] = {
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "div": np.divide,
+    "min": np.minimum,
+    "max": np.maximum,
+    "and": np.logical_and,
+    "or": np.logical_or,
+}
 
 OPERATIONS = {
     **{name: Operation((1,), function) for name, function in _UNARY.items()},
     **{name: Operation((2,), function) for name, function in _BINARY.items()},
-    **{name: Operation(_ANY, partial(_folded, function)) for name, function in _FOLDED.items()},
+    **{
+        name: Operation(_ONE_OR_MORE, partial(_folded, function))
+        for name, function in _FOLDED.items()
+    },
     "pi": Operation((0,), lambda: math.pi),
-    "mean": Operation(_ANY, lambda *values: sum(values) / len(values)),
+    "mean": Operation(_ONE_OR_MORE, lambda *values: sum(values) / len(values)),
     "ite": Operation((3,), np.where),
-    "exponential": Operation((2, 4), lambda *x: exponential(*x) if len(x) == 2 else repairable(*x)),
+    "exponential": Operation((2, 4), _exponential_or_repairable),
     "glm": Operation((4,), repairable),
     "weibull": Operation((4,), weibull),
     "periodic-test": Operation((4, 5, 11), periodic_test),
 }
 DEVIATES = {
     "uniform-deviate": Deviate(
-        (2,), lambda a, b: (a + b) / 2, lambda rng, n, a, b: rng.uniform(a, b, n)
+        arities=(2,),
+        mean=lambda low, high: (low + high) / 2,
+        draw=lambda rng, count, low, high: rng.uniform(low, high, count),
     ),
-    "normal-deviate": Deviate((2,), lambda mean, _: mean, lambda rng, n, a, b: rng.normal(a, b, n)),
+    "normal-deviate": Deviate(
+        arities=(2,),
+        mean=lambda mean, _: mean,
+        draw=lambda rng, count, mean, sigma: rng.normal(mean, sigma, count),
+    ),
     "lognormal-deviate": Deviate(
-        (2, 3), _mean_of_lognormal, lambda rng, n, *given: rng.lognormal(*_lognormal(*given), n)
+        arities=(2, 3),
+        mean=_mean_of_lognormal,
+        draw=lambda rng, count, *arguments: rng.lognormal(*_lognormal(*arguments), count),
     ),
-    "gamma-deviate": Deviate((2,), np.multiply, lambda rng, n, a, b: rng.gamma(a, b, n)),
-    "beta-deviate": Deviate((2,), lambda a, b: a / (a + b), lambda rng, n, a, b: rng.beta(a, b, n)),
+    "gamma-deviate": Deviate(
+        arities=(2,),
+        mean=np.multiply,
+        draw=lambda rng, count, shape, scale: rng.gamma(shape, scale, count),
+    ),
+    "beta-deviate": Deviate(
+        arities=(2,),
+        mean=lambda alpha, beta: alpha / (alpha + beta),
+        draw=lambda rng, count, alpha, beta: rng.beta(alpha, beta, count),
+    ),
 }

@@ -4,16 +4,17 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 from graphlib import CycleError, TopologicalSorter
 from numbers import Real
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
+from pgmpy.models import DiscreteBayesianNetwork
 
 from ccinfer.formats.markup import Element
 from ccinfer.formats.openpsa.common_cause import MAX_COMMON_CAUSES, Group, members_of
 from ccinfer.formats.openpsa.event_trees import EventTree
 from ccinfer.formats.openpsa.expressions import Evaluation
 from ccinfer.formats.openpsa.files import WITHOUT_EFFECT, content_of, parts_of, unsupported
-from ccinfer.formats.openpsa.formulas import EVENTS, Connective, Nodes, Root
+from ccinfer.formats.openpsa.formulas import BasicEvent, Connective, Nodes
 from ccinfer.formats.openpsa.laws import Numbers
 from ccinfer.formats.openpsa.names import PARAMETER, Definition, Names, Scope
 from ccinfer.formats.source import shown
@@ -25,11 +26,11 @@ from ccinfer.model.spelling import listed
 MISSION_TIME = 8760  # hours, in a year
 
 _ON = {False: np.array([False, True]), True: np.array([True, False])}
-"""By whether an input is negated."""
+"""The states in which an input counts as on, by whether it is negated."""
 
 
-class Plant:
-    """The structure, which is the same whatever the time and the draws."""
+class OpenPsaModel:
+    """The gates and events that some files define, whatever the mission time and the draws."""
 
     def __init__(self, roots: Sequence[Element]) -> None:
         self._roots = roots
@@ -52,35 +53,34 @@ class Plant:
         self._check_structure()
 
     def probabilities(
-        self, mission_time: Any, draws: int = 0, rng: np.random.Generator | None = None
+        self, mission_time: ArrayLike, draws: int = 0, rng: np.random.Generator | None = None
     ) -> Iterator[tuple[str, Numbers]]:
-        """For each event that has no inputs."""
+        """Yield the name and the probability of each event that has no inputs."""
         evaluation = Evaluation(self._parameters, _as_hours(mission_time), draws, rng)
-        for name, node in self._nodes.found.items():
-            if isinstance(node, Root):
+        for name, node in self._nodes.by_name.items():
+            if isinstance(node, BasicEvent):
                 with np.errstate(all="ignore"):
                     value = node.probability(evaluation)
                 yield name, evaluation.probability(value, node.element, name)
 
-    def model(self, mission_time: float) -> Any:
+    def model(self, mission_time: float) -> DiscreteBayesianNetwork:
+        """Build the network for one mission time, with each random deviate at its mean."""
         if not isinstance(mission_time, Real):
             raise ValueError(
                 f"mission_time must be a number of hours, not {mission_time!r}. "
                 "reliability.read_parameters takes an array of them."
             )
-        numbers = {name: number for number, name in enumerate(self._nodes.found)}
+        numbers = {name: number for number, name in enumerate(self._nodes.by_name)}
         probabilities = dict(self.probabilities(mission_time))
         tables: list[Entry] = []
-        for name, node in self._nodes.found.items():
+        for name, node in self._nodes.by_name.items():
             if isinstance(node, Connective):
                 family = [numbers[name], *(numbers[literal.name] for literal in node.inputs)]
-                tables.append(
-                    (family, Logical(node.word, [_ON[x.is_negated] for x in node.inputs]))
-                )
+                on = [_ON[literal.is_negated] for literal in node.inputs]
+                tables.append((family, Logical(node.word, on)))
             else:
-                tables.append(
-                    ([numbers[name]], np.array([1 - probabilities[name], probabilities[name]]))
-                )
+                probability = probabilities[name]
+                tables.append(([numbers[name]], np.array([1 - probability, probability])))
         states = [list(BOOLEAN)] * len(numbers)
         model = ModelRecord("DiscreteBayesianNetwork", list(numbers), states, tables).build()
         model.name = self._roots[0].attributes.get("name", "")
@@ -88,29 +88,32 @@ class Plant:
         return model
 
     def _declare(self, holder: Element, scope: Scope) -> None:
+        """Register every name below `holder`, so that a formula may refer to a later one."""
         for element in parts_of(holder):
-            match element.tag, element.tag.removeprefix("define-"):
-                case "model-data", _:
+            match element.tag:
+                case "model-data":
                     self._declare(element, scope)
-                case "define-fault-tree" | "define-component", _:
+                case "define-fault-tree" | "define-component":
                     self._declare(element, scope.inside(element))
-                case "define-parameter", _:
+                case "define-parameter":
                     self._parameters.define(element, PARAMETER, scope)
-                case tag, kind if kind in EVENTS and tag != kind:
-                    self._events.define(element, kind, scope)
-                case "define-ccf-group", _:
+                case "define-gate" | "define-basic-event" | "define-house-event":
+                    self._events.define(element, element.tag.removeprefix("define-"), scope)
+                case "define-ccf-group":
                     self._declare_group(element, scope)
-                case "define-event-tree", _:
+                case "define-event-tree":
                     self._trees.append(element)
-                case "define-initiating-event", _:
-                    for instruction in parts_of(element):
-                        raise unsupported(instruction)
-                case tag, _ if tag not in WITHOUT_EFFECT:
+                case "define-initiating-event":
+                    instructions = parts_of(element)
+                    if instructions:
+                        raise unsupported(instructions[0])
+                case tag if tag not in WITHOUT_EFFECT:
                     raise unsupported(element)
 
     def _declare_group(self, group: Element, scope: Scope) -> None:
         names = [
-            self._events.define(m, "basic-event", scope, role=group) for m in members_of(group)
+            self._events.define(member, "basic-event", scope, role=group)
+            for member in members_of(group)
         ]
         twice = self._members.intersection(names)
         if twice:
@@ -119,6 +122,7 @@ class Plant:
         self._groups.append(Group(group, scope, names))
 
     def _define(self, definition: Definition) -> None:
+        """Add the node of one declared event."""
         name, kind, element, scope = definition
         if element.tag == "basic-event":  # a member, which its group defines
             return
@@ -130,30 +134,26 @@ class Plant:
             self._nodes.add_constant(name, False, element)  # the format's default
         else:
             value = partial(Evaluation.value, element=content_of(element, "value"), scope=scope)
-            self._nodes.found[name] = Root(value, element)
+            self._nodes.by_name[name] = BasicEvent(value, element)
 
     def _check_structure(self) -> None:
-        if not self._nodes.found:
+        if not self._nodes.by_name:
             raise self._roots[0].error("the file has no nodes. It is empty or truncated.")
-        gates = {name: n for name, n in self._nodes.found.items() if isinstance(n, Connective)}
+        nodes = self._nodes.by_name
+        gates = {name: node for name, node in nodes.items() if isinstance(node, Connective)}
+        inputs = {name: [literal.name for literal in gate.inputs] for name, gate in gates.items()}
         try:
-            TopologicalSorter(
-                {name: [x.name for x in n.inputs] for name, n in gates.items()}
-            ).prepare()
+            TopologicalSorter(inputs).prepare()
         except CycleError as error:
             cycle = error.args[1]
-            raise gates[cycle[0]].element.error(
-                f"the gates form a cycle: {listed(cycle)}."
-            ) from None
+            message = f"the gates form a cycle: {listed(cycle)}."
+            raise gates[cycle[0]].element.error(message) from None
 
 
-def _as_hours(mission_time: Any) -> Numbers:
+def _as_hours(mission_time: ArrayLike) -> Numbers:
     hours = np.asarray(mission_time)
-    if (
-        hours.dtype.kind not in "iuf"
-        or hours.ndim > 1
-        or not (np.isfinite(hours) & (hours >= 0)).all()
-    ):
+    is_number_or_vector = hours.dtype.kind in "iuf" and hours.ndim <= 1
+    if not is_number_or_vector or not (np.isfinite(hours) & (hours >= 0)).all():
         raise ValueError(
             f"mission_time must be hours, finite and not negative, not {mission_time!r}."
         )
