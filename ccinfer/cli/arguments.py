@@ -10,6 +10,8 @@ from ccinfer.version import __version__
 
 
 class _Parser(argparse.ArgumentParser):
+    """Raises instead of exiting, so that `main` reports bad arguments like any other bad input."""
+
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message} (see {self.prog} --help)")
 
@@ -22,48 +24,51 @@ def make_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
 
     def command(name: str, summary: str) -> argparse.ArgumentParser:
-        added = commands.add_parser(name, help=summary, description=summary)
-        added.add_argument("model", type=Path, metavar="MODEL", help="a model file, gzipped or not")
-        _add_options(added)
-        if name != "predict":
-            added.add_argument("--json", action="store_true", help="print JSON, at full precision")
-        if name in ("mpe", "mmap"):
-            added.add_argument("--top", type=int, metavar="K", help="list the K most probable")
-        if name not in ("predict", "explain"):
-            added.add_argument(
-                "--checkpoint",
-                type=Path,
-                metavar="FILE",
-                help="save to it at intervals, and resume from it",
-            )
-        return added
+        return commands.add_parser(name, help=summary, description=summary)
 
-    query = command("query", "a table of some variables' marginals, with intervals")
-    query.add_argument(
-        "variables", nargs="*", metavar="VAR", help="default: a ProbLog program's queries"
-    )
-    command("mar", "all marginals, in the UAI result format")
-    command("pr", "log10 of the partition function, in the UAI result format")
-    command("mpe", "the most probable explanation, in the UAI result format")
-    mmap = command("mmap", "the most probable states of some variables, in the UAI result format")
-    mmap.add_argument("variables", nargs="*", metavar="VAR")
-    mmap.add_argument("--query-file", type=Path, metavar="FILE", help="in place of VAR: N VAR...")
-    explain = command("explain", "what to observe next, and which findings and parameters matter")
-    explain.add_argument("target", metavar="TARGET")
-    explain.add_argument("--state", help="of TARGET, for the parameters; default: its last")
-    explain.add_argument("--top", type=int, default=10, metavar="K", help="rows in each table")
-    predict = command("predict", "posteriors for each row of a CSV file, as CSV")
-    predict.add_argument(
-        "rows", type=Path, metavar="ROWS", help="a column for each observed variable"
-    )
-    predict.add_argument("--target", nargs="+", action="extend", required=True, metavar="VAR")
-    predict.add_argument("--encoding", help="of ROWS, if it is neither Unicode nor Windows-1252")
+    def question(name: str, summary: str) -> argparse.ArgumentParser:
+        """Add a command that puts a question to a model, with the arguments that those share."""
+        subparser = command(name, summary)
+        add = subparser.add_argument
+        add("model", type=Path, metavar="MODEL", help="a model file, gzipped or not")
+        _add_inference_options(subparser)
+        if name != "predict":
+            add("--json", action="store_true", help="print JSON, at full precision")
+        if name in ("mpe", "mmap"):
+            add("--top", type=int, metavar="K", help="list the K most probable")
+        if name not in ("predict", "explain"):
+            purpose = "save to it at intervals, and resume from it"
+            add("--checkpoint", type=Path, metavar="FILE", help=purpose)
+        return subparser
+
+    add = question("query", "a table of some variables' marginals, with intervals").add_argument
+    add("variables", nargs="*", metavar="VAR", help="default: a ProbLog program's queries")
+
+    question("mar", "all marginals, in the UAI result format")
+    question("pr", "log10 of the partition function, in the UAI result format")
+    question("mpe", "the most probable explanation, in the UAI result format")
+
+    summary = "the most probable states of some variables, in the UAI result format"
+    add = question("mmap", summary).add_argument
+    add("variables", nargs="*", metavar="VAR")
+    add("--query-file", type=Path, metavar="FILE", help="in place of VAR: N VAR...")
+
+    summary = "what to observe next, and which findings and parameters matter"
+    add = question("explain", summary).add_argument
+    add("target", metavar="TARGET")
+    add("--state", help="of TARGET, for the parameters; default: its last")
+    add("--top", type=int, default=10, metavar="K", help="rows in each table")
+
+    add = question("predict", "posteriors for each row of a CSV file, as CSV").add_argument
+    add("rows", type=Path, metavar="ROWS", help="a column for each observed variable")
+    add("--target", nargs="+", action="extend", required=True, metavar="VAR")
+    add("--encoding", help="of ROWS, if it is neither Unicode nor Windows-1252")
+
     summary = "learn a Bayesian network's CPDs from a CSV file, by EM, and write them as BIF"
-    _add_learning(commands.add_parser("learn", help=summary, description=summary))
+    _add_learning(command("learn", summary))
     summary = "the probabilities, minimal cut sets and importance of a fault tree or an event tree"
-    _add_reliability(commands.add_parser("reliability", help=summary, description=summary))
-    summary = "compile every kernel now, for an image or a CI cache"
-    commands.add_parser("warm-up", help=summary, description=summary)
+    _add_reliability(command("reliability", summary))
+    command("warm-up", "compile every kernel now, for an image or a CI cache")
     return parser
 
 
@@ -102,7 +107,7 @@ def _add_reliability(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int)
 
 
-def _add_options(parser: argparse.ArgumentParser) -> None:
+def _add_inference_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
         "--evidence",

@@ -24,6 +24,7 @@ from ccinfer import (
 from ccinfer.cli import reports
 from ccinfer.cli.explain import explain
 from ccinfer.errors import UnknownStateError
+from ccinfer.formats.models import Model
 from ccinfer.formats.spreadsheet import Sheet, read_sheet, write_sheet
 from ccinfer.formats.uai import read_evidence, read_query
 from ccinfer.inspection import top_explanations
@@ -32,33 +33,39 @@ from ccinfer.model.dynamic import unroll, warn_of_timeless
 from ccinfer.model.spelling import listed, no_such_variable
 from ccinfer.model.states import StateFinder, find_state, split_states
 
+_StatesReport = Callable[[Mapping[int, int]], str]
+"""Formats an assignment, given as the position of each variable and of its state."""
+
+_READING_AND_WRITING = 1.25  # times the time spent reading, since the result must be written too
+
 
 def say(message: str) -> None:
+    """Print a message to stderr, on one line."""
     print("ccinfer:", *message.split(), file=sys.stderr)
 
 
 class Command:
-    """A model, its evidence and an estimator, as the arguments describe them."""
+    """A model, its evidence and an estimator, as the arguments describe them.
+
+    Each public method runs the command of the same name.
+    """
 
     def __init__(self, arguments: argparse.Namespace) -> None:
         started = time.monotonic()
         seconds = arguments.time_limit
         self.arguments = arguments
         self.was_interrupted = False
-        self.source = read_model(arguments.model)
-        self.model = _static(self.source, arguments)
-        self.infer, self.names = _estimator(arguments, self.model), list(self.model.nodes)
-        observed = {}
-        path = arguments.evidence_file
-        if path and path.stat().st_size:
-            found = read_evidence(path, [len(self._states[name]) for name in self.names])
-            observed = {self.names[v]: self._states[self.names[v]][s] for v, s in found.items()}
+        self.original_model = read_model(arguments.model)
+        self.model = _unrolled(self.original_model, arguments)
+        self.infer = _estimator(arguments, self.model)
+        self.names = list(self.model.nodes)
+        observed = self._read_evidence_file(arguments.evidence_file)
         self.evidence = self._read_states("--evidence", arguments.evidence, observed)
         self.do = self._read_states("--do", arguments.do, {})
         if seconds is not None and seconds > 0:
-            # Reading a large file counts too, and writing its result takes a while again.
+            # Reading a large file counts toward the time limit.
             # Whole seconds leave the plan for a small file the same from run to run.
-            overhead = int(1.25 * (time.monotonic() - started))
+            overhead = int(_READING_AND_WRITING * (time.monotonic() - started))
             self.infer.time_limit = max(seconds / 2, seconds - overhead)
 
     def query(self) -> None:
@@ -87,9 +94,8 @@ class Command:
         if bool(path) == bool(named):
             raise ValueError("Name the variables, or give --query-file, but not both.")
         variables = list(dict.fromkeys(map(self._variable, named)))
-        variables = (
-            [self.names[v] for v in read_query(path, len(self.names))] if path else variables
-        )
+        if path:
+            variables = [self.names[number] for number in read_query(path, len(self.names))]
         if self.arguments.top is not None:
             self._rank(variables, reports.uai_marginal_map)
         else:
@@ -99,13 +105,13 @@ class Command:
         target = self._variable(self.arguments.target)
         text = self.arguments.state
         states = self._states[target]
-        state = states[-1 if text is None else find_state(target, states, _typed(text))]
+        state = states[-1] if text is None else states[find_state(target, states, _as_utf8(text))]
         if self.arguments.top < 1:
             raise ValueError(f"--top must be a positive integer, not {self.arguments.top}.")
-        found = explain(self.infer, target, state, self.evidence, self.do, self.source)
-        report = found.as_json if self.arguments.json else found.as_text
+        explained = explain(self.infer, target, state, self.evidence, self.do, self.original_model)
+        report = explained.as_json if self.arguments.json else explained.as_text
         print(report(self.arguments.top), flush=True)
-        say("exact" if found.is_exact else "estimates, with their standard errors")
+        say("exact" if explained.is_exact else "estimates, with their standard errors")
 
     def predict(self) -> None:
         path = self.arguments.rows
@@ -127,7 +133,12 @@ class Command:
         sys.stdout.flush()
         say("exact" if posteriors.attrs["exact"] else "some rows are estimates")
 
-    def _fit(self, variables: list[Hashable] | None, report: Callable[[Any], str]) -> None:
+    def _fit(
+        self,
+        variables: list[Hashable] | None,
+        report: Callable[[CollapsedCompilationInference], str],
+    ) -> None:
+        """Estimate the marginals of `variables`, or of all for None, and print them."""
         with self._surviving_ctrl_c():
             checkpoint = self.arguments.checkpoint
             self.infer.fit(
@@ -139,38 +150,42 @@ class Command:
         say(reports.status(self.infer, is_partition=variables == [] and not self.infer.marginals_))
 
     def _search(self, variables: list[Hashable] | None) -> dict[Hashable, Hashable]:
+        """Return the most probable states of `variables`, or of all for None."""
         ask = partial(self.infer.map_query, variables, self.evidence, do=self.do)
         with self._surviving_ctrl_c():
             return ask(checkpoint=self.arguments.checkpoint)
-        return ask()  # which only reads the best so far
+        return ask()  # reached after Ctrl-C, when it only reads the best so far
 
-    def _rank(self, variables: list[Hashable] | None, report: Callable[..., str]) -> None:
+    def _rank(self, variables: list[Hashable] | None, report: _StatesReport) -> None:
+        """Print the `--top` most probable assignments."""
         if self.arguments.checkpoint:
             raise ValueError("--top cannot be combined with --checkpoint.")
         frame = top_explanations(
             self.infer, self.arguments.top, variables, self.evidence, do=self.do
         )
         known = {} if variables else self.do | self.evidence
-        count = frame.shape[1] - (1 if frame.attrs["exact"] else 2)
         is_exact = frame.attrs["exact"]
-        found = [
-            known | dict(zip(frame.columns, row[:count], strict=False))
-            for row in frame.itertuples(index=False)
-        ]
-        found = [{name: own[name] for name in variables or self.names} for own in found]
-        logs = frame.iloc[:, count].tolist()
+        # The variables' columns come first, and the log probability is the next.
+        variable_count = frame.shape[1] - (1 if is_exact else 2)
+        assignments = []
+        for row in frame.itertuples(index=False):
+            states = known | dict(zip(frame.columns, row[:variable_count], strict=False))
+            assignments.append({name: states[name] for name in variables or self.names})
+        logs = frame.iloc[:, variable_count].tolist()
         if self.arguments.json:
-            print(reports.ranking_as_json(found, logs, is_exact=is_exact), flush=True)
+            print(reports.ranking_as_json(assignments, logs, is_exact=is_exact), flush=True)
         else:
-            print(reports.uai_ranking([report(self._positions(own)) for own in found]), flush=True)
+            results = [report(self._positions(states)) for states in assignments]
+            print(reports.uai_ranking(results), flush=True)
         values = ", ".join(f"{value / math.log(10):.8g}" for value in logs)
         say(f"{'exact' if is_exact else 'the best found'}; their log10 values are {values}")
 
     def _positions(self, states: Mapping[Hashable, Hashable]) -> dict[int, int]:
+        """Number the variables and their states, as the UAI formats do."""
         numbers = {name: number for number, name in enumerate(self.names)}
         return {numbers[name]: self._states[name].index(state) for name, state in states.items()}
 
-    def _report_search(self, states: dict[Hashable, Hashable], report: Callable[..., str]) -> None:
+    def _report_search(self, states: dict[Hashable, Hashable], report: _StatesReport) -> None:
         if self.arguments.json:
             print(reports.explanation_as_json(self.infer, states), flush=True)
         else:
@@ -198,19 +213,31 @@ class Command:
         return {str(name): name for name in self.names}
 
     def _variable(self, text: str) -> Hashable:
-        text = _typed(text).strip()
+        text = _as_utf8(text).strip()
         if text not in self._by_text:
             raise no_such_variable(text, self.names)
         return self._by_text[text]
 
+    def _read_evidence_file(self, path: Path | None) -> dict[Hashable, Hashable]:
+        if not path or not path.stat().st_size:
+            return {}
+        cardinalities = [len(self._states[name]) for name in self.names]
+        observed = {}
+        for variable, state in read_evidence(path, cardinalities).items():
+            name = self.names[variable]
+            observed[name] = self._states[name][state]
+        return observed
+
     def _read_states(
         self, option: str, pairs: list[str], states: dict[Hashable, Any]
     ) -> dict[Hashable, Any]:
+        """Add each `NAME=STATE` to `states`, and return that. Several states become a set."""
         for pair in pairs:
-            text, equals, value = _typed(pair).partition("=")
+            text, equals, value = _as_utf8(pair).partition("=")
             if not equals:
                 raise ValueError(f"{option} takes NAME=STATE, not {pair!r}.")
-            known = self._states[name := self._variable(text)]
+            name = self._variable(text)
+            known = self._states[name]
             state: Any
             values = split_states(known, value)
             if isinstance(values, list):
@@ -225,17 +252,16 @@ class Command:
 def read_rows(
     path: Path, states: Mapping[Hashable, Sequence[Hashable]], encoding: str | None
 ) -> Sheet:
-    """A cell such as `low|mid` becomes a list."""
+    """Read rows of evidence from a CSV file. A cell such as `low|mid` becomes a list."""
     sheet = read_sheet(path, list(states), encoding)
     for index, (name, column) in enumerate(list(sheet.evidence.items())):
         cells = {text: split_states(states[name], text) for text in column.dropna().unique()}
-        sheet.evidence.isetitem(
-            index, pd.Series(list(map(cells.get, column)), column.index, object)
-        )
+        parsed = pd.Series(list(map(cells.get, column)), column.index, object)
+        sheet.evidence.isetitem(index, parsed)
     return sheet
 
 
-def _static(model: Any, arguments: argparse.Namespace) -> Any:
+def _unrolled(model: Model, arguments: argparse.Namespace) -> Model:
     """Unroll a dynamic network, with names such as `rain@2`, as far as it or an argument says."""
     if not isinstance(model, DynamicBayesianNetwork):
         return model
@@ -245,17 +271,17 @@ def _static(model: Any, arguments: argparse.Namespace) -> Any:
     network = unroll(to_network(model), slices)
     pairs: Any = network.names
     names = [f"{node}@{time}" for node, time in pairs]
-    set_by_do = {_typed(pair).partition("=")[0].strip() for pair in arguments.do}
+    set_by_do = {_as_utf8(pair).partition("=")[0].strip() for pair in arguments.do}
     warn_of_timeless(network, [v for v, name in enumerate(names) if name in set_by_do])
     return replace(network.record, names=names).build()
 
 
-def _typed(argument: str) -> str:
+def _as_utf8(argument: str) -> str:
     """Recover the UTF-8 that an ASCII locale has passed on as loose bytes."""
     return argument.encode(errors="surrogateescape").decode(errors="replace")
 
 
-def _estimator(arguments: argparse.Namespace, model: Any) -> CollapsedCompilationInference:
+def _estimator(arguments: argparse.Namespace, model: Model) -> CollapsedCompilationInference:
     return CollapsedCompilationInference(
         model,
         backend=arguments.backend,

@@ -23,6 +23,7 @@ _INTERRUPTED = 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command in `argv`, or else in the process's arguments, and return the exit status."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(encoding="utf-8", errors="backslashreplace")
@@ -64,7 +65,8 @@ def _logging_to_stderr() -> Iterator[None]:
     logger = logging.getLogger("ccinfer")
     handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter("ccinfer: %(message)s"))
-    usual = logger.level, logger.propagate
+    previous_level = logger.level
+    was_propagating = logger.propagate
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
     logger.propagate = False
@@ -72,5 +74,5 @@ def _logging_to_stderr() -> Iterator[None]:
         yield
     finally:
         logger.removeHandler(handler)
-        logger.setLevel(usual[0])
-        logger.propagate = usual[1]
+        logger.setLevel(previous_level)
+        logger.propagate = was_propagating

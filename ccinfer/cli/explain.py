@@ -8,7 +8,10 @@ import pandas as pd
 from pgmpy.models import DynamicBayesianNetwork
 
 from ccinfer import CollapsedCompilationInference
+from ccinfer.formats.models import Model
 from ccinfer.inspection import evidence_impact, mutual_information, sensitivity
+
+_QUESTIONS = 4  # the posterior and the three tables, which share the time limit
 
 
 class Explained(NamedTuple):
@@ -16,27 +19,27 @@ class Explained(NamedTuple):
     """By their keys in JSON, with their headings."""
     is_exact: bool
 
-    def as_text(self, most: int) -> str:
-        digits = "{:.4g}".format
-        return "\n\n".join(
-            f"{heading}\n{_with_parents(rows).to_string(index=False, float_format=digits)}"
-            for heading, rows in self._shortened(most).values()
-            if len(rows)
-        )
+    def as_text(self, max_rows: int) -> str:
+        sections = []
+        for heading, rows in self._shortened(max_rows).values():
+            if len(rows):
+                table = _with_parents(rows).to_string(index=False, float_format="{:.4g}".format)
+                sections.append(f"{heading}\n{table}")
+        return "\n\n".join(sections)
 
-    def as_json(self, most: int) -> str:
-        found: dict[str, Any] = {
-            key: [
-                {column: _plain(column, value) for column, value in row.items()}
+    def as_json(self, max_rows: int) -> str:
+        result: dict[str, Any] = {}
+        for key, (_, rows) in self._shortened(max_rows).items():
+            result[key] = [
+                {column: _json_value(column, value) for column, value in row.items()}
                 for row in rows.to_dict("records")
             ]
-            for key, (_, rows) in self._shortened(most).items()
-        }
-        return json.dumps(found | {"exact": self.is_exact}, allow_nan=False)
+        result["exact"] = self.is_exact
+        return json.dumps(result, allow_nan=False)
 
-    def _shortened(self, most: int) -> dict[str, tuple[str, pd.DataFrame]]:
+    def _shortened(self, max_rows: int) -> dict[str, tuple[str, pd.DataFrame]]:
         return {
-            key: (heading, rows if key == "posterior" else rows.head(most))
+            key: (heading, rows if key == "posterior" else rows.head(max_rows))
             for key, (heading, rows) in self.tables.items()
         }
 
@@ -47,13 +50,14 @@ def explain(
     state: Hashable,
     evidence: Mapping[Hashable, Any],
     do: Mapping[Hashable, Any],
-    source: Any,
+    original_model: Model,
 ) -> Explained:
-    """The four questions share the time limit. The derivatives are only given for CPDs.
+    """Return the posterior of `target`, and the tables. Derivatives are only given for CPDs.
 
-    `source` is the model as it was read, which `infer` holds unrolled if it is dynamic.
+    `original_model` is the model as it was read, which `infer` holds unrolled if it is dynamic.
     """
-    infer.time_limit = infer.time_limit and infer.time_limit / 4
+    if infer.time_limit:
+        infer.time_limit = infer.time_limit / _QUESTIONS
     marginal = infer.query([target], evidence, do=do)
     assert not isinstance(marginal, dict)
     posterior = pd.DataFrame(
@@ -73,12 +77,12 @@ def explain(
         "evidence_impact": ("The posterior without each finding", impact.reset_index()),
     }
     if hasattr(infer.model, "cpds"):
-        if isinstance(source, DynamicBayesianNetwork):
-            slopes = _sensitivity_over_time(infer(source), target, state, evidence, do)
+        if isinstance(original_model, DynamicBayesianNetwork):
+            derivatives = _sensitivity_over_time(infer(original_model), target, state, evidence, do)
         else:
-            slopes = sensitivity(infer, target, state, evidence, do=do)
-        tables["sensitivity"] = f"The derivatives of P({target} = {state})", slopes
-        is_exact = is_exact and slopes.attrs["exact"]
+            derivatives = sensitivity(infer, target, state, evidence, do=do)
+        tables["sensitivity"] = f"The derivatives of P({target} = {state})", derivatives
+        is_exact = is_exact and derivatives.attrs["exact"]
     return Explained(tables, is_exact and nats.attrs["exact"] and impact.attrs["exact"])
 
 
@@ -100,11 +104,11 @@ def _sensitivity_over_time(
 
     evidence = {as_pair(name): value for name, value in evidence.items()}
     do = {as_pair(name): value for name, value in do.items()}
-    slopes = sensitivity(infer, as_pair(target), state, evidence, do=do)
-    slopes["variable"] = list(map(as_text, slopes["variable"]))
-    parents = slopes.attrs["parents"].items()
-    slopes.attrs["parents"] = {as_text(v): tuple(map(as_text, named)) for v, named in parents}
-    return slopes
+    derivatives = sensitivity(infer, as_pair(target), state, evidence, do=do)
+    derivatives["variable"] = list(map(as_text, derivatives["variable"]))
+    parents = derivatives.attrs["parents"].items()
+    derivatives.attrs["parents"] = {as_text(v): tuple(map(as_text, named)) for v, named in parents}
+    return derivatives
 
 
 def _with_parents(rows: pd.DataFrame) -> pd.DataFrame:
@@ -119,8 +123,8 @@ def _with_parents(rows: pd.DataFrame) -> pd.DataFrame:
     return rows.assign(given=texts)
 
 
-def _plain(column: Hashable, value: Any) -> Any:
-    """Names are text, as in the other commands."""
+def _json_value(column: Hashable, value: Any) -> Any:
+    """Names are text, as in the other commands, and a number that is not finite is null."""
     if column == "given":
         return [None if state is None else str(state) for state in value]
     if column in ("variable", "state"):

@@ -50,15 +50,16 @@ def learn(arguments: argparse.Namespace) -> None:
     )
     by_text = {str(name): name for name in model.nodes}
     fixed = [by_text.get(text, text) for text in dict.fromkeys(arguments.fixed)]
-    how = arguments.max_iter, arguments.tol, arguments.pseudo_counts
     try:
         learned = learn_parameters(
             model,
             rows,
-            *how,
-            weights,
-            inference,
-            arguments.seed,
+            max_iter=arguments.max_iter,
+            tol=arguments.tol,
+            pseudo_counts=arguments.pseudo_counts,
+            sample_weight=weights,
+            inference=inference,
+            random_state=arguments.seed,
             fixed=fixed,
             prior_rows=arguments.prior_rows,
         )

@@ -2,17 +2,29 @@
 
 import argparse
 import json
-import math
 from collections.abc import Hashable
-from typing import Any
+from typing import NamedTuple
 
 import pandas as pd
 
 from ccinfer import CollapsedCompilationInference, read_model
 from ccinfer.cli.commands import say
+from ccinfer.cli.reports import finite_or_none
 from ccinfer.errors import TooLargeError
+from ccinfer.formats.models import Model
 from ccinfer.model.spelling import no_such_variable
 from ccinfer.reliability import importance, minimal_cut_sets
+
+
+class _Report(NamedTuple):
+    probabilities: dict[Hashable, float]
+    event: Hashable
+    """The likeliest of those, which the two tables are about."""
+    cut_sets: pd.DataFrame | None
+    """None if they were too large to compute."""
+    importance: pd.DataFrame | None
+    """None if the event is impossible."""
+    is_exact: bool
 
 
 def reliability(arguments: argparse.Namespace) -> None:
@@ -30,25 +42,22 @@ def reliability(arguments: argparse.Namespace) -> None:
     probabilities = {name: float(infer.marginals_[name].values[-1]) for name in names}
     event = max(names, key=lambda name: probabilities[name])
     is_exact = infer.is_exact_
-    report: dict[str, Any] = {"probabilities": probabilities, "event": event}
+    cut_sets = None
     try:
-        report["cut_sets"] = minimal_cut_sets(
-            infer, event, arguments.top, max_order=arguments.max_order
-        )
+        cut_sets = minimal_cut_sets(infer, event, arguments.top, max_order=arguments.max_order)
     except TooLargeError as error:
         say(f"warning: {error}")
+    measures = None
     if probabilities[event] > 0:
-        report["importance"] = importance(infer, event)
-        is_exact = is_exact and report["importance"].attrs["exact"]
-    print(
-        _as_json(report, is_exact) if arguments.json else _as_text(report, arguments.top),
-        flush=True,
-    )
+        measures = importance(infer, event)
+        is_exact = is_exact and measures.attrs["exact"]
+    report = _Report(probabilities, event, cut_sets, measures, is_exact)
+    print(_as_json(report) if arguments.json else _as_text(report, arguments.top), flush=True)
     say("exact" if is_exact else "the probabilities are estimates")
 
 
-def _events_of(model: Any, named: str | None) -> list[Hashable]:
-    """By default the sequences, and the gates that feed no other."""
+def _events_of(model: Model, named: str | None) -> list[Hashable]:
+    """Return the named event, or else the sequences, or else the gates that feed no other."""
     if named is not None:
         by_text = {str(name): name for name in model.nodes}
         if named not in by_text:
@@ -60,41 +69,39 @@ def _events_of(model: Any, named: str | None) -> list[Hashable]:
     return list(model.graph.get("sequences") or tops or model.nodes)
 
 
-def _as_text(report: dict[str, Any], most: int) -> str:
+def _as_text(report: _Report, max_rows: int) -> str:
     digits = "{:.4g}".format
-    event = report["event"]
-    sections = [
-        f"Probabilities\n{pd.Series(report['probabilities']).to_string(float_format=digits)}"
-    ]
-    sets = report.get("cut_sets")
-    if sets is not None:
-        counts = sets.attrs["count_by_order"]
+    probabilities = pd.Series(report.probabilities).to_string(float_format=digits)
+    sections = [f"Probabilities\n{probabilities}"]
+    if report.cut_sets is not None:
+        counts = report.cut_sets.attrs["count_by_order"]
         by_order = "".join(f"\n{count:>12,} of order {order}" for order, count in counts.items())
-        sections.append(f"{event} has {sum(counts.values()):,} minimal cut sets{by_order}")
+        sections.append(f"{report.event} has {sum(counts.values()):,} minimal cut sets{by_order}")
         lines = [
             f"{row.probability:12.4g} {', '.join(map(str, row.events))}"
-            for row in sets.itertuples()
+            for row in report.cut_sets.itertuples()
         ]
-        sections += ["\n".join(["The likeliest", *lines])] if lines else []
-    table = report.get("importance")
-    if table is not None:
-        sections.append(f"Importance\n{table.head(most).to_string(float_format=digits)}")
+        if lines:
+            sections.append("\n".join(["The likeliest", *lines]))
+    if report.importance is not None:
+        table = report.importance.head(max_rows).to_string(float_format=digits)
+        sections.append(f"Importance\n{table}")
     return "\n\n".join(sections)
 
 
-def _as_json(report: dict[str, Any], is_exact: bool) -> str:
+def _as_json(report: _Report) -> str:
     """JSON has no infinity, so the `rrw` of an event that is in every cut set is null."""
-    found = {key: report[key] for key in ("probabilities", "event")} | {"exact": is_exact}
-    sets = report.get("cut_sets")
-    if sets is not None:
-        found |= {
-            "count_by_order": sets.attrs["count_by_order"],
-            "cut_sets": sets.to_dict("records"),
+    result: dict[str, object] = {
+        "probabilities": report.probabilities,
+        "event": report.event,
+        "exact": report.is_exact,
+    }
+    if report.cut_sets is not None:
+        result["count_by_order"] = report.cut_sets.attrs["count_by_order"]
+        result["cut_sets"] = report.cut_sets.to_dict("records")
+    if report.importance is not None:
+        result["importance"] = {
+            str(event): {name: finite_or_none(value) for name, value in row.items()}
+            for event, row in report.importance.to_dict("index").items()
         }
-    table = report.get("importance")
-    if table is not None:
-        found["importance"] = {
-            str(event): {name: x if math.isfinite(x) else None for name, x in row.items()}
-            for event, row in table.to_dict("index").items()
-        }
-    return json.dumps(found, allow_nan=False)
+    return json.dumps(result, allow_nan=False)

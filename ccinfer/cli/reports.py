@@ -9,7 +9,9 @@ from ccinfer import CollapsedCompilationInference
 
 def uai_marginals(infer: CollapsedCompilationInference) -> str:
     rows = [factor.values.tolist() for factor in infer.marginals_.values()]
-    numbers = [len(rows), *(number for row in rows for number in (len(row), *row))]
+    numbers = [len(rows)]
+    for row in rows:
+        numbers += [len(row), *row]
     return "MAR\n" + " ".join(map(repr, numbers))
 
 
@@ -22,21 +24,23 @@ def uai_explanation(positions: Mapping[int, int]) -> str:
 
 
 def uai_marginal_map(positions: Mapping[int, int]) -> str:
-    numbers = [len(positions), *(number for pair in positions.items() for number in pair)]
+    numbers = [len(positions)]
+    for variable, state in positions.items():
+        numbers += [variable, state]
     return "MMAP\n" + " ".join(map(str, numbers))
 
 
 def uai_ranking(results: Sequence[str]) -> str:
-    """One heading, and then a line for each."""
+    """Join several results in the UAI format, keeping only the first one's heading."""
     return "\n".join([results[0], *(result.partition("\n")[2] for result in results[1:])])
 
 
 def ranking_as_json(
-    found: Sequence[Mapping[Hashable, Hashable]], logs: Sequence[float], *, is_exact: bool
+    assignments: Sequence[Mapping[Hashable, Hashable]], logs: Sequence[float], *, is_exact: bool
 ) -> str:
     listed = [
-        {"assignment": {str(name): str(s) for name, s in states.items()}, "log_probability": value}
-        for states, value in zip(found, logs, strict=True)
+        {"assignment": _as_strings(states), "log_probability": value}
+        for states, value in zip(assignments, logs, strict=True)
     ]
     return json.dumps({"explanations": listed, "exact": is_exact}, allow_nan=False)
 
@@ -44,11 +48,10 @@ def ranking_as_json(
 def explanation_as_json(
     infer: CollapsedCompilationInference, states: Mapping[Hashable, Hashable]
 ) -> str:
-    named = {str(name): str(state) for name, state in states.items()}
     result = {
-        "assignment": named,
-        "log_probability": _finite(infer.log_probability_),
-        "log_probability_bounds": list(map(_finite, infer.log_probability_bounds_)),
+        "assignment": _as_strings(states),
+        "log_probability": finite_or_none(infer.log_probability_),
+        "log_probability_bounds": list(map(finite_or_none, infer.log_probability_bounds_)),
         "exact": infer.is_exact_,
         "n_samples": infer.n_samples_,
     }
@@ -56,6 +59,7 @@ def explanation_as_json(
 
 
 def search_status(infer: CollapsedCompilationInference) -> str:
+    """Say whether a search has proved its result, and otherwise give its bounds."""
     if infer.is_exact_:
         return "exact"
     lower, upper = (bound / math.log(10) for bound in infer.log_probability_bounds_)
@@ -66,6 +70,7 @@ def search_status(infer: CollapsedCompilationInference) -> str:
 
 
 def table(infer: CollapsedCompilationInference, variables: Sequence[Hashable]) -> str:
+    """Lay out marginals and their intervals in aligned columns."""
     rows = [("variable", "state", "probability", "95% interval")]
     marginals = infer.marginals_
     for name in variables:
@@ -92,7 +97,7 @@ def as_json(infer: CollapsedCompilationInference, variables: Sequence[Hashable] 
         "marginals": marginals,
         "intervals": intervals,
         "log_partition": infer.log_partition_,
-        "log_partition_error": _finite(infer.log_partition_error_),
+        "log_partition_error": finite_or_none(infer.log_partition_error_),
         "exact": infer.is_exact_,
         "n_samples": infer.n_samples_,
     }
@@ -100,6 +105,7 @@ def as_json(infer: CollapsedCompilationInference, variables: Sequence[Hashable] 
 
 
 def status(infer: CollapsedCompilationInference, *, is_partition: bool) -> str:
+    """Say whether the result is exact, and otherwise how wide its interval is."""
     if infer.is_exact_:
         return "exact"
     samples = f"an estimate from {infer.n_samples_:,} samples"
@@ -111,5 +117,10 @@ def status(infer: CollapsedCompilationInference, *, is_partition: bool) -> str:
     return f"{samples}; the widest 95% interval is +-{margin:.2g}"
 
 
-def _finite(number: float) -> float | None:
+def _as_strings(states: Mapping[Hashable, Hashable]) -> dict[str, str]:
+    return {str(name): str(state) for name, state in states.items()}
+
+
+def finite_or_none(number: float) -> float | None:
+    """JSON has neither infinity nor NaN."""
     return number if math.isfinite(number) else None

@@ -15,6 +15,7 @@ from ccinfer.backends.sdd import diagrams
 from ccinfer.backends.sdd.diagrams import DiagramCompiler
 from ccinfer.compat import DBNInference
 from ccinfer.compiled.base import Batch, Signature
+from ccinfer.formats.models import Model
 from ccinfer.methods.backtracking.search import Constraints, Stack, search
 from ccinfer.methods.gates.words import Simulator
 from ccinfer.methods.metropolis.layout import Layout
@@ -33,10 +34,11 @@ from ccinfer.support.steps import finish
 from ccinfer.tables.ancestors import Ancestors
 from ccinfer.tables.junction import UNOBSERVED, Junction
 
-_EXCLUSION = np.array([[1.0, 1.0], [1.0, 0.0]])
+_EXCLUSION = np.array([[1.0, 1.0], [1.0, 0.0]])  # not both
 
 
 def warm_up(*, show_progress: bool = True) -> None:
+    """Run every step. The progress bar shows the name of each step's function."""
     jit.allow_waiting()
     steps = tqdm(_STEPS, file=sys.stderr, disable=not show_progress, bar_format=_BAR)
     for step in steps:
@@ -46,6 +48,7 @@ def warm_up(*, show_progress: bool = True) -> None:
 
 
 def repeated_questions() -> None:
+    """Compile the kernels that answer many small questions on one network."""
     network = to_network(_bayesian(6, parents=2, reach=3))
     graph = network.graph
     given = np.full(6, UNOBSERVED)
@@ -111,9 +114,8 @@ def _gates() -> None:
     logic = logic_of(network.graph, range(30))
     signature = Signature(network.graph, (), [(29,)])
     gates = Modules(logic, logic.cells((29,)))
-    compiled = diagrams.lower(
-        gates, finish(DiagramCompiler(gates, 2**24).run(), Budget()), signature, Budget()
-    )
+    diagram = finish(DiagramCompiler(gates, 2**24).run(), Budget())
+    compiled = diagrams.lower(gates, diagram, signature, Budget())
     compiled.gradient(Batch.single(), Budget())
     compiled.sample(Batch.single(), np.zeros(1, int), np.random.default_rng(0), Budget())
     next(compiled.best(Batch.single(), 1, Budget()))
@@ -129,7 +131,8 @@ def _free_variables() -> None:
     graph = to_network(_bayesian(12, parents=3, reach=6, is_logic=True)).graph
     layout = Layout.of(find_functions(graph, None), [])
     rng = np.random.default_rng(0)
-    start_anywhere(layout, states := np.zeros(12, np.int64), 0.5, 1, 1, 0)
+    states = np.zeros(12, np.int64)
+    start_anywhere(layout, states, 0.5, 1, 1, 0)
     population = Population.start(layout, np.tile(states, (CHAINS, 1)))
     plan = population.plan(layout)
     population = population.plus([run(layout, plan, states, 1, 1, 0, Budget())] * CHAINS)
@@ -142,7 +145,8 @@ def _rows_and_learning() -> None:
     model = _bayesian(12, parents=2, reach=4)
     cells = [[0, 1], [1, None], [None, 0], [1, 1]]
     infer = _estimator(model, method="chains", presolve=False, n_samples=32)
-    infer.predict_proba(rows := pd.DataFrame(cells, columns=[10, 11]), [0])
+    rows = pd.DataFrame(cells, columns=[10, 11])
+    infer.predict_proba(rows, [0])
     learn_parameters(model, rows, max_iter=1, inference=infer)
 
 
@@ -155,35 +159,44 @@ def _particles() -> None:
     learn_parameters(model, [pd.DataFrame({"x": [0, None, 1]})], max_iter=1)
 
 
-def _estimator(model: Any, **options: Any) -> CollapsedCompilationInference:
+def _estimator(model: Model, **options: Any) -> CollapsedCompilationInference:
     return CollapsedCompilationInference(model, random_state=0, **options)
 
 
 def _grid(side: int) -> list[tuple[int, int]]:
+    """Return the edges of a square grid."""
     cells = range(side * side)
     across = [(cell, cell + 1) for cell in cells if (cell + 1) % side]
     return [*across, *((cell, cell + side) for cell in cells[:-side])]
 
 
-def _markov(edges: Iterable[Sequence[int]], states: int = 2, table: Floats | None = None) -> Any:
+def _markov(edges: Iterable[Sequence[int]], states: int = 2, table: Floats | None = None) -> Model:
+    """Build a pairwise Markov network with `table` on every edge, or else with random tables."""
     rng = np.random.default_rng(0)
     pairs = list(edges)
-    tables = [(e, rng.uniform(0.5, 2, (states, states)) if table is None else table) for e in pairs]
+    if table is None:
+        tables = [(pair, rng.uniform(0.5, 2, (states, states))) for pair in pairs]
+    else:
+        tables = [(pair, table) for pair in pairs]
+        states = len(table)
     count = 1 + max(map(max, pairs))
-    states = len(tables[0][1])
-    return ModelRecord(
-        "DiscreteMarkovNetwork", range(count), [range(states)] * count, tables
-    ).build()
+    record = ModelRecord("DiscreteMarkovNetwork", range(count), [range(states)] * count, tables)
+    return record.build()
 
 
-def _bayesian(count: int, parents: int, reach: int, *, is_logic: bool = False) -> Any:
+def _bayesian(count: int, parents: int, reach: int, *, is_logic: bool = False) -> Model:
+    """Build a random binary network, whose nodes have parents among the `reach` before them.
+
+    With `is_logic`, the last two thirds of the nodes are deterministic.
+    """
     rng = np.random.default_rng(0)
     tables = []
     for child in range(count):
         earlier = rng.permutation(range(max(0, child - reach), child))[:parents].tolist()
         is_gate = is_logic and child > count // 3
         probabilities = rng.random([2] * len(earlier))
-        probabilities = probabilities.round() if is_gate else probabilities
+        if is_gate:
+            probabilities = probabilities.round()
         tables.append(([child, *earlier], np.array([probabilities, 1 - probabilities])))
     return ModelRecord("DiscreteBayesianNetwork", range(count), [range(2)] * count, tables).build()
 

@@ -5,10 +5,11 @@ import math
 import os
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from ccinfer.formats.writing import replacing
 from ccinfer.model.intervals import NamedRange
@@ -27,7 +28,7 @@ _MOST_COMPRESSION = 200  # we store members as they are, but a user may have zip
 
 @unwrapping_interrupts()
 def write_archive(path: Path, content: dict[str, Any]) -> None:
-    arrays: list[Any] = []
+    arrays: list[NDArray[Any]] = []
     header = {"format": FORMAT, "version": VERSION, "ccinfer": __version__}
     document = json.dumps(header | {"content": _pack(content, arrays)})
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
@@ -37,10 +38,10 @@ def write_archive(path: Path, content: dict[str, Any]) -> None:
 
 
 class NewerFormatError(ValueError):
-    pass
+    """The file is sound, but a later version of ccinfer wrote it."""
 
 
-def read_archive(file: Any) -> tuple[int, Any]:
+def read_archive(file: BinaryIO) -> tuple[int, Any]:
     """Return the version and the content. The zip's checksums cover every byte."""
     size = file.seek(0, os.SEEK_END)
     with zipfile.ZipFile(file) as archive:
@@ -61,8 +62,11 @@ def read_archive(file: Any) -> tuple[int, Any]:
         return document["version"], _unpack(document["content"], members)
 
 
-def _pack(value: Any, arrays: list[Any]) -> Any:
-    """Tag what JSON would lose. Every JSON object in the result is such a tag."""
+def _pack(value: Any, arrays: list[NDArray[Any]]) -> Any:
+    """Turn `value` into JSON data, and move its arrays to the end of `arrays`.
+
+    What JSON would lose becomes `{tag: content}`. Every JSON object in the result is such a tag.
+    """
     if isinstance(value, np.generic):
         value = value.item()
     match value:
@@ -80,9 +84,8 @@ def _pack(value: Any, arrays: list[Any]) -> Any:
             tag = "tuple" if isinstance(value, tuple) else "frozenset"
             return {tag: [_pack(item, arrays) for item in value]}
         case dict():
-            return {
-                "dict": [[_pack(key, arrays), _pack(item, arrays)] for key, item in value.items()]
-            }
+            pairs = [[_pack(key, arrays), _pack(item, arrays)] for key, item in value.items()]
+            return {"dict": pairs}
         case np.ndarray():
             kind = "f" if value.dtype.kind == "f" else "i"
             arrays.append(value.astype(_TYPES[kind], copy=False))
@@ -94,6 +97,7 @@ def _pack(value: Any, arrays: list[Any]) -> Any:
 
 
 def _unpack(value: Any, archive: Members) -> Any:
+    """Undo `_pack`."""
     match value:
         case list():
             return [_unpack(item, archive) for item in value]

@@ -16,12 +16,12 @@ from ccinfer.model.network import Network
 from ccinfer.model.question import Question
 from ccinfer.saving import estimates
 
-_LEAST_INTERVAL = 1.0
+_LEAST_SECONDS_APART = 1.0
 _WORK_PER_SAVE = 20  # so that saving takes at most a twentieth of the time
 
 
 class Checkpoint:
-    """With no path it does nothing."""
+    """The file that one call saves its work to, and resumes from. With no path it does nothing."""
 
     def __init__(
         self, path: str | os.PathLike[str] | None, parameters: Mapping[str, Any], *, is_fitted: bool
@@ -29,7 +29,7 @@ class Checkpoint:
         self._path = None if path is None else Path(path)
         self._parameters = dict(parameters)
         self._is_fitted = is_fitted
-        self._next_save = time.monotonic() + _LEAST_INTERVAL
+        self._next_save = time.monotonic() + _LEAST_SECONDS_APART
         if self._path and not self._path.parent.is_dir():
             raise ValueError(f"The folder of the checkpoint {path} does not exist.")
 
@@ -73,4 +73,4 @@ class Checkpoint:
             saved = estimates.Saved(self._parameters, work, self._is_fitted)
             estimates.save(self._path, work.asked.network, saved)
             now = time.monotonic()
-            self._next_save = now + max(_LEAST_INTERVAL, _WORK_PER_SAVE * (now - started))
+            self._next_save = now + max(_LEAST_SECONDS_APART, _WORK_PER_SAVE * (now - started))

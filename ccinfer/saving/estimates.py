@@ -25,11 +25,15 @@ from ccinfer.saving.work import dump_work, load_work
 
 _BACKENDS: dict[str, Callable[[], CircuitBackend]] = {**BACKENDS, "maximizing": TableBackend}
 """Up to version 3, a search had a backend of its own."""
-_SINCE_VERSION_4: dict[str, Any] = {"numbers": "auto"}
+_DEFAULTS_BEFORE_VERSION_4: dict[str, Any] = {"numbers": "auto"}
 _BIT_GENERATORS = ("MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64")
+_MT19937_WORDS = 624  # in its state
+_PHILOX_WORDS = 4  # in its buffer
 
 
 class Saved(NamedTuple):
+    """What a file holds."""
+
     parameters: dict[str, Any]
     """The estimator's, with the model among them."""
     work: Work | None
@@ -41,7 +45,7 @@ class Saved(NamedTuple):
 def save(path: Path, network: Network, saved: Saved) -> None:
     content = {
         "model": dump_record((network.template or network).record),
-        "slices": network.template and slice_count(network),
+        "slices": slice_count(network) if network.template else None,
         "parameters": {
             name: _dump_parameter(name, saved.parameters[name], network) for name in PARAMETERS
         },
@@ -53,27 +57,11 @@ def save(path: Path, network: Network, saved: Saved) -> None:
 
 
 def load(path: Path, like: Network | None = None) -> Saved:
-    """The work is on the network `like` itself, if the file holds an equal one."""
+    """Read a saved estimate. Its work refers to `like` itself, if the file's network is equal."""
     with path.open("rb") as file:
         try:
             version, content = read_archive(file)
-            record = load_record(content["model"])
-            model = record.build()
-            network = to_network(model)
-            network = replace(network, record=replace(network.record, borrowers=record.borrowers))
-            network = unroll(network, content["slices"]) if content.get("slices") else network
-            network = like if like and like.equals(network) else network
-            content = version_1.upgrade(content, network) if version == 1 else content
-            content = version_2.upgrade(content) if version <= 2 else content
-            stored = _SINCE_VERSION_4 | content["parameters"]
-            parameters = {name: stored[name] for name in PARAMETERS}
-            if isinstance(parameters["random_state"], dict):
-                parameters["random_state"] = _load_rng(parameters["random_state"])
-            memory = read_settings(parameters).memory
-            work = content["work"] and _load_work(content["work"], network, memory)
-            is_fitted = content["is_fitted"] and bool(work and not work.asked.question.maximize)
-            search = _load_search(content.get("search"), work)
-            return Saved({"model": model, **parameters}, work, is_fitted, search)
+            return _load_content(version, content, like)
         except NewerFormatError as error:
             raise ValueError(f"{path} {error}") from None
         except Exception as error:  # damage can surface as any kind of exception
@@ -82,7 +70,36 @@ def load(path: Path, like: Network | None = None) -> Saved:
             ) from error
 
 
+def _load_content(version: int, content: Mapping[str, Any], like: Network | None) -> Saved:
+    record = load_record(content["model"])
+    model = record.build()
+    network = to_network(model)
+    # A pgmpy model does not say which of its CPDs were borrowed from the other slice.
+    network = replace(network, record=replace(network.record, borrowers=record.borrowers))
+    if content.get("slices"):
+        network = unroll(network, content["slices"])
+    if like and like.equals(network):
+        network = like
+
+    if version == 1:
+        content = version_1.upgrade(content, network)
+    if version <= 2:
+        content = version_2.upgrade(content)
+    stored = _DEFAULTS_BEFORE_VERSION_4 | content["parameters"]
+    parameters = {name: stored[name] for name in PARAMETERS}
+    if isinstance(parameters["random_state"], dict):
+        parameters["random_state"] = _load_rng(parameters["random_state"])
+
+    memory = read_settings(parameters).memory
+    work = _load_work(content["work"], network, memory) if content["work"] else None
+    has_marginals = work is not None and not work.asked.question.maximize
+    is_fitted = content["is_fitted"] and has_marginals
+    search = _load_search(content.get("search"), work)
+    return Saved({"model": model, **parameters}, work, is_fitted, search)
+
+
 def _dump_search(search: Search | None, work: Work | None) -> dict[str, Any] | None:
+    """Return what `work` does not already hold of the last search."""
     if search is None or search is work:
         return None
     if isinstance(search, JointMode) and search.work is work:
@@ -102,6 +119,7 @@ def _load_search(data: Mapping[str, Any] | None, work: Work | None) -> Search | 
 
 
 def _dump_parameter(name: str, value: Any, network: Network) -> Any:
+    """Turn a parameter into plain data: a backend into its name, a generator into its state."""
     if isinstance(value, CircuitBackend):
         value = next((key for key, kind in _BACKENDS.items() if type(value) is kind), value)
     if isinstance(value, CircuitBackend) or callable(value):
@@ -129,23 +147,27 @@ def _dump_rng(rng: np.random.Generator | np.random.RandomState) -> dict[str, Any
 
 
 def _load_rng(data: Mapping[str, Any]) -> Any:
+    """Return a Generator, or a RandomState if that is what was saved."""
     state = data["state"]
     require(state["bit_generator"] in _BIT_GENERATORS, "random state")
     # numpy uses these two as indices without checking them.
-    require(0 <= state["state"].get("pos", 0) <= 624, "random state")
-    require(0 <= state.get("buffer_pos", 0) <= 4, "random state")
+    require(0 <= state["state"].get("pos", 0) <= _MT19937_WORDS, "random state")
+    require(0 <= state.get("buffer_pos", 0) <= _PHILOX_WORDS, "random state")
     bits = getattr(np.random, state["bit_generator"])()
     bits.state = state
     return np.random.RandomState(bits) if data["is_legacy"] else np.random.Generator(bits)
 
 
 def _dump_work(work: Work, network: Network) -> dict[str, Any]:
-    settings = {name: _dump_parameter(name, x, network) for name, x in vars(work.settings).items()}
+    settings = {
+        name: _dump_parameter(name, value, network) for name, value in vars(work.settings).items()
+    }
     return {"settings": settings, "rng": _dump_rng(work.rng), **dump_work(work)}
 
 
 def _load_work(data: Mapping[str, Any], network: Network, memory: float) -> Work:
-    stored = _SINCE_VERSION_4 | data["settings"]
+    """Restore work under the settings that it began with, in at most `memory` bytes."""
+    stored = _DEFAULTS_BEFORE_VERSION_4 | data["settings"]
     as_parameters = {
         "backend": _BACKENDS[stored["backend"]](),
         "size_limit": stored["size_limit"] or "auto",

@@ -17,12 +17,16 @@ from ccinfer.support.arrays import Floats
 
 
 def dump_record(record: ModelRecord) -> dict[str, Any]:
+    tables = [(scope, table) for scope, table in record.tables if not isinstance(table, Rule)]
+    gates = [
+        [child, list(parents), _dump_rule(rule)] for child, (parents, rule) in record.gates.items()
+    ]
     return {
         "kind": record.kind,
         "names": list(record.names),
         "states": list(map(list, record.states)),
-        "tables": _dump_tables([(s, x) for s, x in record.tables if not isinstance(x, Rule)]),
-        "gates": [[v, list(own), _dump_rule(rule)] for v, (own, rule) in record.gates.items()],
+        "tables": _dump_tables(tables),
+        "gates": gates,
         "cliques": list(record.cliques),
         "edges": list(record.edges),
         "latents": list(record.latents),
@@ -33,17 +37,21 @@ def dump_record(record: ModelRecord) -> dict[str, Any]:
 def load_record(data: Mapping[str, Any]) -> ModelRecord:
     require(data["kind"] in KINDS, "kind of model")
     fields = dict(data)
-    tables: list[Entry] = [*_load_tables(data["tables"], dict(enumerate(map(len, data["states"]))))]
+    cardinalities = {variable: len(states) for variable, states in enumerate(data["states"])}
+    tables: list[Entry] = [*_load_tables(data["tables"], cardinalities)]
     gates = fields.pop("gates", ())
     if gates:
         tables += (([child, *parents], _load_rule(rule)) for child, parents, rule in gates)
-        tables.sort(key=lambda entry: entry[0][0])
+        tables.sort(key=lambda entry: entry[0][0])  # by child
     fields["tables"] = tables
     return ModelRecord(**fields)
 
 
 def dump_problem(problem: Problem) -> dict[str, Any]:
-    """The simplified graph is saved too: an estimate is laid out by it, whatever later rules do."""
+    """Save a question with its simplified graph.
+
+    An estimate is laid out by that graph, which a later version might simplify differently.
+    """
     question = problem.question
     simplified = problem.simplified
     names = problem.network.names
@@ -70,27 +78,7 @@ def dump_problem(problem: Problem) -> dict[str, Any]:
 
 
 def load_problem(data: Mapping[str, Any], network: Network) -> Problem:
-    cardinalities = data["cardinalities"]
-    sizes = {**data["auxiliaries"], **network.graph.cardinalities}
-    require(all(type(n) is int and 1 < n <= sizes[v] for v, n in cardinalities.items()), "graph")
-    factors = [
-        Factor(tuple(scope), logs)
-        for scope, logs in _load_tables(data["log_tables"], cardinalities)
-    ]
-    require(
-        all(list(f.scope) == sorted(set(f.scope)) and f.log_values.max() < np.inf for f in factors),
-        "graph",
-    )
-    images = {
-        v: Image(variable, np.array(states, dtype=np.int64))
-        for v, variable, states in data["images"]
-    }
-    for original, (variable, states) in images.items():
-        require(states.shape == (1 if variable is None else cardinalities[variable],), "graph")
-        require(0 <= states.min() <= states.max() < sizes[original], "graph")
-    simplified = Simplified(
-        FactorGraph(cardinalities, factors), float(data["log_constant"]), images, sizes
-    )
+    simplified = _load_simplified(data, network)
     evidence = Evidence(
         data["evidence"], data["log_likelihoods"], data["interventions"], data["subsets"]
     )
@@ -105,6 +93,31 @@ def load_problem(data: Mapping[str, Any], network: Network) -> Problem:
     return Problem(network, question, simplified)
 
 
+def _load_simplified(data: Mapping[str, Any], network: Network) -> Simplified:
+    """Check every size and state, since kernels do not check their indices."""
+    cardinalities = data["cardinalities"]
+    original_sizes = {**data["auxiliaries"], **network.graph.cardinalities}
+    for variable, size in cardinalities.items():
+        require(type(size) is int and 1 < size <= original_sizes[variable], "graph")
+
+    tables = _load_tables(data["log_tables"], cardinalities)
+    factors = [Factor(tuple(scope), logs) for scope, logs in tables]
+    for factor in factors:
+        require(list(factor.scope) == sorted(set(factor.scope)), "graph")
+        require(factor.log_values.max() < np.inf, "graph")
+
+    images = {
+        original: Image(variable, np.array(states, dtype=np.int64))
+        for original, variable, states in data["images"]
+    }
+    for original, (variable, states) in images.items():
+        size = 1 if variable is None else cardinalities[variable]
+        require(states.shape == (size,), "graph")
+        require(0 <= states.min() <= states.max() < original_sizes[original], "graph")
+    graph = FactorGraph(cardinalities, factors)
+    return Simplified(graph, float(data["log_constant"]), images, original_sizes)
+
+
 def _dump_rule(rule: Rule) -> dict[str, Any]:
     on = None if rule.on is None else [mask.tolist() for mask in rule.on]
     if isinstance(rule, Logical):
@@ -114,7 +127,7 @@ def _dump_rule(rule: Rule) -> dict[str, Any]:
 
 
 def _load_rule(data: Mapping[str, Any]) -> Rule:
-    """It is checked when its CPD is built."""
+    """Restore a gate's rule, which is not checked until its CPD is built."""
     on = [np.array(mask, dtype=bool) for mask in data["on"] or ()]
     if "word" in data:
         return Logical(data["word"], on)
@@ -124,6 +137,7 @@ def _load_rule(data: Mapping[str, Any]) -> Rule:
 
 
 def _dump_tables(tables: Sequence[Table]) -> dict[str, Any]:
+    """Put the entries of all the tables end to end in one array, with the scopes beside it."""
     entries = np.concatenate([np.empty(0), *(values.ravel() for _, values in tables)])
     return {"scopes": [list(scope) for scope, _ in tables], "entries": entries}
 

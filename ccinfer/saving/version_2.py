@@ -9,8 +9,8 @@ import numpy as np
 from ccinfer.methods.collapsed.visited import UNVISITED
 
 _NEW_IN_A_PLAN = {"log_beliefs": (), "vtree_order": ()}  # so that it builds the same tree as ever
-_PLANNED_IN_FULL = 3
-_SAMPLES_FOR_A_RACE = 5_000
+_PLANNED_IN_FULL = 3  # the stage at which the collapsed sampler's planner has nothing left to do
+_SAMPLES_FOR_A_RACE = 5_000  # fewer cannot tell which of two solvers is the better
 _LOG_EXTREME = 50.0  # a dozen such entries add up to more than a layered SDD holds unrounded
 
 
@@ -51,7 +51,10 @@ def _solver(old: Mapping[str, Any], is_extreme: bool) -> dict[str, Any]:
 
 
 def _with_nothing_visited(old: Mapping[str, Any]) -> dict[str, Any]:
-    """Rounding decided which nodes merged, so circuit sizes and choices may now be others."""
+    """Forget the visited leaves of a sampler on a model with extreme entries.
+
+    Rounding decided which nodes merged, so its circuits' sizes and its choices may not repeat.
+    """
     return {
         "summed": [-math.inf, np.zeros_like(old["summed"][1])],
         "children": np.full(1, UNVISITED),
@@ -60,6 +63,7 @@ def _with_nothing_visited(old: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _planner(old: Mapping[str, Any]) -> dict[str, Any]:
+    """Make up the finished planner that a collapsed sampler of version 3 has beside it."""
     was_a_race = old["planned_samples"] >= _SAMPLES_FOR_A_RACE
     return {
         "kind": "planning",

@@ -50,9 +50,13 @@ def load_work(
     require(data["parts"] and covered == sorted(problem.graph.cardinalities), "list of parts")
     problems = problem.split([part["variables"] for part in data["parts"]])
     pairs = zip(data["parts"], problems, strict=True)
-    work.parts = [_load_part(part, own, work.settings) for part, own in pairs]
-    work.seconds, work.elapsed = float(data["seconds"]), float(data["elapsed"])
-    work.efforts = {str(kind): Effort(float(t), int(n)) for kind, (t, n) in data["efforts"].items()}
+    work.parts = [_load_part(part, subproblem, work.settings) for part, subproblem in pairs]
+    work.seconds = float(data["seconds"])
+    work.elapsed = float(data["elapsed"])
+    work.efforts = {
+        str(kind): Effort(float(seconds), int(samples))
+        for kind, (seconds, samples) in data["efforts"].items()
+    }
     work.history = _convert_marginals(data["history"], tuple)
     return work
 
@@ -76,7 +80,7 @@ def _dump_solver(solver: Solver) -> dict[str, Any]:
 
 def _load_part(data: Mapping[str, Any], problem: Problem, settings: Settings) -> Part:
     require(0 < data["share"] <= 1, "list of parts")
-    solvers = [SOLVERS[own["kind"]].load(own, problem, settings) for own in data["solvers"]]
+    solvers = [SOLVERS[saved["kind"]].load(saved, problem, settings) for saved in data["solvers"]]
     shared_state = SharedState.load(data["findings"], problem)
     for solver in solvers:
         solver.shared_state = shared_state
@@ -84,9 +88,10 @@ def _load_part(data: Mapping[str, Any], problem: Problem, settings: Settings) ->
 
 
 def _convert_marginals(history: History, convert: Callable[[Floats], Any]) -> History:
-    """Each marginal of a record is three rows: the estimate, and the ends of its interval."""
+    """Copy a history, converting each marginal's rows: the estimate and its interval's ends."""
     converted = list(map(dict, history))
-    for record in (record for record in converted if "marginals" in record):
-        rows = record["marginals"].items()
-        record["marginals"] = {name: convert(np.array(own)) for name, own in rows}
+    for record in converted:
+        if "marginals" in record:
+            marginals = record["marginals"].items()
+            record["marginals"] = {name: convert(np.array(rows)) for name, rows in marginals}
     return converted
