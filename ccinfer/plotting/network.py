@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Container, Hashable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import networkx as nx
 import numpy as np
@@ -18,21 +18,32 @@ from ccinfer.plotting.layers import Drawing, lay_out
 from ccinfer.questions.marginals import Marginals, marginals
 from ccinfer.structure.heuristics import breadth_first_order
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _MOST_NODES = 60
-_MOST_AROUND = 24
-# The first in widths, others in inches.
-_GAP = 0.14
+_MOST_NEIGHBOURS = 24  # drawn beside the variables that were asked for
+_GAP = 0.14  # between cards in a layer, in widths of a card
+# In inches.
 _LAYER_GAP = 0.46
 _BORDER = 0.12
 _FOOTER = 0.34
-_ARC = "#6b7886"
+_PORT_SPACING = 0.22  # between arcs that meet the same side of a card
+_ARROW_LENGTH = 0.085
+_ARROW_HALF_WIDTH = 0.036
+
+_PORTS_SHARE = 0.85  # of a card's width, over which its arcs may spread
+_BEND = 0.7  # of a curve's height: how far its control points lie from its ends
+_ARC_COLOUR = "#6b7886"
+
+Point = tuple[float, float]
 
 
 def plot_network(
     infer: CollapsedCompilationInference,
     variables: Iterable[Hashable] | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: "Axes | None" = None,
+) -> "Axes":
     """Draw the network in layers, with a bar chart in each node, and return the axes.
 
     Evidence is marked, and an estimate has 95% intervals. Marginals that the stored estimate does
@@ -41,19 +52,33 @@ def plot_network(
     Parameters
     ----------
     infer : CollapsedCompilationInference
-    variables : list, optional
+        A fitted estimator, whose model and evidence are drawn.
+    variables : iterable of hashable, optional
         Draw only these and their nearest neighbours. The default is the whole model if it has at
         most sixty variables, and otherwise the variables of the last `fit` or `query`.
-    ax : matplotlib axes, optional
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure of the drawing's size.
 
     Returns
     -------
-    matplotlib axes
-        Those that were drawn on.
+    matplotlib.axes.Axes
+        The axes that were drawn on.
 
     Examples
     --------
-    >>> ax = plot_network(example_inference().fit())  # doctest: +SKIP
+    >>> from pgmpy.factors.discrete import TabularCPD
+    >>> from pgmpy.models import DiscreteBayesianNetwork
+    >>> from ccinfer import CollapsedCompilationInference
+    >>> from ccinfer.plotting import plot_network
+    >>> model = DiscreteBayesianNetwork([("rain", "wet")])
+    >>> model.add_cpds(
+    ...     TabularCPD("rain", 2, [[0.8], [0.2]]),
+    ...     TabularCPD("wet", 2, [[0.9, 0.1], [0.1, 0.9]], ["rain"], [2]),
+    ... )
+    >>> infer = CollapsedCompilationInference(model).fit(evidence={"wet": 1})
+    >>> ax = plot_network(infer)
+    >>> [text.get_text() for text in ax.get_legend().get_texts()]
+    ['exact', 'observed']
     """
     check_estimator(infer)
     work = stored_marginals(infer)
@@ -64,37 +89,47 @@ def plot_network(
         focus = question.variables or tuple(network.visible)
     if len(focus) > _MOST_NODES:
         raise ValueError(f"{len(focus):,} variables are too many to draw. Pass a few `variables`.")
-    shown = sorted(_around(network, focus) if focus else network.visible)
-    if not question.answers(needed := Question.about(shown, question.evidence, with_total=False)):
+    shown = sorted(_neighbourhood(network, focus) if focus else network.visible)
+    needed = Question.about(shown, question.evidence, with_total=False)
+    if not question.answers(needed):
         work = marginals(context_of(infer, network), needed)
 
     names = cards.fitted_names([str(network.names[variable]) for variable in shown])
-    deck = {v: _card(work, v, name, v in focus) for v, name in zip(shown, names, strict=True)}
+    card_of = {v: _card(work, v, name, v in focus) for v, name in zip(shown, names, strict=True)}
     layout = lay_out(_arcs(network, shown, dict(question.evidence.interventions)), _GAP)
     note = "exact" if work.is_exact else "estimated, with 95% intervals"
     if len(shown) < len(network.names):
         note += f"; {len(shown)} of {len(network.names):,} variables"
-    return _draw(ax, deck, layout, note, has_arrows=network.is_bayesian)
+    return _draw(ax, card_of, layout, note, has_arrows=network.is_bayesian)
 
 
-def _around(network: Network, focus: Sequence[int]) -> list[int]:
-    """Take the Markov blanket, parents and children first."""
-    scopes = [sorted(scope) for scope, _ in network.record.tables]
-    near = set(focus)
-    direct = [v for k, own in enumerate(scopes) if k in near for v in own]
-    direct += [k for k, own in enumerate(scopes) if near.intersection(own)]
-    blanket = sorted(set().union(*map(network.moral_graph.neighbours.__getitem__, focus)))
-    found = dict.fromkeys([*focus, *(direct if network.is_bayesian else ()), *blanket])
-    return list(found)[: min(len(focus) + _MOST_AROUND, _MOST_NODES)]
+def _neighbourhood(network: Network, focus: Sequence[int]) -> list[int]:
+    """Return `focus` and as much of its Markov blanket as fits, parents and children first."""
+    nearest_first = list(focus)
+    if network.is_bayesian:
+        in_focus = set(focus)
+        families = [sorted(scope) for scope, _ in network.record.tables]
+        for child, family in enumerate(families):
+            if child in in_focus:
+                nearest_first += family
+        for child, family in enumerate(families):
+            if in_focus.intersection(family):
+                nearest_first.append(child)
+    neighbours = network.moral_graph.neighbours
+    nearest_first += sorted({other for variable in focus for other in neighbours[variable]})
+    limit = min(len(focus) + _MOST_NEIGHBOURS, _MOST_NODES)
+    return list(dict.fromkeys(nearest_first))[:limit]
 
 
-def _arcs(network: Network, shown: Sequence[int], cut: Container[int]) -> nx.DiGraph:
-    """The edges of an undirected model point away from one of its ends."""
+def _arcs(network: Network, shown: Sequence[int], intervened: Container[int]) -> nx.DiGraph:
+    """Return the graph to lay out. An undirected model's edges are directed breadth first."""
     graph = nx.DiGraph()
     graph.add_nodes_from(shown)
     if network.is_bayesian:
-        parents = {v: sorted(network.family(v)[1:]) for v in shown if v not in cut}
-        graph.add_edges_from((p, v) for v, own in parents.items() for p in own if p in graph)
+        for child in shown:
+            if child not in intervened:
+                parents = sorted(network.family(child)[1:])
+                graph.add_edges_from((parent, child) for parent in parents if parent in graph)
         return graph
     edges = [(a, b) for a in shown for b in sorted(network.graph.neighbours[a]) if b in graph]
     rank = {v: k for k, v in enumerate(breadth_first_order(network.graph))}
@@ -105,27 +140,33 @@ def _arcs(network: Network, shown: Sequence[int], cut: Container[int]) -> nx.DiG
 def _card(work: Marginals, variable: int, name: str, is_focus: bool) -> Card:
     network = work.problem.network
     evidence = work.problem.question.evidence
-    style = cards.INFERRED
-    for given, own in (
-        (evidence.likelihoods, cards.WEIGHED),
-        (evidence.states, cards.OBSERVED),
-        (evidence.interventions, cards.SET),
-    ):
-        style = own if any(v == variable for v, _ in given) else style
-    is_certain = work.is_exact or style in (cards.OBSERVED, cards.SET)
+    if variable in dict(evidence.interventions):
+        style = cards.INTERVENED
+    elif variable in dict(evidence.states):
+        style = cards.OBSERVED
+    elif variable in dict(evidence.likelihoods):
+        style = cards.PARTLY_OBSERVED
+    else:
+        style = cards.INFERRED
+    is_certain = work.is_exact or style in (cards.OBSERVED, cards.INTERVENED)
     interval = None if is_certain else work.interval(variable, 0.95)
     states = list(map(str, network.states[variable]))
     return Card(name, states, work.table([variable]), interval, style, is_focus)
 
 
 def _draw(
-    ax: Any, deck: Mapping[int, Card], layout: Drawing, note: str, *, has_arrows: bool
-) -> Any:
+    ax: "Axes | None", card_of: Mapping[int, Card], layout: Drawing, note: str, *, has_arrows: bool
+) -> "Axes":
     heights = np.zeros(max(layout.layer.values()) + 1)
-    np.maximum.at(heights, [layout.layer[v] for v in deck], [card.height for card in deck.values()])
+    for variable, card in card_of.items():
+        layer = layout.layer[variable]
+        heights[layer] = max(heights[layer], card.height)
     tops = np.r_[0, np.cumsum(heights + _LAYER_GAP)].tolist()
     xs = {node: WIDTH * x for node, x in layout.x.items()}
-    ends = [x + side * WIDTH / 2 * (node in deck) for node, x in xs.items() for side in (-1, 1)]
+    ends = []
+    for node, x in xs.items():
+        half_width = WIDTH / 2 if node in card_of else 0.0
+        ends += [x - half_width, x + half_width]
     width = max(max(ends) - min(ends), 3 * WIDTH) + 2 * _BORDER
     height = tops[-1] - _LAYER_GAP + _BORDER + _FOOTER
     if ax is None:
@@ -138,69 +179,73 @@ def _draw(
     scale = ax.get_window_extent().width / ax.figure.dpi / width
 
     for (tail, head), route in layout.routes.items():
-        points = [
-            (xs[tail] + _port(layout, route[:2]), tops[layout.layer[tail]] + deck[tail].height)
-        ]
+        x = xs[tail] + _port(layout, tail, route[1])
+        points = [(x, tops[layout.layer[tail]] + card_of[tail].height)]
         for node, following in itertools.pairwise(route):
-            x = points[-1][0]
-            below = tops[layout.layer[following]]
-            end = xs[following] + (_port(layout, [head, node]) if following == head else 0)
-            points += [(x, below - _LAYER_GAP), (end, below)]
+            next_top = tops[layout.layer[following]]
+            next_x = xs[following]
+            if following == head:
+                next_x += _port(layout, head, node)
+            points += [(x, next_top - _LAYER_GAP), (next_x, next_top)]
+            x = next_x
         _draw_arc(ax, points, scale, has_arrows)
-    for variable, card in deck.items():
+    for variable, card in card_of.items():
         card.draw(ax, xs[variable], tops[layout.layer[variable]], scale)
-    _draw_key(ax, note, dict.fromkeys(card.style for card in deck.values()), scale)
+    _draw_legend(ax, note, dict.fromkeys(card.style for card in card_of.values()), scale)
     return ax
 
 
-def _port(layout: Drawing, step: Sequence[Hashable]) -> float:
-    """Spread the arcs along one side of a box, in the order of where they lead."""
-    box, other = step
-    is_outgoing = layout.layer[other] > layout.layer[box]
-    routes = (own if is_outgoing else own[::-1] for own in layout.routes.values())
-    others = sorted((own[1] for own in routes if own[0] == box), key=layout.x.__getitem__)
-    return (others.index(other) - (len(others) - 1) / 2) * min(0.22, 0.85 * WIDTH / len(others))
+def _port(layout: Drawing, box: Hashable, neighbour: Hashable) -> float:
+    """Return how far from the centre of `box` the arc to or from `neighbour` meets it.
+
+    The arcs on one side of a box are spread along it, in the order of where they lead.
+    """
+    routes = layout.routes.values()
+    if layout.layer[neighbour] > layout.layer[box]:
+        neighbours = [route[1] for route in routes if route[0] == box]
+    else:
+        neighbours = [route[-2] for route in routes if route[-1] == box]
+    neighbours.sort(key=layout.x.__getitem__)
+    spacing = min(_PORT_SPACING, _PORTS_SHARE * WIDTH / len(neighbours))
+    return (neighbours.index(neighbour) - (len(neighbours) - 1) / 2) * spacing
 
 
-def _draw_arc(
-    ax: Any, points: Sequence[tuple[float, float]], scale: float, has_arrow: bool
-) -> None:
-    """Run straight down through each layer, and curve in the gaps between them."""
+def _draw_arc(ax: "Axes", points: Sequence[Point], scale: float, has_arrow: bool) -> None:
+    """Run straight down through each layer, and curve in the gaps between them.
+
+    `points` holds the start, and then for each gap where the arc enters it and where it leaves.
+    """
     from matplotlib.patches import PathPatch, Polygon  # noqa: PLC0415 (an optional dependency)
     from matplotlib.path import Path  # noqa: PLC0415
 
-    tip, bottom = points[-1]
-    length = 0.085 * has_arrow
-    points, vertices, codes = [*points[:-1], (tip, bottom - length)], [points[0]], [Path.MOVETO]
-    for (x, y), (end, below) in zip(points[1::2], points[2::2], strict=True):
-        vertices += [
-            (x, y),
-            (x, y + 0.7 * (below - y)),
-            (end, below - 0.7 * (below - y)),
-            (end, below),
-        ]
-        codes += [Path.LINETO, *[Path.CURVE4] * 3]
-    ax.add_patch(PathPatch(Path(vertices, codes), fill=False, ec=_ARC, lw=0.9 * scale))
+    tip_x, tip_y = points[-1]
+    base_y = tip_y - _ARROW_LENGTH if has_arrow else tip_y
+    points = [*points[:-1], (tip_x, base_y)]
+    vertices = [points[0]]
+    codes = [Path.MOVETO]
+    for (x, y), (next_x, next_y) in zip(points[1::2], points[2::2], strict=True):
+        bend = _BEND * (next_y - y)
+        vertices += [(x, y), (x, y + bend), (next_x, next_y - bend), (next_x, next_y)]
+        codes += [Path.LINETO, Path.CURVE4, Path.CURVE4, Path.CURVE4]
+    ax.add_patch(PathPatch(Path(vertices, codes), fill=False, ec=_ARC_COLOUR, lw=0.9 * scale))
     if has_arrow:
-        ax.add_patch(
-            Polygon(
-                [(tip - 0.036, bottom - length), (tip + 0.036, bottom - length), (tip, bottom)],
-                fc=_ARC,
-            )
-        )
+        base = [(tip_x - _ARROW_HALF_WIDTH, base_y), (tip_x + _ARROW_HALF_WIDTH, base_y)]
+        ax.add_patch(Polygon([*base, (tip_x, tip_y)], fc=_ARC_COLOUR))
 
 
-def _draw_key(ax: Any, note: str, styles: Iterable[cards.Style], scale: float) -> None:
+def _draw_legend(ax: "Axes", note: str, styles: Iterable[cards.Style], scale: float) -> None:
     from matplotlib.patches import Patch  # noqa: PLC0415 (an optional dependency)
 
     marks = [Patch(fc=style.bar, label=style.label) for style in styles if style != cards.INFERRED]
     marks.insert(0, Patch(fc=cards.INFERRED.bar, label=note))
-    how = {"frameon": False, "handlelength": 1.0, "columnspacing": 1.2, "borderaxespad": 0.3}
     ax.legend(
         handles=marks,
         loc="lower center",
         ncols=len(marks),
         fontsize=8 * scale,
         labelcolor=cards.INK,
-        **how,
+        frameon=False,
+        handlelength=1.0,
+        columnspacing=1.2,
+        borderaxespad=0.3,
     )

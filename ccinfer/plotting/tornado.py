@@ -1,58 +1,63 @@
-"""A tornado: the parameters that a posterior depends on most."""
+"""A tornado chart of the parameters that a posterior depends on most."""
 
 import textwrap
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from ccinfer.plotting.charts import axes, literal
+from ccinfer.plotting.charts import Z_95, axes, literal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MOST_BARS = 15
-# Of a label.
-_LONGEST_LINE = 64
-_MOST_LINES = 4
+_LONGEST_LINE = 64  # of a label
+_MOST_LINES = 4  # of a label
 _RAISED = "#d1603d"
 _LOWERED = "#3d7ea6"
 _COLUMNS = ["variable", "state", "given", "value", "derivative"]
 
 
-def plot_sensitivity(frame: pd.DataFrame, ax: Any = None) -> Any:
+def plot_sensitivity(frame: pd.DataFrame, ax: "Axes | None" = None) -> "Axes":
     """Draw the largest derivatives from `inspection.sensitivity`, and return the axes.
 
-    At most fifteen are shown. Of two entries that only mirror each other, the first is.
+    At most fifteen are shown. Where two entries of a distribution sum to 1, and so only mirror
+    each other, just the first is shown.
 
     Parameters
     ----------
     frame : DataFrame
         What `sensitivity` has returned, or some rows of it.
-    ax : matplotlib axes, optional
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
 
     Returns
     -------
-    matplotlib axes
-        Those that were drawn on.
+    matplotlib.axes.Axes
+        The axes that were drawn on.
 
     Examples
     --------
+    >>> from pgmpy.factors.discrete import TabularCPD
+    >>> from pgmpy.models import DiscreteBayesianNetwork
+    >>> from ccinfer import CollapsedCompilationInference
     >>> from ccinfer.inspection import sensitivity
-    >>> ax = plot_sensitivity(sensitivity(example_inference(), "wet", 1))  # doctest: +SKIP
+    >>> from ccinfer.plotting import plot_sensitivity
+    >>> model = DiscreteBayesianNetwork([("rain", "wet")])
+    >>> model.add_cpds(
+    ...     TabularCPD("rain", 2, [[0.8], [0.2]]),
+    ...     TabularCPD("wet", 2, [[0.9, 0.1], [0.1, 0.9]], ["rain"], [2]),
+    ... )
+    >>> frame = sensitivity(CollapsedCompilationInference(model), "wet", 1)
+    >>> ax = plot_sensitivity(frame)
+    >>> ax.get_title()
+    'Sensitivity'
     """
     if not isinstance(frame, pd.DataFrame) or not set(_COLUMNS) <= set(frame.columns):
         raise TypeError("plot_sensitivity needs the DataFrame that inspection.sensitivity returns.")
-    rows = list[Any]()
-    seen = dict[tuple[Any, ...], list[float]]()
-    known = frame.dropna(subset="derivative")
-    for row in known.iloc[
-        np.argsort(-abs(known["derivative"].to_numpy()), kind="stable")
-    ].itertuples():
-        others = seen.setdefault((row.variable, row.given), [])
-        if "factor" in frame or not any(np.isclose(row.value + value, 1) for value in others):
-            rows.append(row)
-        others.append(row.value)
-        if len(rows) == _MOST_BARS:
-            break
+    rows = _largest_rows(frame)
     if not rows:
         raise ValueError("The frame has no derivatives to draw.")
 
@@ -61,10 +66,10 @@ def plot_sensitivity(frame: pd.DataFrame, ax: Any = None) -> Any:
     lines = max(1 + text.count("\n") for text in texts)
     ax = axes(ax, figsize=(7.5, 1.5 + (0.12 + 0.16 * lines) * len(rows)))
     places = np.arange(len(rows))
-    slopes = np.array([row.derivative for row in rows])
-    errors = [1.96 * row.standard_error for row in rows] if "standard_error" in frame else None
-    ax.barh(places, slopes, xerr=errors, color=_RAISED, capsize=2, label="entry raised")
-    ax.barh(places, -slopes, color=_LOWERED, label="entry lowered")
+    derivatives = np.array([row.derivative for row in rows])
+    errors = [Z_95 * row.standard_error for row in rows] if "standard_error" in frame else None
+    ax.barh(places, derivatives, xerr=errors, color=_RAISED, capsize=2, label="entry raised")
+    ax.barh(places, -derivatives, color=_LOWERED, label="entry lowered")
     ax.axvline(0, color="black", linewidth=0.8)
     ax.set_yticks(places, list(map(literal, texts)))
     ax.yaxis.set_inverted(True)
@@ -75,8 +80,26 @@ def plot_sensitivity(frame: pd.DataFrame, ax: Any = None) -> Any:
     return ax
 
 
+def _largest_rows(frame: pd.DataFrame) -> list[Any]:
+    """Return the rows to draw as named tuples, with the largest derivative first."""
+    known = frame.dropna(subset="derivative")
+    order = np.argsort(-abs(known["derivative"].to_numpy()), kind="stable")
+    has_cpds = "factor" not in frame  # the entries of a factor need not sum to 1
+    rows = []
+    seen: dict[tuple[Hashable, Hashable], list[float]] = {}
+    for row in known.iloc[order].itertuples():
+        earlier = seen.setdefault((row.variable, row.given), [])
+        is_mirror = has_cpds and any(np.isclose(row.value + value, 1) for value in earlier)
+        if not is_mirror:
+            rows.append(row)
+        earlier.append(row.value)
+        if len(rows) == _MOST_BARS:
+            break
+    return rows
+
+
 def _label(row: Any, parents: Sequence[Hashable] | None) -> str:
-    """A row of a noisy gate is about one parent, or about none if it is the leak's."""
+    """Name an entry. One of a noisy gate is about one parent, or about none if it is the leak's."""
     names = [""] * len(row.given) if parents is None else [f"{parent} = " for parent in parents]
     pairs = zip(names, row.given, strict=True)
     given = ", ".join(f"{name}{state}" for name, state in pairs if state is not None)
