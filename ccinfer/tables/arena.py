@@ -1,4 +1,4 @@
-"""One block of memory that large tables take turns in.
+"""An arena allocator: one block of memory, which large tables reuse one after another.
 
 The system's allocator gives such tables back as soon as they are freed. Getting the pages again
 costs several times the arithmetic that is done in them, and two threads do it no faster than one.
@@ -7,6 +7,7 @@ costs several times the arithmetic that is done in them, and two threads do it n
 import math
 import weakref
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,12 +17,18 @@ _SMALLEST = 2**14  # entries; the system's allocator recycles smaller arrays wel
 _ALIGNMENT = 8  # entries in a cache line
 
 
+class _Allocation(NamedTuple):
+    start: int
+    end: int
+    table: weakref.ref[Floats]
+
+
 class Arena:
     """For one thread at a time. A table's place is free again once nothing refers to the table."""
 
     def __init__(self, size_in_bytes: float = 0) -> None:
         self._block = np.empty(int(size_in_bytes) // 8)  # untouched pages cost nothing
-        self._taken: list[tuple[int, int, weakref.ref[Floats]]] = []
+        self._taken: list[_Allocation] = []
         """In order of their starts."""
 
     @property
@@ -32,19 +39,21 @@ class Arena:
         return Arena, (self.size_in_bytes,)
 
     def empty(self, shape: Sequence[int]) -> Floats:
-        """Take the first gap that fits, or else ask the system."""
+        """Return an uninitialised table, in the first gap that fits, or else from the system."""
         size = math.prod(shape)
-        start = 0
         if not _SMALLEST <= size <= len(self._block):
             return np.empty(shape)
-        self._taken = taken = [place for place in self._taken if place[2]() is not None]
+        taken = [allocation for allocation in self._taken if allocation.table() is not None]
+        self._taken = taken
+        start = 0
         index = 0
-        while index < len(taken) and start + size > taken[index][0]:
-            start = taken[index][1]
-            index = index + 1
+        while index < len(taken) and start + size > taken[index].start:
+            start = taken[index].end
+            index += 1
         if start + size > len(self._block):
             return np.empty(shape)
         # By way of a buffer, so that views keep this array alive, and not just the block.
         table = np.frombuffer(self._block[start : start + size].data)
-        taken.insert(index, (start, start + size + -size % _ALIGNMENT, weakref.ref(table)))
+        padding = -size % _ALIGNMENT
+        taken.insert(index, _Allocation(start, start + size + padding, weakref.ref(table)))
         return table.reshape(shape)

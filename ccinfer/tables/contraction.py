@@ -1,4 +1,4 @@
-"""Multiply two tables and sum out some axes, without building the product.
+"""Tensor contraction: multiply two tables and sum out some axes, without building the product.
 
 Axes are named by integers and every table lists its axes in increasing order. The result is laid
 out the same way, so that the kernels never have to transpose a table.
@@ -7,7 +7,6 @@ out the same way, so that the kernels never have to transpose a table.
 import math
 from collections.abc import Sequence
 from functools import lru_cache
-from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -19,11 +18,25 @@ from ccinfer.tables.tiles import LANES, by_tiles
 
 Axes = tuple[int, ...]
 
+Layout = tuple[tuple[int, int], ...]
+"""For each axis in order: its role, and its size."""
+
+# An axis's role has a bit for each table that has the axis.
+_A = 1
+_B = 2
+_RESULT = 4
+# The roles in a batch of matrix products, (rows x inner) @ (inner x columns).
+_ROWS = _A | _RESULT
+_INNER = _A | _B
+_COLUMNS = _B | _RESULT
+_BATCH = _A | _B | _RESULT
+
 _SMALL = 2**11  # cells; below this, numpy's low overhead wins
 _SMALLEST_TILE = 2**10  # cells
+_SMALLEST_FOR_BLAS = 64  # multiplications in each matrix product
 _WORTH_GATHERING = 4  # uses of each number, at which tiles beat even vectorised loops
-_LOG_CHUNK = 2**20
-_PLAIN = Means()
+_LOG_CHUNK = 2**20  # the most cells of a product of logs that are built at once
+_ONE_THREAD = Means()
 
 
 def contract(
@@ -34,22 +47,19 @@ def contract(
     axes: Axes,
     *,
     compiled: bool,
-    means: Means = _PLAIN,
+    means: Means = _ONE_THREAD,
 ) -> Floats:
     """Return the product summed down to `axes`. Use numba only if `compiled` allows it."""
     sizes = dict(zip(a_axes + b_axes, a.shape + b.shape, strict=True))
     cells = math.prod(sizes.values())
     if cells > _SMALL:
-        layout = tuple(
-            (_A * (axis in a_axes) | _B * (axis in b_axes) | _RESULT * (axis in axes), size)
-            for axis, size in sorted(sizes.items())
-            if size > 1
-        )
+        layout = _layout(sizes, a_axes, b_axes, axes)
         shape = [sizes[axis] for axis in axes]
         if compiled:
             return _pieces(layout).contract(a.ravel(), b.ravel(), means).reshape(shape)
         if _suits_blas(layout):
             return _by_matrices(a, b, layout).reshape(shape)
+    # einsum only takes small numbers as labels.
     label = {axis: index for index, axis in enumerate(sizes)}.__getitem__
     operands: tuple[Any, ...] = a, list(map(label, a_axes)), b, list(map(label, b_axes))
     return np.asarray(np.einsum(*operands, list(map(label, axes))))
@@ -58,18 +68,17 @@ def contract(
 def contract_logs(a: Floats, a_axes: Axes, b: Floats, b_axes: Axes, axes: Axes) -> Floats:
     """Do the same for tables of logs: much slower, but with no limit on their range."""
     union = sorted({*a_axes, *b_axes})
-    a, b = (
-        np.expand_dims(table, [k for k, axis in enumerate(union) if axis not in own])
-        for table, own in ((a, a_axes), (b, b_axes))
-    )
+    a = np.expand_dims(a, [k for k, axis in enumerate(union) if axis not in a_axes])
+    b = np.expand_dims(b, [k for k, axis in enumerate(union) if axis not in b_axes])
     a, b = np.broadcast_arrays(a, b)
     return _add_logs(a, b, [axis not in axes for axis in union])
 
 
 def _add_logs(a: Floats, b: Floats, summed: Sequence[bool]) -> Floats:
+    """Contract logs of one shape over the `summed` axes. Split large ones along the first axis."""
     if a.size <= _LOG_CHUNK:
         return np.asarray(log_sum(a + b, tuple(np.flatnonzero(summed).tolist())))
-    parts = (_add_logs(x, y, summed[1:]) for x, y in zip(a, b, strict=True))
+    parts = (_add_logs(a_part, b_part, summed[1:]) for a_part, b_part in zip(a, b, strict=True))
     if not summed[0]:
         return np.stack(list(parts))
     total = next(parts)
@@ -78,61 +87,83 @@ def _add_logs(a: Floats, b: Floats, summed: Sequence[bool]) -> Floats:
     return total
 
 
-# For each axis in order: the tables that have it, and its size.
-Layout = tuple[tuple[int, int], ...]
-_A = 1
-_B = 2
-_RESULT = 4
-_ROWS = _A | _RESULT
-_INNER = _A | _B
-_COLUMNS = _B | _RESULT
-_BATCH = _A | _B | _RESULT
+def _layout(sizes: dict[int, int], a_axes: Axes, b_axes: Axes, result_axes: Axes) -> Layout:
+    layout = []
+    for axis, size in sorted(sizes.items()):
+        if size > 1:
+            role = _A if axis in a_axes else 0
+            role |= _B if axis in b_axes else 0
+            role |= _RESULT if axis in result_axes else 0
+            layout.append((role, size))
+    return tuple(layout)
 
 
-def _cells(layout: Layout, members: int) -> int:
-    return math.prod(size for own, size in layout if own == members)
+def _cells(layout: Layout, wanted_role: int) -> int:
+    return math.prod(size for role, size in layout if role == wanted_role)
 
 
-@lru_cache(maxsize=2048)  # slices, rows and later questions repeat the same shapes
+def _matrix_sides(layout: Layout) -> tuple[int, int, int]:
+    return _cells(layout, _ROWS), _cells(layout, _INNER), _cells(layout, _COLUMNS)
+
+
+@lru_cache(maxsize=2048)  # cutset assignments, rows and later questions repeat the same shapes
 def _pieces(layout: Layout) -> Pieces:
-    return (by_tiles if _suits_tiles(layout) else by_loops)(_strided(layout))
+    plan = by_tiles if _suits_tiles(layout) else by_loops
+    return plan(_strided(layout))
 
 
 def _suits_tiles(layout: Layout) -> bool:
-    rows, inner, columns = (_cells(layout, members) for members in (_ROWS, _INNER, _COLUMNS))
+    """Tiles need large matrices. Then they win if loops would not vectorise, or by reuse."""
+    rows, inner, columns = _matrix_sides(layout)
     if max(rows, columns) < LANES or rows * inner * columns < _SMALLEST_TILE:
         return False
-    run = math.prod(size for _, size in takewhile(lambda x: x[0] == layout[-1][0], layout[::-1]))
+    last_role, _ = layout[-1]
+    run = 1  # the length of the innermost loop, which spans the last axes of one role
+    for role, size in reversed(layout):
+        if role != last_role:
+            break
+        run *= size
     reuse = 1 / (1 / rows + 1 / inner + 1 / columns)  # multiplications for each number moved
     return run < SHORTEST_RUN or reuse >= _WORTH_GATHERING
 
 
 def _suits_blas(layout: Layout) -> bool:
-    if any(members in (_A, _B) for members, _ in layout):
+    if any(role in (_A, _B) for role, _ in layout):  # a matrix product has no such axis
         return False
-    return math.prod(_cells(layout, members) for members in (_ROWS, _INNER, _COLUMNS)) >= 64
+    return math.prod(_matrix_sides(layout)) >= _SMALLEST_FOR_BLAS
 
 
 def _by_matrices(a: Floats, b: Floats, layout: Layout) -> Floats:
-    def places(*groups: int) -> list[int]:
-        return [k for group in groups for k, (members, _) in enumerate(layout) if members == group]
+    """Transpose both tables into batches of matrices, multiply those, and transpose back."""
+    sizes = [size for _, size in layout]
 
-    def as_matrices(table: Floats, *groups: int) -> Floats:
-        wanted = places(*groups)
-        own = sorted(wanted)
-        table = table.reshape([layout[k][1] for k in own]).transpose([own.index(k) for k in wanted])
-        return table.reshape([_cells(layout, group) for group in groups])
+    def axes_with(*roles: int) -> list[int]:
+        return [k for wanted in roles for k, (role, _) in enumerate(layout) if role == wanted]
+
+    def as_matrices(table: Floats, *roles: int) -> Floats:
+        wanted = axes_with(*roles)
+        stored = sorted(wanted)
+        table = table.reshape([sizes[k] for k in stored])
+        table = table.transpose([stored.index(k) for k in wanted])
+        return table.reshape([_cells(layout, role) for role in roles])
 
     product = as_matrices(a, _BATCH, _ROWS, _INNER) @ as_matrices(b, _BATCH, _INNER, _COLUMNS)
-    found = places(_BATCH, _ROWS, _COLUMNS)
-    axes = sorted(range(len(found)), key=found.__getitem__)
-    return np.asarray(product.reshape([layout[k][1] for k in found]).transpose(axes))
+    product_axes = axes_with(_BATCH, _ROWS, _COLUMNS)
+    increasing = sorted(range(len(product_axes)), key=product_axes.__getitem__)
+    return np.asarray(product.reshape([sizes[k] for k in product_axes]).transpose(increasing))
 
 
 def _strided(layout: Layout) -> list[Axis]:
+    """Work out each axis's stride in the three tables, which are all in C order."""
     axes = []
-    totals = dict.fromkeys((_A, _B, _RESULT), 1)
-    for members, size in reversed(layout):
-        axes.append(Axis(size, *(total if members & own else 0 for own, total in totals.items())))
-        totals = {own: total * size if members & own else total for own, total in totals.items()}
+    next_stride = {_A: 1, _B: 1, _RESULT: 1}
+    for role, size in reversed(layout):
+        strides = []
+        for table in (_A, _B, _RESULT):
+            if role & table:
+                strides.append(next_stride[table])
+                next_stride[table] *= size
+            else:
+                strides.append(0)
+        axes.append(Axis(size, *strides))
     return axes[::-1]

@@ -1,4 +1,8 @@
-"""What a table says to each of its variables, when the others have independent weights."""
+"""Messages from factors to variables, for loopy belief propagation and for mean field.
+
+Values for the states of variable v start at `offsets[v]`. An edge joins a factor to one of its
+variables, and is numbered as in `graph.scopes.items`. The message on edge k starts at `edges[k]`.
+"""
 
 import numpy as np
 
@@ -20,49 +24,56 @@ def propagate(
     order: Integers,
     step: float,
 ) -> tuple[float, float, float]:
-    """Move each factor's log messages by this share of the way, and their `totals` with them.
+    """Make one sweep of damped sum-product updates, over the factors in `order`.
 
-    A variable's states start at its offset, and a message at its edge. Return the largest change
-    of a log and of a probability, and the factors' part of the Bethe estimate of log Z.
+    Each log message moves by the share `step` of the way to its new value. `totals`, the sums of
+    the log messages into each variable, move with them.
+
+    Return the largest change of a log and of a probability, and the factors' part of the Bethe
+    estimate of log Z. That part is only valid when `step` is zero.
     """
-    heard, said, work = _scratch(graph, edges)
+    incoming, outgoing, work = _scratch(graph, edges)
     log_change = change = log_total = 0.0
     for factor in order:
         first = graph.scopes.starts[factor]
         last = graph.scopes.starts[factor + 1]
         for k in range(first, last):
-            own = offsets[graph.scopes.items[k]]
+            offset = offsets[graph.scopes.items[k]]
             edge = edges[k]
-            at = edges[k] - edges[first]
+            local = edges[k] - edges[first]
             size = edges[k + 1] - edge
+            # A variable sends the product of the messages from its other factors.
             top = -np.inf
             for state in range(size):
-                top = max(top, totals[own + state] - messages[edge + state])
+                top = max(top, totals[offset + state] - messages[edge + state])
             for state in range(size):
-                heard[at + state] = np.exp(totals[own + state] - messages[edge + state] - top)
-        mass = _sum_around(graph, tables, edges, factor, heard, said, work)
+                incoming[local + state] = np.exp(
+                    totals[offset + state] - messages[edge + state] - top
+                )
+        mass = _sum_around(graph, tables, edges, factor, incoming, outgoing, work)
         if not mass > 0:
             continue
         log_total += np.log(mass)
         for k in range(first, last):
-            own = offsets[graph.scopes.items[k]]
+            offset = offsets[graph.scopes.items[k]]
             edge = edges[k]
-            at = edges[k] - edges[first]
+            local = edges[k] - edges[first]
             size = edges[k + 1] - edge
             top = 0.0
             overlap = 0.0
             for state in range(size):
-                top = max(top, said[at + state])
+                top = max(top, outgoing[local + state])
             for state in range(size):
                 old = messages[edge + state]
-                move = max(np.log(said[at + state] / top), LEAST_LOG) - old
+                move = max(np.log(outgoing[local + state] / top), LEAST_LOG) - old
                 messages[edge + state] += step * move
-                totals[own + state] += step * move
+                totals[offset + state] += step * move
                 log_change = max(log_change, abs(move))
-                change = max(change, abs(move) * said[at + state] / top)
+                change = max(change, abs(move) * outgoing[local + state] / top)
                 if step == 0:
-                    overlap += heard[at + state] * np.exp(old)
-            log_total -= np.log(overlap) if step == 0 else 0.0
+                    overlap += incoming[local + state] * np.exp(old)
+            if step == 0:
+                log_total -= np.log(overlap)
     return log_change, change, log_total
 
 
@@ -70,35 +81,39 @@ def propagate(
 def mean_fields(
     graph: FlatGraph, offsets: Integers, edges: Integers, probabilities: Floats
 ) -> tuple[Floats, float]:
-    """Return the mean of the log of the product, given each state and overall. It has no zeros."""
-    heard, said, work = _scratch(graph, edges)
+    """Return the expected log of the product of factors, given each state and overall.
+
+    The variables are independent, with these `probabilities`. The factors must have no zeros.
+    """
+    incoming, outgoing, work = _scratch(graph, edges)
     fields = np.zeros(len(probabilities))
     energy = 0.0
     for factor in range(len(graph.table_starts) - 1):
         first = graph.scopes.starts[factor]
         last = graph.scopes.starts[factor + 1]
         for k in range(first, last):
-            own = offsets[graph.scopes.items[k]]
-            at = edges[k] - edges[first]
+            offset = offsets[graph.scopes.items[k]]
+            local = edges[k] - edges[first]
             for state in range(edges[k + 1] - edges[k]):
-                heard[at + state] = probabilities[own + state]
-        energy += _sum_around(graph, graph.logs, edges, factor, heard, said, work)
+                incoming[local + state] = probabilities[offset + state]
+        energy += _sum_around(graph, graph.logs, edges, factor, incoming, outgoing, work)
         for k in range(first, last):
-            own = offsets[graph.scopes.items[k]]
-            at = edges[k] - edges[first]
+            offset = offsets[graph.scopes.items[k]]
+            local = edges[k] - edges[first]
             for state in range(edges[k + 1] - edges[k]):
-                fields[own + state] += said[at + state]
+                fields[offset + state] += outgoing[local + state]
     return fields, energy
 
 
 @inlined_kernel
 def _scratch(graph: FlatGraph, edges: Integers) -> tuple[Floats, Floats, Floats]:
+    """Allocate room for the messages into and out of any one factor, and for `_sum_around`."""
     states = cells = 1
     for factor in range(len(graph.table_starts) - 1):
         first = graph.scopes.starts[factor]
         last = graph.scopes.starts[factor + 1]
         states = max(states, edges[last] - edges[first])
-        cells = max(cells, (graph.table_starts[factor + 1] - graph.table_starts[factor]))
+        cells = max(cells, graph.table_starts[factor + 1] - graph.table_starts[factor])
     return np.empty(states), np.empty(states), np.empty(3 * cells + 64)
 
 
@@ -108,47 +123,49 @@ def _sum_around(
     tables: Floats,
     edges: Integers,
     factor: int,
-    heard: Floats,
-    said: Floats,
+    incoming: Floats,
+    outgoing: Floats,
     work: Floats,
 ) -> float:
-    """Sum the table times what is `heard` over all axes but one, for each, and over all of them.
+    """Fill a factor's `outgoing` messages, and return its table's sum, weighted by `incoming`.
 
     The weights of the leading axes are multiplied out first. The table is then summed from its
     last axis to its first, so all this takes two passes over it, however many axes it has.
+    `work` holds the joint weights of the first 0, 1, 2... axes end to end, and then the sums.
     """
     first = graph.scopes.starts[factor]
     last = graph.scopes.starts[factor + 1]
     work[0] = 1.0
-    weights = 0
+    weights_at = 0
     count = 1
     for k in range(first, last - 1):
-        at = edges[k] - edges[first]
+        local = edges[k] - edges[first]
         size = edges[k + 1] - edges[k]
         for row in range(count):
             for state in range(size):
-                work[weights + count + row * size + state] = work[weights + row] * heard[at + state]
-        weights = weights + count
-        count = count * size
+                weight = work[weights_at + row] * incoming[local + state]
+                work[weights_at + count + row * size + state] = weight
+        weights_at += count
+        count *= size
     start = graph.table_starts[factor]
-    sums = weights + count
+    sums_at = weights_at + count
     if last == first:
         return float(tables[start])
     for k in range(last - 1, first - 1, -1):
-        at = edges[k] - edges[first]
+        local = edges[k] - edges[first]
         size = edges[k + 1] - edges[k]
         for state in range(size):
-            said[at + state] = 0.0
+            outgoing[local + state] = 0.0
         for row in range(count):
-            weight = work[weights + row]
+            weight = work[weights_at + row]
             total = 0.0
             for state in range(size):
                 cell = row * size + state
-                value = tables[start + cell] if k == last - 1 else work[sums + cell]
-                said[at + state] += weight * value
-                total += value * heard[at + state]
-            work[sums + row] = total
+                value = tables[start + cell] if k == last - 1 else work[sums_at + cell]
+                outgoing[local + state] += weight * value
+                total += value * incoming[local + state]
+            work[sums_at + row] = total
         if k > first:
             count //= edges[k] - edges[k - 1]
-            weights -= count
-    return float(work[sums])
+            weights_at -= count
+    return float(work[sums_at])

@@ -1,7 +1,8 @@
 """Cut one contraction into pieces that fit the cache, and share those between threads.
 
-Axes inside a piece are a kernel's business. The others give the `places` of the pieces in the
-result, and the `terms` that add up at each place.
+A kernel (`loops.py` or `tiles.py`) handles the axes inside a piece. Of the outer axes, those that
+the result keeps give the `places` of the pieces, and those that are summed give the `terms` that
+add up at each place. Both are arrays of offsets, with the columns `IN_A`, `IN_B` and `IN_RESULT`.
 """
 
 import math
@@ -21,9 +22,15 @@ Result = TypeVar("Result")
 WORTH_SHARING = 2**19  # cells; waking a thread takes about a fifth as long as these do
 _TASKS_PER_THREAD = 8  # so that a busy core does not hold up the others
 
+# The columns of an array of offsets.
+IN_A, IN_B, IN_RESULT = range(3)
+# The columns of an array of axes: the size, and then the strides in the order above.
+_SIZE = 0
+FIRST_STRIDE = 1
+
 
 class Axis(NamedTuple):
-    """With its stride in each table, which is 0 in a table that lacks it."""
+    """An axis of a contraction, with its stride in each table, or 0 in a table that lacks it."""
 
     size: int
     in_a: int
@@ -39,17 +46,20 @@ class Means:
         self.arena = arena or Arena()
 
     def run(self, tasks: Sequence[Callable[[], None]]) -> None:
-        """Work beside the helpers, each taking the next task until none is left."""
+        """Run the tasks on all the threads, each of which takes the next that is left."""
         waiting = iter(tasks)
 
         def work() -> None:
             for task in waiting:
                 task()
 
-        self._helpers.run([work] * self.threads)
+        self._other_threads.run([work] * self.threads)
 
     def over_parts(self, function: Callable[[Floats], Result], table: Floats) -> list[Result]:
-        """Pass over a table once. Each thread gets a view of a part, with the last axis whole."""
+        """Apply `function` to views that partition a table, one for each thread.
+
+        The last axis is never split. The results come in no fixed order.
+        """
         if self.threads == 1 or table.size < WORTH_SHARING or not table.flags.c_contiguous:
             return [function(table)]
         lines = table.reshape(-1, table.shape[-1])
@@ -63,7 +73,7 @@ class Means:
         return results
 
     @cached_property
-    def _helpers(self) -> Threads:
+    def _other_threads(self) -> Threads:
         return Threads(self.threads - 1)
 
 
@@ -112,12 +122,13 @@ def as_array(axes: Sequence[Axis]) -> Integers:
 @kernel
 def offsets(axes: Integers) -> Integers:
     """List, for each cell of some axes in C order, its offset in each of the three tables."""
-    sizes = axes[:, 0].astype(np.int64)
-    found = np.zeros((sizes.prod(), 3), np.uintp)
+    sizes = axes[:, _SIZE].astype(np.int64)
+    cell_offsets = np.zeros((sizes.prod(), 3), np.uintp)
     count = 1
     for axis in range(len(axes) - 1, -1, -1):
         for cell in range(count, count * sizes[axis]):
             for table in range(3):
-                found[cell, table] = found[cell - count, table] + axes[axis, 1 + table]
+                stride = axes[axis, FIRST_STRIDE + table]
+                cell_offsets[cell, table] = cell_offsets[cell - count, table] + stride
         count *= sizes[axis]
-    return found
+    return cell_offsets

@@ -13,10 +13,10 @@ from numba import types
 from ccinfer.jit import inlined_kernel, inner_kernel, summing_kernel
 from ccinfer.jit.simd import Vector, loader, splatter, store
 from ccinfer.support.arrays import Floats, Integers
-from ccinfer.tables.pieces import Axis, Pieces, as_array, cells_of, offsets
+from ccinfer.tables.pieces import IN_A, IN_B, IN_RESULT, Axis, Pieces, as_array, cells_of, offsets
 
 _TILE = 2**12  # entries, which about fill a first-level cache
-# Of the sums that are kept in registers.
+# The sums that are kept in registers: a vector of `LANES` rows, for each of `_COLUMNS` columns.
 LANES = 8
 _COLUMNS = 4
 _VECTOR = Vector(types.float64, LANES)
@@ -25,6 +25,7 @@ _splat = splatter(_VECTOR)
 
 
 def by_tiles(axes: Sequence[Axis]) -> Pieces:
+    """Divide the axes into outer ones, and the rows, inner axes and columns of a tile."""
     rows = [axis for axis in axes if axis.in_result and not axis.in_b]
     columns = [axis for axis in axes if axis.in_result and not axis.in_a]
     inner = [axis for axis in axes if not axis.in_result]
@@ -35,16 +36,20 @@ def by_tiles(axes: Sequence[Axis]) -> Pieces:
 
 
 def _tile(*groups: list[Axis]) -> list[list[Axis]]:
-    """Keep adding the next innermost axis to the shortest side, for as long as the tile fits."""
+    """Choose the innermost axes of each of three groups, as the sides of a tile.
+
+    The shortest side takes its next axis, for as long as each of the three matrices fits.
+    """
     counts = [0, 0, 0]
     sides = [1, 1, 1]
     growing = [k for k in range(3) if groups[k]]
     while growing:
         k = min(growing, key=sides.__getitem__)
         longer = sides[k] * groups[k][-1 - counts[k]].size
-        fits = not counts[k] or longer * max(sides[k - 1], sides[k - 2]) <= _TILE
+        longest_other = max(sides[k - 1], sides[k - 2])
+        fits = counts[k] == 0 or longer * longest_other <= _TILE
         if fits:
-            counts[k] = counts[k] + 1
+            counts[k] += 1
             sides[k] = longer
         if not fits or counts[k] == len(groups[k]):
             growing.remove(k)
@@ -61,23 +66,27 @@ def _multiply(
     places: Integers,
     terms: Integers,
 ) -> None:
+    """Fill some places of the result. A tile is gathered only if it differs from the last one."""
     rows = offsets(tile[0])
     inner = offsets(tile[1])
     columns = offsets(tile[2])
-    a, b, in_a, in_b = (b, a, 1, 0) if is_swapped else (a, b, 0, 1)
+    a, b = (b, a) if is_swapped else (a, b)
+    in_a, in_b = (IN_B, IN_A) if is_swapped else (IN_A, IN_B)
+    vectors = (len(rows) + LANES - 1) // LANES
     # An odd number of cache lines between rows keeps them from evicting each other.
-    height = (-(-len(rows) // LANES) | 1) * LANES
-    width = -(-len(columns) // _COLUMNS) * _COLUMNS
+    height = (vectors | 1) * LANES
+    width = (len(columns) + _COLUMNS - 1) // _COLUMNS * _COLUMNS
     left = np.zeros(len(inner) * height)
     right = np.zeros(len(inner) * width)
     product = np.empty(width * height)
     rows_a = rows[:, in_a].copy()
-    rows_result = rows[:, 2].copy()
+    rows_result = rows[:, IN_RESULT].copy()
     inner_a = inner[:, in_a].copy()
     inner_b = inner[:, in_b].copy()
     columns_b = columns[:, in_b].copy()
-    columns_result = columns[:, 2].copy()
-    held_a = held_b = np.uintp(len(a) + len(b))  # where the tiles in `left` and `right` start
+    columns_result = columns[:, IN_RESULT].copy()
+    # Where the tiles in `left` and `right` came from. No tile starts at this initial value.
+    held_a = held_b = np.uintp(len(a) + len(b))
     for place in places:
         for index, term in enumerate(terms):
             if held_a != place[in_a] + term[in_a]:
@@ -87,7 +96,7 @@ def _multiply(
                 held_b = place[in_b] + term[in_b]
                 _gather(b[held_b:], inner_b, columns_b, right, width)
             _add_product(left, right, product, len(rows), len(inner), height, width, index > 0)
-        _scatter(result[place[2] :], columns_result, rows_result, product, height)
+        _scatter(result[place[IN_RESULT] :], columns_result, rows_result, product, height)
 
 
 @inlined_kernel
@@ -99,6 +108,7 @@ def _goes_across(lines: Integers, along: Integers) -> bool:
 
 @inner_kernel
 def _gather(table: Floats, lines: Integers, along: Integers, tile: Floats, stride: int) -> None:
+    """Copy `table[lines[i] + along[k]]` to `tile[i * stride + k]`, for every i and k."""
     if _goes_across(lines, along):
         for k, start in enumerate(along):
             for line in range(len(lines)):
@@ -111,6 +121,7 @@ def _gather(table: Floats, lines: Integers, along: Integers, tile: Floats, strid
 
 @inlined_kernel
 def _scatter(table: Floats, lines: Integers, along: Integers, tile: Floats, stride: int) -> None:
+    """Copy a tile back into a table, as the inverse of `_gather`."""
     if _goes_across(lines, along):
         for k, start in enumerate(along):
             for line in range(len(lines)):
@@ -130,13 +141,14 @@ def _add_product(
     inner: int,
     height: int,
     width: int,
-    is_begun: bool,
+    accumulate: bool,
 ) -> None:
+    """Write the matrix product of two tiles to `product`, or with `accumulate` add it."""
     for row in range(0, rows, LANES):
         for column in range(0, width, _COLUMNS):
             at = column * height + row
             s0 = s1 = s2 = s3 = _splat(0.0)
-            if is_begun:
+            if accumulate:
                 s0 = _load(product, at)
                 s1 = _load(product, at + height)
                 s2 = _load(product, at + 2 * height)

@@ -1,4 +1,4 @@
-"""Forward and backward along sequences, each of whose steps is one of a few matrices."""
+"""The scaled forward-backward algorithm, for sequences that share a few transfer matrices."""
 
 import math
 
@@ -14,14 +14,14 @@ _LARGEST = 1e150  # of a backward message; beyond it, a state that has underflow
 def forward_backward(
     starts: Floats, moves: Floats, kinds: Integers, lengths: Integers, weights: Floats
 ) -> tuple[Floats, Floats, Floats]:
-    """Return each sequence's log total, and the weighted gradients of those by both tables.
+    """Return each sequence's log total, and their weighted sum's gradients by `starts` and `moves`.
 
-    Sequence r is `starts[kinds[r, 0]]`, and then `moves[kinds[r, t]]` (Rabiner, 1989). Its total
-    is NaN if it is zero, or cannot be found with floats.
+    Sequence r is the vector `starts[kinds[r, 0]]`, times the matrix `moves[kinds[r, t]]` for each
+    later step t (Rabiner, 1989). Its total is NaN if it is zero, or cannot be found with floats.
     """
     size = starts.shape[1]
-    by_starts = np.zeros(starts.shape)
-    by_moves = np.zeros(moves.shape)
+    starts_gradient = np.zeros(starts.shape)
+    moves_gradient = np.zeros(moves.shape)
     forward = np.empty((kinds.shape[1], size))
     scales = np.empty(kinds.shape[1])
     backward = np.empty(size)
@@ -30,13 +30,14 @@ def forward_backward(
     for row, length in enumerate(lengths):
         for t in range(length):
             kind = kinds[row, t]
-            total = 0.0
             for j in range(size):
-                forward[t, j] = 0.0 if t else starts[kind, j]
-            for i in range(size if t else 0):
-                before = forward[t - 1, i]
-                for j in range(size):
-                    forward[t, j] += before * moves[kind, i, j]
+                forward[t, j] = starts[kind, j] if t == 0 else 0.0
+            if t > 0:
+                for i in range(size):
+                    before = forward[t - 1, i]
+                    for j in range(size):
+                        forward[t, j] += before * moves[kind, i, j]
+            total = 0.0
             for j in range(size):
                 total += forward[t, j]
             scales[t] = 1 / total
@@ -51,11 +52,12 @@ def forward_backward(
                 before = weights[row] * scales[t] * forward[t - 1, i]
                 for j in range(size):
                     total += moves[kind, i, j] * backward[j]
-                    by_moves[kind, i, j] += before * backward[j]
+                    moves_gradient[kind, i, j] += before * backward[j]
                 earlier[i] = total * scales[t]
                 log_totals[row] += 0.0 if earlier[i] < _LARGEST else np.nan
             for i in range(size):
                 backward[i] = earlier[i]
-        for j in range(size if length else 0):
-            by_starts[kinds[row, 0], j] += weights[row] * scales[0] * backward[j]
-    return log_totals, by_starts, by_moves
+        if length > 0:
+            for j in range(size):
+                starts_gradient[kinds[row, 0], j] += weights[row] * scales[0] * backward[j]
+    return log_totals, starts_gradient, moves_gradient

@@ -7,6 +7,7 @@ import numpy as np
 from ccinfer.model.question import Evidence
 from ccinfer.support.arrays import Floats, Integers
 from ccinfer.tables.junction.circuit import UNOBSERVED
+from ccinfer.tables.junction.kernels import FINITE_LOG_ZERO
 
 
 def one_hot(widest: int) -> Floats:
@@ -17,7 +18,10 @@ def one_hot(widest: int) -> Floats:
 
 
 def encode(evidence: Evidence, count: int, observing: Floats) -> tuple[Integers, Floats, float]:
-    """Return a start for each of `count` variables, the log likelihoods, and their scale."""
+    """Return a start for each of `count` variables, the log likelihoods, and their log scale.
+
+    `observing` comes from `one_hot`. Soft evidence is appended to it, scaled to a maximum of one.
+    """
     given = np.full(count, UNOBSERVED)
     middle = len(observing) // 2
     for variable, state in evidence.states:
@@ -30,14 +34,17 @@ def encode(evidence: Evidence, count: int, observing: Floats) -> tuple[Integers,
     for variable, logs in _products(evidence.likelihoods).items():
         if given[variable] != UNOBSERVED:
             logs = logs + observing[given[variable] :][: len(logs)]
-        peak = max(float(logs.max()), -1e300)
+        peak = max(float(logs.max()), FINITE_LOG_ZERO)
         pieces.append(logs - peak)
-        given[variable], start, log_scale = start, start + len(logs), log_scale + peak
+        given[variable] = start
+        start += len(logs)
+        log_scale += peak
     return given, np.concatenate(pieces), log_scale
 
 
 def _products(likelihoods: Iterable[tuple[int, tuple[float, ...]]]) -> dict[int, Floats]:
-    found: dict[int, Floats] = {}
+    """Multiply together the likelihoods that are on the same variable."""
+    products: dict[int, Floats] = {}
     for variable, logs in likelihoods:
-        found[variable] = found.get(variable, 0.0) + np.array(logs)
-    return found
+        products[variable] = products.get(variable, 0.0) + np.array(logs)
+    return products
