@@ -1,1 +1,1 @@
-"""Decisions made from the structure of a model: orders and cutsets."""
+"""What depends on a model's structure: orders, junction trees, cutsets and logical encodings."""

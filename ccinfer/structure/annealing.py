@@ -16,9 +16,11 @@ from ccinfer.structure.elimination import EliminationTree, eliminate
 from ccinfer.support.arrays import Floats, Integers
 
 _SPARE_WIDTH = 12  # how far a separator may grow past the widest one at the start
-# The shape is settled at the first coldness, details at the second.
+# Inverse temperatures: the tree's shape is settled by the first, and its details by the second.
 _FROZEN = 7.0
 _POLISHED = 40.0
+_FEWEST_SWEEPS = 10
+_REFUSED_TIES = 0.25  # always taking a move that costs the same would go round in circles
 
 
 def anneal(
@@ -31,7 +33,7 @@ def anneal(
 ) -> EliminationTree:
     """Return the cheapest tree met in `moves` moves, starting at inverse temperature `hottest`.
 
-    Variables that are `fleeting` will be fixed on the way, so their bits count for half.
+    The `fleeting` variables will be conditioned on along the way, so their bits count for half.
     """
     order = tree.order
     position = tree.position
@@ -42,21 +44,19 @@ def anneal(
     separators = np.zeros((len(order), widths.max() + _SPARE_WIDTH), dtype=np.int32)
     for index, variable in enumerate(order):
         separators[index, : widths[index]] = sorted(position[v] for v in tree.separators[variable])
-    sweeps = max(10, int(moves / len(order)))
-    coldness = np.concatenate(
-        [
-            np.geomspace(hottest, _FROZEN, sweeps - sweeps // 10),
-            np.geomspace(_FROZEN, _POLISHED, sweeps // 10),
-        ]
-    )
+    sweeps = max(_FEWEST_SWEEPS, int(moves / len(order)))
+    polishing_sweeps = sweeps // 10
+    cooling = np.geomspace(hottest, _FROZEN, sweeps - polishing_sweeps)
+    polishing = np.geomspace(_FROZEN, _POLISHED, polishing_sweeps)
+    exponents = [0.5 if variable in fleeting else 1.0 for variable in order]
     parents = _rotate(
         np.cumsum([0, *map(len, adjacent)]),
         np.array([index for row in adjacent for index in row], dtype=np.int32),
-        np.power(graph.shape(order), [0.5 if variable in fleeting else 1.0 for variable in order]),
+        np.power(graph.shape(order), exponents),
         np.where(widths > 0, separators[:, 0], -1).astype(np.int32),
         separators,
         widths,
-        coldness,
+        np.concatenate([cooling, polishing]),
         seed,
     )
     return eliminate(graph, [order[index] for index in _children_first(parents.tolist())])
@@ -66,8 +66,8 @@ def _children_first(parents: list[int]) -> list[int]:
     children: dict[int, list[int]] = {}
     for node, parent in enumerate(parents):
         children.setdefault(parent, []).append(node)
-    downward = children[-1]
-    for node in downward:
+    downward = children[-1]  # the roots
+    for node in downward:  # breadth first, since the list grows as it is read
         downward += children.get(node, [])
     return downward[::-1]
 
@@ -80,85 +80,94 @@ def _rotate(
     parents: Integers,
     separators: Integers,
     widths: Integers,
-    coldness: Floats,
+    betas: Floats,
     seed: int,
 ) -> Integers:
-    """Try one move for each variable at each coldness, and return the best tree's parents."""
+    """Try one move for each variable at each inverse temperature. Return the best tree's parents.
+
+    A variable goes by its place in the first order. Its neighbours in the graph are
+    `adjacent[starts[v] : starts[v + 1]]`, and its separator is `separators[v, : widths[v]]`.
+    """
     np.random.seed(seed)  # noqa: NPY002 (numba's own generator, private to this thread)
     count, capacity = separators.shape
-    first_child = np.full(count, -1)
+    first_child = np.full(count, -1)  # each node's children are a linked list
     next_sibling = np.full(count, -1)
-    outside = np.ones(count)  # the cells of each separator
+    separator_cells = np.ones(count)
     for node in range(count):
         for k in range(widths[node]):
-            outside[node] *= cardinalities[separators[node, k]]
+            separator_cells[node] *= cardinalities[separators[node, k]]
         if parents[node] >= 0:
             next_sibling[node] = first_child[parents[node]]
             first_child[parents[node]] = node
-    # `marks` says whether a variable may join the new separator (stamp) or already has.
+    # A variable's mark is `stamp` if it may join the new separator, and `stamp + 1` once it has.
     marks = np.zeros(count, np.int64)
     stamp = 0
-    fresh = np.empty(capacity + 1, np.int32)
-    adopted = np.zeros(count, np.bool_)
+    new_separator = np.empty(capacity + 1, np.int32)
+    is_adopted = np.zeros(count, np.bool_)
     children = np.empty(count, np.int64)
     best_parents = parents.copy()
-    best_total = (outside * cardinalities).sum()
+    best_total = (separator_cells * cardinalities).sum()
 
-    for beta in coldness:
+    for beta in betas:
         for node in range(count):
             parent = parents[node]
             if parent < 0:
                 continue
-            # The parent keeps its other children, and adopts those of `node` that touch it.
+            # Find the separator that `parent` would have below `node`. Of the children of both,
+            # it would get those whose separators hold it, and `node` the others.
             stamp += 2
             for k in range(widths[parent]):
                 marks[separators[parent, k]] = stamp
-            fresh[0] = node
+            new_separator[0] = node
             width = 1
             cells = cardinalities[node]
             for k in range(starts[parent], starts[parent + 1]):
                 if marks[adjacent[k]] == stamp:
                     marks[adjacent[k]] = stamp + 1
-                    fresh[width] = adjacent[k]
-                    width = width + 1
-                    cells = cells * cardinalities[adjacent[k]]
+                    new_separator[width] = adjacent[k]
+                    width += 1
+                    cells *= cardinalities[adjacent[k]]
             child_count = 0
             for owner in (parent, np.int32(node)):
                 child = first_child[owner]
                 while child >= 0:
                     if child != node:
                         children[child_count] = child
-                        child_count = child_count + 1
+                        child_count += 1
                         touches = False
                         for k in range(widths[child]):
                             touches |= separators[child, k] == parent
-                        adopted[child] = touches
+                        is_adopted[child] = touches
                         for k in range(widths[child] if touches else 0):
                             other = separators[child, k]
                             if marks[other] == stamp:
                                 marks[other] = stamp + 1
-                                fresh[width] = other
-                                width = width + 1
-                                cells = cells * cardinalities[other]
+                                new_separator[width] = other
+                                width += 1
+                                cells *= cardinalities[other]
                     child = next_sibling[child]
 
-            before = outside[node] * cardinalities[node] + outside[parent] * cardinalities[parent]
-            after = outside[parent] * cardinalities[node] + cells * cardinalities[parent]
-            probability = np.random.random()  # noqa: NPY002
-            if after > before:
-                if width > capacity or probability > math.exp(beta * math.log(before / after)):
-                    continue
-            elif width > capacity or (after == before and probability < 0.25):
-                continue  # always taking even moves would go round in circles
+            node_states = cardinalities[node]
+            parent_states = cardinalities[parent]
+            before = separator_cells[node] * node_states + separator_cells[parent] * parent_states
+            after = separator_cells[parent] * node_states + cells * parent_states
+            uniform = np.random.random()  # noqa: NPY002
+            if width > capacity:
+                continue
+            if after > before and uniform > math.exp(beta * math.log(before / after)):
+                continue
+            if after == before and uniform < _REFUSED_TIES:
+                continue
 
+            # Make the move: first the separators, and then the links of the tree.
             for k in range(widths[parent]):
                 separators[node, k] = separators[parent, k]
             for k in range(width):
-                separators[parent, k] = fresh[k]
+                separators[parent, k] = new_separator[k]
             widths[node] = widths[parent]
             widths[parent] = width
-            outside[node] = outside[parent]
-            outside[parent] = cells
+            separator_cells[node] = separator_cells[parent]
+            separator_cells[parent] = cells
             above = parents[parent]
             if above >= 0 and first_child[above] == parent:
                 first_child[above] = node
@@ -174,14 +183,14 @@ def _rotate(
             first_child[node] = parent
             first_child[parent] = -1
             for child in children[:child_count]:
-                owner = parent if adopted[child] else np.int32(node)
+                owner = parent if is_adopted[child] else np.int32(node)
                 parents[child] = owner
                 next_sibling[child] = first_child[owner]
                 first_child[owner] = child
 
         total = 0.0
         for node in range(count):
-            total += outside[node] * cardinalities[node]
+            total += separator_cells[node] * cardinalities[node]
         if total < best_total:
             best_parents = parents.copy()
             best_total = total

@@ -12,12 +12,12 @@ from ccinfer.structure.annealing import anneal
 from ccinfer.structure.elimination import EliminationTree, eliminate
 from ccinfer.structure.heuristics import greedy_order, min_fill
 
-_WARM = 4.0  # reshapes the tree around a cut, and does not melt it
-# To cut a variable in focus; and with each step away from it.
-_RELUCTANCE = 1000
-_FADING = 0.6
-_FEWEST_SWEEPS = 10  # a shorter anneal melts more than it mends
-_SHRINK = 0.7  # each rung of the ladder has at most this share of the cells of the one before
+_WARM = 4.0  # an inverse temperature that reshapes the tree around a cut, and keeps the rest
+_RELUCTANCE = 1000  # the penalty for cutting a variable in focus
+_FADING = 0.6  # multiplies that penalty with each step away from the focus
+_FEWEST_SWEEPS = 10  # a shorter anneal harms the tree more than it helps
+_SHRINK = 0.7  # each tree of a ladder has at most this share of the cells of the one before
+_NEGLIGIBLE_BY = 8  # a cluster this many times smaller than the mean is ignored in choosing a cut
 
 
 def cutset_bits(graph: FactorGraph, tree: EliminationTree) -> float:
@@ -39,7 +39,10 @@ def sampling_order(
 
 
 def reluctance(graph: FactorGraph, focus: Sequence[int]) -> dict[int, float]:
-    """Prefer to cut far from the variables in focus, whose posteriors then vary least."""
+    """Return a penalty for cutting each variable, which falls with its distance from `focus`.
+
+    The posteriors of the variables in focus vary least if the cutset is far from them.
+    """
     return {v: 1 + _RELUCTANCE * _FADING**steps for v, steps in graph.distances(focus).items()}
 
 
@@ -63,16 +66,23 @@ def ladder(
 def _cut_some(
     graph: FactorGraph, tree: EliminationTree, reluctance: Mapping[int, float]
 ) -> set[int]:
-    negligible = tree.total_cells / (8 * len(tree.order))
+    """Greedily choose variables to cut, until the tree has shrunk by the factor `_SHRINK`.
+
+    A variable's merit is the fall in log cells that cutting it brings, for each bit that it has.
+    """
+    negligible = tree.total_cells / (_NEGLIGIBLE_BY * len(tree.order))
     cells = {variable: size for variable, size in tree.cells.items() if size > negligible}
     clusters_of = defaultdict(list)
     for variable in cells:
         for member in (variable, *tree.separators[variable]):
             clusters_of[member].append(variable)
-    touched = {member: sum(map(cells.__getitem__, own)) for member, own in clusters_of.items()}
+    cells_holding = {
+        member: sum(cells[cluster] for cluster in clusters)
+        for member, clusters in clusters_of.items()
+    }
 
     def saving(variable: int) -> float:
-        return touched[variable] * (1 - 1 / graph.cardinalities[variable])
+        return cells_holding[variable] * (1 - 1 / graph.cardinalities[variable])
 
     def merit(variable: int) -> tuple[float, int]:
         gain = -math.log(max(1 - saving(variable) / total, 1e-9))
@@ -81,16 +91,16 @@ def _cut_some(
 
     cut = set()
     total = tree.total_cells
-    while touched and total > _SHRINK * tree.total_cells:
-        best = max(touched, key=merit)
+    while cells_holding and total > _SHRINK * tree.total_cells:
+        best = max(cells_holding, key=merit)
         cut.add(best)
         total -= saving(best)
-        del touched[best]
+        del cells_holding[best]
         for cluster in clusters_of[best]:
             lost = cells[cluster] * (1 - 1 / graph.cardinalities[best])
             cells[cluster] -= lost
-            for member in touched.keys() & (cluster, *tree.separators[cluster]):
-                touched[member] -= lost
+            for member in cells_holding.keys() & (cluster, *tree.separators[cluster]):
+                cells_holding[member] -= lost
     return cut
 
 
@@ -103,6 +113,7 @@ def blocks(graph: FactorGraph, max_cells: float) -> EliminationTree:
 
 
 def tree_without(graph: FactorGraph, cutset: Collection[int]) -> EliminationTree:
+    """Return a min-fill tree for the variables outside `cutset`."""
     rest = graph.without(cutset)
     order = dict.fromkeys([*greedy_order(rest, min_fill), *rest.cardinalities])
     return eliminate(graph, list(order))

@@ -55,7 +55,8 @@ class EliminationTree:
         downward = []
         stack = list(self.children[None])
         while stack:
-            downward.append(variable := stack.pop())
+            variable = stack.pop()
+            downward.append(variable)
             stack += sorted(self.children[variable], key=lambda v: -self.subtree_cells[v])
         return downward[::-1]
 
@@ -70,7 +71,8 @@ def eliminate(graph: FactorGraph, order: Sequence[int]) -> EliminationTree:
     parents = {}
     cells = {}
     for variable, separator in separators.items():
-        parent = parents[variable] = min(separator, key=position.__getitem__, default=None)
+        parent = min(separator, key=position.__getitem__, default=None)
+        parents[variable] = parent
         cells[variable] = float(min(graph.cells((variable, *separator)), _ASTRONOMICAL))
         if parent is not None:
             separators[parent] |= separator

@@ -1,4 +1,4 @@
-"""Quick elimination orders: greedy ones for tangled graphs, sweeps for lattices."""
+"""Quick elimination orders: the usual greedy heuristics, and breadth-first sweeps for lattices."""
 
 import heapq
 import math
@@ -19,11 +19,13 @@ def min_weight(graph: FactorGraph, neighbours: Neighbours, variable: int) -> flo
 
 
 def min_fill(graph: FactorGraph, neighbours: Neighbours, variable: int) -> float:
+    """Count the edges that eliminating the variable would add, each from both of its ends."""
     around = neighbours[variable]
     return sum(len(around - neighbours[other]) - 1 for other in around)
 
 
 def weighted_min_fill(graph: FactorGraph, neighbours: Neighbours, variable: int) -> float:
+    """Like `min_fill`, with each edge weighted by the product of its ends' cardinalities."""
     around = neighbours[variable]
     size = graph.cardinalities.__getitem__
     return sum(size(v) * (sum(map(size, around - neighbours[v])) - size(v)) for v in around)
@@ -41,8 +43,9 @@ def requested_order(
     graph: FactorGraph, order: str | Sequence[int], last: Collection[int]
 ) -> list[int]:
     """Follow a user's heuristic or list, and end with the variables that it leaves."""
-    start = greedy_order(graph, SCORES[order], kept=set(last)) if isinstance(order, str) else order
-    start = [variable for variable in start if variable in graph.cardinalities]
+    if isinstance(order, str):
+        order = greedy_order(graph, SCORES[order], kept=set(last))
+    start = [variable for variable in order if variable in graph.cardinalities]
     return list(dict.fromkeys([*start, *greedy_order(graph, min_weight), *graph.cardinalities]))
 
 
@@ -68,18 +71,21 @@ def greedy_order(
         if len(around) <= widest and variable not in kept:
             cells = math.prod(map(size, around), start=size(variable))
             if cells <= max_cells:
-                return score(graph, neighbours, variable) if score else 0, cells, variable
+                cost = score(graph, neighbours, variable) if score else 0
+                return cost, cells, variable
         return math.inf, 0, variable
 
     current = {variable: priority(variable) for variable in neighbours}
     heap = sorted(current.values())
     order = []
+    cells_left = in_all
     while heap and heap[0][0] < math.inf:
-        entry = _, cells, variable = heapq.heappop(heap)
-        if current.get(variable) is not entry:
+        entry = heapq.heappop(heap)
+        _, cells, variable = entry
+        if current.get(variable) is not entry:  # its priority has changed since
             continue
-        in_all = in_all - cells
-        if in_all < 0:
+        cells_left -= cells
+        if cells_left < 0:
             break
         del current[variable]
         order.append(variable)
@@ -88,8 +94,8 @@ def greedy_order(
             neighbours[other] |= around
             neighbours[other] -= {other, variable}
         for other in around:
-            current[other] = entry = priority(other)
-            heapq.heappush(heap, entry)
+            current[other] = priority(other)
+            heapq.heappush(heap, current[other])
     return order
 
 

@@ -1,6 +1,7 @@
-"""Split the buckets of an elimination order so that no table exceeds a size."""
+"""Mini-bucket partitioning: split the buckets of an order so that no table exceeds a size."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from ccinfer.model.graph import FactorGraph, Scope
@@ -9,7 +10,7 @@ from ccinfer.support import costs
 SMALLEST_TABLE = 2.0**8
 _LARGEST_TABLE = 2.0**18
 _BYTES_PER_CELL = 200  # several times the need, since a run has other uses for its memory
-_ONE_TABLE_IN = 8  # a first guess at how few of the tables reach the largest size
+_ONE_TABLE_IN = 8  # an initial estimate of how few of the tables reach the largest size
 _MOST_SWEEPS = 4
 
 
@@ -18,6 +19,15 @@ class MiniBucket(NamedTuple):
     """In the order of elimination, so the first is the one summed out."""
     inputs: list[int]
     """Indices into the graph's factors followed by the messages of all mini-buckets."""
+
+
+@dataclass(slots=True)
+class _Group:
+    """A mini-bucket that is still being filled."""
+
+    inputs: list[int]
+    variables: set[int]
+    cells: int
 
 
 def split_buckets(graph: FactorGraph, order: Sequence[int], max_cells: float) -> list[MiniBucket]:
@@ -30,30 +40,35 @@ def split_buckets(graph: FactorGraph, order: Sequence[int], max_cells: float) ->
 
     minibuckets: list[MiniBucket] = []
     for variable in order:
-        groups: list[tuple[list[int], set[int]]] = []
-        sizes: list[int] = []
-        for index, scope in sorted(waiting.pop(variable), key=lambda item: -graph.cells(item[1])):
-            growths = [graph.cells(scope - union) for _, union in groups]
-            fitting = [
-                k
-                for k, growth in enumerate(growths)
-                if growth == 1 or growth * sizes[k] <= max_cells
-            ]
-            if fitting:
-                best = min(fitting, key=growths.__getitem__)
-                groups[best][0].append(index)
-                groups[best][1].update(scope)
-                sizes[best] *= growths[best]
-            else:
-                groups.append(([index], scope))
-                sizes.append(graph.cells(scope))
-        for inputs, union in groups:
-            variables = tuple(sorted(union, key=position.__getitem__))
+        for group in _partition(graph, waiting.pop(variable), max_cells):
+            variables = tuple(sorted(group.variables, key=position.__getitem__))
             if len(variables) > 1:
                 message = len(graph.factors) + len(minibuckets)
-                waiting[variables[1]].append((message, union - {variable}))
-            minibuckets.append(MiniBucket(variables, inputs))
+                waiting[variables[1]].append((message, group.variables - {variable}))
+            minibuckets.append(MiniBucket(variables, group.inputs))
     return minibuckets
+
+
+def _partition(
+    graph: FactorGraph, bucket: list[tuple[int, set[int]]], max_cells: float
+) -> list[_Group]:
+    """Put each numbered scope, the largest first, into the group that it enlarges least."""
+    groups: list[_Group] = []
+    for index, scope in sorted(bucket, key=lambda numbered: -graph.cells(numbered[1])):
+        growths = [graph.cells(scope - group.variables) for group in groups]
+        fitting = [
+            k
+            for k, growth in enumerate(growths)
+            if growth == 1 or growth * groups[k].cells <= max_cells
+        ]
+        if fitting:
+            best = min(fitting, key=growths.__getitem__)
+            groups[best].inputs.append(index)
+            groups[best].variables.update(scope)
+            groups[best].cells *= growths[best]
+        else:
+            groups.append(_Group([index], scope, graph.cells(scope)))
+    return groups
 
 
 class LookaheadSize(NamedTuple):
@@ -68,9 +83,8 @@ def size_lookahead(
 ) -> LookaheadSize:
     """Choose the largest tables and the most sweeps that fit the limits."""
     overhead = costs.SECONDS_PER_LOOKAHEAD_INPUT * (len(order) + len(graph.factors))
-    affordable = min(
-        max(seconds, overhead) / 2 / costs.SECONDS_PER_LOOKAHEAD_CELL, memory / _BYTES_PER_CELL
-    )
+    cells_in_time = max(seconds, overhead) / 2 / costs.SECONDS_PER_LOOKAHEAD_CELL
+    affordable = min(cells_in_time, memory / _BYTES_PER_CELL)
     table_cells = min(_LARGEST_TABLE, size_limit, _ONE_TABLE_IN * affordable / len(order))
     while True:
         table_cells = max(SMALLEST_TABLE, table_cells)

@@ -1,4 +1,7 @@
-"""Search for an elimination order, for a time that follows what the order will cost to use."""
+"""Search for an elimination order with a portfolio of heuristics, and then by annealing.
+
+The time for the search is in proportion to what the best order so far would cost to use.
+"""
 
 import math
 from collections.abc import Callable, Container, Sequence
@@ -15,22 +18,29 @@ from ccinfer.support import costs
 from ccinfer.support.threads import side_by_side
 
 _WORTH_ANNEALING = 0.1  # seconds of use; a cheaper query never waits for numba
-_SHARE_OF_USE = 0.7
+_SHARE_OF_USE = 0.7  # the search may take this share of the time that using the order will
+_LONGEST_SECONDS = 1.2  # for one restart, which Ctrl-C has to wait for
+MOST_THREADS = 4
+
+# The length of a restart.
 _MOVES_PER_VARIABLE = 6_000
 _FEWEST_MOVES_PER_VARIABLE = 100
 _FEWEST_MOVES_PER_FACTOR = 500
-_HOTTEST = (2.5, 0.8, 1.2, 0.5)  # a warm start refines a good order, a hot one finds another
+
+# Initial inverse temperatures, in turn. A warm start refines a good order, a hot one finds another.
+_HOTTEST = (2.5, 0.8, 1.2, 0.5)
 _HOTTEST_FOR_FACTORS = (1.5, 2.5, 1.0)
+
+# When to give up.
+_BEYOND_SEARCH = 2.0**90  # cells, after two quick orders
 _HOPELESS_CELLS = 2.0**48  # after two restarts
-_HOPELESS_DEGREE = 48
-_BEYOND_SEARCH = 2.0**90  # after two quick orders
-_LONGEST_SECONDS = 1.2  # for one restart, which Ctrl-C has to wait for
-MOST_THREADS = 4
-# Restarts that leave more than this share of the cells.
-_PATIENCE = 4
-_GAIN = 0.7
+_HOPELESS_DEGREE = 48  # within a core of the graph
+_GAIN = 0.7  # a restart fails if it leaves more than this share of the cells
+_PATIENCE = 4  # failed restarts in a row
+
 _GREEDY_CELLS = 2.0**40  # past such clusters, a sweep finishes the order
-# At which the speed of annealing was measured.
+
+# The `_mean_width` and the `_crowding` at which the speed of annealing was measured.
 _USUAL_WIDTH = 8
 _USUAL_CROWDING = 40
 
@@ -51,7 +61,8 @@ class TreeSearch:
         self._count = len(graph.cardinalities)
         self.best: EliminationTree | None = None
         self.spent = 0.0
-        self.quick_tries = int(not known)
+        self.quick_tries = 0 if known else 1
+        """The index of the next quick order. The first of them is the known one."""
         self.restarts = 0
         self.failures = 0
 
@@ -77,11 +88,11 @@ class TreeSearch:
         is_stale = self.failures >= _PATIENCE or (self.restarts >= 2 and cells > _HOPELESS_CELLS)
         if was_searched or is_stale or self._seconds_per_cell * cells < _WORTH_ANNEALING:
             return False
-        return (
-            self._moves(seconds) >= _FEWEST_MOVES_PER_VARIABLE * self._count and not self._is_dense
-        )
+        has_time = self._moves(seconds) >= _FEWEST_MOVES_PER_VARIABLE * self._count
+        return has_time and not self._is_dense
 
     def step(self, seconds: float, jobs: int = 1) -> None:
+        """Try the next quick order, or else one restart on each of some threads."""
         if self.is_quick or self.best is None:
             order = _QUICK_ORDERS[self.quick_tries](self._graph, self._known)
             trees = [eliminate(self._graph, _completed(self._graph, order))]
@@ -94,19 +105,21 @@ class TreeSearch:
             restart = partial(_restart, self._graph, self.best, moves)
             trees = side_by_side([partial(restart, seed) for seed in seeds])
             is_gain = min(map(_cells, trees)) < _GAIN * self.best.total_cells
-            self.restarts, self.failures = seeds.stop, 0 if is_gain else self.failures + threads
+            failures = 0 if is_gain else self.failures + threads
+            self.restarts, self.failures = seeds.stop, failures
             spent = moves / _moves_per_second(self.best)
-        self.best = min([*filter(None, [self.best]), *trees], key=_cells)
+        candidates = trees if self.best is None else [self.best, *trees]
+        self.best = min(candidates, key=_cells)
         self.spent += spent + self.seconds_to_order
 
     def _allowance(self, seconds: float) -> float:
+        """Return the seconds that are left for the search."""
         assert self.best is not None
-        return (
-            min(seconds, _SHARE_OF_USE * self._seconds_per_cell * self.best.total_cells)
-            - self.spent
-        )
+        worth = _SHARE_OF_USE * self._seconds_per_cell * self.best.total_cells
+        return min(seconds, worth) - self.spent
 
     def _moves(self, seconds: float) -> float:
+        """Return the number of moves for the next restart."""
         assert self.best is not None
         longest = min(self._allowance(seconds), seconds / 3, _LONGEST_SECONDS)
         return min(_MOVES_PER_VARIABLE * self._count, _moves_per_second(self.best) * longest)
@@ -138,7 +151,10 @@ def quick_tree(graph: FactorGraph) -> EliminationTree:
 
 
 def fitted_tree(graph: FactorGraph, fleeting: Container[int], seed: int) -> EliminationTree:
-    """Suit a tree to the variables that stay free. One that suits them all is a poor start."""
+    """Anneal a tree to suit the variables that stay free, and not the `fleeting` ones.
+
+    It starts from a quick order, since a tree that was tuned to all variables is a poor start.
+    """
     moves = _MOVES_PER_VARIABLE * len(graph.cardinalities)
     return anneal(graph, quick_tree(graph), moves, _HOTTEST[0], seed, fleeting)
 
@@ -164,14 +180,18 @@ _QUICK_ORDERS: list[Callable[[FactorGraph, Sequence[int]], list[int]]] = [
 
 
 def _restart(graph: FactorGraph, tree: EliminationTree, moves: float, seed: int) -> EliminationTree:
-    """Take turns: moving factors does far better among large ones, and variables among pairs."""
+    """Anneal the elimination tree for an odd seed, and the tree of products for an even one.
+
+    Moving factors does far better where they are large, and moving variables where they are pairs.
+    """
     turn, is_for_variables = divmod(seed, 2)
     slowdown = max(1, _mean_width(tree) / _USUAL_WIDTH) ** 0.5  # small products dilute the width
-    its_moves = moves / _moves_per_second(tree) * costs.REGROUPING_MOVES_PER_SECOND / slowdown
-    if is_for_variables or its_moves < _FEWEST_MOVES_PER_FACTOR * len(graph.factors):
+    factor_moves = moves / _moves_per_second(tree) * costs.REGROUPING_MOVES_PER_SECOND / slowdown
+    if is_for_variables or factor_moves < _FEWEST_MOVES_PER_FACTOR * len(graph.factors):
         return anneal(graph, tree, moves, _HOTTEST[turn % len(_HOTTEST)], seed)
     scopes = [factor.scope for factor in graph.mentioning_all().factors]
-    cooling = Cooling(its_moves, _HOTTEST_FOR_FACTORS[turn % len(_HOTTEST_FOR_FACTORS)], 0.0, seed)
+    hottest = _HOTTEST_FOR_FACTORS[turn % len(_HOTTEST_FOR_FACTORS)]
+    cooling = Cooling(factor_moves, hottest, cells_per_entry=0.0, seed=seed)
     products = regroup(graph, plan_products(graph, tree, scopes), scopes, cooling)
     return eliminate(graph, order_of(products, scopes))
 
@@ -198,19 +218,21 @@ def _mean_width(tree: EliminationTree) -> float:
 
 
 def _crowding(tree: EliminationTree) -> float:
-    """A move looks at the separators of all of a variable's siblings."""
-    families = (children for parent, children in tree.children.items() if parent is not None)
-    looks = sum(len(own) * sum(len(tree.separators[v]) for v in own) for own in families)
+    """Return the mean work of a move, which reads the separators of all a variable's siblings."""
+    looks = 0
+    for parent, siblings in tree.children.items():
+        if parent is not None:
+            looks += len(siblings) * sum(len(tree.separators[v]) for v in siblings)
     return looks / len(tree.order)
 
 
 def _has_dense_core(graph: FactorGraph) -> bool:
-    """Tell whether some variables have so many neighbours among each other that no order helps."""
+    """Tell whether the graph has a k-core with k over `_HOPELESS_DEGREE`, so no order helps."""
     degrees = {variable: len(others) for variable, others in graph.neighbours.items()}
-    loose = [variable for variable, degree in degrees.items() if degree <= _HOPELESS_DEGREE]
-    for variable in loose:
+    removed = [variable for variable, degree in degrees.items() if degree <= _HOPELESS_DEGREE]
+    for variable in removed:
         for other in graph.neighbours[variable]:
             degrees[other] -= 1
             if degrees[other] == _HOPELESS_DEGREE:
-                loose.append(other)
-    return len(loose) < len(degrees)
+                removed.append(other)
+    return len(removed) < len(degrees)

@@ -1,4 +1,4 @@
-"""Turn an elimination tree into a sequence of multiplications of two operands."""
+"""Turn an elimination tree into a contraction tree: a sequence of products of two operands."""
 
 import heapq
 from collections import Counter
@@ -8,7 +8,7 @@ from typing import NamedTuple
 from ccinfer.model.graph import FactorGraph, Scope
 from ccinfer.structure.elimination import EliminationTree
 
-_PARTNERS_TRIED = 8
+_PARTNERS_TRIED = 8  # the smallest few, which keeps a large bucket from costing quadratic time
 
 
 class Product(NamedTuple):
@@ -18,7 +18,7 @@ class Product(NamedTuple):
     right: int | None
     """None when `left` only has variables to be summed out."""
     scope: frozenset[int]
-    """The variables that some later operand shares. The others are finished."""
+    """The variables that some later operand shares. The others are summed out."""
 
     @property
     def operands(self) -> tuple[int, ...]:
@@ -62,12 +62,12 @@ def plan_products(
 def ending_near(
     wanted: Set[int], products: Sequence[Product], scopes: Sequence[Scope]
 ) -> Sequence[Product]:
-    """Regroup the same multiplications, so that they end where the `wanted` operands meet.
+    """Re-root the contraction tree, so that the products end where the `wanted` operands meet.
 
     A backward pass then starts from there, and for a single operand it is a single step.
     """
     steps = dict(enumerate(products, start=len(scopes)))
-    shared = [*map(frozenset, scopes), *(product.scope for product in products)]
+    scope_of = [*map(frozenset, scopes), *(product.scope for product in products)]
     leads_there = set(wanted)
     for index, (left, right, _) in steps.items():
         if left in leads_there or right in leads_there:
@@ -79,25 +79,33 @@ def ending_near(
         return len(scopes) + len(regrouped) - 1
 
     def copy(top: int) -> int:
+        """Repeat the products that make the operand `top`, and return its new number."""
         below = [top]
-        new = dict[int, int]()
         for index in below:
-            below += steps[index].operands if index in steps else ()
-        for index in sorted(filter(steps.__contains__, below)):
+            if index in steps:
+                below += steps[index].operands
+        renumbered = dict[int, int]()
+        for index in sorted(index for index in below if index in steps):
             left, right, scope = steps[index]
-            new[index] = multiply(new.get(left, left), right and new.get(right, right), scope)
-        return new.get(top, top)
+            if right is not None:
+                right = renumbered.get(right, right)
+            renumbered[index] = multiply(renumbered.get(left, left), right, scope)
+        return renumbered.get(top, top)
 
     # Walk back from the old end, and multiply up whatever branches off on the way.
-    end = len(shared) - 1
-    above = None
-    held = frozenset[int]()
-    while end in steps and len(onward := leads_there.intersection(steps[end].operands)) == 1:
-        branches = set(steps[end].operands) - onward
+    end = len(scope_of) - 1
+    above = None  # the product of those branches
+    above_scope = frozenset[int]()
+    while end in steps:
+        operands = steps[end].operands
+        onward = leads_there.intersection(operands)
+        if len(onward) != 1:
+            break
         (end,) = onward
-        for branch in branches:
-            held = (held | shared[branch]) & shared[end]
-            above = copy(branch) if above is None else multiply(above, copy(branch), held)
+        for branch in set(operands) - onward:
+            above_scope = (above_scope | scope_of[branch]) & scope_of[end]
+            copied = copy(branch)
+            above = copied if above is None else multiply(above, copied, above_scope)
     if above is None:
         return products
     multiply(copy(end), above, frozenset())
@@ -118,8 +126,10 @@ def pair_up(
         _, smallest = heapq.heappop(heap)
         tried = [heapq.heappop(heap) for _ in range(min(len(heap), _PARTNERS_TRIED))]
         best = min(tried, key=lambda entry: graph.cells(scope(smallest) | scope(entry[1])))
-        joined = join(smallest, best[1])
+        _, partner = best
+        joined = join(smallest, partner)
         tried[tried.index(best)] = graph.cells(scope(joined)), joined
         for entry in tried:
             heapq.heappush(heap, entry)
-    return heap[0][1]
+    _, last = heap[0]
+    return last

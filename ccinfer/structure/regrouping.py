@@ -15,17 +15,19 @@ from ccinfer.model.graph import FactorGraph, Scope
 from ccinfer.structure.products import Product
 from ccinfer.support.arrays import Floats, Integers
 
-_COLDEST = 60.0
+_COLDEST = 60.0  # the last inverse temperature
 _SPARE_WIDTH = 4  # how far a scope may grow past the widest one at the start
 _NONE = -1
-# A, b, c and the result of a move.
-_STAYS = 1
-_LEAVES = 2
-_JOINS = 4
-_ABOVE = 8
+# Bits that mark where a variable occurs, in a move from (a b) c to (a c) b.
+_IN_A = 1
+_IN_B = 2
+_IN_C = 4
+_IN_RESULT = 8
 
 
 class Cooling(NamedTuple):
+    """The schedule and the cost model for one run of annealing."""
+
     moves: float
     hottest: float
     """The first inverse temperature, as in `annealing.py`."""
@@ -49,15 +51,18 @@ def regroup(
     for row, product in zip(children[len(scopes) :], products, strict=True):
         row[: len(product.operands)] = product.operands
     sizes = np.array(graph.shape(variables), dtype=np.float64)
-    coldness = np.geomspace(cooling.hottest, _COLDEST, int(cooling.moves / max(1, len(products))))
-    prices = float(cooling.cells_per_entry), cooling.seed
-    if not _rotate(children, members, widths, sizes, coldness, *prices) > 0:
+    sweeps = int(cooling.moves / max(1, len(products)))
+    betas = np.geomspace(cooling.hottest, _COLDEST, sweeps)
+    cells_per_entry = float(cooling.cells_per_entry)
+    saved = _rotate(children, members, widths, sizes, betas, cells_per_entry, cooling.seed)
+    if not saved > 0:
         return products
 
     operands = children.tolist()
-    place = {node: index for index, node in enumerate(_upward(operands, len(scopes)), len(scopes))}
+    nodes = _operands_first(operands, len(scopes))
+    place = {node: index for index, node in enumerate(nodes, start=len(scopes))}
     regrouped = []
-    for node in place:
+    for node in nodes:
         left, right = (place.get(child, child) for child in operands[node])
         scope = frozenset(variables[k] for k in members[node, : widths[node]].tolist())
         regrouped.append(Product(left, None if right == _NONE else right, scope))
@@ -67,16 +72,20 @@ def regroup(
 def order_of(products: Sequence[Product], scopes: Sequence[Scope]) -> list[int]:
     """List the variables as they are summed out."""
     every_scope = [*map(frozenset, scopes), *(product.scope for product in products)]
-    summed = (every_scope[k] - product.scope for product in products for k in product.operands)
-    return list(dict.fromkeys(variable for some in summed for variable in sorted(some)))
+    summed: list[int] = []
+    for product in products:
+        for operand in product.operands:
+            summed += sorted(every_scope[operand] - product.scope)
+    return list(dict.fromkeys(summed))
 
 
-def _upward(operands: list[list[int]], first_product: int) -> list[int]:
-    """Go depth first, so that few results wait for their partners."""
+def _operands_first(operands: list[list[int]], first_product: int) -> list[int]:
+    """List the products in depth-first postorder, so that few results wait for their partners."""
     downward = []
     waiting = [len(operands) - 1]
     while waiting:
-        downward.append(node := waiting.pop())
+        node = waiting.pop()
+        downward.append(node)
         waiting += [child for child in operands[node] if child >= first_product]
     return downward[::-1]
 
@@ -87,22 +96,26 @@ def _rotate(
     members: Integers,
     widths: Integers,
     sizes: Floats,
-    coldness: Floats,
+    betas: Floats,
     cells_per_entry: float,
     seed: int,
 ) -> float:
-    """Try one move for each product at each coldness, in place. Return the cells saved."""
+    """Try one move for each product at each inverse temperature. Return the cells saved.
+
+    A node's operands are `children[node]`, and its scope is `members[node, : widths[node]]`. All
+    three are updated in place. A node without a second operand is never rotated.
+    """
     np.random.seed(seed)  # noqa: NPY002 (numba's own generator, private to this thread)
     count, capacity = members.shape
     entries = np.ones(count)
     saved = 0.0
     marks = np.zeros(len(sizes), np.int64)
-    fresh = np.empty(2 * capacity, np.int32)
+    new_scope = np.empty(2 * capacity, np.int32)
     for node in range(count):
         for k in range(widths[node]):
             entries[node] *= sizes[members[node, k]]
 
-    for beta in coldness:
+    for beta in betas:
         for node in range(count):
             if children[node, 1] == _NONE:
                 continue
@@ -115,37 +128,37 @@ def _rotate(
                 continue
             a = children[inner, inner_side]
             b = children[inner, 1 - inner_side]
-            for owner, mark in ((a, _STAYS), (b, _LEAVES), (c, _JOINS), (node, _ABOVE)):
+            for owner, mark in ((a, _IN_A), (b, _IN_B), (c, _IN_C), (node, _IN_RESULT)):
                 for k in range(widths[owner]):
                     marks[members[owner, k]] |= mark
             width = 0
             size = 1.0
-            ab = ab_c = ac = ac_b = 1.0  # the cells of each product
+            ab = ab_c = ac = ac_b = 1.0  # the cells of (a b), (a b) c, (a c) and (a c) b
             for owner in (a, b, c):
                 for k in range(widths[owner]):
                     variable = members[owner, k]
                     mark = marks[variable]
                     states = sizes[variable]
-                    marks[variable] = 0
-                    ab *= states if mark & (_STAYS | _LEAVES) else 1.0
-                    ab_c *= states if mark & (_JOINS | _ABOVE) else 1.0
-                    ac *= states if mark & (_STAYS | _JOINS) else 1.0
-                    ac_b *= states if mark & (_LEAVES | _ABOVE) else 1.0
-                    if mark & (_STAYS | _JOINS) and mark & (_LEAVES | _ABOVE):
-                        fresh[width] = variable
-                        width = width + 1
-                        size = size * states
+                    marks[variable] = 0  # so that it is counted once
+                    ab *= states if mark & (_IN_A | _IN_B) else 1.0
+                    ab_c *= states if mark & (_IN_C | _IN_RESULT) else 1.0
+                    ac *= states if mark & (_IN_A | _IN_C) else 1.0
+                    ac_b *= states if mark & (_IN_B | _IN_RESULT) else 1.0
+                    if mark & (_IN_A | _IN_C) and mark & (_IN_B | _IN_RESULT):
+                        new_scope[width] = variable
+                        width += 1
+                        size *= states
 
             fixed = entries[a] + entries[b] + entries[c] + entries[node]
             before = cells_per_entry * (fixed + 2 * entries[inner]) + ab + ab_c
             after = cells_per_entry * (fixed + 2 * size) + ac + ac_b
-            probability = np.random.random()  # noqa: NPY002
-            if width <= capacity and (after <= before or probability < (before / after) ** beta):
+            uniform = np.random.random()  # noqa: NPY002
+            if width <= capacity and (after <= before or uniform < (before / after) ** beta):
                 children[node, 1 - side] = b
                 children[inner, 1 - inner_side] = c
                 widths[inner] = width
                 entries[inner] = size
                 saved = saved + before - after
                 for k in range(width):
-                    members[inner, k] = fresh[k]
+                    members[inner, k] = new_scope[k]
     return saved

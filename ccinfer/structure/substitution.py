@@ -1,4 +1,4 @@
-"""Write functions in terms of the free variables, so that they drop out of the graph.
+"""Substitute deterministic variables out of a graph, by writing them in terms of the free ones.
 
 A running total of twenty bits has far more states than it has information. With the total gone,
 one table over the bits may be the narrower.
@@ -7,21 +7,27 @@ one table over the bits may be the narrower.
 import math
 from collections.abc import Iterable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import TypeVar
 
 import networkx as nx
 import numpy as np
+from numpy.typing import NDArray
 
 from ccinfer.model.functions import Functions
 from ccinfer.model.graph import Factor, FactorGraph, Scope
 from ccinfer.support.arrays import Integers, laid_out
+
+Scalar = TypeVar("Scalar", bound=np.generic)
 
 _MOST_CELLS = 2**22  # in one rewritten table
 
 
 class Substitution:
     def __init__(self, functions: Functions, graph: FactorGraph) -> None:
-        """Functions that share a factor go or stay together. `graph` has their factors."""
+        """Decide which functions go. `graph` has their factors.
+
+        Those that share a factor go or stay together, and stay if any table would grow too large.
+        """
         self._functions = functions
         self._graph = graph
         self.supports: dict[int, Scope] = {}
@@ -34,14 +40,15 @@ class Substitution:
             self.supports[variable] = () if variable in too_wide else support
         groups = nx.utils.UnionFind(functions.defined)
         for factor in graph.factors:
-            held = [variable for variable in factor.scope if variable in functions.defined]
-            groups.union(*held)
-            if held and not graph.fits(self.support(factor.scope), _MOST_CELLS):
-                too_wide.add(held[0])
+            defined = [variable for variable in factor.scope if variable in functions.defined]
+            groups.union(*defined)
+            if defined and not graph.fits(self.support(factor.scope), _MOST_CELLS):
+                too_wide.add(defined[0])
         staying = {groups[variable] for variable in too_wide}
         self.supports = {v: scope for v, scope in self.supports.items() if groups[v] not in staying}
 
     def support(self, scope: Iterable[int]) -> Scope:
+        """Return the variables that `scope` depends on after the substitution."""
         return tuple(sorted({free for v in scope for free in self.supports.get(v, (v,))}))
 
     @cached_property
@@ -64,14 +71,12 @@ class Substitution:
 
     def completed(self, states: dict[int, Integers]) -> dict[int, Integers]:
         """Add the states of the variables that went."""
-        found = {
-            variable: self._tables[variable][tuple(states[free] for free in support)]
-            for variable, support in self.supports.items()
-        }
         shape = np.shape(next(iter(states.values()), 0))
-        return states | {
-            v: np.broadcast_to(column, shape).astype(int) for v, column in found.items()
-        }
+        completed = dict(states)
+        for variable, support in self.supports.items():
+            column = self._tables[variable][tuple(states[free] for free in support)]
+            completed[variable] = np.broadcast_to(column, shape).astype(int)
+        return completed
 
     @cached_property
     def _factors(self) -> list[Factor]:
@@ -86,13 +91,17 @@ class Substitution:
 
     @cached_property
     def _tables(self) -> dict[int, Integers]:
+        """For each variable that goes, its state at each cell of its support."""
         tables: dict[int, Integers] = {}
         for variable in self.supports:
             function = self._functions.defined[variable]
             tables[variable] = self._looked_up(function.states, function.inputs, tables)
         return tables
 
-    def _looked_up(self, table: Any, scope: Sequence[int], tables: dict[int, Integers]) -> Any:
+    def _looked_up(
+        self, table: NDArray[Scalar], scope: Sequence[int], tables: dict[int, Integers]
+    ) -> NDArray[Scalar]:
+        """Rewrite a table over `scope` as one over the support of `scope`."""
         shape = self._graph.shape(self.support(scope))
         return np.ravel(table).take(self._cells(scope, tables)).reshape(shape)
 
@@ -102,12 +111,11 @@ class Substitution:
         shape = self._graph.shape(support)
         cells = np.zeros(math.prod(shape), np.intp)
         for variable in scope:
-            held = self.supports.get(variable, (variable,))
+            depends_on = self.supports.get(variable, (variable,))
             states = tables[variable] if variable in tables else np.arange(sizes[variable])
-            if held != support:
-                states = laid_out(
-                    states, [held.index(v) if v in held else -1 for v in support], shape
-                )
+            if depends_on != support:
+                axes = [depends_on.index(v) if v in depends_on else -1 for v in support]
+                states = laid_out(states, axes, shape)
             cells *= sizes[variable]
             cells += states.ravel()
         return cells
