@@ -22,7 +22,7 @@ States = dict[int, Integers]
 Ranked = tuple[float, dict[int, int]]
 """The log of the product at a state of every variable, and those states."""
 
-_BATCH_WEIGHTS = 2**20
+_BATCH_WEIGHTS = 2**20  # in the rows that `log_derivatives` evaluates at once
 
 
 class Purpose(Enum):
@@ -90,6 +90,7 @@ class Batch:
 
     @classmethod
     def single(cls, log_weights: Floats | None = None) -> "Batch":
+        """Return one row, for a signature with no given variables."""
         return cls(np.empty((1, 0), np.int32), None if log_weights is None else log_weights[None])
 
     def __len__(self) -> int:
@@ -116,7 +117,7 @@ class Batch:
 
 
 class Counts(NamedTuple):
-    """One column for each row of a batch."""
+    """Weighted model counts and posteriors, with one column for each row of a batch."""
 
     log_totals: Floats
     posteriors: Floats
@@ -148,7 +149,7 @@ class Compiled(ABC):
         return 0.0
 
     def expect_batches(self, memory: float) -> None:  # noqa: B027 (most forms have nothing to do)
-        """Hear that many rows are coming. The forecasts may change."""
+        """Prepare for many rows at once, within `memory`. The forecasts may change."""
 
     @abstractmethod
     def gradient(self, batch: Batch, budget: Budget) -> Counts:
@@ -172,14 +173,19 @@ class Compiled(ABC):
 
     def log_max(self, batch: Batch, budget: Budget) -> Floats:
         """Return the log of the largest product, for each row."""
-        tops = (next(self.best(batch[row : row + 1], 1, budget), None) for row in range(len(batch)))
-        return np.array([top[0] if top else -np.inf for top in tops])
+        log_maxima = np.full(len(batch), -np.inf)
+        for row in range(len(batch)):
+            best = next(self.best(batch[row : row + 1], 1, budget), None)
+            if best is not None:
+                log_maxima[row], _ = best
+        return log_maxima
 
     def log_derivatives(self, batch: Batch, budget: Budget) -> Counts:
         """In place of posteriors, give the logs of Z's derivatives by the weights themselves.
 
-        The outputs must be the inputs. A derivative is the total with that one weight set to one
-        and the rest of its table to zero, which is how it is found where the posterior is nothing.
+        The outputs must be the inputs. A derivative is the posterior times Z over the weight. Where
+        the posterior is too small for that, it is found as the total with that one weight set to
+        one, and the rest of its table to zero.
         """
         assert batch.log_weights is not None
         log_totals, posteriors = self.gradient(batch, budget)
@@ -208,6 +214,7 @@ class Compiled(ABC):
         return self.gradient(batch, budget)
 
     def evaluate_in_steps(self, batch: Batch, budget: Budget) -> Steps[Counts]:
+        """Like `evaluate`, but yield the forecast seconds before each step, so it can be paused."""
         yield len(batch) * self.seconds_per_row
         return self.evaluate(batch, budget)
 
@@ -217,6 +224,7 @@ class Compiled(ABC):
         return self.sample(Batch(distinct), picks.ravel(), rng, budget)
 
     def _with_given(self, free: States, batch: Batch, picks: Integers) -> States:
+        """Add to some draws of the free variables the given states of the rows they came from."""
         return free | dict(zip(self.signature.given, batch.states[picks].T, strict=True))
 
     def _given_states(self, batch: Batch) -> dict[int, int]:

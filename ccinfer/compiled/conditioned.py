@@ -1,4 +1,4 @@
-"""A model that is too large for one table, as the sum of its parts for each state of a cutset."""
+"""Cutset conditioning: a model that is too large for memory, as a sum over cutset assignments."""
 
 import heapq
 import itertools
@@ -12,9 +12,10 @@ from ccinfer.support.budget import Budget
 
 
 class Conditioned(Compiled):
-    """It has one row, with no inputs or outputs, and knows what each assignment weighs.
+    """It has one row, with no inputs or outputs, and knows the weight of each assignment.
 
-    Those weights are sums or maxima by the purpose of `part`, and the other kind is worked out.
+    `part` is compiled with the cutset given. The weights are sums or maxima by its purpose, and
+    the other kind is computed when it is needed.
     """
 
     def __init__(self, part: Compiled, assignments: Integers, log_weights: Floats) -> None:
@@ -31,18 +32,19 @@ class Conditioned(Compiled):
         return Counts(np.full(len(batch), log_total), np.empty((0, len(batch))))
 
     def best(self, batch: Batch, k: int, budget: Budget) -> Iterator[Ranked]:
-        """An assignment is only opened when its own best state is the next."""
-        is_known = self.signature.purpose is Purpose.MAXIMA
-        tops = self._log_weights if is_known else self._part.log_max(self._assignments, budget)
-        order = [row for row in np.argsort(-tops, kind="stable").tolist() if tops[row] > -np.inf]
+        """Merge the assignments' rankings. One is only ranked when its best state is the next."""
+        maxima = self._log_maxima(budget)
+        descending = np.argsort(-maxima, kind="stable").tolist()
+        order = [row for row in descending if maxima[row] > -np.inf]
         waiting: list[Ranked] = []
         for row, following in itertools.zip_longest(order, order[1:]):
-            opened = self._part.best(self._assignments[row : row + 1], k, budget)
-            merged = heapq.merge(waiting, opened, key=lambda ranked: -ranked[0])
-            floor = -np.inf if following is None else tops[following]
+            ranking = self._part.best(self._assignments[row : row + 1], k, budget)
+            merged = heapq.merge(waiting, ranking, key=lambda ranked: -ranked[0])
+            best_unranked = -np.inf if following is None else maxima[following]
             waiting = []
             for ranked in itertools.islice(merged, k):
-                if ranked[0] >= floor and not waiting:
+                log_value, _ = ranked
+                if log_value >= best_unranked and not waiting:
                     k -= 1
                     yield ranked
                 else:
@@ -53,11 +55,16 @@ class Conditioned(Compiled):
     def sample(
         self, batch: Batch, picks: Integers, rng: np.random.Generator, budget: Budget
     ) -> States:
-        chosen = rng.choice(
-            len(self._assignments), len(picks), p=normalized(self._log_sums(budget))
-        )
+        probabilities = normalized(self._log_sums(budget))
+        chosen = rng.choice(len(self._assignments), len(picks), p=probabilities)
         return self._part.sample(self._assignments, chosen, rng, budget)
 
     def _log_sums(self, budget: Budget) -> Floats:
-        is_known = self.signature.purpose is not Purpose.MAXIMA
-        return self._log_weights if is_known else self._part.log_z(self._assignments, budget)
+        if self.signature.purpose is Purpose.MAXIMA:
+            return self._part.log_z(self._assignments, budget)
+        return self._log_weights
+
+    def _log_maxima(self, budget: Budget) -> Floats:
+        if self.signature.purpose is Purpose.MAXIMA:
+            return self._log_weights
+        return self._part.log_max(self._assignments, budget)

@@ -1,4 +1,8 @@
-"""Joint posteriors from a form that only knows marginals, by a row for each joint state."""
+"""Joint posteriors from a form that only knows marginals.
+
+All but the last variable of a joint are clamped to each of their states in turn, by input weights
+of zero and one. Each such row gives the marginal of the last variable.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -11,16 +15,16 @@ from ccinfer.support.arrays import Floats, Integers, log, normalized
 from ccinfer.support.budget import Budget
 from ccinfer.support.steps import Steps, finish
 
-_ROWS_AT_ONCE = 8
+_ROWS_AT_ONCE = 8  # in one step, after which the work can be paused
 
 
 def passes_for(signature: Signature) -> int:
-    """A joint takes one for each state of all but its last variable."""
+    """Count the evaluations for one row: one for the marginals, and one for each clamping."""
     return 1 + sum(signature.graph.cells(scope[:-1]) for scope in _joints(signature))
 
 
 def with_joints(signature: Signature, build: Callable[[Signature], Compiled]) -> Compiled:
-    """`build` need only provide outputs that have one variable, or that are inputs too."""
+    """Compile by `build`, which need only give outputs that have one variable or are inputs too."""
     return _Joints(signature, build) if _joints(signature) else build(signature)
 
 
@@ -36,9 +40,8 @@ class _Joints(Compiled):
         clamped = dict.fromkeys((v,) for scope in _joints(signature) for v in scope[:-1])
         outputs = [scope[-1:] if scope in self._joints else scope for scope in signature.outputs]
         inner = replace(signature, outputs=outputs, inputs=[*signature.inputs, *clamped])
-        self._starts = dict(
-            zip(clamped, inner.input_offsets[len(signature.inputs) :], strict=False)
-        )
+        clamp_starts = inner.input_offsets[len(signature.inputs) :]
+        self._starts = dict(zip(clamped, clamp_starts, strict=False))
         self._inner = build(inner)
         self.size = self._inner.size
         self.bytes_per_row = self._inner.bytes_per_row
@@ -59,7 +62,8 @@ class _Joints(Compiled):
         for index, scope in enumerate(self.signature.outputs):
             cells = slice(offsets[index], offsets[index + 1])
             if scope in self._joints:
-                tables.append((yield from self._joint(scope, cells, batch, budget)))
+                joint = yield from self._joint(scope, cells, batch, budget)
+                tables.append(joint)
             else:
                 tables.append(marginals[cells])
         return Counts(log_totals, np.concatenate(tables))
@@ -76,12 +80,14 @@ class _Joints(Compiled):
         return self._inner.sample(self._widened(batch), picks, rng, budget)
 
     def _widened(self, batch: Batch) -> Batch:
+        """Add weights of one for the inputs that clamp."""
         weights = np.zeros((len(batch), self._inner.signature.input_offsets[-1]))
         if batch.log_weights is not None:
             weights[:, : batch.log_weights.shape[1]] = batch.log_weights
         return Batch(batch.states, weights)
 
     def _joint(self, scope: Scope, last: slice, batch: Batch, budget: Budget) -> Steps[Floats]:
+        """Return the posterior of `scope`. Its last variable has the inner output cells `last`."""
         shape = self.signature.graph.shape(scope[:-1])
         cases = np.indices([*shape, len(batch)]).reshape(len(scope), -1)
         logs = []

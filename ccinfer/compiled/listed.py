@@ -17,20 +17,21 @@ class Listed(Compiled):
         self.signature = signature
         self._columns = columns
         self.size = count * len(columns)
-        read = sum(map(len, [*signature.outputs, *signature.inputs])) + len(signature.given)
-        self.seconds_per_row = count * (4 + read) * costs.SECONDS_PER_LISTED_STATE
+        columns_read = sum(map(len, [*signature.outputs, *signature.inputs])) + len(signature.given)
+        self.seconds_per_row = count * (4 + columns_read) * costs.SECONDS_PER_LISTED_STATE
         self.bytes_per_row = 32.0 * count
-        self._logs = np.zeros(count)
+        self._log_products = np.zeros(count)
         for factor in signature.graph.factors:
-            if factor.log_values[factor.log_values > -np.inf].any():  # it is no mere constraint
-                self._logs += factor.log_values.ravel()[self._cells(factor.scope)]
+            finite_logs = factor.log_values[factor.log_values > -np.inf]
+            if finite_logs.any():  # a mere constraint is one at every solution
+                self._log_products += factor.log_values.ravel()[self._cells(factor.scope)]
 
     def gradient(self, batch: Batch, budget: Budget) -> Counts:
         signature = self.signature
         log_totals = np.full(len(batch), -np.inf)
         posteriors = np.zeros((signature.offsets[-1], len(batch)))
         for row in range(len(batch)):
-            logs = self._weighed(batch, row)
+            logs = self._log_weights(batch, row)
             if logs.max(initial=-np.inf) > -np.inf:
                 log_totals[row] = log_sum(logs)
                 shares = exp_positive(logs - log_totals[row])
@@ -40,23 +41,25 @@ class Listed(Compiled):
         return Counts(log_totals, posteriors)
 
     def best(self, batch: Batch, k: int, budget: Budget) -> Iterator[Ranked]:
-        logs = self._weighed(batch, 0)
+        logs = self._log_weights(batch, 0)
         for index in np.argsort(-logs, kind="stable")[:k]:
             if logs[index] > -np.inf:
-                yield float(logs[index]), {v: int(c[index]) for v, c in self._columns.items()}
+                states = {v: int(column[index]) for v, column in self._columns.items()}
+                yield float(logs[index]), states
 
     def sample(
         self, batch: Batch, picks: Integers, rng: np.random.Generator, budget: Budget
     ) -> States:
         chosen = np.empty(len(picks), np.int64)
         for row in np.unique(picks).tolist():
-            shares = normalized(self._weighed(batch, row))
+            shares = normalized(self._log_weights(batch, row))
             is_row = picks == row
             chosen[is_row] = rng.choice(len(shares), is_row.sum(), p=shares)
         return {variable: column[chosen].astype(int) for variable, column in self._columns.items()}
 
-    def _weighed(self, batch: Batch, row: int) -> Floats:
-        logs = self._logs.copy()
+    def _log_weights(self, batch: Batch, row: int) -> Floats:
+        """Return the log weight of each solution, under one row's given states and inputs."""
+        logs = self._log_products.copy()
         signature = self.signature
         for variable, state in zip(signature.given, batch.states[row], strict=True):
             logs[self._columns[variable] != state] = -np.inf
@@ -66,7 +69,8 @@ class Listed(Compiled):
         return logs
 
     def _cells(self, scope: Scope) -> Integers:
-        cells = np.zeros(len(self._logs), np.int64)
+        """Return the cell of a table over `scope` that each solution falls into."""
+        cells = np.zeros(len(self._log_products), np.int64)
         for variable in scope:
             cells *= self.signature.graph.cardinalities[variable]
             cells += self._columns[variable]

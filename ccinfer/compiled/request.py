@@ -12,11 +12,11 @@ from ccinfer.structure.elimination import EliminationTree
 from ccinfer.support.budget import Budget
 
 Lower = Callable[[Signature, Budget], Compiled]
-"""Turns what a compiler has made into a form, for any purpose. It raises TooLargeError if not."""
+"""Turns a compiler's result into a compiled model for any purpose, or raises TooLargeError."""
 
 
 class Request(Problem):
-    """Its answer is a compiled model, which is then to be evaluated for so many rows."""
+    """A problem whose answer is a compiled model, which will be evaluated for `rows` rows."""
 
     def __init__(
         self,
@@ -34,7 +34,7 @@ class Request(Problem):
         self.signature = replace(signature, graph=graph)
         self.rows = rows
         self.seconds_to_use = seconds_to_use
-        """That all of those rows may take."""
+        """The time that all of those rows together may take."""
         self.graph = graph
         self.structure = self.signature.structure
         self.outputs = Outputs(graph, signature.outputs)
@@ -43,7 +43,7 @@ class Request(Problem):
 
 
 def signature_for(problem: Problem, cutset: Sequence[int] = ()) -> Signature:
-    """The variables of a cutset are given too, and so leave the outputs."""
+    """Return what `problem` needs compiled. A cutset is given, and so leaves the outputs."""
     if isinstance(problem, Request) and not cutset:
         return problem.signature
     fixed = set(cutset)

@@ -1,4 +1,4 @@
-"""A model that is compiled without its functions, and answers as if it still had them."""
+"""A model that is compiled without its deterministic variables, and answers as if it had them."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -56,6 +56,7 @@ class Substituted(Compiled):
         return self._substitution.completed(drawn)
 
     def _rewritten(self, batch: Batch) -> Batch:
+        """Move each input's weights onto the cells of its support."""
         if batch.log_weights is None or not self.signature.inputs:
             return batch
         starts = zip(self.signature.inputs, self.signature.input_offsets, strict=False)
@@ -63,11 +64,12 @@ class Substituted(Compiled):
         return Batch(batch.states, batch.log_weights[:, np.concatenate(cells)])
 
     def _restored(self, counts: Counts) -> Counts:
+        """Turn posteriors over the supports into posteriors over the outputs."""
         graph = self.signature.graph
         inner = self._inner.signature
         rows = len(counts.log_totals)
-        found = np.split(counts.posteriors, inner.offsets[1:-1])
-        tables: dict[Scope, Floats] = dict(zip(inner.outputs, found, strict=False))
+        inner_tables = np.split(counts.posteriors, inner.offsets[1:-1])
+        tables: dict[Scope, Floats] = dict(zip(inner.outputs, inner_tables, strict=False))
         for scope, source in self._sources.items():
             if source is not None:
                 axes = tuple(axis for axis, v in enumerate(source) if v not in scope)
@@ -78,9 +80,8 @@ class Substituted(Compiled):
         for scope in self.signature.outputs:
             cells = self._substitution.cells(scope)
             table = tables[self._substitution.support(scope)]
-            posteriors.append(
-                np.array([np.bincount(cells, p, graph.cells(scope)) for p in table.T], float).T
-            )
+            by_row = [np.bincount(cells, column, graph.cells(scope)) for column in table.T]
+            posteriors.append(np.array(by_row, float).T)
         return Counts(counts.log_totals, np.concatenate(posteriors))
 
 
@@ -93,7 +94,7 @@ def outline_of(signature: Signature, substitution: Substitution) -> Signature:
 
 
 def _smallest_supersets(scopes: Sequence[Scope]) -> dict[Scope, Scope | None]:
-    """Each comes after the one that it can be summed from, if there is one."""
+    """Map each scope to a superset that it can be summed from, or to None. Supersets come first."""
     sources: dict[Scope, Scope | None] = {}
     holders: dict[int, list[Scope]] = {}
     for scope in sorted(set(filter(None, scopes)), key=lambda scope: (-len(scope), scope)):

@@ -24,11 +24,13 @@ class RangeError(ArithmeticError):
 
 @dataclass(slots=True)
 class Table:
+    """An operand or a result. Only `Scaled` uses the fields after `values`."""
+
     axes: Axes
     values: Floats
     lowest: float = 0.0
     highest: float = 0.0
-    """Bounds on the logs of the positive values. Bounds are free, and looking takes a pass."""
+    """Bounds on the logs of the positive values. They cost nothing, unlike the true extremes."""
     divisor: Floats | None = None
     """What the values were divided by after they were computed."""
     log_unit: Floats | float = 0.0
@@ -39,10 +41,12 @@ class Arithmetic(ABC):
     """The operations of one evaluation, forward to the total and back to the posteriors."""
 
     @abstractmethod
-    def leaf(self, axes: Axes, log_values: Floats) -> Table: ...
+    def leaf(self, axes: Axes, log_values: Floats) -> Table:
+        """Convert a factor or an input from logs."""
 
     @abstractmethod
-    def product(self, left: Table, right: Table, axes: Axes) -> Table: ...
+    def product(self, left: Table, right: Table, axes: Axes) -> Table:
+        """Multiply two tables, and sum the result down to `axes`."""
 
     @abstractmethod
     def total(self, root: Table) -> tuple[Floats, Floats]:
@@ -53,14 +57,16 @@ class Arithmetic(ABC):
         """Return the gradient for `table`, from the one over `axes` for its product."""
 
     @abstractmethod
-    def posterior(self, table: Table, gradient: Floats) -> Floats: ...
+    def posterior(self, table: Table, gradient: Floats) -> Floats:
+        """Return the probability of each cell, from the gradient of the log total."""
 
     @abstractmethod
     def unit(self, root: Table) -> Floats:
-        """Return a gradient for `root` that leads to those of the total itself, even if it is 0."""
+        """Return the gradient for `root` of the total, not of its log. It exists even at zero."""
 
     @abstractmethod
-    def log_derivative(self, leaf: Table, gradient: Floats) -> Floats: ...
+    def log_derivative(self, leaf: Table, gradient: Floats) -> Floats:
+        """Return the logs of the total's derivatives, from a gradient that began with `unit`."""
 
     @abstractmethod
     def weights(self, tables: Sequence[Floats]) -> Floats:
@@ -94,15 +100,17 @@ class Scaled(Arithmetic):
             if left.lowest + right.lowest < -_SAFE_LOG:
                 raise RangeError
         values = self._contract(left.values, left.axes, right.values, right.axes, axes)
-        sizes = dict(
-            zip(left.axes + right.axes, left.values.shape + right.values.shape, strict=True)
-        )
-        terms = math.log(math.prod(size for axis, size in sizes.items() if axis not in axes))
-        return Table(axes, values, left.lowest + right.lowest, left.highest + right.highest + terms)
+        shapes = left.values.shape + right.values.shape
+        sizes = dict(zip(left.axes + right.axes, shapes, strict=True))
+        log_terms = math.log(math.prod(size for axis, size in sizes.items() if axis not in axes))
+        lowest = left.lowest + right.lowest
+        highest = left.highest + right.highest + log_terms
+        return Table(axes, values, lowest, highest)
 
     def total(self, root: Table) -> tuple[Floats, Floats]:
         positive = root.values > 0
-        return log(root.values) + self._log_scale, positive / np.where(positive, root.values, 1.0)
+        gradient = positive / np.where(positive, root.values, 1.0)  # zero where the total is
+        return log(root.values) + self._log_scale, gradient
 
     def gradient(self, table: Table, sibling: Table, axes: Axes, above: Floats) -> Floats:
         shared = tuple(axis for axis in table.axes if axis in axes or axis in sibling.axes)
@@ -125,10 +133,12 @@ class Scaled(Arithmetic):
         return reduce(np.multiply, tables)
 
     def check(self, posteriors: Floats) -> None:
+        """Raise RangeError if the result of an evaluation cannot be trusted."""
         if not (posteriors < np.inf).all():  # a gradient can overflow at a zero
             raise RangeError
 
     def _rescale(self, table: Table) -> None:
+        """Divide each row by its maximum, in place, and tighten the table's bounds."""
         tops, bottoms = zip(*self._means.over_parts(_extremes, table.values), strict=True)
         top = reduce(np.maximum, tops)
         smallest = reduce(np.minimum, bottoms)
@@ -147,6 +157,8 @@ class Scaled(Arithmetic):
 
 
 class Logarithmic(Arithmetic):
+    """Logs, which are much slower but never run out of range."""
+
     def leaf(self, axes: Axes, log_values: Floats) -> Table:
         return Table(axes, log_values)
 

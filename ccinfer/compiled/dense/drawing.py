@@ -1,4 +1,4 @@
-"""Draw the variables that one contraction has summed out, given those that it has kept."""
+"""Backward sampling: draw the variables that a contraction summed out, given those it kept."""
 
 import math
 from collections.abc import Sequence
@@ -8,7 +8,7 @@ import numpy as np
 from ccinfer.compiled.dense.arithmetic import Arithmetic, Table
 from ccinfer.support.arrays import Floats, Integers
 
-_BATCH_CELLS = 2**18
+_BATCH_CELLS = 2**18  # in the distributions that are built at once
 
 
 def draw_summed(
@@ -18,9 +18,9 @@ def draw_summed(
     rng: np.random.Generator,
 ) -> None:
     """Add a column to `drawn` for each axis of the operands that has none yet."""
-    sizes = {
-        a: n for table in operands for a, n in zip(table.axes, table.values.shape, strict=True)
-    }
+    sizes: dict[int, int] = {}
+    for table in operands:
+        sizes.update(zip(table.axes, table.values.shape, strict=True))
     kept = sorted(axis for axis in sizes if axis in drawn)
     summed = sorted(axis for axis in sizes if axis not in drawn)
     if not summed:
@@ -35,9 +35,8 @@ def draw_summed(
         states = {axis: drawn[axis][firsts[start : start + step]] for axis in kept}
         weights = arithmetic.weights([_rows_of(table, states, summed) for table in operands])
         members = np.flatnonzero((groups >= start) & (groups < start + step))
-        cells[members] = _draw_cells(
-            weights.reshape(len(weights), -1), groups[members] - start, rng
-        )
+        flat_weights = weights.reshape(len(weights), -1)
+        cells[members] = _draw_cells(flat_weights, groups[members] - start, rng)
     drawn.update(zip(summed, np.unravel_index(cells, shape), strict=True))
 
 
@@ -51,7 +50,7 @@ def _rows_of(table: Table, states: dict[int, Integers], summed: Sequence[int]) -
 
 
 def _draw_cells(weights: Floats, rows: Integers, rng: np.random.Generator) -> Integers:
-    """Search each row's running total by halves, for all draws at once."""
+    """Draw a cell from each of `rows`, by binary searches of the cumulative sums, all at once."""
     totals = weights.cumsum(axis=1)
     levels = (1 - rng.random(len(rows))) * totals[rows, -1]
     low = np.zeros(len(rows), np.int64)

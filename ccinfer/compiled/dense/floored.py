@@ -23,7 +23,9 @@ class Floored(Scaled):
     def __init__(self, compiled: bool, means: Means) -> None:
         super().__init__(compiled, means)
         self._unchecked: dict[int, Table] = {}
+        """The tables that were floored, by id, until their gradients are known."""
         self._added = 0.0
+        """A bound on the share of the total that flooring has added."""
 
     def leaf(self, axes: Axes, log_values: Floats) -> Table:
         floor = log_values.reshape(-1, log_values.shape[-1]).max(axis=0) + _LOG_FLOOR

@@ -1,4 +1,4 @@
-"""A program of contractions for each purpose, laid out when it is first needed."""
+"""The dense form: a program of contractions for each purpose, laid out when first needed."""
 
 from collections.abc import Iterator
 
@@ -30,7 +30,7 @@ class Dense(Compiled):
             self._main = self._program(_PROGRAMS[blueprint.purpose])
         self.size = self._main.size
         self.seconds_to_build = self._main.seconds_to_build
-        self._expect()
+        self._update_price()
 
     @property
     def resident_bytes(self) -> float:
@@ -69,6 +69,7 @@ class Dense(Compiled):
         return self._programs[kind]
 
     def _count(self, kind: type[Program], batch: Batch, budget: Budget) -> Steps[Counts]:
+        """Run a program, and keep the forecasts up to date between its steps."""
         steps = self._program(kind).count(batch, budget)
         while True:
             try:
@@ -76,10 +77,10 @@ class Dense(Compiled):
             except StopIteration as end:
                 counts: Counts = end.value
                 return counts
-            self._expect()  # a program that has had to turn to logs takes far longer
+            self._update_price()  # a program that has had to turn to logs takes far longer
             yield seconds
 
-    def _expect(self) -> None:
+    def _update_price(self) -> None:
         self.seconds_per_row, self.shared_seconds_per_row, self.bytes_per_row = self._main.price
 
 

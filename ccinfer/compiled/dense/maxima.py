@@ -1,4 +1,4 @@
-"""Tables of logs that give the largest product, where a program gives the sum."""
+"""Max-product bucket elimination on tables of logs, for the maximum and the k best states."""
 
 import math
 from collections.abc import Iterator
@@ -16,7 +16,7 @@ from ccinfer.support.budget import Budget
 from ccinfer.tables import buckets
 from ccinfer.tables.buckets import Buckets
 
-_BYTES_PER_MESSAGE_CELL = 4  # of a cluster, whose message is at most half as large
+_BYTES_PER_MESSAGE_CELL = 4  # for each cell of a cluster, whose message is at most half as large
 
 
 class Maxima:
@@ -46,19 +46,19 @@ class Maxima:
             tables = [buckets.for_rows(factor, columns) for factor in factors]
             scopes = [(*scope, buckets.ROW) for scope in blueprint.inputs]
             tables += zip(scopes, rows.tables(blueprint), strict=True)
-            found = Buckets(tables, blueprint.tree.order, buckets.max_of_logs, budget)
-            for _, logs in found.left_over:
+            eliminated = Buckets(tables, blueprint.tree.order, buckets.max_of_logs, budget)
+            for _, logs in eliminated.left_over:
                 log_maxima[start : start + step] += logs
         return log_maxima
 
     def best(self, batch: Batch, k: int, budget: Budget) -> Iterator[Ranked]:
         self._check_room(budget)
         tables = buckets.of_logs(batch.graph_of(self._blueprint, 0).factors)
-        found = Buckets(tables, self._blueprint.tree.order, buckets.max_of_logs, budget)
-        log_max = math.fsum(float(logs) for _, logs in found.left_over)
+        eliminated = Buckets(tables, self._blueprint.tree.order, buckets.max_of_logs, budget)
+        log_max = math.fsum(float(logs) for _, logs in eliminated.left_over)
         if log_max > -math.inf:
-            for regret, choices in best_first(partial(_follow, found), k):
-                states = zip(reversed(found.clusters), choices.tolist(), strict=True)
+            for regret, choices in best_first(partial(_follow, eliminated), k):
+                states = zip(reversed(eliminated.clusters), choices.tolist(), strict=True)
                 yield log_max - regret, dict(states)
 
     def _check_room(self, budget: Budget) -> None:
@@ -66,9 +66,9 @@ class Maxima:
             raise TooLargeError(TOO_LARGE)
 
 
-def _follow(found: Buckets, prefix: Integers) -> Path:
+def _follow(eliminated: Buckets, prefix: Integers) -> Path:
     """Choose a state for each variable, from the last that was eliminated to the first."""
-    clusters = list(reversed(found.clusters.items()))
+    clusters = list(reversed(eliminated.clusters.items()))
     states = {v: state for (v, _), state in zip(clusters, prefix.tolist(), strict=False)}
     steps = []
     options = []
@@ -76,9 +76,8 @@ def _follow(found: Buckets, prefix: Integers) -> Path:
     for step, (variable, cluster) in enumerate(clusters[len(prefix) :], start=len(prefix)):
         scores: Floats = np.zeros(1)
         for scope, logs in cluster.tables:
-            scores = (
-                scores + logs[tuple(slice(None) if v == variable else states[v] for v in scope)]
-            )
+            index = tuple(slice(None) if v == variable else states[v] for v in scope)
+            scores = scores + logs[index]
         losses = (scores.max() - scores).tolist()
         states[variable] = losses.index(0.0)
         for state, loss in enumerate(losses):

@@ -1,4 +1,7 @@
-"""A fixed sequence of table contractions, run forward for the total and back for posteriors."""
+"""A fixed sequence of table contractions, run forward for the total and back for posteriors.
+
+The backward pass is reverse-mode differentiation: a table times its gradient is its posterior.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -25,12 +28,13 @@ Result = TypeVar("Result")
 
 TOO_LARGE = "The tables do not fit in memory_limit. Use a smaller size_limit."
 
-_MANY_AXES = 12
+_MANY_AXES = 12  # past which `laid_out` transposes a table faster than numpy
+_WORTH_RELEASING = 1024  # entries
 WORTH_COMPILING = 2**22  # cells; a smaller program never waits for numba
 
 
 class Price(NamedTuple):
-    """Of one row."""
+    """The forecasts for one row, as in `Compiled`."""
 
     seconds: float
     shared_seconds: float
@@ -38,7 +42,11 @@ class Price(NamedTuple):
 
 
 class Program:
-    """Its first factors stand in for the inputs, whose tables come with each batch."""
+    """Computes totals and posteriors.
+
+    Its first factors stand in for the inputs, whose tables come with each batch. Each output is
+    read from one factor, its source.
+    """
 
     def __init__(self, blueprint: Blueprint) -> None:
         self.blueprint = blueprint
@@ -52,25 +60,28 @@ class Program:
         is_large = plain.cells > WORTH_COMPILING
         self._route = plain.regrouped() if is_large else plain
         self.size = plain.cells
-        self.seconds_to_build = plain.seconds_to_regroup * is_large
+        self.seconds_to_build = plain.seconds_to_regroup if is_large else 0.0
         self._spare_arenas: list[Arena] = []
-        self._expect(self._route)
+        self._set_price(self._route)
 
     @property
     def resident_bytes(self) -> float:
         return sum(arena.size_in_bytes for arena in self._spare_arenas)
 
     def release(self) -> None:
+        """Free the memory that is kept between calls."""
         self._spare_arenas.clear()
 
     def count(self, batch: Batch, budget: Budget) -> Steps[Counts]:
+        """Evaluate any number of rows, as many at a time as fit in memory."""
         step = self._rows_at_once(budget)
         parts = []
         means = Means(budget.threads, self._arena())
         for start in range(0, len(batch), step):
             rows = batch[start : start + step]
             run = partial(self.run, batch=rows)
-            parts.append((yield from self._in_range(run, len(rows), means, budget)))
+            counts = yield from self._run_in_range(run, len(rows), means, budget)
+            parts.append(counts)
         if self.blueprint.given:  # other rows are likely to follow
             self._spare_arenas.append(means.arena)
         return Counts.joined(parts)
@@ -78,26 +89,30 @@ class Program:
     def run(
         self, arithmetic: Arithmetic, route: Route | None = None, *, batch: Batch
     ) -> Steps[Counts]:
+        """Make the forward and the backward pass for all of `batch` at once."""
         route = route or self._route
         tables = yield from self._forward(arithmetic, route, batch)
         one = arithmetic.leaf((self._row_axis,), np.zeros(len(batch)))
         root = len(route.axes) - 1
-        log_totals, gradient = self._ending(arithmetic, tables[root])
+        log_totals, gradient = self._total_and_gradient(arithmetic, tables[root])
         gradients = {root: gradient}
         for index, (left, right, _) in reversed(self._numbered(route)):
             del tables[index]
-            if route.wants(index):
-                passes = route.wants(left) + route.wants(right)
+            if route.needs_gradient(index):
+                passes = route.needs_gradient(left) + route.needs_gradient(right)
                 yield len(batch) * passes * route.seconds_per_pass[index]
                 above = gradients.pop(index)
                 for operand, sibling in ((left, right), (right, left)):
-                    if operand is not None and route.wants(operand):
+                    if operand is not None and route.needs_gradient(operand):
                         other = one if sibling is None else tables[sibling]
                         gradients[operand] = arithmetic.gradient(
                             tables[operand], other, route.axes[index], above
                         )
 
-        joints = {k: self._reading(arithmetic, tables[k], gradients[k]) for k in set(self._sources)}
+        joints = {
+            source: self._output(arithmetic, tables[source], gradients[source])
+            for source in set(self._sources)
+        }
         pairs = zip(self.blueprint.outputs, self._sources, strict=True)
         cells = [self._sum_to(scope, tables[source], joints[source]) for scope, source in pairs]
         posteriors = np.concatenate([np.empty((0, len(batch))), *cells])
@@ -108,7 +123,8 @@ class Program:
     def _forward(
         self, arithmetic: Arithmetic, route: Route, batch: Batch
     ) -> Steps[dict[int, Table]]:
-        leaves = enumerate(self._leaves(batch))
+        """Return every operand's table. Those that are not read again keep only their shapes."""
+        leaves = enumerate(self._all_leaf_logs(batch))
         tables = {index: arithmetic.leaf(route.axes[index], logs) for index, logs in leaves}
         one = arithmetic.leaf((self._row_axis,), np.zeros(len(batch)))
         for index, (left, right, _) in self._numbered(route):
@@ -121,7 +137,7 @@ class Program:
         return tables
 
     def _is_read_again(self, route: Route, operand: int, sibling: int | None) -> bool:
-        return operand < len(self._factors) or route.wants(sibling)
+        return operand < len(self._factors) or route.needs_gradient(sibling)
 
     def _numbered(self, route: Route) -> list[tuple[int, Product]]:
         return list(enumerate(route.products, start=len(self._factors)))
@@ -137,10 +153,10 @@ class Program:
         except IndexError:  # other threads have them all
             return Arena(self.price.bytes if self.price.bytes > BATCH_BYTES else 0)
 
-    def _expect(self, route: Route) -> None:
+    def _set_price(self, route: Route) -> None:
         self.price = Price(route.seconds, route.shared_seconds, route.bytes)
 
-    def _in_range(
+    def _run_in_range(
         self,
         run: Callable[[Arithmetic, Route], Steps[Result]],
         rows: int,
@@ -148,13 +164,12 @@ class Program:
         budget: Budget,
     ) -> Steps[Result]:
         """Run in scaled floats, and again in logs if those run out of range."""
-        is_large = type(self) is Program and self.size > WORTH_COMPILING and self._sources
-        job = Job(
-            run(
-                (Floored if is_large else Scaled)(self.size * rows > WORTH_COMPILING, means),
-                self._route,
-            )
-        )
+        is_large = self.size > WORTH_COMPILING
+        # Flooring is only checked by a backward pass for posteriors.
+        may_floor = type(self) is Program and is_large and self._sources
+        scaled = Floored if may_floor else Scaled
+        compiled = self.size * rows > WORTH_COMPILING
+        job = Job(run(scaled(compiled, means), self._route))
         with suppress(RangeError):
             while not job.is_done:
                 yield job.next_seconds
@@ -164,14 +179,15 @@ class Program:
         del job
         means.arena = Arena()  # logs need that memory
         route = self._route
-        if self.size > WORTH_COMPILING:  # what is left will take far longer than was forecast
-            self._expect(route := route.in_logs(budget.memory / 2))
+        if is_large:  # what is left will take far longer than was forecast
+            route = route.in_logs(budget.memory / 2)
+            self._set_price(route)
         return (yield from run(Logarithmic(), route))
 
-    def _ending(self, arithmetic: Arithmetic, root: Table) -> tuple[Floats, Floats]:
+    def _total_and_gradient(self, arithmetic: Arithmetic, root: Table) -> tuple[Floats, Floats]:
         return arithmetic.total(root)
 
-    def _reading(self, arithmetic: Arithmetic, leaf: Table, gradient: Floats) -> Floats:
+    def _output(self, arithmetic: Arithmetic, leaf: Table, gradient: Floats) -> Floats:
         return arithmetic.posterior(leaf, gradient)
 
     def _find_sources(self, scopes: list[Scope]) -> list[int]:
@@ -181,27 +197,29 @@ class Program:
             for scope in (scopes[index], *((variable,) for variable in scopes[index])):
                 smallest.setdefault(scope, index)
         for scope in self.blueprint.outputs:
-            if smallest.setdefault(scope, len(scopes)) == len(scopes):
+            if scope not in smallest:
+                smallest[scope] = len(scopes)
                 self._factors.append(self.blueprint.graph.ones(scope))
                 scopes.append(scope)
         return [smallest[scope] for scope in self.blueprint.outputs]
 
-    def _leaves(self, batch: Batch) -> Iterator[Floats]:
+    def _all_leaf_logs(self, batch: Batch) -> Iterator[Floats]:
         """Yield the logs of each factor, with its axes in the order of elimination, then rows."""
         blueprint = self.blueprint
         for scope, table in zip(blueprint.inputs, batch.tables(blueprint), strict=True):
             yield table.transpose(*self._axes_of(scope), len(scope))
         columns = dict(zip(blueprint.given, batch.states.T, strict=True))
         for factor in self._factors[len(blueprint.inputs) :]:
-            yield self._leaf(factor, columns, len(batch))
+            yield self._leaf_logs(factor, columns, len(batch))
 
     def _axes_of(self, scope: Scope) -> list[int]:
+        """Sort a scope's axes into the order of elimination, with given variables last."""
         position = self.blueprint.tree.position
         return sorted(range(len(scope)), key=lambda k: position.get(scope[k], self._row_axis))
 
-    def _leaf(self, factor: Factor, columns: dict[int, Integers], row_count: int) -> Floats:
+    def _leaf_logs(self, factor: Factor, columns: dict[int, Integers], row_count: int) -> Floats:
         scope = factor.scope
-        axes = self._axes_of(factor.scope)
+        axes = self._axes_of(scope)
         table = factor.log_values.transpose(axes)
         if len(axes) > _MANY_AXES and axes != sorted(axes):
             table = laid_out(factor.log_values, axes, table.shape)
@@ -212,6 +230,7 @@ class Program:
         return table[..., None] if row_count == 1 else table[..., None].repeat(row_count, axis=-1)
 
     def _sum_to(self, scope: Scope, table: Table, joint: Floats) -> Floats:
+        """Sum `joint`, which has the axes of `table`, down to a row for each cell of `scope`."""
         kept = [table.axes.index(self.blueprint.tree.position[variable]) for variable in scope]
         last = joint.ndim - 1
         operands: tuple[Any, ...] = joint, range(joint.ndim), [*kept, last]
@@ -222,10 +241,11 @@ class Program:
 class Derivatives(Program):
     """In place of posteriors, it gives the logs of the total's derivatives (Darwiche, 2003)."""
 
-    def _ending(self, arithmetic: Arithmetic, root: Table) -> tuple[Floats, Floats]:
-        return arithmetic.total(root)[0], arithmetic.unit(root)
+    def _total_and_gradient(self, arithmetic: Arithmetic, root: Table) -> tuple[Floats, Floats]:
+        log_totals, _ = arithmetic.total(root)
+        return log_totals, arithmetic.unit(root)
 
-    def _reading(self, arithmetic: Arithmetic, leaf: Table, gradient: Floats) -> Floats:
+    def _output(self, arithmetic: Arithmetic, leaf: Table, gradient: Floats) -> Floats:
         return arithmetic.log_derivative(leaf, gradient)
 
     def _find_sources(self, scopes: list[Scope]) -> list[int]:
@@ -233,9 +253,9 @@ class Derivatives(Program):
 
 
 class Draws(Program):
-    """It keeps every table of the way forward, and draws on the way back.
+    """Keeps every table of the forward pass, and samples on the way back.
 
-    So it is priced as a gradient by every factor is, which also covers a pass for the total.
+    It is priced as if every factor's gradient were wanted, which also covers a pass for the total.
     """
 
     def sample(
@@ -243,17 +263,17 @@ class Draws(Program):
     ) -> States:
         order = self.blueprint.tree.order
         step = self._rows_at_once(budget)
-        found: States = {variable: np.empty(len(picks), np.int64) for variable in order}
+        states: States = {variable: np.empty(len(picks), np.int64) for variable in order}
         means = Means(budget.threads, self._arena())
         rows, places = np.unique(picks, return_inverse=True)
         for start in range(0, len(rows), step):
             members = np.flatnonzero((places >= start) & (places < start + step))
             some = batch[rows[start : start + step]]
             run = partial(self._draw, batch=some, picks=places[members] - start, rng=rng)
-            drawn = finish(self._in_range(run, len(some), means, budget), budget)
+            drawn = finish(self._run_in_range(run, len(some), means, budget), budget)
             for axis, variable in enumerate(order):
-                found[variable][members] = drawn[axis]
-        return found
+                states[variable][members] = drawn[axis]
+        return states
 
     def _draw(
         self,
@@ -279,4 +299,4 @@ class Draws(Program):
 
 def _shape_only(values: Floats) -> Floats:
     """Release a table that the backward pass will not read."""
-    return np.broadcast_to(0.0, values.shape) if values.size > 1024 else values
+    return np.broadcast_to(0.0, values.shape) if values.size > _WORTH_RELEASING else values

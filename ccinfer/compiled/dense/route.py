@@ -12,24 +12,26 @@ from ccinfer.structure.regrouping import Cooling, regroup
 from ccinfer.support import costs
 from ccinfer.tables.pieces import WORTH_SHARING
 
-BATCH_BYTES = 2**25
+BATCH_BYTES = 2**25  # the working memory for one batch of rows
 
-# Of the forecast, for a row of each state of the given.
+# Regrouping may take this share of the forecast for all states of the given variables, counting
+# at most so many rows.
 _SHARE_TO_REGROUP = 0.05
 _MOST_ROWS = 64
-# The first few bring most of the gain.
+# Sweeps of annealing. The first few bring most of the gain.
 _FEWEST_SWEEPS = 10
 _MOST_SWEEPS = 3000
 _LONGEST_SECONDS = 0.3  # to regroup, which cannot be paused
-_HOTTEST = 8.0  # it keeps the shape of a good order
+_HOTTEST = 8.0  # an initial inverse temperature that keeps the shape of a good order
 _CELLS_PER_ENTRY = 20.0  # that a tile multiplies, while one number goes to or from memory
 _MOST_LOOP_CELLS_PER_ENTRY = 2.0  # past that, tiles take over
 
 
 class Route:
-    """Operands are numbered: first those with `scopes`, then the result of each product in turn.
+    """A sequence of products, with its forecast time and memory for one row.
 
-    The gradients of the `sources` are wanted.
+    Operands are numbered: first those with `scopes`, then the result of each product in turn. The
+    gradients of the `sources` are wanted.
     """
 
     def __init__(
@@ -52,18 +54,19 @@ class Route:
             (*sorted(map(position.__getitem__, scope)), len(position))
             for scope in (*scopes, *(product.scope for product in self.products))
         ]
-        self._needs_gradient = [False] * len(scopes)
+        self._leads_to_source = [False] * len(scopes)
         for source in sources:
-            self._needs_gradient[source] = True
+            self._leads_to_source[source] = True
         for left, right, _ in self.products:
-            self._needs_gradient.append(self.wants(left) or self.wants(right))
+            self._leads_to_source.append(self.needs_gradient(left) or self.needs_gradient(right))
         self._forecast(in_logs=in_logs)
 
-    def wants(self, operand: int | None) -> bool:
-        return operand is not None and self._needs_gradient[operand]
+    def needs_gradient(self, operand: int | None) -> bool:
+        return operand is not None and self._leads_to_source[operand]
 
     @property
     def seconds_to_regroup(self) -> float:
+        """The time that regrouping deserves, or zero if that is too little to be of use."""
         per_sweep = len(self.products) / costs.REGROUPING_MOVES_PER_SECOND
         rows = min(self._blueprint.graph.cells(self._blueprint.given), _MOST_ROWS)
         seconds = min(
@@ -93,35 +96,49 @@ class Route:
 
     @cached_property
     def _same_in_logs(self) -> Self:
-        what = self._blueprint, self._scopes, self._sources, self._grouping
-        return type(self)(*what, in_logs=True)
+        return type(self)(
+            self._blueprint, self._scopes, self._sources, self._grouping, in_logs=True
+        )
 
     def _forecast(self, *, in_logs: bool) -> None:
-        """Price one row."""
+        """Price one row. A product takes a pass forward, and one back for each gradient."""
         shape = (*self._blueprint.graph.shape(self._blueprint.tree.order), 1)
         entries = [float(math.prod(shape[axis] for axis in axes)) for axes in self.axes]
-        self.cells, self.seconds, self.shared_seconds, calls = 0, 0.0, 0.0, len(self._scopes)
+        self.cells = 0
+        self.seconds = 0.0
+        self.shared_seconds = 0.0
         self.seconds_per_pass: dict[int, float] = {}
-        kept = 3 * sum(entries[: len(self._scopes)])
+        calls = len(self._scopes)
+        entries_kept = 3 * sum(entries[: len(self._scopes)])
         for index, product in enumerate(self.products, start=len(self._scopes)):
-            left = product.left
-            right = product.right
-            operands = product.operands
-            cells = math.prod(shape[a] for a in {a for k in operands for a in self.axes[k]})
-            moved = entries[index] + sum(entries[k] for k in operands)
-            seconds = cells * costs.SECONDS_PER_LOG_CELL if in_logs else _seconds(cells, moved)
-            passes = 1 + self.wants(left) + self.wants(right)
+            left, right, _ = product
+            axes = {axis for operand in product.operands for axis in self.axes[operand]}
+            cells = math.prod(shape[axis] for axis in axes)
+            entries_moved = entries[index] + sum(entries[operand] for operand in product.operands)
+            if in_logs:
+                seconds = cells * costs.SECONDS_PER_LOG_CELL
+            else:
+                seconds = _seconds(cells, entries_moved)
+            passes = 1 + self.needs_gradient(left) + self.needs_gradient(right)
             self.cells += cells
             self.seconds_per_pass[index] = seconds
             self.seconds += passes * seconds
-            self.shared_seconds += passes * seconds * (cells >= WORTH_SHARING and not in_logs)
+            if cells >= WORTH_SHARING and not in_logs:
+                self.shared_seconds += passes * seconds
             calls += passes
-            kept += entries[left] * self.wants(right)
-            kept += entries[right] * self.wants(left) if right is not None else 0
-        self.bytes = 8 * (kept + 4 * max(entries))
+            # The gradient of one operand needs the values of the other.
+            if self.needs_gradient(right):
+                entries_kept += entries[left]
+            if right is not None and self.needs_gradient(left):
+                entries_kept += entries[right]
+        self.bytes = 8 * (entries_kept + 4 * max(entries))
+        # The rows of a batch share the overhead of each call.
         self.seconds += calls * costs.SECONDS_PER_CONTRACTION * min(1, self.bytes / BATCH_BYTES)
 
 
-def _seconds(cells: float, moved: float) -> float:
-    in_loops = min(cells, _MOST_LOOP_CELLS_PER_ENTRY * moved) * costs.SECONDS_PER_TABLE_CELL
-    return moved * costs.SECONDS_PER_TABLE_ENTRY + in_loops + cells * costs.SECONDS_PER_MATRIX_CELL
+def _seconds(cells: float, entries_moved: float) -> float:
+    """Forecast one contraction of scaled floats."""
+    loop_cells = min(cells, _MOST_LOOP_CELLS_PER_ENTRY * entries_moved)
+    in_loops = loop_cells * costs.SECONDS_PER_TABLE_CELL
+    in_memory = entries_moved * costs.SECONDS_PER_TABLE_ENTRY
+    return in_memory + in_loops + cells * costs.SECONDS_PER_MATRIX_CELL

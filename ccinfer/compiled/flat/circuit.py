@@ -10,8 +10,9 @@ from ccinfer.jit import inlined_kernel
 from ccinfer.support.arrays import Integers
 
 ONE = 0
+"""The first leaf, whose weight is always one."""
 ZERO = -1
-"""The first leaf, and what stands for a node that is never written."""
+"""Stands for a node whose value is always zero, and which is never written."""
 
 
 class FlatCircuit(NamedTuple):
@@ -38,11 +39,12 @@ class Tape(NamedTuple):
     pairs: Integers
     leaf_count: int
     sums: Integers
-    """One number, in an array so that a kernel can change it."""
+    """How many sums are closed. It is in an array so that a kernel can change it."""
 
 
 @inlined_kernel
 def add_term(tape: Tape, left: int, right: int) -> None:
+    """Add a product to the open sum. The tape must have room for it."""
     if left != ZERO and right != ZERO:
         end = tape.starts[tape.sums[0] + 1]
         tape.pairs[end, 0] = left
@@ -81,6 +83,7 @@ class Writer:
         self._tape = Tape(starts, pairs, leaf_count, np.zeros(1, np.int64))
 
     def with_room(self, sums: int, pairs: int) -> Tape:
+        """Return the tape, grown if need be to take this many more sums and products."""
         tape = self._tape
         used = int(tape.sums[0]) + 2
         starts = _grown(tape.starts, used, used + sums)

@@ -1,4 +1,4 @@
-"""Evaluate a flat circuit for many sets of weights, eight at a time.
+"""Evaluate a flat circuit for a batch of rows, eight at a time, with one in each SIMD lane.
 
 Every value is a mantissa in [1, 2) and a separate exponent, so no product overflows or underflows
 however wide the model's range is. Zero is the exponent `ZERO_EXPONENT`. The downward pass carries
@@ -11,7 +11,7 @@ import numpy as np
 
 from ccinfer.compiled.base import Batch, Counts
 from ccinfer.compiled.flat.circuit import ONE, FlatCircuit
-from ccinfer.compiled.flat.leaves import CircuitLeaves, LeafWeights
+from ccinfer.compiled.flat.leaves import COLUMN, STRIDE, CircuitLeaves, LeafWeights
 from ccinfer.compiled.flat.simd import (
     LANES,
     exponent_of,
@@ -28,10 +28,11 @@ from ccinfer.support.arrays import Floats, Integers
 
 ZERO_EXPONENT = -1e15
 SLOT = 2 * LANES  # floats in one slot of `values`: the mantissas, then the exponents
+_BELOW_ONE = 1 - 1e-12  # so that a product is drawn even if rounding leaves the shares short of one
 _LOG_2 = float(np.log(2.0))
 
 
-class Lanes:
+class BatchEvaluator:
     """A circuit laid out for batches, with the scratch space that each thread needs."""
 
     def __init__(
@@ -40,6 +41,7 @@ class Lanes:
         self._circuit = Slotted.of(circuit, order)
         self._inputs = leaves.inputs
         weights = leaves.weights
+        # Each weight becomes a mantissa and an exponent, which doubles the strides and offsets.
         self._weights = weights._replace(
             given=weights.given * np.array([1, 2], np.int64),
             offsets=2 * weights.offsets,
@@ -53,17 +55,20 @@ class Lanes:
 
     @staticmethod
     def most_bytes(circuit: FlatCircuit) -> int:
-        """If no slot could be used twice."""
+        """Return an upper bound on the scratch space, as if no slot could be used twice."""
         return 8 * (circuit.node_count * (SLOT + LANES) + len(circuit.pairs) * LANES)
 
     def run(self, batch: Batch, outputs: Integers, seed: int = -1) -> Counts:
-        """With a `seed`, each row draws one world, and its outputs are one where it takes them."""
+        """Return each row's log total, and the posteriors of the leaves in `outputs`.
+
+        With a `seed`, each row draws one world instead, and gives one for each leaf that it takes.
+        """
         try:
             scratch = self._spare_scratch.pop()
         except IndexError:  # other threads have them all
             scratch = [_aligned_zeros(size) for size in self._scratch_sizes]
         count = len(batch)
-        padded = -(-len(batch) // LANES) * LANES
+        padded = (count + LANES - 1) // LANES * LANES
         columns = np.zeros((batch.states.shape[1], padded), dtype=np.int32)
         columns[:, :count] = batch.states.T
         logs = np.zeros((len(self._inputs), padded))
@@ -131,28 +136,30 @@ def evaluate(
     contexts = np.empty(LANES, np.int64)
     store(values, ONE * SLOT, splat(1.0))
     store(values, ONE * SLOT + LANES, splat(0.0))
-    for first in range(0, row_count, LANES):
-        _load_weights(weights, rows.columns, first, contexts, values, first == 0)
+    for first_row in range(0, row_count, LANES):
+        _load_weights(weights, rows.columns, first_row, contexts, values, first_row == 0)
         for index, slot in enumerate(rows.input_leaves):
             if slot >= 0:
-                store(values, slot * SLOT, load(rows.mantissas, index * row_count + first))
-                store(values, slot * SLOT + LANES, load(rows.exponents, index * row_count + first))
+                place = index * row_count + first_row
+                store(values, slot * SLOT, load(rows.mantissas, place))
+                store(values, slot * SLOT + LANES, load(rows.exponents, place))
         written = _upward(circuit, values, shares)
         for slot in range(first_sum):
             store(flows, slot * LANES, splat(0.0))
         for lane in range(LANES):
             mantissa = values[circuit.root * SLOT + lane]
             exponent = values[circuit.root * SLOT + LANES + lane]
-            alive = exponent > ZERO_EXPONENT / 2
-            log_totals[first + lane] = np.log(mantissa) + exponent * _LOG_2 if alive else -np.inf
-            flows[circuit.root * LANES + lane] = 1.0 if alive else 0.0
+            is_possible = exponent > ZERO_EXPONENT / 2
+            log_total = np.log(mantissa) + exponent * _LOG_2 if is_possible else -np.inf
+            log_totals[first_row + lane] = log_total
+            flows[circuit.root * LANES + lane] = 1.0 if is_possible else 0.0
         if seed >= 0:
             _choose(circuit, shares)
         if len(outputs):
             _downward(circuit, shares, written, flows)
         for index, slot in enumerate(outputs):
             if slot >= 0:
-                store(posteriors, index * row_count + first, load(flows, slot * LANES))
+                store(posteriors, index * row_count + first_row, load(flows, slot * LANES))
     return log_totals, posteriors.reshape(len(outputs), row_count)
 
 
@@ -160,21 +167,22 @@ def evaluate(
 def _load_weights(
     weights: LeafWeights,
     columns: Integers,
-    first: int,
+    first_row: int,
     contexts: Integers,
     values: Floats,
     constants_too: bool,
 ) -> None:
+    """Put the leaves' weights for eight rows into their slots. Constants need it only once."""
     first_leaves, given_starts, given, offsets, table = weights
     for group in range(len(first_leaves) - 1):
         if constants_too or given_starts[group] < given_starts[group + 1]:
             for lane in range(LANES):
                 contexts[lane] = 0
             for index in range(given_starts[group], given_starts[group + 1]):
-                column = np.uintp(given[index, 0])
-                stride = given[index, 1]
+                column = np.uintp(given[index, COLUMN])
+                stride = given[index, STRIDE]
                 for lane in range(LANES):
-                    contexts[lane] += stride * columns[column, np.uintp(first + lane)]
+                    contexts[lane] += stride * columns[column, np.uintp(first_row + lane)]
             for slot in range(first_leaves[group], first_leaves[group + 1]):
                 store(values, slot * SLOT, gather(table, offsets[slot], contexts, 0))
                 store(values, slot * SLOT + LANES, gather(table, offsets[slot] + 1, contexts, 0))
@@ -182,7 +190,10 @@ def _load_weights(
 
 @kernel
 def _upward(circuit: Slotted, values: Floats, shares: Floats) -> int:
-    """Compute every sum, and write out its products' shares of it. Return how far that got."""
+    """Compute every sum, and write out its products' shares of it. Return the floats written.
+
+    A sum of one product has no shares. `pairs` is flattened here, so a product takes two places.
+    """
     starts = circuit.starts
     pairs = circuit.pairs.reshape(-1)
     written = 0
@@ -190,7 +201,7 @@ def _upward(circuit: Slotted, values: Floats, shares: Floats) -> int:
         start = 2 * starts[index]
         stop = 2 * starts[index + 1]
         total, top = _product(values, pairs, start)
-        if stop == start + 4:  # by far the commonest sum
+        if stop == start + 4:  # two products, which is by far the commonest sum
             second, exponent = _product(values, pairs, start + 2)
             larger = maximum(top, exponent)
             first = total * power_of_two(top - larger)
@@ -211,7 +222,7 @@ def _upward(circuit: Slotted, values: Floats, shares: Floats) -> int:
                 term = term * power_of_two(exponent - top)
                 store(shares, written, term)
                 total = total + term
-                written = written + LANES
+                written += LANES
             inverse = splat(1.0) / total
             for share in range(first_share, written, LANES):
                 store(shares, share, load(shares, share) * inverse)
@@ -229,17 +240,20 @@ def _choose(circuit: Slotted, shares: Floats) -> None:
         count = circuit.starts[index + 1] - circuit.starts[index]
         if count > 1:
             for lane in range(LANES):
-                levels[lane] = np.random.random() * (1 - 1e-12)  # noqa: NPY002
+                levels[lane] = np.random.random() * _BELOW_ONE  # noqa: NPY002
             left = load(levels, 0)
             for _ in range(count):
                 after = left - load(shares, place)
-                store(shares, place, where(left >= 0.0, where(after >= 0.0, 0.0, splat(1.0)), 0.0))
+                # The product is chosen in the lanes where its share takes the level below zero.
+                is_chosen = where(left >= 0.0, where(after >= 0.0, 0.0, splat(1.0)), 0.0)
+                store(shares, place, is_chosen)
                 left = after
-                place = place + LANES
+                place += LANES
 
 
 @inlined_kernel
 def _product(values: Floats, pairs: Integers, pair: int) -> tuple[Any, Any]:
+    """Return the vectors of mantissas and of exponents for one product."""
     left = pairs[np.uintp(pair)] * SLOT
     right = pairs[np.uintp(pair + 1)] * SLOT
     mantissa = load(values, left) * load(values, right)

@@ -10,6 +10,10 @@ from ccinfer.compiled.base import Signature, States
 from ccinfer.model.graph import Scope
 from ccinfer.support.arrays import Booleans, Floats, Integers
 
+# The columns of `LeafWeights.given`.
+COLUMN = 0
+STRIDE = 1
+
 
 class LeafWeights(NamedTuple):
     """The leaves' weights, in groups. Each has a table, indexed by some given variables."""
@@ -44,9 +48,11 @@ class LeafWeights(NamedTuple):
 
     def logs_for(self, states: Integers) -> Floats:
         """Return the log weight of every leaf, for one row."""
-        moves = np.append(0, np.cumsum(self.given[:, 1] * states[self.given[:, 0]]))
-        contexts = np.diff(moves[self.given_starts]).repeat(np.diff(self.first_leaves))
-        return np.append(0.0, self.table[self.offsets[1:-1] + contexts])
+        moves = self.given[:, STRIDE] * states[self.given[:, COLUMN]]
+        moves_so_far = np.append(0, np.cumsum(moves))
+        group_contexts = np.diff(moves_so_far[self.given_starts])
+        contexts = group_contexts.repeat(np.diff(self.first_leaves))
+        return np.append(0.0, self.table[self.offsets[1:-1] + contexts])  # the first leaf is ONE
 
 
 class Decoder(NamedTuple):
@@ -58,7 +64,7 @@ class Decoder(NamedTuple):
 
 
 class CircuitLeaves(NamedTuple):
-    """A leaf of -1 stands for a cell that is impossible."""
+    """How a circuit's leaves match a signature. A leaf of -1 stands for an impossible cell."""
 
     weights: LeafWeights
     log_scale: float
@@ -68,16 +74,18 @@ class CircuitLeaves(NamedTuple):
     """For each cell of each output, the leaf whose flow is its posterior."""
     decoder: Decoder
     output_scales: Floats | None = None
-    """If so, that flow has to be multiplied by these."""
+    """If present, those flows have to be multiplied by these."""
 
 
 def by_indicators(variables: Sequence[int], sizes: Sequence[int], taken: Booleans) -> States:
-    """Decode where each state of each variable has a leaf."""
+    """Decode worlds in which each state of each variable has an indicator leaf."""
     if not variables:
         return {}
     firsts = np.cumsum([0, *sizes[:-1]])
     numbers = np.arange(len(taken), dtype=np.int32) - firsts.repeat(sizes).astype(np.int32)
-    return dict(zip(variables, np.add.reduceat(taken * numbers[:, None], firsts), strict=True))
+    # A world takes one indicator of each variable, so the sum of their numbers is its state.
+    states = np.add.reduceat(taken * numbers[:, None], firsts)
+    return dict(zip(variables, states, strict=True))
 
 
 class RowLeaves:

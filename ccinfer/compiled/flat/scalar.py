@@ -13,9 +13,9 @@ _LEAST_FLOW = 1e-300  # zero would mean impossible
 def upward(circuit: FlatCircuit, leaves: Floats, is_maximum: bool) -> Floats:
     """Return the log of every node: its sum, or its largest term."""
     starts = circuit.starts
-    first = circuit.leaf_count
-    values = np.empty(first + len(starts) - 1)
-    values[:first] = leaves
+    first_sum = circuit.leaf_count
+    values = np.empty(first_sum + len(starts) - 1)
+    values[:first_sum] = leaves
     for index in range(len(starts) - 1):
         total = _term(circuit, values, starts[index])
         for pair in range(starts[index] + 1, starts[index + 1]):
@@ -24,55 +24,58 @@ def upward(circuit: FlatCircuit, leaves: Floats, is_maximum: bool) -> Floats:
             total = max(total, term)
             if not is_maximum and low > -np.inf:
                 total += np.log1p(np.exp(low - total))
-        values[first + index] = total
+        values[first_sum + index] = total
     return values
 
 
 @kernel
 def downward(circuit: FlatCircuit, values: Floats) -> Floats:
-    """Return the probability that a world takes each leaf."""
+    """Return each leaf's flow: the probability that a world takes it. `values` is from `upward`."""
     starts = circuit.starts
     pairs = circuit.pairs
-    first = circuit.leaf_count
+    first_sum = circuit.leaf_count
     flows = np.zeros(len(values))
     flows[circuit.root] = 1.0
     for index in range(len(starts) - 2, -1, -1):
-        flow = flows[first + index]
+        flow = flows[first_sum + index]
         start = starts[index]
         end = starts[index + 1]
-        for pair in range(start, end if flow > 0 else start):
+        if not flow > 0:
+            continue
+        for pair in range(start, end):
             part = flow
             if end > start + 1:
-                gap = _term(circuit, values, pair) - values[first + index]
+                gap = _term(circuit, values, pair) - values[first_sum + index]
                 part = max(flow * np.exp(gap), _LEAST_FLOW) if gap > -np.inf else 0.0
             flows[pairs[pair, 0]] += part
             flows[pairs[pair, 1]] += part
-    return flows[:first].copy()
+    return flows[:first_sum].copy()
 
 
 @kernel
 def draw(circuit: FlatCircuit, values: Floats, rng: np.random.Generator, taken: Booleans) -> None:
     """Mark in each row of `taken` the leaves of a world, drawn by its weight."""
     starts = circuit.starts
-    first = circuit.leaf_count
+    first_sum = circuit.leaf_count
     waiting = np.empty(len(values) + 1, np.int32)
     for world in taken:
         waiting[0] = circuit.root
         height = 1
         while height:
-            node = waiting[height - 1]
-            height = height - 1
-            if node < first:
+            height -= 1
+            node = waiting[height]
+            if node < first_sum:
                 world[node] = True
                 continue
-            chosen = starts[node - first]
-            end = starts[node - first + 1]
-            level = rng.random() if end > chosen + 1 else -1.0
-            for pair in range(chosen, end if level >= 0 else chosen):
-                gap = _term(circuit, values, pair) - values[node]
-                if level >= 0 and gap > -np.inf:
-                    chosen = pair
-                    level = level - np.exp(gap)
+            chosen = starts[node - first_sum]
+            end = starts[node - first_sum + 1]
+            if end > chosen + 1:
+                level = rng.random()
+                for pair in range(chosen, end):
+                    gap = _term(circuit, values, pair) - values[node]
+                    if level >= 0 and gap > -np.inf:
+                        chosen = pair
+                        level -= np.exp(gap)
             waiting[height] = circuit.pairs[chosen, 0]
             waiting[height + 1] = circuit.pairs[chosen, 1]
             height += 2
@@ -84,19 +87,20 @@ def follow(
 ) -> tuple[Integers, Integers, Integers, Floats]:
     """Return a `ranking.Path` whose choices are terms of sums, and mark the leaves it takes."""
     starts = circuit.starts
-    first = circuit.leaf_count
+    first_sum = circuit.leaf_count
     waiting = [signed(circuit.root)]
+    # Empty slices, because numba cannot tell the type of an empty list.
     choices = waiting[:0]
     steps = waiting[:0]
     options = waiting[:0]
     regrets = [0.0][:0]
     while waiting:
         node = waiting.pop()
-        if node < first:
+        if node < first_sum:
             taken[node] = True
             continue
-        chosen = signed(starts[node - first])
-        end = starts[node - first + 1]
+        chosen = signed(starts[node - first_sum])
+        end = starts[node - first_sum + 1]
         if end > chosen + 1:
             if len(choices) < len(prefix):
                 chosen = prefix[len(choices)]
@@ -117,6 +121,7 @@ def follow(
 
 @inlined_kernel
 def _term(circuit: FlatCircuit, values: Floats, pair: int) -> float:
+    """Return the log of one product."""
     left = circuit.pairs[np.uintp(pair), 0]
     right = circuit.pairs[np.uintp(pair), 1]
     return values[np.uintp(left)] + values[np.uintp(right)]  # type: ignore[no-any-return]

@@ -1,4 +1,4 @@
-"""Eight floats at a time, and their mantissas and exponents."""
+"""LLVM intrinsics on vectors of eight floats: a gather, and their mantissas and exponents."""
 
 from typing import Any
 

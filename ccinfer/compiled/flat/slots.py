@@ -1,4 +1,4 @@
-"""Give the nodes of a circuit slots to share, which keeps the values in the processor's cache."""
+"""Register allocation for a circuit: nodes share slots, which keeps their values in the cache."""
 
 from typing import NamedTuple
 
@@ -38,7 +38,7 @@ def _assign_slots(
     pair_count = 0
     for index in order[::-1]:
         if uses[first_sum + index]:
-            sum_count = sum_count + 1
+            sum_count += 1
             pair_count = pair_count + starts[index + 1] - starts[index]
             for pair in range(starts[index], starts[index + 1]):
                 uses[pairs[pair, 0]] += 1
@@ -48,7 +48,7 @@ def _assign_slots(
     new_pairs = np.empty((pair_count, 2), np.int32)
     targets = np.empty(sum_count, np.int32)
     slots = np.arange(len(uses))
-    free = np.empty_like(uses)
+    free = np.empty_like(uses)  # a stack of the slots whose values have had their last use
     slot_count = first_sum
     free_count = 0
     sum_count = 0
@@ -62,14 +62,16 @@ def _assign_slots(
                 new_pairs[pair_count, side] = slots[operand]
                 uses[operand] -= 1
                 if operand >= first_sum and not uses[operand]:
-                    free[free_count], free_count = slots[operand], free_count + 1
+                    free[free_count] = slots[operand]
+                    free_count += 1
             pair_count += 1
         if not free_count:
             free[0] = slot_count
             free_count = 1
-            slot_count = slot_count + 1
+            slot_count += 1
         free_count -= 1
         slots[first_sum + index] = targets[sum_count] = free[free_count]
         sum_count += 1
         new_starts[sum_count] = pair_count
-    return new_starts, new_pairs, targets, slot_count, slots[root] if root >= 0 else root
+    root_slot = slots[root] if root >= 0 else root
+    return new_starts, new_pairs, targets, slot_count, root_slot
