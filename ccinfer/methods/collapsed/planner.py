@@ -26,19 +26,23 @@ from ccinfer.support import costs
 from ccinfer.support.budget import Budget
 from ccinfer.support.steps import Job, Steps, finish
 
-# What is to be planned next.
+# What is to be planned next: a method of `CutsetPlanner`, or nothing. The numbers are saved.
 _TO_THE_END, _BLOCKS, _MINIMAL, _NOTHING = range(4)
 
-_FEW_BITS_TO_CUT = 2.0**60  # cells in the whole tree
-_SHARE_FOR_A_CHECK = 0.2  # of the time, to plan for
-_POOR = 0.05  # the error of the best sampler so far
+_CELLS_FOR_A_SMALL_CUTSET = 2.0**60  # in the whole tree; below this, few variables need cutting
+_SHARE_FOR_A_CHECK = 0.2  # of the time, to plan for when another sampler is likely to do better
+_POOR_ERROR = 0.05  # if the best sampler so far has more, this method may still do better
 _LEAST_PLANNED_FOR = 0.1  # of the time, even at the end of a call: a later one may use the plan
 _MORE_SECONDS = 3  # times what was planned for, to be worth a new plan
 _LAST_SHARE = 0.15  # of a time limit, which is kept for some answer
 
 
 class Planning(Attempt):
-    """Prefers a cutset whose every leaf can be visited, and otherwise offers two that compete."""
+    """Makes `Collapsed` solvers, and offers them to the scheduler.
+
+    It prefers a cutset whose every leaf can be visited. Otherwise it offers two that compete,
+    blocks and a minimal cutset, or only one if there are too few samples to compare them.
+    """
 
     method = "collapsed"
     kind = "planning"
@@ -50,7 +54,7 @@ class Planning(Attempt):
     _job: Job[Collapsed | None] | None = None
     _stage = _TO_THE_END
     _planned_seconds = 0.0
-    _was_a_race = False
+    _had_many_samples = False
 
     def role(self, outlook: Outlook) -> Role | None:
         stage = self._stage_for(outlook)
@@ -61,10 +65,8 @@ class Planning(Attempt):
             backend = self.settings.backend
             prices = backend.costs_for(purpose_of(self.problem))
             per_edge = prices.compile_seconds_per_edge + prices.count_seconds_per_edge
-            is_free = (
-                backend.predict_size(self.problem.structure, tree) * per_edge < costs.NEARLY_FREE
-            )
-            return Role.FREE if is_free else Role.PREPARATION
+            seconds = backend.predict_size(self.problem.structure, tree) * per_edge
+            return Role.FREE if seconds < costs.NEARLY_FREE else Role.PREPARATION
         if self.settings.method != "collapsed" and self._job is None:
             is_too_late = outlook.is_sampled and self.next_step > outlook.seconds / 2
             if is_too_late or not outlook.has_had_a_trial:
@@ -74,16 +76,15 @@ class Planning(Attempt):
 
     @property
     def next_step(self) -> float:
-        return (
-            self.seconds_to_resume
-            if self._job
-            else _seconds_to_plan(self.problem, self.shared_state)
-        )
+        if self._job:
+            return self.seconds_to_resume
+        return _seconds_to_plan(self.problem, self.shared_state)
 
     def _stage_for(self, outlook: Outlook) -> int:
-        """It starts again when far more time, or more samples, are on offer."""
+        """Return the next stage, which is the first again if there is far more time or samples."""
         is_outgrown = outlook.seconds >= _MORE_SECONDS * self._planned_seconds
-        if self._stage == _NOTHING and (is_outgrown or outlook.is_race > self._was_a_race):
+        has_more_samples = outlook.is_race and not self._had_many_samples
+        if self._stage == _NOTHING and (is_outgrown or has_more_samples):
             return _TO_THE_END
         return self._stage
 
@@ -92,18 +93,20 @@ class Planning(Attempt):
         if stage != self._stage:
             self._stage, self._planner = stage, None
         try:
-            self._plan_on(budget)
+            self._continue_planning(budget)
         except TooLargeError:  # not even the smallest circuit fits, perhaps beside another
             if self.settings.method == "collapsed" and not self.shared_state.outlook.has_answer:
                 raise
             self._stage = _NOTHING
 
-    def _plan_on(self, budget: Budget) -> None:
-        job, self._job, outlook = self._job, None, self.shared_state.outlook
+    def _continue_planning(self, budget: Budget) -> None:
+        outlook = self.shared_state.outlook
+        # An exception ends a job, so it is put back only after the turn.
+        job, self._job = self._job, None
         if self._planner is None:
             whole_call = Budget(budget.memory, seconds=outlook.seconds, samples=outlook.samples)
             self._planner = _planner_for(self.problem, self.settings, self.shared_state, whole_call)
-            self._planned_seconds, self._was_a_race = outlook.seconds_in_all, outlook.is_race
+            self._planned_seconds, self._had_many_samples = outlook.seconds_in_all, outlook.is_race
         planner = self._planner
         job = job or Job(self._next_steps(planner))
         before = planner.spent
@@ -121,49 +124,57 @@ class Planning(Attempt):
             self._job = job
         else:
             self._stage = self._stage_after(job.result)
-            self.offers += filter(None, [job.result])
+            if job.result:
+                self.offers.append(job.result)
 
     def dump(self) -> dict[str, Any]:
-        return super().dump() | {"planned": [self._stage, self._planned_seconds, self._was_a_race]}
+        planned = [self._stage, self._planned_seconds, self._had_many_samples]
+        return super().dump() | {"planned": planned}
 
     def restore(self, data: Mapping[str, Any]) -> None:
         super().restore(data)
-        stage, seconds, was_a_race = data["planned"]
-        self._stage = range(_NOTHING + 1).index(stage)
+        stage, seconds, had_many_samples = data["planned"]
+        self._stage = range(_NOTHING + 1).index(stage)  # which refuses an unknown stage
         self._planned_seconds = float(seconds)
-        self._was_a_race = bool(was_a_race)
+        self._had_many_samples = bool(had_many_samples)
 
     @property
     def _is_likely_best(self) -> bool:
         tree = self.shared_state.tree
         is_alone = self.settings.method == "collapsed"
-        return is_alone or (tree is not None and tree.total_cells < _FEW_BITS_TO_CUT)
+        return is_alone or (tree is not None and tree.total_cells < _CELLS_FOR_A_SMALL_CUTSET)
 
     def _next_steps(self, planner: CutsetPlanner) -> Steps[Collapsed | None]:
+        """Return the steps of the present stage, and give `planner` its budget for them."""
         problem = self.problem
         outlook = self.shared_state.outlook
         if _is_online(self.settings) or problem.summed:
-            return _only_plan(problem, self.settings, self.shared_state, planner)
+            return _plan_without_ladder(problem, self.settings, self.shared_state, planner)
         if self._stage == _TO_THE_END:
             return planner.to_the_end()
         seconds = max(outlook.seconds, _LEAST_PLANNED_FOR * outlook.seconds_in_all)
-        may_succeed = self._is_likely_best or outlook.least_error > _POOR
-        seconds *= 1.0 if may_succeed and not outlook.is_sound else _SHARE_FOR_A_CHECK
-        memory = outlook.memory / (2 if outlook.is_race and self._stage == _MINIMAL else 1)
+        may_succeed = self._is_likely_best or outlook.least_error > _POOR_ERROR
+        if outlook.is_sound or not may_succeed:
+            seconds *= _SHARE_FOR_A_CHECK
+        is_second_of_two = outlook.is_race and self._stage == _MINIMAL
+        memory = outlook.memory / (2 if is_second_of_two else 1)
         planner.budget, planner.spent = replace(planner.budget, seconds=seconds, memory=memory), 0.0
         return planner.blocks() if self._stage == _BLOCKS else planner.minimal()
 
     def _stage_after(self, solver: Collapsed | None) -> int:
-        """With too few samples for a race, blocks are only for want of a minimal cutset."""
+        """Return the stage that follows the present one, which has made `solver`."""
         if self._stage == _TO_THE_END:
-            return _NOTHING if solver else _BLOCKS if self._was_a_race else _MINIMAL
+            if solver:
+                return _NOTHING
+            return _BLOCKS if self._had_many_samples else _MINIMAL
         if self._stage == _BLOCKS:
-            return _MINIMAL if self._was_a_race else _NOTHING
-        return _NOTHING if solver or self._was_a_race else _BLOCKS
+            return _MINIMAL if self._had_many_samples else _NOTHING
+        # With too few samples to compare two plans, blocks are only for want of a minimal cutset.
+        return _NOTHING if solver or self._had_many_samples else _BLOCKS
 
 
 class BeamPlanning(Planning):
-    """For a maximum that is toulbar2's to prove, unless a call is too short for that."""
+    """Plans a beam search for a maximum, but only in a call too short for toulbar2's proof."""
 
     kind = "beam planning"
 
@@ -178,7 +189,8 @@ class Stopgap(Attempt):
     kind = "quick planning"
 
     def role(self, outlook: Outlook) -> Role | None:
-        if self.seconds or outlook.has_answer or outlook.is_nearly_over > outlook.is_overdue:
+        is_exact_soon = outlook.is_nearly_over and not outlook.is_overdue
+        if self.seconds or outlook.has_answer or is_exact_soon:
             return None
         is_late = outlook.has_deadline and outlook.seconds < _LAST_SHARE * outlook.seconds_in_all
         has_waited = outlook.seconds_in_all - outlook.seconds > 2 * costs.NEARLY_FREE
@@ -194,12 +206,10 @@ class Stopgap(Attempt):
         problem = self.problem
         no_time = Budget(budget.memory, seconds=0, samples=1)
         planner = _planner_for(problem, self.settings, self.shared_state, no_time)
-        is_special = _is_online(self.settings) or problem.summed
-        steps = (
-            _only_plan(problem, self.settings, self.shared_state, planner)
-            if is_special
-            else planner.blocks()
-        )
+        if _is_online(self.settings) or problem.summed:
+            steps = _plan_without_ladder(problem, self.settings, self.shared_state, planner)
+        else:
+            steps = planner.blocks()
         solver = finish(steps, no_time)
         solver.is_stopgap = solver.is_quick = True
         self.seconds += _seconds_to_plan(problem, self.shared_state)
@@ -207,14 +217,15 @@ class Stopgap(Attempt):
 
 
 def _is_online(settings: Settings) -> bool:
+    """Tell whether the settings ask for the paper's online algorithm."""
     return bool(settings.policy != "cutset" or settings.proposal != "lookahead")
 
 
 def _seconds_to_plan(problem: Problem, shared_state: SharedState) -> float:
     """Forecast the least that any plan will take."""
-    ordering = 0 if shared_state.tree else 2 * len(problem.graph.cardinalities)
+    to_order = 0 if shared_state.tree else 2 * len(problem.graph.cardinalities)
     planning = costs.SECONDS_TO_PLAN_A_FACTOR * len(problem.graph.factors)
-    return planning + costs.SECONDS_TO_ORDER_A_VARIABLE * ordering
+    return planning + costs.SECONDS_TO_ORDER_A_VARIABLE * to_order
 
 
 def _planner_for(
@@ -229,11 +240,12 @@ def _planner_for(
     return CutsetPlanner(problem, settings, shared_state, tree, budget)
 
 
-def _only_plan(
+def _plan_without_ladder(
     problem: Problem, settings: Settings, shared_state: SharedState, planner: CutsetPlanner
 ) -> Steps[Collapsed]:
+    """Plan where there is no cutset to choose: for marginal MAP, or the online algorithm."""
     if not _is_online(settings):  # each leaf is the sum for one state of the maximised variables
-        return (yield from planner.keeping(tree_without(problem.graph, problem.maximized)))
+        return (yield from planner.for_tree(tree_without(problem.graph, problem.maximized)))
     order = tuple(planner.whole.order)
     vtree = shared_state.tree or planner.whole
     plan = OnlinePlan.within(problem, settings, order, vtree, planner.budget)

@@ -24,7 +24,7 @@ def threshold_for(priorities: Floats, count: int) -> float:
         return 0.0
     threshold = np.inf
     certain_before = -1
-    while True:
+    while True:  # lower the threshold until no more candidates become certain
         certain = 0
         light = 0.0
         for priority in priorities:
@@ -38,43 +38,46 @@ def threshold_for(priorities: Floats, count: int) -> float:
 
 @kernel
 def select(
-    priorities: Floats, threshold: float, offset: float, phase: float, turn: float
+    priorities: Floats, threshold: float, offset: float, phase: float, rotation: float
 ) -> Integers:
     """Return the flat indices of the chosen children, given a row of priorities for each parent.
 
-    `offset` and `phase` are uniform on [0, 1), and any `turn` leaves the probabilities as they are.
-    One systematic pass over the parents settles how many light children each keeps. A second one
-    within each parent picks them, from a start that advances by `turn` from parent to parent: with
-    one common start, parents of equal weight would all pick the same state.
+    `offset` and `phase` are uniform on [0, 1), and any `rotation` leaves the probabilities as they
+    are. One systematic pass over the parents settles how many light children each keeps. A second
+    one within each parent picks them, from a start that advances by `rotation` from parent to
+    parent: with one common start, parents of equal weight would all pick the same state.
+
+    Booleans are added as numbers, so that the loops have no branches to mispredict.
     """
     parent_count, width = priorities.shape
     chosen = np.empty(priorities.size, np.int32)
     count = 0
     unit = 1 / threshold if threshold > 0 else 0.0
     for parent in range(parent_count):
-        light = 0.0
+        expected = 0.0
         for state in range(width):
             priority = priorities[parent, state]
-            light += priority * unit if priority < threshold else 0.0
-        fraction = light - np.floor(light)
+            expected += priority * unit if priority < threshold else 0.0
+        # The parent keeps `expected` light children, rounded up with probability `fraction`.
+        fraction = expected - np.floor(expected)
         offset += fraction
         rounds_up = offset >= 1
         offset -= rounds_up
-        phase += turn
+        phase += rotation
         phase -= phase >= 1
         # Exactly the starts of at least 1 - fraction give one child more.
-        level = 1 - fraction * (1 - phase) if rounds_up else phase * (1 - fraction)
+        cumulative = 1 - fraction * (1 - phase) if rounds_up else phase * (1 - fraction)
         for state in range(width):
             priority = priorities[parent, state]
             certain = priority >= threshold
-            level += 0.0 if certain else priority * unit
-            spills = level >= 1
-            level -= spills
-            chosen[count] = parent * width + state
-            count += (priority > 0) & (certain | spills)
+            cumulative += 0.0 if certain else priority * unit
+            is_drawn = cumulative >= 1
+            cumulative -= is_drawn
+            chosen[count] = parent * width + state  # overwritten next, unless it is counted
+            count += (priority > 0) & (certain | is_drawn)
     return chosen[:count]
 
 
-def turn_at(depth: int) -> float:
-    """Return an irrational turn, a different one at each depth so that levels do not align."""
+def rotation_at(depth: int) -> float:
+    """Return an irrational rotation, which differs by depth so that levels do not align."""
     return math.sqrt(_PRIMES[depth % len(_PRIMES)]) % 1

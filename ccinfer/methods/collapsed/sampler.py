@@ -2,8 +2,9 @@
 
 A deterministic policy makes the samples the leaves of a tree (Theorem 3 of the paper). At each
 level every particle proposes all of its children, and resampling keeps a bounded number. A leaf
-then weighs its exact mass divided by its probability of being reached. A population of one is the
-paper's Algorithm 1, and a population as wide as the tree is exact inference.
+then weighs its exact mass times its *boost*, which is one over its probability of being reached
+(the Horvitz-Thompson estimator). A population of one is the paper's Algorithm 1, and a population
+as wide as the tree is exact inference.
 """
 
 import math
@@ -23,10 +24,15 @@ from ccinfer.support.budget import Budget
 
 Particles = TypeVar("Particles")
 
-_SLIVER = 1e-30  # the least relative score of anything possible; it fits a float32
+# Floors, so that nothing possible underflows to zero.
+_LEAST_SHARE = 1e-30  # of its parent's score; it fits a float32
+_LEAST_SCORE = 1e-150
+_LEAST_TOTAL = 1e-300  # so that a dead end causes no division by zero
 
 
 class Leaves(NamedTuple):
+    """The evaluated leaves of one round."""
+
     log_masses: Floats
     tallies: list[Tally]
     """The leaves summed, once for each row of log multipliers."""
@@ -56,7 +62,7 @@ class SampleTree(ABC, Generic[Particles]):
 
     @abstractmethod
     def branch(self, particles: Particles, weights: Floats) -> Floats | None:
-        """Guess each child's mass relative to its parent's, or return None at the leaves.
+        """Estimate each child's mass relative to its parent's, or return None at the leaves.
 
         The result has a row for each particle. Only children that are impossible may get zero.
         `weights` is the part of the whole mass that each particle is thought to stand for.
@@ -65,7 +71,8 @@ class SampleTree(ABC, Generic[Particles]):
     @abstractmethod
     def descend(
         self, particles: Particles, parents: Integers, states: Integers, budget: Budget
-    ) -> Particles: ...
+    ) -> Particles:
+        """Return the children that these `parents` have in these `states`."""
 
     @abstractmethod
     def evaluate(
@@ -112,27 +119,35 @@ class Sampler:
         particles = tree.root(budget)
         while (ratios := tree.branch(particles, walk.scores)) is not None:
             budget.check_time()
-            particles = tree.descend(particles, *walk.step(ratios, width), budget)
+            parents, states = walk.step(ratios, width)
+            particles = tree.descend(particles, parents, states, budget)
         if walk.levels:  # a tree that is one leaf has no reason to wait for numba
-            thinned = walk.step(np.ones((len(walk.scores), 1)), count)
-            particles = tree.descend(particles, *thinned, budget)
+            # One more step, with a single child each, thins the leaves down to `count`.
+            parents, states = walk.step(np.ones((len(walk.scores), 1)), count)
+            particles = tree.descend(particles, parents, states, budget)
 
         paths = walk.paths()
         log_boosts = walk.log_boosts
         remembered = (log_boosts <= self.visited.largest_log_boost) & (not walk.is_complete)
+        # Two sums: the estimate of all unvisited leaves, and the exact mass of those remembered.
         log_multipliers = np.stack([log_boosts, np.where(remembered, 0.0, -np.inf)])
         leaves = (evaluate or tree.evaluate)(particles, paths, log_multipliers, budget)
         weighted, newly_summed = leaves.tallies
-        samples = (len(paths) if walk.is_complete else count) if walk.levels else 0
+        if not walk.levels:
+            samples = 0
+        elif walk.is_complete:
+            samples = len(paths)
+        else:
+            samples = count
         outcome = Round(
-            self.summed + weighted,
-            samples,
-            leaves.log_masses + log_boosts,
-            log_boosts,
-            paths,
-            remembered,
-            leaves.seconds,
-            walk.is_complete,
+            total=self.summed + weighted,
+            samples=samples,
+            log_weights=leaves.log_masses + log_boosts,
+            log_boosts=log_boosts,
+            paths=paths,
+            remembered=remembered,
+            seconds=leaves.seconds,
+            is_exact=walk.is_complete,
         )
         return Drawn(outcome, walk.levels, newly_summed)
 
@@ -154,6 +169,7 @@ class _Walk:
         self._rng = rng
         self._nodes = visited.children[:1]
         self.scores = np.ones(1)
+        """The part of the whole mass that each particle is thought to stand for."""
         self.log_boosts = np.zeros(1)
         self.levels: list[Level] = []
         self.is_complete = True
@@ -165,8 +181,10 @@ class _Walk:
         scores, priorities, shares = _expand(self.scores, ratios, self._nodes, visited.remaining)
         threshold = resampling.threshold_for(priorities, width)
         offset, phase = self._rng.random(2)
-        turn = resampling.turn_at(len(self.levels))
-        chosen = resampling.select(priorities.reshape(ratios.shape), threshold, offset, phase, turn)
+        rotation = resampling.rotation_at(len(self.levels))
+        chosen = resampling.select(
+            priorities.reshape(ratios.shape), threshold, offset, phase, rotation
+        )
         self.is_complete &= threshold == 0
         self.levels.append(Level(self._nodes, shares, self.log_boosts.astype(np.float32), chosen))
         self.scores, boosts, parents, self._nodes = _inherit(
@@ -176,6 +194,7 @@ class _Walk:
         return parents, chosen - parents * ratios.shape[1]
 
     def paths(self) -> Integers:
+        """Return a row of the states chosen for each leaf, by tracing its ancestry."""
         paths = np.empty((len(self.levels), len(self.scores)), dtype=np.int32)
         particles = np.arange(len(self.scores), dtype=np.int32)
         for depth, level in reversed(list(enumerate(self.levels))):
@@ -193,15 +212,15 @@ def _expand(
     priorities = np.empty(count * width)
     shares = np.empty((count, width), np.float32)
     for particle in range(count):
-        total = 1e-300
+        total = _LEAST_TOTAL
         for state in range(width):
             total += ratios[particle, state]
         for state in range(width):
             ratio = ratios[particle, state]
             child = particle * width + state
             left = 1.0 if nodes[particle] == UNVISITED else remaining[nodes[particle] + state]
-            shares[particle, state] = max(ratio / total, _SLIVER) if ratio > 0 else 0.0
-            child_scores[child] = max(scores[particle] * ratio, 1e-150) if ratio > 0 else 0.0
+            shares[particle, state] = max(ratio / total, _LEAST_SHARE) if ratio > 0 else 0.0
+            child_scores[child] = max(scores[particle] * ratio, _LEAST_SCORE) if ratio > 0 else 0.0
             priorities[child] = child_scores[child] * left
     return child_scores, priorities, shares
 
@@ -216,14 +235,15 @@ def _inherit(
     nodes: Integers,
     children: Integers,
 ) -> tuple[Floats, Floats, Integers, Integers]:
-    """Return the chosen children's scores, inverse probabilities, parents and places in the trie."""
+    """Return the chosen children's scores, boosts, parents and nodes in the trie."""
     kept_scores = np.empty(len(chosen))
     boosts = np.empty(len(chosen))
     parents = np.empty_like(chosen)
     kept_nodes = np.empty_like(chosen)
     total = 0.0
     for index, child in enumerate(chosen):
-        parent = parents[index] = np.uint32(child) // np.uint32(width)
+        parent = np.uint32(child) // np.uint32(width)
+        parents[index] = parent
         node = nodes[parent]
         kept_nodes[index] = node if node == UNVISITED else children[node + child - parent * width]
         boosts[index] = max(1.0, threshold / priorities[child])

@@ -33,11 +33,11 @@ Plan = CutsetPlan | OnlinePlan
 COUNTLESS_BITS = 500  # a cap on the leaves, so that their time still fits a float
 
 _SHARE_OF_MEMORY = 0.1  # for the visited leaves, and as much again for one round's population
-# With less, no tree could ever be used up.
-_LEAST_MEMORY = 2**23
+_LEAST_MEMORY = 2**23  # with less, no tree could ever be used up
 _MOST_MEMORY = 2**29
+# A tree is vast if less than this part of its mass has been seen, and finishing takes this long.
 _LOG_NEGLIGIBLE = math.log(1e-3)
-_NEVER = 1e5  # seconds
+_VAST_SECONDS = 1e5
 
 
 class Collapsed(RoundSolver):
@@ -56,11 +56,10 @@ class Collapsed(RoundSolver):
     ) -> None:
         super().__init__(problem, settings)
         self.plan = plan
-        # The shared kernels release the GIL. Online sampling mostly holds it, and can take long.
+        # A cutset plan's kernels release the GIL. Online sampling mostly holds it, and can be slow.
         self.is_quick = isinstance(plan, CutsetPlan)
-        self.pool = WorkerPool(
-            partial(plan.build, problem, settings), tree, is_threadsafe=self.is_quick
-        )
+        factory = partial(plan.build, problem, settings)
+        self.pool = WorkerPool(factory, tree, is_threadsafe=self.is_quick)
         if isinstance(plan, CutsetPlan) and problem.summed:  # else the planner has seen to that
             self.samples_to_finish = float(min(problem.graph.cells(plan.cutset), 2**COUNTLESS_BITS))
         self.log_upper_bound = tree.log_upper_bound if tree else math.inf
@@ -75,23 +74,33 @@ class Collapsed(RoundSolver):
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
         tree = self.pool.worker_state(budget)
-        # A first answer must not wait for workers. Rounds drawn apart leave out the visited
+        # A first answer must not wait for workers. Independent rounds leave out the visited
         # leaves, which the reservoirs of posterior draws would count twice.
         is_alone = not self.samples or self.drawn.count
         jobs = self.pool.room_for(budget.alone if is_alone else budget, tree.working_bytes)
         if jobs > 1 and self._is_vast():
-            shape = self._shape(tree, budget.seconds, budget.samples / jobs, self._memory / jobs)
-            seeds = rng.integers(2**63, size=jobs * budget.repeats).tolist()
-            for finished in self.pool.map(jobs, _draw, [(shape, seed) for seed in seeds], budget):
-                with uninterrupted():
-                    self.take(finished, rng)
-            return
+            self._draw_independent_rounds(tree, jobs, budget, rng)
+        else:
+            self._draw_one_round(tree, jobs, budget, rng)
 
-        # Where the visited leaves matter there is one walk, so that none is drawn twice.
+    def _draw_independent_rounds(
+        self, tree: SampleTree[Any], jobs: int, budget: Budget, rng: np.random.Generator
+    ) -> None:
+        """Let each worker draw rounds by itself, with no record of visited leaves."""
+        shape = self._shape(tree, budget.seconds, budget.samples / jobs, self._memory / jobs)
+        seeds = rng.integers(2**63, size=jobs * budget.repeats).tolist()
+        for finished in self.pool.map(jobs, _draw, [(shape, seed) for seed in seeds], budget):
+            with uninterrupted():
+                self.take(finished, rng)
+
+    def _draw_one_round(
+        self, tree: SampleTree[Any], jobs: int, budget: Budget, rng: np.random.Generator
+    ) -> None:
+        """Make one walk, so that no leaf is drawn twice. Workers only evaluate its leaves."""
         evaluate = None
         seconds = budget.seconds
         if jobs > 1 and isinstance(tree, SharedTree):
-            evaluate = partial(self._share_out, jobs)
+            evaluate = partial(self._evaluate_in_parallel, jobs)
             seconds = jobs * seconds
         shape = self._shape(tree, seconds, budget.samples, self._memory)
         drawn = self.sampler.draw(tree, shape, rng, budget, evaluate)
@@ -123,9 +132,9 @@ class Collapsed(RoundSolver):
 
     def dump(self) -> dict[str, Any]:
         children, remaining = self.sampler.visited.entries()
+        plan_kind = "online" if isinstance(self.plan, OnlinePlan) else "cutset"
         return super().dump() | {
-            "plan": {"kind": "online" if isinstance(self.plan, OnlinePlan) else "cutset"}
-            | vars(self.plan),
+            "plan": {"kind": plan_kind} | vars(self.plan),
             "is_stopgap": self.is_stopgap,
             "summed": self.sampler.summed.dump(),
             "log_seen": self.sampler.log_lower_bound,
@@ -152,6 +161,7 @@ class Collapsed(RoundSolver):
         return solver
 
     def _best_in(self, leaf: Integers, log_value: float) -> Best:
+        """Return the best assignment that agrees with `leaf`, which is a batch of one row."""
         assert isinstance(self.plan, CutsetPlan)
         if self.problem.summed:
             states = dict(zip(self.plan.cutset, leaf[0].tolist(), strict=True))
@@ -164,7 +174,7 @@ class Collapsed(RoundSolver):
         assert isinstance(tree, SharedTree)
         return tree.circuit
 
-    def _share_out(
+    def _evaluate_in_parallel(
         self,
         jobs: int,
         particles: CutsetPopulation,
@@ -177,24 +187,27 @@ class Collapsed(RoundSolver):
         pool = cast(WorkerPool[SharedTree], self.pool)
         parts = list(pool.map(jobs, SharedTree.evaluate, tasks, budget))
         zero = Tally.zero(self.problem.outputs.count)
-        return Leaves(
-            np.concatenate([part.log_masses for part in parts]),
-            [sum(tallies, zero) for tallies in zip(*(part.tallies for part in parts), strict=True)],
-            sum(part.seconds for part in parts) - (jobs - 1) * particles.seconds,
-        )
+        log_masses = np.concatenate([part.log_masses for part in parts])
+        by_multiplier = zip(*(part.tallies for part in parts), strict=True)
+        tallies = [sum(of_parts, zero) for of_parts in by_multiplier]
+        # Every part has counted the one walk.
+        seconds = sum(part.seconds for part in parts) - (jobs - 1) * particles.seconds
+        return Leaves(log_masses, tallies, seconds)
 
     def _shape(
-        self, tree: SampleTree[Any], seconds: float, most: float, memory: float
+        self, tree: SampleTree[Any], seconds: float, most_leaves: float, memory: float
     ) -> tuple[int, int]:
+        """Return how many leaves the next round evaluates, and how many particles it walks."""
         past_cost = self.seconds / self.samples if self.samples else math.inf
         count, width = tree.affordable(seconds, memory, past_cost)
-        if most < count:
-            return int(most), max(int(most), min(width, tree.spare_width * int(most)))
+        if most_leaves < count:
+            count = int(most_leaves)
+            width = max(count, min(width, tree.spare_width * count))
         return count, width
 
     def _is_vast(self) -> bool:
-        """Tell whether the tree is so large that rounds drawn apart will all but never meet."""
-        if self.seconds_to_finish < _NEVER or not self.estimate.has_answer:
+        """Tell whether the tree is so large that independent rounds will hardly share a leaf."""
+        if self.seconds_to_finish < _VAST_SECONDS or not self.estimate.has_answer:
             return False
         return self.sampler.log_lower_bound < self.estimate.summary().log_total + _LOG_NEGLIGIBLE
 

@@ -10,9 +10,9 @@ from ccinfer.jit import kernel
 from ccinfer.support.arrays import Booleans, Floats, Integers
 
 UNVISITED = -1
-_BYTES_PER_ENTRY = 12
-_SLIVER = 1e-100  # a subtree with anything left in it must never look empty
-_LOG_HEAVY = np.log(20.0)
+_BYTES_PER_ENTRY = 12  # an int32 and a float64
+_LEAST_REMAINING = 1e-100  # a subtree with anything left in it must never look empty
+_LOG_BOOST_IF_CROWDED = np.log(20.0)  # a crowded trie takes no leaf rarer than one in 20
 
 
 class Level(NamedTuple):
@@ -40,15 +40,16 @@ class Visited:
         self._capacity = memory / _BYTES_PER_ENTRY
         self._used = 1
         self.children: Integers = np.full(1, UNVISITED, dtype=np.int32)
+        """For each entry, where the run of its children starts, or UNVISITED if it has none."""
         self.remaining = np.ones(1)
         """The fraction of each subtree's expected mass that has not been visited."""
 
     @property
     def largest_log_boost(self) -> float:
-        """Leaves that were less likely than this to be drawn are not worth remembering."""
+        """The largest log boost of a leaf that is remembered: rarer ones are not worth it."""
         if self._used < self._capacity / 4:
             return np.inf
-        return _LOG_HEAVY if self._used < self._capacity / 2 else -np.inf
+        return _LOG_BOOST_IF_CROWDED if self._used < self._capacity / 2 else -np.inf
 
     def add(self, levels: Sequence[Level], leaves: Booleans) -> None:
         """Mark these of the last level's children as visited, and any dead ends on the way."""
@@ -59,7 +60,7 @@ class Visited:
         nodes: Integers = np.full(len(leaves), UNVISITED, dtype=np.int32)
         for level in reversed(levels):
             self._reserve(level.shares.size)
-            nodes, remaining, self._used = _climb(
+            nodes, remaining, self._used = _update_level(
                 level,
                 nodes,
                 remaining,
@@ -73,6 +74,7 @@ class Visited:
             self.remaining[0] = remaining[0]
 
     def entries(self) -> tuple[Integers, Floats]:
+        """Return the used parts of `children` and `remaining`."""
         return self.children[: self._used], self.remaining[: self._used]
 
     def restore(self, children: Integers, remaining: Floats, widest: int) -> None:
@@ -90,7 +92,7 @@ class Visited:
 
 
 @kernel
-def _climb(
+def _update_level(
     level: Level,
     nodes_below: Integers,
     remaining_below: Floats,
@@ -99,12 +101,17 @@ def _climb(
     remaining: Floats,
     used: int,
 ) -> tuple[Integers, Floats, int]:
-    """Carry changes up by one level. NaN stands for a particle with no change below it."""
+    """Write the changes below one level into the trie, which is `children` and `remaining`.
+
+    Return each particle's node and unvisited fraction, and the number of entries then used. A
+    fraction of NaN stands for a particle with no change below it.
+    """
     count, width = level.shares.shape
     nodes = level.nodes.copy()
     fractions = np.full(count, np.nan)
     child = 0
     for particle in range(count):
+        # A particle with no node borrows the next free entries, and keeps them only if it must.
         node = used if nodes[particle] == UNVISITED else nodes[particle]
         changed = False
         while child < len(level.chosen) and level.chosen[child] < (particle + 1) * width:
@@ -118,11 +125,14 @@ def _climb(
         for state in range(width):
             fraction += level.shares[particle, state] * remaining[node + state]
         if fraction > 0 and changed:
-            nodes[particle], fractions[particle] = node, max(fraction, _SLIVER)
-            used += width if node == used else 0
+            nodes[particle] = node
+            fractions[particle] = max(fraction, _LEAST_REMAINING)
+            if node == used:
+                used += width
         elif fraction == 0 and (changed or level.log_boosts[particle] <= largest_log_boost):
             fractions[particle] = 0.0
-            for state in range(width if node == used else 0):  # a spent subtree needs no node
-                children[node + state] = UNVISITED
-                remaining[node + state] = 1.0
+            if node == used:  # a spent subtree needs no node, so the borrowed entries are reset
+                for state in range(width):
+                    children[node + state] = UNVISITED
+                    remaining[node + state] = 1.0
     return nodes, fractions, used

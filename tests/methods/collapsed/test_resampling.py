@@ -19,7 +19,7 @@ def test_each_child_is_kept_with_its_stated_probability(priorities, count, depth
     flat = priorities.ravel()
     threshold = resampling.threshold_for(flat, count)
     chances = np.zeros(len(flat))
-    for chosen, chance in outcomes(priorities, threshold, resampling.turn_at(depth)).items():
+    for chosen, chance in outcomes(priorities, threshold, resampling.rotation_at(depth)).items():
         assert len(set(chosen)) == len(chosen) == min(count, np.count_nonzero(flat))
         chances[list(chosen)] += chance
     assert_allclose(chances, np.minimum(1, flat / threshold) if threshold else flat > 0, atol=1e-9)
@@ -28,7 +28,7 @@ def test_each_child_is_kept_with_its_stated_probability(priorities, count, depth
 def test_parents_of_equal_weight_do_not_all_pick_the_same_state():
     priorities = np.tile([0.3, 0.7], (1000, 1))
     threshold = resampling.threshold_for(priorities.ravel(), 1000)
-    chosen = resampling.select(priorities, threshold, 0.4, 0.1, resampling.turn_at(0))
+    chosen = resampling.select(priorities, threshold, 0.4, 0.1, resampling.rotation_at(0))
     assert abs((chosen % 2).mean() - 0.7) < 0.005
 
 

@@ -13,13 +13,16 @@ from ccinfer.support.budget import Budget
 
 _BATCH_SECONDS = 0.05  # between two looks at the clock
 _BATCH_ENTRIES = 2**18  # of posteriors, which should stay in the processor's cache
-_LANES = 8
+_ROW_MULTIPLE = 8  # leaves are evaluated in multiples of this
+# Particles in a walk.
 _NARROWEST = 64
 _WIDEST = 2**15
-_WALK_SHARE = 0.1
+_WALK_SHARE = 0.1  # of a round's time, for walking more particles than are evaluated
 
 
 class SharedTree(SampleTree[CutsetPopulation]):
+    """A lookahead proposes cutset assignments, and one circuit evaluates them in batches."""
+
     spare_width = 32
 
     def __init__(
@@ -36,10 +39,9 @@ class SharedTree(SampleTree[CutsetPopulation]):
         self.circuit = circuit
         self.proposal = proposal
         self._readout = Readout(outputs, blueprint)
-        rows = min(
-            _BATCH_SECONDS / circuit.seconds_per_row, _BATCH_ENTRIES / (1 + blueprint.offsets[-1])
-        )
-        self._batch = _LANES * max(1, int(rows / _LANES))
+        in_time = _BATCH_SECONDS / circuit.seconds_per_row
+        in_cache = _BATCH_ENTRIES / (1 + blueprint.offsets[-1])
+        self._batch_size = _rounded_rows(min(in_time, in_cache))
 
     def affordable(self, seconds: float, memory: float, past_cost: float) -> tuple[int, int]:
         per_leaf = self.circuit.seconds_per_row
@@ -48,7 +50,7 @@ class SharedTree(SampleTree[CutsetPopulation]):
         count = min(seconds / (per_leaf + per_particle), widest)
         # Walking is cheap beside a large circuit, and a wider walk offers better leaves.
         width = min(max(_WALK_SHARE * seconds / per_particle, _NARROWEST), widest)
-        count = _LANES * max(1, int(count / _LANES))
+        count = _rounded_rows(count)
         return count, max(count, int(width))
 
     def root(self, budget: Budget) -> CutsetPopulation:
@@ -67,13 +69,17 @@ class SharedTree(SampleTree[CutsetPopulation]):
     ) -> Leaves:
         log_masses = np.empty(len(paths))
         tallies = [Tally.zero(self.output_count)] * len(log_multipliers)
-        for start in range(0, len(paths), self._batch):
-            batch = slice(start, start + self._batch)
+        for start in range(0, len(paths), self._batch_size):
+            batch = slice(start, start + self._batch_size)
             log_masses[batch], posteriors = self.circuit.evaluate(Batch(paths[batch]), budget)
             for index, log_weights in enumerate(log_masses[batch] + log_multipliers[:, batch]):
                 if log_weights.max() > -np.inf:
                     average = self._readout(paths[batch], posteriors, normalized(log_weights))
                     tallies[index] += Tally(float(log_sum(log_weights)), average)
-        return Leaves(
-            log_masses, tallies, particles.seconds + self.circuit.seconds_per_row * len(paths)
-        )
+        seconds = particles.seconds + self.circuit.seconds_per_row * len(paths)
+        return Leaves(log_masses, tallies, seconds)
+
+
+def _rounded_rows(rows: float) -> int:
+    """Round down to a positive multiple of `_ROW_MULTIPLE`."""
+    return _ROW_MULTIPLE * max(1, int(rows / _ROW_MULTIPLE))

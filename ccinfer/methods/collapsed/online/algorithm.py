@@ -29,14 +29,16 @@ from ccinfer.support.arrays import Floats, Integers
 from ccinfer.support.budget import Budget
 
 _CHOICES_REMEMBERED = 500_000
-# With their circuits; of the memory.
+# Limits on the cache of nodes, which holds their circuits too.
 _MOST_NODES_KEPT = 256
-_SHARE_FOR_NODES = 0.05
+_SHARE_FOR_NODES = 0.05  # of the memory
 _BYTES_PER_VARIABLE = 500  # in one node, for its states, its layer and its marginal
 _SMALLEST_POPULATION = 8  # a smaller one gains less than lone samples do from the nodes kept
 
 
 class _Operand(NamedTuple):
+    """The circuit of one factor, or of a product of several."""
+
     circuit: Circuit
     variables: frozenset[int]
     frontier: frozenset[int]
@@ -53,10 +55,11 @@ class _Progress:
     assignment: Mapping[int, int] = field(default_factory=dict)
     """The states that were sampled, and those that they entail."""
     sampled: tuple[tuple[int, int], ...] = ()
+    """Each sampled variable with its state, in order."""
     probability: float = 1.0
-    """Of drawing those."""
-    trust: Floats | float = 1.0
-    """In each of the proposal's advisers."""
+    """The proposal's probability of drawing `sampled`."""
+    expert_weights: Floats | float = 1.0
+    """The weight of each expert in the proposal's mixture. See `proposals.blend`."""
 
 
 class Choice(NamedTuple):
@@ -65,8 +68,8 @@ class Choice(NamedTuple):
     progress: _Progress
     variable: int
     proposal: Floats
-    trusts: Floats
-    """For each state."""
+    expert_weights: Floats
+    """For each state, the experts' weights once it has been drawn."""
 
 
 class Sample(NamedTuple):
@@ -80,6 +83,8 @@ Node = Choice | Sample
 
 
 class OnlineTree(SampleTree[Sequence[Node]]):
+    """The sample tree in which a policy picks each variable, given the sample so far."""
+
     def __init__(
         self,
         context: PolicyContext,
@@ -106,12 +111,12 @@ class OnlineTree(SampleTree[Sequence[Node]]):
         self._proposal = proposal
         self._oracle = oracle
         self._compile = cache(backend.compiler(context.graph, context.tree))
-        self._width = max(context.graph.cardinalities.values(), default=1)
+        self._most_states = max(context.graph.cardinalities.values(), default=1)
         self._root: Node | None = None
         # Asking once for each node keeps the tree intact even if a user's policy is random.
         self._choices: dict[int, int] = {}
         room = _SHARE_FOR_NODES * memory / self._bytes_per_node
-        self._kept = Likeliest[tuple[Node, float]](int(min(_MOST_NODES_KEPT, room)))
+        self._node_cache = Likeliest[tuple[Node, float]](int(min(_MOST_NODES_KEPT, room)))
 
     def affordable(self, seconds: float, memory: float, past_cost: float) -> tuple[int, int]:
         count = int(min(seconds / past_cost, memory / self._bytes_per_node))
@@ -126,19 +131,20 @@ class OnlineTree(SampleTree[Sequence[Node]]):
     def branch(self, particles: Sequence[Node], weights: Floats) -> Floats | None:
         if all(isinstance(node, Sample) for node in particles):
             return None
-        ratios = np.zeros((len(particles), self._width))
+        ratios = np.zeros((len(particles), self._most_states))
         for row, node in zip(ratios, particles, strict=True):
-            proposal = node.proposal if isinstance(node, Choice) else [1.0]
+            proposal = node.proposal if isinstance(node, Choice) else [1.0]  # a leaf carries on
             row[: len(proposal)] = proposal
         return ratios
 
     def descend(
         self, particles: Sequence[Node], parents: Integers, states: Integers, budget: Budget
     ) -> Sequence[Node]:
-        return [
-            self.child(node, state, budget) if isinstance(node := particles[k], Choice) else node
-            for k, state in zip(parents.tolist(), states.tolist(), strict=True)
-        ]
+        children = []
+        for parent, state in zip(parents.tolist(), states.tolist(), strict=True):
+            node = particles[parent]
+            children.append(self.child(node, state, budget) if isinstance(node, Choice) else node)
+        return children
 
     def evaluate(
         self, particles: Sequence[Node], paths: Integers, log_multipliers: Floats, budget: Budget
@@ -151,24 +157,25 @@ class OnlineTree(SampleTree[Sequence[Node]]):
         return Leaves(np.array([leaf.log_mass for leaf in leaves]), tallies, self.seconds)
 
     def child(self, choice: Choice, state: int, budget: Budget) -> Node:
-        progress, variable, proposal, trusts = choice
+        """Fix the chosen variable to `state`, and compile on to the next choice or to a leaf."""
+        progress, variable, proposal, expert_weights = choice
         sampled = (*progress.sampled, (variable, state))
         probability = progress.probability * proposal[state]
         before = self.seconds
-        known = self._kept.get(sampled)
-        if known is None:
+        cached = self._node_cache.get(sampled)
+        if cached is None:
             domains = {**progress.domains, variable: np.arange(len(proposal)) == state}
             progress = replace(
                 progress,
                 domains=domains,
                 sampled=sampled,
                 probability=probability,
-                trust=trusts[state],
+                expert_weights=expert_weights[state],
             )
             self.seconds = 0.0
-            known = self._restrict(progress, variable, budget), self.seconds
-            self._kept.offer(sampled, known, probability)
-        node, seconds = known
+            cached = self._restrict(progress, variable, budget), self.seconds
+            self._node_cache.offer(sampled, cached, probability)
+        node, seconds = cached
         self.seconds = before + seconds  # even if it was kept, so that a seed repeats anywhere
         return node
 
@@ -191,9 +198,11 @@ class OnlineTree(SampleTree[Sequence[Node]]):
         first_product = len(self._graph.factors)
 
         def conditioned(index: int) -> _Operand:
+            """Return an operand, compiled if need be, with the assigned variables fixed."""
             if index not in operands:
                 factor = self._graph.factors[index]
-                operands[index] = _Operand(self._compile(factor), *[frozenset(factor.scope)] * 2)
+                scope = frozenset(factor.scope)
+                operands[index] = _Operand(self._compile(factor), scope, scope)
             circuit, variables, frontier = operands[index]
             fixed = variables & progress.assignment.keys()
             if fixed:
@@ -204,8 +213,10 @@ class OnlineTree(SampleTree[Sequence[Node]]):
         for step in itertools.count(progress.step):
             budget.check_time()
             here = replace(progress, step=step, operands=operands)
-            if step and self._is_too_large(newest := conditioned(first_product + step - 1)):
-                return self._choose(here, newest, budget)
+            if step:
+                newest = conditioned(first_product + step - 1)
+                if self._is_too_large(newest):
+                    return self._choose(here, newest, budget)
             if step == len(products):
                 break
             indices = products[step].operands
@@ -223,7 +234,10 @@ class OnlineTree(SampleTree[Sequence[Node]]):
         return self._finish(progress, newest, budget)
 
     def _could_blow_up(self, pair: Sequence[_Operand]) -> bool:
-        """Decide before multiplying, since a failed allocation would end the process."""
+        """Tell whether the product might be too large.
+
+        This is decided before multiplying, since a failed allocation would end the process.
+        """
         if len(pair) < 2:
             return False
         left, right = pair
@@ -232,12 +246,14 @@ class OnlineTree(SampleTree[Sequence[Node]]):
         return is_wide and left.circuit.size * right.circuit.size > largest
 
     def _is_too_large(self, operand: _Operand) -> bool:
+        """Tell whether it exceeds the size limit, and add the price of one step to `seconds`."""
         self.seconds += costs.SECONDS_PER_ONLINE_STEP
         if not operand.variables or self._size_limit == math.inf:
             return False
         return operand.circuit.size > self._size_limit
 
     def _choose(self, progress: _Progress, operand: _Operand, budget: Budget) -> Node:
+        """Ask the policy for a variable of `operand`, and the proposal for its distribution."""
         situation = Situation(
             operand.circuit,
             sorted(operand.variables),
@@ -253,11 +269,12 @@ class OnlineTree(SampleTree[Sequence[Node]]):
         if len(self._choices) < _CHOICES_REMEMBERED:
             self._choices[key] = variable
         possible = (situation.marginals[variable] > 0) & progress.domains.get(variable, True)
-        proposal, trusts = blend(self._proposal(situation, variable) * possible, progress.trust)
+        advice = self._proposal(situation, variable) * possible
+        proposal, expert_weights = blend(advice, progress.expert_weights)
         self.seconds += situation.counts * self._seconds_to_count(operand)
         if not possible.any():
             return self._rejected(progress)
-        return Choice(progress, variable, proposal / proposal.sum(), trusts)
+        return Choice(progress, variable, proposal / proposal.sum(), expert_weights)
 
     def _uncompiled(self, step: int) -> list[Factor]:
         return [self._graph.factors[index] for index in self._schedule.factors_after(step)]
@@ -267,6 +284,7 @@ class OnlineTree(SampleTree[Sequence[Node]]):
         return for_edges + self._costs.online_seconds_per_variable * len(operand.variables)
 
     def _finish(self, progress: _Progress, operand: _Operand, budget: Budget) -> Sample:
+        """Count the last circuit, for the sample's mass and its posteriors."""
         self.seconds += self._seconds_to_count(operand)
         log_mass, marginals = operand.circuit.count({})
         if log_mass == -math.inf:

@@ -1,4 +1,4 @@
-"""A user's own policy or proposal, translated between the model's names and the graph's numbers."""
+"""A user's own policy or proposal, translated between names and the graph's numbers."""
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
@@ -50,7 +50,18 @@ class PartialSample:
         }
 
     def marginal(self, name: Hashable) -> Floats:
-        """Return a candidate's distribution in the circuit, over all of its states."""
+        """Return a candidate's distribution in the circuit compiled so far.
+
+        Parameters
+        ----------
+        name : hashable
+            One of `candidates`.
+
+        Returns
+        -------
+        numpy.ndarray
+            A probability for each of the variable's states, in the model's order.
+        """
         variable = name.number if isinstance(name, Link) else self._problem.network.number(name)
         return self._problem.simplified.restore([variable], self._situation.marginals[variable])
 
@@ -60,6 +71,8 @@ class PartialSample:
 
 
 def named_policy(problem: Problem, choose: Callable[[PartialSample], Hashable]) -> Policy:
+    """Wrap a user's policy, which sees and returns names, as one that works on numbers."""
+
     def policy(situation: Situation) -> int:
         sample = PartialSample(problem, situation)
         name = choose(sample)

@@ -24,7 +24,10 @@ _LARGEST_PRODUCT = 16  # times the oracle's limit; a larger product is not even 
 
 
 class Oracle(ABC):
+    """Tells which states are still possible, given a partial sample."""
+
     size = 0
+    """The edges that one call of `narrow` has to count."""
 
     @abstractmethod
     def narrow(self, domains: Domains, variable: int | None) -> Domains | None:
@@ -61,9 +64,8 @@ class CompiledOracle(Oracle):
         if len(order) < len(base.cardinalities):
             raise TooLargeError
         tree = eliminate(base, order)
-        circuits: dict[int, Circuit] = dict(
-            enumerate(map(backend.compiler(base, tree), base.factors))
-        )
+        compile_factor = backend.compiler(base, tree)
+        circuits: dict[int, Circuit] = dict(enumerate(map(compile_factor, base.factors)))
         products = plan_products(base, tree, [factor.scope for factor in base.factors])
         for index, (left, right, scope) in enumerate(products, start=len(circuits)):
             budget.check_time()
@@ -87,7 +89,11 @@ class CompiledOracle(Oracle):
         log_total, marginals = self._circuit.count(allowed)
         if log_total == -math.inf:
             return None
-        return {**domains, **{v: p > 0 for v, p in marginals.items() if 0 in p.tolist()}}
+        narrowed = dict(domains)
+        for other, marginal in marginals.items():
+            if 0 in marginal.tolist():
+                narrowed[other] = marginal > 0
+        return narrowed
 
 
 class PropagatingOracle(Oracle):
@@ -113,7 +119,8 @@ class PropagatingOracle(Oracle):
                 return None
             for axis, other in enumerate(constraint.scope):
                 states = possible.any(axis=tuple(a for a in axes if a != axis))
-                if states.sum() < (narrowed[other].sum() if other in narrowed else len(states)):
+                count_before = narrowed[other].sum() if other in narrowed else len(states)
+                if states.sum() < count_before:
                     narrowed[other] = states
                     waiting += [c for c in self._constraints[other] if c is not constraint]
         return narrowed

@@ -23,8 +23,10 @@ class Likeliest(Generic[Value]):
         return self._values.get(key)
 
     def offer(self, key: Hashable, value: Value, probability: float) -> None:
+        """Store a value. If that is one too many, drop the least probable, or newest on a tie."""
         self._offers += 1
         heapq.heappush(self._heap, (probability, -self._offers, key))
         self._values[key] = value
         while len(self._heap) > self._capacity:
-            self._values.pop(heapq.heappop(self._heap)[-1], None)
+            _, _, dropped = heapq.heappop(self._heap)
+            self._values.pop(dropped, None)

@@ -16,9 +16,8 @@ from ccinfer.structure.portfolio import fitted_tree, seconds_to_fit_a_tree
 from ccinfer.support.budget import Budget
 from ccinfer.support.steps import Steps
 
-# Of the time; further vtrees to try.
-_SHARE = 0.05
-_MOST_CANDIDATES = 3
+_SHARE_OF_TIME = 0.05
+_MOST_CANDIDATES = 3  # further vtrees to try
 _WORTH_CHOOSING = 1e5  # cells; in a smaller tree, any vtree leaves little to sample
 
 
@@ -27,27 +26,26 @@ def best_piloted(
 ) -> Steps[tuple[OnlinePlan, float]]:
     """Return the plan that samples the fewest variables, and the seconds that the search took."""
     graph = problem.structure
-    allowed = _SHARE * budget.seconds
+    allowed = _SHARE_OF_TIME * budget.seconds
     annealing = seconds_to_fit_a_tree(graph)
-    guess = plan.size_limit * seconds_per_edge(problem, settings)
-    if 2 * guess + annealing > allowed or settings.order == "elimination":
+    forecast = plan.size_limit * seconds_per_edge(problem, settings)
+    if 2 * forecast + annealing > allowed:  # no time to compare even two
         return plan, 0.0
-    if (
-        callable(settings.policy)
-        or eliminate(graph, plan.vtree_order).total_cells < _WORTH_CHOOSING
-    ):
+    if settings.order == "elimination" or callable(settings.policy):
         return plan, 0.0
-    leaf, each = yield from _pilot(plan, problem, settings, budget)
+    if eliminate(graph, plan.vtree_order).total_cells < _WORTH_CHOOSING:
+        return plan, 0.0
+    leaf, pilot_seconds = yield from _pilot(plan, problem, settings, budget)
     best = plan
-    spent = each
+    spent = pilot_seconds
     for seed in range(_MOST_CANDIDATES):
-        if not leaf.sampled or spent + annealing + each > allowed:
+        if not leaf.sampled or spent + annealing + pilot_seconds > allowed:
             break
         yield annealing
         vtree = fitted_tree(graph, dict(leaf.sampled), seed)
         other_plan = replace(plan, vtree_order=tuple(vtree.order))
         other, seconds = yield from _pilot(other_plan, problem, settings, budget)
-        if _choices(other) < _choices(leaf):
+        if _sampled_count(other) < _sampled_count(leaf):
             best = other_plan
             leaf = other
         spent += annealing + seconds
@@ -66,6 +64,6 @@ def _pilot(
     return node, tree.seconds
 
 
-def _choices(leaf: Sample) -> float:
-    """A dead end does not show how many a sample needs."""
+def _sampled_count(leaf: Sample) -> float:
+    """Count the variables sampled. A dead end does not show how many, so it ranks last."""
     return len(leaf.sampled) if leaf.tally.log_mass > -math.inf else math.inf

@@ -45,14 +45,19 @@ class OnlinePlan:
         vtree: EliminationTree,
         budget: Budget,
     ) -> Self:
-        """Every sample compiles its own circuits, so they must be far smaller than a shared one."""
+        """Return a plan whose size limit suits the time and memory of `budget`.
+
+        Every sample compiles its own circuits, so they must be far smaller than a shared one.
+        """
         graph = problem.structure
         prices = settings.backend.costs
         per_edge = _SAMPLES_WANTED * seconds_per_edge(problem, settings)
-        limit = settings.size_limit or min(
-            _USUAL_EDGES, max(_HURRIED_EDGES, budget.seconds / per_edge)
-        )
-        limit = limit if budget.seconds else min(limit, _HURRIED_EDGES)
+        if settings.size_limit:
+            limit = settings.size_limit
+        else:
+            limit = min(_USUAL_EDGES, max(_HURRIED_EDGES, budget.seconds / per_edge))
+        if not budget.seconds:
+            limit = min(limit, _HURRIED_EDGES)
         room = budget.memory / prices.bytes_per_edge
         if settings.backend.predict_size(graph, vtree) > room / _CIRCUITS_ALIVE:
             limit = min(limit, room / _CIRCUITS_ALIVE)
@@ -60,8 +65,12 @@ class OnlinePlan:
 
     @classmethod
     def load(cls, data: Mapping[str, Any], problem: Problem) -> Self:
-        limits = float(data["size_limit"]), float(data["largest_product"])
-        plan = cls(tuple(data["order"]), *limits, tuple(data["vtree_order"]))
+        plan = cls(
+            size_limit=float(data["size_limit"]),
+            largest_product=float(data["largest_product"]),
+            order=tuple(data["order"]),
+            vtree_order=tuple(data["vtree_order"]),
+        )
         for order in (plan.order, plan.vtree_order or plan.order):
             require(sorted(order) == sorted(problem.graph.cardinalities), "plan")
         return plan
@@ -81,6 +90,7 @@ class OnlinePlan:
             schedule = inward(graph, self.order, cells)
         else:
             schedule = outward(graph, self.order)
+        # A limit of zero means propagation in place of a compiled oracle.
         oracle_limit = max(self.size_limit, _SMALLEST_ORACLE) if self.size_limit < math.inf else 0
         return OnlineTree(
             context,

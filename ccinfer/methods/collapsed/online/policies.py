@@ -17,7 +17,9 @@ from ccinfer.support.arrays import Floats, Integers
 Policy = Callable[[Situation], int]
 
 _TIE = 1e-9  # a count's last digits depend on the order of its sums, and a choice must not
-_IF_BEHIND = 0.1  # the weight of a cluster whose own factors are all compiled
+_WEIGHT_IF_COMPILED = 0.1  # of a cluster whose own factors are all compiled
+_LEAST_MARGINAL = 1e-300  # so that an impossible state causes no division by zero
+_MOST_CELLS = 2**60  # so that a cluster's size fits a float
 
 
 class PolicyContext(NamedTuple):
@@ -35,7 +37,8 @@ def min_entropy(context: PolicyContext) -> Policy:
 
     def choose(situation: Situation) -> int:
         marginals = situation.marginals
-        return _least(_sum_by_variable(entr(_end_to_end(marginals, marginals)), marginals))
+        entropy_terms = entr(_concatenated(marginals, marginals))
+        return _argmin(_sum_by_variable(entropy_terms, marginals))
 
     return choose
 
@@ -47,8 +50,8 @@ def frontier_distance(context: PolicyContext) -> Policy:
 
     @lru_cache(maxsize=1024)
     def distances(source: int) -> Integers:
-        found = graph.distances([source])
-        return np.array([found.get(variable, len(column)) for variable in column], dtype=np.int32)
+        steps = graph.distances([source])
+        return np.array([steps.get(variable, len(column)) for variable in column], dtype=np.int32)
 
     def choose(situation: Situation) -> int:
         candidates = situation.candidates
@@ -78,12 +81,12 @@ def rb_variance(context: PolicyContext) -> Policy:
         query = next((variable for variable in context.queried if variable in marginals), None)
         if query is None:
             return fallback(situation)
-        plain = np.maximum(_end_to_end(marginals, marginals), 1e-300)
+        plain = np.maximum(_concatenated(marginals, marginals), _LEAST_MARGINAL)
         terms = np.zeros_like(plain)
         for state in np.flatnonzero(marginals[query]).tolist():
             _, given = situation.count({query: only(state, len(marginals[query]))})
-            terms += (_end_to_end(given, marginals) * marginals[query][state]) ** 2 / plain
-        return _least(_sum_by_variable(terms, marginals))
+            terms += (_concatenated(given, marginals) * marginals[query][state]) ** 2 / plain
+        return _argmin(_sum_by_variable(terms, marginals))
 
     return choose
 
@@ -100,17 +103,16 @@ def cutset(context: PolicyContext) -> Policy:
             cluster = (tree.separators[variable] | {variable}).difference(situation.assignment)
             members = cluster.intersection(scores)
             if members:
-                size = float(min(graph.cells(cluster), 2**60)) * (
-                    1.0 if variable in ahead else _IF_BEHIND
-                )
+                weight = 1.0 if variable in ahead else _WEIGHT_IF_COMPILED
+                size = float(min(graph.cells(cluster), _MOST_CELLS)) * weight
                 for member in members:
                     scores[member] += size
-        return _least({variable: -math.log1p(score) for variable, score in scores.items()})
+        return _argmin({variable: -math.log1p(score) for variable, score in scores.items()})
 
     return choose
 
 
-def _end_to_end(marginals: Mapping[int, Floats], variables: Iterable[int]) -> Floats:
+def _concatenated(marginals: Mapping[int, Floats], variables: Iterable[int]) -> Floats:
     return np.concatenate([marginals[variable] for variable in variables])
 
 
@@ -120,7 +122,8 @@ def _sum_by_variable(terms: Floats, marginals: Mapping[int, Floats]) -> dict[int
     return dict(zip(marginals, np.add.reduceat(terms, starts).tolist(), strict=True))
 
 
-def _least(scores: Mapping[int, float]) -> int:
+def _argmin(scores: Mapping[int, float]) -> int:
+    """Return the variable with the least score. Near ties go to the lowest number."""
     lowest = min(scores.values())
     return min(variable for variable, score in scores.items() if score <= lowest + _TIE)
 

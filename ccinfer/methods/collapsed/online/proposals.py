@@ -10,26 +10,27 @@ from ccinfer.support.arrays import Floats, log, log_sum, normalized
 from ccinfer.support.budget import Budget
 
 Proposal = Callable[[Situation, int], Floats]
-"""It returns a weight for each state, or a row of probabilities for each of several advisers."""
+"""It returns a weight for each state, or a row of probabilities for each of several experts."""
 
-_LEAST = (
-    1e-6  # fixed marginals may be wrong, and a state of probability zero would bias the estimate
-)
-_SHARED = 0.04  # of the trust, at each choice, so that an adviser who has lost it can win it back
+# Fixed marginals may be wrong, and a state of probability zero would bias the estimate.
+_LEAST_PROBABILITY = 1e-6
+_FIXED_SHARE = 0.04  # of the weight is spread evenly at each choice, so that an expert can recover
+# Of loopy belief propagation.
+_LEAST_MESSAGE = 1e-12  # so that every log is finite, and can be subtracted again
 _SWEEPS = 12
 _DAMPING = 0.5
 
 
-def blend(advice: Floats, trust: Floats | float) -> tuple[Floats, Floats]:
-    """Return the advisers' mixture, and for each state the trust that they have once it is drawn.
+def blend(advice: Floats, expert_weights: Floats | float) -> tuple[Floats, Floats]:
+    """Return the experts' mixture, and for each state the weights that they have once it is drawn.
 
     This is the fixed share of Herbster and Warmuth (1998). A whole path is then nearly as likely
-    as under its best adviser, where a constant mixture would lose a little at every choice.
+    as under its best expert, where a constant mixture would lose a little at every choice.
     """
-    joint = np.atleast_2d(advice).T * trust
+    joint = np.atleast_2d(advice).T * expert_weights
     mixture = joint.sum(axis=1)
-    earned = joint / np.where(mixture > 0, mixture, 1.0)[:, None]
-    return mixture, (1 - _SHARED) * earned + _SHARED / joint.shape[1]
+    posterior = joint / np.where(mixture > 0, mixture, 1.0)[:, None]
+    return mixture, (1 - _FIXED_SHARE) * posterior + _FIXED_SHARE / joint.shape[1]
 
 
 def circuit_marginal(situation: Situation, variable: int) -> Floats:
@@ -39,13 +40,13 @@ def circuit_marginal(situation: Situation, variable: int) -> Floats:
 
 def fixed(graph: FactorGraph, marginals: Mapping[int, Floats]) -> Proposal:
     """Ignore the sample so far. Variables with no marginal are uniform."""
-    return lambda _, v: marginals.get(v, np.ones(graph.cardinalities[v])) + _LEAST
+    return lambda _, v: marginals.get(v, np.ones(graph.cardinalities[v])) + _LEAST_PROBABILITY
 
 
 def lookahead(graph: FactorGraph, budget: Budget) -> Proposal:
     """Weight the frontier by belief propagation messages from the factors not yet compiled.
 
-    Beliefs can be sure of the wrong mode, so the paper's proposal is a second adviser.
+    Beliefs can be sure of the wrong mode, so the paper's proposal is a second expert.
     """
     beliefs = _propagate_beliefs(graph, budget)
 
@@ -73,17 +74,18 @@ def _propagate_beliefs(graph: FactorGraph, budget: Budget) -> dict[Factor, dict[
     for _ in range(_SWEEPS):
         budget.check_time()
         for factor in graph.factors:
-            heard = incoming(factor)
+            from_variables = incoming(factor)
             for variable, old in sent[factor].items():
-                change = _DAMPING * (_message(factor, variable, heard) - old)
+                change = _DAMPING * (_message(factor, variable, from_variables) - old)
                 totals[variable] += change
                 old += change
     return {factor: incoming(factor) for factor in graph.factors}
 
 
 def _message(factor: Factor, target: int, incoming: Mapping[int, Floats]) -> Floats:
+    """Return the log of the sum-product message from `factor` to `target`."""
     table = factor.log_values
     others = [axis for axis, variable in enumerate(factor.scope) if variable != target]
     for variable in (factor.scope[axis] for axis in others):
         table = table + Factor((variable,), incoming[variable]).spread(factor.scope)
-    return log(normalized(log_sum(table, tuple(others))) + 1e-12)
+    return log(normalized(log_sum(table, tuple(others))) + _LEAST_MESSAGE)

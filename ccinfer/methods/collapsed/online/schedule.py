@@ -32,11 +32,12 @@ def outward(graph: FactorGraph, order: Sequence[int]) -> Schedule:
     """Grow a single circuit by one factor at a time, as the paper does."""
     place = {variable: index for index, variable in enumerate(order)}.__getitem__
     places = [sorted(map(place, factor.scope)) for factor in graph.factors]
-    return _one_circuit(graph, ([k] for k in sorted(range(len(places)), key=places.__getitem__)))
+    in_order = sorted(range(len(places)), key=places.__getitem__)
+    return _one_circuit(graph, ([index] for index in in_order))
 
 
 def inward(graph: FactorGraph, order: Sequence[int], bundle_cells: float) -> Schedule:
-    """On the way in to the query, a factor waits for the nearest of its variables.
+    """Grow a single circuit toward the query, where a factor waits for its nearest variable.
 
     A variable then enters the circuit together with all that lies behind it, and so has a
     well-informed proposal. Its factors come in bundles, since a product with the circuit costs
@@ -48,8 +49,8 @@ def inward(graph: FactorGraph, order: Sequence[int], bundle_cells: float) -> Sch
     scope: set[int] = set()
     for index in sorted(range(len(places)), key=places.__getitem__):
         scope.update(graph.factors[index].scope)
-        is_alike = bundles and places[bundles[-1][0]][:1] == places[index][:1]
-        if not is_alike or not graph.fits(scope, bundle_cells):
+        has_same_nearest = bool(bundles) and places[bundles[-1][0]][:1] == places[index][:1]
+        if not has_same_nearest or not graph.fits(scope, bundle_cells):
             bundles.append([])
             scope = set(graph.factors[index].scope)
         bundles[-1].append(index)
@@ -57,19 +58,23 @@ def inward(graph: FactorGraph, order: Sequence[int], bundle_cells: float) -> Sch
 
 
 def _one_circuit(graph: FactorGraph, bundles: Iterable[Sequence[int]]) -> Schedule:
+    """Multiply the factors of each bundle together, and then the bundle into the circuit."""
     count = len(graph.factors)
-    uses = Counter(variable for factor in graph.factors for variable in factor.scope)
+    uses_left = Counter(variable for factor in graph.factors for variable in factor.scope)
     products: list[Product] = []
     frontier: frozenset[int] = frozenset()
-    for bundle, *others in bundles:
+    for first, *others in bundles:
+        # These two are the numbers of operands.
         circuit = count + len(products) - 1 if products else None
-        uses.subtract(scope := frozenset(graph.factors[bundle].scope))
+        bundle = first
+        scope = frozenset(graph.factors[first].scope)
+        uses_left.subtract(scope)
         for index in others:
-            uses.subtract(graph.factors[index].scope)
+            uses_left.subtract(graph.factors[index].scope)
             scope = scope.union(graph.factors[index].scope)
             products.append(Product(index, bundle, scope))
             bundle = count + len(products) - 1
-        changed = {v for v in scope if (v in frontier) != bool(uses[v])}
+        changed = {v for v in scope if (v in frontier) != bool(uses_left[v])}
         if changed:
             frontier ^= changed  # else the same set serves again, which saves much memory
         products.append(Product(bundle, circuit, frontier))

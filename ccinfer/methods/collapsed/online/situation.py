@@ -12,6 +12,8 @@ from ccinfer.support.budget import Budget
 
 @dataclass
 class Situation:
+    """The circuit that is too large, and the partial sample that it belongs to."""
+
     circuit: Circuit
     candidates: Sequence[int]
     """The variables that the circuit mentions, in increasing order."""
@@ -25,12 +27,14 @@ class Situation:
     """How often the circuit was counted, which is most of the cost of a choice."""
 
     def count(self, log_weights: Mapping[int, Floats]) -> tuple[float, Mapping[int, Floats]]:
+        """Return the log of the weighted model count, and each candidate's marginal."""
         self.budget.check_time()
         self.counts += 1
         return self.circuit.count(log_weights)
 
     @cached_property
     def plain_count(self) -> tuple[float, Mapping[int, Floats]]:
+        """The count with no weights, which the policy and the proposal share."""
         return self.count({})
 
     @property
