@@ -1,4 +1,8 @@
-"""The one place that finds an order, prices the forms, tests their fit and keeps the result."""
+"""Chooses how to answer exactly: finds an order, prices the compiled forms, and keeps the result.
+
+`planner.Planner` is the way in. It tries `slices`, `repeated` and `small`, which need no search,
+and otherwise poses a problem with `shaping`. The other modules each serve one kind of question.
+"""
 
 from ccinfer.planner.planner import Planner
 

@@ -12,6 +12,8 @@ from ccinfer.methods.choice import compilers
 
 
 class Compilation(Work):
+    """Work whose result is a compiled model. With no estimate, it has nothing to warn of."""
+
     def __init__(self, request: Request, settings: Settings) -> None:
         super().__init__(request, settings, NEVER_DRAWN, compilers)
 

@@ -1,4 +1,4 @@
-"""A junction tree for the expected counts of many rows. It skips the cells that a row rules out."""
+"""A junction tree for the expected counts of many rows. It skips cells that a row rules out."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -37,7 +37,10 @@ class RowJunctions:
     def plan(
         cls, graph: FactorGraph, rows: int, settings: Settings, to_search: float, to_use: float
     ) -> "RowJunctions | None":
-        """Return None unless all rows together are forecast to take the seconds `to_use`."""
+        """Search for an order for `to_search` seconds.
+
+        Return None unless all rows together are forecast to take at most `to_use` seconds.
+        """
         if not settings.presolve or is_hopelessly_wide(graph):
             return None
         per_cell = costs.SECONDS_TO_JOIN_A_CELL + 4 * rows * costs.SECONDS_PER_JUNCTION_ENTRY
@@ -47,16 +50,21 @@ class RowJunctions:
     def count(
         self, graph: FactorGraph, rows: Rows, weights: Floats, breaks: Integers, budget: Budget
     ) -> Sums | None:
-        """A new batch starts at each of `breaks`. Return None if it does not fit the memory."""
-        scopes = [*(factor.scope for factor in graph.factors), *((v,) for v in rows.variables)]
+        """Return the sums of each batch, or None if the junction tree does not fit the memory.
+
+        A new batch starts at each of `breaks`.
+        """
+        scopes = [factor.scope for factor in graph.factors]
+        scopes += [(variable,) for variable in rows.variables]
         factory = partial(Junction, graph, self._tree, scopes)
         with suppress(TooLargeError):
             junction = factory(Budget(budget.memory))
             pool = WorkerPool(factory, junction, is_threadsafe=True)
-            in_time = _BATCH_SECONDS / junction.most_seconds
-            step = max(1, int(min(in_time, _BATCH_CELLS / len(graph.factors))))
-            jobs = 1 if len(weights) < in_time else pool.room_for(budget, junction.workspace_bytes)
-            starts = sorted({*range(0, len(weights), step), *breaks.tolist()})
+            rows_in_time = _BATCH_SECONDS / junction.most_seconds
+            batch_size = max(1, int(min(rows_in_time, _BATCH_CELLS / len(graph.factors))))
+            is_quick = len(weights) < rows_in_time
+            jobs = 1 if is_quick else pool.room_for(budget, junction.workspace_bytes)
+            starts = sorted({*range(0, len(weights), batch_size), *breaks.tolist()})
             batches = map(slice, starts, [*starts[1:], len(weights)])
             tasks = [(rows.columns, rows.codes[batch], weights[batch]) for batch in batches]
             return pool.map(jobs, _accumulate, tasks, budget)
@@ -64,16 +72,24 @@ class RowJunctions:
 
 
 def _accumulate(
-    junction: Junction, columns: Sequence[Column], cells: Integers, weights: Floats, _: Budget
+    junction: Junction, columns: Sequence[Column], codes: Integers, weights: Floats, _: Budget
 ) -> tuple[Floats, Floats]:
-    """The junction's last scopes are the columns."""
+    """Count one batch. The junction's scopes are the factors', and then one for each column.
+
+    A junction takes each finding as a start within one array of log likelihoods. Here that holds
+    the `one_hot` block for single states, and then each column's sets of states, end to end.
+    """
     sizes = np.array([column.size for column in columns], dtype=int)
-    scopes = len(junction.offsets) - 1
     widest = sizes.max(initial=1)
-    logs = np.concatenate([one_hot(widest), *(log(own) for c in columns for own in c.sets)])
-    firsts = 2 * widest + np.cumsum([0, *(c.size * len(c.sets) for c in columns)])[:-1]
-    wanted = np.arange(scopes) < scopes - len(columns)
-    given = np.full((len(cells), scopes), UNOBSERVED)
-    starts = np.where(cells < sizes, widest - cells, firsts + (cells - sizes - 1) * sizes)
-    given[:, ~wanted] = np.where(cells == sizes, UNOBSERVED, starts)
-    return junction.accumulate(given, logs, wanted, weights)
+    set_logs = [log(allowed) for column in columns for allowed in column.sets]
+    logs = np.concatenate([one_hot(widest), *set_logs])
+    set_entries = [column.size * len(column.sets) for column in columns]
+    first_sets = 2 * widest + np.cumsum([0, *set_entries])[:-1]
+
+    # A code below its column's size is a state, the size itself is a gap, and any other is a set.
+    starts = np.where(codes < sizes, widest - codes, first_sets + (codes - sizes - 1) * sizes)
+    scope_count = len(junction.offsets) - 1
+    is_factor = np.arange(scope_count) < scope_count - len(columns)
+    given = np.full((len(codes), scope_count), UNOBSERVED)
+    given[:, ~is_factor] = np.where(codes == sizes, UNOBSERVED, starts)
+    return junction.accumulate(given, logs, is_factor, weights)

@@ -1,7 +1,12 @@
 """Compile the gates below one event into its minimal cut sets, module by module.
 
+A module is a gate that shares no basic event with the rest of the tree. Each becomes a binary
+decision diagram, and then a zero-suppressed diagram of its minimal sets (Rauzy, 1993).
+
 All events are absent by default, and so each module has a default too. To the gates above it, a
 module that departs from its default is one more event.
+
+A literal, like an edge of a diagram, is twice a node's number, plus one if it is negated.
 """
 
 from collections.abc import Mapping
@@ -19,6 +24,7 @@ from ccinfer.structure.modules import ROOT, Modules
 from ccinfer.support.arrays import Booleans
 from ccinfer.support.steps import Job, Steps
 
+_TERMINALS = 2  # the first nodes of a family of sets: no set, and the empty set
 _TOO_LARGE = (
     "This tree is too large to compile within {}, so its cut sets cannot be found. "
     "Raise that limit."
@@ -26,6 +32,8 @@ _TOO_LARGE = (
 
 
 class CutSets:
+    """The minimal cut sets of the event `top`, which `compile` finds in turns."""
+
     def __init__(self, network: Network, top: int, occurring: Mapping[int, int]) -> None:
         """`occurring` has the state in which it occurs, for the top event and each basic event."""
         graph = network.relevant_graph([], [top])
@@ -35,24 +43,31 @@ class CutSets:
         roots = (variable for variable in order if len(network.cpd(variable).scope) == 1)
         literals = {v: logic.literals[v][occurring[v]] for v in sorted(roots) if v in occurring}
         self.events = [v for v, literal in literals.items() if literal not in (TRUE, FALSE)]
-        """Those that are not certain either way."""
-        self._logs = np.array([network.cpd(v).log_values[occurring[v]] for v in self.events])
-        self._nodes = {literals[v] >> 1: FIRST_EVENT + k for k, v in enumerate(self.events)}
+        """The basic events that are not certain either way."""
+        self._log_probabilities = np.array(
+            [network.cpd(v).log_values[occurring[v]] for v in self.events]
+        )
+        # For each basic event, and later each module: its node in `Sets`, and its default truth.
+        self._set_nodes = {literals[v] >> 1: FIRST_EVENT + k for k, v in enumerate(self.events)}
         self._defaults = {literals[v] >> 1: bool(literals[v] & 1) for v in self.events}
         self._modules = Modules(logic, [])
         self._seconds = 0.0
 
     def compile(self, largest: int, seconds: float) -> Turns[Sets]:
+        """Return the cut sets of at most `largest` events, or raise if that exceeds a limit."""
         turn = yield Progress()
         job = Job(self._steps(largest, turn.budget.memory))
+
+        def spent() -> float:
+            return self._seconds + job.seconds
+
         while not job.is_done:
-            if self._seconds + job.seconds > seconds or turn.budget.is_late():
+            if spent() > seconds or turn.budget.is_late():
                 raise TooLargeError(_TOO_LARGE.format("time_limit"))
-            before = self._seconds + job.seconds
-            while not job.is_done and self._seconds + job.seconds - before < turn.budget.seconds:
+            before = spent()
+            while not job.is_done and spent() - before < turn.budget.seconds:
                 job.step()
-            spent = self._seconds + job.seconds
-            turn = yield Progress(min(1.0, spent / seconds), "compiling", spent - before)
+            turn = yield Progress(min(1.0, spent() / seconds), "compiling", spent() - before)
         return job.result
 
     def _steps(self, largest: int, memory: float) -> Steps[Sets]:
@@ -68,22 +83,24 @@ class CutSets:
         blocks = []
         count = FIRST_EVENT + len(self.events)
         for module, diagram in job.result.items():
-            defaults = np.array(
-                [self._defaults[basic_event] for basic_event in diagram.basic_events], dtype=bool
-            )
+            events = diagram.basic_events
+            defaults = np.array([self._defaults[event] for event in events], dtype=bool)
             self._defaults[module] = module != ROOT and _holds(diagram, defaults)
             departure = diagram.root ^ self._defaults[module]
             nodes, root = yield from minimal_sets(diagram.nodes, departure, defaults, memory / 2)
-            numbers = np.append([0, 1], count + np.arange(len(nodes) - 2))
-            factors = np.array(
-                [*(self._nodes[basic_event] for basic_event in diagram.basic_events), NO_SET]
-            )
-            blocks.append(np.c_[factors[nodes[2:, LEVEL]], numbers[nodes[2:, [LOW, HIGH]]]])
-            self._nodes[module], count = int(numbers[root]), count + len(nodes) - 2
-        return Sets(self._logs, np.vstack(blocks), self._nodes[ROOT], largest, memory / 2)
+            # Renumber for `Sets`. The two terminals keep their numbers, and the rest are appended.
+            inner = nodes[_TERMINALS:]
+            numbers = np.append(np.arange(_TERMINALS), count + np.arange(len(inner)))
+            factors = np.array([*(self._set_nodes[event] for event in events), NO_SET])
+            blocks.append(np.c_[factors[inner[:, LEVEL]], numbers[inner[:, [LOW, HIGH]]]])
+            self._set_nodes[module] = int(numbers[root])
+            count += len(inner)
+        unions = np.vstack(blocks)
+        return Sets(self._log_probabilities, unions, self._set_nodes[ROOT], largest, memory / 2)
 
 
 def _holds(diagram: Diagram, truths: Booleans) -> bool:
+    """Evaluate a diagram, given the truth of the event at each of its levels."""
     edge = diagram.root
     while edge > FALSE:
         node = diagram.nodes[edge >> 1]

@@ -1,7 +1,6 @@
 """pgmpy's `elimination_order` argument, and the graph that an order induces."""
 
 from collections.abc import Collection, Hashable, Iterable
-from typing import Any
 
 import networkx as nx
 
@@ -13,7 +12,10 @@ from ccinfer.structure.heuristics import SCORES
 
 
 def read_order(
-    network: Network, order: Any, wanted: Collection[int], evidence: Evidence
+    network: Network,
+    order: str | Iterable[Hashable] | None,
+    wanted: Collection[int],
+    evidence: Evidence,
 ) -> str | tuple[int, ...] | None:
     """Return a heuristic's name, a list of variables, or None to leave it to the planner."""
     if order is None or isinstance(order, str):
@@ -36,21 +38,23 @@ def read_order(
     graph = network.cut(evidence.interventions).relevant_graph(evidence.variables, wanted)
     graph = graph.condition(dict(evidence.interventions) | observed)
     sources = [variable for variable in wanted if variable in graph.cardinalities]
-    needed = (
-        graph.distances(sources)
-        if network.is_bayesian
-        else network.graph.cardinalities.keys() - observed.keys()
-    )
+    needed: Collection[int]
+    if network.is_bayesian:
+        needed = graph.distances(sources)
+    else:
+        needed = network.graph.cardinalities.keys() - observed.keys()
     lacking = {v for v in needed if v in network.visible} - {*variables, *wanted}
     missing = [network.names[v] for v in sorted(lacking)]
     if missing:
         raise ValueError(
             f"elimination_order lacks variables that must be eliminated: {listed(missing)}."
         )
-    return None if network.links else variables  # which has no place for the links of gates
+    # The user's order has no place for the hidden links of gates.
+    return None if network.links else variables
 
 
 def induced_tree(network: Network, order: Iterable[Hashable]) -> EliminationTree:
+    """Return the elimination tree of the moral graph, for an order of every variable."""
     variables = read_variables(network, order)
     missing = [network.names[v] for v in set(network.visible) - set(variables)]
     if missing:

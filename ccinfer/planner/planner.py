@@ -1,4 +1,4 @@
-"""What is known of one network from question to question, and the way into the loop for each."""
+"""What is kept of one network from question to question, and how each question is posed."""
 
 import math
 import threading
@@ -21,17 +21,18 @@ from ccinfer.model.network import Network
 from ccinfer.model.question import Problem, Question, pose
 from ccinfer.planner.compilation import Compilation
 from ccinfer.planner.repeated import Repeated
-from ccinfer.planner.shaping import divided, pose_for_sums
+from ccinfer.planner.shaping import pose_for_sums, split_into_parts
 from ccinfer.planner.slices import pass_over_slices
 from ccinfer.planner.small import solve_small
 from ccinfer.structure.portfolio import is_plainly_within
 
+# An unrolled network within both of these is small enough for a question about each slice.
 _FEW_SLICES = 16
 _CHEAP_CELLS = 2.0**22
 
 
 class _Kept(NamedTuple):
-    """From the last question that was answered exactly."""
+    """What was planned for the last question that was answered exactly."""
 
     problem: Problem
     parts: Sequence[Part]
@@ -40,6 +41,8 @@ class _Kept(NamedTuple):
 
 
 class Planner:
+    """Poses questions about one network, and reuses the orders and circuits of earlier ones."""
+
     def __init__(self, network: Network) -> None:
         self.network = network
         self._repeated = Repeated(network)
@@ -54,12 +57,12 @@ class Planner:
             return self._repeated.look_up(question, settings, seconds)
 
     def filter(self, question: Question, settings: Settings, seconds: float) -> Tally | None:
-        """The same, with each posterior given only the evidence up to its own slice."""
+        """Answer slice by slice, each posterior given only the evidence up to its own slice."""
         with self._lock:
             return pass_over_slices(self.network, question, settings, seconds, smooth=False)
 
     def expect(self, question: Question, times: int) -> None:
-        """Hear that questions like this are coming, which counts towards a junction tree."""
+        """Note that `times` questions like this are coming, which may justify a junction tree."""
         evidence = question.evidence
         wanted = question.variables or ()
         size = len(self.network.relevant_graph(evidence.variables, wanted).cardinalities)
@@ -67,6 +70,7 @@ class Planner:
             self._repeated.note_sizes(size, len(wanted))
 
     def solve_small(self, question: Question, settings: Settings) -> Solved | None:
+        """Answer by plain variable elimination, or return None if that is not cheap and safe."""
         solved = solve_small(self.network, question, settings)
         if solved and not question.maximize:
             self._repeated.note(solved.problem, solved.seconds)
@@ -82,20 +86,26 @@ class Planner:
     def pose_sum(self, question: Question, settings: Settings) -> tuple[Problem, list[Part]]:
         """Return the problem for some posteriors or draws, and its independent parts."""
         in_full = replace(question, with_total=True)
-        if question.draws and (recalled := self._recall(in_full, settings)):
-            return recalled
+        if question.draws:
+            recalled = self._recall(in_full, settings)
+            if recalled:
+                return recalled
         if settings.method == "collapsed" or question.order is not None:
             problem = pose(self.network, in_full)
             parts = [Part(problem)]
         else:
-            problem = (pose_for_sums if settings.method == "auto" else pose)(self.network, in_full)
-            problem, parts = divided(problem, settings, question.with_total)
+            poser = pose_for_sums if settings.method == "auto" else pose
+            whole = poser(self.network, in_full)
+            problem, parts = split_into_parts(whole, settings, question.with_total)
         return problem, [self._with_known_order(part) for part in parts]
 
     def pose_maximum(self, question: Question, settings: Settings) -> Part:
+        """Return the problem for some most probable states, as a single part."""
         recalled = self._recall(question, settings)
-        if recalled and len(recalled[1]) == 1 and not recalled[0].summed:
-            return recalled[1][0]
+        if recalled:
+            problem, parts = recalled
+            if len(parts) == 1 and not problem.summed:
+                return parts[0]
         return self._with_known_order(Part(pose(self.network, question)))
 
     def compile(
@@ -103,7 +113,7 @@ class Planner:
     ) -> Compiled | None:
         """Let the compilers race, and return None if none ends within the limits.
 
-        `like` is a part with the same graph, for what has been recalled of it.
+        `like` is a part with the same graph. Any circuit that was recalled for it is reused.
         """
         work = Compilation(request, settings)
         for solver in like.solvers if like else ():
@@ -119,8 +129,8 @@ class Planner:
             return
         if not problem.question.maximize and work.leading_method == BY_TABLES:
             self._repeated.note(problem, work.seconds)
-        solved = [part.leader for part in work.parts]
-        lowers = [solver.take_lower() if isinstance(solver, Solved) else None for solver in solved]
+        leaders = [part.leader for part in work.parts]
+        lowers = [solver.take_lower() if isinstance(solver, Solved) else None for solver in leaders]
         is_planned = any(lowers) or any(part.shared_state.tree for part in work.parts)
         if is_planned and problem.question.with_total:
             parts = [
@@ -130,7 +140,7 @@ class Planner:
             self._kept = _Kept(problem, parts, lowers)
 
     def _kept_for(self, question: Question) -> _Kept | None:
-        """Other evidence lets it go, so that its memory is free for the new question."""
+        """Return what is kept, if it has the same evidence. If not, drop it to free its memory."""
         kept = self._kept
         if kept and kept.problem.question.evidence != question.evidence:
             kept = self._kept = None
@@ -148,13 +158,14 @@ class Planner:
         pieces = problem.split([list(part.problem.graph.cardinalities) for part in kept.parts])
         parts = []
         for piece, earlier, lower in zip(pieces, kept.parts, kept.lowers, strict=True):
-            parts.append(self._with_known_order(Part(piece, earlier.share)))
+            part = self._with_known_order(Part(piece, earlier.share))
             if lower:
-                parts[-1].admit(Recalled.of(piece, settings, lower))
+                part.admit(Recalled.of(piece, settings, lower))
+            parts.append(part)
         return problem, parts
 
     def _with_known_order(self, part: Part) -> Part:
-        """An order for the whole network, or for the same evidence, spares a search."""
+        """Give `part` an order for the same evidence or the whole network, to spare a search."""
         question = part.problem.question
         variables = part.problem.graph.cardinalities.keys()
         if question.order is None:

@@ -1,4 +1,4 @@
-"""Marginal MAP: get rid of the variables that are not asked for, before any maximum is sought."""
+"""Marginal MAP: eliminate the variables that are not asked for, before seeking a maximum."""
 
 from dataclasses import replace
 
@@ -15,10 +15,16 @@ from ccinfer.support import costs
 from ccinfer.tables import buckets
 
 _SUMS_WANTED = 100  # in the time allowed; dearer ones are not worth searching among
+_FEWEST_CELLS = 1e6  # that are allowed, however short the time
 
 
 def problem_to_search(asked: Problem, settings: Settings, seconds: float) -> Problem:
-    """Sum the others out beforehand if that fits, else for each candidate, else not at all."""
+    """Return the problem whose maximum is sought, by the first of these that is affordable.
+
+    1. The other variables are summed out beforehand.
+    2. They are summed out for each candidate, which is the problem as it was `asked`.
+    3. They are maximised too, which only approximates marginal MAP.
+    """
     if not asked.summed:
         return asked
     graph = without_summed(asked, settings, seconds)
@@ -59,7 +65,8 @@ def reduced_to_focus(
     else:
         order = [v for v in requested_order(graph, asked.question.order, kept) if v not in kept]
         tree = eliminate(graph, [*order, *asked.focus])
-        order = order if sum(tree.cells[variable] for variable in order) <= cells else []
+        if sum(tree.cells[variable] for variable in order) > cells:
+            order = []
     if len(order) + len(kept) < len(graph.cardinalities):
         return None
     left_over = buckets.Buckets(buckets.of_logs(graph.factors), order, reducer).left_over
@@ -68,5 +75,6 @@ def reduced_to_focus(
 
 
 def _affordable_cells(settings: Settings, seconds: float) -> float:
+    """Return how many cells variable elimination can fill within the time and memory."""
     in_time = costs.EXACT_SHARE / 2 * seconds / costs.SECONDS_PER_LOG_CELL
-    return min(max(in_time, 1e6), settings.memory / costs.BYTES_PER_LOG_CELL)
+    return min(max(in_time, _FEWEST_CELLS), settings.memory / costs.BYTES_PER_LOG_CELL)

@@ -18,10 +18,11 @@ from ccinfer.support.arrays import Booleans
 from ccinfer.support.budget import Budget
 
 _EASY_BITS = 14.0  # in each cluster
+# Cells of an elimination tree: below the first no split is needed, and above the second none helps.
 _CHEAP_CELLS = 2.0**22
 _HOPELESS_CELLS = 2.0**50
-_MOST_HARD_PARTS = 8
-_TRIES = 256
+_MOST_HARD_PARTS = 8  # further hard components share a part
+_SAMPLES_TO_SHOW_POSSIBLE = 256
 
 
 def pose_for_sums(network: Network, question: Question) -> Problem:
@@ -31,14 +32,17 @@ def pose_for_sums(network: Network, question: Question) -> Problem:
     if not may_have_noisy_tables(graph) or is_plainly_within(whole.structure, _CHEAP_CELLS):
         return whole
     split = split_noisy_tables(graph, network.size)
-    if split is graph or (cells := quick_cells(whole.structure)) < _CHEAP_CELLS:
+    if split is graph:
+        return whole
+    cells = quick_cells(whole.structure)
+    if cells < _CHEAP_CELLS:
         return whole
     other = pose(network, question, split)
     return other if quick_cells(other.structure) < min(cells, _HOPELESS_CELLS) else whole
 
 
 class _Components:
-    """For each variable of a problem, its connected component and whether it is hard to sum out."""
+    """For each variable of a problem, its connected component, and whether it is hard to sum."""
 
     def __init__(self, problem: Problem) -> None:
         self._graph = problem.structure
@@ -50,29 +54,36 @@ class _Components:
         return ~eliminable(self._graph, _EASY_BITS)
 
 
-def divided(problem: Problem, settings: Settings, with_total: bool) -> tuple[Problem, list[Part]]:
+def split_into_parts(
+    problem: Problem, settings: Settings, with_total: bool
+) -> tuple[Problem, list[Part]]:
     """Return as much of the problem as is needed, and the independent parts of that."""
-    found = _Components(problem)
-    if not with_total and (near := _without_separated(problem, found, settings)):
-        problem = near
-        found = _Components(near)
-    return problem, _parts_of(problem, found)
+    connected = _Components(problem)
+    if not with_total:
+        near = _without_separated(problem, connected, settings)
+        if near:
+            problem = near
+            connected = _Components(near)
+    return problem, _parts_of(problem, connected)
 
 
-def _without_separated(problem: Problem, found: _Components, settings: Settings) -> Problem | None:
+def _without_separated(
+    problem: Problem, connected: _Components, settings: Settings
+) -> Problem | None:
     """Leave out what is d-separated from the question, if it is hard and is seen to be possible.
 
     What is easy stays, because it costs little and gives the total.
     """
-    labels = found.labels
-    variables = found.variables
+    labels = connected.labels
+    variables = connected.variables
     simplified = problem.simplified
     is_apart = ~np.isin(labels, labels[np.isin(variables, problem.focus)])
-    if not (is_apart.any() and found.is_hard[is_apart].any()):
+    if not (is_apart.any() and connected.is_hard[is_apart].any()):
         return None
     near, apart = problem.split([variables[~is_apart].tolist(), variables[is_apart].tolist()])
     if apart.graph.has_zeros:
-        _, logs = Forward(apart, settings).sample(_TRIES, np.random.default_rng(0), Budget())
+        sampler = Forward(apart, settings)
+        _, logs = sampler.sample(_SAMPLES_TO_SHOW_POSSIBLE, np.random.default_rng(0), Budget())
         if logs.max() == -np.inf:
             return None
     kept = {None, *near.graph.cardinalities}
@@ -81,17 +92,19 @@ def _without_separated(problem: Problem, found: _Components, settings: Settings)
     return Problem(problem.network, question, replace(simplified, graph=near.graph, images=images))
 
 
-def _parts_of(problem: Problem, found: _Components) -> list[Part]:
+def _parts_of(problem: Problem, connected: _Components) -> list[Part]:
     """Put all easy components into a first part, and give each hard one its own."""
-    labels = found.labels
+    labels = connected.labels
     if not labels.any():
         return [Part(problem)]
     sizes = np.bincount(labels)
-    hardness = np.bincount(labels, found.is_hard)
-    hard = np.flatnonzero(hardness)[hardness[hardness > 0].argsort(kind="stable")]
-    bins = [np.flatnonzero(hardness == 0), *np.array_split(hard, _MOST_HARD_PARTS)]
-    bins = [own for own in bins if len(own)]
-    groups = [found.variables[np.isin(labels, own)].tolist() for own in bins]
-    weights = [1 / len(bins) + sizes[own].sum() / len(labels) for own in bins]
+    hard_counts = np.bincount(labels, connected.is_hard)
+    easy = np.flatnonzero(hard_counts == 0)
+    hard = np.flatnonzero(hard_counts)
+    hard = hard[hard_counts[hard].argsort(kind="stable")]
+    bins = [members for members in (easy, *np.array_split(hard, _MOST_HARD_PARTS)) if len(members)]
+    groups = [connected.variables[np.isin(labels, members)].tolist() for members in bins]
+    # Half of the time is shared equally, and half by the number of variables.
+    weights = [1 / len(bins) + sizes[members].sum() / len(labels) for members in bins]
     shares = [float(weight / math.fsum(weights)) for weight in weights]
     return list(map(Part, problem.split(groups), shares))

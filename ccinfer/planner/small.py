@@ -1,4 +1,4 @@
-"""The presolve for questions so small that simplifying and planning would cost more than solving.
+"""Plain variable elimination, for questions so small that planning would cost more than solving.
 
 Sums are of plain floats, with no rescaling. Where underflow might matter, or the tables grow, it
 gives up and the full engine takes over.
@@ -23,21 +23,22 @@ from ccinfer.tables import buckets
 from ccinfer.tables.buckets import Buckets
 
 _LOG_RANGE = 640.0  # leaves a float some twenty digits to spare
-_MOST_CELLS = 2e7
+_MOST_CELLS = 2e7  # for a forward pass alone
 _BYTES_PER_CELL = 40
 _MOST_CELLS_BOTH_WAYS = 1.5e6  # the backward pass, or a maximum, builds every cluster in full
-# Summed in the time it takes to simplify and plan.
+# Cells that can be summed in the time it takes to simplify and plan: always, and per table entry.
 _CELLS_PER_PLAN = 3e6
 _CELLS_PER_ENTRY = 60
 _MOST_VARIABLES = 2_000
-_BOTH_WAYS = 12  # times the cost of an entry on the way forward alone
+_BOTH_WAYS_COST = 12  # times the cost of an entry on the way forward alone
 
 
 def solve_small(network: Network, question: Question, settings: Settings) -> Solved | None:
+    """Return the exact answer, or None if the question is not small or might underflow."""
     if not settings.presolve or question.order is not None:
         return None
-    most = _MOST_VARIABLES + len(question.evidence.states)
     evidence = question.evidence
+    most = _MOST_VARIABLES + len(evidence.states)
     if network.size > most:
         relevant = network.relevant_graph(evidence.variables, question.variables)
         if len(relevant.cardinalities) > most:
@@ -64,8 +65,8 @@ def solve_small(network: Network, question: Question, settings: Settings) -> Sol
 
 def _maximum(problem: Problem, order: list[int]) -> Best:
     states: States = {}
-    found = Buckets(buckets.of_logs(problem.graph.factors), order, buckets.max_of_logs)
-    found.decode(states, 1, buckets.best)
+    eliminated = Buckets(buckets.of_logs(problem.graph.factors), order, buckets.max_of_logs)
+    eliminated.decode(states, 1, buckets.best)
     return Best.among(problem, states)
 
 
@@ -76,22 +77,22 @@ def _sum(problem: Problem, order: list[int], settings: Settings) -> Solved | Non
     factors = problem.structure.factors
     sizes = problem.graph.cardinalities
     with np.errstate(under="ignore"):
-        found = Buckets([(f.scope, f.scaled[0]) for f in factors], order, buckets.sum_of_floats)
-        totals = [float(total) for _, total in found.left_over]
+        tables = [(factor.scope, factor.scaled[0]) for factor in factors]
+        eliminated = Buckets(tables, order, buckets.sum_of_floats)
+        totals = [float(total) for _, total in eliminated.left_over]
         log_total = math.fsum(map(math.log, totals)) if all(totals) else -math.inf
         if log_total < log_gain - _LOG_RANGE:
             return None
-        posteriors = [np.empty(0), *map(_Beliefs(found).posterior, problem.outputs.positions)]
-    cells = np.concatenate(posteriors)
+        posteriors = list(map(_Beliefs(eliminated).posterior, problem.outputs.positions))
+    cells = np.concatenate([np.empty(0), *posteriors])
     is_faint = cells.min(initial=1.0) < math.exp(log_gain - _LOG_RANGE - log_total)
     if is_faint and _log_spread(problem) > _LOG_RANGE:  # it may be no true zero
         return None
     log_scale = sum(factor.scaled[1] for factor in factors)
     solved = Solved.of(problem, settings, NAME, Tally(log_total + log_scale, cells))
-    summed = sum(cluster.message.size * sizes[v] for v, cluster in found.clusters.items())
-    solved.seconds = (
-        summed * costs.SECONDS_PER_TABLE_ENTRY * (1 if len(posteriors) <= 2 else _BOTH_WAYS)
-    )
+    summed = sum(cluster.message.size * sizes[v] for v, cluster in eliminated.clusters.items())
+    cost = 1 if len(posteriors) <= 1 else _BOTH_WAYS_COST
+    solved.seconds = summed * costs.SECONDS_PER_TABLE_ENTRY * cost
     return solved
 
 
@@ -117,24 +118,34 @@ def _log_gain(problem: Problem) -> float:
 class _Beliefs:
     """The backward pass, only as far as it is asked for."""
 
-    def __init__(self, found: Buckets) -> None:
-        self._clusters = found.clusters
-        self._position = found.position.__getitem__
+    def __init__(self, eliminated: Buckets) -> None:
+        self._clusters = eliminated.clusters
+        self._position = eliminated.position.__getitem__
         self._beliefs: dict[int, Floats] = {}
 
     def posterior(self, scope: Scope) -> Floats:
-        """Work down from the nearest cluster whose belief is known."""
-        path = [min(scope, key=self._position)]
-        while path[-1] not in self._beliefs and (above := self._clusters[path[-1]].separator):
-            path.append(min(above, key=self._position))
-        for parent, child in zip([None, *path[:0:-1]], path[::-1], strict=True):
+        """Return the posterior of `scope`, working down from the nearest belief that is known."""
+        path = [min(scope, key=self._position)]  # of clusters, toward the root
+        while path[-1] not in self._beliefs:
+            separator = self._clusters[path[-1]].separator
+            if not separator:
+                break
+            path.append(min(separator, key=self._position))
+        parent = None
+        for child in reversed(path):
             if child not in self._beliefs:
-                own, tables, separator, message, product = self._clusters[child]
-                from_above = 1.0 if parent is None else self._marginal(parent, separator)
-                ratio = from_above / (message + (message == 0))
-                tables = [(separator, ratio), *(tables if product is None else [(own, product)])]
-                self._beliefs[child] = buckets.combine(tables, own, np.multiply)
+                self._beliefs[child] = self._belief(child, parent)
+            parent = child
         return self._marginal(path[0], scope).ravel()
+
+    def _belief(self, variable: int, parent: int | None) -> Floats:
+        """Multiply a cluster by its parent's belief, divided by the message that it sent up."""
+        scope, tables, separator, message, product = self._clusters[variable]
+        from_above = 1.0 if parent is None else self._marginal(parent, separator)
+        ratio = from_above / (message + (message == 0))  # so that 0 / 0 is 0
+        if product is not None:
+            tables = [(scope, product)]
+        return buckets.combine([(separator, ratio), *tables], scope, np.multiply)
 
     def _marginal(self, variable: int, scope: Scope) -> Floats:
         axes = [k for k, v in enumerate(self._clusters[variable].scope) if v not in scope]
