@@ -17,6 +17,8 @@ from ccinfer.planner import Planner
 
 @dataclass(frozen=True)
 class Context:
+    """The planner of a network, with the settings, limits and seed of the user's call."""
+
     planner: Planner
     settings: Settings
     limits: Limits
@@ -27,13 +29,15 @@ class Context:
         return self.planner.network
 
     def within(self, limits: Limits) -> "Context":
+        """Return the same context with other limits."""
         return replace(self, limits=limits)
 
     def on(self, network: Network) -> "Context":
+        """Return the same context for `network`, with a new planner if it is another one."""
         return self if network is self.network else replace(self, planner=Planner(network))
 
     def refine(self, work: AnyWork) -> AnyWork:
-        """Enter the loop, and let the planner keep whatever is compiled in it."""
+        """Improve `work` until it is exact or a limit ends it. The planner keeps what compiles."""
         was_finished = work.is_finished
         refine(work, self.limits)
         if not was_finished:
@@ -43,7 +47,9 @@ class Context:
     def compile(
         self, request: Request, seconds: float, like: Part | None = None
     ) -> Compiled | None:
+        """Return a compiled model, or None if no compiler finishes within `seconds`."""
         return self.planner.compile(request, self.settings, self.limits.only_time(seconds), like)
 
     def run(self, turns: Turns[Result]) -> Result:
+        """Run a generator of turns to its end, with the call's limits and progress bar."""
         return run_errand(turns, self.network, self.settings, self.limits)

@@ -3,10 +3,10 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 
 from ccinfer.compiled.base import States
 from ccinfer.engine.combination import leading
@@ -23,6 +23,7 @@ _BYTES_PER_DRAWN_STATE = 24
 
 
 def draw(context: Context, evidence: Evidence, count: int) -> pd.DataFrame:
+    """Return `count` joint samples of every variable given the evidence, one to a row."""
     network = context.network
     settings = context.settings
     if not isinstance(count, Integral) or isinstance(count, bool) or count < 1:
@@ -39,26 +40,29 @@ def draw(context: Context, evidence: Evidence, count: int) -> pd.DataFrame:
             f"These {count:,} draws come from about {work.effective_sample_size:,.0f} "
             "effective samples, so they are correlated. Raise time_limit or n_samples."
         )
-    found = {
-        v: column for part in work.parts for v, column in leading(part.solvers).draws(rng).items()
-    }
-    found = work.problem.simplified.restore_states(found, count)
-    _draw_pruned(network, found, count, rng)
-    columns = {v: _named(found[v], states) for v, states in enumerate(network.states)}
+    drawn: States = {}
+    for part in work.parts:
+        drawn.update(leading(part.solvers).draws(rng))
+    drawn = work.problem.simplified.restore_states(drawn, count)
+    _draw_pruned(network, drawn, count, rng)
+    columns = {v: _named(drawn[v], states) for v, states in enumerate(network.states)}
     frame = pd.DataFrame(columns).set_axis(pd.Index(network.names, tupleize_cols=False), axis=1)
     frame.attrs["exact"] = work.is_exact
     return frame
 
 
-def _named(drawn: Integers, states: Sequence[Hashable]) -> Any:
-    """A bare array is the quicker, but pandas would guess a new dtype for one of objects."""
-    own = as_column(states)
-    names = own.array.take(drawn)
-    return pd.Series(names, dtype=object) if own.dtype == object else names
+def _named(indices: Integers, states: Sequence[Hashable]) -> pd.Series | ExtensionArray:
+    """Return a column with the name of each state that was drawn."""
+    all_names = as_column(states)
+    names = all_names.array.take(indices)
+    # A bare array is the quicker, but pandas would infer a new dtype for one of objects.
+    return pd.Series(names, dtype=object) if all_names.dtype == object else names
 
 
-def _draw_pruned(network: Network, found: States, count: int, rng: np.random.Generator) -> None:
-    """What was pruned has no evidence below it, so it can be drawn from parents to children."""
+def _draw_pruned(network: Network, drawn: States, count: int, rng: np.random.Generator) -> None:
+    """Add the pruned variables to `drawn` by forward sampling: they have no evidence below."""
     choose = buckets.drawing(rng)
-    for v in (v for v in network.parents_first if v not in found):
-        found[v] = choose(buckets.scores(buckets.of_logs([network.cpd(v)]), v, found, count))
+    for variable in network.parents_first:
+        if variable not in drawn:
+            tables = buckets.of_logs([network.cpd(variable)])
+            drawn[variable] = choose(buckets.scores(tables, variable, drawn, count))

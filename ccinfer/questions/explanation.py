@@ -1,4 +1,8 @@
-"""The most probable states of some or all variables: `map_query` and `max_marginal`."""
+"""The most probable states of some or all variables: `map_query` and `max_marginal`.
+
+For all variables this is MPE, and for some it is marginal MAP. Where the others cannot be summed
+out, they are maximised too, and the result is *projected* onto the variables that were asked for.
+"""
 
 import math
 from collections.abc import Hashable, Iterable, Sequence
@@ -28,11 +32,11 @@ from ccinfer.support.interrupts import unwrapping_interrupts
 from ccinfer.tables import buckets
 
 UNPROVEN = "This is the most probable assignment found so far, and is not proven to be the best."
-_SMALL_JOINT = 1024  # cells
+_SMALL_JOINT = 1024  # cells; up to this, the whole joint posterior is computed in place of a search
 
 
 class Explanation(Work):
-    """The best assignment found so far to `problem`, which may be derived from the one `asked`."""
+    """The best assignment so far to `problem`, which may be derived from the one `asked`."""
 
     always_meets_tol = False
     summed: tuple[Best, float] | None = None
@@ -65,10 +69,9 @@ class Explanation(Work):
 
     @property
     def leading_method(self) -> str:
-        """A search from a file may have its best states, and no solver yet."""
-        return (
-            super().leading_method if any(s.has_answer for s in self.parts[0].solvers) else "search"
-        )
+        if any(solver.has_answer for solver in self.parts[0].solvers):
+            return super().leading_method
+        return "search"  # one from a file may have its best states, and no solver yet
 
     @property
     def log_value(self) -> float:
@@ -78,10 +81,14 @@ class Explanation(Work):
 
     @property
     def log_mass(self) -> float:
-        """The same for the states that were asked for, of which that may be a single term."""
+        """The log mass of the states that were asked for, or NaN if it has not been summed."""
         if not self.is_projected:
             return self.log_value
-        return self.summed[1] if self.summed and self.summed[0] == self.best else math.nan
+        if self.summed:
+            assignment, log_mass = self.summed
+            if assignment == self.best:
+                return log_mass
+        return math.nan
 
     @property
     def log_bounds(self) -> tuple[float, float]:
@@ -119,25 +126,26 @@ class Explanation(Work):
 
     def warn_if_unproven(self) -> None:
         if not self.is_exact:
-            _warn_of_gap(self.log_value, self.log_bounds[1], is_floor=self.is_projected)
+            _warn_of_gap(self.log_value, self.log_bounds[1], is_lower_bound=self.is_projected)
 
     def states(self) -> dict[int, int]:
         """Return the best state of each variable that was asked for."""
-        found = self.all_states()
-        return {variable: found[variable] for variable in self.asked.variables}
+        states = self.all_states()
+        return {variable: states[variable] for variable in self.asked.variables}
 
     def all_states(self) -> dict[int, int]:
-        """The same, with any other variable that has been maximised too."""
+        """Return the best state of every variable that was maximised, asked for or not."""
         self.check_has_answer()
         pairs = zip(self.problem.maximized, self.best.states, strict=True)
-        found = {variable: np.array([state]) for variable, state in pairs}
+        columns = {variable: np.array([state]) for variable, state in pairs}
         if self.problem is not self.asked:
-            found = self.problem.simplified.restore_states(found, 1)
-        found = self.asked.simplified.restore_states(found, 1)
-        return {variable: int(column[0]) for variable, column in found.items()}
+            columns = self.problem.simplified.restore_states(columns, 1)
+        columns = self.asked.simplified.restore_states(columns, 1)
+        return {variable: int(column[0]) for variable, column in columns.items()}
 
     @property
     def _log_constant(self) -> float:
+        """The log of the constant factor that simplification took out of the problems."""
         derived = 0.0 if self.problem is self.asked else self.problem.simplified.log_constant
         return self.asked.simplified.log_constant + derived
 
@@ -182,23 +190,29 @@ Search = Explanation | JointMode | PastSearch
 
 
 def question_for(
-    network: Network, names: Iterable[Hashable] | None, given: Evidence, order: Any
+    network: Network,
+    names: Iterable[Hashable] | None,
+    given: Evidence,
+    order: str | Iterable[Hashable] | None,
 ) -> tuple[Sequence[int], Question]:
-    """With no names, ask about every variable that is neither observed nor set."""
+    """Return the variables that are wanted, and the question for their best states.
+
+    With no names, they are all the variables that are neither observed nor set.
+    """
     wanted = read_variables(network, () if names is None else names)
     given.check_unobserved(network, wanted)
-    order = read_order(network, order, wanted, given)
+    checked_order = read_order(network, order, wanted, given)
     fixed = dict(given.states + given.interventions)
     wanted = wanted or tuple(v for v in network.visible if v not in fixed)
     # Where these settle a link, to maximise it is the same as to sum it out, and far easier.
     known = {*wanted, *fixed}
     settled = [v for v in network.links if known.issuperset(network.family(v))]
     maximized = sorted([*wanted, *network.links_of(settled, only_logical=True)])
-    return wanted, Question(given, tuple(maximized), maximize=True, order=order)
+    return wanted, Question(given, tuple(maximized), maximize=True, order=checked_order)
 
 
 def without_noisy_links(network: Network) -> Network:
-    """For `max_marginal`, which would maximise them where they have to be summed out."""
+    """Turn gates into tables if any is noisy: its links must be summed, and not maximised."""
     is_noisy = any(isinstance(network.record.gates[v][1], Noisy) for v in network.links)
     return without_gates(network) if is_noisy else network
 
@@ -216,6 +230,7 @@ def as_small_joint(network: Network, question: Question) -> Question | None:
 
 @unwrapping_interrupts()
 def start_explanation(context: Context, question: Question) -> Explanation:
+    """Pose the search without running it. A small question is solved at once."""
     planner = context.planner
     settings = context.settings
     solved = planner.solve_small(question, settings)
@@ -225,7 +240,8 @@ def start_explanation(context: Context, question: Question) -> Explanation:
     part = planner.pose_maximum(question, settings)
     problem = problem_to_search(part.problem, settings, context.limits.seconds)
     work = Explanation(part.problem, problem, settings, context.make_rng())
-    work.parts = [part] if problem is part.problem else work.parts
+    if problem is part.problem:
+        work.parts = [part]
     return work
 
 
@@ -239,11 +255,15 @@ def best_states(context: Context, wanted: Sequence[int], given: Evidence) -> tup
         work = marginals(context, joint)
         return list(JointMode(work, wanted).states().values()), work.is_exact
     search = context.refine(start_explanation(context, question))
-    return list(map(search.states().__getitem__, wanted)), search.is_exact
+    states = search.states()
+    return [states[variable] for variable in wanted], search.is_exact
 
 
 def sum_for_best(context: Context, work: Explanation) -> None:
-    """A sum for each candidate was too dear, but one for the answer may well be affordable."""
+    """Sum out the other variables for a projected answer, and store its mass in `work.summed`.
+
+    A sum for each candidate was too dear, but one for the answer may well be affordable.
+    """
     if not work.is_projected or (work.summed and work.summed[0] == work.best):
         return
     evidence = work.asked.question.evidence
@@ -263,9 +283,8 @@ def max_marginal(context: Context, question: Question, *, normalize: bool) -> fl
     settings = context.settings
     rng = context.make_rng()
     # pgmpy prunes a Bayesian network here, although that changes a maximum, and no other kind.
-    kept = graph_for(
-        network, question if network.is_bayesian else replace(question, variables=None)
-    )
+    for_pruning = question if network.is_bayesian else replace(question, variables=None)
+    kept = graph_for(network, for_pruning)
     asked = pose(network, question, kept)
     limits = replace(context.limits, tol=None)
     graph = asked.graph
@@ -290,7 +309,7 @@ def max_marginal(context: Context, question: Question, *, normalize: bool) -> fl
     return exp_in_range(search.log_value + asked.simplified.log_constant - log_scale)
 
 
-def _warn_of_gap(log_value: float, upper: float, *, is_floor: bool = False) -> None:
-    least = "at least " if is_floor else ""
+def _warn_of_gap(log_value: float, upper: float, *, is_lower_bound: bool = False) -> None:
+    least = "at least " if is_lower_bound else ""
     most = f", and none has more than {upper:.8g}" if upper < math.inf else ""
     warn(f"{UNPROVEN} Its log probability is {least}{log_value:.8g}{most}. {MORE_WORK}")

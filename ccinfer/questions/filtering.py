@@ -3,7 +3,9 @@
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+from pgmpy.factors.discrete import DiscreteFactor
 
 from ccinfer.errors import AllSamplesRejectedError
 from ccinfer.methods.particles.filtering import Filtering
@@ -16,14 +18,16 @@ from ccinfer.support.interrupts import unwrapping_interrupts
 
 
 class Filtered(NamedTuple):
-    marginals: dict[Hashable, Any]
+    """Each variable's filtered marginal and its standard errors, by name."""
+
+    marginals: dict[Hashable, DiscreteFactor]
     errors: dict[Hashable, Floats]
     is_exact: bool
 
     @classmethod
     def of(cls, works: Iterable[Marginals], wanted: Sequence[int]) -> "Filtered":
-        """Each of the `wanted` variables is in one of the works."""
-        factors: dict[Hashable, Any] = {}
+        """Gather the answers. Each of the `wanted` variables is in one of the works."""
+        factors: dict[Hashable, DiscreteFactor] = {}
         errors: dict[Hashable, Floats] = {}
         is_exact = True
         for work in works:
@@ -38,17 +42,20 @@ class Filtered(NamedTuple):
 
 @unwrapping_interrupts()
 def filtered(context: Context, wanted: Sequence[int], evidence: Evidence) -> Filtered | None:
-    """Return None for a single slice that is too wide, which is an ordinary question."""
+    """Filter by the interface algorithm if it fits, else by particles or a question per slice.
+
+    Return None for a single slice that is too wide, which is an ordinary question.
+    """
     network = context.network
     planner = context.planner
     settings = context.settings
     question = Question.about(wanted, evidence)
-    by_slice = defaultdict(list)
     if not wanted:
         return Filtered({}, {}, True)
     total = planner.filter(question, settings, context.limits.seconds)
     if total:
         return Filtered.of([Marginals.found(network, question, settings, total)], wanted)
+    by_slice = defaultdict(list)
     for variable in wanted:
         by_slice[slice_of(network.names[variable])].append(variable)
     if len(by_slice) == 1:
@@ -62,7 +69,6 @@ def filtered(context: Context, wanted: Sequence[int], evidence: Evidence) -> Fil
     works = []
     for time, variables in by_slice.items():
         past = evidence.before((time + 1) * len(network.names) // slice_count(network))
-        works.append(
-            marginals(context.within(limits.shared_by(1)), Question.about(variables, past))
-        )
+        afresh = context.within(limits.shared_by(1))  # which restarts the clock
+        works.append(marginals(afresh, Question.about(variables, past)))
     return Filtered.of(works, wanted)

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
+from pgmpy.factors.discrete import DiscreteFactor
 
 from ccinfer.engine.diagnosis import complaint_about
 from ccinfer.engine.estimate import MORE_WORK, Summary, Tally
@@ -30,6 +31,8 @@ _BYTES_PER_JOINT_CELL = 100  # a joint is copied several times on its way out
 
 
 class Marginals(Work):
+    """The work on some posteriors and the total, read in terms of the model's variables."""
+
     def __init__(
         self,
         problem: Problem,
@@ -45,12 +48,12 @@ class Marginals(Work):
     def found(cls, network: Network, question: Question, settings: Settings, total: Tally) -> Self:
         """Hold an exact answer that was found without posing a problem."""
         problem = layout_for(network, replace(question, with_total=True))
-        return cls(problem, settings, NEVER_DRAWN).finished_by(
-            Solved.of(problem, settings, EXACT, total)
-        )
+        solved = Solved.of(problem, settings, EXACT, total)
+        return cls(problem, settings, NEVER_DRAWN).finished_by(solved)
 
     @classmethod
     def planned(cls, context: Context, question: Question) -> Self:
+        """Pose the question and split it into parts, without running any solver."""
         problem, parts = context.planner.pose_sum(question, context.settings)
         work = cls(problem, context.settings, context.make_rng())
         work.parts = parts
@@ -59,11 +62,12 @@ class Marginals(Work):
     def table(self, variables: Sequence[int]) -> Floats:
         """Return the posterior of one variable, of a family, or of any in the question's joint."""
         problem = self.problem
-        if (
+        is_tracked = (
             len(variables) == 1
             or problem.question.families
             or set(variables) == set(problem.variables)
-        ):
+        )
+        if is_tracked:
             values = np.ones(())
             scope = problem.simplified.scope_of(variables)
             if scope:
@@ -75,23 +79,26 @@ class Marginals(Work):
         return np.asarray(joint.sum(axis=tuple(range(len(variables), joint.ndim))))
 
     @collector_paused()
-    def factors(self, variables: Sequence[int]) -> dict[Hashable, Any]:
+    def factors(self, variables: Sequence[int]) -> dict[Hashable, DiscreteFactor]:
         """Return each variable's marginal as a pgmpy factor."""
         network = self.problem.network
         simplified = self.problem.simplified
-        found: dict[int | None, Floats] = {None: np.ones(1)}
+        # By variable of the simplified graph. None stands for any whose state is certain.
+        posteriors: dict[int | None, Floats] = {None: np.ones(1)}
         for part, summary in zip(self.parts, self.summaries, strict=True):
             values = summary.posteriors
-            slices = part.problem.outputs.positions
-            found |= {scope[0]: values[at] for scope, at in slices.items() if len(scope) == 1}
-        return {
-            network.names[v]: to_pgmpy(
-                network, [v], simplified.restore([v], found[simplified.images[v].variable])
-            )
-            for v in variables
-        }
+            for scope, place in part.problem.outputs.positions.items():
+                if len(scope) == 1:
+                    posteriors[scope[0]] = values[place]
+        factors = {}
+        for variable in variables:
+            image = simplified.images[variable]
+            values = simplified.restore([variable], posteriors[image.variable])
+            factors[network.names[variable]] = to_pgmpy(network, [variable], values)
+        return factors
 
     def interval(self, variable: int, level: float) -> tuple[Floats, Floats]:
+        """Return the lower and upper ends of a confidence interval for each state."""
         self.check_has_answer()
         simplified = self.problem.simplified
         low = np.ones(1)
@@ -103,7 +110,7 @@ class Marginals(Work):
         return simplified.restore([variable], low), simplified.restore([variable], high)
 
     def errors(self, *variables: int) -> Floats:
-        """Return the standard errors of a posterior that is tracked as it is."""
+        """Return the standard errors of a posterior that the question asked for directly."""
         simplified = self.problem.simplified
         errors = np.zeros(1)
         scope = simplified.scope_of(variables)
@@ -128,7 +135,10 @@ class Marginals(Work):
         """Certain bounds on log Z, widened if need be to hold the estimate."""
         lower = upper = self.problem.simplified.log_constant
         for part, summary in zip(self.parts, self.summaries, strict=True):
-            low, high = (summary.log_total,) * 2 if part.is_exact else part.log_bounds
+            if part.is_exact:
+                low = high = summary.log_total
+            else:
+                low, high = part.log_bounds
             lower += min(low, summary.log_total)
             upper += max(high, summary.log_total)
         return min(lower, self.log_total), max(min(upper, self.problem.log_ceiling), self.log_total)
@@ -142,19 +152,18 @@ class Marginals(Work):
     @property
     def margin(self) -> float:
         is_settled = self.is_sampled and all(summary.is_settled for summary in self.summaries)
-        return self._widest if is_settled else math.inf
+        return self._widest_margin if is_settled else math.inf
 
     def progress(self) -> dict[str, Any]:
         followed = self.problem.question.variables or ()
+        if len(followed) > _FOLLOWED_VARIABLES:
+            followed = ()
         names = self.problem.network.names
         return {
             "log_partition": self.log_total,
             "log_partition_error": self.log_total_error,
-            "margin": self._widest,
-            "marginals": {
-                names[v]: (self.table([v]), *self.interval(v, 0.95))
-                for v in (followed if len(followed) <= _FOLLOWED_VARIABLES else ())
-            },
+            "margin": self._widest_margin,
+            "marginals": {names[v]: (self.table([v]), *self.interval(v, 0.95)) for v in followed},
         }
 
     def complaint(self, limits: Limits) -> str | None:
@@ -164,18 +173,20 @@ class Marginals(Work):
         complaint = next(filter(None, complaints), None)
         if complaint:
             return complaint
-        if limits.tol is not None and self._widest > limits.tol:
-            return f"The margin is {self._widest:.2g}, which misses tol={limits.tol:g}. {MORE_WORK}"
+        if limits.tol is not None and self._widest_margin > limits.tol:
+            margin = self._widest_margin
+            return f"The margin is {margin:.2g}, which misses tol={limits.tol:g}. {MORE_WORK}"
         return None
 
     @property
-    def _widest(self) -> float:
+    def _widest_margin(self) -> float:
         """Half the width of the widest 95% interval: of a posterior, or else of log Z."""
         if not self.problem.outputs.count:
             return math.hypot(*(summary.margin for summary in self.summaries))
         return max(summary.margin for summary in self.summaries if len(summary.posteriors))
 
     def _find(self, scope: Scope) -> tuple[Summary, slice]:
+        """Return the summary that holds the posterior of `scope`, and its place there."""
         self.check_has_answer()
         for part in self.parts:
             place = part.problem.outputs.positions.get(scope)
@@ -201,17 +212,19 @@ def log_masses(context: Context, work: Marginals, variables: Sequence[int], floo
 
 
 def unnormalized(context: Context, work: Marginals, variables: Sequence[int]) -> Floats:
+    """Return a posterior times the total, or raise if a float cannot hold the total."""
     exp_in_range(work.log_total)  # which refuses what a float cannot hold
     return np.exp(log_masses(context, work, variables, _LOG_SMALLEST))
 
 
 def marginals(context: Context, question: Question) -> Marginals:
+    """Answer a question, exactly or as well as the limits allow."""
     return context.refine(start_marginals(context, question))
 
 
 @unwrapping_interrupts()
 def start_marginals(context: Context, question: Question) -> Marginals:
-    """Take an exact answer that needs no plan, if there is one."""
+    """Return finished work if an exact answer needs no plan, and else work not yet begun."""
     network = context.network
     planner = context.planner
     settings = context.settings

@@ -1,4 +1,9 @@
-"""The most probable joint states, in order: `top_explanations`."""
+"""The most probable joint states, in order: `top_explanations`. This is the M-best MAP problem.
+
+A compiled model lists them exactly. Failing that they are sought near the best state, with no
+proof: by changing the variables of one forest at a time, or of one small group (a *window*) if
+other variables have to be summed out.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -25,7 +30,7 @@ from ccinfer.support.interrupts import unwrapping_interrupts
 UNPROVEN = "These are the most probable assignments found, and are not proven to be the best."
 CUT_SHORT = "time_limit has ended the list early. Its order is proven, but more are possible."
 
-_WINDOW_CELLS = 1024
+_WINDOW_CELLS = 1024  # in the joint of one window
 _FEWEST_FORESTS = 4
 _MOST_FORESTS = 64
 # Of the time left.
@@ -36,6 +41,8 @@ _BYTES_PER_STATE = 100  # of each row, with the departures from it that are wait
 
 
 class RankedStates(NamedTuple):
+    """One joint state, with the log of its unnormalised probability and that log's error."""
+
     log_probability: float
     error: float
     states: tuple[int, ...]
@@ -45,10 +52,12 @@ class RankedStates(NamedTuple):
 class Ranking(NamedTuple):
     rows: list[RankedStates]
     diagnostic: str | None = None
+    """A warning for the user, if the list is unproven or was cut short."""
 
 
 @unwrapping_interrupts()
 def rank(context: Context, question: Question, wanted: Sequence[int], k: int) -> Ranking:
+    """Return the `k` most probable joint states of `wanted`, the best first."""
     settings = context.settings
     seconds = context.limits.seconds
     part = context.planner.pose_maximum(question, settings)
@@ -67,55 +76,65 @@ def rank(context: Context, question: Question, wanted: Sequence[int], k: int) ->
     if compiled:
         return context.run(ranker.from_compiled(compiled))
     context = context.within(context.limits.remaining)
-    work = _search(context, question)
-    return context.run(ranker.near(graph, _restated(work, asked, graph), context))
+    best = _search(context, question)
+    return context.run(ranker.near(graph, _simplified_states(best, asked, graph), context))
 
 
 class _Ranker:
+    """Lists the best states of a simplified graph, in terms of the wanted variables."""
+
     def __init__(self, asked: Problem, wanted: Sequence[int], k: int, memory: float) -> None:
         self._simplified = asked.simplified
         self._k = k
         self._images = [asked.simplified.images[variable] for variable in wanted]
-        self._most = memory / _BYTES_PER_STATE / (1 + len(asked.graph.cardinalities))
+        self._most_rows = memory / _BYTES_PER_STATE / (1 + len(asked.graph.cardinalities))
 
     def from_compiled(self, compiled: Compiled) -> Turns[Ranking]:
         turn = yield Progress()
         rows = list[RankedStates]()
-        each = costs.SECONDS_PER_LOG_FACTOR * (1 + len(compiled.signature.free))
+        seconds_per_row = costs.SECONDS_PER_LOG_FACTOR * (1 + len(compiled.signature.free))
         for ranked in compiled.best(Batch.single(), self._k, turn.budget.unhurried):
             if rows and turn.budget.is_late():
                 return Ranking(rows, CUT_SHORT)
-            if len(rows) > self._most:
+            if len(rows) > self._most_rows:
                 raise TooLargeError(f"{self._k:,} explanations do not fit in memory_limit.")
-            rows.append(self._found(ranked))
-            if not len(rows) % (per_turn := math.ceil(turn.budget.seconds / each)):
-                turn = yield Progress(len(rows) / self._k, f"{len(rows):,} found", per_turn * each)
+            rows.append(self._restored(ranked))
+            per_turn = math.ceil(turn.budget.seconds / seconds_per_row)
+            if len(rows) % per_turn == 0:
+                seconds = per_turn * seconds_per_row
+                turn = yield Progress(len(rows) / self._k, f"{len(rows):,} found", seconds)
         return Ranking(rows)
 
     def near(self, graph: FactorGraph, centre: dict[int, int], context: Context) -> Turns[Ranking]:
-        neighbours = Neighbours(graph, centre, min(self._k, int(self._most) + 1))
+        """Rank the states that differ from `centre` within one of several random forests."""
+        neighbours = Neighbours(graph, centre, min(self._k, int(self._most_rows) + 1))
         rng = context.make_rng()
         in_time = _SHARE_FOR_FORESTS * context.limits.seconds / neighbours.seconds_per_forest
         forests = int(np.clip(in_time, _FEWEST_FORESTS, _MOST_FORESTS))
         for done in range(forests):
-            turn = yield Progress(done / forests, seconds=done and neighbours.seconds_per_forest)
+            seconds = neighbours.seconds_per_forest if done else 0
+            turn = yield Progress(done / forests, seconds=seconds)
             if done and turn.budget.is_late():
                 break
             neighbours.try_a_forest(rng, turn.budget)
-        return Ranking(list(map(self._found, neighbours.ranked())), UNPROVEN)
+        return Ranking(list(map(self._restored, neighbours.ranked())), UNPROVEN)
 
-    def _found(self, ranked: Ranked) -> RankedStates:
+    def _restored(self, ranked: Ranked) -> RankedStates:
         log_value, states = ranked
-        restored = (int(image[0 if v is None else states[v]]) for v, image in self._images)
+        restored = []
+        for variable, original_states in self._images:
+            state = 0 if variable is None else states[variable]  # None has one certain state
+            restored.append(int(original_states[state]))
         return RankedStates(log_value + self._simplified.log_constant, 0.0, tuple(restored))
 
 
 def _search(context: Context, question: Question) -> dict[int, int]:
+    """Return the best states that a search finds in its share of the limits."""
     context = context.within(context.limits.shared_by(1 / _SHARE_FOR_THE_BEST))
     return context.refine(start_explanation(context, question)).all_states()
 
 
-def _restated(best: dict[int, int], asked: Problem, graph: FactorGraph) -> dict[int, int]:
+def _simplified_states(best: dict[int, int], asked: Problem, graph: FactorGraph) -> dict[int, int]:
     """Turn states of the network's variables into those of a simplified graph."""
     return {
         variable: int(np.flatnonzero(states == best[original])[0])
@@ -125,11 +144,14 @@ def _restated(best: dict[int, int], asked: Problem, graph: FactorGraph) -> dict[
 
 
 def _by_windows(context: Context, question: Question, wanted: Sequence[int], k: int) -> Ranking:
-    """Where the others cannot be summed out for good, take the joint of a few at a time."""
+    """Rank by the joint posterior of each window, with the other windows at their best states.
+
+    This serves where the variables that are not wanted cannot be summed out beforehand.
+    """
     windows = list(_windows(context.network.graph, wanted))
     best = _search(context, question) if len(windows) > 1 else {}
     limits = context.limits.shared_by(3 * len(windows) if best else 1)
-    found = dict[tuple[int, ...], RankedStates]()
+    candidates = dict[tuple[int, ...], RankedStates]()
     is_exact = len(windows) == 1
     for window in windows:
         held = {v: best[v] for v in wanted if v not in window}
@@ -139,19 +161,22 @@ def _by_windows(context: Context, question: Question, wanted: Sequence[int], k: 
         is_exact &= work.is_exact
         joint = work.table(window)
         errors = work.errors(*window)
-        kth = np.sort(joint, axis=None)[-min(k, joint.size)]
-        logs = log_masses(afresh, work, window, work.log_total + float(log(kth / 2)))
-        for cell in np.argsort(-logs.ravel(), kind="stable")[: min(k, np.count_nonzero(joint))]:
+        kth_largest = np.sort(joint, axis=None)[-min(k, joint.size)]
+        log_floor = work.log_total + float(log(kth_largest / 2))
+        logs = log_masses(afresh, work, window, log_floor)
+        best_first = np.argsort(-logs.ravel(), kind="stable")
+        for cell in best_first[: min(k, np.count_nonzero(joint))]:
             index = np.unravel_index(cell, joint.shape)
             states = held | dict(zip(window, map(int, index), strict=True))
             key = tuple(states[variable] for variable in wanted)
             error = math.hypot(work.log_total_error, errors[index] / joint[index])
-            found.setdefault(key, RankedStates(float(logs[index]), error, key))
-    rows = sorted(found.values(), key=lambda row: -row.log_probability)[:k]
+            candidates.setdefault(key, RankedStates(float(logs[index]), error, key))
+    rows = sorted(candidates.values(), key=lambda row: -row.log_probability)[:k]
     return Ranking(rows, None if is_exact else UNPROVEN)
 
 
 def _windows(graph: FactorGraph, variables: Sequence[int]) -> Iterator[list[int]]:
+    """Split `variables` into consecutive groups whose joints are small."""
     window: list[int] = []
     for variable in variables:
         if window and not graph.fits([*window, variable], _WINDOW_CELLS):

@@ -29,9 +29,12 @@ from ccinfer.support.arrays import Floats
 from ccinfer.support.budget import Budget
 
 _ROWS_TO_EXPECT = 20_000  # whoever compiles a model with weights means to use it often
+_ROWS_PER_JOB = 4  # that are made ready at once, when each is a question of its own
 
 
 class Quality(NamedTuple):
+    """Whether all of some rows are exact, and whether any is a poor estimate."""
+
     is_exact: bool = True
     is_poor: bool = False
 
@@ -40,9 +43,11 @@ class Quality(NamedTuple):
 
 
 class Found(NamedTuple):
+    """The answers for all rows of weights."""
+
     log_totals: Floats
     values: Floats
-    """A row for each row: the wanted cells, or else the best state of each variable."""
+    """For each row of weights: the wanted cells, or else the best state of each variable."""
     quality: Quality
 
 
@@ -63,7 +68,7 @@ class Prepared:
             return
         signature = self._layout.signature
         simplified = self._layout.simplified
-        if wanted.purpose is Purpose.MAXIMA and _summed(self._network, self._layout):
+        if wanted.purpose is Purpose.MAXIMA and _summed_links(self._network, self._layout):
             return
         rows = _ROWS_TO_EXPECT if signature.inputs else 1
         seconds = context.limits.seconds
@@ -78,7 +83,7 @@ class Prepared:
         return self._layout is None or self.compiled is not None
 
     def answer(self, context: Context, weights: Weights, width: int) -> Found:
-        """`width` is the number of values in a row. What is unknown or undefined is NaN."""
+        """Return `width` values for each row of `weights`. What is unknown or undefined is NaN."""
         log_totals = np.full(weights.rows, -np.inf)
         values = np.full((weights.rows, width), np.nan)
         if self._layout is None or not weights.rows:
@@ -91,6 +96,7 @@ class Prepared:
     def _turns(
         self, context: Context, weights: Weights, log_totals: Floats, values: Floats
     ) -> Turns[Quality]:
+        """Fill in `log_totals` and `values`, a batch to a turn."""
         assert self._layout is not None
         layout = self._layout
         quality = Quality()
@@ -101,13 +107,13 @@ class Prepared:
 
         turn = yield Progress()
         budget = Budget(turn.budget.memory, jobs=turn.budget.jobs)
-        for rows, counts, part in self._evaluate(context, weights.rows, batch_of, budget):
+        for rows, counts, batch_quality in self._evaluate(context, weights.rows, batch_of, budget):
             log_totals[rows] += counts.log_totals
             is_maximum = self._wanted.purpose is Purpose.MAXIMA
-            found = counts.posteriors if is_maximum else layout.outputs.outward(counts)
-            values[rows] = found.T
+            columns = counts.posteriors if is_maximum else layout.outputs.outward(counts)
+            values[rows] = columns.T
             values[rows][~(log_totals[rows] > -np.inf)] = np.nan
-            quality = quality.joined(part)
+            quality = quality.joined(batch_quality)
             yield Progress(rows.stop / weights.rows, f"{rows.stop:,} of {weights.rows:,} rows")
         return quality
 
@@ -120,15 +126,17 @@ class Prepared:
         if compiled is None:
             yield from _one_by_one(context, layout, count, batch_of, budget)
         elif self._wanted.purpose is Purpose.MAXIMA:
-            for row in (slice(start, start + 1) for start in range(count)):
-                log_value, states = next(compiled.best(batch_of(row), 1, budget), (-np.inf, {}))
+            for start in range(count):
+                row = slice(start, start + 1)
+                ranked = compiled.best(batch_of(row), 1, budget)
+                log_value, states = next(ranked, (-np.inf, {}))
                 yield row, _as_column(self._network, layout, log_value, states), Quality()
         else:
             for rows, counts in Evaluator(compiled).evaluate(count, batch_of, budget):
                 yield rows, counts, Quality()
 
 
-def _summed(network: Network, layout: WeightLayout) -> set[int]:
+def _summed_links(network: Network, layout: WeightLayout) -> set[int]:
     """Return the links that a maximum has to sum over, which are those of noisy gates."""
     graph = layout.signature.graph
     return set(graph.cardinalities) - graph.settled_by(layout.simplified.scope_of(network.visible))
@@ -137,10 +145,12 @@ def _summed(network: Network, layout: WeightLayout) -> set[int]:
 def _as_column(
     network: Network, layout: WeightLayout, log_value: float, states: dict[int, int]
 ) -> Counts:
+    """Return a best assignment as `Counts`, with its states in place of posteriors."""
     column = np.zeros((len(network.names), 1))
     if log_value > -np.inf:
-        found = layout.simplified.restore_states({v: np.array([s]) for v, s in states.items()}, 1)
-        column[:] = [found[variable] for variable in network.visible]
+        as_arrays = {variable: np.array([state]) for variable, state in states.items()}
+        restored = layout.simplified.restore_states(as_arrays, 1)
+        column[:] = [restored[variable] for variable in network.visible]
     return Counts(np.array([log_value]), column)
 
 
@@ -151,23 +161,27 @@ def _one_by_one(
     batch_of: Callable[[slice], Batch],
     budget: Budget,
 ) -> Iterator[tuple[slice, Counts, Quality]]:
-    pool = WorkerPool(partial(_both, context.network, layout), is_threadsafe=False)
+    pool = WorkerPool(partial(_worker_state, context.network, layout), is_threadsafe=False)
     is_long = count * context.limits.seconds > 2 * costs.SECONDS_TO_START_A_PROCESS
     jobs = min(budget.jobs, count) if is_long else 1
     rng = context.make_rng()
-    how = context.settings, context.limits.for_one_of_many
-    for first in range(0, count, 4 * jobs):
-        rows = [slice(row, row + 1) for row in range(first, min(first + 4 * jobs, count))]
-        tasks = [(batch_of(row), *how, int(rng.integers(2**63))) for row in rows]
-        for row, found in zip(rows, pool.map(jobs, _alone, tasks, budget), strict=True):
-            yield row, *found
+    common = context.settings, context.limits.for_one_of_many
+    at_once = _ROWS_PER_JOB * jobs
+    for first in range(0, count, at_once):
+        rows = [slice(row, row + 1) for row in range(first, min(first + at_once, count))]
+        tasks = [(batch_of(row), *common, int(rng.integers(2**63))) for row in rows]
+        results = pool.map(jobs, _answer_alone, tasks, budget)
+        for row, (counts, quality) in zip(rows, results, strict=True):
+            yield row, counts, quality
 
 
-def _both(network: Network, layout: WeightLayout, _: Budget) -> tuple[Network, WeightLayout]:
+def _worker_state(
+    network: Network, layout: WeightLayout, _: Budget
+) -> tuple[Network, WeightLayout]:
     return network, layout
 
 
-def _alone(
+def _answer_alone(
     worker_state: tuple[Network, WeightLayout],
     row: Batch,
     settings: Settings,
@@ -175,12 +189,13 @@ def _alone(
     seed: int,
     _: Budget,
 ) -> tuple[Counts, Quality]:
+    """Multiply one row's weights into the graph, and ask that as a model of its own."""
     network, layout = worker_state
-    signature = worker_state[1].signature
+    signature = layout.signature
     graph = row.graph_of(signature, 0).joining(signature.outputs)
-    weighed = replace(network, graph=graph, is_bayesian=False, template=None)
+    weighted = replace(network, graph=graph, is_bayesian=False, template=None)
     seeding = partial(np.random.default_rng, seed)
-    context = Context(Planner(weighed), settings, limits.for_one_of_many, seeding)
+    context = Context(Planner(weighted), settings, limits.for_one_of_many, seeding)
     is_maximum = signature.purpose is Purpose.MAXIMA
     nothing = np.zeros((len(network.names) if is_maximum else signature.offsets[-1], 1))
     try:
@@ -194,20 +209,20 @@ def _alone(
 def _sum(context: Context, layout: WeightLayout) -> tuple[Counts, Quality]:
     outputs = layout.signature.outputs
     factors = context.network.graph.factors
-    joints = sum(len(scope) > 1 for scope in outputs)  # whose factors of ones come last
-    variables = tuple(sorted({variable for scope in outputs for variable in scope}))
+    # Each joint output has a factor of ones at the end of the graph, and is asked as its family.
+    joints = sum(len(scope) > 1 for scope in outputs)
     families = tuple(range(len(factors) - joints, len(factors)))
-    work = context.refine(
-        Marginals.planned(context, Question(Evidence(), variables, families=families))
-    )
+    variables = tuple(sorted({variable for scope in outputs for variable in scope}))
+    question = Question(Evidence(), variables, families=families)
+    work = context.refine(Marginals.planned(context, question))
     cells = np.concatenate([np.empty(0), *(work.table(scope).ravel() for scope in outputs)])
     quality = Quality(work.is_exact, bool(work.complaint(context.limits)))
     return Counts(np.array([work.log_total]), cells[:, None]), quality
 
 
 def _search(context: Context, network: Network, layout: WeightLayout) -> tuple[Counts, Quality]:
-    variables = layout.signature.graph.cardinalities.keys() - _summed(network, layout)
+    variables = layout.signature.graph.cardinalities.keys() - _summed_links(network, layout)
     question = Question(Evidence(), tuple(sorted(variables)), maximize=True)
     work = context.refine(start_explanation(context, question))
-    found = _as_column(network, layout, work.log_value, work.states())
-    return found, Quality(work.is_exact, is_poor=not work.is_exact)
+    counts = _as_column(network, layout, work.log_value, work.states())
+    return counts, Quality(work.is_exact, is_poor=not work.is_exact)

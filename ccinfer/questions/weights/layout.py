@@ -18,7 +18,7 @@ from ccinfer.support.arrays import Floats, Integers
 
 
 class Wanted(NamedTuple):
-    """With neither of these, only the totals are."""
+    """What to compute. With neither marginals nor a gradient, only the totals are wanted."""
 
     marginals: tuple[int, ...] = ()
     gradient: bool = False
@@ -28,11 +28,15 @@ class Wanted(NamedTuple):
 class _Table(NamedTuple):
     variables: Sequence[int]
     cells: Integers
-    """Their places among the user's, with an axis for each variable."""
+    """The place of each cell among all of the user's, with an axis for each variable."""
 
 
 class CellMap:
-    """From some of the user's tables to tables over the simplified graph."""
+    """A sparse 0/1 matrix, from the cells of the user's tables to those of the simplified graph.
+
+    It has a column for each of the user's `count` cells, and a row for each cell of `scopes`, end
+    to end. One more row gathers the tables that simplification has made constants.
+    """
 
     def __init__(self, simplified: Simplified, tables: Sequence[_Table], count: int) -> None:
         scopes = [simplified.scope_of(table.variables) for table in tables]
@@ -50,16 +54,22 @@ class CellMap:
         self._transposed = self._matrix.T.tocsr()
 
     def inward(self, logs: Floats) -> tuple[Floats, Floats]:
-        """Return the log weights of the scopes, and the log of a constant. Rows are columns."""
+        """Return the log weights of the scopes, and the log of a constant.
+
+        `logs` and the log weights have a row for each cell, and a column for each set of weights.
+        """
         mapped = self._matrix @ logs
         return mapped[:-1], mapped[-1]
 
     def outward(self, counts: Counts) -> Floats:
+        """Return the posterior of each of the user's cells, with a column for each row."""
         is_possible = counts.log_totals > -np.inf
         return np.asarray(self._transposed @ np.vstack([counts.posteriors, is_possible]))
 
 
 class WeightLayout:
+    """The signature to compile, with maps from the user's weights and back to their cells."""
+
     def __init__(
         self, network: Network, evidence: Evidence, names: WeightedNames, wanted: Wanted
     ) -> None:
@@ -82,13 +92,14 @@ class WeightLayout:
         )
 
     def batch(self, logs: Floats) -> tuple[Batch, Floats]:
-        """Also return what has to be added to the log total of each row."""
+        """Return the batch for some weights, and what to add to the log total of each row."""
         log_weights, log_constants = self.inputs.inward(logs)
         batch = Batch(np.empty((len(log_constants), 0), np.int32), log_weights.T)
         return batch, log_constants + self.simplified.log_constant
 
 
 def _likelihood_tables(network: Network, variables: Sequence[int]) -> tuple[list[_Table], int]:
+    """Return a table for each variable, end to end, and their number of cells."""
     tables = []
     count = 0
     for variable, size in zip(variables, network.graph.shape(variables), strict=True):
@@ -100,7 +111,7 @@ def _likelihood_tables(network: Network, variables: Sequence[int]) -> tuple[list
 def _tables(
     network: Network, evidence: Evidence, names: WeightedNames
 ) -> tuple[list[_Table], set[int], int]:
-    """Also return the positions of the tables that are replaced, and the user's count of cells."""
+    """Return the weighted tables, the positions that they replace, and the user's cell count."""
     tables, count = _likelihood_tables(network, names.likelihoods)
     replaced = set()
     starts = {}
@@ -112,15 +123,17 @@ def _tables(
             variables = network.record.tables[position][0]
             order = (network.template or network).cell_orders.get(cpd_owner(network, position))
             cells = np.arange(network.graph.cells(variables)) if order is None else order
-            tables.append(
-                _Table(variables, starts[named] + cells.reshape(network.graph.shape(variables)))
-            )
+            places = starts[named] + cells.reshape(network.graph.shape(variables))
+            tables.append(_Table(variables, places))
             replaced.add(position)
     return tables, replaced, count
 
 
 def _uses(network: Network, named: Sequence[int]) -> Iterator[tuple[int, int]]:
-    """A dynamic network's CPD is replaced in every slice that has it, unless that is named."""
+    """Yield the position of each table that is replaced, with the named table that replaces it.
+
+    A dynamic network's CPD is replaced in every slice that has it, unless that slice's is named.
+    """
     chosen = set(named)
     for position in network.visible if network.template else named:
         if position in chosen:
@@ -130,7 +143,7 @@ def _uses(network: Network, named: Sequence[int]) -> Iterator[tuple[int, int]]:
 
 
 def _without(network: Network, replaced: set[int], graph: FactorGraph) -> FactorGraph:
-    """A gate that is replaced takes its links with it."""
+    """Drop the replaced tables from `graph`. A gate that is replaced takes its links with it."""
     links = set(network.links_of(replaced))
     dropped = {network.graph.factors[position] for position in (*replaced, *links)}
     sizes = {v: size for v, size in graph.cardinalities.items() if v not in links}
@@ -138,7 +151,10 @@ def _without(network: Network, replaced: set[int], graph: FactorGraph) -> Factor
 
 
 def _check_defined(network: Network, replaced: set[int]) -> None:
-    for child, parents in undefined_columns(network) if replaced else ():
+    """Refuse a CPD with an undefined column, which new parameters might make reachable."""
+    if not replaced:
+        return
+    for child, parents in undefined_columns(network):
         if child not in replaced:
             column = describe_column(network, child, parents)
             raise ValueError(f"{column}, and other parameters may reach it. Fill in the column.")

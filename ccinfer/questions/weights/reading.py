@@ -1,14 +1,18 @@
 """A user's likelihoods and parameters, checked, and read a few rows at a time."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from ccinfer.model.network import Network
 from ccinfer.model.spelling import spelt
 from ccinfer.support.arrays import Floats, log
+
+# The two arguments that hold weights, as `Weights.keys` numbers them.
+_LIKELIHOODS, _PARAMETERS = range(2)
 
 
 class WeightedNames(NamedTuple):
@@ -24,29 +28,39 @@ class Weights:
     """The cells of all arrays lie end to end: the likelihoods first, and each kind by number."""
 
     def __init__(
-        self, network: Network, likelihoods: Any, parameters: Any, *, in_logs: bool
+        self,
+        network: Network,
+        likelihoods: Mapping[Any, ArrayLike] | None,
+        parameters: Mapping[Any, ArrayLike] | None,
+        *,
+        in_logs: bool,
     ) -> None:
         self._in_logs = in_logs
         prefix = "log_" if in_logs else ""
-        variables = _numbered(likelihoods, f"{prefix}likelihoods", network.number)
-        tables = _numbered(parameters, f"{prefix}parameters", lambda key: _table_of(network, key))
+        labels = f"{prefix}likelihoods", f"{prefix}parameters"
+        variables = _numbered(likelihoods, labels[_LIKELIHOODS], network.number)
+        tables = _numbered(parameters, labels[_PARAMETERS], lambda key: _table_of(network, key))
         self.names = WeightedNames(tuple(variables), tuple(tables))
-        self.keys = [(0, key) for key in variables.values()] + [(1, key) for key in tables.values()]
+        self.keys = [(_LIKELIHOODS, key) for key in variables.values()]
         """For each array, which of the two arguments it is from, and its key there."""
+        self.keys += [(_PARAMETERS, key) for key in tables.values()]
         scopes = [[v] for v in variables] + [network.record.tables[k][0] for k in tables]
+
+        arguments = likelihoods or {}, parameters or {}
         self._arrays = []
-        counts = dict[int, str]()
+        row_counts = dict[int, str]()  # with the first array that has each
         for (argument, key), scope in zip(self.keys, scopes, strict=True):
-            what = f"{prefix}{('likelihoods', 'parameters')[argument]}[{spelt(key)}]"
+            what = f"{labels[argument]}[{spelt(key)}]"
             shape = network.graph.shape(scope)
-            array = _checked((likelihoods, parameters)[argument][key], shape, what, in_logs=in_logs)
-            if array.ndim > len(shape):
-                counts.setdefault(len(array), what)
-            self._arrays.append((array, array.ndim > len(shape)))
-        if len(counts) > 1:
-            (count, what), (other_count, other), *_ = counts.items()
+            array = _checked(arguments[argument][key], shape, what, in_logs=in_logs)
+            has_rows = array.ndim > len(shape)
+            if has_rows:
+                row_counts.setdefault(len(array), what)
+            self._arrays.append((array, has_rows))
+        if len(row_counts) > 1:
+            (count, what), (other_count, other), *_ = row_counts.items()
             raise ValueError(f"{what} has {count:,} rows, but {other} has {other_count:,}.")
-        self.rows = next(iter(counts), 1)
+        self.rows = next(iter(row_counts), 1)
         self.sizes = list(map(network.graph.cells, scopes))
 
     def logs(self, rows: slice) -> Floats:
@@ -60,7 +74,10 @@ class Weights:
         return cells if self._in_logs else log(cells)
 
 
-def _numbered(given: Any, argument: str, number: Any) -> dict[int, Hashable]:
+def _numbered(
+    given: object, argument: str, number: Callable[[Hashable], int]
+) -> dict[int, Hashable]:
+    """Return the user's keys by the number of their variable or table, in increasing order."""
     if given is None:
         return {}
     if not isinstance(given, Mapping):
@@ -68,7 +85,8 @@ def _numbered(given: Any, argument: str, number: Any) -> dict[int, Hashable]:
     return dict(sorted((number(key), key) for key in given))
 
 
-def _table_of(network: Network, key: Any) -> int:
+def _table_of(network: Network, key: Hashable) -> int:
+    """Return the position of a table: a CPD's key is its variable, and a factor's its index."""
     if network.is_bayesian:
         return network.number(key)
     count = len(network.record.tables)
@@ -80,11 +98,12 @@ def _table_of(network: Network, key: Any) -> int:
     return int(key)
 
 
-def _checked(given: Any, shape: tuple[int, ...], what: str, *, in_logs: bool) -> Any:
-    """An array is not copied, so more rows take no more memory."""
+def _checked(given: ArrayLike, shape: tuple[int, ...], what: str, *, in_logs: bool) -> NDArray[Any]:
+    """Return valid weights as an array. It is not copied, so more rows take no more memory."""
     try:
         array = np.asarray(given)
-        array = array.astype(float) if array.dtype == object else array
+        if array.dtype == object:
+            array = array.astype(float)
     except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"{what} must be an array of numbers: {error}") from None
     if array.dtype.kind not in "biuf":
