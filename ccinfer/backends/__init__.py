@@ -1,1 +1,1 @@
-"""Circuit backends."""
+"""Knowledge compilers: the public circuit interface, and the built-in kinds of circuit."""

@@ -22,15 +22,14 @@ from ccinfer.support.costs import SECONDS_TO_RECOMPILE_A_FACTOR, CircuitCosts
 Compiler = Callable[[FactorGraph, EliminationTree], Compile]
 
 _SAFE_LOG_RANGE = 600.0  # that even a backend of plain floats can hold
-# Each rise of the power; where rounding takes over.
-_SHARPENING = 32.0
-_SHARPEST = 1e12
+_POWER_GROWTH = 32.0  # each time that a search stalls
+_HIGHEST_POWER = 1e12  # beyond which rounding takes over
 _PATIENCE = 20  # counts for each variable and each state found, before the power rises
-_TIE = 1e-11  # of a log, for each variable: of two equal bounds, the deeper goes first
+_DEPTH_BONUS = 1e-11  # of a log, for each variable: of two equal bounds, the deeper goes first
 
 
 class Recompiling(Compiled):
-    """It compiles anew for every row."""
+    """A compiled model that keeps no circuit, and builds one anew for every row."""
 
     signature: Blueprint
     is_threadsafe = False
@@ -63,31 +62,34 @@ class Recompiling(Compiled):
     def sample(
         self, batch: Batch, picks: Integers, rng: np.random.Generator, budget: Budget
     ) -> States:
-        """Draws that agree so far share a circuit."""
-        found: States = {variable: np.empty(len(picks), np.int64) for variable in self._order}
-        for row in np.unique(picks).tolist() if self._order else ():
+        """Draw one variable after another. Draws that agree so far share a circuit."""
+        draws: States = {variable: np.empty(len(picks), np.int64) for variable in self._order}
+        if not self._order:
+            return self._with_given(draws, batch, picks)
+        for row in np.unique(picks).tolist():
             whole = self._compile(batch.graph_of(self.signature, row), budget)
             waiting = [(whole, dict[int, int](), 0, np.flatnonzero(picks == row))]
             while waiting:
                 budget.check_time()
                 circuit, last_drawn, depth, members = waiting.pop()
-                circuit = circuit.condition(last_drawn) if last_drawn else circuit
+                if last_drawn:
+                    circuit = circuit.condition(last_drawn)
                 variable = self._order[depth]
-                probabilities = np.asarray(circuit.count({})[1][variable])
-                states = rng.choice(
-                    len(probabilities), len(members), p=probabilities / probabilities.sum()
-                )
-                found[variable][members] = states
-                for state in np.unique(states).tolist() if depth + 1 < len(self._order) else ():
-                    waiting.append(
-                        (circuit, {variable: state}, depth + 1, members[states == state])
-                    )
-        return self._with_given(found, batch, picks)
+                _, marginals = circuit.count({})
+                marginal = np.asarray(marginals[variable])
+                states = rng.choice(len(marginal), len(members), p=marginal / marginal.sum())
+                draws[variable][members] = states
+                if depth + 1 < len(self._order):
+                    for state in np.unique(states).tolist():
+                        agreeing = members[states == state]
+                        waiting.append((circuit, {variable: state}, depth + 1, agreeing))
+        return self._with_given(draws, batch, picks)
 
     def best(self, batch: Batch, k: int, budget: Budget) -> Iterator[Ranked]:
-        """A power of the model has the same ranking, and its sums are tighter bounds on it.
+        """Yield the `k` most probable states, by searching the model raised to a power.
 
-        The power is only raised beyond the range of a float when the search gets nowhere.
+        A power of the model has the same ranking, and its sums are tighter bounds on the maximum.
+        The power is only raised beyond the range of a float when the search stalls.
         """
         graph = batch.graph_of(self.signature, 0)
         given = self._given_states(batch)
@@ -95,7 +97,7 @@ class Recompiling(Compiled):
         power = max(1.0, _SAFE_LOG_RANGE / (1 + float((highest - lowest).sum())))
         seen: set[tuple[int, ...]] = set()
         while True:
-            patience = _PATIENCE * (len(self._order) + 1) if power < _SHARPEST else math.inf
+            patience = _PATIENCE * (len(self._order) + 1) if power < _HIGHEST_POWER else math.inf
             for states in self._search(graph, power, patience, budget):
                 if states is None:
                     break
@@ -105,22 +107,25 @@ class Recompiling(Compiled):
                     yield graph.log_value(assignment), assignment | given
                 if len(seen) == k:
                     return
-            else:
+            else:  # no possible state is left
                 return
-            power *= _SHARPENING
+            power *= _POWER_GROWTH
 
     def _search(
         self, graph: FactorGraph, power: float, patience: float, budget: Budget
     ) -> Iterator[tuple[int, ...] | None]:
-        """Yield every possible state, the best first, or None after too long a wait for one."""
+        """Yield every possible state, the best first, or None after `patience` counts in vain."""
         highest = graph.flat.extremes()[1].tolist()
-        pairs = zip(graph.factors, highest, strict=True)
-        factors = [Factor(f.scope, np.asarray(power * (f.log_values - top))) for f, top in pairs]
+        factors = [
+            Factor(factor.scope, np.asarray(power * (factor.log_values - top)))
+            for factor, top in zip(graph.factors, highest, strict=True)
+        ]
         whole = self._compile(FactorGraph(graph.cardinalities, factors), budget)
         if whole.count({})[0] == -math.inf:
             return
+        # An entry's circuit is conditioned on all but the last of its states.
         waiting: list[tuple[float, int, tuple[int, ...], Circuit]] = [(0.0, 0, (), whole)]
-        ties = itertools.count(1)
+        tie_breakers = itertools.count(1)
         counted = 0
         while waiting:
             budget.check_time()
@@ -142,10 +147,11 @@ class Recompiling(Compiled):
                 if depth + 1 == len(self._order):  # a marginal may have been floored
                     assignment = dict(zip(self._order, (*states, state), strict=True))
                     bound = graph.log_value(assignment) - math.fsum(highest)
-                key = -bound - _TIE * (depth + 1)
-                heapq.heappush(waiting, (key, next(ties), (*states, state), circuit))
+                key = -bound - _DEPTH_BONUS * (depth + 1)
+                heapq.heappush(waiting, (key, next(tie_breakers), (*states, state), circuit))
 
     def _compile(self, graph: FactorGraph, budget: Budget) -> Circuit:
+        """Multiply the circuits of all factors, bucket by bucket."""
         tree = self.signature.tree
         circuits = dict(enumerate(map(self._compiler(graph, tree), graph.factors)))
         products = plan_products(graph, tree, [factor.scope for factor in graph.factors])

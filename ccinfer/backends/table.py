@@ -61,10 +61,9 @@ class _TableCircuit(Circuit):
 
     def count(self, log_weights: Mapping[int, Floats]) -> tuple[float, dict[int, Floats]]:
         graph = self._blueprint.graph
-        weights = [Factor((v,), w) for v, w in log_weights.items()]
-        blueprint = replace(
-            self._blueprint, graph=replace(graph, factors=[*graph.factors, *weights])
-        )
+        weights = [Factor((variable,), logs) for variable, logs in log_weights.items()]
+        weighted = replace(graph, factors=[*graph.factors, *weights])
+        blueprint = replace(self._blueprint, graph=weighted)
         counts = finish(Program(blueprint).run(Logarithmic(), batch=Batch.single()), Budget())
         marginals = np.split(counts.posteriors[:, 0], blueprint.offsets[1:-1])
         return float(counts.log_totals[0]), dict(zip(blueprint.tree.order, marginals, strict=False))

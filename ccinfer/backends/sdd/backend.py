@@ -1,10 +1,10 @@
-"""Sentential decision diagrams.
+"""Sentential decision diagrams, or SDDs (Darwiche, 2011), in three implementations.
 
-| Circuit                          | Built by | Counted by     | Module    |
-|----------------------------------|----------|----------------|-----------|
+| Circuit                          | Built by | Counted by      | Module    |
+|----------------------------------|----------|-----------------|-----------|
 | one for all samples, the default | PySDD    | `compiled/flat` | `shared`  |
-| one for each online sample       | kernels  | a kernel       | `layered` |
-| too small to wait for numba      | PySDD    | PySDD          | `small`   |
+| one for each online sample       | kernels  | a kernel        | `layered` |
+| too small to wait for numba      | PySDD    | PySDD           | `small`   |
 """
 
 from ccinfer.backends.base import CircuitBackend
@@ -20,7 +20,7 @@ from ccinfer.support import costs
 from ccinfer.support.budget import Budget
 from ccinfer.support.steps import Steps, finish
 
-# Edges.
+# Below these numbers of edges, PySDD does all the work, and no kernel is waited for.
 _SMALL_IF_BUILT_ONCE = 50_000
 _SMALL_IF_REBUILT = 10_000
 _SMALL_TABLE = 256  # cells; the parameters of a larger one cost PySDD far more than is forecast
@@ -36,15 +36,17 @@ class SddBackend(CircuitBackend):
         is_small = self.predict_size(graph, tree) < _SMALL_IF_REBUILT and all(
             factor.log_values.size <= _SMALL_TABLE for factor in graph.factors
         )
-        return (PySddCompiler if is_small else LayeredCompiler)(graph, tree)
+        return PySddCompiler(graph, tree) if is_small else LayeredCompiler(graph, tree)
 
     def share(self, blueprint: Blueprint, budget: Budget) -> Compiled:
         return finish(self.share_in_steps(blueprint, budget), budget)
 
     def share_in_steps(self, blueprint: Blueprint, budget: Budget) -> Steps[Compiled]:
-        joints = sum(blueprint.graph.cells(scope) for scope in blueprint.outputs if len(scope) > 1)
-        size = self.predict_size(blueprint.graph, blueprint.tree)
-        is_one_count = blueprint.purpose is Purpose.POSTERIORS and not blueprint.given
-        if is_one_count and not blueprint.inputs and size * (1 + joints) < _SMALL_IF_BUILT_ONCE:
+        graph = blueprint.graph
+        joint_cells = sum(graph.cells(scope) for scope in blueprint.outputs if len(scope) > 1)
+        size = self.predict_size(graph, blueprint.tree)
+        has_rows = bool(blueprint.given or blueprint.inputs)
+        is_built_once = blueprint.purpose is Purpose.POSTERIORS and not has_rows
+        if is_built_once and size * (1 + joint_cells) < _SMALL_IF_BUILT_ONCE:
             return Recompiling(PySddCompiler, blueprint, size, self.costs)
         return (yield from compile_flat(blueprint, budget))

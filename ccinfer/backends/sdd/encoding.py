@@ -5,7 +5,7 @@ each of its distinct values: a Boolean variable that is true exactly in the cell
 and then weighs that value. Cells of value zero are false.
 
 A *tracked* factor has a parameter for every cell, so the parameters' probabilities are the
-posterior of its scope. Each variable has a tracked factor of its own. That makes every Boolean
+posterior of its scope. Each variable has a tracked factor over it alone. That makes every Boolean
 variable a function of the model's state, so the circuit is smooth with no further work.
 """
 
@@ -37,16 +37,19 @@ class Encoded:
 
 
 def encode(factor: Factor, given: Collection[int] = (), *, tracked: bool = False) -> Encoded:
+    """Give a parameter to each distinct value of a factor, or if `tracked` to each cell."""
     scope, fixed, table = factor.split(given)
     rows = table.reshape(-1, table.shape[-1])
     labels = np.full(len(rows), IMPOSSIBLE)
     cells = np.flatnonzero(rows.max(axis=1) > -np.inf).tolist()
+    # Cells with the same key share a parameter.
     keys = cells if tracked else [rows[cell].tobytes() for cell in cells]
     cell_of = dict(zip(keys, cells, strict=True))
 
     log_scale = 0.0
     if cells and not tracked and not fixed:  # the commonest value can be a constant factor
-        log_scale = float(rows[cell_of.pop(Counter(keys).most_common(1)[0][0]), 0])
+        commonest, _ = Counter(keys).most_common(1)[0]
+        log_scale = float(rows[cell_of.pop(commonest), 0])
     parameters = {key: index for index, key in enumerate(cell_of)}
     labels[cells] = [parameters.get(key, NO_PARAMETER) for key in keys]
     log_weights = rows[list(cell_of.values())] - log_scale

@@ -11,7 +11,7 @@ from ccinfer.backends.sdd.vtree import Block, VtreeLayout
 from ccinfer.model.graph import FactorGraph
 from ccinfer.structure.elimination import EliminationTree
 
-_GARBAGE_ALLOWED = 300_000  # edges
+_GARBAGE_ALLOWED = 300_000  # dead edges; fewer are not worth a collection
 
 
 class Numbering:
@@ -22,18 +22,22 @@ class Numbering:
         self.count = 0
         self.parameters = {factor: self._take(len(factor.log_weights)) for factor in factors}
         self.parameter_count = self.count
-        self.bits = {
-            v: self._take((graph.cardinalities[v] - 1).bit_length() or 1) for v in tree.order
-        }
-        blocks: dict[int | None, list[Block]] = {v: [Block(b, (v,))] for v, b in self.bits.items()}
+        self.bits: dict[int, range] = {}
+        blocks: dict[int | None, list[Block]] = {}
+        for variable in tree.order:
+            bit_count = max(1, (graph.cardinalities[variable] - 1).bit_length())
+            self.bits[variable] = self._take(bit_count)
+            blocks[variable] = [Block(self.bits[variable], (variable,))]
         blocks[None] = [Block(self._take(1), ())]  # a manager with no variables would crash
         for factor, parameters in self.parameters.items():
             blocks[tree.bucket_of(factor.scope)].append(Block(parameters, factor.scope))
         self.vtree = VtreeLayout(graph, tree, blocks)
 
     def _take(self, count: int) -> range:
+        """Return the next `count` unused numbers."""
+        first = self.count + 1
         self.count += count
-        return range(self.count - count + 1, self.count + 1)
+        return range(first, first + count)
 
 
 class Formulas:
@@ -47,13 +51,18 @@ class Formulas:
     def state(self, variable: int, state: int) -> SddNode:
         """Return the formula that says `variable` is in `state`."""
         if (variable, state) not in self._states:
-            bits = enumerate(reversed(self._numbering.bits[variable]))
-            literals = [self.manager.literal(b if state >> k & 1 else -b) for k, b in bits]
+            literals = [
+                self.manager.literal(bit if (state >> place) & 1 else -bit)
+                for place, bit in enumerate(reversed(self._numbering.bits[variable]))
+            ]
             self._states[variable, state] = functools.reduce(operator.and_, literals)
         return self._states[variable, state]
 
     def factor(self, factor: Encoded) -> SddNode:
-        """Build from the innermost variable outward, and each distinct sub-table only once."""
+        """Return the formula that ties each cell of a factor to its parameter.
+
+        It is built from the innermost variable outward, and each distinct sub-table only once.
+        """
         position = self._numbering.tree.position
         axes = sorted(range(len(factor.scope)), key=lambda axis: -position[factor.scope[axis]])
         none, each = self._one_hot(self._numbering.parameters[factor])
@@ -62,22 +71,27 @@ class Formulas:
         for axis in reversed(axes):
             variable = factor.scope[axis]
             size = factor.labels.shape[axis]
+            # Each distinct row along this axis gets a new label, and a formula.
             rows: dict[tuple[int, ...], int] = {}
             labels = [
                 rows.setdefault(tuple(labels[start : start + size]), len(rows))
                 for start in range(0, len(labels), size)
             ]
             formulas = {
-                label: _any([self.state(variable, s) & formulas[sub] for s, sub in enumerate(row)])
+                label: self._decision(variable, [formulas[sub] for sub in row])
                 for row, label in rows.items()
             }
         return formulas[labels[0]]
 
+    def _decision(self, variable: int, subs: Sequence[SddNode]) -> SddNode:
+        """Return the formula that equals `subs[state]` in each state of `variable`."""
+        return _any([self.state(variable, state) & sub for state, sub in enumerate(subs)])
+
     def conjoin(self, left: SddNode, right: SddNode) -> SddNode:
-        self.tidy()
+        self.collect_garbage_if_due()
         return left & right
 
-    def tidy(self) -> None:
+    def collect_garbage_if_due(self) -> None:
         if self.manager.dead_size() > max(_GARBAGE_ALLOWED, self.manager.live_size() // 2):
             self.manager.garbage_collect()
 
@@ -95,5 +109,8 @@ class Formulas:
 
 
 def _any(formulas: Sequence[SddNode]) -> SddNode:
+    """Return the disjunction, taken as a balanced tree."""
+    if len(formulas) == 1:
+        return formulas[0]
     half = len(formulas) // 2
-    return _any(formulas[:half]) | _any(formulas[half:]) if half else formulas[0]
+    return _any(formulas[:half]) | _any(formulas[half:])

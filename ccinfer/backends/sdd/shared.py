@@ -1,4 +1,7 @@
-"""One flattened SDD for all samples that differ only in their weights."""
+"""Compile one SDD bottom-up with PySDD, and copy it into a flat arithmetic circuit.
+
+Samples and rows that differ only in their weights all share that circuit.
+"""
 
 import math
 from collections.abc import Collection, Iterable
@@ -30,14 +33,18 @@ _SECONDS_ON_THE_STACK = 0.05  # between two pauses, each of which changes thread
 
 
 class Encoding(NamedTuple):
+    """A blueprint's factors as weighted Boolean variables. `encoding.py` explains the terms."""
+
     factors: list[Encoded]
+    """All of them, those below included."""
     tracked: dict[Scope, Encoded]
     """For each variable, and each output."""
     inputs: list[Encoded]
+    """For each table of weights that a row brings."""
 
 
 def compile_flat(blueprint: Blueprint, budget: Budget) -> Steps[Flat]:
-    """The result is plain arrays: the manager that built the circuit is gone by then."""
+    """Compile to plain arrays: the manager that built the circuit is gone by then."""
     encoding = encode_blueprint(blueprint)
     numbering = Numbering(blueprint.graph, blueprint.tree, encoding.factors)
     job = Job(_flattened(blueprint, numbering, budget))
@@ -54,11 +61,12 @@ def compile_flat(blueprint: Blueprint, budget: Budget) -> Steps[Flat]:
         stack.run(work_a_while)
     circuit, order, size = job.result
     flat = Flat(blueprint, circuit, _leaves_of(blueprint, encoding, numbering), size)
-    flat.expect_batches(math.inf, order)  # which takes less than the manager did
+    flat.expect_batches(math.inf, order)  # which takes less memory than the manager did
     return flat
 
 
 def encode_blueprint(blueprint: Blueprint) -> Encoding:
+    """Encode every factor, and track each input, each free variable and each output."""
     graph = blueprint.graph
     given = set(blueprint.given)
     merged = _merge_by_free_scope(graph, given)
@@ -71,19 +79,22 @@ def encode_blueprint(blueprint: Blueprint) -> Encoding:
             tracked[scope] = encode(factor, given, tracked=True)
             trackers.append(tracked[scope])
     others = [encode(factor, given) for group in merged.values() for factor in group]
-    return Encoding([*inputs, *trackers, *others] or [encode(graph.ones(()))], tracked, inputs)
+    factors = [*inputs, *trackers, *others]
+    if not factors:
+        factors = [encode(graph.ones(()))]
+    return Encoding(factors, tracked, inputs)
 
 
 def _leaves_of(blueprint: Blueprint, encoding: Encoding, numbering: Numbering) -> CircuitLeaves:
-    """A parameter's number is its leaf."""
+    """Say what each leaf of the flat circuit means. A parameter's number is its leaf."""
 
     def cells_of(factors: Iterable[Encoded]) -> Integers:
-        found = [np.empty(0, dtype=np.int64)]
+        leaves = [np.empty(0, dtype=np.int64)]
         for factor in factors:
             labels = factor.labels.ravel()
             start = numbering.parameters[factor].start
-            found.append(np.where(labels >= 0, labels + start, -1))
-        return np.concatenate(found)
+            leaves.append(np.where(labels >= 0, labels + start, -1))
+        return np.concatenate(leaves)
 
     order = list(blueprint.tree.order)
     states = cells_of(encoding.tracked[variable,] for variable in order)
@@ -99,9 +110,11 @@ def _leaves_of(blueprint: Blueprint, encoding: Encoding, numbering: Numbering) -
 def _flattened(
     blueprint: Blueprint, numbering: Numbering, budget: Budget
 ) -> Steps[tuple[FlatCircuit, Integers, int]]:
+    """Return the flat circuit, an order for its sums, and the size of the SDD."""
     node = yield from compile_sdd(blueprint, numbering, budget)
     yield 0.0
-    return *flatten(node, numbering.parameter_count, numbering.vtree.left_to_right), node.size()
+    circuit, order = flatten(node, numbering.parameter_count, numbering.vtree.left_to_right)
+    return circuit, order, node.size()
 
 
 def compile_sdd(blueprint: Blueprint, numbering: Numbering, budget: Budget) -> Steps[SddNode]:
@@ -112,34 +125,38 @@ def compile_sdd(blueprint: Blueprint, numbering: Numbering, budget: Budget) -> S
     manager = formulas.manager
     nodes: dict[int, SddNode] = {}
     scopes = [frozenset(factor.scope) for factor in factors]
-    tops = [factor.labels.size for factor in factors]  # the edges that a conjunction can reach
+    # For each operand, an estimate of the edges at its top, which a conjunction can reach.
+    top_edges = [factor.labels.size for factor in factors]
 
-    def operand(index: int) -> SddNode:
+    def take_operand(index: int) -> SddNode:
+        """Return an earlier product, or build a factor's formula."""
         if index >= len(factors):
             return nodes.pop(index)
         parameters = len(factors[index].log_weights)  # each takes a path through a balanced tree
-        _check_room(manager, tops[index] + parameters * parameters.bit_length(), budget)
+        _check_room(manager, top_edges[index] + parameters * parameters.bit_length(), budget)
         return formulas.factor(factors[index])
 
     for left, right, scope in plan_products(graph, blueprint.tree, [f.scope for f in factors]):
         if right is None:
-            node = operand(left)
-            top = tops[left]
+            node = take_operand(left)
+            edges = top_edges[left]
         else:
             # A conjunction can be neither interrupted nor survived if it fails, so decide first.
-            most = min(graph.cells(scopes[left] | scopes[right]), tops[left] * tops[right])
-            _check_room(manager, most, budget)
-            yield most * costs.LEAST_SECONDS_TO_CONJOIN_A_CELL
-            pair = operand(left), operand(right)
-            formulas.tidy()
-            before = manager.size()
-            node = pair[0] & pair[1]
-            top = max(manager.size() - before, min(most, tops[left], tops[right]))
-            del pair
+            cells = graph.cells(scopes[left] | scopes[right])
+            bound = min(cells, top_edges[left] * top_edges[right])
+            _check_room(manager, bound, budget)
+            yield bound * costs.LEAST_SECONDS_TO_CONJOIN_A_CELL
+            left_node = take_operand(left)
+            right_node = take_operand(right)
+            formulas.collect_garbage_if_due()
+            size_before = manager.size()
+            node = left_node & right_node
+            edges = max(manager.size() - size_before, min(bound, top_edges[left], top_edges[right]))
+            del left_node, right_node  # so that the manager counts them as dead
         nodes[len(scopes)] = node
         scopes.append(scope)
-        tops.append(top)
-    return operand(len(scopes) - 1)
+        top_edges.append(edges)
+    return take_operand(len(scopes) - 1)
 
 
 def _check_room(manager: SddManager, cells: int, budget: Budget) -> None:
@@ -154,7 +171,8 @@ def _merge_by_free_scope(graph: FactorGraph, given: Collection[int]) -> dict[Sco
     """Multiply factors that differ only in their given variables, so they share parameters."""
     groups: dict[Scope, list[Factor]] = {}
     for factor in sorted(graph.factors, key=lambda factor: factor.scope):
-        group = groups.setdefault(tuple(v for v in factor.scope if v not in given), [])
+        free_scope = tuple(v for v in factor.scope if v not in given)
+        group = groups.setdefault(free_scope, [])
         if group and graph.cells({*group[-1].scope, *factor.scope}) <= _MERGED_CELLS:
             group[-1] = group[-1].multiply(factor)
         else:

@@ -27,7 +27,10 @@ class PySddCompiler:
         self._log_weights = np.zeros(numbering.count + 1)  # of the positive literals, by number
         for encoded, parameters in numbering.parameters.items():
             self._log_weights[parameters.start : parameters.stop] = encoded.log_weights[:, 0]
-        self._states = {v: numbering.parameters[tracker] for v, tracker in self._trackers.items()}
+        # The Boolean variables that say which state each model variable is in.
+        self._indicators = {
+            v: numbering.parameters[tracker] for v, tracker in self._trackers.items()
+        }
         self.stack = DeepStack(numbering.vtree.depth)
         self.formulas = self.stack.run(Formulas, numbering)
 
@@ -42,9 +45,8 @@ class PySddCompiler:
             used[self._numbering.parameters[encoded]] = True
         for variable in factor.scope:
             used[self._numbering.bits[variable]] = True
-        return PySddCircuit(
-            self, node, frozenset(factor.scope), used, self._encoded[factor].log_scale
-        )
+        log_scale = self._encoded[factor].log_scale
+        return PySddCircuit(self, node, frozenset(factor.scope), used, log_scale)
 
     def count(
         self, circuit: "PySddCircuit", log_weights: Mapping[int, Floats]
@@ -55,29 +57,32 @@ class PySddCompiler:
         # A count covers all of the manager's variables, so the unused ones are pinned to false.
         positive = np.where(circuit.used, self._log_weights, -np.inf)
         for variable, weights in log_weights.items():
-            positive[self._states[variable]] += weights
-        weights = np.append(np.zeros(self._numbering.count), positive[1:])
+            positive[self._indicators[variable]] += weights
+        negative = np.zeros(self._numbering.count)
+        literal_weights = np.append(negative, positive[1:])
         counter = circuit.node.wmc(log_mode=True)
         try:
-            counter.set_literal_weights_from_array(weights)
+            counter.set_literal_weights_from_array(literal_weights)
             log_total = counter.propagate() + circuit.log_scale
-            logs = [counter.literal_pr(n) for v in circuit.variables for n in self._states[v]]
+            logs = [counter.literal_pr(n) for v in circuit.variables for n in self._indicators[v]]
         finally:
             del counter  # kept alive by a traceback, it could outlive its manager and crash
         if log_total == -np.inf:
             return log_total, {}
         probabilities = exp_positive(logs)
         marginals = {}
-        end = 0
+        start = 0
         for variable in circuit.variables:
-            start = end
-            end = end + len(self._states[variable])
+            end = start + len(self._indicators[variable])
             marginals[variable] = probabilities[start:end]
+            start = end
         return log_total, marginals
 
 
 @dataclass(frozen=True, eq=False)
 class PySddCircuit(Circuit):
+    """A node of the compiler's manager, times a constant."""
+
     compiler: PySddCompiler
     node: SddNode
     variables: frozenset[int]

@@ -15,6 +15,7 @@ _MIB = 2**20
 _BYTES_PER_APPLY = 56_000  # one level of the vtree in a conjunction: 48 KiB of arrays, and frames
 _BYTES_PER_WALK = 512  # one level in any other recursion
 _MAX_APPLY_DEPTH = 18_000  # a stack of about 1 GiB, of which only the pages touched take memory
+_SPARE_MIB = 8  # for everything but that recursion
 _MOST_MIB_ON_WINDOWS = 255
 
 _stack_size_lock = threading.Lock()  # the size of new stacks is a setting of the whole process
@@ -25,7 +26,7 @@ class DeepStack:
 
     def __init__(self, depth: int) -> None:
         size = min(depth, _MAX_APPLY_DEPTH) * _BYTES_PER_APPLY + depth * _BYTES_PER_WALK
-        self._mebibytes = size // _MIB + 8
+        self._mebibytes = size // _MIB + _SPARE_MIB
         self._start()
 
     def run(self, function: Callable[..., Result], *arguments: object) -> Result:
@@ -37,10 +38,11 @@ class DeepStack:
         self._process = os.getpid()
         with _stack_size_lock:
             try:
-                usual = threading.stack_size(self._mebibytes * _MIB)
+                previous_size = threading.stack_size(self._mebibytes * _MIB)
             except ValueError:
                 # This still serves, as a conjunction recurses only through its own cluster.
-                usual = threading.stack_size(min(self._mebibytes, _MOST_MIB_ON_WINDOWS) * _MIB)
+                allowed = min(self._mebibytes, _MOST_MIB_ON_WINDOWS)
+                previous_size = threading.stack_size(allowed * _MIB)
             try:
                 self._thread = Threads(1)
             except RuntimeError as error:
@@ -49,4 +51,4 @@ class DeepStack:
                     "Use backend='table'."
                 ) from error
             finally:
-                threading.stack_size(usual)
+                threading.stack_size(previous_size)

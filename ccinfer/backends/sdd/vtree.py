@@ -41,7 +41,7 @@ class VtreeLayout:
         self._nodes: list[tuple[int, ...]] = []  # (Boolean variable,) or (left, right)
         self._depths: list[int] = []
         self._contexts: dict[int, set[int]] = {}  # the model variables that a subtree depends on
-        self._cells: dict[int, float] = {}
+        self._cells: dict[int, float] = {}  # of all the clusters in a subtree
         subtrees: dict[int | None, int] = {}
         for bucket in (*tree.depth_first(), None):
             below = [subtrees.pop(child) for child in tree.children[bucket]]
@@ -57,7 +57,7 @@ class VtreeLayout:
 
     @cached_property
     def left_to_right(self) -> Integers:
-        """List the nodes in the order in which PySDD numbers them. Ours are children first."""
+        """The nodes in order, as PySDD numbers them. Our numbers put children first."""
         ordered = []
         stack = [(len(self._nodes) - 1, False)]
         while stack:
@@ -71,19 +71,25 @@ class VtreeLayout:
     def load(self) -> Vtree:
         """Hand the vtree to PySDD, which takes a custom one only from a file."""
         position = self.left_to_right.argsort().tolist()
-        lines = [
-            f"L {rank} {node[0]}\n"
-            if len(node) == 1
-            else f"I {rank} {position[node[0]]} {position[node[1]]}\n"
-            for rank, node in zip(position, self._nodes, strict=True)
-        ]
+        lines = []
+        for number, node in zip(position, self._nodes, strict=True):
+            if len(node) == 1:
+                lines.append(f"L {number} {node[0]}\n")
+            else:
+                left, right = node
+                lines.append(f"I {number} {position[left]} {position[right]}\n")
         with _scratch_file() as path:
             path.write_text(f"vtree {len(lines)}\n" + "".join(lines))
             return Vtree.from_file(bytes(path))
 
     def _add_bucket(self, blocks: Sequence[Block], children: Sequence[int], cells: float) -> int:
-        own = [self._balance([self._add(n) for n in numbers]) for numbers, _ in blocks if numbers]
-        node = self._balance(own)
+        """Add the subtree of one bucket, whose cluster has `cells` cells, and return its root."""
+        block_roots = []
+        for block in blocks:
+            if block.numbers:
+                leaves = [self._add(number) for number in block.numbers]
+                block_roots.append(self._balance(leaves))
+        node = self._balance(block_roots)
         context = {variable for block in blocks for variable in block.scope}
         small = []
         large = []
@@ -94,10 +100,10 @@ class VtreeLayout:
                 small.append(child)
             else:
                 large.append(child)
-        for group in filter(None, (small, large)):
-            node = self._add(
-                node, pair_up(self._graph, group, self._contexts.__getitem__, self._join)
-            )
+        for group in (small, large):
+            if group:
+                joined = pair_up(self._graph, group, self._contexts.__getitem__, self._join)
+                node = self._add(node, joined)
         return node
 
     def _join(self, *pair: int) -> int:
@@ -109,11 +115,13 @@ class VtreeLayout:
         return node
 
     def _add(self, *node: int) -> int:
+        """Add a leaf for one Boolean variable, or the parent of two nodes."""
         self._nodes.append(node)
         self._depths.append(1 + max(self._depths[n] for n in node) if len(node) == 2 else 0)
         return len(self._nodes) - 1
 
     def _balance(self, nodes: Sequence[int]) -> int:
+        """Join some nodes into a balanced tree, and return its root."""
         if len(nodes) == 1:
             return nodes[0]
         half = len(nodes) // 2
@@ -122,7 +130,7 @@ class VtreeLayout:
 
 @contextmanager
 def _scratch_file() -> Iterator[Path]:
-    """In memory where the system allows it, so that a full or read-only disk does not matter."""
+    """Yield a path, in memory if possible, so that a full or read-only disk does not matter."""
     if hasattr(os, "memfd_create") and Path("/proc/self/fd").is_dir():
         with os.fdopen(os.memfd_create("vtree")) as file:
             yield Path(f"/proc/self/fd/{file.fileno()}")

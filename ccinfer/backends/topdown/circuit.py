@@ -9,17 +9,18 @@ from ccinfer.support.arrays import Floats, Integers
 
 
 def packed(literals: Iterable[int]) -> Integers:
-    """Convert from DIMACS."""
+    """Convert literals from the signed numbers of DIMACS to this package's."""
     numbers = np.fromiter(literals, np.int64)
     return 2 * (abs(numbers) - 1) + (numbers > 0)
 
 
 class Decisions(NamedTuple):
-    """A node is the sum of two branches, and a branch is the product of its edges, or else zero."""
+    """A node is the sum of two branches. A branch is the product of its edges, or zero if none."""
 
     ends: Integers
-    """Where each branch of each node ends among the edges. Nodes run from 1 to the root."""
+    """`ends[node, branch]` is where that branch ends among the edges, and the next one starts.
+    Nodes run from 1 to the root."""
     edges: Integers
-    """A literal, or the number of literals plus a free variable, or minus a node."""
+    """Each is a literal, or the number of literals plus a free variable, or minus a node."""
     log_weights: Floats
     """Of each literal."""

@@ -26,28 +26,29 @@ _BYTES_PER_PRODUCT = 28  # in the circuit, and its value and flow
 
 
 def lower(formula: Formula, decisions: Decisions, signature: Signature, budget: Budget) -> Compiled:
-    """The formula must have a literal for each cell of each input."""
+    """Return the compiled model. The formula must have a literal for each cell of each input."""
     return with_joints(signature, partial(_lower, formula, decisions, budget))
 
 
 def _lower(formula: Formula, decisions: Decisions, budget: Budget, signature: Signature) -> Flat:
     literal_count = len(decisions.log_weights)
     free = signature.free
-    states = packed(x for variable in free for x in formula.literals[variable])
-    outputs = packed(x for scope in signature.outputs for x in formula.cells(scope))
+    states = packed(literal for variable in free for literal in formula.literals[variable])
+    outputs = packed(literal for scope in signature.outputs for literal in formula.cells(scope))
     row_leaves = RowLeaves(signature, first=1 + literal_count)
     writer = Writer(row_leaves.all.stop)
 
     # A literal that weighs one, and that nothing reads, needs no place in any product.
     is_read = decisions.log_weights != 0
     is_read[outputs] = True
-    is_read[states] |= signature.purpose in (Purpose.DRAWS, Purpose.MAXIMA)
+    if signature.purpose in (Purpose.DRAWS, Purpose.MAXIMA):
+        is_read[states] = True
     nodes = np.where(is_read, 1 + np.arange(literal_count), ONE)
-    weighed = packed(x for scope in row_leaves.scopes for x in formula.cells(scope))
+    weighed = packed(literal for scope in row_leaves.scopes for literal in formula.cells(scope))
     for literal, leaf in zip(weighed.tolist(), row_leaves.all, strict=True):
         nodes[literal] = writer.product_of([nodes[literal], leaf])
-    either = [writer.sum_of([(false, ONE), (true, ONE)]) for false, true in nodes.reshape(-1, 2)]
-    nodes = np.append(nodes, either)
+    free_sums = [writer.sum_of([(false, ONE), (true, ONE)]) for false, true in nodes.reshape(-1, 2)]
+    nodes = np.append(nodes, free_sums)
 
     products = _count_products(decisions.edges, nodes != ONE) + 2 * len(decisions.ends)
     if _BYTES_PER_PRODUCT * products > budget.memory:
@@ -65,6 +66,7 @@ def _lower(formula: Formula, decisions: Decisions, budget: Budget, signature: Si
 
 @kernel
 def _count_products(edges: Integers, is_needed: Booleans) -> int:
+    """Count the edges that lead to a node, or to a literal that is needed."""
     count = 0
     for edge in edges:
         count += edge < 0 or is_needed[edge]
@@ -73,7 +75,10 @@ def _count_products(edges: Integers, is_needed: Booleans) -> int:
 
 @kernel
 def _write(tape: Tape, ends: Integers, edges: Integers, literals: Integers) -> int:
-    """`literals` has a node for each literal, and then one for each variable left free."""
+    """Write the circuit, and return its root.
+
+    `literals` has a node for each literal, and then one for each variable left free.
+    """
     written = np.empty(len(ends), np.int64)
     branches = np.empty(2, np.int64)
     for node in range(1, len(ends)):

@@ -1,9 +1,14 @@
-"""Compile each module, from the innermost out."""
+"""Compile each module of gates to a binary decision diagram, from the innermost out.
+
+Every gate is a conjunction of literals. A literal is twice a gate or basic event, plus one if it is
+negated.
+"""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
+from ccinfer.backends.sdd.diagrams.kernels import FALSE_EDGE, TRUE_EDGE
 from ccinfer.backends.sdd.diagrams.store import BYTES_PER_NODE, Diagrams
 from ccinfer.errors import TooLargeError
 from ccinfer.structure.logic import FALSE, TRUE
@@ -12,23 +17,29 @@ from ccinfer.support import costs
 from ccinfer.support.arrays import Integers
 from ccinfer.support.steps import Job, Steps
 
-_WORTH_CLEARING = 2**20  # nodes
-_STEPS_BEFORE_A_RACE = 1_000_000
+_WORTH_CLEARING = 2**20  # nodes; a smaller store grows rather than collect its garbage
+_STEPS_BEFORE_A_RACE = 1_000_000  # that each order takes before another one joins
 _LEAD = 3.0  # the order that has compiled most gets this many times the steps of any other
+_CONJUNCTIONS_BETWEEN_PAUSES = 1024
 
 
 class Diagram(NamedTuple):
-    """Of one module. Its basic events may be modules themselves."""
+    """The diagram of one module. Its basic events may be modules themselves."""
 
     basic_events: Sequence[int]
+    """One for each level, from the top down."""
     nodes: Integers
     root: int
     wanted: dict[int, list[int]]
-    """For a gate: it and the root, it and not the root, and the same for its negation."""
+    """Four edges for each gate whose posterior is wanted: the gate and the root, the gate and not
+    the root, and the same two for the gate's negation."""
 
 
 class DiagramCompiler:
-    """Orders race on a hard module, since one can be a hundred times as quick as another."""
+    """Compiles all modules, in steps.
+
+    Variable orders race on a hard module, since one can be a hundred times as quick as another.
+    """
 
     def __init__(self, modules: Modules, memory: float) -> None:
         self._modules = modules
@@ -36,14 +47,15 @@ class DiagramCompiler:
         self._wanted = {literal >> 1 for literal in modules.wanted}
         self._racing: list[_Builder] = []
         self._steps_before = 0
+        """Of the builders that have finished or dropped out."""
         self._constants: dict[int, int] = {0: TRUE}
-        """With the modules that have turned out to be."""
+        """The edge of node 0, and of each module that has turned out to be constant."""
 
     @property
     def seconds(self) -> float:
-        return costs.SECONDS_PER_DIAGRAM_STEP * (
-            self._steps_before + sum(b.steps for b in self._racing)
-        )
+        """The work so far, as forecast from its steps."""
+        steps = self._steps_before + sum(builder.steps for builder in self._racing)
+        return costs.SECONDS_PER_DIAGRAM_STEP * steps
 
     @property
     def resident_bytes(self) -> float:
@@ -53,25 +65,27 @@ class DiagramCompiler:
         """Return the diagram of each module, after those of the modules inside it."""
         diagrams = {}
         for root in self._modules.roots:
-            diagrams[root] = diagram = yield from self._compile(root)
+            diagram = yield from self._compile(root)
+            diagrams[root] = diagram
             if diagram.root in (TRUE, FALSE):
                 self._constants[root] = diagram.root
         return diagrams
 
     def _compile(self, root: int) -> Steps[Diagram]:
-        waiting = list(ORDERS)
-        jobs = dict[_Builder, Job[Diagram]]()
+        """Race the orders on one module, and return the diagram of the first to finish."""
+        untried = list(ORDERS)
+        jobs: dict[_Builder, Job[Diagram]] = {}
+        memory = self._memory / 2
         while True:
-            if waiting and all(builder.steps > _STEPS_BEFORE_A_RACE for builder in jobs):
-                order = waiting.pop(0)
-                memory = self._memory / 2
+            if untried and all(builder.steps > _STEPS_BEFORE_A_RACE for builder in jobs):
+                order = untried.pop(0)
                 builder = _Builder(
                     self._modules, root, order, self._wanted, self._constants, memory
                 )
                 jobs[builder], self._racing = Job(builder.run()), [*jobs, builder]
             if not jobs:
                 raise TooLargeError
-            leader = max(jobs, key=lambda builder: builder.done)
+            leader = max(jobs, key=lambda builder: builder.conjunctions)
             builder = min(jobs, key=lambda b: b.steps / (_LEAD if b is leader else 1.0))
             try:
                 jobs[builder].step()
@@ -83,8 +97,8 @@ class DiagramCompiler:
                 self._racing = []
                 yield 0.0
                 return jobs[builder].result
-            if len(jobs) > 1 and self.resident_bytes > self._memory / 2:
-                self._drop(min(jobs, key=lambda builder: builder.done), jobs)
+            if len(jobs) > 1 and self.resident_bytes > memory:
+                self._drop(min(jobs, key=lambda builder: builder.conjunctions), jobs)
             yield 0.0
 
     def _drop(self, builder: "_Builder", jobs: dict["_Builder", Job[Diagram]]) -> None:
@@ -93,7 +107,7 @@ class DiagramCompiler:
 
 
 class _Builder:
-    """One module in one order."""
+    """Compiles one module in one variable order, gate by gate from the inputs up."""
 
     def __init__(
         self,
@@ -110,57 +124,78 @@ class _Builder:
         self._wanted = [gate for gate in self._gates if gate in wanted and gate != root]
         self._output = modules.logic.constraint if root == ROOT else 2 * root
         self.diagrams = Diagrams(len(self._basic_events), memory)
-        self.done = 0
+        self.conjunctions = 0
+        """How many it has begun, which measures its progress."""
         self._edges = {
-            basic_event: Diagrams.basic_event(k) for k, basic_event in enumerate(self._basic_events)
-        } | {**constants}
+            event: Diagrams.basic_event(level) for level, event in enumerate(self._basic_events)
+        }
+        """Every edge that is still needed. Collecting garbage renumbers them in place."""
+        self._edges.update(constants)
 
     @property
     def steps(self) -> int:
-        return self.diagrams.steps + costs.DIAGRAM_STEPS_PER_CALL * self.done
+        return self.diagrams.steps + costs.DIAGRAM_STEPS_PER_CALL * self.conjunctions
 
     def run(self) -> Steps[Diagram]:
-        gates = self._modules.gates
-        diagrams = self.diagrams
+        yield from self._compile_gates()
+        yield from self._split_by_wanted_gates()
+        splits = [self._edges[key] for key, *_ in self._splits()]
+        root, *splits = self.diagrams.keep_only([self._edge(self._output), *splits], is_last=True)
+        wanted = {gate: splits[4 * k : 4 * k + 4] for k, gate in enumerate(self._wanted)}
+        return Diagram(self._basic_events, self.diagrams.nodes.copy(), root, wanted)
+
+    def _compile_gates(self) -> Steps[None]:
+        """Conjoin the inputs of each gate, and let go of an input after its last use."""
+        inputs = self._modules.gates
         edges = self._edges
-        uses = Counter(x >> 1 for gate in self._gates for x in gates[gate])
-        uses.update([0, self._output >> 1, *self._wanted])
+        uses = Counter(literal >> 1 for gate in self._gates for literal in inputs[gate])
+        uses.update([0, self._output >> 1, *self._wanted])  # these are kept to the end
         for gate in self._gates:
-            edges[gate] = 0
-            for literal in self._deepest_first(gates[gate]):
+            edges[gate] = TRUE_EDGE
+            for literal in self._deepest_first(inputs[gate]):
                 edges[gate] = yield from self._conjoined(edges[gate], self._edge(literal))
                 uses[literal >> 1] -= 1
                 if not uses[literal >> 1]:
                     del edges[literal >> 1]
-                self._tidy()
-        for key, gate, flips in self._conjunctions():
-            a = edges[gate] ^ flips >> 1
-            b = self._edge(self._output) ^ flips & 1
-            is_needed = self._root != ROOT or not flips & 1
-            edges[key] = (yield from self._conjoined(a, b)) if is_needed else 1
-            self._tidy()
-        kept = [self._edge(self._output), *(edges[key] for key, *_ in self._conjunctions())]
-        root, *others = diagrams.keep_only(kept, is_last=True)
-        wanted = {gate: others[4 * k : 4 * k + 4] for k, gate in enumerate(self._wanted)}
-        return Diagram(self._basic_events, diagrams.nodes.copy(), root, wanted)
+                self._collect_garbage_if_due()
 
-    def _conjunctions(self) -> Iterator[tuple[int, int, int]]:
-        """Negative keys cannot clash with those of gates."""
-        return ((-4 * g - flips, g, flips) for g in self._wanted for flips in range(4))
+    def _split_by_wanted_gates(self) -> Steps[None]:
+        """Make the edges of `Diagram.wanted`."""
+        edges = self._edges
+        for key, gate, negates_gate, negates_output in self._splits():
+            if self._root == ROOT and negates_output:  # no world breaks the constraint
+                edges[key] = FALSE_EDGE
+            else:
+                gate_edge = edges[gate] ^ negates_gate
+                output_edge = self._edge(self._output) ^ negates_output
+                edges[key] = yield from self._conjoined(gate_edge, output_edge)
+            self._collect_garbage_if_due()
 
-    def _conjoined(self, a: int, b: int) -> Steps[int]:
-        self.done += 1
-        if not self.done % 1024:
+    def _splits(self) -> Iterator[tuple[int, int, int, int]]:
+        """Yield a key in `_edges`, a wanted gate, and whether it and the output are negated.
+
+        The keys are negative, and so cannot clash with those of gates.
+        """
+        for gate in self._wanted:
+            for case in range(4):
+                negates_gate, negates_output = divmod(case, 2)
+                yield -4 * gate - case, gate, negates_gate, negates_output
+
+    def _conjoined(self, left: int, right: int) -> Steps[int]:
+        self.conjunctions += 1
+        if self.conjunctions % _CONJUNCTIONS_BETWEEN_PAUSES == 0:
             yield 0.0
-        return (yield from self.diagrams.conjoined(a, b)) if a else b
+        if left == TRUE_EDGE:
+            return right
+        return (yield from self.diagrams.conjoined(left, right))
 
     def _edge(self, literal: int) -> int:
-        return self._edges[literal >> 1] ^ literal & 1
+        return self._edges[literal >> 1] ^ (literal & 1)
 
     def _deepest_first(self, literals: Sequence[int]) -> list[int]:
         return sorted(literals, key=lambda literal: -self.diagrams.level(self._edge(literal)))
 
-    def _tidy(self) -> None:
+    def _collect_garbage_if_due(self) -> None:
         if self.diagrams.is_nearly_full and len(self.diagrams.nodes) > _WORTH_CLEARING:
             kept = self.diagrams.keep_only(list(self._edges.values()))
             self._edges.update(zip(list(self._edges), kept, strict=True))

@@ -25,10 +25,12 @@ _GRID = 2.0**44  # logs on this grid add up with no rounding, so that equal node
 
 
 class LayeredCompiler:
+    """Turns the factors of one graph into layered SDDs on one vtree."""
+
     def __init__(self, graph: FactorGraph, tree: EliminationTree) -> None:
         self._graph = graph
         self._places = lay_out(tree)
-        self._observed: dict[tuple[int, int], LayeredSdd] = {}
+        self._indicators: dict[tuple[int, int], LayeredSdd] = {}
         # Counts of one circuit come in a run, and a counter is larger than its circuit.
         self.counter = functools.lru_cache(maxsize=1)(LayerCounter)
 
@@ -41,10 +43,12 @@ class LayeredCompiler:
         for axis in reversed(axes):
             states = factor.log_values.shape[axis]
             links = np.arange(len(below.nodes), dtype=np.int32).reshape(-1, states, 1)
-            below = layers.reduce(Draft(places[axis], np.zeros(links.shape[:2]), links), [below])
+            draft = Draft(places[axis], np.zeros(links.shape[:2]), links)
+            below = layers.reduce(draft, [below])
         return self.circuit(below)
 
     def circuit(self, root: LayerFunctions, log_scale: float = 0.0) -> "LayeredSdd":
+        """Wrap a single function as a circuit."""
         log_scale += float(root.log_scales[0])
         return LayeredSdd(self, root.layer if log_scale > -math.inf else END, log_scale)
 
@@ -52,14 +56,16 @@ class LayeredCompiler:
         """Return the circuit that is one under `assignment`, and zero elsewhere."""
         # From the bottom up, each product has only the top of the one before to walk.
         pairs = sorted(assignment.items(), key=lambda pair: self._places[pair[0]].stop)
-        for variable, state in set(pairs).difference(self._observed):
+        for variable, state in set(pairs).difference(self._indicators):
             weights = only(state, self._graph.cardinalities[variable])
-            self._observed[variable, state] = self(Factor((variable,), weights))
-        return functools.reduce(LayeredSdd.multiply, map(self._observed.__getitem__, pairs))
+            self._indicators[variable, state] = self(Factor((variable,), weights))
+        return functools.reduce(LayeredSdd.multiply, map(self._indicators.__getitem__, pairs))
 
 
 @dataclass(frozen=True, eq=False)
 class LayeredSdd(Circuit):
+    """The node of `root` times a constant, which is zero if the circuit is false."""
+
     compiler: LayeredCompiler
     root: Layer
     """It has a single node."""
@@ -70,6 +76,7 @@ class LayeredSdd(Circuit):
         return self.root.size
 
     def multiply(self, other: "LayeredSdd", fixed: Container[int] = ()) -> "LayeredSdd":
+        """Return the product, less the `fixed` variables, which must have one state left."""
         if other.compiler is not self.compiler:
             raise ValueError("Circuits from different compilers cannot be multiplied.")
         product = layers.multiply(self.root, other.root, fixed)

@@ -1,4 +1,9 @@
-"""The work on one layer of a product. An edge of weight zero links to node 0, and is ignored."""
+"""The work on one layer of a product. `layers.Layer` explains the arrays.
+
+Each row of `pairs` has a node of the left operand and one of the right, whose product is a node of
+the new layer. An edge of weight zero links to node 0, and is ignored. The hash tables probe
+linearly.
+"""
 
 import numpy as np
 
@@ -13,13 +18,15 @@ _GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # Knuth's multiplicative hashing
 def add_weights(pairs: Integers, left: Floats, right: Floats) -> Floats:
     """Multiply the edges of each pair of nodes. A node with one edge takes it in every state."""
     log_weights = np.empty((len(pairs), max(left.shape[1], right.shape[1])))
-    left_step = left.shape[1] > 1
+    left_step = left.shape[1] > 1  # a stride of zero repeats a single edge, with no branch
     right_step = right.shape[1] > 1
     for node in range(len(pairs)):
-        a = np.uint32(pairs[node, 0])
-        b = np.uint32(pairs[node, 1])
+        left_node = np.uint32(pairs[node, 0])
+        right_node = np.uint32(pairs[node, 1])
         for state in range(log_weights.shape[1]):
-            log_weights[node, state] = left[a, state * left_step] + right[b, state * right_step]
+            left_weight = left[left_node, state * left_step]
+            right_weight = right[right_node, state * right_step]
+            log_weights[node, state] = left_weight + right_weight
     return log_weights
 
 
@@ -36,26 +43,27 @@ def follow(
     below = np.empty((log_weights.size, 2), np.int32)
     count = 0
     table, mask = _hash_table(log_weights.size)
-    left_step = left.shape[1] > 1
+    left_step = left.shape[1] > 1  # a stride of zero repeats a single edge, with no branch
     right_step = right.shape[1] > 1
     for node in range(len(pairs)):
-        a = np.uint32(pairs[node, 0])
-        b = np.uint32(pairs[node, 1])
+        left_node = np.uint32(pairs[node, 0])
+        right_node = np.uint32(pairs[node, 1])
         for state in range(log_weights.shape[1]):
             if log_weights[node, state] == -np.inf:
                 links[node, state, branch] = 0
                 continue
-            x = left[a, state * left_step, branch]
-            y = right[b, state * right_step, branch]
-            slot = _slot(_mix(_mix(np.uint64(0), x), y), mask)
+            left_child = left[left_node, state * left_step, branch]
+            right_child = right[right_node, state * right_step, branch]
+            slot = _slot(_mix(_mix(np.uint64(0), left_child), right_child), mask)
             while table[slot] != _EMPTY:
-                if below[np.uint32(table[slot]), 0] == x and below[np.uint32(table[slot]), 1] == y:
+                entry = np.uint32(table[slot])
+                if below[entry, 0] == left_child and below[entry, 1] == right_child:
                     break
                 slot = (slot + np.uint64(1)) & mask
             if table[slot] == _EMPTY:
                 table[slot] = count
-                below[count, 0] = x
-                below[count, 1] = y
+                below[count, 0] = left_child
+                below[count, 1] = right_child
                 count += 1
             links[node, state, branch] = table[slot]
     return below[:count]
@@ -94,13 +102,16 @@ def merge(log_weights: Floats, links: Integers) -> tuple[Floats, Integers, Integ
         log_scales[node] = top
         if top == -np.inf:
             continue
+        # Write the scaled node in the next free row, which it keeps only if it is new.
         key = np.uint64(0)
         for state in range(width):
-            weight = log_weights[kept, state] = log_weights[node, state] - top
+            weight = log_weights[node, state] - top
+            log_weights[kept, state] = weight
             key = _mix(key, bits[kept, state])
             for branch in range(branches):
                 link = links[node, state, branch] if weight > -np.inf else 0
-                links[kept, state, branch], key = link, _mix(key, link)
+                links[kept, state, branch] = link
+                key = _mix(key, link)
         slot = _slot(key, mask)
         while table[slot] != _EMPTY and not _are_equal(log_weights, links, table[slot], kept):
             slot = (slot + np.uint64(1)) & mask
@@ -123,6 +134,7 @@ def _are_equal(log_weights: Floats, links: Integers, a: int, b: int) -> bool:
 
 @inlined_kernel
 def _hash_table(entries: int) -> tuple[Integers, np.uint64]:
+    """Return an empty table that these entries fill to a third at most, and its bit mask."""
     size = 4
     while size < 3 * entries:
         size *= 2

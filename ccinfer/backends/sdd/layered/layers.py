@@ -1,4 +1,7 @@
-"""Layers of nodes, and the product of two circuits made of them."""
+"""Layers of nodes, and the product of two circuits made of them.
+
+The product is the *apply* and *reduce* of decision diagrams, done breadth first, a layer at a time.
+"""
 
 from collections.abc import Container, Sequence
 from typing import NamedTuple
@@ -18,9 +21,11 @@ class Layer:
     A node has an edge for each state of the place's variable, or a single edge at a split. An
     edge has a weight, and a link to one node in each of the layers `below`. No node is false, and
     none is a multiple of another.
+
+    The arrays are indexed as `log_weights[node, state]` and `links[node, state, branch]`.
     """
 
-    __slots__ = ("_weights", "below", "is_tidy", "links", "log_weights", "place", "size")
+    __slots__ = ("_weights", "below", "links", "log_weights", "place", "reaches_all", "size")
 
     def __init__(
         self,
@@ -28,13 +33,13 @@ class Layer:
         log_weights: Floats,
         links: Integers,
         below: Sequence["Layer"],
-        is_tidy: bool = True,
+        reaches_all: bool = True,
     ) -> None:
         self.place = place
         self.log_weights = log_weights
         self.links = links
         self.below = below
-        self.is_tidy = is_tidy
+        self.reaches_all = reaches_all
         """Whether some edge is sure to lead to each node below."""
         self.size: int = log_weights.size + sum([layer.size for layer in below])
         self._weights: Floats | None = None
@@ -62,7 +67,8 @@ class Layer:
         branch = place.branch_to(self.place)
         below = [END] * (2 if place.variable is None else 1)
         links = np.zeros((count, 1, len(below)), np.int32)
-        below[branch], links[:, 0, branch] = self, np.arange(count)
+        below[branch] = self
+        links[:, 0, branch] = np.arange(count)
         return np.zeros((count, 1)), links, below
 
 
@@ -93,8 +99,9 @@ def reduce(draft: Draft, below: Sequence[LayerFunctions]) -> LayerFunctions:
         kernels.relink(log_weights, links, branch, nodes, log_scales)
     log_weights, links, nodes, log_scales = kernels.merge(log_weights, links)
     # A split that is false in one branch may have been all that led to a node in the other.
-    is_tidy = len(below) == 1 or log_scales.min(initial=0.0) > -np.inf
-    layer = Layer(place, log_weights, links, [functions.layer for functions in below], is_tidy)
+    reaches_all = len(below) == 1 or log_scales.min(initial=0.0) > -np.inf
+    layers_below = [functions.layer for functions in below]
+    layer = Layer(place, log_weights, links, layers_below, reaches_all)
     return LayerFunctions(layer, nodes, log_scales)
 
 
@@ -105,15 +112,18 @@ def multiply(left: Layer, right: Layer, fixed: Container[int] = ()) -> LayerFunc
     """
     upper, lower = (left, right) if left.place.covers(right.place) else (right, left)
     above: list[tuple[Layer, int]] = []
-    while upper.is_tidy and lower is not END and upper.place.is_above(lower.place):
-        above.append((upper, branch := upper.place.branch_to(lower.place)))
+    while upper.reaches_all and lower is not END and upper.place.is_above(lower.place):
+        branch = upper.place.branch_to(lower.place)
+        above.append((upper, branch))
         upper = upper.below[branch]
     pairs = np.zeros((len(upper.links), 2), np.int32)
     pairs[:, 0] = np.arange(len(pairs))
     product = _multiply_pairs(upper, lower, pairs, fixed)
     while above and not _is_only_rescaled(product):
         layer, branch = above.pop()
-        below = [product if k == branch else _as_it_is(own) for k, own in enumerate(layer.below)]
+        below = [
+            product if k == branch else _nodes_of(child) for k, child in enumerate(layer.below)
+        ]
         draft = Draft(layer.place, layer.log_weights.copy(), layer.links.copy())
         product = _bypass(reduce(draft, below), fixed)
     return _put_under(above, product) if above else product
@@ -135,7 +145,7 @@ def _multiply_pairs(
         if (left is END or right is END) and len(pairs) in (0, len(whole.links)):
             steps.append(LayerFunctions(whole, pairs[:, side].copy(), np.zeros(len(pairs))))
             continue
-        place = left.place.meet(right.place)
+        place = left.place.common_ancestor(right.place)
         left_weights, left_links, left_below = left.seen_from(place)
         right_weights, right_links, right_below = right.seen_from(place)
         log_weights = kernels.add_weights(pairs, left_weights, right_weights)
@@ -148,17 +158,19 @@ def _multiply_pairs(
     results: list[LayerFunctions] = []
     for step in reversed(steps):
         if isinstance(step, Draft):
-            below = slice(-step.links.shape[2], None)
-            results[below] = [_bypass(reduce(step, results[below]), fixed)]
+            # The last results are those of its branches, and it takes their place.
+            branches = step.links.shape[2]
+            reduced = reduce(step, results[-branches:])
+            results[-branches:] = [_bypass(reduced, fixed)]
         else:
             results.append(step)
     return results[0]
 
 
-def _as_it_is(layer: Layer) -> LayerFunctions:
-    return LayerFunctions(
-        layer, np.arange(len(layer.links), dtype=np.int32), np.zeros(len(layer.links))
-    )
+def _nodes_of(layer: Layer) -> LayerFunctions:
+    """Return a function for each node of a layer, with the scale one."""
+    count = len(layer.links)
+    return LayerFunctions(layer, np.arange(count, dtype=np.int32), np.zeros(count))
 
 
 def _is_only_rescaled(functions: LayerFunctions) -> bool:
@@ -174,17 +186,17 @@ def _put_under(above: Sequence[tuple[Layer, int]], rescaled: LayerFunctions) -> 
     old = rescaled.layer
     log_scale = rescaled.log_scales.max(keepdims=True)
     log_weights = old.log_weights + (rescaled.log_scales - log_scale)[:, None]
-    layer = Layer(old.place, log_weights, old.links, old.below, old.is_tidy)
-    for old, branch in reversed(above):
-        layer = old.with_branch(branch, layer)
+    layer = Layer(old.place, log_weights, old.links, old.below, old.reaches_all)
+    for parent, branch in reversed(above):
+        layer = parent.with_branch(branch, layer)
     return LayerFunctions(layer, np.zeros(1, np.int32), log_scale)
 
 
 def _bypass(functions: LayerFunctions, fixed: Container[int]) -> LayerFunctions:
     """Skip a layer that decides nothing: that of a fixed variable, or a split with one side."""
     layer = functions.layer
-    variable = functions.layer.place.variable
-    is_idle = END in layer.below if variable is None else variable in fixed
+    variable = layer.place.variable
+    is_idle = (END in layer.below) if variable is None else (variable in fixed)
     if not is_idle or not len(layer.links):
         return functions
     branch = -1 if layer.below[0] is END else 0
