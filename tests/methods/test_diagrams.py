@@ -39,6 +39,7 @@ def posed(model, evidence, variables=None, thorough=True, **options):
 
 
 def compiled(problem, memory=1e9):
+    """Return the exact summary, or the solver itself if it gives up."""
     solver = GateDiagrams(problem, Infer()._settings)
     while not (solver.offers or solver.has_given_up):
         solver.advance(Budget(memory, seconds=1e-4), np.random.default_rng(0))
@@ -48,53 +49,55 @@ def compiled(problem, memory=1e9):
 @settings(max_examples=150)
 @given(st.integers(0, 10**6), st.sampled_from([random_gates, random_bayesian]), st.booleans())
 def test_any_network_as_diagrams_equals_enumeration(seed, make, thorough):
-    model = make(rng := np.random.default_rng(seed), count=9)
+    rng = np.random.default_rng(seed)
+    model = make(rng, count=9)
     evidence = {int(v): 0 for v in 8 - rng.permutation(3)[: rng.integers(3)]}
-    wanted, truth = (
-        tuple(sorted(rng.permutation(6)[:3].tolist())),
-        Truth(as_tables(model), evidence),
-    )
+    wanted = tuple(sorted(rng.permutation(6)[:3].tolist()))
+    truth = Truth(as_tables(model), evidence)
     try:
-        found = compiled(problem := posed(model, evidence, wanted, thorough, joint=bool(seed % 2)))
+        problem = posed(model, evidence, wanted, thorough, joint=bool(seed % 2))
+        summary = compiled(problem)
     except ImpossibleEvidenceError:
-        found = None
-    assert (found is None) == (truth.total == 0)
-    if found:
-        simplified = problem.simplified
-        assert found.log_total + simplified.log_constant == pytest.approx(
-            math.log(truth.total), abs=1e-9
-        )
-        for own in [(v,) for v in wanted] + [wanted] * problem.question.joint:
-            if scope := simplified.scope_of(own):
-                table = simplified.restore(own, found.posteriors[problem.outputs.positions[scope]])
-                assert_allclose(table, truth.posterior(*own), rtol=1e-9, atol=0)
+        summary = None
+    assert (summary is None) == (truth.total == 0)
+    if summary is None:
+        return
+    simplified = problem.simplified
+    log_total = summary.log_total + simplified.log_constant
+    assert log_total == pytest.approx(math.log(truth.total), abs=1e-9)
+    queries = [(v,) for v in wanted]
+    if problem.question.joint:
+        queries.append(wanted)
+    for query in queries:
+        if scope := simplified.scope_of(query):
+            table = simplified.restore(query, summary.posteriors[problem.outputs.positions[scope]])
+            assert_allclose(table, truth.posterior(*query), rtol=1e-9, atol=0)
 
 
 @pytest.mark.parametrize("seed", range(6))
 def test_races_pauses_and_clearing_change_nothing(seed, monkeypatch):
     model = fault_tree(np.random.default_rng(seed), 30, 50, chance=1e-6)
-    problem, tables = (
-        posed(model, {79: True}),
-        Infer(model, method="collapsed").fit(evidence={79: True}),
-    )
+    problem = posed(model, {79: True})
+    tables = Infer(model, method="collapsed").fit(evidence={79: True})
     monkeypatch.setattr(compiler, "_STEPS_BEFORE_A_RACE", 10)
     monkeypatch.setattr(compiler, "_WORTH_CLEARING", 10)
     monkeypatch.setattr(store, "_STEPS_BETWEEN_PAUSES", 50)
-    found, simplified = compiled(problem), problem.simplified
-    assert found.log_total + simplified.log_constant == pytest.approx(tables.log_partition_)
+    summary = compiled(problem)
+    simplified = problem.simplified
+    assert summary.log_total + simplified.log_constant == pytest.approx(tables.log_partition_)
     for (variable,), place in problem.outputs.positions.items():
         if variable < 80:
-            own = simplified.restore([variable], found.posteriors[place])
-            assert_allclose(own, tables.marginals_[variable].values, rtol=1e-8)
+            marginal = simplified.restore([variable], summary.posteriors[place])
+            assert_allclose(marginal, tables.marginals_[variable].values, rtol=1e-8)
 
 
 def test_many_short_conjunctions_pause_as_often_as_one_long_one(monkeypatch):
     monkeypatch.setattr(store, "_STEPS_BETWEEN_PAUSES", 100)
-    diagrams, pauses = store.Diagrams(400, 1e9), 0
+    diagrams = store.Diagrams(400, 1e9)
+    pauses = 0
     for level in range(399):
-        pauses += len(
-            list(diagrams.conjoined(diagrams.basic_event(level), diagrams.basic_event(level + 1)))
-        )
+        steps = diagrams.conjoined(diagrams.basic_event(level), diagrams.basic_event(level + 1))
+        pauses += len(list(steps))
     assert (diagrams.steps, pauses) == (399, 3)
 
 
@@ -109,19 +112,19 @@ def test_a_store_that_stays_full_gives_up_rather_than_be_cleared_for_ever():
 def test_it_does_not_underflow_and_gives_up_rather_than_overrun_its_memory():
     rare = network_of([*(coin(k, 1e-30) for k in range(14)), Gate("top", 12, list(range(14)))])
     problem = posed(rare, {"top": True})
-    assert compiled(problem).log_total + problem.simplified.log_constant == pytest.approx(
-        math.log(91) - 360 * math.log(10)
-    )
-    assert compiled(
-        posed(fault_tree(np.random.default_rng(0), 60, 200), {259: True}), 1e4
-    ).has_given_up
+    log_total = compiled(problem).log_total + problem.simplified.log_constant
+    assert log_total == pytest.approx(math.log(91) - 360 * math.log(10))
+    large = posed(fault_tree(np.random.default_rng(0), 60, 200), {259: True})
+    assert compiled(large, memory=1e4).has_given_up
 
 
 def test_the_estimator_finds_gates_in_plain_tables_too():
     pairs = [(a, b) for a in range(45) for b in range(a)]
-    cpds, last = [coin(k, 1e-4) for k in range(45)], None
+    cpds = [coin(k, 1e-4) for k in range(45)]
+    last = None
     for a, b in pairs:
-        cpds.append(Gate(both := f"both {a} {b}", "and", [a, b]))
+        both = f"both {a} {b}"
+        cpds.append(Gate(both, "and", [a, b]))
         cpds.append(Gate(f"any {a} {b}", "or", [both, last] if last else [both]))
         last = cpds[-1].variable
     infer = Infer(as_tables(network_of(cpds))).fit(variables=range(45), evidence={last: True})
@@ -132,37 +135,40 @@ def test_the_estimator_finds_gates_in_plain_tables_too():
 
 
 def simulated(problem, seed):
-    solver, rng = Simulation(problem, Infer()._settings), np.random.default_rng(seed)
+    solver = Simulation(problem, Infer()._settings)
+    rng = np.random.default_rng(seed)
     while solver.samples < 150_000:
         solver.advance(Budget(seconds=0.001), rng)
     return solver
 
 
-def misses(count):
+def scores_and_coverage(count):
     """Return the errors of log Z over their standard errors, and the coverage of the posteriors."""
-    scores, covered = [], []
+    scores = []
+    covered = []
     for seed in range(count):
         model = fault_tree(np.random.default_rng(seed), 25, 30, chance=10.0 ** -(2 + seed % 5))
         model = network_of([*model.cpds, Gate("top", 3, [50, 51, 52, 53, 54])])
-        truth = compiled(problem := posed(model, {"top": True}, tuple(range(25))))
-        found = simulated(problem, seed).summary()
-        scores.append((found.log_total - truth.log_total) / found.log_total_error)
-        assert found.log_total_error < 0.1
-        low, high = found.interval(0.95)
+        problem = posed(model, {"top": True}, tuple(range(25)))
+        truth = compiled(problem)
+        estimate = simulated(problem, seed).summary()
+        scores.append((estimate.log_total - truth.log_total) / estimate.log_total_error)
+        assert estimate.log_total_error < 0.1
+        low, high = estimate.interval(0.95)
         covered.append(((low <= truth.posteriors) & (truth.posteriors <= high + 1e-12)).mean())
     return np.abs(scores), np.mean(covered)
 
 
 def test_simulation_is_honest_however_rare_the_event():
-    scores, coverage = misses(30)
+    scores, coverage = scores_and_coverage(30)
     assert (scores < 2.3).mean() >= 0.9
     assert coverage >= 0.92
 
 
 def test_that_check_fails_with_wrong_weights(monkeypatch):
     right = tilting.Tilt.log_weights
-    monkeypatch.setattr(tilting.Tilt, "log_weights", lambda *x: right(*x) + 0.1)
-    assert np.median(misses(3)[0]) > 3
+    monkeypatch.setattr(tilting.Tilt, "log_weights", lambda *args: right(*args) + 0.1)
+    assert np.median(scores_and_coverage(3)[0]) > 3
 
 
 def test_a_saved_simulation_carries_on(tmp_path):

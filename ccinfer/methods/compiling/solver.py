@@ -1,4 +1,4 @@
-"""A solver that compiles, and then evaluates. Only the first of those has to be written."""
+"""The base class of solvers that compile a model, and then read their answer from it."""
 
 from abc import abstractmethod
 from typing import ClassVar, Self
@@ -19,7 +19,7 @@ from ccinfer.support.steps import Job, Steps
 
 
 def read(problem: Problem, compiled: Compiled, budget: Budget) -> Steps[Tally | Best]:
-    """Answer the problem. A request only wanted the compiled model."""
+    """Answer a problem from its compiled model. A `Request` wants only the model itself."""
     if isinstance(problem, Request):
         return Tally(0.0, np.empty(0))
     if compiled.signature.purpose is Purpose.MAXIMA:
@@ -30,31 +30,37 @@ def read(problem: Problem, compiled: Compiled, budget: Budget) -> Steps[Tally | 
 
 
 def best_of(problem: Problem, compiled: Compiled, row: Batch, budget: Budget) -> Best:
+    """Return the most probable state for one row, or an empty `Best` if none is possible."""
     for _, states in compiled.best(row, 1, budget):
         return Best(problem.graph.log_value(states), tuple(states[v] for v in problem.maximized))
     return Best()
 
 
 def is_wanted_later(problem: Problem) -> bool:
+    """Tell whether the compiled model should be kept: for a request, or to draw from."""
     return isinstance(problem, Request) or bool(problem.question.draws)
 
 
 class Compiling(Attempt):
-    """It gives up if the model turns out too large, to compile or to evaluate."""
+    """Compiles, and then evaluates. A subclass only has to write `compile`.
+
+    It gives up if the model turns out too large for either.
+    """
 
     perishables: ClassVar[tuple[str, ...]] = ("_reading",)
     _reading: tuple[Job[Tally | Best], Compiled, Lower] | None = None
+    """A paused evaluation, with what it evaluates."""
 
     @abstractmethod
     def compile(self, budget: Budget) -> Lower | None:
-        """Work for a turn, and return what has been made if that is the end."""
+        """Work for a turn. Once done, return the function that lowers the result to a model."""
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
         try:
-            if self._reading is None and (lower := self.compile(budget)):
-                compiled = lower(signature_for(self.problem), budget.unhurried)
-                self._reading = Job(read(self.problem, compiled, budget.unhurried)), compiled, lower
-                self.seconds_to_finish = self.seconds + compiled.seconds_per_row
+            if self._reading is None:
+                lower = self.compile(budget)
+                if lower is not None:
+                    self._start_reading(lower, budget.unhurried)
             if self._reading:
                 self._read(budget)
         except TooLargeError:
@@ -65,10 +71,15 @@ class Compiling(Attempt):
             vars(self).pop(name, None)
         self.has_given_up = True
 
+    def _start_reading(self, lower: Lower, budget: Budget) -> None:
+        compiled = lower(signature_for(self.problem), budget)
+        self._reading = Job(read(self.problem, compiled, budget)), compiled, lower
+        self.seconds_to_finish = self.seconds + compiled.seconds_per_row
+
     def _read(self, budget: Budget) -> None:
         assert self._reading is not None
         job, compiled, lower = self._reading
-        self._reading = None
+        self._reading = None  # an exception would end the job, which must then not be resumed
         before = job.seconds
         while not job.is_done and job.seconds - before <= budget.seconds:
             job.step()
@@ -80,7 +91,7 @@ class Compiling(Attempt):
 
 
 class Recalled(Compiling):
-    """Has nothing to compile, since an earlier question has."""
+    """Reuses what an earlier question has compiled."""
 
     method = "counting"
     kind = "compiled earlier"

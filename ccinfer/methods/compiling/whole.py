@@ -29,19 +29,22 @@ from ccinfer.support.steps import Job
 _MOST_FACTORS_TO_TRY = 2000  # each of which takes PySDD a while, however small the circuit is
 
 
-class _Way(NamedTuple):
+class _Option(NamedTuple):
+    """One way to compile the model."""
+
     backend: CircuitBackend
     seconds: float
     """To compile, and to evaluate all rows."""
     most_edges: float = math.inf
 
     @property
-    def is_a_try(self) -> bool:
+    def is_speculative(self) -> bool:
+        """Whether it ignores the forecast, and is instead abandoned at `most_edges`."""
         return self.most_edges < math.inf
 
 
 class WholeModel(Attempt):
-    """For a request. It takes the quickest way for all rows together, if that is quick enough."""
+    """Answers a `Request` by the option that is quickest for all rows, if it is quick enough."""
 
     method = "exact"
     kind = "whole model"
@@ -49,7 +52,8 @@ class WholeModel(Attempt):
     problem: Request
 
     _refused: tuple[tuple[CircuitBackend, bool], ...] = ()
-    _under_way: tuple[_Way, Job[Compiled]] | None = None
+    """The options that were too large: the backend of each, and whether it was speculative."""
+    _under_way: tuple[_Option, Job[Compiled]] | None = None
 
     def role(self, outlook: Outlook) -> Role | None:
         if not (self._under_way or self._quickest()):
@@ -59,54 +63,57 @@ class WholeModel(Attempt):
     @property
     def next_step(self) -> float:
         """Other compilers may find far less to evaluate, so they get a share of its price."""
-        if self._under_way or (way := self._quickest()) is None:
+        if self._under_way:
             return 0.0
-        return min(way.seconds, self.shared_state.outlook.seconds) / 4
+        option = self._quickest()
+        if option is None:
+            return 0.0
+        return min(option.seconds, self.shared_state.outlook.seconds) / 4
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
         if self._under_way is None:
-            way = self._quickest()
+            option = self._quickest()
             tree = self.shared_state.tree
-            assert way is not None
+            assert option is not None
             assert tree is not None
-            room = Budget(self.settings.memory, edges=way.most_edges)
-            steps = way.backend.share_in_steps(blueprint_for(self.problem, tree), room)
-            self._under_way = way, Job(steps)
-        way, job = self._under_way
+            room = Budget(self.settings.memory, edges=option.most_edges)
+            steps = option.backend.share_in_steps(blueprint_for(self.problem, tree), room)
+            self._under_way = option, Job(steps)
+        option, job = self._under_way
         self._under_way = None
         with suppress(TooLargeError):
             job.step()
             if not job.is_done:
-                self._under_way = way, job
+                self._under_way = option, job
                 return
             if job.result.bytes_per_row <= max(self.settings.memory, BATCH_BYTES):
                 self.succeed(Tally(0.0, np.empty(0)), job.result)
                 return
-        self._refused += ((way.backend, way.is_a_try),)
+        self._refused += ((option.backend, option.is_speculative),)
 
-    def _quickest(self) -> _Way | None:
+    def _quickest(self) -> _Option | None:
         if self.shared_state.tree is None:
             return None
         allowed = max(self.problem.seconds_to_use, costs.NEARLY_FREE)
-        ways = [
-            way
-            for way in self._ways()
-            if way.seconds <= allowed and (way.backend, way.is_a_try) not in self._refused
+        options = [
+            option
+            for option in self._options()
+            if option.seconds <= allowed
+            and (option.backend, option.is_speculative) not in self._refused
         ]
-        return min(ways, key=lambda way: way.seconds, default=None)
+        return min(options, key=lambda option: option.seconds, default=None)
 
-    def _ways(self) -> Iterator[_Way]:
-        """The presolve ignores the size limit."""
+    def _options(self) -> Iterator[_Option]:
+        """Yield each way to compile. The presolve's tables ignore the size limit."""
         backend = self.settings.backend
         size_limit = self.settings.size_limit or math.inf
-        yield _Way(backend, self._seconds(backend, size_limit))
+        yield _Option(backend, self._seconds(backend, size_limit))
         if self.settings.presolve:
-            yield _Way(self._tables, self._seconds(self._tables, math.inf))
+            yield _Option(self._tables, self._seconds(self._tables, math.inf))
         if self._may_be_far_smaller and self._seconds(self._tables, math.inf) > costs.NEARLY_FREE:
             seconds = min(self._seconds(self._tables, math.inf), self._seconds_to_compile) / 2
-            yield _Way(
-                backend, 0.0, min(size_limit, seconds / backend.costs.compile_seconds_per_edge)
-            )
+            affordable_edges = seconds / backend.costs.compile_seconds_per_edge
+            yield _Option(backend, 0.0, min(size_limit, affordable_edges))
 
     @cached_property
     def _tables(self) -> TableBackend:
@@ -114,20 +121,20 @@ class WholeModel(Attempt):
 
     @cached_property
     def _may_be_far_smaller(self) -> bool:
-        """An SDD is forecast from the cells of its tree, of which constraints leave very few."""
+        """Whether constraints may leave an SDD far below its forecast, which counts every cell."""
         is_sdd = self.settings.presolve and isinstance(self.settings.backend, SddBackend)
         is_short = len(self.problem.graph.factors) < _MOST_FACTORS_TO_TRY
         return is_sdd and is_short and self.problem.rows > 1 and is_mostly_logic(self.problem.graph)
 
     @property
     def _seconds_to_compile(self) -> float:
-        """Where tables would do as well, a circuit must be sure to be ready in time."""
-        seconds = (
-            self.shared_state.outlook.seconds_in_all / 2 if self.settings.presolve else math.inf
-        )
-        return max(seconds, costs.NEARLY_FREE)
+        """The most that compiling may take. If tables would do too, it must be sure to end."""
+        if not self.settings.presolve:
+            return math.inf
+        return max(self.shared_state.outlook.seconds_in_all / 2, costs.NEARLY_FREE)
 
     def _seconds(self, backend: CircuitBackend, size_limit: float) -> float:
+        """Forecast the time to compile and evaluate all rows, or infinity if it would not fit."""
         request = self.problem
         tree = self.shared_state.tree
         assert tree is not None

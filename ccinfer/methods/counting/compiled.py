@@ -1,6 +1,6 @@
-"""Compile the formula top-down.
+"""Count exactly, by compiling the formula top-down to a decision-DNNF.
 
-Until that ends, the models that it has counted so far are a floor on the total, and a rough answer.
+Until that ends, the models counted so far give a lower bound on the total, and a rough answer.
 """
 
 import math
@@ -29,28 +29,31 @@ UNFINISHED = (
     f"lower bound, and its probabilities have no error bar. {MORE_WORK}"
 )
 
-_MOST_PASSES = 4096
-_MANY_CONFLICTS = 0.05  # for each node; a search that learns this much tends to end
-_FIRST_TRY = 0.03  # of the time, which shows whether it does
+_MOST_PASSES = 4096  # over the circuit, to read the joint posteriors
+_MANY_CONFLICTS = 0.05  # for each node; a formula with more is *tight*, and tends to finish
+_FIRST_TRY = 0.03  # of the time, which shows whether it is
 _TRY_IF_TIGHT = 0.12  # so that a core four times slower gets as far as a first try would
 _ROOM_FOR_CALLS = 4  # the circuit may grow for this many times the seconds in sight
-_BETWEEN_LOOKS = 2  # times the work so far; the count grows far too slowly to need more of them
-_SHARE_FOR_A_LOOK = 0.1  # of the work so far, at most; a joint can need many passes
+_BETWEEN_BOUNDS = 2  # times the work so far; the count grows far too slowly to need more of them
+_SHARE_FOR_A_BOUND = 0.1  # of the work so far, at most; a joint can need many passes
 
 
 class TopDown(Counting, Compiling):
+    """Runs the top-down compiler in turns, and now and then sums what it has so far."""
+
     kind = "top-down compiler"
     perishables = (*Compiling.perishables, "_compiler", "_looked_at", "is_apart", "resident_bytes")
 
     _compiler: Compiler | None = None
     _lower_bound: Summary | None = None
     _looked_at = 0.0
+    """The compiler's seconds when the lower bound was last computed."""
 
     @staticmethod
     def suits(problem: Problem) -> bool:
         return passes_for(signature_for(problem)) <= _MOST_PASSES
 
-    def promise(self, outlook: Outlook) -> Role | None:
+    def prospect(self, outlook: Outlook) -> Role | None:
         is_tight = self.shared_state.is_tight
         share = _TRY_IF_TIGHT if is_tight else _FIRST_TRY
         if self.suits_top_down or self.seconds < share * outlook.seconds_in_all:
@@ -62,7 +65,7 @@ class TopDown(Counting, Compiling):
             seconds = _ROOM_FOR_CALLS * self.shared_state.outlook.seconds
             self._compiler = Compiler(self.formula, Budget(budget.memory / 2, seconds=seconds))
         compiler = self._compiler
-        before = self._compiler.seconds
+        before = compiler.seconds
         compiler.run(budget)
         self.seconds += compiler.seconds - before
         self.resident_bytes, self.is_apart = compiler.resident_bytes, compiler.is_running
@@ -72,8 +75,8 @@ class TopDown(Counting, Compiling):
         if decisions:
             self._compiler = None
             return partial(topdown.lower, self.formula, decisions)
-        if not compiler.is_running or compiler.seconds >= _BETWEEN_LOOKS * self._looked_at:
-            self._look_at(compiler, budget)
+        if not compiler.is_running or compiler.seconds >= _BETWEEN_BOUNDS * self._looked_at:
+            self._update_lower_bound(compiler, budget)
         if not compiler.is_running:
             self.give_up()
         return None
@@ -82,10 +85,9 @@ class TopDown(Counting, Compiling):
         return self._lower_bound
 
     def dump(self) -> dict[str, Any]:
-        lower_bound = self._lower_bound and Tally(
-            self._lower_bound.log_total, self._lower_bound.posteriors
-        )
-        return super().dump() | {"portion": lower_bound and lower_bound.dump()}
+        bound = self._lower_bound
+        saved = None if bound is None else Tally(bound.log_total, bound.posteriors).dump()
+        return super().dump() | {"portion": saved}
 
     def restore(self, data: Mapping[str, Any]) -> None:
         super().restore(data)
@@ -93,26 +95,24 @@ class TopDown(Counting, Compiling):
         if lower_bound:
             self._keep(Tally.load(lower_bound, self.problem.outputs.count))
 
-    def _look_at(self, compiler: Compiler, budget: Budget) -> None:
+    def _update_lower_bound(self, compiler: Compiler, budget: Budget) -> None:
         """Sum what has been compiled, unless the samplers do well or are yet to be tried."""
-        shared_state = self.shared_state
         outlook = self.shared_state.outlook
-        is_wanted = (shared_state.is_tight or outlook.has_had_a_trial) and not outlook.is_sound
+        is_wanted = (self.shared_state.is_tight or outlook.has_had_a_trial) and not outlook.is_sound
         seconds = self._seconds_per_edge * compiler.edge_count
-        if is_wanted and seconds <= _SHARE_FOR_A_LOOK * compiler.seconds:
+        if is_wanted and seconds <= _SHARE_FOR_A_BOUND * compiler.seconds:
             self.seconds, self._looked_at = self.seconds + seconds, compiler.seconds
             room = Budget(budget.memory - compiler.resident_bytes)
+            signature = signature_for(self.problem)
             with suppress(TooLargeError):
-                so_far = topdown.lower(
-                    self.formula, compiler.so_far(), signature_for(self.problem), room
-                )
+                so_far = topdown.lower(self.formula, compiler.so_far(), signature, room)
                 log_totals, posteriors = so_far.gradient(Batch.single(), room)
                 if log_totals[0] > self.log_lower_bound:
                     self._keep(Tally(float(log_totals[0]), posteriors[:, 0]))
 
     @cached_property
     def _seconds_per_edge(self) -> float:
-        """For a look. It is of no use to any other question than one for posteriors."""
+        """The price of a lower bound. It is infinite unless posteriors are asked for."""
         problem = self.problem
         if isinstance(problem, Request) or purpose_of(problem) is not Purpose.POSTERIORS:
             return math.inf

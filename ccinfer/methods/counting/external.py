@@ -1,4 +1,7 @@
-"""A counter in another process. It takes one count for the total, and one for each probability."""
+"""Weighted model counting by Ganak, in another process.
+
+It takes one count for the total, and one for each *case*, which is a cell of a wanted posterior.
+"""
 
 import itertools
 from collections.abc import Mapping
@@ -32,7 +35,7 @@ class Ganak(Counting, InAChild):
     def suits(problem: Problem) -> bool:
         return problem.outputs.count <= _MOST_CASES and not problem.question.draws
 
-    def promise(self, outlook: Outlook) -> Role | None:
+    def prospect(self, outlook: Outlook) -> Role | None:
         cases = self.problem.outputs.count - len(self.problem.outputs.positions)
         if not self.shared_state.states:  # which the weights are scaled by
             return None
@@ -43,13 +46,16 @@ class Ganak(Counting, InAChild):
 
     def job(self) -> Mapping[str, Any] | None:
         formula = self.formula
-        weights = self.formula.log_weights
-        if max(map(abs, formula.log_weights.values()), default=0) > _WIDEST_LOG:
+        weights = formula.log_weights
+        if max(map(abs, weights.values()), default=0) > _WIDEST_LOG:
             return None
-        states = ([formula.literals[v] for v in scope] for scope in self.problem.outputs.positions)
+        groups = []  # for each output, the literals of each of its cases
+        for scope in self.problem.outputs.positions:
+            cases = itertools.product(*(formula.literals[variable] for variable in scope))
+            groups.append([list(case) for case in cases])
         return {
             **unconstrained_gates(formula.clauses, formula.weighted)._asdict(),
-            "groups": [list(map(list, itertools.product(*own))) for own in states],
+            "groups": groups,
             "log_weights": [
                 (v, weights.get(-v, 0.0), weights.get(v, 0.0)) for v in sorted(formula.weighted)
             ],
@@ -58,10 +64,12 @@ class Ganak(Counting, InAChild):
             "seconds": self.shared_state.outlook.seconds,
         }
 
-    def read(self, reports: list[Any]) -> None:
+    def read(self, reports: list[float]) -> None:
+        """The reports are the log total, and then the log count of each case."""
         self._has_total = bool(reports)
         outputs = self.problem.outputs
-        logs = np.array(reports)
-        if len(logs) == 1 + outputs.count:
-            found = [np.empty(0), *(normalized(logs[1:][at]) for at in outputs.positions.values())]
-            self.succeed(Tally(float(logs[0]) + self.formula.log_scale, np.concatenate(found)))
+        if len(reports) == 1 + outputs.count:
+            log_total = float(reports[0]) + self.formula.log_scale
+            log_cases = np.array(reports[1:])
+            posteriors = [normalized(log_cases[cells]) for cells in outputs.positions.values()]
+            self.succeed(Tally(log_total, np.concatenate([np.empty(0), *posteriors])))

@@ -1,4 +1,7 @@
-"""Find the variables of a formula that are functions of others, as in a circuit or a fault tree."""
+"""Gate extraction: find the variables of a formula that are functions of others.
+
+Literals are signed numbers, as in DIMACS. A variable with a weight is never taken for a gate.
+"""
 
 import itertools
 from collections import defaultdict
@@ -13,6 +16,8 @@ _WIDEST_GATE = 10  # inputs
 
 
 class Gates(NamedTuple):
+    """A formula, split into the definitions of gates and the clauses that are left."""
+
     constraints: Clauses
     definitions: list[tuple[int, Clauses]]
     """Each gate with its clauses, before any gate that feeds it."""
@@ -20,42 +25,60 @@ class Gates(NamedTuple):
 
 def unconstrained_gates(clauses: Clauses, weighted: Container[int]) -> Gates:
     """Take out the gates that no constraint depends on. They change no count."""
-    left = dict(enumerate(clauses))
-    holders = defaultdict(set)
+    remaining = dict(enumerate(clauses))
+    occurrences = defaultdict(set)
     definitions = []
-    for index, clause in left.items():
+    for index, clause in remaining.items():
         for literal in clause:
-            holders[abs(literal)].add(index)
-    waiting = list(holders)
+            occurrences[abs(literal)].add(index)
+    waiting = list(occurrences)
     while waiting:
-        own = sorted(holders[gate := waiting.pop()])
-        inputs = {abs(x) for index in own for x in left[index]} - {gate}
-        if gate not in weighted and _defines([left[index] for index in own], gate, inputs):
-            definitions.append((gate, [left.pop(index) for index in own]))
+        gate = waiting.pop()
+        indices = sorted(occurrences[gate])
+        definition = [remaining[index] for index in indices]
+        inputs = {abs(literal) for clause in definition for literal in clause} - {gate}
+        if gate not in weighted and _defines(definition, gate, inputs):
+            definitions.append((gate, definition))
+            for index in indices:
+                del remaining[index]
             for variable in (gate, *inputs):
-                holders[variable].difference_update(own)
-            waiting += sorted(inputs)
-    return Gates(list(left.values()), definitions)
+                occurrences[variable].difference_update(indices)
+            waiting += sorted(inputs)  # which may have fed nothing else
+    return Gates(list(remaining.values()), definitions)
 
 
 def all_gates(outer: Gates, weighted: Container[int]) -> Gates:
     """Also take the ANDs and ORs out of the constraints, as long as they form no cycle."""
-    found = dict(_conjunctions(outer.constraints, weighted))
-    feeds = nx.DiGraph((g, abs(x)) for g, own in found.items() for x in own[0] if abs(x) != g)
-    for tangled in (part for part in nx.strongly_connected_components(feeds) if len(part) > 1):
-        found = {gate: own for gate, own in found.items() if gate not in tangled}
-    used = {frozenset(clause) for own in found.values() for clause in own}
-    inner = [(gate, found[gate]) for gate in nx.topological_sort(feeds.subgraph(found))]
+    definitions = dict(_conjunctions(outer.constraints, weighted))
+    depends_on = nx.DiGraph(
+        (gate, abs(literal))
+        for gate, (long_clause, *_) in definitions.items()
+        for literal in long_clause
+        if abs(literal) != gate
+    )
+    for component in nx.strongly_connected_components(depends_on):
+        if len(component) > 1:
+            for gate in component:
+                del definitions[gate]
+    used = {frozenset(clause) for clauses in definitions.values() for clause in clauses}
+    outputs_first = nx.topological_sort(depends_on.subgraph(definitions))
+    inner = [(gate, definitions[gate]) for gate in outputs_first]
     constraints = [clause for clause in outer.constraints if frozenset(clause) not in used]
     return Gates(constraints, outer.definitions + inner)
 
 
 def _conjunctions(clauses: Clauses, weighted: Container[int]) -> Iterator[tuple[int, Clauses]]:
+    """Yield each AND or OR with its Tseitin clauses: a long one, and a pair for each input."""
     pairs = {frozenset(clause) for clause in clauses if len(clause) == 2}
-    for clause in (clause for clause in clauses if len(clause) > 2):
-        for output in (x for x in clause if abs(x) not in weighted):
-            if all({-output, -x} in pairs for x in clause if x != output):
-                yield abs(output), [clause, *([-output, -x] for x in clause if x != output)]
+    for clause in clauses:
+        if len(clause) <= 2:
+            continue
+        for output in clause:
+            if abs(output) in weighted:
+                continue
+            if all({-output, -other} in pairs for other in clause if other != output):
+                binary = [[-output, -other] for other in clause if other != output]
+                yield abs(output), [clause, *binary]
                 break
 
 
@@ -65,7 +88,10 @@ def _defines(clauses: Clauses, gate: int, inputs: Set[int]) -> bool:
         return False
     for signs in itertools.product((1, -1), repeat=len(inputs)):
         true = {sign * variable for sign, variable in zip(signs, inputs, strict=True)}
-        forced = {(gate in own, -gate in own) for own in clauses if true.isdisjoint(own)}
+        # The clauses that the inputs leave unsatisfied must all have the gate, with one sign.
+        forced = {
+            (gate in clause, -gate in clause) for clause in clauses if true.isdisjoint(clause)
+        }
         if forced not in ({(True, False)}, {(False, True)}):
             return False
     return True

@@ -1,4 +1,7 @@
-"""Importance sampling that a SAT solver steers past every dead end (Gogate and Dechter, 2011)."""
+"""Importance sampling that a SAT solver steers past every dead end.
+
+This is the idea of SampleSearch (Gogate and Dechter, 2011).
+"""
 
 from functools import cached_property
 
@@ -17,7 +20,8 @@ from ccinfer.support.arrays import Floats, Integers, normalized
 from ccinfer.support.budget import Budget
 
 _LONGEST_ROUND = 60.0  # seconds, where there is no deadline
-_EVEN_SHARE = 0.1  # of each variable's probabilities, which no table can take away
+_SLACK = 10  # a round may take this many times its forecast on top of that
+_UNIFORM_SHARE = 0.1  # of each variable's probabilities, which no table can take away
 
 
 class Guided(ImportanceSampler[None]):
@@ -33,7 +37,7 @@ class Guided(ImportanceSampler[None]):
         )
 
     def role(self, outlook: Outlook) -> Role | None:
-        """It is slow, and only for want of any other sampler."""
+        """It is slow, and so only starts if no other sampler has an answer."""
         if self.has_answer:
             return Role.SAMPLER
         if not self.shared_state.states or outlook.is_sampled:
@@ -54,18 +58,19 @@ class Guided(ImportanceSampler[None]):
             "seed": int(rng.integers(2**63)),
         }
         job = {"clauses": formula.constraints, "draws": draws}
-        seconds = _LONGEST_ROUND + 10 * count * self.seconds_per_sample
+        seconds = _LONGEST_ROUND + _SLACK * count * self.seconds_per_sample
         reports = run_script("sat", job, seconds, budget.memory, budget.is_late)
         if len(reports) <= count:  # a part of a round would favour the samples that come quickly
             if budget.is_late():
                 raise OutOfTimeError
             return np.zeros((count, len(graph.cardinalities)), np.int32), np.full(count, -np.inf)
-        rows = np.array([states for states, _ in reports[1:]], dtype=np.int32)
+        samples = reports[1:]  # the first report is any one model
+        rows = np.array([states for states, _ in samples], dtype=np.int32)
         columns = dict(zip(graph.cardinalities, rows.T, strict=True))
         logs = np.zeros(count)
         for factor in graph.factors:
             logs += factor.log_values[tuple(columns[variable] for variable in factor.scope)]
-        return rows, logs - [log_probability for _, log_probability in reports[1:]]
+        return rows, logs - [log_probability for _, log_probability in samples]
 
     @cached_property
     def _formula(self) -> Formula:
@@ -73,9 +78,12 @@ class Guided(ImportanceSampler[None]):
 
     @cached_property
     def _probabilities(self) -> list[list[float]]:
-        """Follow the factors of one variable. The solver sees to the constraints."""
+        """The proposal, which follows the unary factors. The solver sees to the constraints."""
         graph = self.problem.graph
         logs = {variable: np.zeros(size) for variable, size in graph.cardinalities.items()}
-        for factor in (factor for factor in graph.factors if len(factor.scope) == 1):
-            logs[factor.scope[0]] += factor.log_values
-        return [(normalized(own) + _EVEN_SHARE / len(own)).tolist() for own in logs.values()]
+        for factor in graph.factors:
+            if len(factor.scope) == 1:
+                logs[factor.scope[0]] += factor.log_values
+        return [
+            (normalized(unary) + _UNIFORM_SHARE / len(unary)).tolist() for unary in logs.values()
+        ]

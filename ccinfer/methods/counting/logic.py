@@ -18,18 +18,22 @@ _MOST_ENTRIES = 2**22
 
 
 def has_constraints(graph: FactorGraph) -> bool:
+    """Tell whether a graph has zeros, and is small enough to be written as clauses."""
     return graph.has_zeros and len(graph.flat.logs) <= _MOST_ENTRIES
 
 
 def is_mostly_logic(graph: FactorGraph) -> bool:
+    """Tell whether most factors of several variables only allow or forbid, with no weights."""
     if not has_constraints(graph):
         return False
     lowest, highest = graph.flat.extremes()
     is_joint = np.diff(graph.flat.scopes.starts) > 1
-    return bool((highest > lowest)[is_joint].sum() <= _MOST_SOFT * is_joint.sum())
+    is_soft = highest > lowest
+    return bool(is_soft[is_joint].sum() <= _MOST_SOFT * is_joint.sum())
 
 
 def formula_of(problem: Problem, shared_state: SharedState) -> Formula:
+    """Return the problem as weighted clauses, which are written once and then shared."""
     if shared_state.formula is None:
         shared_state.formula = Formula(problem.graph, signature_for(problem).inputs)
     return shared_state.formula
@@ -43,11 +47,11 @@ class Counting(Attempt):
     def role(self, outlook: Outlook) -> Role | None:
         if self.has_given_up or not outlook.is_race or outlook.is_nearly_over or outlook.is_overdue:
             return None
-        return self.promise(outlook) if self.next_step < outlook.seconds / 4 else None
+        return self.prospect(outlook) if self.next_step < outlook.seconds / 4 else None
 
     @abstractmethod
-    def promise(self, outlook: Outlook) -> Role | None:
-        """Say how likely it looks to be the one that ends."""
+    def prospect(self, outlook: Outlook) -> Role | None:
+        """Return the role that says how likely it looks to be the first to finish."""
 
     @property
     def next_step(self) -> float:
@@ -55,12 +59,14 @@ class Counting(Attempt):
 
     @property
     def formula(self) -> Formula:
-        self.seconds += 0.0 if self.shared_state.formula else self._seconds_to_encode
+        """The shared formula. The first solver to ask for it is charged for writing it."""
+        if self.shared_state.formula is None:
+            self.seconds += self._seconds_to_encode
         return formula_of(self.problem, self.shared_state)
 
     @property
     def suits_top_down(self) -> bool:
-        """Our compiler is the quicker on a tight formula, and Ganak on others."""
+        """Our compiler is the quicker on a formula with many conflicts, and Ganak on others."""
         return self.shared_state.is_tight and not self.problem.network.is_directed
 
     @cached_property

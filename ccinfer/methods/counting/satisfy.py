@@ -1,6 +1,6 @@
 """Ask a SAT solver for one possible state, or for a proof that the evidence is impossible."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -15,29 +15,29 @@ from ccinfer.methods.counting.logic import is_mostly_logic
 from ccinfer.structure.formula import Formula
 from ccinfer.support.budget import Budget
 
-_WHOLE_TRY = 0.25  # of a call with no deadline
-_USUAL_SECONDS = 0.1
+_SHARE_OF_A_CALL = 0.25  # for its one turn, where there is no deadline
+_USUAL_SECONDS = 0.1  # what a turn that finds a state is then counted as
 
 
 class Satisfy(InAChild):
+    """Shares the state that it finds with the other solvers, and then stops."""
+
     method = "counting"
     kind = "SAT"
     script = "sat"
 
     def role(self, outlook: Outlook) -> Role | None:
-        if (
-            self.shared_state.states
-            or self.has_given_up
-            or outlook.is_nearly_over > outlook.is_overdue
-        ):
+        if self.shared_state.states or self.has_given_up:
             return None
         if outlook.is_overdue:
             return Role.FIRST_ANSWER
+        if outlook.is_nearly_over:
+            return None
         if self.settings.method != "auto" or (self.seconds and not outlook.has_deadline):
             return None
-        has_failed = outlook.has_had_a_trial and not outlook.is_sampled
+        sampling_has_failed = outlook.has_had_a_trial and not outlook.is_sampled
         is_awaited = self.settings.presolve and outlook.is_race and self._is_for_counters
-        return Role.POSSIBLE if has_failed or is_awaited else None
+        return Role.POSSIBLE if sampling_has_failed or is_awaited else None
 
     @property
     def next_step(self) -> float:
@@ -50,28 +50,40 @@ class Satisfy(InAChild):
         if outlook.has_deadline or outlook.is_overdue:
             super().advance(budget, rng)
         else:
-            super().advance(replace(budget, seconds=_WHOLE_TRY * outlook.seconds), rng)
-            self.seconds = before + _USUAL_SECONDS if self.shared_state.states else self.seconds
+            super().advance(replace(budget, seconds=_SHARE_OF_A_CALL * outlook.seconds), rng)
+            if self.shared_state.states:
+                self.seconds = before + _USUAL_SECONDS
         self.is_apart = False  # the others wait for it
 
     def job(self) -> Mapping[str, Any]:
         formula = self.shared_state.formula or Formula(self.problem.graph, with_weights=False)
         self._literals = list(formula.literals.values())
-        return {
-            "clauses": [
-                clause for c in formula.constraints for clause in ([c] if c else [[1], [-1]])
-            ]
-        }
+        clauses = []
+        for clause in formula.constraints:
+            if clause:
+                clauses.append(clause)
+            else:  # an empty clause is written as a contradiction
+                clauses += [[1], [-1]]
+        return {"clauses": clauses}
 
-    def read(self, reports: list[Any]) -> None:
-        if reports == [None]:
+    def read(self, reports: list[list[int] | None]) -> None:
+        """The one report has the true literals of a model, or is None if there is none."""
+        if not reports:
+            return
+        if reports[0] is None:
             self.succeed(Tally.zero(self.problem.outputs.count))
-        elif reports:
-            true = set(reports[0])
-            row = [next((k for k, x in enumerate(own) if x in true), 0) for own in self._literals]
-            self.shared_state.offer(self.problem.graph, np.array(row, dtype=np.int64))
-            self.has_given_up = True
+            return
+        true = set(reports[0])
+        row = [_state_of(literals, true) for literals in self._literals]
+        self.shared_state.offer(self.problem.graph, np.array(row, dtype=np.int64))
+        self.has_given_up = True
 
     @cached_property
     def _is_for_counters(self) -> bool:
+        """Whether a model counter may run, which needs a state to scale its weights by."""
         return not self.problem.question.maximize and is_mostly_logic(self.problem.graph)
+
+
+def _state_of(literals: Sequence[int], true: Container[int]) -> int:
+    """Return the state whose literal is true, or the first if the model mentions none of them."""
+    return next((state for state, literal in enumerate(literals) if literal in true), 0)

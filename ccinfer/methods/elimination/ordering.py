@@ -17,17 +17,19 @@ from ccinfer.structure.portfolio import MOST_THREADS, TreeSearch
 from ccinfer.support import costs
 from ccinfer.support.budget import Budget
 
-# Of the time, at most.
+# The most of the time that the search may take.
 _SHARE_FOR_CIRCUITS = 0.15
 _SHARE_FOR_TABLES = 0.3
 _WITHIN_SIGHT = 1e5  # times the cells that there is time for; a search often gains this much
 
 
 class Ordering(Attempt):
+    """Runs a `TreeSearch` in turns, and shares the best elimination tree so far."""
+
     method = kind = "order search"
     _search: TreeSearch | None = None
     _tries: tuple[int, ...] = ()
-    """From a file, until the search is set up again."""
+    """The search's counters as loaded from a file, until it is set up again."""
 
     def role(self, outlook: Outlook) -> Role | None:
         tree = self.shared_state.tree
@@ -56,7 +58,9 @@ class Ordering(Attempt):
             order = tuple(requested_order(problem.structure, order, problem.focus))
             self.shared_state.tree = eliminate(problem.structure, order)
         else:
-            search = self._search = self._search or self._new_search(outlook)
+            if self._search is None:
+                self._search = self._new_search(outlook)
+            search = self._search
             search.step(self._seconds_allowed(outlook), budget.jobs)
             self.shared_state.tree, self.seconds = search.best, search.spent
 
@@ -84,6 +88,7 @@ class Ordering(Attempt):
 
     @property
     def _seconds_per_cell(self) -> float:
+        """What each cell of the tree will cost to solve, and so what a smaller tree saves."""
         problem = self.problem
         settings = self.settings
         backend = settings.tables if settings.presolve else settings.backend

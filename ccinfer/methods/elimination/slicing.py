@@ -1,4 +1,8 @@
-"""Choose how finely to slice the tables, by pricing a ladder of ever larger cutsets."""
+"""Choose the cutset to condition the tables on, by pricing ever larger ones.
+
+The candidates form a *ladder*. Each *rung* has a larger cutset than the one before, and so smaller
+tables but more assignments. A *program* is the dense compiled model for one rung.
+"""
 
 import math
 from collections.abc import Iterator
@@ -7,7 +11,7 @@ from functools import partial
 from ccinfer.compiled.base import Blueprint, Compiled
 from ccinfer.compiled.request import blueprint_for
 from ccinfer.engine.settings import Settings
-from ccinfer.methods.elimination.spread import risk_of, seconds_left, slices_of
+from ccinfer.methods.elimination.spread import assignment_count, risk_of, seconds_left
 from ccinfer.model.question import Problem
 from ccinfer.structure import cutsets
 from ccinfer.structure.elimination import EliminationTree
@@ -16,7 +20,7 @@ from ccinfer.support.budget import Budget
 from ccinfer.support.steps import Steps
 from ccinfer.support.threads import side_by_side
 
-MOST_SLICES = 2**13
+MOST_SLICES = 2**13  # assignments of the cutset
 PESSIMISM = 2.0  # a forecast may be this many times too long, which only trying can show
 
 _NARROW_CELLS = 200  # for each variable; no estimate is quicker than solving such a model outright
@@ -27,6 +31,7 @@ _WORTH_THREADS = 1e8  # cells; the programs of a smaller tree are built in no ti
 
 
 def is_narrow(tree: EliminationTree) -> bool:
+    """Tell whether a tree is so small that it should simply be solved."""
     return tree.total_cells <= _NARROW_CELLS * len(tree.order)
 
 
@@ -36,12 +41,12 @@ def quickest_program(
     """Go down the ladder for as long as that is needed to fit the memory, or saves time."""
     ladder = _Ladder(problem, settings, whole, budget)
     best = None
-    least = math.inf
+    best_seconds = math.inf
     failures = 0
     most_cells = math.inf
     while programs := (yield from ladder.next_programs(most_cells)):
         for program in programs:
-            arithmetic = slices_of(program) * program.seconds_per_row
+            arithmetic = assignment_count(program) * program.seconds_per_row
             if arithmetic > PESSIMISM * ladder.reach:
                 return best
             room = budget.memory / max(1.0, program.bytes_per_row)
@@ -51,10 +56,14 @@ def quickest_program(
             if program.bytes_per_row > budget.memory:
                 continue
             seconds = seconds_left(program, 0, budget) + risk_of(program, budget)
-            best, failures = (program, 0) if seconds < least else (best, failures + 1)
-            least = min(least, seconds)
+            if seconds < best_seconds:
+                best = program
+                best_seconds = seconds
+                failures = 0
+            else:
+                failures += 1
             worth_seeking = max(_PATIENCE * rung_seconds, costs.NEARLY_FREE)
-            could_gain = least - arithmetic / budget.jobs
+            could_gain = best_seconds - arithmetic / budget.jobs
             if is_narrow(whole) or failures >= _PATIENCE or could_gain < worth_seeking:
                 return best
         yield rung_seconds
@@ -79,22 +88,24 @@ class _Ladder:
         self._trees = self._in_reach(moves)
 
     def next_programs(self, most_cells: float) -> Steps[list[Compiled]]:
-        """Return one for each thread, or none at the foot of the ladder."""
+        """Build a rung for each thread, skipping those above `most_cells`. At the end, none."""
         threads = self._budget.threads if self._whole.total_cells > _WORTH_THREADS else 1
         trees: list[EliminationTree] = []
         for tree in self._trees:
-            trees += [tree] if tree.total_cells <= most_cells else []
+            if tree.total_cells <= most_cells:
+                trees.append(tree)
             if len(trees) == threads:
                 break
             yield self.seconds_to_cut
         return side_by_side([partial(self._build, tree) for tree in trees]) if trees else []
 
     def _in_reach(self, moves: float) -> Iterator[EliminationTree]:
+        """Yield the tree of each rung, until one has too much work in all."""
         graph = self._problem.structure
         most_cells = costs.MOST_CELLS_PER_SECOND * self.reach
         for tree in cutsets.ladder(graph, self._whole, moves, {}):
-            slices = graph.cells(graph.cardinalities.keys() - tree.position.keys())
-            if slices > MOST_SLICES or slices * tree.total_cells > most_cells:
+            assignments = graph.cells(graph.cardinalities.keys() - tree.position.keys())
+            if assignments > MOST_SLICES or assignments * tree.total_cells > most_cells:
                 return
             yield tree
 

@@ -1,4 +1,4 @@
-"""Compile a diagram of the gates over their inputs alone."""
+"""Answer exactly, by compiling the gates to binary decision diagrams over their basic events."""
 
 from functools import cached_property, partial
 
@@ -13,12 +13,14 @@ from ccinfer.support import costs
 from ccinfer.support.budget import Budget
 from ccinfer.support.steps import Job
 
-# Of the time; a diagram mostly stays small or explodes.
-_FIRST_TRY = 0.04
-_SECOND_TRY = 0.3
+# Shares of the time, after which it asks for fewer turns: a diagram mostly stays small or explodes.
+_SHARE_IF_CONSTRAINED = 0.04
+_SHARE_FOR_A_CIRCUIT = 0.3
 
 
 class GateDiagrams(Compiling):
+    """Runs a `DiagramCompiler` in turns."""
+
     method = "counting"
     kind = "gate diagrams"
     perishables = (*Compiling.perishables, "_under_way", "resident_bytes")
@@ -31,11 +33,11 @@ class GateDiagrams(Compiling):
         if self.next_step > outlook.seconds / 4:
             return None
         if not self._is_a_circuit:
-            role = Role.UNLIKELY if self.has_had(_FIRST_TRY, outlook) else Role.POSSIBLE
+            role = Role.UNLIKELY if self.has_had(_SHARE_IF_CONSTRAINED, outlook) else Role.POSSIBLE
             return role if outlook.is_race else None
         if self.seconds + self.next_step < min(costs.NEARLY_FREE, outlook.seconds / 4):
             return Role.FREE
-        return Role.LIKELY if self.has_had(_SECOND_TRY, outlook) else Role.PREPARATION
+        return Role.LIKELY if self.has_had(_SHARE_FOR_A_CIRCUIT, outlook) else Role.PREPARATION
 
     @property
     def next_step(self) -> float:
@@ -47,7 +49,9 @@ class GateDiagrams(Compiling):
         if self._under_way is None:
             compilation = DiagramCompiler(gates, budget.memory / 2)
             self._under_way = compilation, Job(compilation.run())
-        (compilation, job), self._under_way, self.resident_bytes = self._under_way, None, 0.0
+        compilation, job = self._under_way
+        # An exception would end the job, which must then not be resumed.
+        self._under_way, self.resident_bytes = None, 0.0
         before = compilation.seconds
         is_late = False
         try:

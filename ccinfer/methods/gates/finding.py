@@ -1,6 +1,7 @@
 """Find the gates in a problem, whether they were given as gates, as tables or as clauses."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -16,26 +17,34 @@ from ccinfer.structure.modules import Modules
 from ccinfer.support import costs
 from ccinfer.support.garbage import collector_paused
 
-_SMALL_TABLE = 8  # entries
-_FEW = 16
+# What costs as much as finding one gate.
+_ENTRIES_PER_GATE = 8
+_OUTPUTS_PER_GATE = 8
+
+_MOST_OBSERVED_OUTPUTS = 16
 
 
 def is_a_circuit(problem: Problem) -> bool:
-    """Whether a few observed outputs are all that constrains it. Many call for a search instead."""
+    """Tell whether it is directed, with few observed non-roots. Many call for a search instead."""
     network = problem.network
-    observed = problem.observed
-    return network.is_directed and sum(len(network.cpd(v).scope) > 1 for v in observed) <= _FEW
+    if not network.is_directed:
+        return False
+    observed_outputs = sum(len(network.cpd(v).scope) > 1 for v in problem.observed)
+    return observed_outputs <= _MOST_OBSERVED_OUTPUTS
 
 
 def seconds_to_find(problem: Problem) -> float:
+    """Forecast the time that `gates_of` takes."""
     graph = problem.graph
-    tables = np.maximum(np.diff(graph.flat.table_starts) / _SMALL_TABLE, 1.0).sum()
+    tables = np.maximum(np.diff(graph.flat.table_starts) / _ENTRIES_PER_GATE, 1.0).sum()
+    outputs = problem.outputs.count / _OUTPUTS_PER_GATE
     encoding = 0.0 if problem.network.is_directed else seconds_to_encode(graph)
-    return float(costs.SECONDS_TO_FIND_A_GATE * (tables + problem.outputs.count / 8) + encoding)
+    return float(costs.SECONDS_TO_FIND_A_GATE * (tables + outputs) + encoding)
 
 
 @collector_paused()
 def gates_of(problem: Problem, shared_state: SharedState) -> Modules:
+    """Return the problem as modules of gates, which are found once and then shared."""
     if shared_state.gates is None:
         signature = signature_for(problem)
         if problem.network.is_directed:
@@ -53,24 +62,33 @@ def gates_of(problem: Problem, shared_state: SharedState) -> Modules:
 
 
 def _from_clauses(formula: Formula) -> Logic:
-    """With no arcs to go by, a gate is a variable whose clauses leave it no choice."""
+    """Recover gates with no arcs to go by: a gate is a variable that its clauses determine."""
     logic = Logic()
     weights = formula.log_weights
-    found = dict[int, int]()
     gates = all_gates(unconstrained_gates(formula.clauses, formula.weighted), formula.weighted)
     defined = dict(gates.definitions)
-    totals = [formula.log_scale]
-    for v in (v for v in range(1, formula.variable_count + 1) if v not in defined):
-        found[v] = logic.basic_event(*(logs := (weights.get(v, 0.0), weights.get(-v, 0.0))))
-        totals.append(float(np.logaddexp(*logs)))
+    literal_of: dict[int, int] = {}  # in `logic`, for each variable of the formula
+    log_totals = [formula.log_scale]
+    for variable in range(1, formula.variable_count + 1):
+        if variable not in defined:
+            log_true = weights.get(variable, 0.0)
+            log_false = weights.get(-variable, 0.0)
+            literal_of[variable] = logic.basic_event(log_true, log_false)
+            log_totals.append(float(np.logaddexp(log_true, log_false)))
 
-    def literal(x: int) -> int:
-        return found[abs(x)] ^ (x < 0)
+    def convert(literals: Iterable[int]) -> list[int]:
+        return [literal_of[abs(literal)] ^ (literal < 0) for literal in literals]
 
+    def conjunction(clauses: Iterable[list[int]]) -> int:
+        return logic.all_of(logic.any_of(convert(clause)) for clause in clauses)
+
+    # A gate is true exactly if the clauses that negate it are satisfied without it.
     for gate, clauses in reversed(gates.definitions):
-        needs = ([x for x in clause if x != -gate] for clause in clauses if -gate in clause)
-        found[gate] = logic.all_of(logic.any_of(map(literal, own)) for own in needs)
-    logic.constraint = logic.all_of(logic.any_of(map(literal, c)) for c in gates.constraints)
-    logic.literals = {v: list(map(literal, own)) for v, own in formula.literals.items()}
-    logic.log_scale = math.fsum(totals)
+        negating = [clause for clause in clauses if -gate in clause]
+        literal_of[gate] = conjunction(
+            [literal for literal in clause if literal != -gate] for clause in negating
+        )
+    logic.constraint = conjunction(gates.constraints)
+    logic.literals = {variable: convert(states) for variable, states in formula.literals.items()}
+    logic.log_scale = math.fsum(log_totals)
     return logic

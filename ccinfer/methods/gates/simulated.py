@@ -1,4 +1,8 @@
-"""An estimate for gates that will not compile, with a small relative error for rare events too."""
+"""Adaptive importance sampling, for gates that will not compile.
+
+Its relative error is small for rare events too. `tilting` learns the proposal, and `words` draws
+from it.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -27,12 +31,14 @@ _MIXED_BLOCK = 3 * BLOCK  # one from each part of the mixture
 _BLOCKS_PER_STAGE = 8
 _MOST_STAGES = 200
 _ROUNDS_PER_DRAW = 4  # a tilt is best learned from large draws, and an error from many rounds
-_SHARE_TO_TILT = 0.15  # of the time
-_SOUND_SIZE = 1000  # effective samples
+_SHARE_TO_TILT = 0.15  # of the time, for which it counts as warming up
+_SOUND_SIZE = 1000  # effective samples, above which it is doing well
 _BYTES_PER_JOB = 2**27
 
 
 class Simulation(RoundSolver):
+    """Learns a tilt in stages whose samples do not count, and goes on adapting it as it draws."""
+
     method = kind = "simulation"
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
@@ -54,12 +60,15 @@ class Simulation(RoundSolver):
         return self.is_significant
 
     def summary(self) -> Summary | None:
-        """A few rounds can agree by luck. The weights are independent, and tell their own error."""
-        found = super().summary()
-        if found is None:
+        """Raise the error of log Z to what the spread of the independent weights implies.
+
+        The spread between a few rounds can be small by luck.
+        """
+        summary = super().summary()
+        if summary is None:
             return None
         error = math.sqrt(max(0.0, 1 / self.effective_sample_size - 1 / self.samples))
-        return replace(found, log_total_error=max(found.log_total_error, error))
+        return replace(summary, log_total_error=max(summary.log_total_error, error))
 
     def role(self, outlook: Outlook) -> Role | None:
         is_too_few = outlook.samples < _BLOCKS_PER_STAGE * BLOCK
@@ -73,13 +82,14 @@ class Simulation(RoundSolver):
         return 0.0 if self.shared_state.gates else self._seconds_to_find
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
-        self.seconds += 0.0 if self.shared_state.gates else self._seconds_to_find
+        self.seconds += self.next_step
         logic = gates_of(self.problem, self.shared_state).logic
         simulator = self._pool.worker_state(budget)
-        tilt = self._tilt or Tilt.none(len(simulator.probabilities))
+        event_count = len(simulator.probabilities)
+        tilt = self._tilt
+        if tilt is None or len(tilt.pulls) != event_count:  # one from a file may not fit
+            tilt = Tilt.none(event_count)
         until = self.seconds + budget.seconds
-        if len(tilt.pulls) != len(simulator.probabilities):  # from a file
-            tilt = Tilt.none(len(simulator.probabilities))
         while not tilt.is_ready:
             self._has_given_up = (
                 tilt.is_hopeless or tilt.stages > _MOST_STAGES or not logic.is_in_range
@@ -93,21 +103,23 @@ class Simulation(RoundSolver):
         blocks = min(budget.seconds / self._seconds_per_block, budget.samples / jobs / _MIXED_BLOCK)
         blocks = max(1, int(blocks))
         tasks = [(tilt, logic.log_scale, blocks, _seed(rng)) for _ in range(jobs)]
-        for rounds, taught in self._pool.map(jobs, _draw, tasks, budget):
+        for rounds, next_tilt in self._pool.map(jobs, _draw, tasks, budget):
             with uninterrupted():
                 for finished in rounds:
                     self.take(finished, rng)
-                self._learn(taught, rounds)
+                self._learn(next_tilt, rounds)
 
     def dump(self) -> dict[str, Any]:
-        return super().dump() | {"tilt": self._tilt and [*self._tilt, self._seconds_per_block]}
+        tilt = None if self._tilt is None else [*self._tilt, self._seconds_per_block]
+        return super().dump() | {"tilt": tilt}
 
     def restore(self, data: Mapping[str, Any]) -> None:
         super().restore(data)
         if data["tilt"]:
-            self._tilt = Tilt(*data["tilt"][:-1])
-            self._seconds_per_block = float(data["tilt"][-1])
-            pulls = np.array(self._tilt[1:3])
+            *fields, seconds_per_block = data["tilt"]
+            self._tilt = Tilt(*fields)
+            self._seconds_per_block = float(seconds_per_block)
+            pulls = np.array([self._tilt.pulls, self._tilt.early_pulls])
             require(pulls.ndim == 2 and (abs(pulls) < 1).all() and 0 < self._tilt.beta <= 1, "tilt")
 
     def _learn(self, tilt: Tilt, rounds: Sequence[Round]) -> None:
@@ -135,18 +147,30 @@ def _seed(rng: np.random.Generator) -> int:
 def _draw(
     simulator: Simulator, tilt: Tilt, log_scale: float, blocks: int, seed: int, _: Budget
 ) -> tuple[list[Round], Tilt]:
+    """Simulate some blocks. Return their samples as rounds, and the tilt updated by them."""
     mixture = tilt.mixture(simulator.probabilities)
     rng = np.random.default_rng(seed)
-    hits, count = simulator.hits(mixture, blocks, rng)
-    share = count // _ROUNDS_PER_DRAW
-    logs = tilt.log_weights(simulator.probabilities, hits) + log_scale - math.log(share)
-    seconds = simulator.seconds(count, mixture, hits.nnz + 2 * len(logs)) / _ROUNDS_PER_DRAW
-    owners = rng.integers(_ROUNDS_PER_DRAW, size=len(logs))
-    paths = np.empty((0, 0), np.int32)
+    hits, samples = simulator.hits(mixture, blocks, rng)
+    per_round = samples // _ROUNDS_PER_DRAW
+    log_weights = tilt.log_weights(simulator.probabilities, hits) + log_scale - math.log(per_round)
+    hit_count = len(log_weights)
+    seconds = simulator.seconds(samples, mixture, hits.nnz + 2 * hit_count) / _ROUNDS_PER_DRAW
+    round_of_hit = rng.integers(_ROUNDS_PER_DRAW, size=hit_count)
     rounds = []
-    for own in (np.flatnonzero(owners == k) for k in range(_ROUNDS_PER_DRAW)):
-        posteriors = simulator.posteriors(normalized(logs[own]) @ hits[own])
-        total = Tally(float(log_sum(logs[own])), posteriors)
-        plain = np.ones(len(own))
-        rounds.append(Round(total, share, logs[own], plain, paths, plain == 0, seconds, False))
-    return rounds, tilt.taught(simulator.probabilities, hits, logs)
+    for index in range(_ROUNDS_PER_DRAW):
+        members = np.flatnonzero(round_of_hit == index)
+        logs = log_weights[members]
+        posteriors = simulator.posteriors(normalized(logs) @ hits[members])
+        rounds.append(
+            Round(
+                Tally(float(log_sum(logs)), posteriors),
+                per_round,
+                logs,
+                log_boosts=np.ones(len(members)),  # above zero: each stands for others too
+                paths=np.empty((0, 0), np.int32),
+                remembered=np.zeros(len(members), dtype=bool),
+                seconds=seconds,
+                is_exact=False,
+            )
+        )
+    return rounds, tilt.updated(simulator.probabilities, hits, log_weights)
