@@ -18,28 +18,31 @@ from ccinfer.methods.chains.model import ChainModel
 from ccinfer.support.arrays import Floats, Integers, log_sum, normalized
 from ccinfer.support.budget import Budget
 
-# Sweeps in one pass.
-SHORTEST = 8
-_LONGEST = 2**17
-FEWEST_EFFECTIVE = 24
+SHORTEST = 8  # sweeps in one pass
+_LONGEST = 2**17  # likewise
+FEWEST_EFFECTIVE = 24  # effective sample size, below which the weights are not relied on
 _SAVED_KEYS = {
     "total_weight": "emphasis",
     "lognormal_estimate": "log_guess",
     "lognormal_error": "guess_error",
 }
 """The fields that have another name in a saved file."""
-_KNOTS = 64
-_EVEN_SHARE = 0.3  # of the steps, whatever the last pass suggests
-_GROWTH_BY_EVENNESS = ((0.05, 4.0), (0.3, 1.5), (0.7, 1.0), (math.inf, 0.8))
-"""By the share of its chains that count, a pass lengthens the next, or shortens it to run more."""
+_KNOTS = 64  # inverse temperatures, between which the schedule is linear
+_EVEN_SHARE = 0.3  # of the steps are spread evenly, whatever the last pass suggests
+_GROWTH_BY_EFFECTIVE_SHARE = ((0.05, 4.0), (0.3, 1.5), (0.7, 1.0), (math.inf, 0.8))
+"""Pairs of a limit on a pass's effective share of its chains, and the next pass's relative length.
+
+Uneven weights call for a longer pass. Even ones allow shorter passes, and so more of them.
+"""
 _OCTILE_IN_DEVIATIONS = 1.1  # about how far the top eighth of a normal lies above its median
-_VARIANCES_PER_ERROR = 6  # so a third of what a log-normal adds to its median is in doubt
-# At most; and in the logs of the sharpest table.
-_FIRST_KNOT = 0.02
-_FIRST_LOG_STEP = 0.3
+_VARIANCES_PER_ERROR = 6  # so the error is a third of what a log-normal adds to its median
+_FIRST_KNOT = 0.02  # the first inverse temperature above zero, at most
+_FIRST_LOG_STEP = 0.3  # nats by which the sharpest site's states may differ at that knot
 
 
 class Pass(NamedTuple):
+    """One annealing of 64 chains, in `length` sweeps."""
+
     length: int
     log_weights: Floats
     log_values: Floats
@@ -59,8 +62,8 @@ def run_pass(
     trace, log_values, log_weights = cool(model, states, betas, rng, budget)
     shares = normalized(log_weights.reshape(-1, GROUPS), axis=0).ravel()
     outputs = model.outputs(model.run(states, sweeps, shares, rng, budget))
-    walked = np.append(0.0, (trace.std(axis=1) * steps).cumsum())
-    lengths = np.diff(np.interp(_knots(model), np.append(0.0, betas), walked))
+    length_so_far = np.append(0.0, (trace.std(axis=1) * steps).cumsum())
+    lengths = np.diff(np.interp(_knots(model), np.append(0.0, betas), length_so_far))
     return Pass(len(betas), log_weights, log_values, states, outputs, lengths)
 
 
@@ -70,8 +73,9 @@ def cool(
     """Anneal in place. Return the log values on the way and at the end, and the log weights."""
     trace = model.anneal(states, betas, rng, budget)
     steps = np.diff(betas, prepend=0.0)
-    values = model.log_values(states)
-    return trace, values, np.where(values > -np.inf, model.log_states + steps @ trace, -np.inf)
+    log_values = model.log_values(states)
+    log_weights = np.where(log_values > -np.inf, model.log_states + steps @ trace, -np.inf)
+    return trace, log_values, log_weights
 
 
 @dataclass(frozen=True)
@@ -79,17 +83,24 @@ class Passes:
     """All passes so far. Each counts in proportion to its length, which is set before it runs."""
 
     outputs: Floats
+    """The posteriors, with a column for each group of chains."""
     log_masses: Floats = field(default_factory=lambda: np.full(GROUPS, -np.inf))
+    """Each group's sum of weights."""
     lengths: Floats = field(default_factory=lambda: np.zeros(_KNOTS))
+    """A moving average of the passes' thermodynamic lengths."""
     log_squares: float = -math.inf
+    """The sum of the squared weights."""
     total_weight: float = 0.0
+    """The sum of the lengths of all chains' passes, by which the masses are divided."""
     next_length: float = 128.0
     log_highest: float = -math.inf
+    """The value of the best state in which a chain has ended."""
     lognormal_estimate: float = -math.inf
     lognormal_error: float = 0.0
     """What log Z would be if the last pass's weights were log-normal, and how sure that is."""
 
     def schedule(self, model: ChainModel, length: int) -> Floats:
+        """Return `length` inverse temperatures, spaced mostly by thermodynamic length."""
         knots = _knots(model)
         measured = self.lengths if self.lengths.any() else np.ones(_KNOTS)
         shares = (1 - _EVEN_SHARE) * measured / measured.sum() + _EVEN_SHARE * np.diff(knots)
@@ -100,11 +111,15 @@ class Passes:
         logs = new.log_weights + math.log(new.length)
         added = log_sum(logs.reshape(-1, GROUPS), axis=0)
         old_shares, new_shares = normalized(np.array([self.log_masses, added]), axis=0)
-        is_alive = logs.max() > -np.inf
-        even = math.exp(2 * log_sum(logs) - log_sum(2 * logs)) / CHAINS if is_alive else 0.0
-        growth = next(growth for most, growth in _GROWTH_BY_EVENNESS if even < most)
-        middle, high = np.sort(new.log_weights)[[CHAINS // 2, 7 * CHAINS // 8]].tolist()
-        variance = ((high - middle) / _OCTILE_IN_DEVIATIONS) ** 2 if middle > -math.inf else 0.0
+        effective_share = 0.0
+        if logs.max() > -np.inf:
+            effective_share = math.exp(2 * log_sum(logs) - log_sum(2 * logs)) / CHAINS
+        growth = next(
+            growth for limit, growth in _GROWTH_BY_EFFECTIVE_SHARE if effective_share < limit
+        )
+        # Fit a normal to the log weights, by their median and their top octile.
+        median, octile = np.sort(new.log_weights)[[CHAINS // 2, 7 * CHAINS // 8]].tolist()
+        variance = ((octile - median) / _OCTILE_IN_DEVIATIONS) ** 2 if median > -math.inf else 0.0
         return replace(
             self,
             outputs=old_shares * self.outputs + new_shares * new.outputs,
@@ -114,7 +129,7 @@ class Passes:
             total_weight=self.total_weight + CHAINS * new.length,
             next_length=min(max(growth * new.length, 4 * SHORTEST), _LONGEST),
             log_highest=max(self.log_highest, float(new.log_values.max())),
-            lognormal_estimate=middle + variance / 2,
+            lognormal_estimate=median + variance / 2,
             lognormal_error=variance / _VARIANCES_PER_ERROR,
         )
 
@@ -132,11 +147,10 @@ class Passes:
         error = float(GROUPS * normalized(self.log_masses).std(ddof=1)) / math.sqrt(GROUPS)
         error *= for_few_weights(self.effective_size)
         if self.effective_size < FEWEST_EFFECTIVE / 2:  # the weights that matter were never drawn
-            error = math.hypot(
-                error, max(0.0, self.lognormal_estimate - log_total), self.lognormal_error
-            )
-        found = ratio_estimate(self.log_masses, self.outputs.T, log_total, error)
-        return replace(found, unseen=1 / self.effective_size)
+            shortfall = max(0.0, self.lognormal_estimate - log_total)
+            error = math.hypot(error, shortfall, self.lognormal_error)
+        summary = ratio_estimate(self.log_masses, self.outputs.T, log_total, error)
+        return replace(summary, unseen=1 / self.effective_size)
 
     def dump(self) -> dict[str, Any]:
         names = self.__dataclass_fields__
@@ -148,13 +162,12 @@ class Passes:
         passes = cls(**{names.get(key, key): value for key, value in data.items()})
         shapes = passes.outputs.shape, passes.log_masses.shape, passes.lengths.shape
         require(shapes == ((output_count, GROUPS), (GROUPS,), (_KNOTS,)), "annealing")
-        require(
-            SHORTEST <= passes.next_length <= _LONGEST and passes.total_weight >= 0, "annealing"
-        )
+        require(SHORTEST <= passes.next_length <= _LONGEST, "annealing")
+        require(passes.total_weight >= 0, "annealing")
         return passes
 
 
 def _knots(model: ChainModel) -> Floats:
     """Inverse temperatures from 0 to 1, and dense where the sharpest tables begin to count."""
-    first = min(_FIRST_KNOT, _FIRST_LOG_STEP / model.widest)
+    first = min(_FIRST_KNOT, _FIRST_LOG_STEP / model.widest_range)
     return np.append(0.0, np.geomspace(first, 1.0, _KNOTS))

@@ -1,4 +1,8 @@
-"""Sweep 64 chains. `states` is flat, with a run of 64 for each variable."""
+"""Gibbs sweeps of 64 chains, over the layout of `sites.py`.
+
+`states` is flat, with a run of 64 for each variable, and so are `logits` and `weights` for each
+state of one site. `keys` seed the chains' random numbers. A value typed `Any` is a SIMD vector.
+"""
 
 from typing import Any
 
@@ -9,6 +13,7 @@ from ccinfer.jit.simd import maximum, store, where
 from ccinfer.methods.chains.lanes import (
     CHAINS,
     GROUPS,
+    Floats32,
     by_group,
     exp2,
     load,
@@ -20,13 +25,24 @@ from ccinfer.methods.chains.lanes import (
     to_index,
     uniform,
 )
-from ccinfer.methods.chains.sites import Sites
+from ccinfer.methods.chains.sites import (
+    DECODER,
+    FIRST_MEMBER,
+    FIRST_NEIGHBOUR,
+    FIRST_TERM,
+    SITE_SIZE,
+    STRIDE,
+    TABLE_START,
+    VARIABLE,
+    WIDTH,
+    Sites,
+)
 from ccinfer.model.flat import FlatGraph, Ragged
 from ccinfer.support.arrays import Floats, Integers
 
 
 @kernel
-def anneal(sites: Sites, count: int, states: Integers, keys: Integers, betas: Floats) -> Any:
+def anneal(sites: Sites, count: int, states: Integers, keys: Integers, betas: Floats) -> Floats32:
     """Sweep the first `count` sites at each inverse temperature. Return each gain, in bits."""
     logits = _scratch(sites)
     weights = _scratch(sites)
@@ -36,12 +52,13 @@ def anneal(sites: Sites, count: int, states: Integers, keys: Integers, betas: Fl
         for site in range(count):
             total = _weigh(sites, site, states, beta, logits, weights)
             old = splat_index(0)
-            for member in range(sites.rows[site, 2], sites.rows[site + 1, 2]):
-                own = load_indices(states, sites.members[member, 0] * CHAINS)
-                old = old + own * sites.members[member, 1]
+            for member in range(sites.rows[site, FIRST_MEMBER], sites.rows[site + 1, FIRST_MEMBER]):
+                its_state = load_indices(states, sites.members[member, VARIABLE] * CHAINS)
+                old = old + its_state * sites.members[member, STRIDE]
             new = _draw(sites, site, states, weights, total * uniform(step * count + site, keys))
-            before = after = load(logits, 0)
-            for state in range(1, sites.rows[site, 0]):
+            before = load(logits, 0)
+            after = before
+            for state in range(1, sites.rows[site, SITE_SIZE]):
                 before = where(old == state, load(logits, state * CHAINS), before)
                 after = where(new == state, load(logits, state * CHAINS), after)
             gain = gain + (after - before)
@@ -55,14 +72,15 @@ def sweep(
     states: Integers,
     keys: Integers,
     count: int,
-    chain_weights: Any,
+    chain_weights: Floats32,
     offsets: Integers,
-    sums: Any,
+    sums: Floats32,
 ) -> None:
     """Sweep every site `count` times, and add up what happens to single variables.
 
     From `offsets[variable]` on, each state has two runs of `GROUPS` in `sums`: its conditional
-    probabilities, and how much more often than that it was drawn. Chains count by `chain_weights`.
+    probabilities, and its residuals, which are the indicator of a draw less that probability.
+    Chains count by `chain_weights`.
     """
     logits = _scratch(sites)
     weights = _scratch(sites)
@@ -73,24 +91,24 @@ def sweep(
             total = _weigh(sites, site, states, 1.0, logits, weights)
             level = total * uniform(step * site_count + site, keys)
             new = _draw(sites, site, states, weights, level)
-            member = sites.rows[site, 2]
-            if sites.rows[site + 1, 2] == member + 1:
+            member = sites.rows[site, FIRST_MEMBER]
+            if sites.rows[site + 1, FIRST_MEMBER] == member + 1:
                 scale = chain_weight / total
-                place = 2 * GROUPS * offsets[sites.members[member, 0]]
-                for state in range(sites.rows[site, 0]):
+                place = 2 * GROUPS * offsets[sites.members[member, VARIABLE]]
+                for state in range(sites.rows[site, SITE_SIZE]):
                     probability = load(weights, state * CHAINS) * scale
-                    surprise = where(new == state, chain_weight, 0.0) - probability
+                    residual = where(new == state, chain_weight, 0.0) - probability
                     store(sums, place, load_groups(sums, place) + by_group(probability))
                     place += GROUPS
-                    store(sums, place, load_groups(sums, place) + by_group(surprise))
+                    store(sums, place, load_groups(sums, place) + by_group(residual))
                     place += GROUPS
 
 
 @kernel
-def responses(sites: Sites, states: Integers, sizes: Integers, neighbours: Ragged) -> Any:
+def responses(sites: Sites, states: Integers, sizes: Integers, neighbours: Ragged) -> Floats32:
     """Return each single site's mean conditional, with each neighbour set to each of its states.
 
-    `neighbours` has a row for each site. The result is by site, own state, neighbour and state.
+    `neighbours` has a row for each site. The result is by site, state, neighbour and its state.
     """
     logits = _scratch(sites)
     weights = _scratch(sites)
@@ -99,27 +117,27 @@ def responses(sites: Sites, states: Integers, sizes: Integers, neighbours: Ragge
     for site in range(len(widths)):
         for k in range(neighbours.starts[site], neighbours.starts[site + 1]):
             widths[site] += sizes[neighbours.items[k]]
-    found = np.empty((widths * sites.rows[: len(widths), 0]).sum(), np.float32)
+    conditionals = np.empty((widths * sites.rows[: len(widths), SITE_SIZE]).sum(), np.float32)
     start = 0
     for site, width in enumerate(widths):
-        size = sites.rows[site, 0]
+        size = sites.rows[site, SITE_SIZE]
         column = start
         for other in neighbours.items[neighbours.starts[site] : neighbours.starts[site + 1]]:
-            usual = load_indices(states, other * CHAINS)
+            original = load_indices(states, other * CHAINS)
             for its_state in range(sizes[other]):
                 store(states, other * CHAINS, splat_index(its_state))
                 scale = (1 / CHAINS) / _weigh(sites, site, states, 1.0, logits, weights)
                 for state in range(size):
                     store(folded, 0, by_group(load(weights, state * CHAINS) * scale))
-                    found[column + state * width + its_state] = folded.sum()
-            store(states, other * CHAINS, usual)
+                    conditionals[column + state * width + its_state] = folded.sum()
+            store(states, other * CHAINS, original)
             for row in range(column, column + size * width, width):  # only differences matter
-                mean = found[row : row + sizes[other]].sum() / sizes[other]
+                mean = conditionals[row : row + sizes[other]].sum() / sizes[other]
                 for its_state in range(sizes[other]):
-                    found[row + its_state] -= mean
+                    conditionals[row + its_state] -= mean
             column += sizes[other]
         start += size * width
-    return found
+    return conditionals
 
 
 @kernel
@@ -139,26 +157,30 @@ def log_values(graph: FlatGraph, count: int, states: Integers) -> Floats:
 
 
 @kernel
-def _scratch(sites: Sites) -> Any:
-    """Start on a cache line, so that no vector straddles two."""
-    padded = np.empty((sites.rows[:, 0].max() + 1) * CHAINS, np.float32)
+def _scratch(sites: Sites) -> Floats32:
+    """Return room for one site's states. It starts on a cache line, so no vector straddles two."""
+    padded = np.empty((sites.rows[:, SITE_SIZE].max() + 1) * CHAINS, np.float32)
     return padded[(GROUPS - np.int64(padded.ctypes.data) // 4 % GROUPS) :]
 
 
 @inlined_kernel
 def _weigh(
-    sites: Sites, site: int, states: Integers, beta: float, logits: Any, weights: Any
+    sites: Sites, site: int, states: Integers, beta: float, logits: Floats32, weights: Floats32
 ) -> Any:
     """Fill in the logits of the site's states and their tempered weights, and return the total."""
     rows, _, terms, neighbours, tables = sites
-    size = rows[np.uintp(site), 0]
-    first = rows[np.uintp(site), 1]
-    for term in range(np.uintp(first), np.uintp(rows[np.uintp(site + 1), 1])):
+    size = rows[np.uintp(site), SITE_SIZE]
+    first = rows[np.uintp(site), FIRST_TERM]
+    last = rows[np.uintp(site + 1), FIRST_TERM]
+    for term in range(np.uintp(first), np.uintp(last)):
         column = splat_index(0)
-        start = terms[term, 0]
-        width = terms[term, 1]
-        for k in range(np.uintp(terms[term, 2]), np.uintp(terms[term + np.uintp(1), 2])):
-            column = column + load_indices(states, neighbours[k, 0] * CHAINS) * neighbours[k, 1]
+        start = terms[term, TABLE_START]
+        width = terms[term, WIDTH]
+        first_neighbour = np.uintp(terms[term, FIRST_NEIGHBOUR])
+        last_neighbour = np.uintp(terms[term + np.uintp(1), FIRST_NEIGHBOUR])
+        for k in range(first_neighbour, last_neighbour):
+            its_state = load_indices(states, neighbours[k, VARIABLE] * CHAINS)
+            column = column + its_state * neighbours[k, STRIDE]
         for state in range(size):
             logit = look_up(tables, start + state * width, width, column)
             if term > np.uintp(first):
@@ -176,18 +198,21 @@ def _weigh(
 
 
 @inlined_kernel
-def _draw(sites: Sites, site: int, states: Integers, weights: Any, level: Any) -> Any:
+def _draw(sites: Sites, site: int, states: Integers, weights: Floats32, level: Any) -> Any:
     """Move each chain to the state at which the sum of the weights passes `level`."""
     rows, members, _, _, tables = sites
-    size = rows[np.uintp(site), 0]
-    first = rows[np.uintp(site), 2]
-    last = rows[np.uintp(site + 1), 2]
+    size = rows[np.uintp(site), SITE_SIZE]
+    first = rows[np.uintp(site), FIRST_MEMBER]
+    last = rows[np.uintp(site + 1), FIRST_MEMBER]
     new = splat_index(0)
     below = splat(0.0)
     for state in range(size - 1):
         below = below + load(weights, state * CHAINS)
         new = where(below <= level, state + 1, new)
     for member in range(np.uintp(first), np.uintp(last)):
-        own = new if last == first + 1 else to_index(look_up(tables, members[member, 2], size, new))
-        store(states, members[member, 0] * CHAINS, own)
+        if last == first + 1:
+            decoded = new
+        else:
+            decoded = to_index(look_up(tables, members[member, DECODER], size, new))
+        store(states, members[member, VARIABLE] * CHAINS, decoded)
     return new

@@ -1,12 +1,15 @@
 """Vector operations on one number for each chain. They give the same bits on any processor."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core.cgutils import get_or_insert_function
 from numba.extending import intrinsic
+from numpy.typing import NDArray
 
 from ccinfer.jit import inlined_kernel
 from ccinfer.jit.simd import (
@@ -22,6 +25,8 @@ from ccinfer.jit.simd import (
     where,
 )
 
+Floats32 = NDArray[np.float32]
+
 CHAINS = 64
 GROUPS = 16
 """Chain c counts toward group `c % GROUPS`. The spread between groups is the error."""
@@ -33,7 +38,11 @@ _INDICES = Vector(types.uint32, CHAINS)
 _F = ir.VectorType(ir.FloatType(), CHAINS)
 _I = ir.VectorType(ir.IntType(32), CHAINS)
 
-_ROUNDER = 1.5 * 2.0**23
+_MANTISSA_BITS = 23  # of a float32
+_EXPONENT_BIAS = 127
+_ROUNDER = 1.5 * 2.0**_MANTISSA_BITS  # adding it rounds to an integer, in the lowest bits
+_LEAST_POWER = -100.0  # below which `exp2` gives zero
+# Coefficients, constant first: of 2^f for |f| <= 1/2, and of log2((1 + r) / (1 - r)) / r in r^2.
 _TWO_TO_THE = (1.0, 0.69314720, 0.24022647, 0.05550329, 0.00961848, 0.00133999, 0.00015346)
 _ATANH = tuple(2 / math.log(2) / power for power in (1, 3, 5, 7))
 _ROOT_OF_A_HALF = 0x3F3504F3  # its bits
@@ -62,18 +71,25 @@ splat = splatter(_FLOATS)
 splat_index = splatter(_INDICES)
 
 
+def _polynomial(builder: Any, coefficients: Sequence[float], point: Any) -> Any:
+    """Evaluate by Horner's rule."""
+    value = constant(_F, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        value = builder.fadd(builder.fmul(value, point), constant(_F, coefficient))
+    return value
+
+
 @unary(_FLOATS, _FLOATS)
 def exp2(builder: Any, values: Any) -> Any:
     """Return two to a power of at most zero, or exactly zero where that would underflow."""
     values = larger(builder, values, constant(_F, -127.0))
-    shifted = builder.fadd(values, constant(_F, _ROUNDER + 127))
-    fraction = builder.fsub(values, builder.fsub(shifted, constant(_F, _ROUNDER + 127)))
-    power = constant(_F, _TWO_TO_THE[-1])
-    for coefficient in _TWO_TO_THE[-2::-1]:
-        power = builder.fadd(builder.fmul(power, fraction), constant(_F, coefficient))
-    whole = builder.shl(builder.bitcast(shifted, _I), constant(_I, 23))
+    rounder = constant(_F, _ROUNDER + _EXPONENT_BIAS)
+    shifted = builder.fadd(values, rounder)
+    fraction = builder.fsub(values, builder.fsub(shifted, rounder))
+    power = _polynomial(builder, _TWO_TO_THE, fraction)
+    whole = builder.shl(builder.bitcast(shifted, _I), constant(_I, _MANTISSA_BITS))
     # Numbers too small to be normal would slow every later operation a hundredfold.
-    is_tiny = builder.fcmp_ordered("<", values, constant(_F, -100.0))
+    is_tiny = builder.fcmp_ordered("<", values, constant(_F, _LEAST_POWER))
     whole = builder.select(is_tiny, constant(_I, 0), whole)
     return builder.fmul(power, builder.bitcast(whole, _F))
 
@@ -82,22 +98,23 @@ def exp2(builder: Any, values: Any) -> Any:
 def log2(builder: Any, values: Any) -> Any:
     """For positive numbers: the exponent, plus a series for a mantissa that is near one."""
     bits = builder.bitcast(values, _I)
-    whole = builder.ashr(builder.sub(bits, constant(_I, _ROOT_OF_A_HALF)), constant(_I, 23))
-    mantissa = builder.bitcast(builder.sub(bits, builder.shl(whole, constant(_I, 23))), _F)
+    shift = constant(_I, _MANTISSA_BITS)
+    whole = builder.ashr(builder.sub(bits, constant(_I, _ROOT_OF_A_HALF)), shift)
+    mantissa = builder.bitcast(builder.sub(bits, builder.shl(whole, shift)), _F)
     one = constant(_F, 1.0)
     ratio = builder.fdiv(builder.fsub(mantissa, one), builder.fadd(mantissa, one))
-    square = builder.fmul(ratio, ratio)
-    series = constant(_F, _ATANH[-1])
-    for coefficient in _ATANH[-2::-1]:
-        series = builder.fadd(builder.fmul(series, square), constant(_F, coefficient))
+    series = _polynomial(builder, _ATANH, builder.fmul(ratio, ratio))
     return builder.fadd(builder.sitofp(whole, _F), builder.fmul(series, ratio))
 
 
 @unary(_FLOATS, Vector(types.float32, GROUPS))
 def by_group(builder: Any, values: Any) -> Any:
-    while (half := values.type.count // 2) >= GROUPS:
-        halves = (lanes_of(builder, values, values, range(k, k + half)) for k in (0, half))
-        values = builder.fadd(*halves)
+    """Sum the chains of each group."""
+    while values.type.count > GROUPS:
+        half = values.type.count // 2
+        low = lanes_of(builder, values, values, range(half))
+        high = lanes_of(builder, values, values, range(half, 2 * half))
+        values = builder.fadd(low, high)
     return values
 
 
@@ -132,6 +149,7 @@ def look_up(table: Any, start: int, size: int, indices: Any) -> Any:
 
 
 def _permute(context: Any) -> _Permute:
+    """Return the best instruction that the target processor has."""
     features = context.codegen().magic_tuple()[2]
     return next(permute for feature, permute in _PERMUTES.items() if feature in features)
 
@@ -151,24 +169,29 @@ def _picked_at_once(_: Any) -> Any:
 
 @intrinsic
 def _pick(_: Any, table: Any, start: Any, indices: Any) -> Any:
+    """Look up by permuting registers, with each index taken modulo `_picked_at_once()`."""
+
     def emit(context: Any, builder: Any, _: Any, operands: Any) -> Any:
         name, lanes, registers, _ = _permute(context)
         if not name:
             return constant(_F, 0.0)  # never reached
-        floats, whole = (ir.VectorType(kind.element, lanes) for kind in (_F, _I))
-        kind = ir.FunctionType(floats, [floats, whole, floats][: registers + 1])
-        permute = get_or_insert_function(builder.module, kind, name)
-        first = address(context, builder, table, *operands[:2])
+        floats = ir.VectorType(_F.element, lanes)
+        integers = ir.VectorType(_I.element, lanes)
+        signature = ir.FunctionType(floats, [floats, integers, floats][: registers + 1])
+        permute = get_or_insert_function(builder.module, signature, name)
+        table_value, start_value, index_vector = operands
+        first = address(context, builder, table, table_value, start_value)
         places = (builder.gep(first, [ir.IntType(32)(k * lanes)]) for k in range(registers))
         low, *high = (read(builder, place, floats) for place in places)
-        picks = (
-            lanes_of(builder, operands[2], operands[2], range(k, k + lanes))
-            for k in range(0, CHAINS, lanes)
-        )
-        pieces = [builder.call(permute, [low, own, *high]) for own in picks]
+        # Permute a register's worth of indices at a time, and join the results in pairs.
+        pieces = []
+        for lane in range(0, CHAINS, lanes):
+            picks = lanes_of(builder, index_vector, index_vector, range(lane, lane + lanes))
+            pieces.append(builder.call(permute, [low, picks, *high]))
         while len(pieces) > 1:
             both = range(2 * pieces[0].type.count)
-            pieces = [lanes_of(builder, *pieces[k : k + 2], both) for k in range(0, len(pieces), 2)]  # type: ignore[call-arg]
+            pairs = zip(pieces[::2], pieces[1::2], strict=True)
+            pieces = [lanes_of(builder, left, right, both) for left, right in pairs]
         return pieces[0]
 
     return _FLOATS(table, types.intp, _INDICES), emit
@@ -176,11 +199,14 @@ def _pick(_: Any, table: Any, start: Any, indices: Any) -> Any:
 
 @intrinsic
 def _gather(_: Any, table: Any, start: Any, indices: Any) -> Any:
+    """Look up one lane at a time."""
+
     def emit(context: Any, builder: Any, _: Any, operands: Any) -> Any:
-        first = address(context, builder, table, *operands[:2])
+        table_value, start_value, index_vector = operands
+        first = address(context, builder, table, table_value, start_value)
         values = constant(_F, 0.0)
         for lane in map(ir.IntType(32), range(CHAINS)):
-            index = builder.zext(builder.extract_element(operands[2], lane), ir.IntType(64))
+            index = builder.zext(builder.extract_element(index_vector, lane), ir.IntType(64))
             values = builder.insert_element(values, builder.load(builder.gep(first, [index])), lane)
         return values
 

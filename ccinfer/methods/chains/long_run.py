@@ -16,27 +16,29 @@ from ccinfer.engine.replicas import effective_sizes
 from ccinfer.engine.shared_state import SharedState
 from ccinfer.errors import require
 from ccinfer.methods.chains.lanes import CHAINS, GROUPS
-from ccinfer.methods.chains.model import ChainModel, Sums
+from ccinfer.methods.chains.model import CONDITIONAL, ChainModel, Sums
 from ccinfer.support.arrays import Floats, Integers
 from ccinfer.support.budget import Budget
 
 PER_GROUP = CHAINS // GROUPS
-_DISPERSED = np.arange(CHAINS) % GROUPS < 3
-_SETTLING = 8  # sweeps
+_DISPERSED = np.arange(CHAINS) % GROUPS < 3  # the chains that start far from the annealed ones
+_SETTLING = 8  # sweeps that those get before they count
 _EPOCH_GROWTH = 5  # so between 4% and 20% of the run is burn-in
+# The series in `_propagated` ends after so many terms, or at one this small or large, relatively.
 _MOST_ITERATIONS = 30
-_FADED = 1e-2
-_EXPLODED = 1e3
-# Times the variance: of all outputs, and of any one.
-_WORTH_CORRECTING = 0.8
-_WORSE = 4.0
-# Below the lowest of the annealed chains.
-_LOST_SPREADS = 3.0
-_LOST_NATS = 10.0
+_CONVERGED = 1e-2
+_DIVERGED = 1e3
+_WORTH_CORRECTING = 0.8  # the control variate must leave less than this share of the total variance
+_WORSE = 4.0  # and is dropped for a variable if it multiplies one state's variance by more
+# A dispersed chain is stuck if it lies this far below the lowest of the annealed chains.
+_LOST_SPREADS = 3.0  # standard deviations
+_LOST_NATS = 10.0  # and nats besides
 
 
 @dataclass(frozen=True)
 class LongRun:
+    """The run is cut into ever longer epochs. All but the last two are discarded as burn-in."""
+
     populations: tuple[Integers, ...]
     """The states of 64 chains for each job."""
     older: Sums
@@ -59,7 +61,8 @@ class LongRun:
         Those are at the first states, at the last, and where other solvers suggest or at random.
         """
         far = model.random_states(rng)
-        far[:, ::GROUPS], far[:, 1::GROUPS] = 0, model.sizes[:, None] - 1
+        far[:, ::GROUPS] = 0
+        far[:, 1::GROUPS] = model.sizes[:, None] - 1
         suggested = [state.row for state in shared_state.states[:2]]
         beliefs = shared_state.beliefs
         if beliefs:
@@ -74,7 +77,7 @@ class LongRun:
 
     def plus(self, populations: tuple[Integers, ...], sums: Sums) -> Self:
         populations += self.populations[len(populations) :]
-        sweeps = self.sweeps + sums.counts[0]
+        sweeps = self.sweeps + sums.sweeps
         return replace(self, populations=populations, newer=self.newer + sums, sweeps=sweeps)
 
     def in_next_epoch(self, model: ChainModel) -> Self:
@@ -83,7 +86,9 @@ class LongRun:
         for states in self.populations:
             values = model.log_values(states)
             usual = values[~_DISPERSED]
-            is_lost = _DISPERSED & (values < usual.min() - _LOST_SPREADS * usual.std() - _LOST_NATS)
+            floor = usual.min() - _LOST_SPREADS * usual.std() - _LOST_NATS
+            is_lost = _DISPERSED & (values < floor)
+            # In reverse order, each dispersed chain lines up with an annealed one.
             populations.append(np.ascontiguousarray(np.where(is_lost, states[:, ::-1], states)))
         return type(self)(
             tuple(populations),
@@ -101,28 +106,30 @@ class LongRun:
     @cached_property
     def effective_sizes(self) -> Floats:
         """For each state of each variable."""
-        means = self.sums.singles[:, 0] / (PER_GROUP * self.sums.counts[0])
-        return effective_sizes(means, CHAINS * self.sums.counts[0])
+        means = self.sums.singles[:, CONDITIONAL] / (PER_GROUP * self.sums.sweeps)
+        return effective_sizes(means, CHAINS * self.sums.sweeps)
 
     def outputs(self, model: ChainModel, responses: sparse.csr_array | None) -> Floats:
-        """Return each group's estimate, less the part of its noise that can be predicted.
+        """Return each group's estimate, less a control variate if that reduces the variance.
 
-        A draw less its conditional probability has mean zero. It pushes the neighbours'
-        conditionals, which push theirs, and to first order that is a linear system.
+        A draw less its conditional probability is a residual, of mean zero. It shifts the
+        neighbours' conditionals, which shift theirs, and to first order that is a linear system.
         """
         sums = self.sums
         plain = model.outputs(sums) / PER_GROUP
         owners = np.searchsorted(model.offsets, model.picks, side="right")
         if len(owners):  # sums in single precision drift, by more than a rare event's probability
             is_first = np.diff(owners, prepend=-1) != 0
-            plain = plain / np.add.reduceat(plain, np.flatnonzero(is_first))[is_first.cumsum() - 1]
+            totals = np.add.reduceat(plain, np.flatnonzero(is_first))
+            plain = plain / totals[is_first.cumsum() - 1]
         if responses is None:
             return plain
-        probabilities, surprises = sums.singles.transpose(1, 0, 2) / (PER_GROUP * sums.counts[0])
-        owed = _undrawn(model, probabilities, surprises, sums.counts[0])
-        if owed.any():
-            plain = np.maximum(plain + _pushes(responses, owed)[model.picks], plain / 2)
-        corrected = plain - _pushes(responses, (surprises + owed).astype(np.float32))[model.picks]
+        probabilities, residuals = sums.singles.transpose(1, 0, 2) / (PER_GROUP * sums.sweeps)
+        undrawn = _undrawn(model, probabilities, residuals, sums.sweeps)
+        if undrawn.any():
+            plain = np.maximum(plain + _propagated(responses, undrawn)[model.picks], plain / 2)
+        noise = _propagated(responses, (residuals + undrawn).astype(np.float32))
+        corrected = plain - noise[model.picks]
         before = plain.var(axis=1)
         after = corrected.var(axis=1)
         if not after.sum() < _WORTH_CORRECTING * before.sum():
@@ -141,50 +148,52 @@ class LongRun:
 
     @classmethod
     def load(cls, data: Mapping[str, Any], sizes: Integers) -> Self:
-        anchor, *populations = (
-            load_states(s, sizes) for s in (data["anchor"], *data["populations"])
-        )
+        anchor = load_states(data["anchor"], sizes)
+        populations = [load_states(states, sizes) for states in data["populations"]]
         older, newer = (Sums(*arrays) for arrays in data["sums"])
         require(populations and all(s.shape[1] == CHAINS for s in (anchor, *populations)), "chains")
         require((older + newer).singles.shape == (sizes.sum(), 2, GROUPS), "chains")
         return cls(tuple(populations), older, newer, anchor, *map(float, data["sweeps"]))
 
 
-def _undrawn(model: ChainModel, probabilities: Floats, surprises: Floats, sweeps: float) -> Floats:
+def _undrawn(model: ChainModel, probabilities: Floats, residuals: Floats, sweeps: float) -> Floats:
     """Return the mass of the states that were never drawn, at the cost of the commonest ones.
 
     That is no noise but a bias, and it is all that is known of what such states would cause.
     """
-    is_undrawn = (probabilities + surprises).sum(axis=1) * PER_GROUP * sweeps < 0.5
-    owed = probabilities * is_undrawn[:, None]
+    is_undrawn = (probabilities + residuals).sum(axis=1) * PER_GROUP * sweeps < 0.5
+    undrawn = probabilities * is_undrawn[:, None]
     commonest = model.offsets[:-1] + model.flat.likeliest(probabilities.sum(axis=1))
-    owed[commonest] -= np.add.reduceat(owed, model.offsets[:-1])
-    return np.asarray(owed)
+    undrawn[commonest] -= np.add.reduceat(undrawn, model.offsets[:-1])
+    return np.asarray(undrawn)
 
 
-def _pushes(responses: sparse.csr_array, nudges: NDArray[np.floating]) -> Floats:
-    """Add up what some nudges do to the neighbours, to theirs, and so on.
+def _propagated(responses: sparse.csr_array, shifts: NDArray[np.floating]) -> Floats:
+    """Return (R + R^2 + ...) shifts: their effect on the neighbours, on theirs, and so on.
 
     Sharp tables can make that series diverge. It is then cut off at its smallest term.
     """
-    step: Floats = responses @ nudges
-    best = pushes = step
-    unit = float(np.linalg.norm(nudges)) + 1e-300
+    step: Floats = responses @ shifts
+    total = step
+    best = total
+    unit = float(np.linalg.norm(shifts)) + 1e-300
     smallest = float(np.linalg.norm(step))
     for _ in range(_MOST_ITERATIONS):
-        size = float(np.linalg.norm(step := responses @ step))
-        if size <= _FADED * unit:
-            return pushes
-        if not size < _EXPLODED * unit:
+        step = responses @ step
+        size = float(np.linalg.norm(step))
+        if size <= _CONVERGED * unit:
+            return total
+        if not size < _DIVERGED * unit:
             break
-        pushes = pushes + step
+        total = total + step
         if size < smallest:
-            best = pushes
+            best = total
             smallest = size
     return best
 
 
 def load_states(states: Integers, sizes: Integers) -> Integers:
+    """Check saved states, and return them in the type that the kernels read."""
     require(states.ndim == 2 and len(states) == len(sizes), "chains")
     require(((states >= 0) & (states < sizes[:, None])).all(), "chains")
     return states.astype(np.min_scalar_type(sizes.max(initial=1) - 1))

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import networkx as nx
 import numpy as np
@@ -12,8 +12,18 @@ from scipy import sparse
 from ccinfer.engine.settings import Settings
 from ccinfer.methods.chains import kernels
 from ccinfer.methods.chains.collapse import collapse
-from ccinfer.methods.chains.lanes import CHAINS, CHUNK, GROUPS
-from ccinfer.methods.chains.sites import TO_BITS, lay_out
+from ccinfer.methods.chains.lanes import CHAINS, CHUNK, GROUPS, Floats32
+from ccinfer.methods.chains.sites import (
+    FIRST_MEMBER,
+    FIRST_NEIGHBOUR,
+    FIRST_TERM,
+    SITE_SIZE,
+    TO_BITS,
+    VARIABLE,
+    WIDTH,
+    Sites,
+    lay_out,
+)
 from ccinfer.methods.chains.windows import Window, region_around
 from ccinfer.methods.chains.zeros.program import Crossings
 from ccinfer.methods.chains.zeros.ties import Ties, find_ties
@@ -26,11 +36,17 @@ from ccinfer.support.arrays import Floats, Integers
 from ccinfer.support.budget import Budget
 from ccinfer.support.garbage import collector_paused
 
-WINDOW_EDGES = 20_000
+WINDOW_EDGES = 20_000  # in the circuit of one window
+BYTES_PER_STATE = 1000  # of the sums that one job holds
+CONDITIONAL = 0  # on the middle axis of `Sums.singles`, where the residuals come second
+
 _LONGEST_RUN = 256  # sweeps between two sums in double precision
 _RUN_SECONDS = 0.05  # between two looks at the clock
-_LONGEST_STRIDE = 64
+_LONGEST_STRIDE = 64  # sweeps between two readings of a window
 _MARGIN = 100.0  # nats by which a zero loses to anything possible
+# For the forecast of a sweep.
+_MOST_LOOK_UPS = 12  # that one row of a term is charged, however wide it is
+_SWEEP_OVERHEAD = 10  # its fixed cost, in states of a site
 
 
 class Moves(NamedTuple):
@@ -42,14 +58,22 @@ class Moves(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """Each has a column for each group of chains."""
+    """Running sums over sweeps. The first two have a column for each group of chains."""
 
     singles: Floats
-    """Indexed by state of any variable, by conditional or surprise, and by group."""
+    """Indexed by state of any variable, by conditional or residual, and by group."""
     outputs: Floats
     """Of the problem, if a window reads them."""
     counts: Floats
     """How many sweeps are in the first, and how many readings in the second."""
+
+    @property
+    def sweeps(self) -> float:
+        return cast(float, self.counts[0])
+
+    @property
+    def readings(self) -> float:
+        return cast(float, self.counts[1])
 
     def __add__(self, other: Any) -> "Sums":
         return Sums(*map(np.add, self, other))
@@ -70,7 +94,8 @@ class ChainModel:
         """The `given` variables stay as the caller sets them, which may differ between chains."""
         graph = problem.graph
         self.places = places_of(problem.graph.cardinalities)
-        factors, self.log_constant, clusters = collapse(graph, fixed := set(given))
+        fixed = set(given)
+        factors, self.log_constant, clusters = collapse(graph, fixed)
         self.given = self.places[list(given)]
         kept = {v: size for v, size in graph.cardinalities.items() if v not in clusters}
         self.graph = FactorGraph(kept, factors)
@@ -79,52 +104,49 @@ class ChainModel:
         bound = fixed.union(*(factors[k].scope for k in ties.trees))
         self.free = {variable: size for variable, size in kept.items() if variable not in bound}
         """The variables that can be drawn from their tables alone."""
+        # The factors in trees go last, and after them the clusters of the collapsed variables.
         factors = [factors[k] for k in sorted(range(len(factors)), key=ties.trees.__contains__)]
         self._factor_count = len(factors)
         self._plain_count = len(factors) - len(ties.trees)
         self.flat = graph.flat
         if clusters or links:
             self.flat = FlatGraph.of(graph.cardinalities, [*factors, *clusters.values()])
-        self.sizes, self.offsets = self.flat.sizes, starts_of(self.flat.sizes)
+        self.sizes = self.flat.sizes
+        self.offsets = starts_of(self.flat.sizes)
         self.state_type = np.min_scalar_type(self.sizes.max(initial=1) - 1)
         moving = self.places[list(kept.keys() - links - fixed)]
         self.log_states = float(np.log(self.sizes[moving]).sum())
-        moves = self.moves = Moves(
-            *(tuple(m for m in own if self.free.keys() >= set(m)) for own in moves)
-        )
-        self._lay_out(*(self.places[list(own)] for own in (self.free, links, clusters)))
+        """The log of the number of joint states, which is log Z at an infinite temperature."""
+        self.moves = Moves(self._among_free(moves.blocks), self._among_free(moves.regions))
+        self._lay_out(self.places[list(self.free)], self.places[links], self.places[list(clusters)])
         self._crossings = None
-        if any(ties):
+        if ties.trees or ties.blocks or ties.swaps:
             self._crossings = Crossings(
-                self.graph, ties, self.places, self.offsets, self.widest, fixed
+                self.graph, ties, self.places, self.offsets, self.widest_range, fixed
             )
             self._sweep_seconds += self._crossings.seconds + costs.SECONDS_PER_CALL
 
-        # A window reads the focus: its joint always, and its marginals if they fit a circuit.
-        self._reader = None
         wanted = problem.outputs
-        backend = settings.backend
-        edges = min(settings.size_limit or math.inf, WINDOW_EDGES)
-        # Short runs gain more from further sweeps, and families reach beyond any window.
-        focus = () if given or problem.question.families else problem.focus
-        region = focus and region_around(problem.structure, focus, backend, edges)
-        if region or any(len(scope) > 1 for scope in wanted.positions):
-            self._reader = Window(graph, region, wanted, self.places, backend)
+        self._reader = self._reader_for(problem, settings, given)
         self.has_outputs = bool(wanted.count)
         self._output_count = wanted.count if self._reader else 0
         picked = self.places[[] if self._reader else [variable for (variable,) in wanted.positions]]
         self.picks = _ranges(self.offsets[picked], self.sizes[picked])
         """Where the outputs are among the states of all variables, unless a window reads them."""
         nothing = Outputs(graph, ())
-        self._movers = [Window(self.graph, r, nothing, self.places, backend) for r in moves.regions]
-        windows = sum(window.seconds for window in filter(None, [self._reader, *self._movers]))
-        # Windows get about a third of the time.
-        self._stride = math.ceil(2 * windows / self._sweep_seconds) or _LONGEST_RUN
+        self._movers = [
+            Window(self.graph, region, nothing, self.places, settings.backend)
+            for region in self.moves.regions
+        ]
+        windows = [self._reader, *self._movers] if self._reader else self._movers
+        window_seconds = sum(window.seconds for window in windows)
+        # Windows are used once in a stride of sweeps, so that they get about a third of the time.
+        self._stride = math.ceil(2 * window_seconds / self._sweep_seconds) or _LONGEST_RUN
         if self._reader:  # however cheap sweeps are, more of them must mean more readings
             self._stride = min(self._stride, _LONGEST_STRIDE)
-        self.seconds_per_sweep = self._sweep_seconds + windows / self._stride
-        self._run = max(1, min(_LONGEST_RUN, int(_RUN_SECONDS / self._sweep_seconds)))
-        self._run = 1 if self._crossings else self._run
+        self.seconds_per_sweep = self._sweep_seconds + window_seconds / self._stride
+        in_time = max(1, min(_LONGEST_RUN, int(_RUN_SECONDS / self._sweep_seconds)))
+        self._sweeps_per_call = 1 if self._crossings else in_time
 
     def random_states(self, rng: np.random.Generator, given: Integers | int = 0) -> Integers:
         shape = len(self.sizes), CHAINS
@@ -133,7 +155,10 @@ class ChainModel:
         return states
 
     def log_values(self, states: Integers, *, softened: bool = False) -> Floats:
-        """Return each chain's log mass, with the collapsed variables summed out."""
+        """Return each chain's log mass, with the collapsed variables summed out.
+
+        The `softened` model is the one that is annealed. It has a penalty in place of each zero.
+        """
         graph = self._softened if softened else self.flat
         logs = self.log_constant + kernels.log_values(graph, self._plain_count, states.ravel())
         if self._crossings and self._plain_count < self._factor_count:
@@ -145,18 +170,21 @@ class ChainModel:
     ) -> Floats:
         """Sweep at each inverse temperature, and return the softened log values before each."""
         trace = np.empty((len(betas), CHAINS))
-        for start in range(0, len(betas), self._run):
+        per_call = self._sweeps_per_call
+        for start in range(0, len(betas), per_call):
             budget.check_time()
-            if self._crossings or start % _LONGEST_RUN < self._run:  # single precision drifts
+            if self._crossings or start % _LONGEST_RUN < per_call:  # single precision drifts
                 values = self.log_values(states, softened=True)
-            own = betas[start : start + self._run]
-            gains = kernels.anneal(self.sites, self._moving, states.ravel(), _keys(rng), own)
+            stage = betas[start : start + per_call]
+            gains = kernels.anneal(
+                self.sites, self._annealed_sites, states.ravel(), _keys(rng), stage
+            )
             totals = values + gains.cumsum(axis=0, dtype=np.float64) / TO_BITS
             trace[start] = values
-            trace[start + 1 : start + len(own)] = totals[:-1]
+            trace[start + 1 : start + len(stage)] = totals[:-1]
             values = totals[-1]
             if self._crossings:
-                self._crossings.anneal(states, own[0], _keys(rng))
+                self._crossings.anneal(states, stage[0], _keys(rng))
         return trace
 
     def run(
@@ -171,9 +199,10 @@ class ChainModel:
         sums = self.no_sums()
         weights = chain_weights.astype(np.float32)
         done = 0
+        readings = 0
         recent = _aligned_zeros(sums.singles.size)
         while done < sweeps and (not done or budget.seconds_left > 0):
-            count = min(self._run, self._stride - done % self._stride, sweeps - done)
+            count = min(self._sweeps_per_call, self._stride - done % self._stride, sweeps - done)
             if self._crossings:
                 self._crossings.sweep(states, _keys(rng), weights, recent)
             kernels.sweep(
@@ -187,18 +216,18 @@ class ChainModel:
             if is_last or done % self._stride == 0:
                 if self._reader:
                     sums.outputs[...] += self._reader.read(states, chain_weights)
-                    sums.counts[1] += 1
+                    readings += 1
                 for window in self._movers:
                     window.redraw(states, rng)
         sums.singles[...] += recent.reshape(sums.singles.shape)
-        sums.counts[0] = done
+        sums.counts[:] = done, readings
         return sums
 
     def outputs(self, sums: Sums) -> Floats:
         """Return the mean over time of the outputs, summed over the chains of each group."""
         if self._reader:
-            return np.asarray(sums.outputs / sums.counts[1])
-        return np.asarray(sums.singles[self.picks, 0] / sums.counts[0])
+            return np.asarray(sums.outputs / sums.readings)
+        return np.asarray(sums.singles[self.picks, CONDITIONAL] / sums.sweeps)
 
     def no_sums(self) -> Sums:
         singles = np.zeros((self.offsets[-1], 2, GROUPS))
@@ -208,41 +237,62 @@ class ChainModel:
         """Return the matrix of how each state's conditional follows each neighbouring state."""
         neighbours = self._neighbours
         blocks = len(self.moves.blocks)
-        variables = self._singles[blocks:]
+        variables = self._first_members[blocks:]
         values = kernels.responses(self.sites, states.ravel().copy(), self.sizes, neighbours)
         columns = _ranges(self.offsets[neighbours.items], self.sizes[neighbours.items])
         firsts = starts_of(self.sizes[neighbours.items])[neighbours.starts[blocks:]]
-        starts, widths = (x.repeat(self.sizes[variables]) for x in (firsts[:-1], np.diff(firsts)))
+        # Each state of a site has a row, and all of them have the same columns.
+        starts = firsts[:-1].repeat(self.sizes[variables])
+        widths = np.diff(firsts).repeat(self.sizes[variables])
         shape = (int(self.offsets[-1]),) * 2
-        by_site = sparse.csr_array(
-            (values, columns[_ranges(starts, widths)], starts_of(widths)), shape
-        )
+        indices = columns[_ranges(starts, widths)]
+        by_site = sparse.csr_array((values, indices, starts_of(widths)), shape)
         return by_site[_ranges(self.offsets[variables], self.sizes[variables]).argsort()]
 
     @property
     def has_responses(self) -> bool:
+        """Whether the control variate applies: sweeps give the outputs, and all sites are free."""
         return bool(len(self.picks)) and len(self.free) == len(self.graph.cardinalities) > 0
 
     @cached_property
     def response_count(self) -> int:
+        """The number of entries in the matrix of `responses`."""
         pairs = self._neighbours
-        return int(self.sizes[pairs.items] @ self.sites.rows[pairs.rows, 0])
+        return int(self.sizes[pairs.items] @ self.sites.rows[pairs.rows, SITE_SIZE])
 
     @cached_property
     def sweeps_for_responses(self) -> float:
+        """What that matrix costs, in sweeps."""
         pairs = self._neighbours
-        terms = np.diff(self.sites.rows[:, 1])
+        terms = np.diff(self.sites.rows[:, FIRST_TERM])
         return float(self.sizes[pairs.items] @ terms[pairs.rows] / max(1, terms.sum()))
 
     @cached_property
     def _neighbours(self) -> Ragged:
-        """A row for each site. A block's is empty."""
+        """The Markov blanket of each site. A block's row is empty."""
         rows = self.sites.rows
         count = len(self.sizes)
-        sites = np.arange(len(rows) - 1).repeat(np.diff(self.sites.terms[rows[:, 1], 2]))
-        is_single = np.diff(rows[:, 2])[sites] == 1
-        pairs = np.unique((sites * count + self.sites.neighbours[:, 0])[is_single])
+        first_neighbours = self.sites.terms[rows[:, FIRST_TERM], FIRST_NEIGHBOUR]
+        sites = np.arange(len(rows) - 1).repeat(np.diff(first_neighbours))
+        is_single = np.diff(rows[:, FIRST_MEMBER])[sites] == 1
+        pairs = np.unique((sites * count + self.sites.neighbours[:, VARIABLE])[is_single])
         return Ragged.grouping(pairs // count, pairs % count, len(rows) - 1)
+
+    def _among_free(self, groups: Sequence[tuple[int, ...]]) -> tuple[tuple[int, ...], ...]:
+        return tuple(group for group in groups if self.free.keys() >= set(group))
+
+    def _reader_for(
+        self, problem: Problem, settings: Settings, given: Sequence[int]
+    ) -> Window | None:
+        """A window reads the focus: its joint always, and its marginals if they fit a circuit."""
+        region: tuple[int, ...] = ()
+        # Short runs gain more from further sweeps, and families reach beyond any window.
+        if not (given or problem.question.families) and problem.focus:
+            edges = min(settings.size_limit or math.inf, WINDOW_EDGES)
+            region = region_around(problem.structure, problem.focus, settings.backend, edges)
+        if region or any(len(scope) > 1 for scope in problem.outputs.positions):
+            return Window(problem.graph, region, problem.outputs, self.places, settings.backend)
+        return None
 
     def _lay_out(self, free: Integers, links: Integers, collapsed: Integers) -> None:
         """The sites are the blocks, the free variables, links, and collapsed ones in reverse."""
@@ -250,38 +300,46 @@ class ChainModel:
         flat = self.flat
         holders = self.flat.factors_of(self._factor_count)
         blocks = [self.places[list(block)] for block in self.moves.blocks]
-        of_blocks = [np.unique(holders.items[_rows(holders, block)]) for block in blocks]
-        forward = self._factor_count + np.arange(len(collapsed))[::-1]
         ones = np.ones(len(kept) + len(collapsed), np.int64)
         variables = _joined([*map(len, blocks)], ones, [*blocks, kept, collapsed[::-1]])
+        # A site has every factor around it, but a collapsed variable has only its cluster.
+        of_blocks = [np.unique(holders.items[_rows(holders, block)]) for block in blocks]
+        of_kept = holders.items[_rows(holders, kept)]
+        of_collapsed = self._factor_count + np.arange(len(collapsed))[::-1]
         lengths = np.append(np.diff(holders.starts)[kept], ones[: len(collapsed)])
-        items = [*of_blocks, holders.items[_rows(holders, kept)], forward]
-        factors = _joined([*map(len, of_blocks)], lengths, items)
+        factors = _joined([*map(len, of_blocks)], lengths, [*of_blocks, of_kept, of_collapsed])
         lowest, highest = flat.extremes()
-        self.widest = np.bincount(factors.rows, (highest - lowest)[factors.items]).max(initial=1.0)
+        ranges = np.bincount(factors.rows, (highest - lowest)[factors.items])
+        self.widest_range = ranges.max(initial=1.0)
+        """A bound on the nats between two states of a site. It is also the penalty for a zero."""
         self._softened = flat
         if (flat.logs == -np.inf).any():
-            self.widest += _MARGIN
-            self._softened = flat.softened(self.widest)
+            self.widest_range += _MARGIN
+            self._softened = flat.softened(self.widest_range)
         self.sites = lay_out(self._softened, variables, factors)
-        self._moving = len(blocks) + len(free)
-        self._singles = variables.items[variables.starts[:-1]]
-        rows = self.sites.rows
-        terms = self.sites.terms
-        look_ups = rows[:-1, 0].repeat(np.diff(rows[:, 1])) @ np.minimum(
-            -(-terms[:-1, 1] // CHUNK), 12
-        )
-        self._sweep_seconds = float(
-            costs.SECONDS_PER_SITE_STATE * (rows[:, 0].sum() + 10)
-            + costs.SECONDS_PER_LOOK_UP * (look_ups + len(self.sites.neighbours))
-        )
+        self._annealed_sites = len(blocks) + len(free)
+        self._first_members = variables.items[variables.starts[:-1]]
+        self._sweep_seconds = _seconds_to_sweep(self.sites)
+
+
+def _seconds_to_sweep(sites: Sites) -> float:
+    rows = sites.rows
+    term_heights = rows[:-1, SITE_SIZE].repeat(np.diff(rows[:, FIRST_TERM]))
+    chunks = -(-sites.terms[:-1, WIDTH] // CHUNK)  # rounded up
+    look_ups = term_heights @ np.minimum(chunks, _MOST_LOOK_UPS)
+    return float(
+        costs.SECONDS_PER_SITE_STATE * (rows[:, SITE_SIZE].sum() + _SWEEP_OVERHEAD)
+        + costs.SECONDS_PER_LOOK_UP * (look_ups + len(sites.neighbours))
+    )
 
 
 def _keys(rng: np.random.Generator) -> Integers:
+    """Draw the seeds of one kernel call: two for each chain."""
     return rng.integers(2**32, size=2 * CHAINS, dtype=np.uint32)
 
 
-def _aligned_zeros(count: int) -> Any:
+def _aligned_zeros(count: int) -> Floats32:
+    """Return zeros that start on a cache line."""
     padded = np.zeros(count + GROUPS, np.float32)
     return padded[-padded.ctypes.data // padded.itemsize % GROUPS :][:count]
 
@@ -293,9 +351,11 @@ def _ranges(starts: Integers, lengths: Integers) -> Integers:
 
 
 def _rows(ragged: Ragged, rows: Integers) -> Integers:
+    """Return where the items of these rows are."""
     return _ranges(ragged.starts[rows], np.diff(ragged.starts)[rows])
 
 
 def _joined(first: Sequence[int], rest: Integers, items: Sequence[Integers]) -> Ragged:
+    """Cut `items`, end to end, into rows whose lengths are `first` and then `rest`."""
     lengths = np.concatenate([np.array(first, dtype=np.int64), rest])
     return Ragged(starts_of(lengths), np.concatenate(items).astype(np.int64))

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from ccinfer.errors import OutOfTimeError, require
 from ccinfer.methods.chains.annealing import FEWEST_EFFECTIVE, SHORTEST, Pass, Passes, run_pass
 from ccinfer.methods.chains.lanes import CHAINS, CHUNK, GROUPS
 from ccinfer.methods.chains.long_run import LongRun, load_states
-from ccinfer.methods.chains.model import ChainModel, Moves, Sums
+from ccinfer.methods.chains.model import BYTES_PER_STATE, ChainModel, Moves, Sums
 from ccinfer.methods.chains.moves import better_moves
 from ccinfer.methods.chains.verdict import Verdict, judge
 from ccinfer.model.question import Problem
@@ -30,33 +31,31 @@ from ccinfer.support.arrays import Floats, Integers
 from ccinfer.support.budget import Budget
 from ccinfer.support.interrupts import uninterrupted
 
-_BYTES_PER_STATE = 1000  # of the sums that one job holds
-_BYTES_PER_RESPONSE = 96  # four times what one takes, since they are only a help
+_BYTES_PER_RESPONSE = 96  # four times what one takes, since the control variate is optional
 _BURN_IN = 64  # sweeps
-# Whichever comes first.
+# The warm-up ends after so many sweeps or this share of the time, whichever comes first.
 _SWEEPS_TO_MIX = 2000
 _SHARE_TO_MIX = 0.3
-# Likewise.
+# The same, for a model with zeros.
 _SWEEPS_TO_START = 4 * _BURN_IN
 _SHARE_TO_START = 0.1
 _LAYOUT_IF_SOFT = 0.25  # of the usual time, since with no zeros it is all done in arrays
-_WORK_PER_SUMMARY = 8
+_WORK_PER_SUMMARY = 8  # a turn's time, against that of computing the estimate after it
 _MOST_PASSES = 64  # in one step of one job
 # Annealing's share of the work. Beside chains that mix it only gives log Z, and a check.
 _SHARE_IF_MIXED = 0.15
 _SHARE_IF_UNUSABLE = 0.08
 _SHARE_IF_ANNEALED = 0.75
 _SHARE_IF_UNDECIDED = 0.4
-# Sweeps for each one of a pass.
+# Sweeps at the posterior after a pass, for each sweep of its annealing.
 _MEASURING_IF_ANNEALED = 1 / 2
 _MEASURING_AS_A_CHECK = 1 / 16
-_PASSES_WANTED = 32
+_PASSES_WANTED = 32  # a usable pass grows to the annealing so far, divided by this
 _STEPS_TO_DRAW = 4  # over which the states for posterior draws are spread
-# Of the work so far.
+# The control variate and new moves may each cost a share of the work so far, plus an allowance.
 _RESPONSES_SHARE = 0.05
-_MOVES_SHARE = 0.1
-# Which those two may cost besides, however short the run.
 _FREE_SWEEPS = 16
+_MOVES_SHARE = 0.1
 _FREE_SECONDS = 0.05
 
 
@@ -66,8 +65,11 @@ class _Step(NamedTuple):
     betas: Floats
     passes: int
     sweeps_per_pass: int
+    """At the posterior, after annealing through `betas`."""
     sweeps: int
+    """Of the long run."""
     snapshots: int
+    """How often the long run's states are kept, for posterior draws."""
 
 
 class _Outcome(NamedTuple):
@@ -91,7 +93,7 @@ class Chains(Solver):
         """Possible states from different chains, until there are enough for the long run."""
         self._credit = 0.0
         """Sweeps that are owed to annealing."""
-        self._use(Moves())
+        self._set_moves(Moves())
         self._drawn = Reservoir(problem.question.draws)
         self._snapshots = list[Integers]()
         self._judged: tuple[Passes, LongRun | None, Verdict] | None = None
@@ -108,9 +110,9 @@ class Chains(Solver):
     @property
     def effective_sample_size(self) -> float:
         verdict = self._verdict
-        kept = CHAINS * len(self._snapshots)
-        is_limited = self._drawn.count and not verdict.is_annealed
-        return min(verdict.effective_size, kept) if is_limited else verdict.effective_size
+        if self._drawn.count and not verdict.is_annealed:  # draws come from the snapshots alone
+            return min(verdict.effective_size, CHAINS * len(self._snapshots))
+        return verdict.effective_size
 
     def role(self, outlook: Outlook) -> Role | None:
         """Until chains have mixed their errors overstate, so a short trial would misjudge them."""
@@ -142,20 +144,24 @@ class Chains(Solver):
         summing_up = self._seconds_to_sum_up(model)
         budget = replace(budget, deadline=budget.deadline - summing_up)
         budget.check_time()
-        bytes_each = _BYTES_PER_STATE * int(self._sizes.sum())
+        bytes_each = BYTES_PER_STATE * int(self._sizes.sum())
         jobs = self._pool.room_for(budget if self.samples else budget.alone, bytes_each)
-        # A turn should outweigh its summing up. It may only double the work so far, though, since
-        # no other runs meanwhile, and the pace of a long one is not known until it has been seen.
-        outweighing = _WORK_PER_SUMMARY * summing_up / self.shared_state.outlook.relative(self.pace)
-        seconds = max(budget.seconds, min(outweighing, self.seconds) * bool(self.samples))
+        seconds = budget.seconds
+        if self.samples:
+            # Lengthen the turn until the summary is a small part of it. But it takes no more than
+            # all earlier turns, since no other solver runs meanwhile, and the pace of a long turn
+            # is not known until it has been seen.
+            pace = self.shared_state.outlook.relative(self.pace)
+            worthwhile = _WORK_PER_SUMMARY * summing_up / pace
+            seconds = max(seconds, min(worthwhile, self.seconds))
         step, credit = self._next_step(model, seconds, budget.samples / jobs)
         # A new job copies the chains of the first, which are past their burn-in.
-        known = self._run.populations if self._run else (None,)
+        populations = self._run.populations if self._run else (None,)
         seeds = rng.integers(2**63, size=jobs).tolist()
-        tasks = [(step, known[job % len(known)], seed) for job, seed in enumerate(seeds)]
+        tasks = [(step, populations[j % len(populations)], seed) for j, seed in enumerate(seeds)]
         outcomes = list(self._pool.map(jobs, _work, tasks, budget))
         with uninterrupted():
-            self._take(model, step, outcomes, rng)
+            self._record(model, step, outcomes, rng)
             self._credit = credit
 
     def draws(self, rng: np.random.Generator) -> States:
@@ -169,7 +175,7 @@ class Chains(Solver):
     def dump(self) -> dict[str, Any]:
         return super().dump() | {
             "passes": self._passes.dump(),
-            "run": self._run and self._run.dump(),
+            "run": self._run.dump() if self._run else None,
             "starts": self._starts,
             "credit": self._credit,
             "moves": list(self._moves),
@@ -178,7 +184,7 @@ class Chains(Solver):
     def restore(self, data: Mapping[str, Any]) -> None:
         super().restore(data)
         self._passes = Passes.load(data["passes"], self.problem.outputs.count)
-        self._run = data["run"] and LongRun.load(data["run"], self._sizes)
+        self._run = LongRun.load(data["run"], self._sizes) if data["run"] else None
         self._starts = load_states(data["starts"], self._sizes)
         self._credit = float(data["credit"])
         moves = Moves(*data["moves"])
@@ -186,22 +192,21 @@ class Chains(Solver):
         for variables in (*moves.blocks, *moves.regions):
             require(len(graph.cardinalities.keys() & variables) == len(variables) > 0, "chains")
         require(all(graph.cells(block) <= CHUNK for block in moves.blocks), "chains")
-        self._use(moves)
+        self._set_moves(moves)
 
-    def _use(self, moves: Moves) -> None:
+    def _set_moves(self, moves: Moves) -> None:
         factory = partial(ChainModel, self.problem, self.settings, moves)
         self._moves, self._pool = moves, WorkerPool[ChainModel](factory, is_threadsafe=True)
 
     def _next_epoch(self, run: LongRun, budget: Budget) -> None:
+        """Drop the oldest sums, and look for better moves if a new layout is affordable."""
         model = self._pool.worker_state(budget)
         rebuilding = costs.SECONDS_TO_LAY_OUT_A_FACTOR * len(self.problem.graph.factors)
-        if (
-            run.sweeps > _SWEEPS_TO_START
-            and rebuilding < _MOVES_SHARE * self.seconds + _FREE_SECONDS
-        ):
+        is_affordable = rebuilding < _MOVES_SHARE * self.seconds + _FREE_SECONDS
+        if run.sweeps > _SWEEPS_TO_START and is_affordable:
             moves = better_moves(model, run, self.settings)
             if moves != self._moves:
-                self._use(moves)
+                self._set_moves(moves)
                 self.seconds += rebuilding
         self._run = run.in_next_epoch(model)
 
@@ -212,24 +217,34 @@ class Chains(Solver):
         is_by_samples = samples < in_time
         allotted = max(1.0, min(in_time, samples))
         length = self._pass_length(in_time, share * self.seconds / model.seconds_per_sweep)
-        wants_states = bool(self.problem.outputs.count or self._drawn.count)
-        ratio = _MEASURING_IF_ANNEALED if share > _SHARE_IF_MIXED else _MEASURING_AS_A_CHECK
-        measured = max(1, int(length * ratio)) if wants_states else 1
-        counted = int(min(measured if wants_states else CHAINS, samples))
+        if self.problem.outputs.count or self._drawn.count:
+            ratio = _MEASURING_IF_ANNEALED if share > _SHARE_IF_MIXED else _MEASURING_AS_A_CHECK
+            measured = max(1, int(length * ratio))
+            samples_per_pass = int(min(measured, samples))
+        else:  # only log Z is wanted, so each chain's weight is a sample
+            measured = 1
+            samples_per_pass = int(min(CHAINS, samples))
         overhead = costs.SECONDS_PER_PASS / model.seconds_per_sweep
-        price = counted if is_by_samples else length + measured + overhead
+        price = samples_per_pass if is_by_samples else length + measured + overhead
         credit = self._credit + share * allotted
         betas = self._passes.schedule(model, length)
-        passes = int(min(max(0, math.ceil(credit / price)), _MOST_PASSES, samples // counted))
+        owed = max(0, math.ceil(credit / price))
+        # With no limit on samples the quotient is NaN, which `min` ignores unless it comes first.
+        passes = int(min(owed, _MOST_PASSES, samples // samples_per_pass))
         if self._run is None:
-            return _Step(betas, max(1, passes if self.samples else 1), counted, 0, 1), 0.0
-        room = samples - passes * counted
-        sweeps = int(room if is_by_samples else min(max(1, (1 - share) * allotted), room))
-        sweeps = sweeps if self._run.sweeps else min(sweeps, _BURN_IN)
+            passes = max(1, passes) if self.samples else 1
+            return _Step(betas, passes, samples_per_pass, sweeps=0, snapshots=1), 0.0
+
+        samples_left = samples - passes * samples_per_pass
+        if is_by_samples:
+            sweeps = int(samples_left)
+        else:
+            sweeps = int(min(max(1, (1 - share) * allotted), samples_left))
+        if not self._run.sweeps:
+            sweeps = min(sweeps, _BURN_IN)
         snapshots = max(1, min(sweeps, math.ceil(self._drawn.count / CHAINS / _STEPS_TO_DRAW)))
-        return _Step(betas, passes, counted, sweeps, snapshots), min(
-            credit - passes * price, allotted
-        )
+        credit_left = min(credit - passes * price, allotted)
+        return _Step(betas, passes, samples_per_pass, sweeps, snapshots), credit_left
 
     def _pass_length(self, in_time: float, annealed_so_far: float) -> int:
         """Passes grow until their weights are usable. After that, more passes beat longer ones."""
@@ -240,22 +255,25 @@ class Chains(Solver):
         return int(min(self._passes.next_length, max(longest, SHORTEST)))
 
     def _annealing_share(self) -> float:
-        if self._run is None or not self._run.sweeps:
-            return 1.0 if self._run is None else 0.0
+        if self._run is None:
+            return 1.0
+        if not self._run.sweeps:
+            return 0.0
         verdict = self._verdict
         is_usable = self._passes.effective_size >= FEWEST_EFFECTIVE
         if verdict.is_mixed:
             return _SHARE_IF_MIXED if is_usable else _SHARE_IF_UNUSABLE
         return _SHARE_IF_ANNEALED if verdict.is_annealed else _SHARE_IF_UNDECIDED
 
-    def _take(
+    def _record(
         self, model: ChainModel, step: _Step, outcomes: list[_Outcome], rng: np.random.Generator
     ) -> None:
+        """Add the jobs' results to the estimates, and start the long run once it has its states."""
         passes = self._passes
         run = self._run
         sweeps = 0.0
         seen = [self.log_lower_bound]
-        for finished in (finished for outcome in outcomes for finished in outcome.passes):
+        for finished in chain.from_iterable(outcome.passes for outcome in outcomes):
             passes = passes.plus(finished)
             sweeps = sweeps + finished.length
             sweeps += step.sweeps_per_pass if self.problem.outputs.count else 1
@@ -267,14 +285,15 @@ class Chains(Solver):
             if run is None and (self.problem.outputs.count or self._drawn.count):
                 possible = finished.states[:, finished.log_values > -np.inf]
                 self._starts = np.hstack([possible, self._starts])[:, :CHAINS]
+        moved = [outcome for outcome in outcomes if outcome.snapshots]
         if run is None and self._starts.shape[1] == CHAINS:
             run = LongRun.start(model, self._starts, self.shared_state, rng)
             self._starts = self._starts[:, :0]
-        elif run and (moved := [outcome for outcome in outcomes if outcome.snapshots]):
+        elif run and moved:
             sums = sum((outcome.sums for outcome in moved[1:]), moved[0].sums)
             run = run.plus(tuple(outcome.snapshots[-1] for outcome in moved), sums)
-            sweeps = sweeps + sums.counts[0]
-            self.samples = self.samples + int(sums.counts[0])
+            sweeps = sweeps + sums.sweeps
+            self.samples = self.samples + int(sums.sweeps)
             if not (self.has_answer and self._verdict.is_mixed):
                 seen += [model.log_values(states).max() for states in run.populations]
             most = math.ceil(self._drawn.count / CHAINS)
@@ -289,24 +308,27 @@ class Chains(Solver):
     def _verdict(self) -> Verdict:
         passes = self._passes
         run = self._run
-        known = self._judged
-        if known is None or known[0] is not passes or known[1] is not run:
-            outputs = None
-            if run and run.sums.counts[0]:
-                model = self._pool.worker_state(Budget(self.settings.memory))
-                outputs = run.outputs(model, self._responses_at(model, run))
-            known = self._judged = passes, run, judge(passes, run, outputs, self.log_lower_bound)
-        return known[2]
+        if self._judged is not None:
+            judged_passes, judged_run, verdict = self._judged
+            if judged_passes is passes and judged_run is run:
+                return verdict
+        outputs = None
+        if run and run.sums.sweeps:
+            model = self._pool.worker_state(Budget(self.settings.memory))
+            outputs = run.outputs(model, self._responses_at(model, run))
+        verdict = judge(passes, run, outputs, self.log_lower_bound)
+        self._judged = passes, run, verdict
+        return verdict
 
     def _responses_at(self, model: ChainModel, run: LongRun) -> sparse.csr_array | None:
         """Return the control variate's matrix, unless it does not apply or costs too much."""
-        if not self._corrects(model):
+        if not self._uses_control_variate(model):
             return None
         if self._responses is None or self._responses[0] is not run.anchor:
             self._responses = run.anchor, model.responses(run.anchor)
         return self._responses[1]
 
-    def _corrects(self, model: ChainModel) -> bool:
+    def _uses_control_variate(self, model: ChainModel) -> bool:
         sweeps = self._run.sweeps if self._run else 0
         return (
             model.has_responses
@@ -315,8 +337,11 @@ class Chains(Solver):
         )
 
     def _seconds_to_sum_up(self, model: ChainModel) -> float:
-        correcting = costs.SECONDS_PER_RESPONSE * model.response_count * self._corrects(model)
-        return costs.SECONDS_TO_SUM_UP_A_STATE * int(self._sizes.sum()) + correcting
+        """Forecast the time that `summary` takes."""
+        seconds = costs.SECONDS_TO_SUM_UP_A_STATE * int(self._sizes.sum())
+        if self._uses_control_variate(model):
+            seconds += costs.SECONDS_PER_RESPONSE * model.response_count
+        return seconds
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_responses": None}
@@ -330,7 +355,8 @@ def _work(
     outcome = _Outcome([], [], model.no_sums())
     if states is not None and step.sweeps:
         for part in np.diff(np.linspace(0, step.sweeps, step.snapshots + 1).round()).tolist():
-            sums = model.run(states := states.copy(), int(part), np.ones(CHAINS), rng, budget)
+            states = states.copy()
+            sums = model.run(states, int(part), np.ones(CHAINS), rng, budget)
             outcome = _Outcome([], [*outcome.snapshots, states], outcome.sums + sums)
     try:
         for _ in range(step.passes):

@@ -1,4 +1,4 @@
-"""Decide what to believe: the long run if its chains mix, and else the annealed weights.
+"""Choose the estimate to report: the long run's if its chains mix, and else the annealed one.
 
 A chain that is stuck in one mode looks precise. So the long run is believed only if chains from
 far-apart starts agree with each other, and with the annealed ones.
@@ -18,12 +18,12 @@ from ccinfer.methods.chains.lanes import CHAINS, GROUPS
 from ccinfer.methods.chains.long_run import LongRun
 from ccinfer.support.arrays import Floats
 
-_SETTLED = 4 * FEWEST_EFFECTIVE
+_SETTLED = 4 * FEWEST_EFFECTIVE  # effective annealed chains, with which the errors are reliable
 _DISAGREEMENT = 6.0  # standard errors, or more if there are many outputs
 _FALSE_ALARM = 1e-3  # the probability that any one of them disagrees by luck
-_CHAINS_MISSED = 2  # annealed ones, that chance could well have kept out of a mode
+_CHAINS_MISSED = 2  # annealed ones, that luck could well have kept out of a mode
 _ROUNDING = 1e-7  # of single precision
-# Than any annealed state; as a share of the total.
+# A state shows a missed mode if it is this much above any annealed one, and this share of Z.
 _LOG_CLEARLY_HIGHER = 2.0
 _LOG_WEIGHTY = -3.0
 _ANYWHERE = 0.25  # an error whose interval spans all probabilities
@@ -41,23 +41,23 @@ def judge(passes: Passes, run: LongRun | None, outputs: Floats | None, log_seen:
     annealed = _of_annealing(passes, log_seen)
     if run is None or outputs is None:
         return annealed
-    long = _of_long_run(run, outputs, annealed.summary)
+    long_run = _of_long_run(run, outputs, annealed.summary)
     if passes.effective_size < FEWEST_EFFECTIVE:  # too few to check anything by
-        return long
+        return long_run
     gaps = abs(outputs.mean(axis=1) - annealed.summary.posteriors)
     by_luck = -stdtrit(GROUPS - 1, _FALSE_ALARM / 2 / max(1, len(gaps)))
-    noise = max(_DISAGREEMENT, by_luck) * np.hypot(
-        standard_errors(outputs), annealed.summary.errors
-    )
-    if (gaps > noise + _CHAINS_MISSED / passes.effective_size).any() or long.summary.diagnostic:
+    gap_errors = np.hypot(standard_errors(outputs), annealed.summary.errors)
+    noise = max(_DISAGREEMENT, by_luck) * gap_errors
+    disagrees = (gaps > noise + _CHAINS_MISSED / passes.effective_size).any()
+    if disagrees or long_run.summary.diagnostic:
         return annealed
-    is_worse = len(gaps) and long.summary.squared_error > annealed.summary.squared_error
-    return annealed if is_worse and not long.is_mixed else long
+    is_worse = len(gaps) > 0 and long_run.summary.squared_error > annealed.summary.squared_error
+    return annealed if is_worse and not long_run.is_mixed else long_run
 
 
 def _of_long_run(run: LongRun, outputs: Floats, annealed: Summary) -> Verdict:
     """The effective size is that of the slowest state, from the spread between groups of chains."""
-    draws = CHAINS * run.sums.counts[0]
+    draws = CHAINS * run.sums.sweeps
     size = float(run.effective_sizes.min(initial=draws))
     summary = between_replicas(outputs, size, draws, annealed.log_total, annealed.log_total_error)
     return Verdict(summary, size, is_mixed=size >= MIXED, is_annealed=False)
@@ -82,6 +82,5 @@ def _of_annealing(passes: Passes, log_seen: float) -> Verdict:
             f"and its intervals may be too narrow. {MORE_WORK}"
         )
     errors = np.hypot(summary.errors, _ROUNDING * summary.posteriors)
-    return Verdict(
-        replace(summary, errors=errors, diagnostic=diagnostic, is_settled=size >= _SETTLED), size
-    )
+    summary = replace(summary, errors=errors, diagnostic=diagnostic, is_settled=size >= _SETTLED)
+    return Verdict(summary, size)

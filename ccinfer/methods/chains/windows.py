@@ -16,17 +16,20 @@ from ccinfer.support import costs
 from ccinfer.support.arrays import Floats, Integers
 from ccinfer.support.budget import Budget
 
-_MOST_VARIABLES = 256
-_LARGEST_CLUSTER = 2**10
+_MOST_VARIABLES = 256  # in a region
+_LARGEST_CLUSTER = 2**10  # cells
 
 
 def region_around(
     graph: FactorGraph, centre: Sequence[int], backend: CircuitBackend, edges: float
 ) -> tuple[int, ...]:
-    """Return an order for the most variables near `centre` that fit, all of it among them."""
+    """Return an elimination order for a region that holds `centre`, or () if none fits.
+
+    The region is the nearest variables, as many as give a circuit of at most `edges`.
+    """
     most = min(_MOST_VARIABLES, len(graph.cardinalities) - 1)
     nearest = list(centre)
-    for variable in nearest:
+    for variable in nearest:  # breadth first: the list grows as it is read
         if len(nearest) >= most:
             break
         nearest += sorted(graph.neighbours[variable].difference(nearest))
@@ -35,16 +38,17 @@ def region_around(
     while count >= max(1, len(centre)):
         inner = around.without(around.cardinalities.keys() - nearest[:count])
         order = greedy_order(inner, None, _LARGEST_CLUSTER)
-        if (
-            set(centre) <= set(order)
-            and backend.predict_size(inner, eliminate(inner, order)) <= edges
-        ):
-            return tuple(order)
+        if set(centre) <= set(order):
+            size = backend.predict_size(inner, eliminate(inner, order))
+            if size <= edges:
+                return tuple(order)
         count = count * 2 // 3
     return ()
 
 
 class Window:
+    """The variables of `order`, compiled given those around them."""
+
     def __init__(
         self,
         graph: FactorGraph,
@@ -76,12 +80,12 @@ class Window:
         posteriors = self._constant
         if self._circuit:
             posteriors = self._circuit.gradient(Batch(rows), Budget()).posteriors
-        groups = (slice(group, None, GROUPS) for group in range(GROUPS))
-        return np.stack(
-            [self._readout(rows[g], posteriors[:, g], chain_weights[g]) for g in groups], 1
-        )
+        groups = [slice(group, None, GROUPS) for group in range(GROUPS)]
+        sums = [self._readout(rows[g], posteriors[:, g], chain_weights[g]) for g in groups]
+        return np.stack(sums, axis=1)
 
     def redraw(self, states: Integers, rng: np.random.Generator) -> None:
+        """Draw the whole region in every chain, in place: a blocked Gibbs move."""
         assert self._circuit is not None
         rows = Batch(states[self._given].T.astype(np.int32))
         drawn = self._circuit.sample(rows, np.arange(len(rows)), rng, Budget())
@@ -91,6 +95,7 @@ class Window:
 def _touching(
     graph: FactorGraph, variables: Collection[int], scopes: Iterable[Scope] = ()
 ) -> FactorGraph:
+    """Return the factors that hold any of `variables`, in a graph that also has `scopes`."""
     inside = set(variables)
     factors = [factor for factor in graph.factors if not inside.isdisjoint(factor.scope)]
     mentioned = sorted(inside.union(*scopes, *(factor.scope for factor in factors)))

@@ -16,7 +16,7 @@ from sklearn.exceptions import ConvergenceWarning
 from ccinfer import CollapsedCompilationInference as Infer
 from ccinfer.backends.recompiling import Recompiling
 from ccinfer.methods.chains import annealing
-from ccinfer.methods.chains.long_run import LongRun, _pushes
+from ccinfer.methods.chains.long_run import LongRun, _propagated
 from ccinfer.methods.chains.verdict import judge
 from tests.models import (
     Truth,
@@ -142,8 +142,8 @@ def test_a_near_certain_state_is_as_precise_as_its_rare_complement():
 
 def test_a_diverging_correction_is_cut_off_at_its_smallest_term():
     responses = np.diag([0.1, 2.0])
-    assert_allclose(_pushes(responses, np.array([1.0, 0.0])), [0.1, 0.0], atol=0.011)
-    assert_allclose(_pushes(responses, np.array([10.0, 0.02])), [1.1, 0.12])
+    assert_allclose(_propagated(responses, np.array([1.0, 0.0])), [0.1, 0.0], atol=0.011)
+    assert_allclose(_propagated(responses, np.array([10.0, 0.02])), [1.1, 0.12])
 
 
 def test_a_focus_that_no_chain_bears_on_is_compiled_once(monkeypatch):

@@ -16,16 +16,17 @@ _LARGEST_CLUSTER = 16  # cells
 _MOST_IN_A_BLOCK = 48  # variables
 _COVERS = 2  # times over that blocks may hold the tied variables
 _MOST_IN_A_TREE = 48  # factors; a draw sends a message along a third of them
-_SWAPS_PER_VARIABLE = 12
+_SWAPS_PER_VARIABLE = 12  # at most, in one sweep
 
 Pair = tuple[int, int]
 
 
 class Swap(NamedTuple):
-    """Each variable takes the counterpart of the other's state, if both have one, or else -1."""
+    """A proposal in which each variable takes the counterpart of the other's state."""
 
     pair: Pair
     counterparts: tuple[Integers, Integers]
+    """For each variable's states, the matching state of the other, or -1 if there is none."""
 
 
 class Ties(NamedTuple):
@@ -37,26 +38,26 @@ class Ties(NamedTuple):
 
 
 def find_ties(graph: FactorGraph, given: Set[int] = frozenset()) -> Ties:
-    """The `given` variables never move."""
+    """Find trees, and then blocks and swaps among what is left. The `given` never move."""
     joint = (k for k, factor in enumerate(graph.factors) if len(set(factor.scope) - given) > 1)
     hard = [k for k in joint if graph.factors[k].has_zeros]
     pairs = {k: [pair for pair in _tied_pairs(graph, k) if given.isdisjoint(pair)] for k in hard}
     trees = _trees(graph, pairs, given)
     taken = {variable for k in trees for variable in graph.factors[k].scope}
-    tied = dict.fromkeys(
-        pair
-        for k in hard
-        if k not in trees
-        for pair in pairs[k] or _all_pairs_if_tight(graph, k, given)
-        if taken.isdisjoint(pair)
-    )
+    tied = list[Pair]()
+    for k in hard:
+        if k not in trees:
+            candidates = pairs[k] or _all_pairs_if_tight(graph, k, given)
+            tied += [pair for pair in candidates if taken.isdisjoint(pair)]
     taken |= given
-    swaps = [
-        s for k in hard if taken.isdisjoint(graph.factors[k].scope) for s in _swap_in(graph, k)
-    ]
+    swaps = list[Swap]()
+    for k in hard:
+        if taken.isdisjoint(graph.factors[k].scope):
+            swaps += _swap_in(graph, k)
     most = _SWAPS_PER_VARIABLE * len({variable for swap in swaps for variable in swap.pair})
     chosen = np.random.default_rng(0).permutation(len(swaps))[:most]
-    return Ties(trees, list(_blocks(graph, list(tied))), [swaps[k] for k in chosen])
+    blocks = list(_blocks(graph, list(dict.fromkeys(tied))))
+    return Ties(trees, blocks, [swaps[k] for k in chosen])
 
 
 def _tied_pairs(graph: FactorGraph, index: int) -> list[Pair]:
@@ -70,8 +71,12 @@ def _tied_pairs(graph: FactorGraph, index: int) -> list[Pair]:
 def _tied_axes(cells: bytes, shape: tuple[int, ...]) -> list[Pair]:
     possible = np.frombuffer(cells, dtype=bool).reshape(shape)
     axes = range(len(shape))
-    pairs = itertools.combinations(axes, 2)
-    return [p for p in pairs if not possible.any(tuple(a for a in axes if a not in p)).all()]
+    tied = []
+    for pair in itertools.combinations(axes, 2):
+        others = tuple(axis for axis in axes if axis not in pair)
+        if not possible.any(axis=others).all():
+            tied.append(pair)
+    return tied
 
 
 def _all_pairs_if_tight(graph: FactorGraph, index: int, given: Set[int]) -> list[Pair]:
@@ -82,6 +87,7 @@ def _all_pairs_if_tight(graph: FactorGraph, index: int, given: Set[int]) -> list
 
 
 def _trees(graph: FactorGraph, pairs: Mapping[int, Sequence[Pair]], given: Set[int]) -> nx.Graph:
+    """Link factors into trees, by variables that just two hold. `pairs` has the hard factors."""
     holders = defaultdict(list)
     for index, factor in enumerate(graph.factors):
         for variable in factor.scope:
@@ -90,26 +96,29 @@ def _trees(graph: FactorGraph, pairs: Mapping[int, Sequence[Pair]], given: Set[i
     groups = nx.utils.UnionFind()
     cells = defaultdict[int, int](lambda: 1)
     for variable, size in graph.cardinalities.items():
-        own = holders[variable]
-        if (
-            len(own) == 2
+        ends = holders[variable]
+        can_link = (
+            len(ends) == 2
             and variable not in given
-            and any(k in pairs for k in own)
-            and all(len(graph.factors[k].scope) > 1 for k in own)
-        ):
-            roots = {groups[k] for k in own}
-            is_small = sum(groups.weights[root] for root in roots) <= _MOST_IN_A_TREE
-            if (
-                len(roots) == 2
-                and is_small
-                and all(cells[k] * size <= _LARGEST_CLUSTER for k in own)
-            ):
-                groups.union(*own)
-                trees.add_edge(*own, link=variable)
-                cells.update({k: cells[k] * size for k in own})
+            and any(k in pairs for k in ends)
+            and all(len(graph.factors[k].scope) > 1 for k in ends)
+        )
+        if not can_link:
+            continue
+        roots = {groups[k] for k in ends}
+        is_small = sum(groups.weights[root] for root in roots) <= _MOST_IN_A_TREE
+        is_narrow = all(cells[k] * size <= _LARGEST_CLUSTER for k in ends)
+        if len(roots) == 2 and is_small and is_narrow:
+            groups.union(*ends)
+            trees.add_edge(*ends, link=variable)
+            for k in ends:
+                cells[k] *= size
     # A variable beside a tree is drawn on its own, which is no use to one that is tied elsewhere.
     links = {link for *_, link in trees.edges(data="link")}
-    tied = {v for own in pairs.values() for pair in own if links.isdisjoint(pair) for v in pair}
+    tied = set[int]()
+    for pair in itertools.chain.from_iterable(pairs.values()):
+        if links.isdisjoint(pair):
+            tied.update(pair)
     for tree in list(nx.connected_components(trees)):
         if any(not tied.isdisjoint(graph.factors[k].scope) for k in tree):
             trees.remove_nodes_from(tree)
@@ -117,15 +126,21 @@ def _trees(graph: FactorGraph, pairs: Mapping[int, Sequence[Pair]], given: Set[i
 
 
 def _swap_in(graph: FactorGraph, index: int) -> Iterator[Swap]:
-    """Counterparts are the states that clash, and then those that are left over, in order."""
+    """Yield a swap if the factor is too large for a block, and each state clashes with one at most.
+
+    Counterparts are the states that clash, and then those that are left over, in order.
+    """
     factor = graph.factors[index]
     if len(factor.scope) != 2 or factor.log_values.size <= _LARGEST_CLUSTER:
         return
     clashes = factor.log_values == -np.inf
     if clashes.sum(axis=0).max() == clashes.sum(axis=1).max() == 1:
-        spare = np.flatnonzero(~clashes.any(axis=1)), np.flatnonzero(~clashes.any(axis=0))
-        clashes[tuple(own[: min(map(len, spare))] for own in spare)] = True
-        of_first, of_second = (np.where(clashes.any(a), clashes.argmax(a), -1) for a in (1, 0))
+        spare_rows = np.flatnonzero(~clashes.any(axis=1))
+        spare_columns = np.flatnonzero(~clashes.any(axis=0))
+        count = min(len(spare_rows), len(spare_columns))
+        clashes[spare_rows[:count], spare_columns[:count]] = True
+        of_first = np.where(clashes.any(axis=1), clashes.argmax(axis=1), -1)
+        of_second = np.where(clashes.any(axis=0), clashes.argmax(axis=0), -1)
         yield Swap((factor.scope[0], factor.scope[1]), (of_first, of_second))
 
 
@@ -140,13 +155,14 @@ def _blocks(graph: FactorGraph, pairs: Sequence[Pair]) -> Iterator[list[int]]:
     blocks_of = defaultdict[int, set[int]](set)
     for is_first_cover in (True, False):
         for a, b in pairs:
-            is_covered = (
-                blocks_of[a] and blocks_of[b] if is_first_cover else blocks_of[a] & blocks_of[b]
-            )
+            if is_first_cover:
+                is_covered = bool(blocks_of[a] and blocks_of[b])
+            else:
+                is_covered = not blocks_of[a].isdisjoint(blocks_of[b])
             if not is_covered and (is_first_cover or room > 0):
                 order = _grown(graph, (a, b), partners, blocks_of)
                 for variable in order:
-                    blocks_of[variable].add(room)
+                    blocks_of[variable].add(room)  # which only falls, and so identifies the block
                 room -= len(order)
                 yield order
 
@@ -157,7 +173,10 @@ def _grown(
     partners: Mapping[int, Sequence[int]],
     blocks_of: Mapping[int, Set[int]],
 ) -> list[int]:
-    """Add variables while their clusters stay small. The last one in is eliminated first."""
+    """Return a block's elimination order, which is the reverse of the order in which it grew.
+
+    A variable joins if every cluster stays small, on the way from it up the elimination tree.
+    """
     separators: dict[int, set[int]] = {}
     rank: dict[int, int] = {}
     waiting = list(seed)
@@ -174,9 +193,8 @@ def _grown(
             if parent is None or around - {parent} <= separators[parent]:
                 separators |= changed
                 rank[variable] = len(rank)
-                new = [
-                    v for v in partners[variable] if v not in seen and len(blocks_of[v]) < _COVERS
-                ]
+                unseen = (v for v in partners[variable] if v not in seen)
+                new = [v for v in unseen if len(blocks_of[v]) < _COVERS]
                 waiting += new
                 seen.update(new)
                 break
