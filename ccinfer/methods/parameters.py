@@ -19,8 +19,20 @@ from ccinfer.support.budget import parse_memory
 RandomState: TypeAlias = int | np.random.Generator | np.random.RandomState | None
 
 PARAMETERS = (
-    *("backend", "size_limit", "policy", "order", "proposal", "presolve", "n_samples"),
-    *("time_limit", "tol", "memory_limit", "n_jobs", "random_state", "verbose", "method"),
+    "backend",
+    "size_limit",
+    "policy",
+    "order",
+    "proposal",
+    "presolve",
+    "n_samples",
+    "time_limit",
+    "tol",
+    "memory_limit",
+    "n_jobs",
+    "random_state",
+    "verbose",
+    "method",
     "numbers",
 )
 BACKENDS: dict[str, type[CircuitBackend]] = {
@@ -43,12 +55,16 @@ _PAPERS_ORDER = {
     "min_entropy": "reverse_bfs",
     "rb_variance": "bfs",
 }
+"""What order='auto' means for each of these policies, as in the paper."""
 
 
 def read_settings(parameters: Mapping[str, Any]) -> Settings:
-    backend, policy, order, proposal, presolve = (
-        parameters[name] for name in ("backend", "policy", "order", "proposal", "presolve")
-    )
+    """Resolve each 'auto', and raise ValueError for the first parameter that is not valid."""
+    backend = parameters["backend"]
+    policy = parameters["policy"]
+    order = parameters["order"]
+    proposal = parameters["proposal"]
+    presolve = parameters["presolve"]
     if not isinstance(backend, CircuitBackend):
         _check_choice("backend", backend, " or a CircuitBackend instance")
         backend = BACKENDS[backend]()
@@ -71,13 +87,14 @@ def read_settings(parameters: Mapping[str, Any]) -> Settings:
     size_limit = _size_limit(parameters["size_limit"], backend)
     memory = parse_memory(parameters["memory_limit"])
     method = _method(parameters, size_limit)
-    _check_choice("numbers", numbers := parameters["numbers"])
+    numbers = parameters["numbers"]
+    _check_choice("numbers", numbers)
     return Settings(
         backend, size_limit, policy, order, proposal, bool(presolve), memory, method, numbers
     )
 
 
-def make_rng(random_state: Any) -> np.random.Generator:
+def make_rng(random_state: RandomState) -> np.random.Generator:
     """Return a generator of our own, so that an estimate never shares one with the user."""
     _check_random_state(random_state)
     if isinstance(random_state, _GENERATORS):
@@ -86,8 +103,9 @@ def make_rng(random_state: Any) -> np.random.Generator:
 
 
 def _method(parameters: Mapping[str, Any], size_limit: float | None) -> str:
-    """Whoever says how collapsed compilation should work has asked for it."""
-    _check_choice("method", method := parameters["method"])
+    """Return the method. Setting any option of collapsed compilation turns 'auto' into that."""
+    method = parameters["method"]
+    _check_choice("method", method)
     named = [name for name in ("policy", "order", "proposal") if not _is_auto(parameters[name])]
     if method == "auto":
         return "collapsed" if named or size_limit is not None else "auto"
@@ -102,7 +120,7 @@ def _is_auto(value: object) -> bool:
     return isinstance(value, str) and value == "auto"
 
 
-def _check_random_state(random_state: Any) -> None:
+def _check_random_state(random_state: object) -> None:
     if random_state is None or isinstance(random_state, _GENERATORS):
         return
     if not isinstance(random_state, Integral) or int(random_state) < 0:
@@ -120,6 +138,7 @@ def _check_choice(name: str, value: object, other: str = "") -> None:
 
 
 def _size_limit(value: Any, backend: CircuitBackend) -> float | None:
+    """Return the limit, which is infinite if the user gave None, and None if it is left to us."""
     if _is_auto(value):
         # The reference backend never turns to sampling unless it is told to.
         return math.inf if isinstance(backend, EnumerationBackend) else None

@@ -8,11 +8,15 @@ from ccinfer.jit import kernel, lean_kernel
 from ccinfer.model.flat import FlatGraph, Ragged
 from ccinfer.support.arrays import Integers
 
-_DEPTH, _TRAIL, _STEPS = range(3)
+_DEPTH, _TRAIL, _STEPS = range(3)  # in `Stack.counters`
+_VARIABLE, _STATE = range(2)  # the columns of `Stack.trail`
+_OPEN_COUNT, _PLACE_SUM = range(2)  # and of `Stack.open_places`
 _NONE = -1
 
 
 class Constraints(NamedTuple):
+    """The zeros of a graph. A *place* is an index into the items of its scopes."""
+
     graph: FlatGraph
     offsets: Integers
     places: Ragged
@@ -33,20 +37,28 @@ class Stack(NamedTuple):
     """All that a paused search needs to go on."""
 
     counters: Integers
+    """The depth, the length of the trail, and the steps of work so far."""
     variables: Integers
     """In the order of their depths, and then those that have no state yet."""
     states: Integers
     domain_sizes: Integers
     is_pruned: Integers
+    """For each state of each variable."""
     trail: Integers
     """The variable and state of each pruning, so that it can be undone."""
     cells: Integers
+    """For each factor, the cell that the states so far select."""
     open_places: Integers
-    """For each factor, how many of its variables have no state, and the sum of their places."""
+    """For each factor, how many of its variables have no state, and the sum of their places.
+
+    Once only one is left, that sum is its place.
+    """
     trail_marks: Integers
+    """For each depth, the length of the trail when the search came down to it."""
     step_marks: Integers
+    """Likewise, the steps of work."""
     tried: Integers
-    """These three have an entry for each depth."""
+    """For each depth, how many states its variable has tried."""
 
     @classmethod
     def start(cls, constraints: Constraints) -> Self:
@@ -79,7 +91,7 @@ class Stack(NamedTuple):
         return int(self.counters[_STEPS])
 
     def steps_in_all(self) -> float:
-        """Suppose that each untried branch is like its elder siblings (Kilby et al., 2006)."""
+        """Estimate the whole search, with untried branches like tried ones (Kilby et al., 2006)."""
         depth = int(self.counters[_DEPTH])
         marks = [*self.step_marks[: depth + 1].tolist(), self.steps]
         size = 0.0
@@ -92,8 +104,9 @@ class Stack(NamedTuple):
 
 @kernel
 def _begin(constraints: Constraints, stack: Stack) -> None:
+    """Apply the constraints on single variables, and choose the first variable."""
     for place in constraints.places.items:
-        if stack.open_places[constraints.factors[place], 0] == 1:
+        if stack.open_places[constraints.factors[place], _OPEN_COUNT] == 1:
             _prune(constraints, stack, constraints.factors[place])
     _choose(stack, 0)
 
@@ -102,10 +115,10 @@ def _begin(constraints: Constraints, stack: Stack) -> None:
 def search(constraints: Constraints, stack: Stack, solutions: Integers, steps: int) -> int:
     """Go on for about so many steps, or until `solutions` is full. Return how many it has got."""
     counters = stack.counters
-    found = 0
+    solution_count = 0
     last_step = counters[_STEPS] + steps
     depth = counters[_DEPTH]
-    while depth >= 0 and found < len(solutions) and counters[_STEPS] < last_step:
+    while depth >= 0 and solution_count < len(solutions) and counters[_STEPS] < last_step:
         variable = stack.variables[depth]
         state = stack.states[variable]
         size = constraints.graph.sizes[variable]
@@ -125,14 +138,15 @@ def search(constraints: Constraints, stack: Stack, solutions: Integers, steps: i
             _choose(stack, depth)
         else:
             for variable in range(len(stack.states)):
-                solutions[found, variable] = stack.states[variable]
-            found += 1
+                solutions[solution_count, variable] = stack.states[variable]
+            solution_count += 1
     counters[_DEPTH] = depth
-    return found
+    return solution_count
 
 
 @lean_kernel
 def _choose(stack: Stack, depth: int) -> None:
+    """Bring to this depth the open variable that has the fewest states left."""
     variables = stack.variables
     best = depth
     for other in range(depth, len(variables)):
@@ -149,16 +163,16 @@ def _choose(stack: Stack, depth: int) -> None:
 
 @lean_kernel
 def _assign(constraints: Constraints, stack: Stack, variable: int, state: int) -> bool:
-    """Return whether every other variable still has a state."""
+    """Assign and check forward. Return whether every other variable still has a state."""
     places = constraints.places
     is_consistent = True
     stack.states[variable] = state
     for place in places.items[places.starts[variable] : places.starts[variable + 1]]:
         factor = constraints.factors[place]
         stack.cells[factor] += state * constraints.graph.strides[place]
-        stack.open_places[factor, 0] -= 1
-        stack.open_places[factor, 1] -= place
-        if is_consistent and stack.open_places[factor, 0] == 1:
+        stack.open_places[factor, _OPEN_COUNT] -= 1
+        stack.open_places[factor, _PLACE_SUM] -= place
+        if is_consistent and stack.open_places[factor, _OPEN_COUNT] == 1:
             is_consistent = _prune(constraints, stack, factor)
     stack.counters[_STEPS] += 2 * (1 + places.starts[variable + 1] - places.starts[variable])
     return is_consistent
@@ -168,7 +182,7 @@ def _assign(constraints: Constraints, stack: Stack, variable: int, state: int) -
 def _prune(constraints: Constraints, stack: Stack, factor: int) -> bool:
     """Rule out states of the factor's one open variable. Return whether any is left."""
     graph = constraints.graph
-    place = stack.open_places[factor, 1]
+    place = stack.open_places[factor, _PLACE_SUM]
     variable = graph.scopes.items[place]
     cell = stack.cells[factor]
     offset = constraints.offsets[variable]
@@ -177,8 +191,8 @@ def _prune(constraints: Constraints, stack: Stack, factor: int) -> bool:
         if is_zero and not stack.is_pruned[offset + state]:
             stack.is_pruned[offset + state] = True
             stack.domain_sizes[variable] -= 1
-            stack.trail[stack.counters[_TRAIL], 0] = variable
-            stack.trail[stack.counters[_TRAIL], 1] = state
+            stack.trail[stack.counters[_TRAIL], _VARIABLE] = variable
+            stack.trail[stack.counters[_TRAIL], _STATE] = state
             stack.counters[_TRAIL] += 1
     stack.counters[_STEPS] += graph.sizes[variable]
     return bool(stack.domain_sizes[variable] > 0)
@@ -186,15 +200,16 @@ def _prune(constraints: Constraints, stack: Stack, factor: int) -> bool:
 
 @lean_kernel
 def _retract(constraints: Constraints, stack: Stack, variable: int, trail_mark: int) -> None:
+    """Undo an assignment, and the prunings since `trail_mark`."""
     places = constraints.places
     for place in places.items[places.starts[variable] : places.starts[variable + 1]]:
         factor = constraints.factors[place]
         stack.cells[factor] -= stack.states[variable] * constraints.graph.strides[place]
-        stack.open_places[factor, 0] += 1
-        stack.open_places[factor, 1] += place
+        stack.open_places[factor, _OPEN_COUNT] += 1
+        stack.open_places[factor, _PLACE_SUM] += place
     for entry in range(trail_mark, stack.counters[_TRAIL]):
-        other = stack.trail[entry, 0]
-        stack.is_pruned[constraints.offsets[other] + stack.trail[entry, 1]] = False
+        other = stack.trail[entry, _VARIABLE]
+        stack.is_pruned[constraints.offsets[other] + stack.trail[entry, _STATE]] = False
         stack.domain_sizes[other] += 1
     stack.counters[_TRAIL] = trail_mark
     stack.states[variable] = _NONE

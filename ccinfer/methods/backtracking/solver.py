@@ -18,12 +18,16 @@ from ccinfer.support.arrays import Integers
 from ccinfer.support.budget import Budget
 
 _FIRST_TRY = 0.02  # seconds; a tree that is far too large shows that on the first way down
-_WITHIN_SIGHT = 1e3  # times the time that is left, since early forecasts are rough
-_BLOCK_STATES = 2**20
+# The forecast of the rest of the search, in multiples of the time that is left.
+_LIKELY_WITHIN = 4
+_WITHIN_SIGHT = 1e3  # beyond which it stops; so large, since early forecasts are rough
+_BLOCK_STATES = 2**20  # in the solutions that one call of the kernel may return
 _BYTES_PER_SOLUTION = 48  # besides its states, for its weight while it is read
 
 
 class Backtracking(Compiling):
+    """Compiles a model into the list of its possible states."""
+
     method = "counting"
     kind = "backtracking"
     perishables = (*Compiling.perishables, "_under_way", "resident_bytes", "seconds_to_finish")
@@ -42,7 +46,7 @@ class Backtracking(Compiling):
         if self._under_way is None:
             return Role.POSSIBLE if outlook.is_race else None
         needed = self.seconds_to_finish - self.seconds
-        if needed < 4 * outlook.seconds:
+        if needed < _LIKELY_WITHIN * outlook.seconds:
             return Role.LIKELY
         return Role.UNLIKELY if needed < _WITHIN_SIGHT * outlook.seconds else None
 
@@ -60,7 +64,7 @@ class Backtracking(Compiling):
             self._under_way = constraints, Stack.start(constraints), []
             seconds = min(seconds, _FIRST_TRY)
         constraints, stack, blocks = self._under_way
-        self._under_way = None
+        self._under_way = None  # so that an interrupted search is dropped, and never resumed
         per_step = costs.SECONDS_PER_BACKTRACKING_STEP
         count = len(graph.cardinalities)
         state_type = np.min_scalar_type(graph.flat.sizes.max() - 1)
@@ -68,9 +72,9 @@ class Backtracking(Compiling):
         before = stack.steps
         last_step = stack.steps + 1 + int(seconds / per_step)
         while not stack.is_done and stack.steps < last_step and self.resident_bytes < budget.memory:
-            found = search(constraints, stack, block, last_step - stack.steps)
-            blocks.append(block[:found].T.astype(state_type, order="C"))
-            self.resident_bytes += 2 * blocks[-1].nbytes + _BYTES_PER_SOLUTION * found
+            solution_count = search(constraints, stack, block, last_step - stack.steps)
+            blocks.append(block[:solution_count].T.astype(state_type, order="C"))
+            self.resident_bytes += 2 * blocks[-1].nbytes + _BYTES_PER_SOLUTION * solution_count
         self.seconds += (stack.steps - before) * per_step
         if self.resident_bytes >= budget.memory:
             raise TooLargeError("The solutions do not fit in memory_limit.")

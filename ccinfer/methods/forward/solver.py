@@ -7,6 +7,7 @@ Druzdzel, 2003). All are weighed against the mixture, so neither half can do muc
 """
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,8 +22,19 @@ from ccinfer.support import costs
 from ccinfer.support.arrays import Floats, Integers
 from ccinfer.support.budget import Budget
 
-_LEAST_HINT = 1e-100
-_SOUND_SHARE = 0.02  # of its samples that are effective
+_LEAST_LOOKAHEAD = 1e-100  # so that the guided proposal rules out no state
+_SOUND_SHARE = 0.02  # of its samples must be effective, for it to count as doing well
+
+
+class _Layout(NamedTuple):
+    order: Integers
+    """The variables, parents first."""
+    completed: Ragged
+    """For each step of the order, the factors whose last variable it draws."""
+    logs: Floats
+    """The tables end to end, each scaled to a maximum of one."""
+    log_scale: float
+    """What that scaling took out, and the constant factors."""
 
 
 class Forward(ImportanceSampler[Beliefs]):
@@ -45,18 +57,18 @@ class Forward(ImportanceSampler[Beliefs]):
     def role(self, outlook: Outlook) -> Role | None:
         """Chains do better, unless zeros trap them or they turn out not to mix."""
         is_wanted = outlook.has_had_a_trial or self.problem.graph.has_zeros
-        return (
-            super().role(outlook) if self.is_sound or (is_wanted and not outlook.is_sound) else None
-        )
+        if self.is_sound or (is_wanted and not outlook.is_sound):
+            return super().role(outlook)
+        return None
 
     def sample(
         self, count: int, rng: np.random.Generator, budget: Budget
     ) -> tuple[Integers, Floats]:
         flat = self.problem.graph.flat
-        order, completed, values, log_scale = self._layout
+        order, completed, logs, log_scale = self._layout
         seed = int(rng.integers(2**32))
         states, log_weights = _draw(
-            flat, values, self._hints, flat.offsets, order, completed, count, seed
+            flat, logs, self._lookahead, flat.offsets, order, completed, count, seed
         )
         return states, log_weights + log_scale
 
@@ -66,57 +78,63 @@ class Forward(ImportanceSampler[Beliefs]):
         super().advance(budget, rng)
 
     @cached_property
-    def _hints(self) -> Floats:
+    def _lookahead(self) -> Floats:
         """For every state, the messages of the factors that its variable does not complete."""
         flat = self.problem.graph.flat
-        order, *_ = self._layout
         if self.guide is None:
             return np.ones(flat.offsets[-1])
-        steps = order.argsort()[flat.scopes.items]
-        last = np.full(len(flat.table_starts) - 1, -1)
-        np.maximum.at(last, flat.scopes.rows, steps)
+        steps, last_steps = _steps_of(flat, self._layout.order)
         sizes = flat.sizes[flat.scopes.items]
-        states = np.arange(flat.edges[-1]) + (
-            flat.offsets[flat.scopes.items] - flat.edges[:-1]
-        ).repeat(sizes)
-        is_ahead = (steps < last[flat.scopes.rows]).repeat(sizes)
+        # For each entry of the messages: its place among all states, and whether it counts.
+        shifts = flat.offsets[flat.scopes.items] - flat.edges[:-1]
+        states = np.arange(flat.edges[-1]) + shifts.repeat(sizes)
+        is_ahead = (steps < last_steps[flat.scopes.rows]).repeat(sizes)
         logs = np.bincount(states, self.guide.messages * is_ahead, flat.offsets[-1])
-        return np.maximum(flat.normalized(logs.astype(float))[0], _LEAST_HINT)
+        probabilities, _ = flat.normalized(logs.astype(float))
+        return np.maximum(probabilities, _LEAST_LOOKAHEAD)
 
     @cached_property
-    def _layout(self) -> tuple[Integers, Ragged, Floats, float]:
+    def _layout(self) -> _Layout:
         graph = self.problem.graph
         order = places_of(graph.cardinalities)[self.problem.parents_first]
         flat = graph.flat
-        count = len(graph.factors)
-        last = np.full(count, -1)
+        _, last_steps = _steps_of(flat, order)
         is_scoped = np.diff(flat.scopes.starts) > 0
-        np.maximum.at(last, flat.scopes.rows, order.argsort()[flat.scopes.items])
-        completed = Ragged.grouping(last[is_scoped], np.flatnonzero(is_scoped), len(order))
-        highest = flat.extremes()[1]
+        completed = Ragged.grouping(last_steps[is_scoped], np.flatnonzero(is_scoped), len(order))
+        _, highest = flat.extremes()
         logs = flat.logs - highest.repeat(np.diff(flat.table_starts))
         log_scale = highest.sum() + logs[flat.table_starts[:-1][~is_scoped]].sum()
-        return order, completed, logs, float(log_scale)
+        return _Layout(order, completed, logs, float(log_scale))
+
+
+def _steps_of(graph: FlatGraph, order: Integers) -> tuple[Integers, Integers]:
+    """Return the step at which each item of the scopes is drawn, and each factor's last, or -1."""
+    steps = order.argsort()[graph.scopes.items]
+    last_steps = np.full(len(graph.table_starts) - 1, -1)
+    np.maximum.at(last_steps, graph.scopes.rows, steps)
+    return steps, last_steps
 
 
 @kernel
 def _draw(
     graph: FlatGraph,
     logs: Floats,
-    hints: Floats,
+    lookahead: Floats,
     offsets: Integers,
     order: Integers,
     completed: Ragged,
     count: int,
     seed: int,
 ) -> tuple[Integers, Floats]:
+    """Return `count` rows of states, and their log weights against the mixture of proposals."""
     np.random.seed(seed)  # noqa: NPY002 (numba's own generator, private to this thread)
     rows = np.zeros((count, len(order)), np.int32)
     log_weights = np.zeros(count)
     weights = np.empty(len(logs))
     for sample in range(count):
-        states, is_guided = rows[sample], np.random.random() < 0.5  # noqa: NPY002
-        log_odds = 0.0  # of this sample with hints, against without
+        states = rows[sample]
+        is_guided = np.random.random() < 0.5  # noqa: NPY002
+        log_odds = 0.0  # of this sample under the guided proposal, against the plain one
         for step, variable in enumerate(order):
             size = graph.sizes[variable]
             for state in range(size):
@@ -142,19 +160,19 @@ def _draw(
                 break
             if possible > 1:
                 total = 0.0
-                hinted = 0.0
-                own = offsets[variable]
+                guided_total = 0.0
+                offset = offsets[variable]
                 for state in range(size):
                     weights[state] = np.exp(weights[state] - top)
                     total += weights[state]
-                    hinted += weights[state] * hints[own + state]
+                    guided_total += weights[state] * lookahead[offset + state]
                 log_weights[sample] += np.log(total)
-                level = (hinted if is_guided else total) * np.random.random()  # noqa: NPY002
+                level = (guided_total if is_guided else total) * np.random.random()  # noqa: NPY002
                 for state in range(size):
-                    level -= weights[state] * (hints[own + state] if is_guided else 1.0)
+                    level -= weights[state] * (lookahead[offset + state] if is_guided else 1.0)
                     if level < 0:
                         states[variable] = state
                         break
-                log_odds += np.log(hints[own + states[variable]] * total / hinted)
+                log_odds += np.log(lookahead[offset + states[variable]] * total / guided_total)
         log_weights[sample] += np.log(2.0) - np.logaddexp(0.0, log_odds)
     return rows, log_weights

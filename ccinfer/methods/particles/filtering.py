@@ -20,12 +20,12 @@ from ccinfer.model.question import Problem
 from ccinfer.support.budget import Budget
 from ccinfer.support.interrupts import uninterrupted
 
-_RUNS_WANTED = 16
+_RUNS_WANTED = 16  # in the whole time, which limits the length of one
 _FEWEST_RUNS_TO_STOP = 8
 _GROWTH = 1 / 2  # a run is this much of those before it, since a larger one has less bias
 _SHARE_OF_MEMORY = 0.5
 _SHARE_OF_WHAT_IS_LEFT = 0.8  # a run that misses the deadline is lost
-_FEWEST_EFFECTIVE = 20
+_FEWEST_EFFECTIVE = 20  # particles in the worst slice, below which the user is warned
 _FEWEST_TO_GIVE_UP = 2**14  # particles, in runs of which most have lost them all
 
 
@@ -45,31 +45,32 @@ class Filtering(Solver):
         return None if is_lost else Role.SAMPLER
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
-        runs = self._pool.worker_state(budget)
+        particle_filter = self._pool.worker_state(budget)
         if not self.samples:
             problem = self.problem
             seed = int(rng.integers(2**63))
-            question = problem.network, problem.question.evidence, self._wanted
-            self._probe = Probe.of(*question, seed, smooth=False)
-            self.seconds += self._probe.seconds if self._probe else 0.0
+            evidence = problem.question.evidence
+            self._probe = Probe.of(problem.network, evidence, self._wanted, seed, smooth=False)
+            if self._probe:
+                self.seconds += self._probe.seconds
         jobs = budget.jobs if self.samples else 1
-        in_memory = _SHARE_OF_MEMORY * budget.memory / jobs / runs.bytes(1, smooth=False)
-        in_time = (self._seconds_for_a_run(budget) - runs.seconds(0)) / (
-            runs.seconds(1) - runs.seconds(0)
-        )
-        blocks = max(1, int(min(in_time, in_memory, budget.samples / jobs / CHAINS)))
-        tasks = [(blocks, seed) for seed in rng.integers(2**63, size=jobs).tolist()]
+        batch_bytes = particle_filter.bytes(1, smooth=False)
+        in_memory = _SHARE_OF_MEMORY * budget.memory / jobs / batch_bytes
+        in_time = particle_filter.batches_in(self._seconds_for_a_run(budget))
+        batches = max(1, int(min(in_time, in_memory, budget.samples / jobs / CHAINS)))
+        tasks = [(batches, seed) for seed in rng.integers(2**63, size=jobs).tolist()]
         for run in self._pool.map(jobs, Filter.filter, tasks, budget):
             with uninterrupted():
                 self._runs.append(run)
                 self._summary = self._checked(_pooled(self._runs))
                 self.samples += run.particles
-                self.seconds += runs.seconds(blocks)
+                self.seconds += particle_filter.seconds(batches)
 
     def summary(self) -> Summary | None:
         return self._summary
 
     def _checked(self, summary: Summary | None) -> Summary | None:
+        """Widen the errors where the probe shows a rare cause that the runs have missed."""
         if summary is None or self._probe is None:
             return summary
         network = self.problem.network
@@ -99,7 +100,7 @@ class Filtering(Solver):
 
 
 def _pooled(runs: list[Run]) -> Summary | None:
-    """Return None if most particles were in runs that lost them all."""
+    """Average the runs. Return None if most particles were in runs that lost them all."""
     alive = [run for run in runs if run.log_total > -math.inf]
     particles = np.array([run.particles for run in alive])
     if 2 * particles.sum() < sum(run.particles for run in runs):

@@ -1,16 +1,16 @@
-"""Move particles, in blocks of 64. States are indexed by block, by variable and by lane."""
+"""Move particles, in batches of 64. States are indexed by batch, by variable and by lane."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ccinfer.jit import kernel
 from ccinfer.jit.simd import store
-from ccinfer.methods.chains.lanes import CHAINS, load, load_indices, splat
+from ccinfer.methods.chains.lanes import CHAINS, Floats32, load, load_indices, splat
 from ccinfer.methods.chains.zeros.kernels import MoveProgram, run
 from ccinfer.support.arrays import Floats, Integers
 
-_BLOCKS_PER_SUM = 256  # in single precision
+_BATCHES_PER_SUM = 256  # that are added up in single precision
 
 
 class ParticleArrays(NamedTuple):
@@ -24,49 +24,55 @@ class ParticleArrays(NamedTuple):
 
 
 @kernel
-def run_blocks(
+def run_batches(
     program: MoveProgram,
-    tables: Any,
+    tables: Floats32,
     first: int,
     last: int,
     particles: ParticleArrays,
     ancestors: Integers,
     states: Integers,
-    keys: Any,
-    slots: Any,
+    keys: Integers,
+    slots: Floats32,
     totals: Integers,
     sums: Floats,
-) -> Any:
-    """Take these steps, and add what they record to `sums`. Return the sum of some slots."""
+) -> Floats32:
+    """Run steps `first` to `last` on each batch, and add what they record to `sums`.
+
+    Each particle starts from its ancestor, or from its own old states if `ancestors` is empty.
+    Return each particle's log2 weight, which is the sum of the slots `totals`.
+    """
     old, sources, targets, new, kept = particles
-    bits = np.empty(len(new) * CHAINS, np.float32)
+    log_weights = np.empty(len(new) * CHAINS, np.float32)
     recent = np.zeros(len(sums), np.float32)
     ones = np.ones(CHAINS, np.float32)
     places = np.empty(CHAINS, np.uintp)
-    stored = old.ravel()
-    fresh = new.ravel()
-    for block in range(len(new)):
-        for lane in range(CHAINS if len(ancestors) else 0):
-            own = ancestors[block * CHAINS + lane]
-            places[lane] = own // CHAINS * old.shape[1] * CHAINS + own % CHAINS
+    flat_old = old.ravel()
+    flat_new = new.ravel()
+    for batch in range(len(new)):
+        if len(ancestors):
+            for lane in range(CHAINS):
+                ancestor = ancestors[batch * CHAINS + lane]
+                places[lane] = ancestor // CHAINS * old.shape[1] * CHAINS + ancestor % CHAINS
         for k, target in enumerate(targets):
-            if not len(ancestors):
-                start = (block * old.shape[1] + sources[k]) * CHAINS
-                store(states, target * CHAINS, load_indices(stored, start))
-            for lane in range(np.uintp(CHAINS if len(ancestors) else 0)):
-                place = places[lane] + np.uintp(sources[k] * CHAINS)
-                states[np.uintp(target * CHAINS) + lane] = stored[place]
-        run(program, tables, first, last, 1.0, states, keys[block], slots, ones, recent)
+            if len(ancestors):
+                for lane in range(np.uintp(CHAINS)):
+                    place = places[lane] + np.uintp(sources[k] * CHAINS)
+                    states[np.uintp(target * CHAINS) + lane] = flat_old[place]
+            else:
+                start = (batch * old.shape[1] + sources[k]) * CHAINS
+                store(states, target * CHAINS, load_indices(flat_old, start))
+        run(program, tables, first, last, 1.0, states, keys[batch], slots, ones, recent)
         for k, row in enumerate(kept):
-            store(fresh, (block * len(kept) + k) * CHAINS, load_indices(states, row * CHAINS))
+            store(flat_new, (batch * len(kept) + k) * CHAINS, load_indices(states, row * CHAINS))
         total = splat(0.0)
         for slot in totals:
             total = total + load(slots, slot * CHAINS)
-        store(bits, block * CHAINS, total)
-        if block % _BLOCKS_PER_SUM == 0 or block == len(new) - 1:
+        store(log_weights, batch * CHAINS, total)
+        if batch % _BATCHES_PER_SUM == 0 or batch == len(new) - 1:
             sums += recent
             recent[:] = 0
-    return bits
+    return log_weights
 
 
 @kernel

@@ -3,23 +3,22 @@
 import math
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
+from ccinfer.methods.chains.lanes import Floats32
+from ccinfer.methods.chains.zeros.kernels import IMPOSSIBLE
 from ccinfer.methods.chains.zeros.writer import Message, MoveWriter
 from ccinfer.model.graph import FactorGraph
 from ccinfer.model.network import Network
 from ccinfer.structure.heuristics import greedy_order
 from ccinfer.support.arrays import Integers
 
-IMPOSSIBLE = -1e30  # a log, of which a hundred million still add up within single precision
-
 _LARGEST_CLUSTER = 64  # cells
 
 
 class SliceProgram:
-    """It has two parts. The first weighs the particles, and the second ends the draw.
+    """A program in two parts. Steps before `middle` weigh the particles, and the rest draw them.
 
     A slice too wide to sum out is cut into groups, parents first. All but the last are drawn as
     they are weighed.
@@ -28,14 +27,14 @@ class SliceProgram:
     def __init__(
         self,
         template: Network,
-        own: range,
+        variables: range,
         places: Integers,
         offsets: Integers,
         given: Collection[int],
         weighed: Collection[int],
     ) -> None:
-        """The `given` variables of the slice are observed, and the `weighed` have a likelihood."""
-        drawn = {*own, *template.links_of(own)}
+        """Of its `variables`, the `given` are observed and the `weighed` have a likelihood."""
+        drawn = {*variables, *template.links_of(variables)}
         graph = FactorGraph(template.graph.cardinalities, [template.cpd(v) for v in sorted(drawn)])
         self._graph = graph
         self._writer = MoveWriter(graph, places, 0.0)
@@ -44,24 +43,27 @@ class SliceProgram:
         free = [v for v in _children_early(template, drawn) if v not in given]
         position = {v: k for k, v in enumerate(free)}
         self._completed = defaultdict(list)
+        """The factors whose last free variable this is. Those with none are under None."""
         for index, factor in enumerate(graph.factors):
-            last = max(
-                (v for v in factor.scope if v in position), key=position.__getitem__, default=None
-            )
+            free_scope = [v for v in factor.scope if v in position]
+            last = max(free_scope, key=position.__getitem__, default=None)
             self._completed[last].append(index)
 
         *early, last_group = self._groups(free)
-        totals = (
-            [self._writer.sum((), self._completed[None], (), None)] if self._completed[None] else []
-        )
+        totals = []
+        if self._completed[None]:
+            totals.append(self._writer.sum((), self._completed[None], (), None))
         for order in early:
-            clusters, found = self._eliminate(order)
-            totals += found
+            clusters, group_totals = self._eliminate(order)
+            totals += group_totals
             for cluster in clusters:
                 self._writer.draw(cluster)
-        totals += self._eliminate(last_group)[1]
+        _, group_totals = self._eliminate(last_group)
+        totals += group_totals
         self.middle = len(self._writer.steps)
-        for cluster in self._eliminate(last_group, with_totals=False)[0]:
+        # Slots do not survive resampling, so the last group is summed again before it is drawn.
+        clusters, _ = self._eliminate(last_group, with_totals=False)
+        for cluster in clusters:
             self._writer.draw(cluster, int(offsets[places[cluster.scope[-1]]]))
         self.summed = set(last_group)
         """These variables' probabilities are recorded. The others' states have to be counted."""
@@ -69,13 +71,14 @@ class SliceProgram:
         self.carried = places[sorted(mentioned - self.summed - set(given))]
         """The rows that a particle takes from its ancestor."""
         self.totals = np.array([message.slot for message in totals], dtype=np.int64)
+        """The slots that add up to a particle's log weight."""
         self.seconds = self._writer.seconds
         self.slot_count = self._writer.slot_count
         self.program, tables, _ = self._writer.finish()
-        self.tables: Any = np.maximum(tables, IMPOSSIBLE).astype(np.float32)
+        self.tables: Floats32 = np.maximum(tables, IMPOSSIBLE).astype(np.float32)
 
     def _groups(self, variables: Sequence[int]) -> Iterator[list[int]]:
-        """Yield elimination orders."""
+        """Halve `variables` until each group is narrow enough. Yield their elimination orders."""
         factors = [self._graph.factors[k] for v in variables for k in self._completed[v]]
         sizes = {v: self._graph.cardinalities[v] for factor in factors for v in factor.scope}
         inner = FactorGraph(sizes, factors).without(sizes.keys() - set(variables))
@@ -97,21 +100,21 @@ class SliceProgram:
         factors = defaultdict(list)
         messages = defaultdict[int, list[Message]](list)
 
-        def first(scope: Sequence[int]) -> int:
+        def bucket_of(scope: Sequence[int]) -> int:
             return min((position.get(v, len(order)) for v in scope), default=len(order))
 
-        for index in (index for variable in order for index in self._completed[variable]):
-            factors[first(graph.factors[index].scope)].append(index)
+        for variable in order:
+            for index in self._completed[variable]:
+                factors[bucket_of(graph.factors[index].scope)].append(index)
         clusters = []
         for k, variable in enumerate(order):
-            messages[k] += filter(None, [self._likelihoods.get(variable)])
-            scopes = [
-                *(graph.factors[f].scope for f in factors[k]),
-                *(m.scope for m in messages[k]),
-            ]
-            separator = tuple(sorted({v for own in scopes for v in own if position.get(v, -1) > k}))
-            out = writer.reserve(separator) if separator or with_totals else None
-            messages[first(separator)] += filter(None, [out])
+            if variable in self._likelihoods:
+                messages[k].append(self._likelihoods[variable])
+            separator = writer.separator(factors[k], messages[k], position, k)
+            out = None
+            if separator or with_totals:
+                out = writer.reserve(separator)
+                messages[bucket_of(separator)].append(out)
             clusters.append(writer.sum((*separator, variable), factors[k], messages[k], out))
         return clusters[::-1], messages[len(order)]
 
@@ -128,8 +131,10 @@ def _children_early(template: Network, drawn: Collection[int]) -> list[int]:
     order = []
     ready = [variable for variable, parents in waiting.items() if not parents][::-1]
     while ready:
-        order.append(variable := ready.pop())
+        variable = ready.pop()
+        order.append(variable)
         for child in sorted(children[variable], key=lambda child: -len(children[child])):
             waiting[child].remove(variable)
-            ready += [child] * (not waiting[child])
+            if not waiting[child]:
+                ready.append(child)
     return order

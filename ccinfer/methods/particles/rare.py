@@ -21,10 +21,10 @@ from ccinfer.model.question import Evidence
 from ccinfer.support.arrays import Floats
 from ccinfer.support.budget import Budget
 
-_LOG_RARE = math.log(1e-4)
-_LOG_COMMON = math.log(1e-2)
-_BLOCKS = 16
-_NEGLIGIBLE = 0.01
+_LOG_RARE = math.log(1e-4)  # a transition less probable than this is rare
+_LOG_COMMON = math.log(1e-2)  # and has this probability in the probe
+_BATCHES = 16  # of particles in the probe
+_NEGLIGIBLE = 0.01  # a change in a posterior that is not worth a warning
 _LOG_MOSTLY_MISSED = 3.0  # a cause that the particles did find still counts a few times over
 _MISSED = (
     "The evidence points to a cause so rare that the particles have not drawn it, so the estimate "
@@ -33,6 +33,8 @@ _MISSED = (
 
 
 class Probe(NamedTuple):
+    """The extra run, on the model in which rare steps are common."""
+
     run: Run
     log_discount: float
     """The most that a history with a rare step weighs, against its weight in this run."""
@@ -42,7 +44,7 @@ class Probe(NamedTuple):
     def of(
         cls, network: Network, evidence: Evidence, wanted: Sequence[int], seed: int, *, smooth: bool
     ) -> Self | None:
-        """Return None if nothing that lasts has a rare step."""
+        """Return None if no variable of the interface has a rare step, or if the run dies out."""
         template = network.template
         assert template is not None
         width = len(template.names) // 2
@@ -58,13 +60,18 @@ class Probe(NamedTuple):
         if likeliest == -math.inf:
             return None
         eased = replace(template, graph=FactorGraph(template.graph.cardinalities, factors))
-        runs = Filter(network, evidence, wanted, Budget(), eased)
-        run = (runs.smooth if smooth else runs.filter)(_BLOCKS, seed, Budget())
-        is_alive = run.log_total > -math.inf
-        return cls(run, likeliest - _LOG_COMMON, runs.seconds(_BLOCKS)) if is_alive else None
+        particle_filter = Filter(network, evidence, wanted, Budget(), eased)
+        run_once = particle_filter.smooth if smooth else particle_filter.filter
+        run = run_once(_BATCHES, seed, Budget())
+        if run.log_total > -math.inf:
+            return cls(run, likeliest - _LOG_COMMON, particle_filter.seconds(_BATCHES))
+        return None
 
     def widened(self, summary: Summary, posteriors: Floats, log_ratios: Floats) -> Summary:
-        """`log_ratios` is this run's likelihood against the estimate's, for each posterior."""
+        """Widen the errors by as much as the missed mass could move each posterior.
+
+        `log_ratios` is this run's likelihood against the estimate's, for each posterior.
+        """
         gaps = expit(log_ratios + self.log_discount) * abs(posteriors - summary.posteriors)
         missed = float(np.logaddexp(0.0, log_ratios.max(initial=-np.inf) + self.log_discount))
         if not (gaps > _NEGLIGIBLE).any() and missed < _LOG_MOSTLY_MISSED:

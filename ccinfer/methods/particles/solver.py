@@ -21,13 +21,14 @@ from ccinfer.support.budget import Budget
 from ccinfer.support.interrupts import uninterrupted
 
 _SHARE_OF_MEMORY = 0.25
-_SHARE_FOR_THE_TOTAL = 0.15  # of the time
+_SHARE_FOR_THE_TOTAL = 0.15  # of the time, that it gets as a warm-up for the sake of log Z
 
 
 class Particles(RoundSolver):
     method = kind = "particles"
 
     _checked: tuple[Summary, Summary] | None = None
+    """The latest summary, before and after the check for rare causes."""
 
     @staticmethod
     def suits(problem: Problem) -> bool:
@@ -35,9 +36,8 @@ class Particles(RoundSolver):
         question = problem.question
         whole = problem.simplified.graph
         is_plain = not (question.joint or question.families or question.draws)
-        is_whole = question.with_total and len(problem.graph.cardinalities) == len(
-            whole.cardinalities
-        )
+        has_every_variable = len(problem.graph.cardinalities) == len(whole.cardinalities)
+        is_whole = question.with_total and has_every_variable
         return (
             bool(problem.network.template)
             and is_plain
@@ -50,24 +50,25 @@ class Particles(RoundSolver):
         return Role.SAMPLER if self.has_had(_SHARE_FOR_THE_TOTAL, outlook) else Role.WARM_UP
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
-        runs = self._pool.worker_state(budget)
-        in_memory = _SHARE_OF_MEMORY * budget.memory / budget.jobs / runs.bytes(1, smooth=True)
-        in_time = (budget.seconds - runs.seconds(0)) / (runs.seconds(1) - runs.seconds(0))
-        blocks = max(1, int(min(in_time, in_memory, budget.samples / budget.jobs / CHAINS)))
-        tasks = [(blocks, seed) for seed in rng.integers(2**63, size=budget.jobs).tolist()]
+        particle_filter = self._pool.worker_state(budget)
+        batch_bytes = particle_filter.bytes(1, smooth=True)
+        in_memory = _SHARE_OF_MEMORY * budget.memory / budget.jobs / batch_bytes
+        in_time = particle_filter.batches_in(budget.seconds)
+        batches = max(1, int(min(in_time, in_memory, budget.samples / budget.jobs / CHAINS)))
+        tasks = [(batches, seed) for seed in rng.integers(2**63, size=budget.jobs).tolist()]
         for run in self._pool.map(budget.jobs, Filter.smooth, tasks, budget):
             with uninterrupted():
-                self.take(self._as_round(run, runs.seconds(blocks)), rng)
+                self.take(self._as_round(run, particle_filter.seconds(batches)), rng)
 
     def summary(self) -> Summary | None:
-        found = super().summary()
-        if found is None or self._probe is None:
-            return found
-        if self._checked is None or self._checked[0] is not found:
+        summary = super().summary()
+        if summary is None or self._probe is None:
+            return summary
+        if self._checked is None or self._checked[0] is not summary:
             run = self._probe.run
-            log_ratio = run.log_total - self.problem.simplified.log_constant - found.log_total
+            log_ratio = run.log_total - self.problem.simplified.log_constant - summary.log_total
             posteriors = run.posteriors[self._cells]
-            self._checked = found, self._probe.widened(found, posteriors, np.array([log_ratio]))
+            self._checked = summary, self._probe.widened(summary, posteriors, np.array([log_ratio]))
         return self._checked[1]
 
     @cached_property
@@ -77,17 +78,22 @@ class Particles(RoundSolver):
         return Probe.of(problem.network, problem.question.evidence, self._originals, 0, smooth=True)
 
     def _as_round(self, run: Run, seconds: float) -> Round:
+        """Present a run as equally weighted samples, as many as its effective size."""
         total = Tally.zero(len(self._cells))
         log_total = run.log_total
         if log_total > -math.inf:
             log_total -= self.problem.simplified.log_constant
             total = Tally(log_total, run.posteriors[self._cells])
         size = math.ceil(run.effective_size)
-        logs = np.full(size, log_total - math.log(max(size, 1)))
-        paths = np.empty((0, 0), np.int32)
-        remembered = np.zeros(len(logs), dtype=bool)
         return Round(
-            total, run.particles, logs, np.ones(len(logs)), paths, remembered, seconds, False
+            total=total,
+            samples=run.particles,
+            log_weights=np.full(size, log_total - math.log(max(size, 1))),
+            log_boosts=np.ones(size),
+            paths=np.empty((0, 0), np.int32),
+            remembered=np.zeros(size, dtype=bool),
+            seconds=seconds,
+            is_exact=False,
         )
 
     @cached_property
@@ -100,8 +106,8 @@ class Particles(RoundSolver):
     def _originals(self) -> Sequence[int]:
         """One variable of the network for each output, in increasing order."""
         images = self.problem.simplified.images
-        found = {images[variable].variable: variable for variable in self.problem.variables}
-        return sorted(found[variable] for (variable,) in self.problem.outputs.positions)
+        originals = {images[variable].variable: variable for variable in self.problem.variables}
+        return sorted(originals[variable] for (variable,) in self.problem.outputs.positions)
 
     @cached_property
     def _cells(self) -> Integers:

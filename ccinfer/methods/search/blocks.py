@@ -1,7 +1,7 @@
-"""Solve exactly for as many variables as small tables allow, with the others held where they are.
+"""Large neighbourhood search: maximise exactly over a block, with the other variables held.
 
-Each variable has a few *options*, of which the first is its present state. Two assignments are
-combined by giving each variable its state in either.
+The block is as large as small tables allow. Each variable has a few *options*, of which the first
+is its present state. Two assignments are combined by giving each variable its state in either.
 """
 
 import numpy as np
@@ -12,22 +12,34 @@ from ccinfer.model.flat import Ragged
 from ccinfer.structure.peeling import peel
 from ccinfer.support.arrays import Floats, Integers
 
+# Steps of work that are charged besides the cells of the tables.
+_WORK_PER_EDGE = 25
+_WORK_PER_VARIABLE = 200
+_WORK_PER_SCOPE_ITEM = 4
+_WORK_PER_INPUT = 30
+_WORK_PER_BUCKET = 200
+
 
 def solve_block(
     land: Landscape, states: Integers, options: Ragged, handicaps: Floats, most_bits: float
 ) -> tuple[Integers, int]:
-    """Return states that are at least as good, and the steps of work that it took."""
+    """Return states that are at least as good, and the steps of work that it took.
+
+    No cluster has more than `most_bits`. The `handicaps` perturb the elimination order.
+    """
     counts = np.diff(options.starts)
     free = np.flatnonzero(counts > 1)
     among = _restricted(land.neighbours, free)
     order = free[peel(among, np.log2(counts[free]), handicaps[free], most_bits, True)]
     improved = states.copy()
     work = _maximize(land, improved, options, order)
-    return improved, work + 25 * len(among.items) + 200 * len(free) + 4 * len(land.owners)
+    work += _WORK_PER_EDGE * len(among.items) + _WORK_PER_VARIABLE * len(free)
+    return improved, work + _WORK_PER_SCOPE_ITEM * len(land.owners)
 
 
 @kernel
 def _restricted(neighbours: Ragged, kept: Integers) -> Ragged:
+    """Return the subgraph on `kept`, numbered by their places in it."""
     places = np.full(len(neighbours.starts) - 1, -1)
     starts = np.zeros(len(kept) + 1, np.int64)
     for place, variable in enumerate(kept):
@@ -37,7 +49,7 @@ def _restricted(neighbours: Ragged, kept: Integers) -> Ragged:
     for place, variable in enumerate(kept):
         for k in range(neighbours.starts[variable], neighbours.starts[variable + 1]):
             items[count] = places[neighbours.items[k]]
-            count += items[count] >= 0
+            count += items[count] >= 0  # without a branch: one that is not kept is overwritten
         starts[place + 1] = count
     return Ragged(starts, items[:count])
 
@@ -66,41 +78,42 @@ def _maximize(land: Landscape, states: Integers, options: Ragged, order: Integer
         links[factor] = heads[bucket]
         heads[bucket] = factor
 
+    # Bucket b's results are at b + 1 in these lists, whose first entries only give numba a type.
     clusters = [order[:0]]
     messages = [np.empty(0)]
     choices = [np.empty(0, np.int32)]
     marks = np.full(count, -1)
-    found = np.empty(count + 1, np.int64)
+    members = np.empty(count + 1, np.int64)  # of the cluster, by their positions in the order
     strides = np.zeros(len(states), np.int64)
     work = 0
     for bucket, variable in enumerate(order):
-        found[0] = bucket
+        # Collect the cluster.
+        members[0] = bucket
         marks[bucket] = bucket
         width = 1
         item = heads[bucket]
         while item >= 0:
-            is_factor = item < factor_count
-            own = (
-                scopes.items[scopes.starts[item] : scopes.starts[item + 1]]
-                if is_factor
-                else clusters[item - factor_count + 1][1:]
-            )
-            for other in own:
+            if item < factor_count:
+                scope = scopes.items[scopes.starts[item] : scopes.starts[item + 1]]
+            else:
+                scope = clusters[item - factor_count + 1][1:]
+            for other in scope:
                 if position[other] < count and marks[position[other]] != bucket:
                     marks[position[other]] = bucket
-                    found[width] = position[other]
+                    members[width] = position[other]
                     width += 1
             item = links[item]
         cluster = np.empty(width, np.int64)
         size = 1
         for k in range(width):  # in the order of elimination, by an insertion sort
             for j in range(k, 0, -1):
-                if found[j] < found[j - 1]:
-                    found[j], found[j - 1] = found[j - 1], found[j]
+                if members[j] < members[j - 1]:
+                    members[j], members[j - 1] = members[j - 1], members[j]
         for k in range(width):
-            cluster[k] = order[found[k]]
+            cluster[k] = order[members[k]]
             size *= counts[cluster[k]]
 
+        # Add up the inputs.
         table = np.zeros(size)
         places = np.empty(size, np.int64)
         item = heads[bucket]
@@ -121,9 +134,10 @@ def _maximize(land: Landscape, states: Integers, options: Ragged, order: Integer
                     strides[other] = stride
                     stride = stride * counts[other]
             _add(table, source, first, cluster, strides, options, is_factor, places)
-            work = work + size + 30
+            work = work + size + _WORK_PER_INPUT
             item = links[item]
 
+        # Maximise over the variable, which is the first axis, and pass the message on.
         rest = size // counts[variable]
         message = table[:rest].copy()
         choice = np.zeros(rest, np.int32)
@@ -135,10 +149,10 @@ def _maximize(land: Landscape, states: Integers, options: Ragged, order: Integer
         clusters.append(cluster)
         messages.append(message)
         choices.append(choice)
-        above = found[1] if width > 1 else count
+        above = members[1] if width > 1 else count
         links[factor_count + bucket] = heads[above]
         heads[above] = factor_count + bucket
-        work += size + 200
+        work += size + _WORK_PER_BUCKET
 
     picked = np.zeros(len(states), np.int64)
     for bucket in range(count - 1, -1, -1):
@@ -162,21 +176,25 @@ def _add(
     is_by_state: bool,
     places: Integers,
 ) -> None:
-    """Add a table that is indexed by states or by options. `places` is scratch space."""
+    """Add `source` to a cluster's `table`. `places` is scratch space.
+
+    A factor is indexed by states, from the present cell `first`, and a message by options.
+    """
     places[0] = first
     filled = 1
     run = 1
     for variable in cluster[::-1]:
-        own = options.items[options.starts[variable] : options.starts[variable + 1]]
+        its_options = options.items[options.starts[variable] : options.starts[variable + 1]]
         if filled == 1 and strides[variable] == 0:  # trailing axes that it lacks are one run
-            run *= len(own)
+            run *= len(its_options)
             continue
-        for option in range(1, len(own)):
-            shift = strides[variable] * (own[option] - own[0] if is_by_state else option)
+        for option in range(1, len(its_options)):
+            distance = its_options[option] - its_options[0] if is_by_state else option
+            shift = strides[variable] * distance
             target = places[option * filled : (option + 1) * filled]
             for cell in range(filled):
                 target[cell] = places[cell] + shift
-        filled *= len(own)
+        filled *= len(its_options)
     if run == 1:
         for cell in range(filled):
             table[cell] += source[np.uintp(places[cell])]

@@ -1,4 +1,9 @@
-"""Single-variable moves, and a bound. `holders` lists each variable's items among the scopes."""
+"""Simulated annealing, ejection chains, and an upper bound by max-sum diffusion.
+
+`cells` has the entry of each table that the states select. `fields` has the local field of each
+state of each variable: the sum of its factors' logs, with the others as they are. The numbers that
+are added to `work` price each loop, in units of `costs.SECONDS_PER_SEARCH_STEP`.
+"""
 
 from typing import NamedTuple
 
@@ -9,13 +14,17 @@ from ccinfer.model.flat import FlatGraph, Ragged
 from ccinfer.support.arrays import Floats, Integers
 
 _LONGEST_KICK = 24  # moves
-_NEGLIGIBLE = -14.0  # temperatures below the best state
+_NEGLIGIBLE = -14.0  # temperatures below the best state, at which a state is never drawn
+_ROUNDING = 1e-12  # a gain must be more than this
 
 
 class Landscape(NamedTuple):
+    """A graph, with the indexes that local search needs."""
+
     graph: FlatGraph
     """With a penalty in place of each zero."""
     holders: Ragged
+    """For each variable, its items among the scopes."""
     owners: Integers
     """The factor of each item of the scopes."""
     offsets: Integers
@@ -108,6 +117,7 @@ def kick(land: Landscape, states: Integers, hottest: float, steps: float, seed: 
     sizes = land.graph.sizes
     fields = fields_at(land, states)
     cells = cells_at(land.graph, states)
+    # The moves of one kick, and the states that they left.
     moved = np.empty(_LONGEST_KICK, np.int64)
     before = np.empty(_LONGEST_KICK, np.int64)
     best = states.copy()
@@ -116,7 +126,8 @@ def kick(land: Landscape, states: Integers, hottest: float, steps: float, seed: 
     work = 0
     while work < steps:
         forced = int(np.random.random() * len(sizes))  # noqa: NPY002
-        new = (states[forced] + 1 + int(np.random.random() * (sizes[forced] - 1))) % sizes[forced]  # noqa: NPY002
+        shift = 1 + int(np.random.random() * (sizes[forced] - 1))  # noqa: NPY002
+        new = (states[forced] + shift) % sizes[forced]
         variable = forced
         count = 0
         done = 0
@@ -128,31 +139,32 @@ def kick(land: Landscape, states: Integers, hottest: float, steps: float, seed: 
             before[count] = states[variable]
             count = count + 1
             work += _move(land, variable, new, states, cells, fields)
+            # Find the best next move around the earliest moved variable that still has one.
             variable = -1
-            most = 1e-12
+            most = _ROUNDING
             while variable < 0 and done < count < _LONGEST_KICK:
-                for k in range(
-                    land.neighbours.starts[moved[done]], land.neighbours.starts[moved[done] + 1]
-                ):
+                centre = moved[done]
+                for k in range(land.neighbours.starts[centre], land.neighbours.starts[centre + 1]):
                     other = land.neighbours.items[k]
                     first = land.offsets[other]
-                    for state in range(sizes[other] if other != forced else 0):
-                        change = (
-                            fields[np.uintp(first + state)]
-                            - fields[np.uintp(first + states[other])]
-                        )
-                        if change > most:
-                            variable = other
-                            new = state
-                            most = change
+                    if other != forced:
+                        present = fields[np.uintp(first + states[other])]
+                        for state in range(sizes[other]):
+                            change = fields[np.uintp(first + state)] - present
+                            if change > most:
+                                variable = other
+                                new = state
+                                most = change
                     work += 2 + sizes[other]
-                done += variable < 0
+                if variable < 0:
+                    done += 1
+        # The Metropolis test, at a temperature that falls to zero as the work is used up.
         if gain >= hottest * (1 - work / steps) * np.log(np.random.random()):  # noqa: NPY002
             total += gain
         else:
             for index in range(count - 1, -1, -1):
                 work += _move(land, moved[index], before[index], states, cells, fields)
-        if total > best_total + 1e-12:
+        if total > best_total + _ROUNDING:
             best = states.copy()
             best_total = total
             work = work + len(states)
@@ -166,14 +178,16 @@ def kick(land: Landscape, states: Integers, hottest: float, steps: float, seed: 
 def _move(
     land: Landscape, variable: int, new: int, states: Integers, cells: Integers, fields: Floats
 ) -> int:
+    """Set a variable's state, and update `cells` and `fields`. Return the steps of work."""
     graph = land.graph
     work = 0
     for held in range(land.holders.starts[variable], land.holders.starts[variable + 1]):
         item = np.uintp(land.holders.items[np.uintp(held)])
         factor = np.uintp(land.owners[item])
         shift = (new - states[variable]) * graph.strides[item]
-        ends = graph.scopes.starts[factor], graph.scopes.starts[factor + np.uintp(1)]
-        for k in range(np.uintp(ends[0]), np.uintp(ends[1])):
+        first = np.uintp(graph.scopes.starts[factor])
+        last = np.uintp(graph.scopes.starts[factor + np.uintp(1)])
+        for k in range(first, last):
             if k != item:
                 other = np.uintp(graph.scopes.items[k])
                 stride = graph.strides[k]
@@ -198,14 +212,14 @@ def tighten(land: Landscape, logs: Floats, sweeps: int, maxima: Floats) -> Float
     space, with a row for each of a variable's factors.
     """
     graph = land.graph
+    holders = land.holders
     shares = np.zeros(land.offsets[-1])
     for _ in range(sweeps):
         for variable, size in enumerate(graph.sizes):
-            items = land.holders.items[
-                land.holders.starts[variable] : land.holders.starts[variable + 1]
-            ]
-            own = shares[land.offsets[variable] : land.offsets[variable + 1]]
-            own[:] = 0.0
+            items = holders.items[holders.starts[variable] : holders.starts[variable + 1]]
+            means = shares[land.offsets[variable] : land.offsets[variable + 1]]
+            means[:] = 0.0
+            # First find each table's max-marginals and their mean, and then shift them all to it.
             for is_shifting in (False, True):
                 for row, item in enumerate(items):
                     factor = land.owners[item]
@@ -214,7 +228,7 @@ def tighten(land: Landscape, logs: Floats, sweeps: int, maxima: Floats) -> Float
                     stop = graph.table_starts[factor + 1]
                     for state in range(size):
                         top = -np.inf
-                        shift = own[state] - maxima[row, state]
+                        shift = means[state] - maxima[row, state]
                         for block in range(start + state * stride, stop, size * stride):
                             for cell in range(np.uintp(block), np.uintp(block + stride)):
                                 if is_shifting:
@@ -222,5 +236,5 @@ def tighten(land: Landscape, logs: Floats, sweeps: int, maxima: Floats) -> Float
                                 top = max(top, logs[cell])
                         if not is_shifting:
                             maxima[row, state] = top
-                            own[state] += top / len(items)
+                            means[state] += top / len(items)
     return shares

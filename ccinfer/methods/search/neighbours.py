@@ -23,6 +23,7 @@ class Neighbours:
         self._variables = list(graph.cardinalities)
         self._times_freed = dict.fromkeys(graph.cardinalities, 0)
         self._values = {self._key(centre): graph.log_value(centre)}
+        """The log value of each assignment seen so far."""
         self._forests = 0
 
     @property
@@ -33,22 +34,26 @@ class Neighbours:
         return costs.SECONDS_PER_LOG_FACTOR * visits
 
     def ranked(self) -> Iterator[Ranked]:
+        """Yield the k best assignments so far, best first."""
         for key in self._leaders:
             yield self._values[key], dict(zip(self._variables, key, strict=True))
 
     def try_a_forest(self, rng: np.random.Generator, budget: Budget) -> None:
+        """Free a forest of variables in one of the best assignments, and rank its k best states."""
         leaders = self._leaders
-        turn = self._forests
-        # In odd turns, the variables in which the leaders differ are freed together.
-        differs = dict(zip(self._variables, np.ptp(leaders, axis=0) * (turn % 2) > 0, strict=True))
-        shuffled = rng.permutation(self._variables).tolist()
-        forest = self._forest(
-            sorted(shuffled, key=lambda v: (not differs[v], self._times_freed[v]))
-        )
-        start = leaders[turn // 4 % len(leaders) if turn % 4 == 3 else 0]  # mostly from the best
-        held = {
-            v: state for v, state in zip(self._variables, start, strict=True) if v not in forest
-        }
+        attempt = self._forests
+        # Every other time, the variables in which the leaders differ are freed first.
+        is_first = np.zeros(len(self._variables), dtype=bool)
+        if attempt % 2:
+            is_first = np.ptp(leaders, axis=0) > 0
+        goes_first = dict(zip(self._variables, is_first, strict=True))
+        candidates = rng.permutation(self._variables).tolist()
+        candidates.sort(key=lambda v: (not goes_first[v], self._times_freed[v]))
+        forest = self._forest(candidates)
+        # Three times in four it starts from the best, and otherwise from each leader in turn.
+        start = leaders[attempt // 4 % len(leaders)] if attempt % 4 == 3 else leaders[0]
+        pairs = zip(self._variables, start, strict=True)
+        held = {variable: state for variable, state in pairs if variable not in forest}
         inner = self._graph.condition(held)
         tree = eliminate(inner, greedy_order(inner, None))
         tables = Dense(Blueprint(inner, purpose=Purpose.MAXIMA, tree=tree))
@@ -68,6 +73,7 @@ class Neighbours:
         return tuple(map(states.__getitem__, self._variables))
 
     def _forest(self, variables: Sequence[int]) -> set[int]:
+        """Take each variable in turn, unless it would close a cycle."""
         inside = set[int]()
         trees = nx.utils.UnionFind()
         for variable in variables:

@@ -1,6 +1,6 @@
 """Ask toulbar2 for something better than the best so far, or for a proof that there is nothing.
 
-It needs whole costs. Each is rounded down, so its optimum is a certain bound on ours, and the two
+It needs integer costs. Each is rounded down, so its optimum is a certain bound on ours. The two
 are called equal only if they are.
 """
 
@@ -21,8 +21,8 @@ from ccinfer.native.process import is_installed
 from ccinfer.support.arrays import Integers
 
 _TOP = 2**52  # the cost of anything that is ruled out
-_MOST_ENTRIES = 5_000_000
-# Of each run, which starts from the best states by then.
+_MOST_ENTRIES = 5_000_000  # of all tables
+# Under a time limit it is restarted from the best states so far, with ever longer runs.
 _FIRST_SECONDS = 2
 _GROWTH = 3
 _WIDEST_GAP = 500.0  # nats; a long proof would only take time from the search
@@ -57,15 +57,12 @@ class Proof(InAChild):
         self._scale = _TOP / max(span, 1e-9)
         items = graph.scopes.items.tolist()
         starts = graph.scopes.starts.tolist()
-        in_sight = _USUAL_SHARE * self.shared_state.outlook.seconds
         return {
             "sizes": graph.sizes.tolist(),
             "scopes": [items[start:end] for start, end in zip(starts, starts[1:], strict=False)],
             "costs": self._costs(),
             "top": _TOP,
-            "seconds": max(1, int(min(_FIRST_SECONDS * _GROWTH**self._runs, in_sight)))
-            if self.shared_state.outlook.has_deadline
-            else 0,
+            "seconds": self._seconds_for_a_run(),
         }
 
     def read(self, reports: list[Any]) -> None:
@@ -80,33 +77,40 @@ class Proof(InAChild):
             self.has_given_up = True
         elif report["is_complete"]:
             self._conclude(states)
-        elif (
-            shared_state.outlook.has_deadline
-        ):  # else how far it got would change what a seed gives
+        # With no time limit an unfinished run is ignored, so that a seed repeats.
+        elif shared_state.outlook.has_deadline:
             if states is not None:
                 shared_state.offer(graph, states)
             self._runs += 1
             self.start_again()
 
+    def _seconds_for_a_run(self) -> int:
+        """Zero means no limit."""
+        outlook = self.shared_state.outlook
+        if not outlook.has_deadline:
+            return 0
+        available = _USUAL_SHARE * outlook.seconds
+        return max(1, int(min(_FIRST_SECONDS * _GROWTH**self._runs, available)))
+
     def _conclude(self, states: Integers | None) -> None:
+        """Take the bound of a complete search. `states` is None if it found nothing better."""
         graph = self.problem.graph
         shared_state = self.shared_state
         bound = self._log_to_beat
         if states is not None:
             shared_state.offer(graph, states)
-            bound = (
-                self._ceiling - int(self._costs()[cells_at(graph.flat, states)].sum()) / self._scale
-            )
+            cost = int(self._costs()[cells_at(graph.flat, states)].sum())
+            bound = self._ceiling - cost / self._scale
         self.log_upper_bound, self.has_given_up = bound, True
         if shared_state.states:
-            columns = dict(
-                zip(graph.cardinalities, shared_state.states[0].row[:, None], strict=True)
-            )
+            row = shared_state.states[0].row
+            columns = dict(zip(graph.cardinalities, row[:, None], strict=True))
             self.best = Best.among(self.problem, columns)
         if is_proven(self.best.log_value, bound):
             self.succeed(self.best)
 
     def _costs(self) -> Integers:
+        """Return how far each cell lies below its table's maximum, scaled and rounded down."""
         graph = self.problem.graph.flat
         losses = graph.extremes()[1].repeat(np.diff(graph.table_starts)) - graph.logs
         return np.asarray(np.floor(np.minimum(losses * self._scale, _TOP)), dtype=np.int64)

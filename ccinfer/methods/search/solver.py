@@ -14,23 +14,23 @@ from ccinfer.engine.shared_state import Outlook
 from ccinfer.engine.solver import Best, Solver
 from ccinfer.engine.workers import WorkerPool
 from ccinfer.errors import require
-from ccinfer.methods.search.climber import Brood, Climber
+from ccinfer.methods.search.climber import Climber, Population
 from ccinfer.model.question import Problem
 from ccinfer.support.arrays import Integers
 from ccinfer.support.budget import Budget
 from ccinfer.support.costs import DEFAULT_SECONDS
 
 _ROUNDING = 1e-9  # of a log; a gap this small is a proof
-# Seconds.
+# The effort is the seconds for one new assignment. It grows with the time that the search has had.
 _LEAST_EFFORT = 0.002
 _MOST_EFFORT = 0.25
-_NEWCOMERS = 60  # in the time so far
-# Counted for the first bound; for one job's blocks.
-_BOUND_SECONDS = 0.01
-_BYTES_PER_JOB = 2**27
+_ASSIGNMENTS = 60  # that would fit in each job's time so far
+_BOUND_SECONDS = 0.01  # charged for the first bound, at most
+_BYTES_PER_JOB = 2**27  # for the tables of its blocks
 
 
 def is_proven(log_value: float, log_upper_bound: float) -> bool:
+    """Whether a value reaches the bound, up to rounding."""
     rounding = _ROUNDING + 1e-14 * abs(log_value) if log_value > -math.inf else 0.0
     return log_upper_bound <= log_value + rounding
 
@@ -43,7 +43,8 @@ class Search(Solver):
     def __init__(self, problem: Problem, settings: Settings) -> None:
         super().__init__(problem, settings)
         self.pool = WorkerPool[Climber](partial(Climber, problem.graph), is_threadsafe=True)
-        self.broods: list[Brood] = []
+        self.populations: list[Population] = []
+        """One for each job. The first one's elite is the best of all."""
 
     @property
     def is_exact(self) -> bool:
@@ -56,34 +57,38 @@ class Search(Solver):
 
     @property
     def variance(self) -> float:
-        """It leads. A beam search beside it is only there to end in a proof."""
+        """Zero, so that it is the sampler with most time. A beam search only adds a proof."""
         return 0.0
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
         climber = self.pool.worker_state(budget)
-        if not self.broods:
+        if not self.populations:
             bound, states = climber.bound(budget.seconds, budget)
             self.offer(states, bound)
             self.seconds += min(budget.seconds, _BOUND_SECONDS)
-        for _, row in self.shared_state.states[:1]:
-            if not np.array_equal(row, self.broods[0].elite):
+        if self.shared_state.states:
+            row = self.shared_state.states[0].row
+            if not np.array_equal(row, self.populations[0].elite):
                 self.offer(row, rng=rng)
         jobs = self.pool.room_for(budget if self.samples else budget.alone, _BYTES_PER_JOB)
-        effort = max(min(self.seconds / jobs / _NEWCOMERS, self._most_effort), _LEAST_EFFORT)
-        elite = self.broods[0].elite
-        broods = [*self.broods, *[Brood(elite)] * (jobs - len(self.broods))]
-        share = (
-            budget.seconds,
-            max(1, budget.samples // jobs if budget.samples < math.inf else math.inf),
-        )
+        effort = max(min(self.seconds / jobs / _ASSIGNMENTS, self._most_effort), _LEAST_EFFORT)
+        elite = self.populations[0].elite
+        populations = [*self.populations, *[Population(elite)] * (jobs - len(self.populations))]
+        samples = max(1, budget.samples // jobs) if budget.samples < math.inf else math.inf
         seeds = rng.integers(2**63, size=jobs).tolist()
         tasks = [
-            (b._replace(elite=elite), effort, share, s) for b, s in zip(broods, seeds, strict=False)
+            (population._replace(elite=elite), effort, budget.seconds, samples, seed)
+            for population, seed in zip(populations, seeds, strict=False)
         ]
-        for job, (brood, count, seconds) in enumerate(self.pool.map(jobs, _breed, tasks, budget)):
-            self.broods[job : job + 1] = [brood._replace(elite=self.broods[0].elite)]
-            self.offer(brood.elite, rng=rng)
+        results = self.pool.map(jobs, _breed, tasks, budget)
+        for job, (population, count, seconds) in enumerate(results):
+            self._store(job, population._replace(elite=self.populations[0].elite))
+            self.offer(population.elite, rng=rng)
             self.samples, self.seconds = self.samples + count, self.seconds + seconds
+
+    def _store(self, job: int, population: Population) -> None:
+        """Replace a job's population, or append it if the job is new."""
+        self.populations[job : job + 1] = [population]
 
     @property
     def _most_effort(self) -> float:
@@ -98,24 +103,26 @@ class Search(Solver):
     ) -> None:
         """Take in states for every variable, in the graph's order, and a certain upper bound."""
         climber = self.pool.worker_state(Budget(self.settings.memory))
-        brood = self.broods[:1]
-        if brood:
-            states = climber.combine(brood[0].elite, states, rng or np.random.default_rng(0))
+        first = Population(states)
+        if self.populations:
+            elite = self.populations[0].elite
+            states = climber.combine(elite, states, rng or np.random.default_rng(0))
+            first = self.populations[0]._replace(elite=states)
         self.best = max(self.best, self.score(states))
-        self.broods[:1] = [brood[0]._replace(elite=states) if brood else Brood(states)]
+        self._store(0, first)
         self.log_upper_bound = min(self.log_upper_bound, bound)
         self.shared_state.offer(self.problem.graph, states)
 
     def score(self, states: Integers) -> Best:
+        """Return the answer that these states of all variables give, with its exact value."""
         graph = self.problem.graph
-        found = dict(zip(graph.cardinalities, states.tolist(), strict=True))
+        state_of = dict(zip(graph.cardinalities, states.tolist(), strict=True))
         log_value = graph.flat.log_value(states)
-        return Best(log_value, tuple(found[variable] for variable in self.problem.maximized))
+        return Best(log_value, tuple(state_of[variable] for variable in self.problem.maximized))
 
     def dump(self) -> dict[str, Any]:
-        return super().dump() | {
-            "broods": [[b.elite, list(b.members), b.ranks, b.favourite] for b in self.broods]
-        }
+        saved = [[p.elite, list(p.members), p.ranks, p.best_start] for p in self.populations]
+        return super().dump() | {"broods": saved}
 
     def restore(self, data: Mapping[str, Any]) -> None:
         super().restore(data)
@@ -123,22 +130,19 @@ class Search(Solver):
         for elite, members, ranks, (value, temperature) in data["broods"]:
             rows = np.array([elite, *members], dtype=np.int64).reshape(1 + len(ranks), len(sizes))
             require(((rows >= 0) & (rows < sizes)).all(), "search")
-            self.broods.append(
-                Brood(
-                    rows[0],
-                    tuple(rows[1:]),
-                    tuple(map(int, ranks)),
-                    (float(value), float(temperature)),
-                )
-            )
+            best_start = float(value), float(temperature)
+            population = Population(rows[0], tuple(rows[1:]), tuple(map(int, ranks)), best_start)
+            self.populations.append(population)
 
 
 def _breed(
     climber: Climber,
-    brood: Brood,
+    population: Population,
     effort: float,
-    share: tuple[float, float],
+    seconds: float,
+    samples: float,
     seed: int,
     budget: Budget,
-) -> tuple[Brood, int, float]:
-    return climber.breed(brood, effort, seed, replace(budget, seconds=share[0], samples=share[1]))
+) -> tuple[Population, int, float]:
+    share = replace(budget, seconds=seconds, samples=samples)
+    return climber.breed(population, effort, seed, share)

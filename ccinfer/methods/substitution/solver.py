@@ -21,12 +21,16 @@ from ccinfer.support import costs
 from ccinfer.support.budget import Budget
 
 _LEAST_SHARE = 0.25  # of the bits of all variables, that must go for a second search to be worth it
+_PLANS_IN_THE_TIME = 10  # so finding the functions may take at most a tenth of the time left
 _SHARE_FOR_AN_ORDER = 0.02  # of the time
-_LEAST_GAIN = 4.0  # times fewer cells, since plain tables can also be cut into slices
+_LEAST_GAIN = 4.0  # times fewer cells, since plain tables can also be conditioned on a cutset
 _BYTES_PER_CELL = 40  # of a rewritten table: its logs, its values, its gradient and its functions
+_TOO_LARGE = "The substituted tables do not fit in memory_limit."
 
 
 class Substituting(Compiling):
+    """Its first turn makes a plan, and the next builds the tables."""
+
     method = "exact"
     kind = "substitution"
     perishables = (*Compiling.perishables, "_plan", "seconds_to_finish")
@@ -44,12 +48,14 @@ class Substituting(Compiling):
         if self.has_given_up or outlook.is_overdue:
             return None
         if self._plan is None:
-            is_needed = not outlook.is_ending and self.next_step < outlook.seconds / 10
+            is_cheap = self.next_step < outlook.seconds / _PLANS_IN_THE_TIME
+            is_needed = not outlook.is_ending and is_cheap
             return Role.LIKELY if is_needed else None
         if self._reading:
             return Role.LIKELY
+        _, tree = self._plan
         plain = self.shared_state.tree
-        if plain and plain.total_cells < _LEAST_GAIN * self._plan[1].total_cells:
+        if plain and plain.total_cells < _LEAST_GAIN * tree.total_cells:
             return None
         return Role.LIKELY if self.seconds_to_finish - self.seconds < outlook.seconds else None
 
@@ -57,7 +63,10 @@ class Substituting(Compiling):
     def next_step(self) -> float:
         if self._plan is None:
             return costs.SECONDS_TO_FIND_A_FUNCTION * len(self.problem.graph.factors)
-        return 0.0 if self._reading else costs.SECONDS_TO_SUBSTITUTE_A_CELL * _cells(self._plan[0])
+        if self._reading:
+            return 0.0
+        substitution, _ = self._plan
+        return costs.SECONDS_TO_SUBSTITUTE_A_CELL * _cells(substitution)
 
     def compile(self, budget: Budget) -> Lower | None:
         self.seconds += self.next_step
@@ -72,11 +81,12 @@ class Substituting(Compiling):
         signature = signature_for(self.problem)
         substitution = Substitution(self.problem.functions, graph)
         bits = {variable: math.log2(size) for variable, size in graph.cardinalities.items()}
-        if sum(map(bits.__getitem__, substitution.supports)) <= _LEAST_SHARE * sum(bits.values()):
+        substituted_bits = sum(bits[variable] for variable in substitution.supports)
+        if substituted_bits <= _LEAST_SHARE * sum(bits.values()):
             raise TooLargeError("Too little can be substituted.")
         structure = outline_of(signature, substitution).structure
         if _BYTES_PER_CELL * _cells(substitution) > budget.memory or is_hopelessly_wide(structure):
-            raise TooLargeError("The substituted tables do not fit in memory_limit.")
+            raise TooLargeError(_TOO_LARGE)
         per_cell = self.settings.tables.costs_for(signature.purpose).seconds_per_cell
         seconds = _SHARE_FOR_AN_ORDER * self.shared_state.outlook.seconds
         tree = find_tree(structure, per_cell, seconds)
@@ -97,5 +107,5 @@ def _lower(
 
     compiled = Substituted(signature, substitution, build)
     if compiled.bytes_per_row > budget.memory:
-        raise TooLargeError("The substituted tables do not fit in memory_limit.")
+        raise TooLargeError(_TOO_LARGE)
     return compiled
