@@ -13,6 +13,8 @@ from ccinfer.estimator.compiled import CompiledModel, log_gradient
 
 __all__ = ["log_partition"]
 
+_PLAIN_INPUTS = 4  # of `_LogPartition.forward`, between its context and its tensors
+
 
 def log_partition(
     compiled: CompiledModel,
@@ -39,8 +41,17 @@ def log_partition(
 
     Examples
     --------
+    >>> import torch
+    >>> from pgmpy.factors.discrete import TabularCPD
+    >>> from pgmpy.models import DiscreteBayesianNetwork
+    >>> from ccinfer import CollapsedCompilationInference
+    >>> from ccinfer.torch import log_partition
+    >>> model = DiscreteBayesianNetwork([("rain", "wet")])
+    >>> model.add_cpds(TabularCPD("rain", 2, [[0.8], [0.2]]))
+    >>> model.add_cpds(TabularCPD("wet", 2, [[0.9, 0.1], [0.1, 0.9]], ["rain"], [2]))
+    >>> compiled = CollapsedCompilationInference(model).compile({"wet": 1})
     >>> logits = torch.zeros(1, 2, requires_grad=True)
-    >>> log_partition(example_inference().compile({"wet": 1}), {"rain": logits}).sum().backward()
+    >>> log_partition(compiled, {"rain": logits}).sum().backward()
     >>> logits.grad.round(decimals=2)
     tensor([[0.3100, 0.6900]])
     """
@@ -50,56 +61,64 @@ def log_partition(
             "Pass CollapsedCompilationInference(model).compile()."
         )
     arguments = [log_likelihoods, log_parameters]
-    places = [
-        (argument, key)
-        for argument, given in enumerate(arguments)
-        if isinstance(given, Mapping)
-        for key, value in given.items()
-        if isinstance(value, torch.Tensor)
-    ]
-    tensors = [(arguments[argument] or {})[key] for argument, key in places]
-    is_needed = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
-    result: torch.Tensor = _LogPartition.apply(compiled, arguments, places, is_needed, *tensors)
+    # Autograd only tracks tensors that are passed on their own, so they are taken out of the
+    # dicts. Each is known by the position of its argument and by its name there.
+    keys: list[tuple[int, Hashable]] = []
+    tensors: list[torch.Tensor] = []
+    for position, argument in enumerate(arguments):
+        if not isinstance(argument, Mapping):
+            continue
+        for name, value in argument.items():
+            if isinstance(value, torch.Tensor):
+                keys.append((position, name))
+                tensors.append(value)
+    needs_gradient = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+    result: torch.Tensor = _LogPartition.apply(compiled, arguments, keys, needs_gradient, *tensors)
     return result
 
 
 class _LogPartition(torch.autograd.Function):
+    """The forward pass finds the gradients too, and the backward pass only scales them."""
+
     @staticmethod
     def forward(
         context: Any,
         compiled: CompiledModel,
         arguments: Sequence[Any],
-        places: Sequence[tuple[int, Hashable]],
-        is_needed: bool,
+        keys: Sequence[tuple[int, Hashable]],
+        needs_gradient: bool,
         *tensors: torch.Tensor,
     ) -> torch.Tensor:
         arrays = [dict(given) if isinstance(given, Mapping) else given for given in arguments]
-        for (argument, key), tensor in zip(places, tensors, strict=True):
-            has_numpy_type = tensor.dtype is not torch.bfloat16
-            arrays[argument][key] = (tensor if has_numpy_type else tensor.float()).numpy(force=True)
-        log_totals, gradients = log_gradient(compiled, arrays[0], arrays[1], is_needed=is_needed)
-        context.gradients = [gradients.get(place) for place in places]
-        context.kinds = [(tensor.shape, tensor.dtype, tensor.device) for tensor in tensors]
-        types = [tensor.dtype for tensor in tensors if tensor.is_floating_point()]
-        dtype = reduce(torch.promote_types, types) if types else torch.get_default_dtype()
-        return torch.as_tensor(
-            log_totals, dtype=dtype, device=tensors[0].device if tensors else None
+        for (position, name), tensor in zip(keys, tensors, strict=True):
+            if tensor.dtype is torch.bfloat16:  # which numpy lacks
+                tensor = tensor.float()
+            arrays[position][name] = tensor.numpy(force=True)
+        log_likelihoods, log_parameters = arrays
+        log_totals, gradients = log_gradient(
+            compiled, log_likelihoods, log_parameters, needs_gradient=needs_gradient
         )
+        context.gradients = [gradients.get(key) for key in keys]
+        context.layouts = [(tensor.shape, tensor.dtype, tensor.device) for tensor in tensors]
+        dtypes = [tensor.dtype for tensor in tensors if tensor.is_floating_point()]
+        dtype = reduce(torch.promote_types, dtypes) if dtypes else torch.get_default_dtype()
+        device = tensors[0].device if tensors else None
+        return torch.as_tensor(log_totals, dtype=dtype, device=device)
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(context: Any, by_row: torch.Tensor) -> "tuple[torch.Tensor | None, ...]":
-        factors = by_row.cpu().double().numpy()[:, None]
-        found = list[torch.Tensor | None]()
-        wanted = context.needs_input_grad[4:]
-        for cells, (shape, dtype, device), is_wanted in zip(
-            context.gradients, context.kinds, wanted, strict=True
+    def backward(context: Any, output_gradient: torch.Tensor) -> "tuple[torch.Tensor | None, ...]":
+        row_scales = output_gradient.cpu().double().numpy()[:, None]
+        are_wanted = context.needs_input_grad[_PLAIN_INPUTS:]
+        results: list[torch.Tensor | None] = [None] * _PLAIN_INPUTS
+        for posteriors, (shape, dtype, device), is_wanted in zip(
+            context.gradients, context.layouts, are_wanted, strict=True
         ):
             if not is_wanted:
-                found.append(None)
+                results.append(None)
                 continue
-            gradient = factors * cells
+            gradient = row_scales * posteriors
             if gradient.size != shape.numel():  # one array served every row
                 gradient = gradient.sum(axis=0)
-            found.append(torch.as_tensor(gradient.reshape(shape), dtype=dtype, device=device))
-        return None, None, None, None, *found
+            results.append(torch.as_tensor(gradient.reshape(shape), dtype=dtype, device=device))
+        return tuple(results)

@@ -88,7 +88,8 @@ def test_questions_leave_orders_junction_trees_and_the_clock_to_the_planner(fold
 def test_only_the_estimators_folder_touches_its_private_members():
     private = {
         node.attr
-        for node in ast.walk(MODULES["estimator.inference"])
+        for module in ("estimator.inference", "estimator.base")
+        for node in ast.walk(MODULES[module])
         if isinstance(node, ast.Attribute) and node.attr.startswith("_")
     }
     for module in (name for name in MODULES if top(name) != "estimator"):

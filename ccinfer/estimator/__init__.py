@@ -1,5 +1,11 @@
-"""The estimator, and what it remembers between calls."""
+"""The estimator that users call, and what it remembers between calls.
 
-from ccinfer.estimator.inference import CollapsedCompilationInference, Likelihoods, Observations
+`inference` has the public class, and `base` the private members that it is built on. `fitting`,
+`results` and `storage` do the work of its longer methods. The rest of the package reaches its
+private members through `access` only.
+"""
 
-__all__ = ["CollapsedCompilationInference", "Likelihoods", "Observations"]
+from ccinfer.estimator.arguments import Likelihoods, Model, Observations, Seed
+from ccinfer.estimator.inference import CollapsedCompilationInference
+
+__all__ = ["CollapsedCompilationInference", "Likelihoods", "Model", "Observations", "Seed"]

@@ -4,20 +4,26 @@ That class turns an intervention into evidence, and sums over the states of an a
 Some of those terms have probability zero. pgmpy's own engines do not notice, and ours does.
 """
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable
 from types import FrameType
 from typing import Any
 
 import networkx as nx
 import numpy as np
 from pgmpy.factors.discrete import DiscreteFactor
-from pgmpy.inference import CausalInference
+from pgmpy.inference import CausalInference, Inference
 
 from ccinfer.errors import ImpossibleEvidenceError, warn
+from ccinfer.estimator.arguments import Observations
 
 
-def as_engine_for(frame: FrameType | None, infer: Any) -> Any:
-    """pgmpy tells an engine nothing of the intervention, so it is read from the calling frame."""
+def as_engine_for(
+    frame: FrameType | None, infer: Inference
+) -> "Inference | _Bypassing | _Adjusting":
+    """Return `infer`, wrapped if the caller of `frame` is a `CausalInference` that intervenes.
+
+    pgmpy tells an engine nothing of the intervention, so it is read from the caller's locals.
+    """
     caller = frame.f_back.f_locals if frame and frame.f_back else {}
     if not isinstance(caller.get("self"), CausalInference) or not caller.get("do"):
         return infer
@@ -25,7 +31,9 @@ def as_engine_for(frame: FrameType | None, infer: Any) -> Any:
     evidence = dict(caller.get("evidence") or {})
     adjusted = set(caller.get("adjustment_set") or ())
     affected = set(do).union(*(nx.descendants(infer.model, name) for name in do))
-    if adjusted and (evidence.keys() - adjusted or (len(do) > 1 and adjusted & affected)):
+    drops_evidence = bool(evidence.keys() - adjusted)
+    adjusts_for_an_effect = len(do) > 1 and bool(adjusted & affected)
+    if adjusted and (drops_evidence or adjusts_for_an_effect):
         warn(
             "pgmpy's CausalInference leaves the evidence out of each adjusted term, and cannot "
             "adjust for what another intervention affects. ccinfer has answered "
@@ -37,23 +45,36 @@ def as_engine_for(frame: FrameType | None, infer: Any) -> Any:
 
 
 class _Bypassing:
-    """Gives the right answer for every term, so that their weighted mean is right too."""
+    """Gives the final answer for every term, so that their weighted mean is that answer too."""
 
-    def __init__(self, infer: Any, variables: Any, evidence: Any, do: Any) -> None:
+    def __init__(
+        self,
+        infer: Inference,
+        variables: Iterable[Hashable],
+        evidence: Observations,
+        do: Observations,
+    ) -> None:
         self._infer = infer
         self._variables = variables
         self._answer = infer.query(variables, evidence, do=do, show_progress=False)
 
-    def query(self, variables: Any, evidence: Any = None, **options: Any) -> DiscreteFactor:
+    def query(
+        self, variables: Iterable[Hashable], evidence: Observations | None = None, **options: Any
+    ) -> DiscreteFactor:
         if variables is self._variables:
             return self._answer.copy()
+        # Any other query is for the weights of the terms, which make no difference.
         weights = self._infer.query(variables, **options)
         weights.values = np.ones_like(weights.values)
         return weights
 
 
 class _Adjusting:
-    def __init__(self, infer: Any, intervened: set[Hashable], adjusted: set[Hashable]) -> None:
+    """Answers each term of the adjustment formula, even one whose evidence is impossible."""
+
+    def __init__(
+        self, infer: Inference, intervened: set[Hashable], adjusted: set[Hashable]
+    ) -> None:
         self._infer = infer
         self._intervened = intervened
         self._adjusted = adjusted
@@ -61,7 +82,7 @@ class _Adjusting:
     def query(
         self,
         variables: Iterable[Hashable],
-        evidence: Mapping[Hashable, Any] | None = None,
+        evidence: Observations | None = None,
         **options: Any,
     ) -> DiscreteFactor:
         given = dict(evidence or {})

@@ -1,7 +1,7 @@
 """A model that is compiled once, and evaluated for any number of weights."""
 
 import threading
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from ccinfer.compiled.base import Purpose
 from ccinfer.engine.settings import Limits, Settings
 from ccinfer.errors import warn
+from ccinfer.estimator.arguments import reusable
 from ccinfer.model.dynamic import slice_count, slices_for, unroll
 from ccinfer.model.network import Network
 from ccinfer.model.question import Evidence, read_variables
@@ -23,9 +24,10 @@ from ccinfer.questions.weights.reading import WeightedNames, Weights
 from ccinfer.support.arrays import Floats
 
 Arrays = Mapping[Any, ArrayLike]
+"""By the name of a variable, or by the position of a factor."""
 
-_REMEMBERED = 8  # sets of names, each with its circuit
-_POOR = (
+_MAX_CIRCUITS = 8  # that are kept, each for one set of weighted names and wanted results
+_POOR_ESTIMATES = (
     "Some of these rows are poor estimates, and any with no answer at all is NaN. "
     "Raise time_limit or n_samples."
 )
@@ -102,13 +104,20 @@ class CompiledModel:
 
         Examples
         --------
-        >>> compiled = example_inference().compile()
+        >>> import numpy as np
+        >>> from pgmpy.factors.discrete import TabularCPD
+        >>> from pgmpy.models import DiscreteBayesianNetwork
+        >>> from ccinfer import CollapsedCompilationInference
+        >>> model = DiscreteBayesianNetwork([("rain", "wet")])
+        >>> model.add_cpds(TabularCPD("rain", 2, [[0.8], [0.2]]))
+        >>> model.add_cpds(TabularCPD("wet", 2, [[0.9, 0.1], [0.1, 0.9]], ["rain"], [2]))
+        >>> compiled = CollapsedCompilationInference(model).compile()
         >>> np.exp(compiled.log_partition(likelihoods={"wet": [[0, 1], [1, 1]]})).round(2)
         array([0.26, 1.  ])
         """
-        network = self._reaching(likelihoods, parameters)
+        network = self._network_for(likelihoods, parameters)
         weights = Weights(network, likelihoods, parameters, in_logs=False)
-        return self._answer(network, weights, Wanted(), 0).log_totals
+        return self._answer(network, weights, Wanted(), width=0).log_totals
 
     def marginals(
         self,
@@ -133,19 +142,26 @@ class CompiledModel:
 
         Examples
         --------
-        >>> compiled = example_inference().compile()
+        >>> from pgmpy.factors.discrete import TabularCPD
+        >>> from pgmpy.models import DiscreteBayesianNetwork
+        >>> from ccinfer import CollapsedCompilationInference
+        >>> model = DiscreteBayesianNetwork([("rain", "wet")])
+        >>> model.add_cpds(TabularCPD("rain", 2, [[0.8], [0.2]]))
+        >>> model.add_cpds(TabularCPD("wet", 2, [[0.9, 0.1], [0.1, 0.9]], ["rain"], [2]))
+        >>> compiled = CollapsedCompilationInference(model).compile()
         >>> compiled.marginals(likelihoods={"wet": [0, 1]})["rain"].round(2)
         array([[0.31, 0.69]])
         """
-        variables = list(variables) if isinstance(variables, Iterator) else variables
-        network = self._reaching(variables, likelihoods, parameters)
+        variables = reusable(variables)
+        network = self._network_for(variables, likelihoods, parameters)
         wanted = network.visible if variables is None else read_variables(network, variables)
         weights = Weights(network, likelihoods, parameters, in_logs=False)
+        # Each row of the answer has the marginals end to end, in the order of their numbers.
         in_order = tuple(sorted(wanted))
-        ends = np.cumsum([0, *network.graph.shape(in_order)]).tolist()
-        values = self._answer(network, weights, Wanted(in_order), ends[-1]).values
-        places = dict(zip(in_order, map(slice, ends, ends[1:]), strict=True))
-        return {network.names[variable]: values[:, places[variable]] for variable in wanted}
+        offsets = np.cumsum([0, *network.graph.shape(in_order)]).tolist()
+        values = self._answer(network, weights, Wanted(in_order), width=offsets[-1]).values
+        columns = {v: slice(offsets[k], offsets[k + 1]) for k, v in enumerate(in_order)}
+        return {network.names[variable]: values[:, columns[variable]] for variable in wanted}
 
     def most_probable(
         self, *, likelihoods: Arrays | None = None, parameters: Arrays | None = None
@@ -165,20 +181,28 @@ class CompiledModel:
 
         Examples
         --------
-        >>> example_inference().compile().most_probable(likelihoods={"wet": [[1, 0], [0, 1]]})
+        >>> from pgmpy.factors.discrete import TabularCPD
+        >>> from pgmpy.models import DiscreteBayesianNetwork
+        >>> from ccinfer import CollapsedCompilationInference
+        >>> model = DiscreteBayesianNetwork([("rain", "wet")])
+        >>> model.add_cpds(TabularCPD("rain", 2, [[0.8], [0.2]]))
+        >>> model.add_cpds(TabularCPD("wet", 2, [[0.9, 0.1], [0.1, 0.9]], ["rain"], [2]))
+        >>> compiled = CollapsedCompilationInference(model).compile()
+        >>> compiled.most_probable(likelihoods={"wet": [[1, 0], [0, 1]]})
            rain  wet
         0     0    0
         1     1    1
         """
-        network = self._reaching(likelihoods, parameters)
+        network = self._network_for(likelihoods, parameters)
         weights = Weights(network, likelihoods, parameters, in_logs=False)
-        found = self._answer(network, weights, Wanted(purpose=Purpose.MAXIMA), len(network.names))
+        maxima = Wanted(purpose=Purpose.MAXIMA)
+        best = self._answer(network, weights, maxima, width=len(network.names))
         fixed = dict(self._evidence.states + self._evidence.interventions)
         free = [variable for variable in network.visible if variable not in fixed]
-        columns = {v: _named(network, v, found.values[:, v]) for v in free}
+        columns = {v: _state_names(network, v, best.values[:, v]) for v in free}
         names = pd.Index([network.names[variable] for variable in free], tupleize_cols=False)
         frame = pd.DataFrame(columns, pd.RangeIndex(weights.rows)).set_axis(names, axis=1)
-        frame.attrs["exact"] = found.quality.is_exact
+        frame.attrs["exact"] = best.quality.is_exact
         return frame
 
     def __repr__(self) -> str:
@@ -191,60 +215,81 @@ class CompiledModel:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _lock=threading.RLock())
 
-    def _reaching(self, *named: Any) -> Network:
-        """Unroll a dynamic network as far as is named."""
+    def _network_for(self, *arguments: object) -> Network:
+        """Return the network. A dynamic one is unrolled to every slice that `arguments` name."""
         template = self._network.template
-        if template is None or (slices := slices_for(named)) <= slice_count(self._network):
+        if template is None:
+            return self._network
+        slices = slices_for(arguments)
+        if slices <= slice_count(self._network):
             return self._network
         with self._lock:
-            known = (network for network, _ in self._prepared.values())
-            return next((n for n in known if slice_count(n) == slices), None) or unroll(
-                template, slices
-            )
+            for network, _ in self._prepared.values():
+                if slice_count(network) == slices:
+                    return network
+            return unroll(template, slices)
 
     def _context(self, network: Network) -> Context:
-        return Context(Planner(network), self._settings, self._limits.shared_by(1), self._make_rng)
+        planner = Planner(network)
+        limits = self._limits.shared_by(1)  # which restarts their clock
+        return Context(planner, self._settings, limits, self._make_rng)
 
     def _prepare(self, network: Network, names: WeightedNames, wanted: Wanted) -> Prepared:
+        """Compile for these inputs and results, through a least-recently-used cache."""
         key = network.size, names, wanted
         with self._lock:
             if key not in self._prepared:
-                if len(self._prepared) >= _REMEMBERED:
+                if len(self._prepared) >= _MAX_CIRCUITS:
                     del self._prepared[next(iter(self._prepared))]
                 prepared = Prepared(self._context(network), self._evidence, names, wanted)
                 self._prepared[key] = network, prepared
-                self.size = max(self.size, int(prepared.compiled.size) if prepared.compiled else 0)
+                if prepared.compiled:
+                    self.size = max(self.size, int(prepared.compiled.size))
             self._prepared[key] = self._prepared.pop(key)  # the most recently used goes last
-            return self._prepared[key][1]
+            _, prepared = self._prepared[key]
+            return prepared
 
     def _answer(self, network: Network, weights: Weights, wanted: Wanted, width: int) -> Found:
+        """Evaluate every row of weights. `width` is the number of values wanted for each."""
         prepared = self._prepare(network, weights.names, wanted)
-        found = prepared.answer(self._context(network), weights, width)
-        if not found.quality.is_exact:
+        answer = prepared.answer(self._context(network), weights, width)
+        if not answer.quality.is_exact:
             self.is_exact = False
-        if found.quality.is_poor:
-            warn(_POOR)
-        return found
+        if answer.quality.is_poor:
+            warn(_POOR_ESTIMATES)
+        return answer
 
 
 def log_gradient(
-    compiled: CompiledModel, log_likelihoods: Any, log_parameters: Any, *, is_needed: bool
+    compiled: CompiledModel,
+    log_likelihoods: Arrays | None,
+    log_parameters: Arrays | None,
+    *,
+    needs_gradient: bool,
 ) -> tuple[Floats, dict[tuple[int, Hashable], Floats]]:
     """Return log Z, and if needed its gradient by each array's cells, which is their posterior.
 
-    An array is known by its argument, 0 or 1, and its key. An impossible row has no gradient.
+    A gradient's key is the argument (0 for likelihoods, 1 for parameters) and the array's key
+    there. The gradient of an impossible row is zero.
     """
-    network = compiled._reaching(log_likelihoods, log_parameters)
+    network = compiled._network_for(log_likelihoods, log_parameters)
     weights = Weights(network, log_likelihoods, log_parameters, in_logs=True)
-    width = sum(weights.sizes) if is_needed else 0
-    log_totals, values, _ = compiled._answer(network, weights, Wanted(gradient=is_needed), width)
-    values[log_totals == -np.inf] = 0.0
-    gradients = np.split(values, np.cumsum(weights.sizes)[:-1], axis=1) if is_needed else []
+    width = sum(weights.sizes) if needs_gradient else 0
+    wanted = Wanted(gradient=needs_gradient)
+    log_totals, posteriors, _ = compiled._answer(network, weights, wanted, width)
+    if not needs_gradient:
+        return log_totals, {}
+    posteriors[log_totals == -np.inf] = 0.0
+    gradients = np.split(posteriors, np.cumsum(weights.sizes)[:-1], axis=1)
     return log_totals, dict(zip(weights.keys, gradients, strict=False))
 
 
-def _named(network: Network, variable: int, states: Floats) -> pd.Series:
+def _state_names(network: Network, variable: int, states: Floats) -> pd.Series:
+    """Turn the positions of states into their names, and NaN into None."""
     names = as_column(network.states[variable])
     is_known = ~np.isnan(states)
-    column = names.take(np.where(is_known, states, 0).astype(int)).reset_index(drop=True)
-    return column if is_known.all() else column.astype(object).where(is_known, None)
+    positions = np.where(is_known, states, 0).astype(int)
+    column = names.take(positions).reset_index(drop=True)
+    if is_known.all():
+        return column
+    return column.astype(object).where(is_known, None)

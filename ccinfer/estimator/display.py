@@ -11,8 +11,8 @@ from ccinfer.model.question import Evidence
 from ccinfer.questions.explanation import Explanation
 from ccinfer.questions.marginals import Marginals
 
-_MOST_VARIABLES = 20
-_MOST_STATES = 10
+_MAX_VARIABLES = 20
+_MAX_STATES = 10
 _BAR = (
     '<div style="width:8em;background:#8883">'
     '<div style="width:{:.1%};height:.8em;background:#3b7dbd"></div></div>'
@@ -20,25 +20,29 @@ _BAR = (
 
 
 def as_html(title: str, work: Work) -> str:
+    """Show the quality of the answer, its evidence, the answer itself, and the methods that ran."""
     status = "Exact." if work.is_exact else f"An estimate from {work.status}."
     parts = [f"<code>{escape(title)}</code>", f"<p>{escape(status)}</p>"]
     complaint = work.complaint(Limits())
     if complaint:
         parts.append(f"<p><strong>{escape(complaint)}</strong></p>")
-    parts += _given(work.asked.network, work.asked.question.evidence)
-    named = work.asked.named_variables
-    variables = named[:_MOST_VARIABLES]
-    if isinstance(work, Marginals) and variables:
-        heads = ["variable", "state", "probability", "95% interval", ""]
-        parts.append(_table(heads, (row for v in variables for row in _marginal(work, v))))
+    parts += _evidence_paragraphs(work.asked.network, work.asked.question.evidence)
+
+    variables = work.asked.named_variables
+    shown = variables[:_MAX_VARIABLES]
+    if isinstance(work, Marginals) and shown:
+        headings = ["variable", "state", "probability", "95% interval", ""]
+        rows = [row for variable in shown for row in _marginal_rows(work, variable)]
+        parts.append(_table(headings, rows))
     elif isinstance(work, Explanation):
         network = work.asked.network
-        states = work.states()
-        best = ([_text(network.names[v]), _text(network.states[v][states[v]])] for v in variables)
-        parts.append(_table(["variable", "most probable state"], best))
-    rest = len(named) - len(variables)
-    if rest > 0:
-        parts.append(f"<p>{rest:,} more variables are not shown.</p>")
+        best = work.states()
+        rows = [[_text(network.names[v]), _text(network.states[v][best[v]])] for v in shown]
+        parts.append(_table(["variable", "most probable state"], rows))
+    omitted = len(variables) - len(shown)
+    if omitted > 0:
+        parts.append(f"<p>{omitted:,} more variables are not shown.</p>")
+
     account = (
         [_text(solver), f"{seconds:.2f}", f"{samples:,}", outcome]
         for solver, seconds, samples, outcome in account_of(work)
@@ -47,7 +51,7 @@ def as_html(title: str, work: Work) -> str:
     return f"<div>{''.join(parts)}</div>"
 
 
-def _given(network: Network, evidence: Evidence) -> Iterator[str]:
+def _evidence_paragraphs(network: Network, evidence: Evidence) -> Iterator[str]:
     """Yield a paragraph for what was observed, and one for what was set."""
     names = network.names
     states = network.states
@@ -58,20 +62,23 @@ def _given(network: Network, evidence: Evidence) -> Iterator[str]:
     observed += (f"virtual evidence on {names[v]}" for v, _ in evidence.log_likelihoods)
     set_by_do = [f"{names[v]} = {states[v][state]}" for v, state in evidence.interventions]
     for heading, items in (("Given", observed), ("Set by do", set_by_do)):
-        rest = len(items) - _MOST_VARIABLES
-        more = f", and {rest:,} more" if rest > 0 else ""
-        if items:
-            yield f"<p>{heading}: {_text(', '.join(items[:_MOST_VARIABLES]))}{more}.</p>"
+        if not items:
+            continue
+        shown = _text(", ".join(items[:_MAX_VARIABLES]))
+        omitted = len(items) - _MAX_VARIABLES
+        more = f", and {omitted:,} more" if omitted > 0 else ""
+        yield f"<p>{heading}: {shown}{more}.</p>"
 
 
-def _marginal(work: Marginals, variable: int) -> Iterator[list[str]]:
-    """Of many states, show the likeliest."""
+def _marginal_rows(work: Marginals, variable: int) -> Iterator[list[str]]:
+    """Yield a row for each state, or for the most probable ones if there are many."""
     network = work.problem.network
     values = work.table([variable])
     low, high = work.interval(variable, 0.95)
-    for row, state in enumerate(sorted((-values).argsort(kind="stable")[:_MOST_STATES].tolist())):
+    most_probable = (-values).argsort(kind="stable")[:_MAX_STATES]
+    for row, state in enumerate(sorted(most_probable.tolist())):
         yield [
-            "" if row else _text(network.names[variable]),
+            _text(network.names[variable]) if row == 0 else "",
             _text(network.states[variable][state]),
             f"{values[state]:.4g}",
             "exact" if work.is_exact else f"{low[state]:.4g} to {high[state]:.4g}",
@@ -79,12 +86,12 @@ def _marginal(work: Marginals, variable: int) -> Iterator[list[str]]:
         ]
 
 
-def _table(heads: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    lines = ["".join(f"<th>{head}</th>" for head in heads)]
+def _table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    lines = ["".join(f"<th>{heading}</th>" for heading in headings)]
     lines += ["".join(f"<td>{cell}</td>" for cell in row) for row in rows]
     return "<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
 
 
 def _text(name: object) -> str:
-    """Notebooks would typeset what lies between two dollar signs."""
+    """Escape a name, and its dollar signs too: notebooks would typeset what lies between two."""
     return escape(str(name)).replace("$", "<span>$</span>")

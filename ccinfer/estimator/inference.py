@@ -1,59 +1,56 @@
-"""The estimator that users call."""
+"""The estimator that users call: its public methods and attributes, with their documentation.
+
+Its private members are in `base.py`.
+"""
 
 import copy
 import inspect
-import os
-import sys
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
-from numbers import Real
-from pathlib import Path
-from typing import Any, Self, cast
+from typing import Any, Literal, Self, overload
 
 import networkx as nx
 import numpy as np
 import pandas as pd
 from pgmpy.factors.discrete import DiscreteFactor
 from pgmpy.inference import Inference
-from sklearn import get_config
-from sklearn.base import BaseEstimator
-from sklearn.exceptions import NotFittedError
 
 from ccinfer.backends.base import CircuitBackend
-from ccinfer.engine.loop import AnyWork
-from ccinfer.engine.settings import Limits, Settings
-from ccinfer.engine.work import Work
-from ccinfer.errors import warn
+from ccinfer.estimator import fitting, results, storage
+from ccinfer.estimator.arguments import (
+    EliminationOrder,
+    EvidenceArguments,
+    FilePath,
+    Likelihoods,
+    Model,
+    Observations,
+    Seed,
+    check_level,
+    reusable,
+    warn_if_evidence,
+)
+from ccinfer.estimator.base import InferenceBase
 from ccinfer.estimator.causal import as_engine_for
 from ccinfer.estimator.compiled import CompiledModel
-from ccinfer.estimator.display import as_html
-from ccinfer.estimator.session import Session
 from ccinfer.methods.collapsed.online.custom import PartialSample
-from ccinfer.methods.parameters import PARAMETERS, make_rng
+from ccinfer.methods.parameters import make_rng
 from ccinfer.model.cells import as_frame
 from ccinfer.model.conversion import align, to_pgmpy
-from ccinfer.model.network import Network
 from ccinfer.model.question import Evidence, Question, read_variables
 from ccinfer.model.undefined import check_defined
 from ccinfer.planner import orders
 from ccinfer.questions import draws, explanation, rows
-from ccinfer.questions.context import Context
-from ccinfer.questions.marginals import Marginals, marginals, start_marginals, unnormalized
-from ccinfer.saving import estimates
-from ccinfer.saving.checkpoints import Checkpoint
+from ccinfer.questions.marginals import unnormalized
 from ccinfer.support.arrays import Floats
 
-Observations = Mapping[Hashable, Any]
-Likelihoods = Sequence[DiscreteFactor]
-Given = tuple[Observations | None, Likelihoods | None, Observations | None]
-FilePath = str | os.PathLike[str]
 
-_SMALL_JOINT = 256  # cells; `fit` tracks the joint of its variables up to this size
-
-
-class CollapsedCompilationInference(BaseEstimator, Inference):
+class CollapsedCompilationInference(InferenceBase):
     """Posteriors of a discrete pgmpy model: exact when they fit the budget, else an estimate.
+
+    It is used as pgmpy's `VariableElimination` is, through `query` and `map_query`. It is also a
+    scikit-learn estimator: `fit` stores an estimate of the marginals, and `partial_fit` improves
+    it. The *stored estimate* is the fitted one, or else the one last queried.
 
     Parameters
     ----------
@@ -74,8 +71,9 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
     presolve : bool, default=True
         Answer exactly with dense tables when that is forecast to fit the budgets.
     n_samples : int, optional
+        The most samples that one call draws.
     time_limit : float, optional
-        In seconds.
+        The most seconds that one call takes.
     tol : float, optional
         The largest half-width wanted for a 95% interval. The first of these three limits to be
         reached ends a call. With none, a call does about ten seconds' worth of work.
@@ -84,6 +82,7 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
     n_jobs : int, optional
         How many cores evaluate samples, as in joblib.
     random_state : int, Generator or RandomState, optional
+        Seeds the samplers. With a seed, results repeat unless a `time_limit` is set.
     verbose : int, default=0
         Above zero, long calls show a progress bar, and then which methods ran and which answered.
     method : {"auto", "collapsed", "chains"}, default="auto"
@@ -93,15 +92,37 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
         Where states are intervals, a number falls in the one that holds it. With "auto", a whole
         number that is a valid position among the states is that position, with a warning.
 
+    Attributes
+    ----------
+    marginals_ : dict
+        A DiscreteFactor for each variable that the stored estimate tracks.
+    log_partition_, log_partition_error_ : float
+        The natural log of Z, or of the probability of the evidence, and its standard error.
+    log_partition_bounds_ : tuple of float
+        Certain bounds on that log.
+    log_probability_ : float
+        The log of the mass of the states from the last `map_query`.
+    log_probability_bounds_ : tuple of float
+        Certain bounds on the best that any states could have.
+    is_exact_ : bool
+        Whether the stored estimate is exact.
+    method_ : str
+        The method that gave it.
+    n_samples_ : int
+        The samples drawn for it.
+    effective_sample_size_ : float
+        How many independent samples those are worth.
+    history_ : list of dict
+        Its progress, round by round.
+
     Examples
     --------
     >>> from pgmpy.factors.discrete import TabularCPD
     >>> from pgmpy.models import DiscreteBayesianNetwork
+    >>> from ccinfer import CollapsedCompilationInference
     >>> model = DiscreteBayesianNetwork([("rain", "wet")])
-    >>> model.add_cpds(
-    ...     TabularCPD("rain", 2, [[0.8], [0.2]]),
-    ...     TabularCPD("wet", 2, [[0.9, 0.1], [0.1, 0.9]], ["rain"], [2]),
-    ... )
+    >>> model.add_cpds(TabularCPD("rain", 2, [[0.8], [0.2]]))
+    >>> model.add_cpds(TabularCPD("wet", 2, [[0.9, 0.1], [0.1, 0.9]], ["rain"], [2]))
     >>> infer = CollapsedCompilationInference(model)
     >>> infer.query(["rain"], evidence={"wet": 1}).values.round(3)
     array([0.308, 0.692])
@@ -111,7 +132,7 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
 
     def __init__(
         self,
-        model: Any = None,
+        model: Model | None = None,
         backend: str | CircuitBackend = "sdd",
         size_limit: float | str | None = "auto",
         policy: str | Callable[[PartialSample], Hashable] = "auto",
@@ -123,7 +144,7 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
         tol: float | None = None,
         memory_limit: float | str = "auto",
         n_jobs: int | None = None,
-        random_state: Any = None,
+        random_state: Seed = None,
         verbose: int = 0,
         method: str = "auto",
         numbers: str = "auto",
@@ -147,7 +168,7 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
 
     def fit(
         self,
-        model: Any = None,
+        model: Model | None = None,
         y: None = None,
         *,
         variables: Iterable[Hashable] | None = None,
@@ -162,7 +183,8 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
         ----------
         model : pgmpy model, optional
             Used in place of the constructor's.
-        y : ignored
+        y : None
+            Ignored.
         variables : list, optional
             Focus the work on these variables, and track their joint if it is small. An empty
             list asks for `log_partition_` alone.
@@ -182,16 +204,26 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
 
         Examples
         --------
-        >>> example_inference().fit(evidence={"wet": 1}).marginals_["rain"].values.round(2)
+        >>> from pgmpy.factors.discrete import TabularCPD
+        >>> from pgmpy.models import DiscreteBayesianNetwork
+        >>> from ccinfer import CollapsedCompilationInference
+        >>> model = DiscreteBayesianNetwork([("rain", "wet")])
+        >>> model.add_cpds(TabularCPD("rain", 2, [[0.8], [0.2]]))
+        >>> model.add_cpds(TabularCPD("wet", 2, [[0.9, 0.1], [0.1, 0.9]], ["rain"], [2]))
+        >>> infer = CollapsedCompilationInference(model).fit(evidence={"wet": 1})
+        >>> infer.marginals_["rain"].values.round(2)
         array([0.31, 0.69])
         """
-        _warn_if_evidence(y)
-        given = evidence, _reusable(virtual_evidence), do
-        return self._fit(self._limits(), model, variables, given, checkpoint)
+        warn_if_evidence(y)
+        given = EvidenceArguments(evidence, reusable(virtual_evidence), do)
+        limits = self._limits()
+        with self._session.lock:
+            fitting.start_estimate(self, limits, model, variables, given, checkpoint)
+        return self
 
     def partial_fit(
         self,
-        model: Any = None,
+        model: Model | None = None,
         y: None = None,
         *,
         n_samples: int | None = None,
@@ -238,37 +270,27 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
 
         Examples
         --------
-        >>> example_inference().fit().partial_fit(time_limit=5).is_exact_
+        >>> from pgmpy.factors.discrete import TabularCPD
+        >>> from pgmpy.models import DiscreteBayesianNetwork
+        >>> from ccinfer import CollapsedCompilationInference
+        >>> model = DiscreteBayesianNetwork([("rain", "wet")])
+        >>> model.add_cpds(TabularCPD("rain", 2, [[0.8], [0.2]]))
+        >>> model.add_cpds(TabularCPD("wet", 2, [[0.9, 0.1], [0.1, 0.9]], ["rain"], [2]))
+        >>> infer = CollapsedCompilationInference(model).fit(evidence={"wet": 1})
+        >>> infer.partial_fit(time_limit=5).is_exact_
         True
         """
-        _warn_if_evidence(y)
+        warn_if_evidence(y)
         limits = self._limits()
-        arguments = (evidence, _reusable(virtual_evidence), do)
+        given = EvidenceArguments(evidence, reusable(virtual_evidence), do)
         if (n_samples, time_limit, tol) != (None, None, None):
             limits = replace(limits, n_samples=n_samples, time_limit=time_limit, tol=tol)
-        with (session := self._session).lock:
+        session = self._session
+        with session.lock:
             if session.current is None:
-                return self._fit(limits, model, variables, arguments, checkpoint)
-            network = session.current.asked.network
-            stored = session.current.asked.question
-            given = stored.evidence.updated(network, *arguments, self._settings.numbers)
-            if variables is None:
-                asked = replace(stored, evidence=given)
+                fitting.start_estimate(self, limits, model, variables, given, checkpoint)
             else:
-                wanted = read_variables(network, variables)
-                asked = Question.about(wanted, given, with_total=stored.with_total)
-            is_same_model = model is None or network.equals(
-                session.convert(model, network.names[-1:])
-            )
-            if not (is_same_model and stored.answers(asked)):
-                raise ValueError(
-                    "partial_fit adds to the stored estimate, which is for another model, other "
-                    "evidence or other variables. Call fit to start a new one."
-                )
-            file = Checkpoint(checkpoint, self._parameters, is_fitted=bool(session.fitted))
-            file.resume(network, stored)  # only to refuse a file of other work
-            with file.saving(session.current, limits) as limits:
-                session.refine_current(limits)
+                fitting.refine_estimate(self, limits, model, variables, given, checkpoint)
         return self
 
     def query(
@@ -276,7 +298,7 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
         variables: Iterable[Hashable],
         evidence: Observations | None = None,
         virtual_evidence: Likelihoods | None = None,
-        elimination_order: Any = "greedy",
+        elimination_order: EliminationOrder = "greedy",
         joint: bool = True,
         show_progress: bool = True,
         *,
@@ -291,9 +313,12 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
         Parameters
         ----------
         variables : list
+            The variables that are asked for.
         evidence : dict, optional
+            The observed state of some variables. A list or a set means one of those states.
             None means the fitted evidence, and ``{}`` means none.
         virtual_evidence : list of TabularCPD or DiscreteFactor, optional
+            A likelihood for the states of one variable each.
         elimination_order : str or list, default="greedy"
             "greedy" leaves the order to ccinfer. pgmpy's other heuristics, and lists, are followed.
         joint : bool, default=True
@@ -312,13 +337,21 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
 
         Examples
         --------
-        >>> example_inference().query(["rain"], {"wet": 1}).values.round(2)
+        >>> from pgmpy.factors.discrete import TabularCPD
+        >>> from pgmpy.models import DiscreteBayesianNetwork
+        >>> from ccinfer import CollapsedCompilationInference
+        >>> model = DiscreteBayesianNetwork([("rain", "wet")])
+        >>> model.add_cpds(TabularCPD("rain", 2, [[0.8], [0.2]]))
+        >>> model.add_cpds(TabularCPD("wet", 2, [[0.9, 0.1], [0.1, 0.9]], ["rain"], [2]))
+        >>> infer = CollapsedCompilationInference(model)
+        >>> infer.query(["rain"], evidence={"wet": 1}).values.round(2)
         array([0.31, 0.69])
         """
-        with (session := self._session).lock:
+        session = self._session
+        with session.lock:
             limits = self._limits(show_progress)
-            variables = _reusable(variables)
-            virtual_evidence = _reusable(virtual_evidence)
+            variables = reusable(variables)
+            virtual_evidence = reusable(virtual_evidence)
             network = session.network(self.model, variables, evidence, virtual_evidence, do)
             wanted = read_variables(network, variables)
             if not wanted:
@@ -329,19 +362,25 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
             given = self._evidence(network, evidence, virtual_evidence, do)
             given.check_unobserved(network, wanted)
             order = orders.read_order(network, elimination_order, wanted, given)
-            is_scaled = not (normalize or network.is_normalized)
-            question = Question.about(wanted, given, joint=joint, order=order, with_total=is_scaled)
-            if len(wanted) == 1 and joint and not is_scaled:
-                values = session.look_up(self._parameters, network, question, limits.seconds)
-                if values is not None:
-                    return to_pgmpy(network, wanted, values)
+            keeps_scale = not (normalize or network.is_normalized)
+            question = Question.about(
+                wanted, given, joint=joint, order=order, with_total=keeps_scale
+            )
+
+            if len(wanted) == 1 and joint and not keeps_scale:
+                marginal = session.look_up(self._parameters, network, question, limits.seconds)
+                if marginal is not None:
+                    return to_pgmpy(network, wanted, marginal)
+
             work = self._answer(network, question, limits)
-            if is_scaled:
-                scaled = partial(unnormalized, self._quietly(network), work)
+            if keeps_scale:
+                table_of = partial(unnormalized, self._quiet_context(network), work)
                 if joint:
-                    return to_pgmpy(network, wanted, scaled(wanted))
-                return {network.names[v]: to_pgmpy(network, [v], scaled([v])) for v in wanted}
-            return to_pgmpy(network, wanted, work.table(wanted)) if joint else work.factors(wanted)
+                    return to_pgmpy(network, wanted, table_of(wanted))
+                return {network.names[v]: to_pgmpy(network, [v], table_of([v])) for v in wanted}
+            if joint:
+                return to_pgmpy(network, wanted, work.table(wanted))
+            return work.factors(wanted)
 
     def expectation(
         self,
@@ -371,11 +410,19 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
 
         Examples
         --------
-        >>> round(example_inference().expectation(DiscreteFactor(["wet"], [2], [0, 100])))
+        >>> from pgmpy.factors.discrete import DiscreteFactor, TabularCPD
+        >>> from pgmpy.models import DiscreteBayesianNetwork
+        >>> from ccinfer import CollapsedCompilationInference
+        >>> model = DiscreteBayesianNetwork([("rain", "wet")])
+        >>> model.add_cpds(TabularCPD("rain", 2, [[0.8], [0.2]]))
+        >>> model.add_cpds(TabularCPD("wet", 2, [[0.9, 0.1], [0.1, 0.9]], ["rain"], [2]))
+        >>> cost = DiscreteFactor(["wet"], [2], [0, 100])
+        >>> round(CollapsedCompilationInference(model).expectation(cost))
         26
         """
-        with (session := self._session).lock:
-            virtual_evidence = _reusable(virtual_evidence)
+        session = self._session
+        with session.lock:
+            virtual_evidence = reusable(virtual_evidence)
             network = session.network(self.model, [f], evidence, virtual_evidence, do)
             variables, values = align(network, f, "The function")
             if not np.isfinite(values).all():
@@ -402,31 +449,26 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
 
         Examples
         --------
-        >>> low, high = example_inference().fit().confidence_interval("wet")
-        >>> high.round(2)
-        array([0.74, 0.26])
+        >>> from pgmpy.factors.discrete import TabularCPD
+        >>> from pgmpy.models import DiscreteBayesianNetwork
+        >>> from ccinfer import CollapsedCompilationInference
+        >>> model = DiscreteBayesianNetwork([("rain", "wet")])
+        >>> model.add_cpds(TabularCPD("rain", 2, [[0.8], [0.2]]))
+        >>> model.add_cpds(TabularCPD("wet", 2, [[0.9, 0.1], [0.1, 0.9]], ["rain"], [2]))
+        >>> low, high = CollapsedCompilationInference(model).fit().confidence_interval("wet")
+        >>> low.round(2), high.round(2)
+        (array([0.74, 0.26]), array([0.74, 0.26]))
         """
-        if not isinstance(level, Real) or not 0 < level < 1:
-            raise ValueError(f"level must lie between 0 and 1, not {level!r}.")
+        check_level(level)
         with self._session.lock:
-            work = self._marginals
-            stored = work.problem.question
-            last = work.problem.network.names[-1]
-            network = self._session.network(self.model, [variable, last])
-            is_edited = network is not work.problem.network
-            given = stored.evidence
-            given = given.carried_over(work.problem.network, network) if is_edited else given
-            question = Question(given, (network.number(variable),), with_total=False)
-            if is_edited or not stored.answers(question):
-                work = self._answer(network, question, self._limits())
-            return work.interval(network.number(variable), level)
+            return results.interval(self, variable, level)
 
     def map_query(
         self,
         variables: Iterable[Hashable] | None = None,
         evidence: Observations | None = None,
         virtual_evidence: Likelihoods | None = None,
-        elimination_order: Any = "greedy",
+        elimination_order: EliminationOrder = "greedy",
         show_progress: bool = True,
         *,
         do: Observations | None = None,
@@ -461,35 +503,42 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
 
         Examples
         --------
-        >>> example_inference().map_query(evidence={"wet": 1})
+        >>> from pgmpy.factors.discrete import TabularCPD
+        >>> from pgmpy.models import DiscreteBayesianNetwork
+        >>> from ccinfer import CollapsedCompilationInference
+        >>> model = DiscreteBayesianNetwork([("rain", "wet")])
+        >>> model.add_cpds(TabularCPD("rain", 2, [[0.8], [0.2]]))
+        >>> model.add_cpds(TabularCPD("wet", 2, [[0.9, 0.1], [0.1, 0.9]], ["rain"], [2]))
+        >>> CollapsedCompilationInference(model).map_query(evidence={"wet": 1})
         {'rain': 1}
         """
-        with (session := self._session).lock:
+        session = self._session
+        with session.lock:
             limits = self._limits(show_progress)
-            variables = _reusable(variables)
-            virtual_evidence = _reusable(virtual_evidence)
+            variables = reusable(variables)
+            virtual_evidence = reusable(virtual_evidence)
             network = session.network(self.model, variables, evidence, virtual_evidence, do)
             given = self._evidence(network, evidence, virtual_evidence, do)
             wanted, question = explanation.question_for(
                 network, variables, given, elimination_order
             )
-            found: explanation.Explanation | explanation.JointMode
-            joint = explanation.as_small_joint(network, question)
-            if joint:
-                found = explanation.JointMode(
-                    self._answer(network, joint, limits, checkpoint), wanted
-                )
+            search: explanation.Explanation | explanation.JointMode
+            joint_question = explanation.as_small_joint(network, question)
+            if joint_question:
+                posterior = self._answer(network, joint_question, limits, checkpoint)
+                search = explanation.JointMode(posterior, wanted)
             else:
-                found = self._work_on(self._start_search, network, question, limits, checkpoint)
-            session.last_search, states = found, found.states()
-            found.warn_if_unproven()
+                search = self._work_on(self._start_search, network, question, limits, checkpoint)
+            states = search.states()
+            session.last_search = search
+            search.warn_if_unproven()
         return {network.names[v]: network.states[v][states[v]] for v in wanted}
 
     def max_marginal(
         self,
         variables: Iterable[Hashable] | None = None,
         evidence: Observations | None = None,
-        elimination_order: Any = "greedy",
+        elimination_order: EliminationOrder = "greedy",
         show_progress: bool = True,
     ) -> float:
         """Return the largest entry of the max-marginal of `variables`, as pgmpy defines it.
@@ -515,19 +564,24 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
 
         Examples
         --------
-        >>> round(example_inference().max_marginal(), 2)
+        >>> from pgmpy.factors.discrete import TabularCPD
+        >>> from pgmpy.models import DiscreteBayesianNetwork
+        >>> from ccinfer import CollapsedCompilationInference
+        >>> model = DiscreteBayesianNetwork([("rain", "wet")])
+        >>> model.add_cpds(TabularCPD("rain", 2, [[0.8], [0.2]]))
+        >>> model.add_cpds(TabularCPD("wet", 2, [[0.9, 0.1], [0.1, 0.9]], ["rain"], [2]))
+        >>> round(CollapsedCompilationInference(model).max_marginal(), 2)
         0.72
         """
-        with (session := self._session).lock:
+        session = self._session
+        with session.lock:
             limits = self._limits(show_progress)
-            variables = _reusable(variables)
+            variables = reusable(variables)
             network = session.network(self.model, variables, evidence)
             given = self._evidence(network, evidence, None, None)
         network = explanation.without_noisy_links(network)
-        names = [
-            network.names[v]
-            for v in read_variables(network, () if variables is None else variables)
-        ]
+        wanted = read_variables(network, () if variables is None else variables)
+        names = [network.names[variable] for variable in wanted]
         _, question = explanation.question_for(network, names, given, elimination_order)
         normalize = network.is_bayesian and bool(names)
         context = self._context(network, limits)
@@ -539,13 +593,12 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
         evidence: Observations | None = None,
         virtual_evidence: Likelihoods | None = None,
         *,
-        random_state: Any = None,
+        random_state: Seed = None,
         do: Observations | None = None,
     ) -> pd.DataFrame:
         """Return `n` draws from the posterior, with a column for each variable.
 
         `attrs["exact"]` on the result says whether they are exact and independent.
-        `random_state` replaces the estimator's for this call.
 
         Parameters
         ----------
@@ -556,7 +609,7 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
         virtual_evidence : list of TabularCPD or DiscreteFactor, optional
             A likelihood for the states of one variable each.
         random_state : int, Generator or RandomState, optional
-            For these draws.
+            Replaces the estimator's for this call.
         do : dict, optional
             Interventions, as in `fit`.
 
@@ -567,18 +620,58 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
 
         Examples
         --------
-        >>> example_inference().sample(100, {"wet": 1}).shape
+        >>> from pgmpy.factors.discrete import TabularCPD
+        >>> from pgmpy.models import DiscreteBayesianNetwork
+        >>> from ccinfer import CollapsedCompilationInference
+        >>> model = DiscreteBayesianNetwork([("rain", "wet")])
+        >>> model.add_cpds(TabularCPD("rain", 2, [[0.8], [0.2]]))
+        >>> model.add_cpds(TabularCPD("wet", 2, [[0.9, 0.1], [0.1, 0.9]], ["rain"], [2]))
+        >>> CollapsedCompilationInference(model).sample(100, evidence={"wet": 1}).shape
         (100, 2)
         """
-        with (session := self._session).lock:
+        session = self._session
+        with session.lock:
             limits = self._limits()
-            virtual_evidence = _reusable(virtual_evidence)
+            virtual_evidence = reusable(virtual_evidence)
             network = session.network(self.model, evidence, virtual_evidence, do)
             given = self._evidence(network, evidence, virtual_evidence, do)
         context = self._context(network, limits)
         if random_state is not None:
             context = replace(context, make_rng=partial(make_rng, random_state))
         return draws.draw(context, given, n)
+
+    @overload
+    def predict_proba(
+        self,
+        X: pd.DataFrame,
+        variables: Iterable[Hashable],
+        *,
+        do: Observations | None = ...,
+        return_std: Literal[False] = ...,
+        impossible: str = ...,
+    ) -> pd.DataFrame: ...
+
+    @overload
+    def predict_proba(
+        self,
+        X: pd.DataFrame,
+        variables: Iterable[Hashable],
+        *,
+        do: Observations | None = ...,
+        return_std: Literal[True],
+        impossible: str = ...,
+    ) -> tuple[pd.DataFrame, pd.DataFrame]: ...
+
+    @overload
+    def predict_proba(
+        self,
+        X: pd.DataFrame,
+        variables: Iterable[Hashable],
+        *,
+        do: Observations | None = ...,
+        return_std: bool,
+        impossible: str = ...,
+    ) -> pd.DataFrame | tuple[pd.DataFrame, pd.DataFrame]: ...
 
     def predict_proba(
         self,
@@ -588,7 +681,7 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
         do: Observations | None = None,
         return_std: bool = False,
         impossible: str = "raise",
-    ) -> Any:
+    ) -> pd.DataFrame | tuple[pd.DataFrame, pd.DataFrame]:
         """Return the marginals of `variables` for each row of evidence. NaN means unobserved.
 
         The columns are named ``variable_state``, and `attrs["exact"]` says whether every row is
@@ -597,8 +690,11 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
         Parameters
         ----------
         X : DataFrame
+            A row of evidence each, with a column for each variable that may be observed.
         variables : list
+            The variables that are asked for.
         do : dict, optional
+            Interventions, as in `fit`, for all rows.
         return_std : bool, default=False
             If true, also return a frame of standard errors, which are zero for an exact row.
         impossible : {"raise", "nan"}, default="raise"
@@ -611,24 +707,46 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
 
         Examples
         --------
-        >>> example_inference().predict_proba(pd.DataFrame({"wet": [0, 1]}), ["rain"]).round(2)
+        >>> import pandas as pd
+        >>> from pgmpy.factors.discrete import TabularCPD
+        >>> from pgmpy.models import DiscreteBayesianNetwork
+        >>> from ccinfer import CollapsedCompilationInference
+        >>> model = DiscreteBayesianNetwork([("rain", "wet")])
+        >>> model.add_cpds(TabularCPD("rain", 2, [[0.8], [0.2]]))
+        >>> model.add_cpds(TabularCPD("wet", 2, [[0.9, 0.1], [0.1, 0.9]], ["rain"], [2]))
+        >>> rows = pd.DataFrame({"wet": [0, 1]})
+        >>> CollapsedCompilationInference(model).predict_proba(rows, ["rain"]).round(2)
            rain_0  rain_1
         0    0.97    0.03
         1    0.31    0.69
         """
-        network = self._network(variables := _reusable(variables), X := as_frame(X), do)
+        variables = reusable(variables)
+        X = as_frame(X)
+        network = self._network(variables, X, do)
         given = Evidence().updated(network, None, None, do, self._settings.numbers)
         network = network.cut(given.interventions)
         wanted = read_variables(network, variables)
-        found = rows.posteriors_of(
-            self._context(network, self._limits(show_progress=True)), X, wanted, impossible
-        )
-        return found if return_std else found[0]
+        context = self._context(network, self._limits(show_progress=True))
+        posteriors, errors = rows.posteriors_of(context, X, wanted, impossible)
+        return (posteriors, errors) if return_std else posteriors
 
-    def log_likelihood(self, X: pd.DataFrame, *, return_std: bool = False) -> Any:
+    @overload
+    def log_likelihood(self, X: pd.DataFrame, *, return_std: Literal[False] = ...) -> pd.Series: ...
+
+    @overload
+    def log_likelihood(
+        self, X: pd.DataFrame, *, return_std: Literal[True]
+    ) -> tuple[pd.Series, pd.Series]: ...
+
+    @overload
+    def log_likelihood(
+        self, X: pd.DataFrame, *, return_std: bool
+    ) -> pd.Series | tuple[pd.Series, pd.Series]: ...
+
+    def log_likelihood(
+        self, X: pd.DataFrame, *, return_std: bool = False
+    ) -> pd.Series | tuple[pd.Series, pd.Series]:
         """Return the log probability of each row of evidence, or minus infinity if impossible.
-
-        With `return_std`, also return their standard errors.
 
         Parameters
         ----------
@@ -644,14 +762,23 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
 
         Examples
         --------
+        >>> import pandas as pd
+        >>> from pgmpy.factors.discrete import TabularCPD
+        >>> from pgmpy.models import DiscreteBayesianNetwork
+        >>> from ccinfer import CollapsedCompilationInference
+        >>> model = DiscreteBayesianNetwork([("rain", "wet")])
+        >>> model.add_cpds(TabularCPD("rain", 2, [[0.8], [0.2]]))
+        >>> model.add_cpds(TabularCPD("wet", 2, [[0.9, 0.1], [0.1, 0.9]], ["rain"], [2]))
         >>> rows = pd.DataFrame({"wet": [0, 1]})
-        >>> np.exp(example_inference().log_likelihood(rows)).round(2).tolist()
-        [0.74, 0.26]
+        >>> CollapsedCompilationInference(model).log_likelihood(rows).round(2).tolist()
+        [-0.3, -1.35]
         """
-        network = self._network(X := as_frame(X))
+        X = as_frame(X)
+        network = self._network(X)
         check_defined(network)
-        found = rows.log_likelihoods_of(self._context(network, self._limits(show_progress=True)), X)
-        return found if return_std else found[0]
+        context = self._context(network, self._limits(show_progress=True))
+        logs, errors = rows.log_likelihoods_of(context, X)
+        return (logs, errors) if return_std else logs
 
     def compile(
         self, evidence: Observations | None = None, *, do: Observations | None = None
@@ -670,15 +797,22 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
 
         Examples
         --------
-        >>> example_inference().compile({"wet": 1}).is_exact
-        True
+        >>> from pgmpy.factors.discrete import TabularCPD
+        >>> from pgmpy.models import DiscreteBayesianNetwork
+        >>> from ccinfer import CollapsedCompilationInference
+        >>> model = DiscreteBayesianNetwork([("rain", "wet")])
+        >>> model.add_cpds(TabularCPD("rain", 2, [[0.8], [0.2]]))
+        >>> model.add_cpds(TabularCPD("wet", 2, [[0.9, 0.1], [0.1, 0.9]], ["rain"], [2]))
+        >>> CollapsedCompilationInference(model).compile({"wet": 1}).log_partition().round(2)
+        array([-1.35])
         """
-        with (session := self._session).lock:
+        session = self._session
+        with session.lock:
             network = session.network(self.model, evidence, do)
             given = self._evidence(network, evidence, None, do)
             limits = replace(self._limits(), verbose=False)
-            seeding = partial(make_rng, self.random_state)
-            return CompiledModel(network, given, self._settings, limits, seeding)
+            new_rng = partial(make_rng, self.random_state)
+            return CompiledModel(network, given, self._settings, limits, new_rng)
 
     def induced_graph(self, elimination_order: Iterable[Hashable]) -> nx.Graph:
         """Return the graph that results from eliminating every variable in this order.
@@ -695,10 +829,17 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
 
         Examples
         --------
-        >>> example_inference().induced_graph(["wet", "rain"]).number_of_edges()
+        >>> from pgmpy.factors.discrete import TabularCPD
+        >>> from pgmpy.models import DiscreteBayesianNetwork
+        >>> from ccinfer import CollapsedCompilationInference
+        >>> model = DiscreteBayesianNetwork([("rain", "wet")])
+        >>> model.add_cpds(TabularCPD("rain", 2, [[0.8], [0.2]]))
+        >>> model.add_cpds(TabularCPD("wet", 2, [[0.9, 0.1], [0.1, 0.9]], ["rain"], [2]))
+        >>> CollapsedCompilationInference(model).induced_graph(["wet", "rain"]).number_of_edges()
         1
         """
-        return orders.induced_graph(self._network(order := list(elimination_order)), order)
+        order = list(elimination_order)
+        return orders.induced_graph(self._network(order), order)
 
     def induced_width(self, elimination_order: Iterable[Hashable]) -> int:
         """Return the size of the largest clique of the induced graph, less one.
@@ -715,76 +856,228 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
 
         Examples
         --------
-        >>> example_inference().induced_width(["wet", "rain"])
+        >>> from pgmpy.factors.discrete import TabularCPD
+        >>> from pgmpy.models import DiscreteBayesianNetwork
+        >>> from ccinfer import CollapsedCompilationInference
+        >>> model = DiscreteBayesianNetwork([("rain", "wet")])
+        >>> model.add_cpds(TabularCPD("rain", 2, [[0.8], [0.2]]))
+        >>> model.add_cpds(TabularCPD("wet", 2, [[0.9, 0.1], [0.1, 0.9]], ["rain"], [2]))
+        >>> CollapsedCompilationInference(model).induced_width(["wet", "rain"])
         1
         """
-        tree = orders.induced_tree(self._network(order := list(elimination_order)), order)
+        order = list(elimination_order)
+        tree = orders.induced_tree(self._network(order), order)
         return max(map(len, tree.separators.values()))
 
     @property
     def marginals_(self) -> dict[Hashable, DiscreteFactor]:
-        """The marginal of each variable that the stored estimate tracks."""
+        """The marginal of each variable that the stored estimate tracks.
+
+        Examples
+        --------
+        >>> from pgmpy.factors.discrete import TabularCPD
+        >>> from pgmpy.models import DiscreteBayesianNetwork
+        >>> from ccinfer import CollapsedCompilationInference
+        >>> model = DiscreteBayesianNetwork([("rain", "wet")])
+        >>> model.add_cpds(TabularCPD("rain", 2, [[0.8], [0.2]]))
+        >>> model.add_cpds(TabularCPD("wet", 2, [[0.9, 0.1], [0.1, 0.9]], ["rain"], [2]))
+        >>> CollapsedCompilationInference(model).fit().marginals_["wet"].values.round(2)
+        array([0.74, 0.26])
+        """
         with self._session.lock:
-            return self._marginals.factors(self._marginals.problem.variables)
+            work = self._marginals
+            return work.factors(work.problem.variables)
 
     @property
     def log_partition_(self) -> float:
-        """The natural log of Z, which in a Bayesian network is the probability of the evidence."""
+        """The natural log of Z, which in a Bayesian network is the probability of the evidence.
+
+        Examples
+        --------
+        >>> from pgmpy.factors.discrete import TabularCPD
+        >>> from pgmpy.models import DiscreteBayesianNetwork
+        >>> from ccinfer import CollapsedCompilationInference
+        >>> model = DiscreteBayesianNetwork([("rain", "wet")])
+        >>> model.add_cpds(TabularCPD("rain", 2, [[0.8], [0.2]]))
+        >>> model.add_cpds(TabularCPD("wet", 2, [[0.9, 0.1], [0.1, 0.9]], ["rain"], [2]))
+        >>> infer = CollapsedCompilationInference(model).fit(evidence={"wet": 1})
+        >>> round(infer.log_partition_, 2)  # the log of 0.26
+        -1.35
+        """
         with self._session.lock:
-            return self._with_total.log_total
+            return results.work_with_total(self).log_total
 
     @property
     def log_partition_error_(self) -> float:
-        """The standard error of `log_partition_`: zero when exact, infinite when unknown."""
+        """The standard error of `log_partition_`: zero when exact, infinite when unknown.
+
+        Examples
+        --------
+        >>> from pgmpy.factors.discrete import TabularCPD
+        >>> from pgmpy.models import DiscreteBayesianNetwork
+        >>> from ccinfer import CollapsedCompilationInference
+        >>> model = DiscreteBayesianNetwork([("rain", "wet")])
+        >>> model.add_cpds(TabularCPD("rain", 2, [[0.8], [0.2]]))
+        >>> model.add_cpds(TabularCPD("wet", 2, [[0.9, 0.1], [0.1, 0.9]], ["rain"], [2]))
+        >>> CollapsedCompilationInference(model).fit(evidence={"wet": 1}).log_partition_error_
+        0.0
+        """
         with self._session.lock:
-            return self._with_total.log_total_error
+            return results.work_with_total(self).log_total_error
 
     @property
     def log_partition_bounds_(self) -> tuple[float, float]:
-        """Certain lower and upper bounds on the true log Z. Either may be infinite."""
+        """Certain lower and upper bounds on the true log Z. Either may be infinite.
+
+        Examples
+        --------
+        >>> from pgmpy.factors.discrete import TabularCPD
+        >>> from pgmpy.models import DiscreteBayesianNetwork
+        >>> from ccinfer import CollapsedCompilationInference
+        >>> model = DiscreteBayesianNetwork([("rain", "wet")])
+        >>> model.add_cpds(TabularCPD("rain", 2, [[0.8], [0.2]]))
+        >>> model.add_cpds(TabularCPD("wet", 2, [[0.9, 0.1], [0.1, 0.9]], ["rain"], [2]))
+        >>> infer = CollapsedCompilationInference(model).fit(evidence={"wet": 1})
+        >>> [round(bound, 2) for bound in infer.log_partition_bounds_]
+        [-1.35, -1.35]
+        """
         with self._session.lock:
-            return self._with_total.log_bounds
+            return results.work_with_total(self).log_bounds
 
     @property
     def log_probability_(self) -> float:
         """The log of the unnormalised mass of the states from `map_query`, with the evidence.
 
         It is NaN if the other variables cannot be summed out, even for those states alone.
+
+        Examples
+        --------
+        >>> from pgmpy.factors.discrete import TabularCPD
+        >>> from pgmpy.models import DiscreteBayesianNetwork
+        >>> from ccinfer import CollapsedCompilationInference
+        >>> model = DiscreteBayesianNetwork([("rain", "wet")])
+        >>> model.add_cpds(TabularCPD("rain", 2, [[0.8], [0.2]]))
+        >>> model.add_cpds(TabularCPD("wet", 2, [[0.9, 0.1], [0.1, 0.9]], ["rain"], [2]))
+        >>> infer = CollapsedCompilationInference(model)
+        >>> infer.map_query(evidence={"wet": 1})
+        {'rain': 1}
+        >>> round(infer.log_probability_, 2)  # the log of 0.2 * 0.9
+        -1.71
         """
         with self._session.lock:
-            return self._search.log_mass
+            return results.last_search(self).log_mass
 
     @property
     def log_probability_bounds_(self) -> tuple[float, float]:
-        """Certain bounds on the best that any states could have. They meet once it is proven."""
+        """Certain bounds on the best that any states could have. They meet once it is proven.
+
+        Examples
+        --------
+        >>> from pgmpy.factors.discrete import TabularCPD
+        >>> from pgmpy.models import DiscreteBayesianNetwork
+        >>> from ccinfer import CollapsedCompilationInference
+        >>> model = DiscreteBayesianNetwork([("rain", "wet")])
+        >>> model.add_cpds(TabularCPD("rain", 2, [[0.8], [0.2]]))
+        >>> model.add_cpds(TabularCPD("wet", 2, [[0.9, 0.1], [0.1, 0.9]], ["rain"], [2]))
+        >>> infer = CollapsedCompilationInference(model)
+        >>> infer.map_query(evidence={"wet": 1})
+        {'rain': 1}
+        >>> [round(bound, 2) for bound in infer.log_probability_bounds_]
+        [-1.71, -1.71]
+        """
         with self._session.lock:
-            return self._search.log_bounds
+            return results.last_search(self).log_bounds
 
     @property
     def is_exact_(self) -> bool:
-        """Whether the stored estimate is the exact answer, up to rounding."""
+        """Whether the stored estimate is the exact answer, up to rounding.
+
+        Examples
+        --------
+        >>> from pgmpy.factors.discrete import TabularCPD
+        >>> from pgmpy.models import DiscreteBayesianNetwork
+        >>> from ccinfer import CollapsedCompilationInference
+        >>> model = DiscreteBayesianNetwork([("rain", "wet")])
+        >>> model.add_cpds(TabularCPD("rain", 2, [[0.8], [0.2]]))
+        >>> model.add_cpds(TabularCPD("wet", 2, [[0.9, 0.1], [0.1, 0.9]], ["rain"], [2]))
+        >>> CollapsedCompilationInference(model).fit().is_exact_
+        True
+        """
         return self._work.is_exact
 
     @property
     def method_(self) -> str:
-        """What gave the stored answer, such as "exact" for dense tables, or "collapsed"."""
+        """What gave the stored answer, such as "exact" for dense tables, or "collapsed".
+
+        Examples
+        --------
+        >>> from pgmpy.factors.discrete import TabularCPD
+        >>> from pgmpy.models import DiscreteBayesianNetwork
+        >>> from ccinfer import CollapsedCompilationInference
+        >>> model = DiscreteBayesianNetwork([("rain", "wet")])
+        >>> model.add_cpds(TabularCPD("rain", 2, [[0.8], [0.2]]))
+        >>> model.add_cpds(TabularCPD("wet", 2, [[0.9, 0.1], [0.1, 0.9]], ["rain"], [2]))
+        >>> CollapsedCompilationInference(model).fit().method_
+        'exact'
+        """
         with self._session.lock:
             return self._work.leading_method
 
     @property
     def n_samples_(self) -> int:
-        """The samples drawn so far, rejected ones included. Zero if none was needed."""
+        """The samples drawn so far, rejected ones included. Zero if none was needed.
+
+        Examples
+        --------
+        >>> from pgmpy.factors.discrete import TabularCPD
+        >>> from pgmpy.models import DiscreteBayesianNetwork
+        >>> from ccinfer import CollapsedCompilationInference
+        >>> model = DiscreteBayesianNetwork([("rain", "wet")])
+        >>> model.add_cpds(TabularCPD("rain", 2, [[0.8], [0.2]]))
+        >>> model.add_cpds(TabularCPD("wet", 2, [[0.9, 0.1], [0.1, 0.9]], ["rain"], [2]))
+        >>> CollapsedCompilationInference(model).fit().n_samples_
+        0
+        """
         return self._work.samples
 
     @property
     def effective_sample_size_(self) -> float:
-        """How many independent samples the estimate is worth. Infinite when it is exact."""
+        """How many independent samples the estimate is worth. Infinite when it is exact.
+
+        Examples
+        --------
+        >>> from pgmpy.factors.discrete import TabularCPD
+        >>> from pgmpy.models import DiscreteBayesianNetwork
+        >>> from ccinfer import CollapsedCompilationInference
+        >>> model = DiscreteBayesianNetwork([("rain", "wet")])
+        >>> model.add_cpds(TabularCPD("rain", 2, [[0.8], [0.2]]))
+        >>> model.add_cpds(TabularCPD("wet", 2, [[0.9, 0.1], [0.1, 0.9]], ["rain"], [2]))
+        >>> CollapsedCompilationInference(model).fit().effective_sample_size_
+        inf
+        """
         with self._session.lock:
             return self._marginals.effective_sample_size
 
     @property
     def history_(self) -> list[dict[str, Any]]:
-        """A record for each round of samples, thinned so that there are at most 500."""
+        """A record for each round of samples, thinned so that there are at most 500.
+
+        Each is a dict of `n_samples`, `seconds`, `log_partition`, `log_partition_error`, `margin`
+        (the widest half-width) and `marginals` (for a focus of up to 8 variables). A search has
+        `log_probability`, its bounds, and their gap as `margin`.
+
+        Examples
+        --------
+        >>> from pgmpy.factors.discrete import TabularCPD
+        >>> from pgmpy.models import DiscreteBayesianNetwork
+        >>> from ccinfer import CollapsedCompilationInference
+        >>> model = DiscreteBayesianNetwork([("rain", "wet")])
+        >>> model.add_cpds(TabularCPD("rain", 2, [[0.8], [0.2]]))
+        >>> model.add_cpds(TabularCPD("wet", 2, [[0.9, 0.1], [0.1, 0.9]], ["rain"], [2]))
+        >>> infer = CollapsedCompilationInference(model).fit(evidence={"wet": 1})
+        >>> round(infer.history_[-1]["log_partition"], 2)
+        -1.35
+        """
         with self._session.lock:
             return copy.deepcopy(self._work.history)
 
@@ -798,17 +1091,17 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
 
         Examples
         --------
-        >>> example_inference().fit().save("rain.ccinfer")  # doctest: +SKIP
+        >>> import tempfile
+        >>> from pgmpy.factors.discrete import TabularCPD
+        >>> from pgmpy.models import DiscreteBayesianNetwork
+        >>> from ccinfer import CollapsedCompilationInference
+        >>> model = DiscreteBayesianNetwork([("rain", "wet")])
+        >>> model.add_cpds(TabularCPD("rain", 2, [[0.8], [0.2]]))
+        >>> model.add_cpds(TabularCPD("wet", 2, [[0.9, 0.1], [0.1, 0.9]], ["rain"], [2]))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     CollapsedCompilationInference(model).fit().save(f"{folder}/rain.ccinfer")
         """
-        with (session := self._session).lock:
-            # Which checks them.
-            _ = self._settings
-            _ = self._limits()
-            work = session.current
-            network = work.asked.network if work else session.convert(self.model)
-            is_fitted = session.fitted is not None
-            saved = estimates.Saved(self._parameters, work, is_fitted, session.last_search)
-            estimates.save(Path(path), network, saved)
+        storage.save(self, path)
 
     @classmethod
     def load(cls, path: FilePath) -> Self:
@@ -826,187 +1119,22 @@ class CollapsedCompilationInference(BaseEstimator, Inference):
 
         Examples
         --------
-        >>> CollapsedCompilationInference.load("rain.ccinfer").partial_fit()  # doctest: +SKIP
+        >>> import tempfile
+        >>> from pgmpy.factors.discrete import TabularCPD
+        >>> from pgmpy.models import DiscreteBayesianNetwork
+        >>> from ccinfer import CollapsedCompilationInference
+        >>> model = DiscreteBayesianNetwork([("rain", "wet")])
+        >>> model.add_cpds(TabularCPD("rain", 2, [[0.8], [0.2]]))
+        >>> model.add_cpds(TabularCPD("wet", 2, [[0.9, 0.1], [0.1, 0.9]], ["rain"], [2]))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     CollapsedCompilationInference(model).fit().save(f"{folder}/rain.ccinfer")
+        ...     loaded = CollapsedCompilationInference.load(f"{folder}/rain.ccinfer")
+        >>> loaded.marginals_["wet"].values.round(2)
+        array([0.74, 0.26])
         """
-        saved = estimates.load(Path(path))
-        infer = cls(**saved.parameters)
-        if saved.work is not None:
-            infer._session.restore(infer._parameters, saved.work, is_fitted=saved.is_fitted)
-        if saved.search is not None:
-            infer._session.last_search = saved.search
-        return infer
+        return storage.load(cls, path)
 
-    def __call__(self, model: Any) -> Any:
-        """Return an unfitted twin for `model`, which is what pgmpy's CausalInference expects."""
-        twin = type(self)(**self.get_params(deep=False) | {"model": model})
-        return as_engine_for(inspect.currentframe(), twin)
-
-    def __copy__(self) -> Self:
-        """Share the parameters, but not the estimate, which later calls change in place."""
-        with self._session.lock:
-            shared = {
-                id(value): value for value in vars(self).values() if value is not self._session
-            }
-            return copy.deepcopy(self, shared)
-
-    def _repr_mimebundle_(self, **_: object) -> dict[str, str]:
-        """In a notebook, a fitted estimator shows its answer and how it was found."""
-        with self._session.lock:
-            work = self._session.current
-            if work is None or not work.has_answer or get_config()["display"] != "diagram":
-                return dict(super()._repr_mimebundle_())
-            return {"text/plain": repr(self), "text/html": as_html(repr(self), work)}
-
-    @property
-    def _repr_html_(self) -> Callable[[], str]:
-        """As in scikit-learn, there is no such attribute when its display is set to text."""
-        if get_config()["display"] != "diagram":
-            raise AttributeError("_repr_html_ needs scikit-learn's display to be 'diagram'.")
-        return lambda: self._repr_mimebundle_()["text/html"]
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return self._session.current is not None
-
-    @property
-    def _parameters(self) -> dict[str, Any]:
-        """The same as `get_params(deep=False)`, which costs more than a small query does."""
-        return {name: getattr(self, name) for name in ("model", *PARAMETERS)}
-
-    @property
-    def _session(self) -> Session:
-        """Made on first use, because scikit-learn wants `__init__` to store parameters only."""
-        if "_memory" not in self.__dict__:
-            self.__dict__.setdefault("_memory", Session())  # two threads may get here at once
-        session: Session = self.__dict__["_memory"]
-        return session
-
-    @property
-    def _settings(self) -> Settings:
-        return self._session.settings(self._parameters)
-
-    def _evidence(self, network: Network, *given: Any) -> Evidence:
-        return self._session.evidence(network, *given, numbers=self._settings.numbers)
-
-    def _network(self, *named: Any) -> Network:
-        with self._session.lock:
-            return self._session.network(self.model, *named)
-
-    @property
-    def _work(self) -> Work:
-        work = self._session.current
-        if work is None:
-            raise NotFittedError("There is no estimate yet. Call fit or query first.")
-        return work
-
-    @property
-    def _marginals(self) -> Marginals:
-        work = self._work
-        if not isinstance(work, Marginals):
-            raise NotFittedError(
-                "The last question was a search, which has no posterior. Call fit."
-            )
-        return work
-
-    @property
-    def _with_total(self) -> Marginals:
-        """A query may have left out a hard part of the model that only the total needs."""
-        work = self._marginals
-        problem = work.problem
-        if problem.question.with_total:
-            return work
-        if work.whole is None:
-            question = Question(problem.question.evidence, ())
-            work.whole = marginals(self._quietly(problem.network), question)
-            if work.is_exact and not work.whole.is_exact:
-                warn("log_partition_ is an estimate: is_exact_ describes the posterior alone.")
-        return work.whole
-
-    @property
-    def _search(self) -> explanation.Search:
-        found = self._session.last_search
-        if found is None:
-            raise NotFittedError("There is no search yet. Call map_query first.")
-        if isinstance(found, explanation.Explanation):
-            explanation.sum_for_best(self._quietly(found.asked.network), found)
-        return found
-
-    def _limits(self, show_progress: bool = False) -> Limits:
-        shown = bool(self.verbose) or bool(show_progress and sys.stderr and sys.stderr.isatty())
-        return Limits(
-            self.n_samples, self.time_limit, self.tol, self.n_jobs, shown, bool(self.verbose)
-        )
-
-    def _context(self, network: Network, limits: Limits) -> Context:
-        with (session := self._session).lock:
-            seeding = partial(make_rng, self.random_state)
-            return Context(session.planner(network), self._settings, limits, seeding)
-
-    def _quietly(self, network: Network) -> Context:
-        """For a question of our own, which leaves the stored estimates as they are."""
-        return self._context(network, replace(self._limits(), verbose=False))
-
-    def _start_marginals(self, network: Network, question: Question) -> Marginals:
-        return start_marginals(self._context(network, self._limits()), question)
-
-    def _start_search(self, network: Network, question: Question) -> explanation.Explanation:
-        return explanation.start_explanation(self._context(network, self._limits()), question)
-
-    def _answer(
-        self,
-        network: Network,
-        question: Question,
-        limits: Limits,
-        checkpoint: FilePath | None = None,
-    ) -> Marginals:
-        return self._work_on(self._start_marginals, network, question, limits, checkpoint)
-
-    def _work_on(
-        self,
-        start: Callable[[Network, Question], AnyWork],
-        network: Network,
-        question: Question,
-        limits: Limits,
-        checkpoint: FilePath | None,
-    ) -> AnyWork:
-        session = self._session
-        parameters = self._parameters
-        if checkpoint is None:
-            return session.answer(
-                parameters, network, question, partial(start, network, question), limits
-            )
-        file = Checkpoint(checkpoint, parameters, is_fitted=False)
-        work = cast(AnyWork | None, file.resume(network, question)) or start(network, question)
-        with file.saving(work, limits) as limits:
-            return session.adopt(parameters, network, work, limits)
-
-    def _fit(
-        self,
-        limits: Limits,
-        model: Any,
-        variables: Iterable[Hashable] | None,
-        given: Given,
-        checkpoint: FilePath | None,
-    ) -> Self:
-        with (session := self._session).lock:
-            variables = _reusable(variables)
-            network = session.convert(self.model if model is None else model, variables, *given)
-            question = Question(Evidence().updated(network, *given, self._settings.numbers))
-            if variables is not None:
-                wanted = read_variables(network, variables)
-                is_small = network.graph.fits(wanted, _SMALL_JOINT)
-                question = Question.about(wanted, question.evidence, joint=is_small)
-            file = Checkpoint(checkpoint, self._parameters, is_fitted=True)
-            work = cast(Marginals | None, file.resume(network, replace(question, joint=False)))
-            work = work or self._start_marginals(network, question)
-            with file.saving(work, limits) as limits:
-                session.fit(work, limits)
-        return self
-
-
-def _reusable(names: Any) -> Any:
-    return list(names) if isinstance(names, Iterator) else names
-
-
-def _warn_if_evidence(y: object) -> None:
-    if isinstance(y, Mapping):
-        warn("The second argument, y, is ignored. Pass evidence as evidence=...", UserWarning)
+    def __call__(self, model: Model) -> Inference:
+        """Return an unfitted copy for `model`, which is what pgmpy's CausalInference expects."""
+        parameters = self.get_params(deep=False) | {"model": model}
+        return as_engine_for(inspect.currentframe(), type(self)(**parameters))

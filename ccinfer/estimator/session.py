@@ -13,6 +13,7 @@ from ccinfer.engine.loop import AnyWork, refine
 from ccinfer.engine.settings import Limits, Settings
 from ccinfer.engine.work import Work
 from ccinfer.errors import warn
+from ccinfer.estimator.arguments import Likelihoods, Model, Observations
 from ccinfer.methods.parameters import read_settings
 from ccinfer.model.conversion import to_network
 from ccinfer.model.dynamic import is_template, slice_count, slices_for, unroll
@@ -24,13 +25,13 @@ from ccinfer.questions.explanation import Explanation, Search
 from ccinfer.questions.marginals import Marginals
 from ccinfer.support.arrays import Floats
 
-# Inexact work holds circuits, and so takes far more memory.
-_CACHED = 16
-_CACHED_INEXACT = 2
+# How many answers the cache keeps. Inexact work holds circuits, and so takes far more memory.
+_MAX_CACHED = 16
+_MAX_CACHED_INEXACT = 2
 
 
 class _Unbuilt(NamedTuple):
-    """What would make the last query's work, which is only built if someone reads it."""
+    """The ingredients of the last query's `Marginals`, which are only built if they are read."""
 
     parameters: Mapping[str, Any]
     network: Network
@@ -40,6 +41,12 @@ class _Unbuilt(NamedTuple):
 
 
 class Session:
+    """The mutable state of one estimator. Callers hold `lock` while they use it.
+
+    The work from `fit` stays until the next `fit`. The work from other questions goes into a
+    least-recently-used cache. The names of the attributes are part of an estimator's pickle.
+    """
+
     def __init__(self) -> None:
         self.lock = threading.RLock()
         self.fitted: Marginals | None = None
@@ -50,8 +57,10 @@ class Session:
         self._owed: set[Question] = set()
         """Cached searches that get another call's worth of work when they are next read."""
         self._parameters: list[object] = []
+        """The network and the parameters for which the cache is valid."""
         self._converted: tuple[Snapshot, Network] | None = None
         self._settings: tuple[list[object], Settings] | None = None
+        """The parameters that were last checked, and the result."""
         self._unrolled: Network | None = None
         self._planner: Planner | None = None
 
@@ -61,40 +70,60 @@ class Session:
         with self.lock:
             if self._unbuilt:
                 parameters, network, question, settings, total = self._unbuilt
-                self._use(network, parameters)
+                self._validate_cache(network, parameters)
                 self._remember(Marginals.found(network, question, settings, total))
             return self.fitted or self.last_queried
 
-    def convert(self, model: Any, *named: Any) -> Network:
-        """Convert `model`, unless it is unchanged. Unroll a dynamic one as far as is `named`."""
+    def convert(self, model: Model | None, *arguments: object) -> Network:
+        """Convert `model`, unless it is unchanged.
+
+        A dynamic one is unrolled to the last slice that is named in `arguments`, which are a
+        call's lists of names, dicts, frames and factors.
+        """
         if model is None:
             raise NotFittedError("There is no model. Give one to the constructor or to fit.")
-        if self._converted is None or not self._converted[0].matches(model):
-            self._converted = Snapshot(model), to_network(model)
-        network = self._converted[1]
-        return self._unroll(network, slices_for(named)) if is_template(network) else network
+        network = self._converted_network(model)
+        if is_template(network):
+            return self._unroll(network, slices_for(arguments))
+        return network
 
-    def network(self, model: Any, *named: Any) -> Network:
+    def network(self, model: Model | None, *arguments: object) -> Network:
         """Return the network to query: the one that was fitted, or else `model` as it is now."""
         if self.fitted is None:
-            return self.convert(model, *named)
+            return self.convert(model, *arguments)
         network = self.fitted.problem.network
-        if network.template and (slices := slices_for(named)) > slice_count(network):
-            return self._unroll(network.template, slices)
+        if network.template:
+            slices = slices_for(arguments)
+            if slices > slice_count(network):
+                return self._unroll(network.template, slices)
         return network
 
     def settings(self, parameters: Mapping[str, Any]) -> Settings:
         """Check the parameters, unless they are the very same objects as the last time."""
         values = list(parameters.values())
-        known = self._settings
-        if known is None or not all(map(operator.is_, values, known[0])):
-            known = self._settings = values, read_settings(parameters)
-        return known[1]
+        last = self._settings
+        if last is not None:
+            last_values, settings = last
+            if all(map(operator.is_, values, last_values)):
+                return settings
+        settings = read_settings(parameters)
+        self._settings = values, settings
+        return settings
 
     def planner(self, network: Network) -> Planner:
         if self._planner is None or self._planner.network is not network:
             self._planner = Planner(network)
         return self._planner
+
+    def _converted_network(self, model: Model) -> Network:
+        if self._converted is not None:
+            snapshot, network = self._converted
+            if snapshot.matches(model):
+                return network
+        snapshot = Snapshot(model)
+        network = to_network(model)
+        self._converted = snapshot, network
+        return network
 
     def _unroll(self, template: Network, slices: int) -> Network:
         last = self._unrolled
@@ -102,9 +131,15 @@ class Session:
             last = self._unrolled = unroll(template, slices)
         return last
 
-    def evidence(self, network: Network, *given: Any, numbers: str) -> Evidence:
+    def evidence(
+        self,
+        network: Network,
+        evidence: Observations | None,
+        virtual_evidence: Likelihoods | None,
+        do: Observations | None,
+        numbers: str,
+    ) -> Evidence:
         """None stands for what was fitted, but new evidence replaces the virtual evidence too."""
-        evidence, virtual_evidence, do = given
         fitted = self.fitted.asked.question.evidence if self.fitted else Evidence()
         kept = fitted if evidence is None else Evidence(interventions=fitted.interventions)
         return kept.updated(network, evidence, virtual_evidence, do, numbers)
@@ -126,9 +161,14 @@ class Session:
     def look_up(
         self, parameters: Mapping[str, Any], network: Network, question: Question, seconds: float
     ) -> Floats | None:
-        """Return one marginal from the compiled network, and put off building its work."""
+        """The fast path: read one marginal from what the planner has compiled, if it can be.
+
+        Building a `Marginals` is put off until `current` is read.
+        """
+        if self.fitted or network.template:
+            return None
         last = self.last_queried
-        if self.fitted or network.template or (last and last.asked.question.answers(question)):
+        if last and last.asked.question.answers(question):
             return None
         settings = self.settings(parameters)
         total = self.planner(network).look_up(question, settings, seconds)
@@ -154,24 +194,25 @@ class Session:
             and fitted.asked.question.answers(question)
         ):
             return cast(AnyWork, fitted)
-        self._use(network, parameters)
-        key = next((known for known in reversed(self._cache) if known.answers(question)), question)
+        self._validate_cache(network, parameters)
+        answering = (cached for cached in reversed(self._cache) if cached.answers(question))
+        key = next(answering, question)
         work = self._cache.get(key)
         if work and work.has_answer and key not in self._owed:
             self._remember(work)
         else:
-            work = self.adopt(parameters, network, work or start(), limits)
+            work = self.refine_and_cache(parameters, network, work or start(), limits)
         if self.fitted and self.fitted.is_exact and not (work.is_exact or question.maximize):
             warn(
                 "This answer is an estimate: is_exact_ describes the fitted question, not this one."
             )
         return cast(AnyWork, work)
 
-    def adopt(
+    def refine_and_cache(
         self, parameters: Mapping[str, Any], network: Network, work: AnyWork, limits: Limits
     ) -> AnyWork:
         """Refine work for a query, and cache it even if that is interrupted."""
-        self._use(network, parameters)
+        self._validate_cache(network, parameters)
         self._owed.discard(work.asked.question)
         try:
             return self._refine(work, limits)
@@ -192,14 +233,14 @@ class Session:
         """Take on work that was saved, as if it had just been done."""
         network = self._unrolled = work.asked.network
         self._converted = Snapshot(parameters["model"]), network.template or network
-        self._use(network, parameters)
+        self._validate_cache(network, parameters)
         if is_fitted:
             self.fitted = cast(Marginals, work)
         else:
             self._remember(work)
 
-    def _use(self, network: Network, parameters: Mapping[str, Any]) -> None:
-        """Another network, or other parameters, clear the cache."""
+    def _validate_cache(self, network: Network, parameters: Mapping[str, Any]) -> None:
+        """Clear the cache if it was filled for another network, or for other parameters."""
         new = [network, *parameters.values()]
         if self._parameters and all(map(operator.is_, new, self._parameters)):
             return
@@ -208,16 +249,18 @@ class Session:
             self._parameters = new
 
     def _remember(self, work: Work) -> None:
+        """Make `work` the last queried, cache it, and evict the least recently used."""
         question = work.asked.question
         self._unbuilt = None
-        self.last_search = work if isinstance(work, Explanation) else self.last_search
+        if isinstance(work, Explanation):
+            self.last_search = work
         self._cache.pop(question, None)  # the most recently used goes last
         self.last_queried = self._cache[question] = work
         if not work.is_finished:
-            inexact = [known for known, cached in self._cache.items() if not cached.is_finished]
-            for known in inexact[:-_CACHED_INEXACT]:
-                del self._cache[known]
-        if len(self._cache) > _CACHED:
+            inexact = [key for key, cached in self._cache.items() if not cached.is_finished]
+            for key in inexact[:-_MAX_CACHED_INEXACT]:
+                del self._cache[key]
+        if len(self._cache) > _MAX_CACHED:
             del self._cache[next(iter(self._cache))]
 
     def __getstate__(self) -> dict[str, Any]:
