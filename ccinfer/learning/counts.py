@@ -1,4 +1,12 @@
-"""Expected counts: how often each cell of each CPD is used by some rows, on average."""
+"""The E-step: how often each cell of each CPD is used by some rows, in expectation.
+
+Complete rows are counted directly. Rows with gaps go to the first of these that can take them:
+
+1. a junction tree;
+2. a compiled model, whose inputs are the tables that are learned;
+3. an ordinary query for each row, unless the rows are many or `method` is "chains";
+4. Markov chains that fill in the gaps, which give no likelihood.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -29,9 +37,11 @@ from ccinfer.questions.marginals import marginals
 from ccinfer.support.arrays import Floats, Integers
 from ccinfer.support.budget import Budget
 
-_BATCH_CELLS = 2**18
-_USUAL_STEPS = 100  # that share a row's time limit, if a circuit is to be worth it
-_FEWEST_FOR_LANES = 32  # rows; fewer are first tried alone, which may be exact
+_BATCH_CELLS = 2**18  # rows times factors, in one batch of complete rows
+# Where chains could do the job, an exact method must fit this many steps into a row's time limit.
+_EXPECTED_STEPS = 100
+_MIN_ROWS_FOR_CHAINS = 32  # fewer are first tried one by one, which may be exact
+_SHARE_TO_FIND_AN_ORDER = 0.25  # of the time for one row
 
 
 class ExpectedCounts(NamedTuple):
@@ -43,7 +53,14 @@ class ExpectedCounts(NamedTuple):
 
 
 class Counter:
-    """Some rows, to be counted under one network after another, all of the same structure."""
+    """Counts the same rows under one network after another, all of the same structure.
+
+    `labels` and `weights` are for the user's rows. Everywhere else, a row is one of the distinct
+    ones. `learned` lists the factors that will change.
+
+    For an unrolled dynamic network, `factor_times` has the slice of each factor, and `lengths`
+    the number of slices of each row. A row counts only towards the factors of those slices.
+    """
 
     def __init__(
         self,
@@ -52,199 +69,238 @@ class Counter:
         labels: pd.Index,
         weights: Floats,
         learned: Sequence[int],
-        ends: tuple[Integers, Integers] | None = None,
+        factor_times: Integers | None = None,
+        lengths: Integers | None = None,
     ) -> None:
-        """`learned` lists the factors that will change.
-
-        `ends` has a time for each factor, and for each distinct row the first that does not count.
-        """
-        self._context = context
-        self._learned = learned
         network = context.network
-        self._first = network
-        self._labels = labels
-        self._rows = rows
-        always = np.zeros(len(network.graph.factors), int), np.ones(len(rows.codes), int)
-        self._times: Integers = (ends or always)[0]
-        self._lengths: Integers = (ends or always)[1]
-        self._is_counted = weights > 0
-        self._weights = weights = np.bincount(self._rows.inverse, weights).astype(float)
-        settings = self._settings = context.settings
+        self._context = context
+        self._settings = context.settings
         self._limits = context.limits
         self._rng = context.make_rng()
-        self._variables = self._rows.variables
-        self._cells = self._rows.codes
-        self._sizes = np.array(network.graph.shape(self._variables), dtype=int)
+        self._initial_network = network
+        self._learned = learned
         self._families = [factor.scope for factor in network.graph.factors]
-        self._noisy = [v for v in network.links if isinstance(network.record.gates[v][1], Noisy)]
-        has_all = len(self._sizes) == len(network.names)
-        is_whole = (self._cells < self._sizes).all(axis=1) & has_all
-        self._whole = np.flatnonzero(is_whole & (weights > 0))
-        self._gappy = np.flatnonzero(~is_whole & (weights > 0))
-        self._gappy = self._gappy[np.argsort(self._lengths[self._gappy], kind="stable")]
-        is_many = settings.method == "auto" and len(self._gappy) >= _FEWEST_FOR_LANES
-        self._uses_chains = settings.method == "chains" or is_many
+        self._noisy_gates = []
+        for gate in network.links:
+            _, rule = network.record.gates[gate]
+            if isinstance(rule, Noisy):
+                self._noisy_gates.append(gate)
+
+        self._rows = rows
+        self._variables = rows.variables
+        self._labels = labels
+        self._has_weight = weights > 0
+        self._weights = np.bincount(rows.inverse, weights).astype(float)
+        if factor_times is None or lengths is None:  # a static network is a single slice
+            factor_times = np.zeros(len(network.graph.factors), int)
+            lengths = np.ones(len(rows.codes), int)
+        self._factor_times = factor_times
+        self._lengths = lengths
+
+        sizes = np.array(network.graph.shape(self._variables), dtype=int)
+        has_every_column = len(sizes) == len(network.names)
+        is_complete = (rows.codes < sizes).all(axis=1) & has_every_column
+        self._complete = np.flatnonzero(is_complete & (self._weights > 0))
+        incomplete = np.flatnonzero(~is_complete & (self._weights > 0))
+        # Sorted by length, so that a batch can hold sequences of one length.
+        self._incomplete = incomplete[np.argsort(lengths[incomplete], kind="stable")]
+
+        method = self._settings.method
+        has_many_rows = len(incomplete) >= _MIN_ROWS_FOR_CHAINS
+        self._uses_chains = method == "chains" or (method == "auto" and has_many_rows)
 
     @property
     def is_complete(self) -> bool:
-        return not len(self._gappy) and not self._noisy
+        """Whether nothing is hidden, so that one step of EM reaches the maximum."""
+        return not len(self._incomplete) and not self._noisy_gates
 
     def count(self, network: Network, budget: Budget) -> ExpectedCounts:
-        """Complete rows count as they are, even where the network calls them impossible."""
-        tables = [table.copy() for table in self._observed]
-        terms = []
-        for table, factor in zip(tables, network.graph.factors, strict=True):
-            terms.append(float(table[table > 0] @ factor.log_values[table > 0]))
-        for columns, weights in self._whole_rows() if self._noisy else ():
-            terms += (count_links(network, v, columns, weights, tables) for v in self._noisy)
-        if not len(self._gappy):
-            return ExpectedCounts(tables, math.fsum(terms), True)
-        sums = self._from_a_junction(network, budget) or self._from_compiled(network, budget)
-        if sums:
-            terms += self._add_sums(sums, tables)
-            return ExpectedCounts(tables, math.fsum(terms), True)
+        """Return the counts. Complete rows count even where the network calls them impossible."""
+        tables = [table.copy() for table in self._complete_counts]
+        log_likelihoods = [
+            float(table[table > 0] @ factor.log_values[table > 0])
+            for table, factor in zip(tables, network.graph.factors, strict=True)
+        ]
+        if self._noisy_gates:
+            for columns, weights in self._complete_batches():
+                for gate in self._noisy_gates:
+                    log_likelihoods.append(count_links(network, gate, columns, weights, tables))
+        if not len(self._incomplete):
+            return ExpectedCounts(tables, math.fsum(log_likelihoods), is_exact=True)
+
+        sums = self._sums_by_junction_tree(network, budget)
+        if sums is None:
+            sums = self._sums_by_compiled_model(network, budget)
+        if sums is not None:
+            log_likelihoods += self._add_sums(sums, tables)
+            return ExpectedCounts(tables, math.fsum(log_likelihoods), is_exact=True)
+
         if not self._uses_chains:
-            found = [np.zeros_like(table) for table in tables]
-            logs, is_exact = self._add_alone(network, self._gappy, found)
+            # Counted apart, since they are dropped if chains take over.
+            extra = [np.zeros_like(table) for table in tables]
+            log_likelihood, is_exact = self._add_row_by_row(network, self._incomplete, extra)
             if is_exact or self._settings.method != "auto":
-                return ExpectedCounts(
-                    list(map(np.add, tables, found)), math.fsum([*terms, logs]), is_exact
-                )
+                log_likelihoods.append(log_likelihood)
+                totals = list(map(np.add, tables, extra))
+                return ExpectedCounts(totals, math.fsum(log_likelihoods), is_exact)
             self._uses_chains = True
-        self._add_alone(network, self._add_from_chains(network, tables, budget), tables)
-        return ExpectedCounts(tables, math.nan, False)
+
+        failed_rows = self._add_from_chains(network, tables, budget)
+        self._add_row_by_row(network, failed_rows, tables)
+        return ExpectedCounts(tables, math.nan, is_exact=False)
 
     @cached_property
-    def _observed(self) -> list[Floats]:
-        tables = [np.zeros(self._first.graph.shape(scope)) for scope in self._families]
-        for columns, weights in self._whole_rows():
-            for v in (v for v in self._first.visible if v not in self._first.links):
-                np.add.at(tables[v], tuple(map(columns.__getitem__, self._families[v])), weights)
+    def _complete_counts(self) -> list[Floats]:
+        """The counts of the complete rows, outside gates. They are the same in every step."""
+        network = self._initial_network
+        tables = [np.zeros(network.graph.shape(scope)) for scope in self._families]
+        for columns, weights in self._complete_batches():
+            for variable in network.visible:
+                if variable not in network.links:
+                    cells = tuple(columns[member] for member in self._families[variable])
+                    np.add.at(tables[variable], cells, weights)
         return tables
 
-    def _whole_rows(self) -> Iterator[tuple[dict[int, Integers], Floats]]:
-        step = max(1, _BATCH_CELLS // len(self._families))
-        for start in range(0, len(self._whole), step):
-            rows = self._whole[start : start + step]
-            yield dict(zip(self._variables, self._cells[rows].T, strict=True)), self._weights[rows]
+    def _complete_batches(self) -> Iterator[tuple[dict[int, Integers], Floats]]:
+        """Yield the states of each variable, and the weights, for batches of complete rows."""
+        batch_size = max(1, _BATCH_CELLS // len(self._families))
+        for start in range(0, len(self._complete), batch_size):
+            rows = self._complete[start : start + batch_size]
+            columns = dict(zip(self._variables, self._rows.codes[rows].T, strict=True))
+            yield columns, self._weights[rows]
 
     @cached_property
-    def _gappy_rows(self) -> Rows:
-        return self._rows._replace(codes=self._cells[self._gappy])
+    def _incomplete_rows(self) -> Rows:
+        return self._rows._replace(codes=self._rows.codes[self._incomplete])
 
     @cached_property
     def _seconds_for_a_step(self) -> float:
-        return len(self._gappy) * self._limits.seconds / (_USUAL_STEPS if self._uses_chains else 1)
+        """The most time that an exact method may need for one E-step."""
+        seconds = len(self._incomplete) * self._limits.seconds
+        return seconds / _EXPECTED_STEPS if self._uses_chains else seconds
+
+    @cached_property
+    def _cell_times(self) -> Integers:
+        """The slice of each cell of all factors, end to end."""
+        graph = self._initial_network.graph
+        return self._factor_times.repeat([graph.cells(scope) for scope in self._families])
 
     @cached_property
     def _junctions(self) -> RowJunctions | None:
-        graph = self._first.graph
-        count = len(self._gappy)
-        searching = self._limits.seconds / 4
-        return RowJunctions.plan(graph, count, self._settings, searching, self._seconds_for_a_step)
+        return RowJunctions.plan(
+            self._initial_network.graph,
+            len(self._incomplete),
+            self._settings,
+            _SHARE_TO_FIND_AN_ORDER * self._limits.seconds,
+            self._seconds_for_a_step,
+        )
 
-    def _from_a_junction(self, network: Network, budget: Budget) -> Sums | None:
-        rows = self._gappy_rows
-        weights = self._weights[self._gappy]
-        lengths = self._lengths[self._gappy]
-        junctions = self._junctions
-        breaks = 1 + np.flatnonzero(np.diff(lengths))
-        found = junctions and junctions.count(network.graph, rows, weights, breaks, budget)
-        if not found:
+    def _sums_by_junction_tree(self, network: Network, budget: Budget) -> Sums | None:
+        if self._junctions is None:
+            return None
+        weights = self._weights[self._incomplete]
+        lengths = self._lengths[self._incomplete]
+        breaks = 1 + np.flatnonzero(np.diff(lengths))  # a new batch for each length
+        batches = self._junctions.count(
+            network.graph, self._incomplete_rows, weights, breaks, budget
+        )
+        if batches is None:
             return None
 
         def sums() -> Sums:
-            done = 0
-            for log_totals, counts in found:
-                yield (
-                    log_totals,
-                    counts[: len(self._cell_times)] * (self._cell_times < lengths[done]),
-                )
-                done += len(log_totals)
+            first_row = 0
+            for log_totals, counts in batches:
+                is_counted = self._cell_times < lengths[first_row]
+                yield log_totals, counts[: len(is_counted)] * is_counted
+                first_row += len(log_totals)
 
         return sums()
 
     @cached_property
-    def _cell_times(self) -> Integers:
-        return self._times.repeat(list(map(self._first.graph.cells, self._families)))
-
-    @cached_property
-    def _compiled(self) -> Evaluator | None:
-        """The tables that are learned are its inputs, so it is compiled once for all steps."""
-        graph = self._first.graph
+    def _evaluator(self) -> Evaluator | None:
+        """A compiled model. The tables that are learned are its inputs, so it serves all steps."""
+        network = self._initial_network
+        graph = network.graph
         learned = set(self._learned)
-        kept = [factor for index, factor in enumerate(graph.factors) if index not in learned]
+        constant = [factor for index, factor in enumerate(graph.factors) if index not in learned]
         families = [self._families[index] for index in self._learned]
         inputs = [*families, *((variable,) for variable in self._variables)]
-        signature = Signature(FactorGraph(graph.cardinalities, kept), (), families, inputs)
-        request = Request(self._first, signature, len(self._gappy), self._seconds_for_a_step)
+        signature = Signature(FactorGraph(graph.cardinalities, constant), (), families, inputs)
+        request = Request(network, signature, len(self._incomplete), self._seconds_for_a_step)
         compiled = self._context.compile(request, self._limits.seconds)
         return Evaluator(compiled) if compiled else None
 
-    def _from_compiled(self, network: Network, budget: Budget) -> Sums | None:
-        evaluator = self._compiled
+    def _sums_by_compiled_model(self, network: Network, budget: Budget) -> Sums | None:
+        evaluator = self._evaluator
         if evaluator is None:
             return None
         factors = network.graph.factors
-        rows = self._gappy_rows
-        weights = self._weights[self._gappy]
-        tables = np.concatenate(
-            [np.empty(0), *(factors[k].log_values.ravel() for k in self._learned)]
-        )
-        is_learned = np.isin(np.arange(len(factors)), self._learned)
-        is_learned = is_learned.repeat([factor.log_values.size for factor in factors])
+        rows = self._incomplete_rows
+        weights = self._weights[self._incomplete]
+        learned_tables = [factors[index].log_values.ravel() for index in self._learned]
+        log_parameters = np.concatenate([np.empty(0), *learned_tables])
+        is_learned_factor = np.isin(np.arange(len(factors)), self._learned)
+        is_learned_cell = is_learned_factor.repeat([factor.log_values.size for factor in factors])
 
-        def batch_of(some: slice) -> Batch:
-            cells = rows.log_weights(some, range(len(rows.columns)))
-            logs = np.c_[np.tile(tables, (len(cells), 1)), cells]
-            return Batch(np.empty((len(cells), 0), np.int32), logs)
+        def batch_of(span: slice) -> Batch:
+            log_evidence = rows.log_weights(span, range(len(rows.columns)))
+            size = len(log_evidence)
+            log_inputs = np.c_[np.tile(log_parameters, (size, 1)), log_evidence]
+            return Batch(np.empty((size, 0), np.int32), log_inputs)
 
         def sums() -> Sums:
-            for some, (log_totals, posteriors) in evaluator.evaluate(
-                len(weights), batch_of, budget
-            ):
-                counts = np.zeros(len(is_learned))
-                is_counted = self._cell_times[is_learned, None] < self._lengths[self._gappy[some]]
-                counts[is_learned] = (posteriors * is_counted) @ weights[some]
+            batches = evaluator.evaluate(len(weights), batch_of, budget)
+            for span, (log_totals, posteriors) in batches:
+                lengths = self._lengths[self._incomplete[span]]
+                is_counted = self._cell_times[is_learned_cell, None] < lengths
+                counts = np.zeros(len(is_learned_cell))
+                counts[is_learned_cell] = (posteriors * is_counted) @ weights[span]
                 yield log_totals, counts
 
         return sums()
 
-    def _add_sums(self, sums: Sums, tables: Sequence[Floats]) -> Iterator[float]:
-        """Yield the log-likelihood of each batch."""
-        done = 0
-        total = np.zeros(1)
+    def _add_sums(self, sums: Sums, tables: Sequence[Floats]) -> list[float]:
+        """Add the counts of every batch to `tables`, and return the log-likelihood of each."""
+        log_likelihoods = []
+        first_row = 0
+        total = np.zeros(1)  # which broadcasts to the size of the counts
         for log_totals, counts in sums:
-            rows = self._gappy[done : done + len(log_totals)]
+            rows = self._incomplete[first_row : first_row + len(log_totals)]
             if log_totals.min() == -np.inf:
                 raise self._impossible(rows[log_totals.argmin()])
-            done = done + len(rows)
+            first_row += len(rows)
             total = total + counts
-            yield float(self._weights[rows] @ log_totals)
-        _add_to(tables, total)
+            log_likelihoods.append(float(self._weights[rows] @ log_totals))
+        _add_flat_counts(tables, total)
+        return log_likelihoods
+
+    @cached_property
+    def _chains(self) -> Completions:
+        rows = self._incomplete
+        return Completions(self._weights[rows], self._factor_times, self._lengths[rows], self._rng)
 
     def _add_from_chains(
         self, network: Network, tables: Sequence[Floats], budget: Budget
     ) -> Integers:
-        """Return the rows for which they have found no possible state."""
-        posed = observed(network, self._gappy_rows, None, self._settings.memory).posed(network, ())
-        how = self._settings, self._limits, budget.jobs
-        counts, failed = self._chains.count(*posed, *how)
-        _add_to(tables, counts)
-        return self._gappy[failed]
-
-    @cached_property
-    def _chains(self) -> Completions:
-        return Completions(
-            self._weights[self._gappy], self._times, self._lengths[self._gappy], self._rng
+        """Add the chains' counts to `tables`. Return the rows for which they found no state."""
+        with_evidence = observed(network, self._incomplete_rows, None, self._settings.memory)
+        problem, given, states = with_evidence.posed(network, ())
+        counts, failed = self._chains.count(
+            problem, given, states, self._settings, self._limits, budget.jobs
         )
+        _add_flat_counts(tables, counts)
+        return self._incomplete[failed]
 
-    def _add_alone(
+    def _add_row_by_row(
         self, network: Network, rows: Integers, tables: Sequence[Floats]
     ) -> tuple[float, bool]:
-        """Return their log-likelihood, and whether it is exact. Stop if chains are to take over."""
-        terms = []
+        """Add counts by a query for each row. Return the log-likelihood, and whether it is exact.
+
+        If chains are to take over from an estimate, this stops at the first one.
+        """
+        log_likelihoods = []
         is_exact = True
+        stops_at_an_estimate = self._settings.method == "auto" and not self._uses_chains
         context = replace(self._context.on(network), make_rng=partial(make_rng, self._rng))
         for row in rows.tolist():
             question = Question(self._rows.evidence(row), families=tuple(range(len(tables))))
@@ -252,24 +308,29 @@ class Counter:
                 work = marginals(context.within(self._limits.for_one_of_many), question)
             except ImpossibleEvidenceError:
                 raise self._impossible(row) from None
-            for scope, table, time in zip(self._families, tables, self._times, strict=True):
+            for scope, table, time in zip(self._families, tables, self._factor_times, strict=True):
                 if time < self._lengths[row]:
                     table += self._weights[row] * work.table(scope)
-            terms.append(self._weights[row] * work.log_total)
+            log_likelihoods.append(self._weights[row] * work.log_total)
             is_exact = is_exact and work.is_exact
-            if not (is_exact or self._uses_chains) and self._settings.method == "auto":
+            if stops_at_an_estimate and not is_exact:
                 break
-        return math.fsum(terms), is_exact
+        return math.fsum(log_likelihoods), is_exact
 
     def _impossible(self, row: int) -> ImpossibleEvidenceError:
-        label = self._labels[((self._rows.inverse == row) & self._is_counted).argmax()]
+        """Return the error for a distinct row, which names the first such row of the user's."""
+        is_this_row = (self._rows.inverse == row) & self._has_weight
+        label = self._labels[is_this_row.argmax()]
         return ImpossibleEvidenceError(
             f"Row {spelt(label)} is impossible under the model's CPDs, so its gaps "
             "cannot be filled. Start from CPDs without zeros, or from none."
         )
 
 
-def _add_to(tables: Sequence[Floats], sums: Floats) -> None:
-    end = 0
+def _add_flat_counts(tables: Sequence[Floats], counts: Floats) -> None:
+    """Add counts, which lie end to end, to their tables in place."""
+    start = 0
     for table in tables:
-        table += sums[end : (end := end + table.size)].reshape(table.shape)
+        end = start + table.size
+        table += counts[start:end].reshape(table.shape)
+        start = end

@@ -1,25 +1,25 @@
-"""Expectation-maximisation (Lauritzen, 1995)."""
+"""Learn CPDs by expectation-maximisation, with a Dirichlet prior (Lauritzen, 1995)."""
 
 import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from pgmpy.models import DynamicBayesianNetwork
+from numpy.typing import ArrayLike
+from pgmpy.models import DiscreteBayesianNetwork, DynamicBayesianNetwork
 
 from ccinfer.engine.errand import Progress, Turns
 from ccinfer.engine.settings import is_positive
 from ccinfer.errors import warn
-from ccinfer.estimator import CollapsedCompilationInference
+from ccinfer.estimator import CollapsedCompilationInference, Seed
 from ccinfer.estimator.access import context_of
 from ccinfer.learning.counts import Counter
 from ccinfer.learning.drift import Drift
 from ccinfer.learning.parameters import Parameters, Tables
 from ccinfer.learning.sequences import SequenceCounter, as_sequences
-from ccinfer.learning.start import Start, as_model
+from ccinfer.learning.start import InitialNetwork, Structure, as_model
 from ccinfer.methods.parameters import make_rng
 from ccinfer.model.cells import as_frame, read_rows
 from ccinfer.model.dynamic import is_template, slices_for, unroll
@@ -29,18 +29,18 @@ from ccinfer.support.arrays import Booleans, Floats
 
 
 def learn_parameters(
-    model: Any,
+    model: Structure,
     X: pd.DataFrame | Sequence[pd.DataFrame],
     max_iter: int = 100,
     tol: float = 1e-6,
     pseudo_counts: float = 1.0,
-    sample_weight: Any = None,
+    sample_weight: ArrayLike | None = None,
     inference: CollapsedCompilationInference | None = None,
-    random_state: Any = None,
+    random_state: Seed = None,
     *,
     fixed: Iterable[Hashable] = (),
     prior_rows: float = 0,
-) -> Any:
+) -> DiscreteBayesianNetwork | DynamicBayesianNetwork:
     """Learn the CPDs of a Bayesian network by EM, and return them in a new model.
 
     Parameters
@@ -54,15 +54,17 @@ def learn_parameters(
         Or else each sequence is a frame of its own, with a row for each slice. A sequence ends at
         its last observation.
     max_iter : int, default=100
+        The most steps of EM.
     tol : float, default=1e-6
         Stop once a step gains less than this, in log-likelihood per row with the prior included.
     pseudo_counts : float, default=1.0
         Added to each cell of each CPD, with a warning if the model had a zero there.
     sample_weight : array of shape (n_rows,), optional
+        How many rows each one counts as.
     inference : CollapsedCompilationInference, optional
         An unfitted estimator, for its `n_jobs`, and for limits on each row in each step.
     random_state : int, Generator or RandomState, optional
-        For the first guess around hidden variables, and for any estimates.
+        For the initial CPDs around hidden variables, and for any estimates.
     fixed : list, optional
         Variables whose CPDs stay as given. In a dynamic network, a bare name means every slice.
     prior_rows : float, default=0
@@ -75,7 +77,9 @@ def learn_parameters(
 
     Examples
     --------
+    >>> import pandas as pd
     >>> from pgmpy.models import DiscreteBayesianNetwork
+    >>> from ccinfer import learn_parameters
     >>> rows = pd.DataFrame({"rain": [0, 0, 1, 1], "wet": [0, None, 1, 1]})
     >>> learned = learn_parameters(DiscreteBayesianNetwork([("rain", "wet")]), rows)
     >>> learned.get_cpds("wet").values.round(2)
@@ -84,19 +88,22 @@ def learn_parameters(
     """
     rng = make_rng(random_state)
     frame = as_sequences(X) if isinstance(model, DynamicBayesianNetwork) else as_frame(X)
-    learner = Learner.starting(model, frame, rng, fixed, prior_rows)
+    learner = Learner.initial(model, frame, rng, fixed, prior_rows)
     learner = replace(learner, max_iter=max_iter, tol=tol, pseudo_counts=pseudo_counts)
-    return as_model(learner.taught(frame, sample_weight, inference, rng).network, model)
+    learner = learner.trained(frame, sample_weight, inference, rng)
+    return as_model(learner.network, model)
 
 
 @dataclass(frozen=True)
 class Learner:
+    """The state of learning between two sets of rows. Its methods return a new state."""
+
     network: Network
     parameters: Parameters
     counts: Tables
     """The expected counts of earlier rows, which later ones add to."""
     zeros: Mapping[int, Booleans]
-    """In the CPDs that the model came with."""
+    """Where the model's own CPDs were zero, for those that no warning has named yet."""
     max_iter: int = 100
     tol: float = 1e-6
     pseudo_counts: float = 1.0
@@ -104,43 +111,53 @@ class Learner:
     def __post_init__(self) -> None:
         if not is_positive(self.max_iter, Integral):
             raise ValueError(f"max_iter must be a positive integer, not {self.max_iter!r}.")
-        _check_amount("tol", self.tol)
-        _check_amount("pseudo_counts", self.pseudo_counts)
+        _check_non_negative("tol", self.tol)
+        _check_non_negative("pseudo_counts", self.pseudo_counts)
 
     @classmethod
-    def starting(
+    def initial(
         cls,
-        model: Any,
+        model: Structure,
         X: pd.DataFrame,
         rng: np.random.Generator,
         fixed: Iterable[Hashable] = (),
         prior_rows: float = 0,
     ) -> "Learner":
-        _check_amount("prior_rows", prior_rows)
-        start = Start(model, X, rng)
+        """Return the state before any row is counted. X supplies states that the model lacks."""
+        _check_non_negative("prior_rows", prior_rows)
+        start = InitialNetwork(model, X, rng)
         parameters = Parameters(start.network, start.read_fixed(fixed))
-        tables = parameters.of(start.network)
-        counts = {v: prior_rows * (v in start.given) * table for v, table in tables.items()}
-        network = parameters.smoothed(start.told_apart(parameters.variables, rng))
-        given = (start.given & tables.keys()) - parameters.noisy.keys()
-        return cls(network, parameters, counts, {v: tables[v] == 0 for v in sorted(given)})
+        tables = parameters.tables(start.network)
+        counts = {}
+        for variable, table in tables.items():
+            rows = prior_rows if variable in start.with_cpd else 0
+            counts[variable] = rows * table
+        network = parameters.smoothed(start.with_symmetry_broken(parameters.variables, rng))
+        given_tables = (start.with_cpd & tables.keys()) - parameters.noisy.keys()
+        zeros = {variable: tables[variable] == 0 for variable in sorted(given_tables)}
+        return cls(network, parameters, counts, zeros)
 
-    def widened(self, new_states: Mapping[int, Sequence[Hashable]]) -> "Learner":
+    def with_new_states(self, new_states: Mapping[int, Sequence[Hashable]]) -> "Learner":
         """Make room for states that the earlier rows did not have. No gate has such a parent."""
         record = self.network.record
         counts = dict(self.counts)
-        states = [[*own, *new_states.get(v, ())] for v, own in enumerate(record.states)]
+        states = [[*old, *new_states.get(v, ())] for v, old in enumerate(record.states)]
         for variable in counts.keys() - self.parameters.noisy.keys():
-            room = [(0, len(new_states.get(v, ()))) for v in self.network.cpd(variable).scope]
-            counts[variable] = np.pad(counts[variable], room)
+            padding = [(0, len(new_states.get(v, ()))) for v in self.network.cpd(variable).scope]
+            counts[variable] = np.pad(counts[variable], padding)
         network = replace(self.network, record=replace(record, states=states))
         widened = replace(self, network=network, counts=counts)
         return replace(widened, network=self.parameters.maximized(network, widened._prior))
 
-    def taught(
-        self, X: pd.DataFrame, sample_weight: Any, inference: object, rng: np.random.Generator
+    def trained(
+        self,
+        X: pd.DataFrame,
+        sample_weight: ArrayLike | None,
+        inference: CollapsedCompilationInference | None,
+        rng: np.random.Generator,
     ) -> "Learner":
-        infer = _estimator(inference, rng)
+        """Run EM on these rows, with the counts of earlier ones as part of the prior."""
+        infer = _estimator_like(inference, rng)
         weights = read_weights(sample_weight, X)
         counter: Counter | SequenceCounter
         if is_template(self.network):
@@ -149,80 +166,101 @@ class Learner:
         else:
             context = context_of(infer, self.network)
             rows = read_rows(self.network, X, context.settings.numbers)
-            counter = Counter(
-                context, rows, X.index, weights, self.parameters.factors_in(self.network)
-            )
-        unlimited = replace(context.limits, time_limit=None)  # they are for each row in each step
-        learner = context.within(unlimited).run(self._steps(counter, weights))
-        return learner._warning_of_opened_zeros()
+            learned = self.parameters.factors_in(self.network)
+            counter = Counter(context, rows, X.index, weights, learned)
+        # The time limit is for each row in each step, and not for the whole loop.
+        unlimited = replace(context.limits, time_limit=None)
+        learner = context.within(unlimited).run(self._em_steps(counter, weights))
+        return learner._warn_of_lost_zeros()
 
-    def _warning_of_opened_zeros(self) -> "Learner":
-        """A zero may be a rule, such as a forbidden move, or only a count that was never made."""
-        tables = self.parameters.of(self.network)
-        opened = [v for v, is_zero in self.zeros.items() if tables[v][is_zero].any()]
-        if opened:
-            names = listed([self.network.names[variable] for variable in opened])
+    def _warn_of_lost_zeros(self) -> "Learner":
+        """Warn once for each CPD in which a zero became positive, and return the state after.
+
+        A zero may be a rule, such as a forbidden move, or only a count that was never made.
+        """
+        tables = self.parameters.tables(self.network)
+        changed = [v for v, is_zero in self.zeros.items() if tables[v][is_zero].any()]
+        if changed:
+            names = listed([self.network.names[variable] for variable in changed])
             warn(
                 f"Entries that were zero in the CPDs of {names} no longer are. To keep what the "
                 "model forbids, pass pseudo_counts=0, or keep those CPDs as they are with fixed.",
                 UserWarning,
             )
-        return replace(self, zeros={v: zeros for v, zeros in self.zeros.items() if v not in opened})
+        return replace(
+            self, zeros={v: zeros for v, zeros in self.zeros.items() if v not in changed}
+        )
 
-    def _steps(self, counter: Counter | SequenceCounter, weights: Floats) -> Turns["Learner"]:
+    def _em_steps(self, counter: Counter | SequenceCounter, weights: Floats) -> Turns["Learner"]:
+        """Take one step of EM in each turn, until it converges."""
         network = self.network
         parameters = self.parameters
         prior = self._prior
-        last = -math.inf
+        total_weight = weights.sum()
+        last_score = -math.inf
         is_exact = True
         drift = Drift()
         status = ""
         for step in range(self.max_iter):
             turn = yield Progress(step / self.max_iter, status)
-            found = counter.count(network, turn.budget)
-            counts = parameters.counts(network, found.tables)
-            if is_exact and not (is_exact := found.is_exact):
+
+            # The E-step
+            expected = counter.count(network, turn.budget)
+            counts = parameters.counts(network, expected.tables)
+            if is_exact and not expected.is_exact:
+                is_exact = False
                 warn("No circuit fits this network, so the expected counts are estimates.")
-            score = (found.log_likelihood + parameters.log_prior(network, prior)) / weights.sum()
-            gain = score - last if last > -math.inf else math.inf
-            last = score
+            score = (expected.log_likelihood + parameters.log_prior(network, prior)) / total_weight
+            gain = score - last_score if last_score > -math.inf else math.inf
+            last_score = score
+
+            # The M-step
             network = parameters.maximized(network, _added(counts, prior))
-            is_sampled = math.isnan(score)
+
+            is_sampled = math.isnan(score)  # chains give no likelihood
             if is_sampled:
-                drift.add(counts, parameters.of(network))
+                drift.add(counts, parameters.tables(network))
+                has_converged = drift.has_ended
             else:
-                status = f"log-likelihood {found.log_likelihood / weights.sum():.6g}"
-            if drift.has_ended if is_sampled else counter.is_complete or gain < self.tol:
+                status = f"log-likelihood {expected.log_likelihood / total_weight:.6g}"
+                has_converged = counter.is_complete or gain < self.tol
+            if has_converged:
                 break
         else:
             warn(f"Learning has not converged in max_iter={self.max_iter} steps. Raise it or tol.")
         if is_sampled:
-            network = parameters.maximized(network, _added(counts := drift.mean_counts, prior))
+            counts = drift.mean_counts
+            network = parameters.maximized(network, _added(counts, prior))
         return replace(self, network=network, counts=_added(counts, self.counts))
 
     @property
     def _prior(self) -> Tables:
+        """The counts that each M-step adds to those of the present rows."""
         return {variable: table + self.pseudo_counts for variable, table in self.counts.items()}
 
 
-def _added(one: Tables, other: Tables) -> Tables:
-    return {variable: table + other[variable] for variable, table in one.items()}
+def _added(first: Tables, second: Tables) -> Tables:
+    return {variable: table + second[variable] for variable, table in first.items()}
 
 
-def _check_amount(name: str, value: object) -> None:
+def _check_non_negative(name: str, value: object) -> None:
     if not isinstance(value, Real) or not 0 <= float(value) < math.inf:
         raise ValueError(f"{name} must be a finite number that is not negative, not {value!r}.")
 
 
-def _estimator(inference: object, rng: np.random.Generator) -> CollapsedCompilationInference:
+def _estimator_like(inference: object, rng: np.random.Generator) -> CollapsedCompilationInference:
+    """Return an estimator with the same parameters and no model. `rng` is its default seed."""
     if not isinstance(inference, CollapsedCompilationInference | None):
         raise ValueError(f"inference must be a CollapsedCompilationInference, not {inference!r}.")
     parameters = {} if inference is None else inference.get_params(deep=False)
-    seed = rng if parameters.get("random_state") is None else make_rng(parameters["random_state"])
-    return CollapsedCompilationInference(**parameters | {"model": None, "random_state": seed})
+    if parameters.get("random_state") is not None:
+        rng = make_rng(parameters["random_state"])
+    parameters = parameters | {"model": None, "random_state": rng}
+    return CollapsedCompilationInference(**parameters)
 
 
-def read_weights(sample_weight: Any, X: pd.DataFrame) -> Floats:
+def read_weights(sample_weight: ArrayLike | None, X: pd.DataFrame) -> Floats:
+    """Check `sample_weight`, and return a weight for each row of X."""
     if not len(X):
         raise ValueError("X has no rows to learn from.")
     weights = np.ones(len(X)) if sample_weight is None else np.asarray(sample_weight, dtype=float)

@@ -1,4 +1,4 @@
-"""What is learned of a network: a table for each variable, whose rows or columns sum to one."""
+"""Which tables of a network are learned, and the M-step, which normalises their counts."""
 
 import math
 from collections.abc import Collection, Mapping, Sequence
@@ -19,25 +19,30 @@ Tables = Mapping[int, Floats]
 
 
 class Parameters:
-    """A node of a dynamic network whose two slices start alike keeps one table for all."""
+    """The free parameters of a network: all but fixed CPDs, logical gates and static nodes.
+
+    In a dynamic network, a node whose two slices start with the same CPD keeps one table for both.
+    `twins` maps each of the two tied variables to the other.
+    """
 
     def __init__(self, network: Network, fixed: Collection[int]) -> None:
         gates = network.record.gates
-        self.twins = _twins(network)
-        held = {
-            *fixed,
-            *_timeless(network),
-            *(v for v, (_, rule) in gates.items() if isinstance(rule, Logical)),
-        }
-        held |= {self.twins[variable] for variable in held if variable in self.twins}
-        self.variables = [variable for variable in network.visible if variable not in held]
+        self.twins = _tied_variables(network)
+        logical = [gate for gate, (_, rule) in gates.items() if isinstance(rule, Logical)]
+        constant = {*fixed, *_static_copies(network), *logical}
+        constant |= {self.twins[variable] for variable in constant if variable in self.twins}
+        self.variables = [variable for variable in network.visible if variable not in constant]
         self.noisy = {v: NoisyRows(network, v) for v in self.variables if v in gates}
 
-    def of(self, network: Network) -> Tables:
-        return {
-            v: self.noisy[v].of(network) if v in self.noisy else np.exp(network.cpd(v).log_values)
-            for v in self.variables
-        }
+    def tables(self, network: Network) -> Tables:
+        """Return the present values of the parameters, as probabilities."""
+        tables = {}
+        for variable in self.variables:
+            if variable in self.noisy:
+                tables[variable] = self.noisy[variable].of(network)
+            else:
+                tables[variable] = np.exp(network.cpd(variable).log_values)
+        return tables
 
     def factors_in(self, network: Network) -> list[int]:
         """List the factors that are learned, in a network that may be unrolled."""
@@ -46,56 +51,86 @@ class Parameters:
         return sorted([*variables, *network.links_of(variables)])
 
     def smoothed(self, network: Network) -> Network:
-        rows = {variable: own.smoothed(network) for variable, own in self.noisy.items()}
-        return self.maximized(network, rows) if rows else network
+        """Move the parameters of noisy gates away from zero, which EM could never leave."""
+        tables = {gate: rows.smoothed(network) for gate, rows in self.noisy.items()}
+        return self.maximized(network, tables) if tables else network
 
-    def counts(self, network: Network, tables: Sequence[Floats]) -> Tables:
+    def counts(self, network: Network, factor_counts: Sequence[Floats]) -> Tables:
         """Turn the counts of a graph's factors into those of the parameters."""
-        own = {
-            v: self.noisy[v].counts(network, tables) if v in self.noisy else tables[v]
-            for v in self.variables
-        }
-        return {v: own[v] + own[self.twins[v]] if v in self.twins else own[v] for v in own}
+        untied = {}
+        for variable in self.variables:
+            if variable in self.noisy:
+                untied[variable] = self.noisy[variable].counts(network, factor_counts)
+            else:
+                untied[variable] = factor_counts[variable]
+        counts = dict(untied)
+        for variable, twin in self.twins.items():
+            if variable in untied:
+                counts[variable] = untied[variable] + untied[twin]
+        return counts
 
     def maximized(self, network: Network, counts: Tables) -> Network:
-        """A column that nothing counts towards is uniform, as in pgmpy."""
+        """Return the network whose parameters are the normalised counts.
+
+        A column that nothing counts towards is uniform, as in pgmpy.
+        """
         entries = list(network.record.tables)
         factors = list(network.graph.factors[: len(entries)])
         for variable, table in counts.items():
-            family = entries[variable][0]
+            family, _ = entries[variable]
             scope = factors[variable].scope
             axis = 1 if variable in self.noisy else scope.index(variable)
-            table = table + (table.sum(axis, keepdims=True) == 0)
+            is_empty = table.sum(axis, keepdims=True) == 0
+            table = table + is_empty  # a count of one in each cell of an empty column
             table /= table.sum(axis, keepdims=True)
             if variable in self.noisy:
                 entries[variable] = family, self.noisy[variable].rule(network, table)
             else:
-                entries[variable] = family, table.transpose(list(map(scope.index, family)))
+                entries[variable] = family, table.transpose([scope.index(v) for v in family])
                 factors[variable] = Factor(scope, log(table))
         record = replace(network.record, tables=entries)
         return replace(network, record=record, graph=chained(record, factors)[0])
 
     def log_prior(self, network: Network, prior: Tables) -> float:
-        own = self.of(network)
-        once = (v for v in self.variables if self.twins.get(v, v) >= v)
-        return math.fsum(prior[v][prior[v] > 0] @ log(own[v][prior[v] > 0]) for v in once)
+        """Return the log density, up to a constant, of the Dirichlet prior with these counts."""
+        tables = self.tables(network)
+        terms = []
+        for variable in self.variables:
+            if self.twins.get(variable, variable) < variable:
+                continue  # a tied table counts once
+            has_count = prior[variable] > 0
+            terms.append(prior[variable][has_count] @ log(tables[variable][has_count]))
+        return math.fsum(terms)
 
 
-def _twins(network: Network) -> dict[int, int]:
+def _tied_variables(network: Network) -> dict[int, int]:
+    """Pair the two slices of each node that has the same parents and tables in both."""
+    if not is_template(network):
+        return {}
+
+    def tables_of(variable: int) -> list[Floats]:
+        chain = [*network.links_of([variable]), variable]
+        return [network.cpd(link).log_values for link in chain]
+
     width = len(network.names) // 2
-    found = dict[int, int]()
-    for first in range(width if is_template(network) else 0):
+    twins = {}
+    for first in range(width):
         later = first + width
-        chains = ([*network.links_of([v]), v] for v in (first, later))
-        tables = [[network.cpd(link).log_values for link in chain] for chain in chains]
-        is_alike = {v + width for v in network.family(first)} == set(network.family(later))
-        is_alike = is_alike and len(tables[0]) == len(tables[1])
-        if is_alike and all(map(np.array_equal, *tables)):
-            found |= {first: later, later: first}
-    return found
+        if {v + width for v in network.family(first)} != set(network.family(later)):
+            continue
+        first_tables = tables_of(first)
+        later_tables = tables_of(later)
+        if len(first_tables) != len(later_tables):
+            continue
+        if all(map(np.array_equal, first_tables, later_tables)):
+            twins[first] = later
+            twins[later] = first
+    return twins
 
 
-def _timeless(network: Network) -> list[int]:
+def _static_copies(network: Network) -> list[int]:
+    """List the variables of the second slice that only copy a node which never changes."""
+    if not is_template(network):
+        return []
     width = len(network.names) // 2
-    later = range(width, 2 * width) if is_template(network) else ()
-    return [variable for variable in later if is_a_copy(network, variable)]
+    return [variable for variable in range(width, 2 * width) if is_a_copy(network, variable)]

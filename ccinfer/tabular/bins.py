@@ -12,24 +12,31 @@ from ccinfer.support.arrays import Floats
 
 
 class Bins(NamedTuple):
+    """The intervals that a column is cut into, and the median of the data in each."""
+
     intervals: pd.IntervalIndex
     """The outer ones are open, so every number falls in one."""
     medians: Floats
 
     @classmethod
     def of(cls, values: Floats, weights: Floats, count: int) -> Self:
-        """Ties may leave fewer than `count`. None is empty."""
-        values, weights = values[np.isfinite(values)], weights[np.isfinite(values)]
+        """Make bins of about equal weight. Ties may leave fewer than `count`, but no empty one."""
+        is_finite = np.isfinite(values)
+        values = values[is_finite]
+        weights = weights[is_finite]
         edges = np.unique(_quantiles(values, weights, np.arange(1, count) / count))
-        edges = edges[np.unique(edges.searchsorted(values))[:-1]]
-        places = edges.searchsorted(values)
+        # Keep the upper edge of each bin that holds a value, except the last, which is open.
+        occupied = np.unique(edges.searchsorted(values))
+        edges = edges[occupied[:-1]]
+        codes = edges.searchsorted(values)
         medians = [
-            _quantiles(values[places == k], weights[places == k], 0.5)
-            for k in range(len(edges) + 1)
+            _quantiles(values[codes == code], weights[codes == code], 0.5)
+            for code in range(len(edges) + 1)
         ]
         return cls(pd.IntervalIndex.from_breaks([-np.inf, *edges, np.inf]), np.array(medians))
 
     def cut(self, name: Hashable, column: pd.Series) -> pd.Categorical:
+        """Replace each number by its interval. Gaps stay gaps."""
         values = as_numbers(column)
         if values is None:
             raise ValueError(
@@ -50,7 +57,8 @@ def as_numbers(column: pd.Series) -> Floats | None:
     return np.asarray(column.to_numpy(float, na_value=np.nan))
 
 
-def count_for(bins: Any, name: Hashable) -> int | None:
+def bin_count(bins: object, name: Hashable) -> int | None:
+    """Check the parameter `bins`, and return what it asks for one column."""
     count = bins.get(name) if isinstance(bins, Mapping) else bins
     if count is not None and (not isinstance(count, Integral) or int(count) < 2):
         raise ValueError(
@@ -59,7 +67,7 @@ def count_for(bins: Any, name: Hashable) -> int | None:
     return None if count is None else int(count)
 
 
-def _quantiles(values: Floats, weights: Floats, shares: Any) -> Any:
+def _quantiles(values: Floats, weights: Floats, levels: Floats | float) -> Any:
     if weights.min() == weights.max():
-        return np.quantile(values, shares)
-    return np.quantile(values, shares, weights=weights, method="inverted_cdf")
+        return np.quantile(values, levels)
+    return np.quantile(values, levels, weights=weights, method="inverted_cdf")
