@@ -1,4 +1,8 @@
-"""The derivatives of one posterior probability, by every entry of every factor on its own."""
+"""The derivatives of one posterior probability, by every entry of every factor on its own.
+
+They come from differentiating a compiled model, or else from the posteriors of each factor's
+variables. The probability is that of the *wanted* states of a target, as against the *rest*.
+"""
 
 import math
 from dataclasses import replace
@@ -18,7 +22,7 @@ from ccinfer.support.arrays import Booleans, Floats, log, log_sum
 
 
 class Slopes(NamedTuple):
-    """By the number of each factor that bears on the target. The rest are zero."""
+    """Derivatives and their errors, by the number of the factor. Any that is absent is zero."""
 
     values: dict[int, Floats]
     errors: dict[int, Floats]
@@ -26,7 +30,7 @@ class Slopes(NamedTuple):
 
 
 def slopes_of(case: Case, target: int, is_wanted: Booleans) -> Slopes:
-    """The probability is that of the wanted states of the target."""
+    """Differentiate the posterior probability that `target` is in one of the wanted states."""
     return _by_derivatives(case, target, is_wanted) or _by_posteriors(case, target, is_wanted)
 
 
@@ -35,7 +39,7 @@ def _question(case: Case, target: int) -> Question:
     return Question(case.evidence, (target,) if case.network.is_bayesian else None)
 
 
-def _relevant(case: Case, target: int) -> list[int]:
+def _relevant_factors(case: Case, target: int) -> list[int]:
     """Return the numbers of the factors that hold parameters, and bear on the target."""
     network = case.network
     if not network.is_bayesian:
@@ -47,7 +51,8 @@ def _relevant(case: Case, target: int) -> list[int]:
 
 
 def _by_derivatives(case: Case, target: int, is_wanted: Booleans) -> Slopes | None:
-    numbers = _relevant(case, target)
+    """Differentiate a compiled model, or return None if there is none."""
+    numbers = _relevant_factors(case, target)
     observed = dict(case.evidence.states)
     varied = [case.network.graph.factors[number] for number in numbers]
     whole = graph_for(case.network, _question(case, target))
@@ -55,14 +60,18 @@ def _by_derivatives(case: Case, target: int, is_wanted: Booleans) -> Slopes | No
     others = [factor for factor in whole.factors if factor not in is_varied]
     graph = FactorGraph(whole.cardinalities, [*varied, *others]).condition(observed)
     weights = np.array([is_wanted, ~is_wanted], dtype=float)
-    found = case.derivatives(graph, len(numbers), target, weights)
-    if found is None:
+    result = case.derivatives(graph, len(numbers), target, weights)
+    if result is None:
         return None
-    log_total = log_sum(found.log_totals)
-    log_wanted, log_rest = found.log_totals - log_total
-    logs = found.posteriors - log_total
+    log_totals, log_derivatives = result
+    log_total = log_sum(log_totals)
+    log_wanted, log_rest = log_totals - log_total
+    logs = log_derivatives - log_total
+    # The quotient rule: (W / (W + R))' = (W' R - R' W) / (W + R)^2.
     with np.errstate(over="ignore", invalid="ignore"):
         flat = np.exp(logs[:, 0] + log_rest) - np.exp(logs[:, 1] + log_wanted)
+
+    # Cells that contradict the evidence were conditioned away, and their derivative is zero.
     values = {}
     start = 0
     for number, factor, conditioned in zip(numbers, varied, graph.factors, strict=False):
@@ -71,45 +80,55 @@ def _by_derivatives(case: Case, target: int, is_wanted: Booleans) -> Slopes | No
         values[number] = np.zeros(factor.log_values.shape)
         values[number][index] = flat[start:end].reshape(conditioned.log_values.shape)
         start = end
-    return Slopes(values, {}, True)
+    return Slopes(values, {}, is_exact=True)
 
 
 def _by_posteriors(case: Case, target: int, is_wanted: Booleans) -> Slopes:
     """An entry's derivative is its cell's covariance with the target, over its value."""
-    numbers = _relevant(case, target)
+    numbers = _relevant_factors(case, target)
     limits = case.context.limits.remaining
-    plain = case.marginals(Question(case.evidence, (target,)), limits.shared_by(3))
-    wanted, rest = (float(plain.table([target])[side].sum()) for side in (is_wanted, ~is_wanted))
-    error = float(plain.errors(target)[is_wanted].sum())
-    first, second = (
-        _given_side(case, case.network, target, side, numbers, limits.shared_by(3))
-        for side in (is_wanted, ~is_wanted)
-    )
-    slopes = Slopes({}, {}, all(work.is_exact for work in filter(None, [plain, first, second])))
+    # Three questions share the time: the target's posterior, and one for each of its two sides.
+    base = case.marginals(Question(case.evidence, (target,)), limits.shared_by(3))
+    posterior = base.table([target])
+    wanted = float(posterior[is_wanted].sum())
+    rest = float(posterior[~is_wanted].sum())
+    error = float(base.errors(target)[is_wanted].sum())
+    if_wanted = _given_states(case, case.network, target, is_wanted, numbers, limits.shared_by(3))
+    if_rest = _given_states(case, case.network, target, ~is_wanted, numbers, limits.shared_by(3))
+    is_exact = all(work.is_exact for work in (base, if_wanted, if_rest) if work)
+
+    slopes = Slopes({}, {}, is_exact)
     for number in numbers:
         factor = case.network.graph.factors[number]
-        gaps = spreads = np.zeros(factor.log_values.shape)
-        if first and second:
-            gaps = first.table(factor.scope) - second.table(factor.scope)
-            spreads = np.hypot(first.errors(*factor.scope), second.errors(*factor.scope))
+        scope = factor.scope
+        differences = difference_errors = np.zeros(factor.log_values.shape)
+        if if_wanted and if_rest:
+            differences = if_wanted.table(scope) - if_rest.table(scope)
+            difference_errors = np.hypot(if_wanted.errors(*scope), if_rest.errors(*scope))
         entries = np.where(factor.log_values > -np.inf, np.exp(factor.log_values), np.nan)
-        slopes.values[number] = wanted * rest * gaps / entries
-        noise = np.hypot(wanted * rest * spreads, gaps * error * (abs(rest - wanted) + error))
-        slopes.errors[number] = noise / entries
-    if slopes.is_exact:
-        _fill_in_zeros(case, target, is_wanted, plain, slopes)
+        slopes.values[number] = wanted * rest * differences / entries
+        from_differences = wanted * rest * difference_errors
+        from_target = differences * error * (abs(rest - wanted) + error)
+        slopes.errors[number] = np.hypot(from_differences, from_target) / entries
+    if is_exact:
+        _fill_in_zeros(case, target, is_wanted, base, slopes)
     return slopes
 
 
 def _fill_in_zeros(
-    case: Case, target: int, is_wanted: Booleans, plain: Marginals, slopes: Slopes
+    case: Case, target: int, is_wanted: Booleans, base: Marginals, slopes: Slopes
 ) -> None:
-    """A cell of zero has no posterior. Its derivative is read off a model with that table flat."""
+    """Replace the NaN derivatives of entries that are zero, for as long as answers are exact.
+
+    Such a cell has no posterior, so its derivative is read off a model with that table uniform.
+    """
     network = case.network
-    posterior = plain.table([target])
+    posterior = base.table([target])
     gates = {*network.record.gates, *network.links_of(network.record.gates)}
     with_zeros = [
-        k for k, found in slopes.values.items() if k not in gates and np.isnan(found).any()
+        number
+        for number, table in slopes.values.items()
+        if number not in gates and np.isnan(table).any()
     ]
     for done, number in enumerate(with_zeros):
         limits = case.context.limits.remaining.shared_by(2 * (len(with_zeros) - done))
@@ -119,22 +138,26 @@ def _fill_in_zeros(
         shape = factors[number].log_values.shape
         factors[number] = Factor(scope, np.full(shape, log_entry))
         graph = FactorGraph(network.graph.cardinalities, factors)
-        flat = replace(network, graph=graph, template=None)
+        with_uniform = replace(network, graph=graph, template=None)
         derivatives = np.zeros(shape)
         for side, sign in ((is_wanted, 1), (~is_wanted, -1)):
-            work = _given_side(case, flat, target, side, [number], limits.shared_by(1))
-            if work and not work.is_exact:
+            work = _given_states(case, with_uniform, target, side, [number], limits.shared_by(1))
+            if work is None:
+                continue
+            if not work.is_exact:
                 return
-            if work:
-                scale = np.exp(work.log_total - plain.log_total - log_entry)
-                derivatives += sign * posterior[~side].sum() * scale * work.table(scope)
+            scale = np.exp(work.log_total - base.log_total - log_entry)
+            derivatives += sign * posterior[~side].sum() * scale * work.table(scope)
         slopes.values[number] = derivatives
 
 
-def _given_side(
+def _given_states(
     case: Case, network: Network, target: int, side: Booleans, numbers: list[int], limits: Limits
 ) -> Marginals | None:
-    """Return the joints of some factors, given that the target is in one of these states."""
+    """Return the joints of some factors, given that the target is in one of the states of `side`.
+
+    Return None if that is impossible.
+    """
     subsets = *case.evidence.subsets, (target, tuple(log(side).tolist()))
     evidence = replace(case.evidence, subsets=subsets)
     question = replace(_question(case, target), evidence=evidence, families=tuple(numbers))
