@@ -158,7 +158,8 @@ class PosteriorClassifier(ClassifierMixin, TransformerMixin, NetworkEstimator):
         ['yes']
         """
         if not hasattr(self, "classes_"):
-            return self._fit(X, y, classes, sample_weight)
+            with self._keeping_the_old_fit_on_error():
+                return self._fit(X, y, classes, sample_weight)
         X = as_pandas(X)
         if self._learner:
             self._learn_more(self._labelled(X, y), sample_weight)

@@ -5,11 +5,14 @@ import runpy
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+from ccinfer import CollapsedCompilationInference
 from ccinfer.cli import main
 
 ROOT = Path(__file__).parents[1]
+BENCHMARKS = ROOT / "examples" / "benchmarks"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -93,3 +96,28 @@ def test_reachability_equals_a_sweep_over_the_rows(capsys):
     expected = sum(chance for reached, chance in chances.items() if reached >> 11)
     assert main(["query", str(ROOT / "examples/reachability.pl")]) == 0
     assert f"True   {expected:.6f}" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("script", sorted(path.name for path in BENCHMARKS.glob("*.py")))
+def test_a_benchmark_imports_only_what_exists(monkeypatch, script):
+    monkeypatch.syspath_prepend(BENCHMARKS)
+    try:
+        assert runpy.run_path(str(BENCHMARKS / script))["__doc__"]
+    except ModuleNotFoundError as error:
+        if error.name.startswith("ccinfer"):
+            raise
+        pytest.skip(f"its peer {error.name} is not installed")
+
+
+@pytest.mark.parametrize(
+    "family",
+    ["rasch_exam", "rare_allele", "power_trace", "census_table", "rna_switch", "duplicate_records"],
+)
+def test_exact_answers_match_the_closed_forms_of_the_applications(family):
+    build = runpy.run_path(str(BENCHMARKS / "known_truths.py"))[family]
+    instance = build(np.random.default_rng(0), small=True)
+    infer = CollapsedCompilationInference(instance.model).fit(evidence=instance.evidence)
+    assert infer.is_exact_
+    assert infer.log_partition_ == pytest.approx(instance.log_partition)
+    for name, truth in instance.marginals.items():
+        assert infer.marginals_[name].values == pytest.approx(truth, abs=1e-8)

@@ -20,7 +20,7 @@ from ccinfer import ImpossibleEvidenceError, read_model
 from ccinfer.cli import main
 from ccinfer.gates import NoisyOr
 from ccinfer.inspection import evidence_impact, mutual_information, sensitivity, top_explanations
-from ccinfer.planner.repeated import Repeated
+from ccinfer.planner.repeated import JunctionCache
 from ccinfer.plotting import plot_sensitivity
 from tests.models import (
     Truth,
@@ -88,7 +88,7 @@ def test_mutual_information(seed, make, options):
 def test_mutual_information_from_the_junction_tree_of_earlier_questions(seed, monkeypatch):
     model = random_bayesian(np.random.default_rng(seed), count=8)
     infer, world = Infer(model), Infer(model, random_state=0).sample(1).iloc[0]
-    monkeypatch.setattr(Repeated, "_is_worth_a_kernel", lambda _: True)
+    monkeypatch.setattr(JunctionCache, "_is_worth_a_kernel", lambda _: True)
     monkeypatch.setattr("ccinfer.inspection.case.Case.rows", None)  # the other way
     evidence = {7: world[7]}
     targets = [v for v in range(7) if len(model.active_trail_nodes(v, 7)[v]) > 1]

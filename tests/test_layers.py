@@ -1,6 +1,7 @@
 """Imports point one way."""
 
 import ast
+from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -96,3 +97,9 @@ def test_only_the_estimators_folder_touches_its_private_members():
         for node in ast.walk(MODULES[module]):
             if isinstance(node, ast.Attribute) and node.attr in private and node.attr[1] != "_":
                 assert ast.unparse(node.value) in ("self", "super()"), (module, ast.unparse(node))
+
+
+def test_no_class_name_is_defined_twice():
+    nodes = (node for module in MODULES.values() for node in ast.walk(module))
+    names = Counter(node.name.lstrip("_") for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []

@@ -124,3 +124,28 @@ def test_the_report(capsys):
     assert report["count_by_order"]["1"] == 1
     assert main(["reliability", str(COOLING)]) == 0
     assert "core-damage" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("states", ["failed, ok", "ok, failed"])
+def test_the_report_goes_by_the_names_of_states(tmp_path, capsys, states):
+    prior = "0.1, 0.9" if states.startswith("failed") else "0.9, 0.1"
+    first, second = states.split(", ")
+    (tmp_path / "tree.bif").write_text(
+        "network tree {}\n"
+        f"variable a {{ type discrete [ 2 ] {{ {states} }}; }}\n"
+        f"variable top {{ type discrete [ 2 ] {{ {states} }}; }}\n"
+        f"probability ( a ) {{ table {prior}; }}\n"
+        f"probability ( top | a ) {{ ({first}) 1, 0; ({second}) 0, 1; }}\n"
+    )
+    assert main(["reliability", str(tmp_path / "tree.bif"), "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["probabilities"] == {"top": pytest.approx(0.1)}
+
+
+@pytest.mark.parametrize("quote", ["'", '"'])
+def test_a_name_in_an_undeclared_encoding_is_refused(tmp_path, quote):
+    name = f"{quote}\u043d\u0430\u0441\u043e\u0441{quote}"
+    event = f"<define-basic-event name={name}><float value='0.1'/></define-basic-event>"
+    text = f"<opsa-mef><model-data>{event}</model-data></opsa-mef>"
+    (tmp_path / "tree.xml").write_bytes(text.encode("cp1251"))
+    with pytest.raises(ValueError, match="UTF-8"):
+        read_parameters(tmp_path / "tree.xml")

@@ -29,7 +29,7 @@ from ccinfer.formats.spreadsheet import Sheet, read_sheet, write_sheet
 from ccinfer.formats.uai import read_evidence, read_query
 from ccinfer.inspection import top_explanations
 from ccinfer.model.conversion import to_network
-from ccinfer.model.dynamic import unroll, warn_of_timeless
+from ccinfer.model.dynamic import unroll, warn_of_static
 from ccinfer.model.spelling import listed, no_such_variable
 from ccinfer.model.states import StateFinder, find_state, split_states
 
@@ -265,14 +265,15 @@ def _unrolled(model: Model, arguments: argparse.Namespace) -> Model:
     """Unroll a dynamic network, with names such as `rain@2`, as far as it or an argument says."""
     if not isinstance(model, DynamicBayesianNetwork):
         return model
-    words = (getattr(arguments, name, ()) for name in ("variables", "target", "evidence", "do"))
-    times = re.findall(r"@(\d+)", str(list(words)))
+    named = [getattr(arguments, option, ()) for option in ("variables", "target")]
+    named += [pair.partition("=")[0] for pair in (*arguments.evidence, *arguments.do)]
+    times = re.findall(r"@(\d+)", str(named))
     slices = max([2, model.graph["slices"], *(int(time) + 1 for time in times)])
     network = unroll(to_network(model), slices)
     pairs: Any = network.names
     names = [f"{node}@{time}" for node, time in pairs]
     set_by_do = {_as_utf8(pair).partition("=")[0].strip() for pair in arguments.do}
-    warn_of_timeless(network, [v for v, name in enumerate(names) if name in set_by_do])
+    warn_of_static(network, [v for v, name in enumerate(names) if name in set_by_do])
     return replace(network.record, names=names).build()
 
 

@@ -12,8 +12,10 @@ from ccinfer.cli.commands import say
 from ccinfer.cli.reports import finite_or_none
 from ccinfer.errors import TooLargeError
 from ccinfer.formats.models import Model
+from ccinfer.model.conversion import to_network
 from ccinfer.model.spelling import no_such_variable
 from ccinfer.reliability import importance, minimal_cut_sets
+from ccinfer.reliability.tree import occurring_state
 
 
 class _Report(NamedTuple):
@@ -39,7 +41,11 @@ def reliability(arguments: argparse.Namespace) -> None:
     )
     names = _events_of(model, arguments.event)
     infer.fit(variables=names)
-    probabilities = {name: float(infer.marginals_[name].values[-1]) for name in names}
+    network = to_network(model)
+    probabilities = {}
+    for name in names:
+        state = occurring_state(network, network.number(name))
+        probabilities[name] = float(infer.marginals_[name].values[state])
     event = max(names, key=lambda name: probabilities[name])
     is_exact = infer.is_exact_
     cut_sets = None

@@ -4,6 +4,8 @@ import json
 import math
 from collections.abc import Hashable, Mapping, Sequence
 
+import numpy as np
+
 from ccinfer import CollapsedCompilationInference
 
 
@@ -92,7 +94,8 @@ def as_json(infer: CollapsedCompilationInference, variables: Sequence[Hashable] 
         states = list(map(str, factors[name].state_names[name]))
         marginals[str(name)] = dict(zip(states, factors[name].values.tolist(), strict=True))
         low, high = infer.confidence_interval(name)
-        intervals[str(name)] = {state: [low[k], high[k]] for k, state in enumerate(states)}
+        bounds = np.column_stack([low, high]).tolist()
+        intervals[str(name)] = dict(zip(states, bounds, strict=True))
     result = {
         "marginals": marginals,
         "intervals": intervals,

@@ -17,7 +17,7 @@ from ccinfer.compat import DBNInference
 from ccinfer.compiled.base import Batch, Signature
 from ccinfer.formats.models import Model
 from ccinfer.methods.backtracking.search import Constraints, Stack, search
-from ccinfer.methods.gates.words import Simulator
+from ccinfer.methods.gates.simulator import Simulator
 from ccinfer.methods.metropolis.layout import Layout
 from ccinfer.methods.metropolis.moves import start_anywhere
 from ccinfer.methods.metropolis.population import CHAINS, Population, run

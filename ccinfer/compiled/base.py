@@ -12,7 +12,7 @@ import numpy as np
 
 from ccinfer.model.graph import Factor, FactorGraph, Scope
 from ccinfer.structure.elimination import EliminationTree
-from ccinfer.support.arrays import FAINT, Floats, Integers, log
+from ccinfer.support.arrays import UNDERFLOW_RISK, Floats, Integers, log
 from ccinfer.support.budget import Budget
 from ccinfer.support.steps import Steps
 
@@ -148,7 +148,7 @@ class Compiled(ABC):
         """The working memory that it keeps from one call to the next, if that is large."""
         return 0.0
 
-    def expect_batches(self, memory: float) -> None:  # noqa: B027 (most forms have nothing to do)
+    def prepare_for_batches(self, memory: float) -> None:  # noqa: B027 (most forms have nothing to do)
         """Prepare for many rows at once, within `memory`. The forecasts may change."""
 
     @abstractmethod
@@ -189,7 +189,7 @@ class Compiled(ABC):
         """
         assert batch.log_weights is not None
         log_totals, posteriors = self.gradient(batch, budget)
-        is_known = posteriors > FAINT
+        is_known = posteriors > UNDERFLOW_RISK
         derivatives = log(posteriors) + log_totals - np.where(is_known, batch.log_weights.T, 0.0)
         unknown = np.argwhere(~is_known)
         offsets = np.array(self.signature.input_offsets)

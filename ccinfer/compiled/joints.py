@@ -47,8 +47,8 @@ class _Joints(Compiled):
         self.bytes_per_row = self._inner.bytes_per_row
         self.seconds_per_row = passes_for(signature) * self._inner.seconds_per_row
 
-    def expect_batches(self, memory: float) -> None:
-        self._inner.expect_batches(memory)
+    def prepare_for_batches(self, memory: float) -> None:
+        self._inner.prepare_for_batches(memory)
 
     def gradient(self, batch: Batch, budget: Budget) -> Counts:
         return finish(self.evaluate_in_steps(batch, budget), budget)

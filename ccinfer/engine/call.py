@@ -5,14 +5,13 @@ import math
 from ccinfer.engine.pace import Pace
 from ccinfer.engine.part import Part
 from ccinfer.engine.settings import Limits
-from ccinfer.engine.shared_state import SAMPLES_FOR_A_RACE, Outlook
+from ccinfer.engine.shared_state import MANY_SAMPLES, Outlook
 from ccinfer.engine.solver import Solver
 from ccinfer.engine.work import Work
 from ccinfer.support import clock
 from ccinfer.support.budget import Budget
 
-# Of a call.
-_FIRST_TURN = 1 / 200
+_FIRST_TURN = 1 / 200  # of a call
 _LATER_TURNS = 1 / 48
 _GROWTH = 1 / 4  # a turn is this much of a solver's time so far, between those two
 _LONGEST_TURN = 1.0  # seconds; what an interruption can lose
@@ -26,6 +25,8 @@ _LATER_CALLS = 2.0  # a caller who has come back is expected to spend this many 
 
 
 class Call:
+    """Its seconds are the clock's under a time limit, and otherwise forecast ones."""
+
     def __init__(self, work: Work, limits: Limits, jobs: int) -> None:
         self._work = work
         self.limits = limits
@@ -34,7 +35,9 @@ class Call:
         self._samples_before = work.samples
         self._seconds_before = work.seconds
         self._earlier = work.elapsed if self.pace.is_real else work.seconds
+        """The seconds of earlier calls on the same work."""
         self.used = dict.fromkeys(work.parts, 0.0)
+        """This call's seconds for each part."""
 
     @property
     def seconds_used(self) -> float:
@@ -44,6 +47,7 @@ class Call:
 
     @property
     def fraction_done(self) -> float:
+        """Of the limit that is nearest. The call ends at one."""
         work = self._work
         limits = self.limits
         fractions = [0.0]
@@ -94,23 +98,23 @@ class Call:
             is_sampled=part.is_sampled,
             is_sound=any(solver.is_sound for solver in unguided),
             least_error=math.sqrt(variance / max(1, len(part.problem.outputs.positions))),
-            seconds_to_end=min(map(pace.to_finish, solvers), default=math.inf) / pace.slowness,
+            seconds_to_exact=min(map(pace.to_finish, solvers), default=math.inf) / pace.slowness,
             slowness=pace.slowness,
         )
 
-    def usual_turn(self, part: Part) -> float:
-        return min(_LATER_TURNS * self._share(part) * self.limits.seconds, _LONGEST_TURN)
+    def turn_seconds(self, part: Part, solver: Solver) -> float:
+        """Turns start short, and grow with the time that the solver has had."""
+        first = min(_FIRST_TURN * self._share(part) * self.limits.seconds, _LONGEST_FIRST_TURN)
+        return min(max(_GROWTH * self.pace.spent(solver), first), self._longest_turn(part))
 
     def turn(self, part: Part, solver: Solver, jobs: int) -> Budget:
-        """Turns start short, and grow with the time that the solver has had."""
+        """Return what the solver may use in its next turn."""
         limits = self.limits
         pace = self.pace
-        longest = self.usual_turn(part)
-        first = min(_FIRST_TURN * self._share(part) * limits.seconds, _LONGEST_FIRST_TURN)
-        seconds = min(max(_GROWTH * pace.spent(solver), first), longest)
+        seconds = self.turn_seconds(part, solver)
         if limits.tol and solver.is_sampler:
             seconds = min(seconds, max(_GROWTH * pace.spent(solver) / 2 / jobs, SHORTEST_TURN))
-        is_steady = seconds == longest and not (limits.tol or limits.n_samples)
+        is_steady = seconds == self._longest_turn(part) and not (limits.tol or limits.n_samples)
         deadline = pace.deadline
         if solver.is_sampler and pace.is_real and not (part.has_answer or part.samples):
             # A call must give an answer, so a quick first round ignores the clock.
@@ -125,16 +129,21 @@ class Call:
             repeats=_REPEATS if is_steady else 1,
         )
 
+    def _longest_turn(self, part: Part) -> float:
+        return min(_LATER_TURNS * self._share(part) * self.limits.seconds, _LONGEST_TURN)
+
     def _share(self, part: Part) -> float:
+        """Return the part's share of the time and the memory, among those that are not exact."""
         return part.share / sum(other.share for other in self._work.parts if not other.is_exact)
 
     def _samples_for(self, part: Part, solver: Solver, jobs: int) -> float:
-        """Make the rounds even. In a race they start small, so that each sampler gets a trial."""
+        """Make the rounds even. If samplers compete they start small, so that each gets a trial."""
         wanted = self.limits.n_samples
         if not wanted:
             return math.inf
         left = max(1, wanted - (self._work.samples - self._samples_before))
         ideal = self._share(part) * max(wanted, self._work.samples) / _FEWEST_ROUNDS
-        if wanted >= SAMPLES_FOR_A_RACE and solver.seconds_to_finish > self.limits.seconds:
+        if wanted >= MANY_SAMPLES and solver.seconds_to_finish > self.limits.seconds:
             ideal = min(ideal, max(2 * _FIRST_TURN * wanted, _GROWTH * solver.samples))
-        return math.ceil(left / math.ceil(left / max(math.ceil(ideal), jobs)))
+        rounds = math.ceil(left / max(math.ceil(ideal), jobs))
+        return math.ceil(left / rounds)

@@ -11,13 +11,15 @@ from ccinfer.native.process import Child
 from ccinfer.support.budget import Budget
 
 
-class InAChild(Attempt):
-    """A turn is counted as what it was given. So is that of a child that has failed, unless the
-    call goes by the clock: when it failed would otherwise change what a seed gives.
+class ChildSolver(Attempt):
+    """Runs one of `native/scripts`. A turn is charged in full, however little the child needed.
+
+    Without a time limit, a child that has failed still takes its turns, since the moment of its
+    failure would otherwise change what a seed gives.
     """
 
     is_in_a_child = True
-    perishables = ("_child", "is_apart", "resident_bytes")
+    unpicklable = ("_child", "runs_apart", "resident_bytes")
     script: str
     _child: Child | None = None
 
@@ -41,8 +43,9 @@ class InAChild(Attempt):
         child.run(budget.seconds, budget.memory, budget.is_late)
         self.seconds += budget.seconds
         self.resident_bytes = child.resident_bytes if has_deadline else 0.0
-        self.has_given_up, self.is_apart = has_deadline and not child.is_running, True
+        self.has_given_up = has_deadline and not child.is_running
+        self.runs_apart = True
         self.read(child.reports)
 
     def start_again(self) -> None:
-        self._child, self.has_given_up, self.is_apart = None, False, False
+        self._child, self.has_given_up, self.runs_apart = None, False, False

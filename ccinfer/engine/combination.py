@@ -2,15 +2,17 @@
 
 1. Leave out a sampler that has missed mass which another has found.
 2. Of the rest, take the one with the least expected error.
-3. Widen its intervals to reach any sound, independent estimate that it does not agree with. One
-   that was guided, and that none of those has checked, gets no interval.
+3. Widen its intervals to reach any sound, independent estimate that it does not agree with. If it
+   is flagged, allow for the mass that others see and it does not. If beliefs guide it and nothing
+   has checked it, it gets no interval.
 4. Move it towards an approximation, such as beliefs, by the share of their distance that is noise.
+
+An *approximation* is an estimate with no error bar. One with a diagnostic is *flagged*.
 """
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -24,10 +26,10 @@ UNCHECKED = (
     f"has checked that it found every cause. {MORE_WORK}"
 )
 
-# Standard errors.
-_DISAGREEMENT = 6.0
-_PLAUSIBLE = 4.0
-_NEGLIGIBLE = 0.01
+_DISAGREEMENT = 6.0  # standard errors, beyond luck even among thousands of probabilities
+_PLAUSIBLE = 4.0  # standard errors, or samples' worth of mass
+_FEWEST_DEGREES = 4.0  # of freedom, for an estimate to check another
+_NEGLIGIBLE = 0.01  # in a probability, or in log Z
 _LOG_OVERSHOOT = 3.0  # one unbiased estimate in twenty is this much too high (Markov's inequality)
 _LOG_SHORTFALL = 1.0  # an error bar on weights cannot be trusted to reach further up than this
 _LOG_SLACK_PER_STATE = 0.005  # by which a total with no error bar may well be off
@@ -44,17 +46,20 @@ class Estimate(NamedTuple):
 
 
 def combine(solvers: Sequence[Solver]) -> Estimate:
+    """Return the estimate to report, with the solver that it is mostly owed to."""
     approximation = _approximation(solvers)
     sampled = credible(solvers)
     if not sampled:
         assert approximation is not None
         return approximation
     leader = min(sampled, key=lambda solver: sampled[solver].risk)
-    estimate = Estimate(leader, _checked(leader, sampled))
+    _, approximations = _estimates_of(solvers)
+    estimate = Estimate(leader, _checked(leader, sampled, approximations))
     return _shrunk(estimate, approximation) if approximation else estimate
 
 
 def leading(solvers: Sequence[Solver]) -> Solver:
+    """Return the best sampler, or else the solver with the best state."""
     sampled = credible(solvers)
     if sampled:
         return min(sampled, key=lambda solver: sampled[solver].risk)
@@ -63,74 +68,109 @@ def leading(solvers: Sequence[Solver]) -> Solver:
 
 def credible(solvers: Sequence[Solver]) -> dict[Solver, Summary]:
     """Step 1. An unbiased estimate of Z is often far too low, but seldom far too high."""
-    sampled = {s: summary for s in solvers if s.is_sampler and (summary := s.summary())}
-    unsampled = [
-        Estimate(s, summary) for s in solvers if not s.is_sampler and (summary := s.summary())
-    ]
+    sampled, approximations = _estimates_of(solvers)
     return {
         solver: summary
-        for solver, summary in sampled.items()
-        if not any(_refutes(other, summary) for other in sampled.values())
-        and not any(_outweighs(other, summary) for other in unsampled)
+        for solver, summary in sampled
+        if not any(_refutes(other.summary, summary) for other in sampled)
+        and not any(_outweighs(other, summary) for other in approximations)
     }
 
 
 def has_missed_mass(solvers: Sequence[Solver], best: Summary) -> bool:
     """Tell whether some solver is sure of more mass than the reported estimate has found."""
-    floors = [(solver.log_lower_bound, 0.0) for solver in solvers]
-    floors += [(s.log_total, s.log_total_error) for s in credible(solvers).values()]
-    return any(
-        floor - best.log_total
-        > _NEGLIGIBLE + _DISAGREEMENT * math.hypot(error, best.log_total_error)
-        for floor, error in floors
-    )
+    totals = [(solver.log_lower_bound, 0.0) for solver in solvers]
+    totals += [(other.log_total, other.log_total_error) for other in credible(solvers).values()]
+    for log_total, error in totals:
+        allowed = _NEGLIGIBLE + _DISAGREEMENT * math.hypot(error, best.log_total_error)
+        if log_total - best.log_total > allowed:
+            return True
+    return False
+
+
+def _estimates_of(solvers: Sequence[Solver]) -> tuple[list[Estimate], list[Estimate]]:
+    """Return the samplers' estimates, and the approximations."""
+    sampled: list[Estimate] = []
+    approximations: list[Estimate] = []
+    for solver in solvers:
+        summary = solver.summary()
+        if summary:
+            (sampled if solver.is_sampler else approximations).append(Estimate(solver, summary))
+    return sampled, approximations
 
 
 def _refutes(other: Summary, summary: Summary) -> bool:
+    """Tell whether another sampler has found clearly more mass than `summary` allows for."""
     reach = _LOG_SHORTFALL if summary.rests_on_total else math.inf
     highest = summary.log_total + min(_PLAUSIBLE * summary.log_total_error, reach)
     lowest = other.log_total - min(_PLAUSIBLE * other.log_total_error, _LOG_OVERSHOOT)
     if highest >= lowest - _NEGLIGIBLE / 10:
         return False
+    if summary.rests_on_total:
+        return True
     # A chain's total may be all that is wrong. Had it missed a mode, its posteriors would differ.
     noise, distance = _noise_and_distance(other, summary)
-    return summary.rests_on_total or not distance < _WITHIN_NOISE * noise < math.inf
+    do_agree = math.isfinite(noise) and distance < _WITHIN_NOISE * noise
+    return not do_agree
 
 
 def _outweighs(approximation: Estimate, summary: Summary) -> bool:
-    """A partial count is a certain floor. Converged beliefs only refute what is in doubt anyway."""
+    """A partial count is a certain bound. Converged beliefs only refute what is flagged anyway."""
     other = approximation.summary
-    floor = approximation.summary.log_total - _LOG_OVERSHOOT
     if other.is_lower_bound:
         reach = min(_PLAUSIBLE * summary.log_total_error + _NEGLIGIBLE, _LOG_OVERSHOOT)
         is_short = summary.log_total + reach < other.log_total
         return is_short and bool(summary.rests_on_total or summary.diagnostic)
-    is_weak = bool(summary.diagnostic and summary.rests_on_total)
-    return is_weak and other.is_settled and summary.log_total < floor - _slack(approximation)
+    is_weak = bool(summary.diagnostic) and summary.rests_on_total
+    lowest = other.log_total - _LOG_OVERSHOOT - _slack(approximation)
+    return is_weak and other.is_settled and summary.log_total < lowest
 
 
-def _checked(leader: Solver, sampled: Mapping[Solver, Summary]) -> Summary:
+def _checked(
+    leader: Solver, sampled: Mapping[Solver, Summary], approximations: Sequence[Estimate]
+) -> Summary:
     """Step 3. A guided sampler shares the blind spots of its guide, so it checks no other."""
     summary = sampled[leader]
+    others = {solver: other for solver, other in sampled.items() if solver is not leader}
+    if summary.diagnostic:
+        summary = replace(summary, missed=_share_missed(summary, others, approximations))
     if not summary.rests_on_total:
-        total = max(
-            sampled.values(), key=lambda s: (s.log_total - 2 * s.log_total_error, s.log_total)
+        surest = max(sampled.values(), key=lambda other: (_low_total(other), other.log_total))
+        summary = replace(
+            summary, log_total=surest.log_total, log_total_error=surest.log_total_error
         )
-        summary = replace(summary, log_total=total.log_total, log_total_error=total.log_total_error)
-    checks = [other for s, other in sampled.items() if s is not leader and _can_check(s, other)]
+    checks = [other for solver, other in others.items() if _can_check(solver, other)]
     if leader.is_guided and not checks:
         return replace(summary, diagnostic=UNCHECKED, is_unknown=np.ones(len(summary.errors), bool))
-    return reduce(_reaching, checks, summary)
+    for check in checks:
+        summary = _reaching(summary, check)
+    return summary
+
+
+def _share_missed(
+    summary: Summary, others: Mapping[Solver, Summary], approximations: Sequence[Estimate]
+) -> float:
+    """Return the share of the highest of the others' totals that `summary` has not found."""
+    totals = [summary.log_total]
+    for other in others.values():
+        totals.append(other.log_total - min(other.log_total_error, _LOG_OVERSHOOT))
+    totals += [estimate.summary.log_total - _slack(estimate) for estimate in approximations]
+    return -math.expm1(summary.log_total - max(totals))
+
+
+def _low_total(summary: Summary) -> float:
+    """Return the lower end of the 95% interval of log Z."""
+    return summary.log_total - 2 * summary.log_total_error
 
 
 def _can_check(solver: Solver, summary: Summary) -> bool:
-    is_sound = (
-        summary.is_settled and not summary.diagnostic and summary.degrees_of_freedom > _PLAUSIBLE
-    )
-    return is_sound and not solver.is_guided
+    if solver.is_guided or summary.diagnostic:
+        return False
+    return summary.is_settled and summary.degrees_of_freedom > _FEWEST_DEGREES
 
 
 def _reaching(summary: Summary, other: Summary) -> Summary:
+    """If the two clearly disagree anywhere, widen the errors wherever they are far apart."""
     gaps = abs(other.posteriors - summary.posteriors)
     allowed = _DISAGREEMENT * np.hypot(other.errors, summary.errors) + _PLAUSIBLE * other.unseen
     if not (gaps > allowed + _NEGLIGIBLE).any():
@@ -140,23 +180,25 @@ def _reaching(summary: Summary, other: Summary) -> Summary:
 
 
 def _approximation(solvers: Sequence[Solver]) -> Estimate | None:
-    """Converged beliefs, unless a total refutes them. Else the mean of all with no error bar."""
-    found = [Estimate(s, summary) for s in solvers if not s.is_sampler and (summary := s.summary())]
-    if not found:
+    """Return converged beliefs, unless a total refutes them. Else average all approximations."""
+    sampled, approximations = _estimates_of(solvers)
+    if not approximations:
         return None
-    floors = [e.summary.log_total for e in found if e.summary.is_lower_bound]
-    floors += [summary.log_total for s in solvers if s.is_sampler and (summary := s.summary())]
-    floor = max(floors, default=-math.inf)
-    for estimate in found:
-        reach = estimate.summary.log_total + _LOG_OVERSHOOT + _slack(estimate)
-        if estimate.summary.is_settled and reach >= floor:
+    totals = [summary.log_total for _, summary in approximations if summary.is_lower_bound]
+    totals += [summary.log_total for _, summary in sampled]
+    log_found = max(totals, default=-math.inf)
+    for estimate in approximations:
+        highest = estimate.summary.log_total + _LOG_OVERSHOOT + _slack(estimate)
+        if estimate.summary.is_settled and highest >= log_found:
             return estimate
-    solver, summary = max(found, key=lambda estimate: estimate.summary.is_lower_bound)
-    posteriors = np.mean([estimate.summary.posteriors for estimate in found], axis=0)
-    log_total = floor if floors else summary.log_total
-    return Estimate(
-        solver, replace(summary, posteriors=posteriors, log_total=log_total, is_settled=False)
+    solver, summary = max(approximations, key=lambda estimate: estimate.summary.is_lower_bound)
+    mean = replace(
+        summary,
+        posteriors=np.mean([estimate.summary.posteriors for estimate in approximations], axis=0),
+        log_total=log_found if totals else summary.log_total,
+        is_settled=False,
     )
+    return Estimate(solver, mean)
 
 
 def _shrunk(estimate: Estimate, approximation: Estimate) -> Estimate:
@@ -168,10 +210,11 @@ def _shrunk(estimate: Estimate, approximation: Estimate) -> Estimate:
     noise, distance = _noise_and_distance(summary, rough)
     if not noise:
         return estimate
-    count = float(rough.posteriors.sum())
-    # A few probabilities can agree by luck, so beliefs have to earn their weight on many.
-    earned = min(noise * 2 / max(count - 2, 1e-9), _IF_CONVERGED * count)
-    least_bias = earned if rough.is_settled else _IF_NOT_CONVERGED * count
+    variables = float(rough.posteriors.sum())
+    least_bias = _IF_NOT_CONVERGED * variables
+    if rough.is_settled:
+        # A few probabilities can agree by luck, so beliefs have to earn their weight on many.
+        least_bias = min(noise * 2 / max(variables - 2, 1e-9), _IF_CONVERGED * variables)
     weight = noise / (noise + max(distance - noise, least_bias))
     if weight < _LEAST_WEIGHT:
         return estimate
@@ -190,5 +233,6 @@ def _noise_and_distance(summary: Summary, other: Summary) -> tuple[float, float]
     """Return the chi-square between two estimates: as the first's errors predict, and as it is."""
     scales = np.maximum(np.maximum(other.posteriors, summary.posteriors), 1e-300)
     gaps = other.posteriors - summary.posteriors
+    # A chi-square is eight times a squared Hellinger distance.
     noise = float((summary.errors**2 / scales).sum()) + 8 * summary.unseen_error
     return noise, float((gaps**2 / scales).sum())

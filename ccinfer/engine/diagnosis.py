@@ -11,7 +11,7 @@ _POOR_MARGIN = 0.05
 _POOR_LOG_TOTAL = 0.5
 
 
-def complaint_about(part: Part, summary: Summary) -> str | None:
+def warning_about(part: Part, summary: Summary) -> str | None:
     if part.is_exact:
         return None
     is_unjudged = not math.isfinite(summary.margin) or summary.degrees_of_freedom < 2

@@ -95,5 +95,5 @@ class _Errand(Work, Generic[Result]):
     def progress(self) -> dict[str, Any]:
         return {}
 
-    def complaint(self, limits: Limits) -> str | None:
+    def warning(self, limits: Limits) -> str | None:
         return None

@@ -19,12 +19,12 @@ from ccinfer.support.arrays import Booleans, Floats, Integers, log_sum, normaliz
 
 MORE_WORK = "Call partial_fit, or raise time_limit or n_samples."
 
-_FEWEST_EFFECTIVE = 20
-_FEWEST_ROUNDS_TO_STOP = 8
+_FEWEST_EFFECTIVE = 20  # samples, below which an estimate is flagged
+_FEWEST_ROUNDS_TO_STOP = 8  # at a tolerance
 _FEW_WEIGHTS = 3  # over their root: by this much they understate their own spread
-_STEADY_LOG_TOTAL = 0.1  # its error
+_STEADY_LOG_TOTAL = 0.1  # an error of log Z, above which the weights may have missed some mass
 _MAX_BATCHES = 96
-_FEWEST_BATCHES = 6
+_FEWEST_BATCHES = 6  # that must be left when old ones are dropped
 _LOG_MOST_MASS_DROPPED = math.log(1.1)  # old rounds that found more than this are not just noise
 _CLEARLY_BETTER = 2.0  # a smaller gain from dropping old rounds is likely to be luck
 _CERTAIN = 1e-14  # p (1 - p) below this is rounding, and says nothing of a sample's size
@@ -45,9 +45,9 @@ class Tally:
     def __add__(self, other: "Tally") -> "Tally":
         if other.log_mass == -math.inf:
             return self
-        mine, theirs = normalized(np.array([self.log_mass, other.log_mass]))
+        share, other_share = normalized(np.array([self.log_mass, other.log_mass]))
         log_mass = float(np.logaddexp(self.log_mass, other.log_mass))
-        return Tally(log_mass, mine * self.posteriors + theirs * other.posteriors)
+        return Tally(log_mass, share * self.posteriors + other_share * other.posteriors)
 
     def dump(self) -> list[Any]:
         return [self.log_mass, self.posteriors]
@@ -65,13 +65,18 @@ class Tally:
 
 
 class Round(NamedTuple):
+    """One unbiased estimate of the total, and of the posteriors times the total."""
+
     total: Tally
     """The exact sum of the leaves visited before, plus an estimate of all the others."""
     samples: int
     """How many samples were drawn, the rejected ones included."""
     log_weights: Floats
     log_boosts: Floats
-    """The part of each log weight that makes up for the probability of missing that leaf."""
+    """Minus the log of each leaf's inclusion probability, which is part of its log weight.
+
+    A sampler that remembers no leaf need only make these positive.
+    """
     paths: Integers
     """A row of the states chosen for each leaf."""
     remembered: Booleans
@@ -87,19 +92,21 @@ class RoundBatch(NamedTuple):
     total: Tally
     """The sum of the rounds' totals, each times its samples."""
     round_weight: float
+    """The sum of the rounds' weights in the estimate of Z."""
     log_weighted_mass: float
     """The same for Z alone, with weights fixed in advance so that its estimate is unbiased."""
     log_residual: float
     log_residual_squares: float
-    """Sums over the leaves that stand for others as well as themselves."""
+    """The sums of the sampled leaves' weights and of their squares, without the certain leaves."""
 
     def merge(self, other: "RoundBatch") -> "RoundBatch":
-        logs = np.logaddexp(self[3:], other[3:]).tolist()
         return RoundBatch(
             self.samples + other.samples,
             self.total + other.total,
             self.round_weight + other.round_weight,
-            *logs,
+            float(np.logaddexp(self.log_weighted_mass, other.log_weighted_mass)),
+            float(np.logaddexp(self.log_residual, other.log_residual)),
+            float(np.logaddexp(self.log_residual_squares, other.log_residual_squares)),
         )
 
 
@@ -124,6 +131,8 @@ class Summary:
     """Whether the posteriors come from the same weights as the total, and so share its faults."""
     is_unknown: Booleans | None = None
     """Which posteriors could be anywhere, whatever their errors say."""
+    missed: float = 0.0
+    """The share of the mass that other solvers see, and this estimate has not found."""
     is_lower_bound: bool = False
     """Whether it is an exact sum over only some of the states, so that its total is a floor."""
 
@@ -166,12 +175,14 @@ class Summary:
         is_unsteady = self.rests_on_total and _STEADY_LOG_TOTAL < self.log_total_error < math.inf
         if is_unsteady:  # by which much the weights may still be short of some mass
             undrawn = min(1.0, max(undrawn, self.log_total_error))
+        undrawn = max(undrawn, self.missed)
         if self.diagnostic or is_unsteady or self.residual_sample_size < _FEWEST_EFFECTIVE:
             # Nor may a mode, which could move any probability.
             low = np.minimum(low, p - undrawn * p)
             high = np.maximum(high, p + undrawn * (1 - p))
         if self.is_unknown is not None:
-            low[self.is_unknown[outputs]], high[self.is_unknown[outputs]] = 0.0, 1.0
+            low[self.is_unknown[outputs]] = 0.0
+            high[self.is_unknown[outputs]] = 1.0
         return np.clip(low, 0, p), np.clip(high, p, 1)
 
     @cached_property
@@ -204,10 +215,13 @@ class Summary:
 
     @property
     def risk(self) -> float:
+        """The expected squared error, by which estimates are compared."""
         return self.squared_error + self.unseen_error
 
 
 class RunningEstimate:
+    """The rounds of one sampler so far, in a bounded number of batches."""
+
     def __init__(self) -> None:
         self.batches: list[RoundBatch] = []
         self.exact: Tally | None = None
@@ -226,7 +240,7 @@ class RunningEstimate:
             return
         log_weights = drawn.log_weights + math.log(drawn.samples)
         self.log_weight_sums = np.logaddexp(self.log_weight_sums, _moments(log_weights))
-        # Later rounds have less left to guess, so they count for more.
+        # Later rounds have less left to estimate, so they count for more.
         round_weight = float(drawn.samples * self.count)
         self.batches.append(
             RoundBatch(
@@ -264,7 +278,8 @@ class RunningEstimate:
             log_mean = _log_mean(self.batches)
             best = _summarize(self.batches, *log_total)
             recent = self.batches
-            while len(recent := recent[len(recent) // 2 :]) >= _FEWEST_BATCHES:
+            while math.ceil(len(recent) / 2) >= _FEWEST_BATCHES:
+                recent = recent[len(recent) // 2 :]
                 if _log_mean(recent) < log_mean - _LOG_MOST_MASS_DROPPED:
                     continue
                 candidate = _summarize(recent, *log_total)
@@ -280,7 +295,7 @@ class RunningEstimate:
             "samples": self.count,
             "rejected": self.rejected,
             "log_weight_sums": self.log_weight_sums.tolist(),
-            "batches": [[batch.samples, batch.total.dump(), *batch[2:]] for batch in self.batches],
+            "batches": [[samples, total.dump(), *rest] for samples, total, *rest in self.batches],
         }
 
     @classmethod
@@ -305,12 +320,12 @@ class RunningEstimate:
         )
 
 
-def for_so_few(runs: ArrayLike) -> Floats:
+def student_factor(runs: ArrayLike) -> Floats:
     """Return how much to widen a standard error, so that 1.96 of them make a 95% interval."""
     return np.asarray(stdtrit(np.maximum(np.subtract(runs, 1), 1), 0.975) / ndtri(0.975))
 
 
-def for_few_weights(effective_size: float) -> float:
+def few_weights_factor(effective_size: float) -> float:
     """Return how much to widen the error of their mean: the heaviest have yet to be drawn."""
     return 1 + _FEW_WEIGHTS / math.sqrt(max(effective_size, 1.0))
 
@@ -320,6 +335,7 @@ def _moments(log_weights: Floats) -> tuple[float, float]:
 
 
 def _kish(log_sum_of_weights: float, log_sum_of_squares: float) -> float:
+    """Return Kish's effective sample size."""
     if log_sum_of_weights == -math.inf:
         return 0.0
     return math.exp(2 * log_sum_of_weights - log_sum_of_squares)
@@ -347,13 +363,14 @@ def _summarize(batches: Sequence[RoundBatch], log_total: float, log_total_error:
     summary = ratio_estimate(log_masses, table, log_total, log_total_error)
     if not summary.degrees_of_freedom:
         return summary
-    log_residual, log_squares = log_sum(np.array([batch[4:] for batch in batches]), axis=0)
+    moments = np.array([(batch.log_residual, batch.log_residual_squares) for batch in batches])
+    log_residual, log_squares = log_sum(moments, axis=0)
     if log_residual == -np.inf:  # all were rejected, so nothing shows what one stands for
         unseen = 1 / sum(batch.samples for batch in batches)
     else:
         unseen = math.exp(log_squares - log_residual - log_sum(log_masses))
     size = _kish(log_residual, log_squares)
-    error = log_total_error * for_few_weights(size)
+    error = log_total_error * few_weights_factor(size)
     return replace(summary, unseen=unseen, residual_sample_size=size, log_total_error=error)
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import TypeVar
+from typing import NamedTuple, Self, TypeVar
 
 from joblib import effective_n_jobs
 
@@ -29,9 +29,8 @@ AnyWork = TypeVar("AnyWork", bound=Work)
 
 _TOP_UP = 0.05  # seconds beside another solver, between two looks at whether that has ended
 _EXACT_FIRST = 0.7  # of a call, for which samples or a tolerance cannot cut an exact attempt short
-# Of a call; seconds.
-_OVERTIME_SHARE = 0.08
-_LEAST_OVERTIME = 1.0
+_OVERTIME_SHARE = 0.08  # of a call, for a solver that may still give it an answer
+_LEAST_OVERTIME = 1.0  # seconds
 
 
 def refine(work: AnyWork, limits: Limits) -> AnyWork:
@@ -42,19 +41,40 @@ def refine(work: AnyWork, limits: Limits) -> AnyWork:
             with unwrapping_interrupts(), progress_bar(work, limits) as show:
                 _Loop(work, limits, show).run()
     except KeyboardInterrupt:
-        if work.has_answer and (complaint := work.complaint(limits)):
+        warning = work.warning(limits) if work.has_answer else None
+        if warning:
             with suppress(Warning):  # a filter must not turn Ctrl-C into another exception
-                warn(complaint)
+                warn(warning)
         raise
     if limits.verbose:
         print_account(work)
     work.check_is_possible()
-    if not limits.is_quiet and (complaint := work.complaint(limits)):
-        warn(complaint)
+    warning = None if limits.is_quiet else work.warning(limits)
+    if warning:
+        warn(warning)
     return work
 
 
+class _Usage(NamedTuple):
+    """A solver's forecast seconds, its seconds by the clock, and its samples."""
+
+    seconds: float
+    elapsed: float
+    samples: int
+
+    @classmethod
+    def of(cls, solver: Solver) -> Self:
+        return cls(solver.seconds, solver.elapsed, solver.samples)
+
+    def since(self, start: "_Usage") -> "_Usage":
+        return _Usage(
+            self.seconds - start.seconds, self.elapsed - start.elapsed, self.samples - start.samples
+        )
+
+
 class _Loop:
+    """One call. Each turn goes to the part that is furthest behind its share of the time."""
+
     def __init__(self, work: Work, limits: Limits, show: Callable[[float], None]) -> None:
         self._work = work
         self._limits = limits
@@ -96,7 +116,8 @@ class _Loop:
         solver = queue[0]
         jobs = self._call.jobs
         has_every_core = ready[solver].to_finish <= seconds_left
-        beside = [other for other in queue[1:] if other.is_apart and not has_every_core][: jobs - 1]
+        spare_jobs = 0 if has_every_core else jobs - 1
+        beside = [other for other in queue[1:] if other.runs_apart][:spare_jobs]
         part.shared_state.outlook = outlook
         self._advance(part, solver, self._call.turn(part, solver, jobs - len(beside)), beside)
         return True
@@ -104,13 +125,13 @@ class _Loop:
     def _statuses(self, part: Part, outlook: Outlook) -> dict[Solver, Status]:
         """Ask the solvers, and put their forecasts into this call's kind of time."""
         pace = self._pace
-        turn = self._call.usual_turn(part)
         credible = combination.credible(part.solvers)
         statuses = {}
         for solver in part.solvers:
             role = solver.role(outlook)
             if role is not None:
                 is_refuted = solver.summary() is not None and solver not in credible
+                turn = self._call.turn_seconds(part, solver)
                 statuses[solver] = Status(
                     solver.kind,
                     role,
@@ -137,12 +158,9 @@ class _Loop:
         elif self._call.fraction_done < 1:
             left = self._pace.deadline - clock.now()
             kept = {solver for solver in ready if solver.next_step * self._pace.of(solver) < left}
-            share = 1.0 if outlook.is_ending else _EXACT_FIRST
-            if (
-                (limits.n_samples or limits.tol)
-                and used < share * limits.seconds
-                and kept - samplers
-            ):
+            share = 1.0 if outlook.will_be_exact else _EXACT_FIRST
+            could_end_early = (limits.n_samples or limits.tol) and used < share * limits.seconds
+            if could_end_early and kept - samplers:
                 kept -= samplers - at_once
         else:
             kept = set()
@@ -152,11 +170,14 @@ class _Loop:
         """An error would waste the whole call, so solvers may overrun it a little, once each."""
         overtime = max(_LEAST_OVERTIME, _OVERTIME_SHARE * self._limits.seconds)
         tried: set[Solver] = set()
-        while not (self._work.is_finished or part.is_exact or part.has_answer & part.is_possible):
+        while not (self._work.is_finished or part.is_exact):
+            if part.has_answer and part.is_possible:
+                return
             outlook = self._call.outlook(part)._replace(is_overdue=True)
-            statuses = self._statuses(part, outlook).items()
             able = [
-                s for s, status in statuses if status.role is Role.FIRST_ANSWER and s not in tried
+                solver
+                for solver, status in self._statuses(part, outlook).items()
+                if status.role is Role.FIRST_ANSWER and solver not in tried
             ]
             if not able:
                 return
@@ -170,9 +191,10 @@ class _Loop:
     def _advance(
         self, part: Part, solver: Solver, budget: Budget, beside: Sequence[Solver] = ()
     ) -> None:
+        """Give `solver` its turn, while those `beside` it work on other cores."""
         work = self._work
         everyone = [solver, *beside]
-        before = [(s.seconds, s.elapsed, s.samples) for s in everyone]
+        before = {member: _Usage.of(member) for member in everyone}
         aside = self._turn_beside(solver, budget)
         is_over = threading.Event()
 
@@ -188,24 +210,26 @@ class _Loop:
             side_by_side(calls)
         finally:
             with uninterrupted():
-                self._account(part, everyone, before, budget.jobs)
+                self._account(part, solver, before, budget.jobs)
         self._show(1.0 if work.is_finished else work.fraction_done(self._call.fraction_done))
         if self._limits.after_round:
             self._limits.after_round()
 
     def _turn_beside(self, solver: Solver, budget: Budget) -> Budget:
         """A solver that takes one short step at a time must not wait for whole turns beside it."""
-        if solver.is_apart:
-            return budget.alone
+        if solver.runs_apart:
+            return budget.single_job
         usual = 0.0 if self._pace.is_real else self._last_turn.get(solver, 0.0)
-        return replace(budget.alone, seconds=min(budget.seconds, max(usual, SHORTEST_TURN)))
+        return replace(budget.single_job, seconds=min(budget.seconds, max(usual, SHORTEST_TURN)))
 
     def _accompany(self, solver: Solver, budget: Budget, is_over: threading.Event) -> None:
         """Under a time limit nothing has to repeat, so it goes on until the other's turn ends."""
         top_up = replace(budget, seconds=_TOP_UP)
         self._run(solver, budget)
         while self._pace.is_real and not (is_over.is_set() or budget.is_late()):
-            if solver.offers or not (solver.is_apart and solver.role(solver.shared_state.outlook)):
+            if solver.offers or not (
+                solver.runs_apart and solver.role(solver.shared_state.outlook)
+            ):
                 return
             self._run(solver, top_up)
 
@@ -216,22 +240,20 @@ class _Loop:
         except OutOfTimeError:
             self._late.add(solver)
 
-    def _account(
-        self, part: Part, solvers: list[Solver], before: list[tuple[float, float, int]], jobs: int
-    ) -> None:
+    def _account(self, part: Part, lead: Solver, before: dict[Solver, _Usage], jobs: int) -> None:
+        """Charge a turn to the call and to its solvers, and collect what those have found."""
         work = self._work
-        first = solvers[0]
-        seconds, elapsed, _ = before[0]
-        forecast = (first.seconds - seconds) / (jobs if first.samples else 1)
+        used = {solver: _Usage.of(solver).since(start) for solver, start in before.items()}
+        forecast = used[lead].seconds / (jobs if lead.samples else 1)
         work.seconds += forecast
-        self._last_turn[first] = forecast
-        self._call.used[part] += first.elapsed - elapsed if self._pace.is_real else forecast
-        for solver, (_, elapsed, samples) in zip(solvers, before, strict=True):
+        self._last_turn[lead] = forecast
+        self._call.used[part] += used[lead].elapsed if self._pace.is_real else forecast
+        for solver, usage in used.items():
             so_far = work.efforts.get(solver.kind, Effort())
-            work.efforts[solver.kind] = Effort(
-                so_far.seconds + solver.elapsed - elapsed, so_far.samples + solver.samples - samples
-            )
+            effort = Effort(so_far.seconds + usage.elapsed, so_far.samples + usage.samples)
+            work.efforts[solver.kind] = effort
             if not part.is_exact or solver.is_exact:
-                part.take_in(solver)
-        if part.is_exact or (first.seconds > seconds and (first.is_sampler or first.has_answer)):
+                part.collect(solver)
+        has_news = used[lead].seconds > 0 and (lead.is_sampler or lead.has_answer)
+        if part.is_exact or has_news:
             work.note_round(work.elapsed + clock.now() - self._limits.started)

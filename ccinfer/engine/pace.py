@@ -13,14 +13,17 @@ from ccinfer.engine.solver import Solver
 from ccinfer.support import clock
 
 _MEMORY_SECONDS = 0.6  # a turn this long counts as much as all that was measured before it
-_SLOWEST = 50.0
+_SLOWEST = 50.0  # times its forecast, so that one stall does not rule a solver out
 
 
 class Pace:
+    """Converts forecast seconds into the seconds that a call is limited by."""
+
     def __init__(self, limits: Limits) -> None:
         self.is_real = limits.time_limit is not None
         self.deadline = limits.started + (limits.time_limit or math.inf)
         self._samples = limits.n_samples or math.inf
+        # Two ratios, each from a prior of one: wall to processor time, and wall to forecast time.
         self._waited = self._worked = _MEMORY_SECONDS / 4
         self._took = self._forecast = _MEMORY_SECONDS
 
@@ -31,6 +34,7 @@ class Pace:
         return max(1.0, crowding, self._took / self._forecast) if self.is_real else 1.0
 
     def of(self, solver: Solver) -> float:
+        """Return the seconds that one second of the solver's forecast takes."""
         return (solver.pace or self.slowness) if self.is_real else 1.0
 
     def spent(self, solver: Solver) -> float:
@@ -43,6 +47,7 @@ class Pace:
 
     @contextmanager
     def timing(self, solver: Solver) -> Iterator[None]:
+        """Measure one turn, and update the solver's pace and the machine's."""
         started = clock.working_time()
         worked = clock.processor_time()
         forecast = solver.seconds

@@ -16,13 +16,15 @@ _MOST_PLANS = 3  # the leader of an old plan, and the two samplers of a new one
 
 @dataclass(eq=False)
 class Part:
+    """The solvers of one problem, which take turns until one of them is exact."""
+
     problem: Problem
     share: float = 1.0
     """Of the time."""
     solvers: list[Solver] = field(default_factory=list)
     shared_state: SharedState = field(default_factory=SharedState)
     dropped_samples: int = 0
-    _judged: tuple[list[Summary | None], combination.Estimate] | None = None
+    _cached: tuple[list[Summary | None], combination.Estimate] | None = None
 
     @property
     def samples(self) -> int:
@@ -52,12 +54,12 @@ class Part:
         """The solver whose answer is reported."""
         if len(self.solvers) == 1 or self.problem.question.maximize:
             return combination.leading(self.solvers)
-        return self._verdict.solver
+        return self._combined.solver
 
     @property
     def summary(self) -> Summary:
-        alone = len(self.solvers) == 1 and self.solvers[0].summary()
-        return alone or self._verdict.summary
+        only = self.solvers[0].summary() if len(self.solvers) == 1 else None
+        return only or self._combined.summary
 
     @property
     def log_bounds(self) -> tuple[float, float]:
@@ -71,6 +73,7 @@ class Part:
                 self.admit(kind(self.problem, settings))
 
     def admit(self, solver: Solver) -> None:
+        """Add a solver. One with a plan makes way for it if there are too many of those."""
         planned = [other for other in self.solvers if other.plan is not None]
         if solver.plan is not None:
             twins = [other for other in planned if other.plan == solver.plan]
@@ -83,18 +86,17 @@ class Part:
                 self._drop([next(other for other in planned if other is not best)])
         solver.shared_state = self.shared_state
         self.solvers.append(solver)
-        self.take_in(solver)
+        self.collect(solver)
 
-    def take_in(self, solver: Solver) -> None:
+    def collect(self, solver: Solver) -> None:
         """Collect what a solver has found in its turn."""
         shared_state = self.shared_state
         shared_state.log_lower_bound = max(shared_state.log_lower_bound, solver.log_lower_bound)
         shared_state.log_upper_bound = min(shared_state.log_upper_bound, solver.log_upper_bound)
         if solver.is_exact:
             self._drop([other for other in self.solvers if other is not solver])
-            self.shared_state = solver.shared_state = SharedState(
-                tree=shared_state.tree
-            )  # which frees the rest
+            # Keep the order for later questions, and free the rest.
+            self.shared_state = solver.shared_state = SharedState(tree=shared_state.tree)
         while solver.offers:
             self.admit(solver.offers.pop(0))
 
@@ -103,8 +105,9 @@ class Part:
         self.solvers, self.dropped_samples = [s for s in self.solvers if s not in solvers], dropped
 
     @property
-    def _verdict(self) -> combination.Estimate:
-        found = [solver.summary() for solver in self.solvers]
-        if self._judged is None or list(map(id, found)) != list(map(id, self._judged[0])):
-            self._judged = found, combination.combine(self.solvers)
-        return self._judged[1]
+    def _combined(self) -> combination.Estimate:
+        """It is worked out again only when some solver has a new summary."""
+        summaries = [solver.summary() for solver in self.solvers]
+        if self._cached is None or list(map(id, summaries)) != list(map(id, self._cached[0])):
+            self._cached = summaries, combination.combine(self.solvers)
+        return self._cached[1]

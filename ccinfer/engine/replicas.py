@@ -9,11 +9,10 @@ from ccinfer.support.arrays import Floats
 
 MIXED = 1024  # effective samples, so each chain has crossed its range many times
 
-_STUCK = 320
-_FROZEN = 192
-# Of single precision: in one number, and in a long sum.
-_ROUNDING = 1e-7
-_DRIFT = 2e-6
+_STUCK = 320  # effective samples, below which the chains have not met
+_FROZEN = 192  # the same for one state, below which it gets no interval
+_ROUNDING = 1e-7  # of single precision, in one number
+_DRIFT = 2e-6  # and in a long sum
 _RARE = 1e-6  # a state's probability, below which its chains need not agree
 _NOT_MET = (
     "Chains from different starts have not met, so the mass of each mode is unknown, and the "

@@ -23,8 +23,8 @@ from ccinfer.support.interrupts import uninterrupted
 
 Guide = TypeVar("Guide")
 
-_BATCH_STATES = 2**22
-_FEWEST_HITS = 10
+_BATCH_STATES = 2**22  # samples times variables, in one round
+_FEWEST_HITS = 10  # that plain sampling would get, below which the evidence counts as rare
 
 
 class Reservoir:
@@ -63,7 +63,7 @@ class RoundSolver(Solver):
         self.samples += finished.samples
         self.estimate.add(finished)
         if self.drawn.count:
-            self._keep_some(finished, rng)
+            self._keep_draws(finished, rng)
 
     def summary(self) -> Summary | None:
         return self.estimate.summary() if self.estimate.has_answer else None
@@ -81,7 +81,7 @@ class RoundSolver(Solver):
         return self.estimate.effective_sample_size
 
     @property
-    def is_significant(self) -> bool:
+    def has_rare_evidence(self) -> bool:
         """Whether zeros make the evidence so rare that as many plain samples would not show it."""
         if not (self.problem.outputs.count and self.has_answer and self.problem.graph.has_zeros):
             return False
@@ -95,7 +95,7 @@ class RoundSolver(Solver):
         super().restore(data)
         self.estimate = RunningEstimate.load(data, self.problem.outputs.count)
 
-    def _keep_some(self, finished: Round, rng: np.random.Generator) -> None:
+    def _keep_draws(self, finished: Round, rng: np.random.Generator) -> None:
         """Mirror the estimate: each round is the samples remembered before it, and its own."""
         if finished.is_exact:
             self.drawn = Reservoir(self.drawn.count)
@@ -121,8 +121,10 @@ class ImportanceSampler(RoundSolver, Generic[Guide]):
         self.follow(None)
 
     def follow(self, guide: Guide | None) -> None:
-        factory = partial(_twin, type(self), self.problem, self.settings, guide)
-        self.guide, self._pool = guide, WorkerPool(factory, is_threadsafe=self.is_threadsafe)
+        """Sample by this guide from now on, here and in every worker."""
+        factory = partial(_worker_copy, type(self), self.problem, self.settings, guide)
+        pool = WorkerPool(factory, is_threadsafe=self.is_threadsafe)
+        self.guide, self._pool = guide, pool
 
     @abstractmethod
     def sample(
@@ -131,7 +133,9 @@ class ImportanceSampler(RoundSolver, Generic[Guide]):
         """Return a row of states for each sample, and its log mass over its probability."""
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
-        jobs = self._pool.room_for(budget if self.samples else budget.alone, 16 * _BATCH_STATES)
+        jobs = self._pool.room_for(
+            budget if self.samples else budget.single_job, 16 * _BATCH_STATES
+        )
         past_cost = self.seconds / self.samples if self.samples else self.seconds_per_sample
         most = min(
             budget.samples / jobs, _BATCH_STATES / (1 + len(self.problem.graph.cardinalities))
@@ -167,13 +171,13 @@ class ImportanceSampler(RoundSolver, Generic[Guide]):
         return Readout(self.problem.outputs, blueprint)
 
 
-def _twin(
+def _worker_copy(
     kind: type[ImportanceSampler[Guide]],
     problem: Problem,
     settings: Settings,
     guide: Guide | None,
     _: Budget,
 ) -> ImportanceSampler[Guide]:
-    twin = kind(problem, settings)
-    twin.guide = guide
-    return twin
+    sampler = kind(problem, settings)
+    sampler.guide = guide
+    return sampler

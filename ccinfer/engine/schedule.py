@@ -1,6 +1,6 @@
 """Whose turn it is: a pure function of the solvers' statuses, and of the time that is left.
 
-As in OR-Tools' CP-SAT, every solver that is ready keeps a share of the time. So a wrong guess about
+As in OR-Tools' CP-SAT, every solver that is ready keeps a share of the time. So to misjudge
 which will succeed costs a constant factor at most.
 """
 
@@ -53,7 +53,7 @@ class Status(NamedTuple):
     variance: float = math.inf
     """Of its estimate."""
     is_sound: bool = False
-    """Whether it has found no reason to doubt that variance."""
+    """Whether no diagnostic calls that variance into question."""
     waits_for: str | None = None
     """A kind of solver that has to be idle first."""
 

@@ -11,7 +11,7 @@ from ccinfer.errors import warn
 from ccinfer.support import clock
 from ccinfer.support.costs import DEFAULT_SECONDS
 
-_LEAST_LEFT = 0.1
+_LEAST_LEFT = 0.1  # of a time limit, for a last step
 
 
 @dataclass(frozen=True)
@@ -43,8 +43,9 @@ class Settings:
     def warn_if_bypassed(self) -> None:
         """Call this when the presolve has answered, which runs no code of the user's."""
         is_ours = type(self.backend).__module__.startswith("ccinfer.")
-        unused = "policy" if callable(self.policy) else None if is_ours else "backend"
-        if self.presolve and unused:
+        has_own_policy = callable(self.policy)
+        if self.presolve and (has_own_policy or not is_ours):
+            unused = "policy" if has_own_policy else "backend"
             warn(
                 f"The presolve has answered exactly, so your {unused} played no part. "
                 "Pass presolve=False to put it to work.",

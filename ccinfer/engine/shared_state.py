@@ -16,7 +16,7 @@ from ccinfer.structure.modules import Modules
 from ccinfer.support.arrays import Floats, Integers
 from ccinfer.support.costs import DEFAULT_SECONDS, NEARLY_FREE
 
-SAMPLES_FOR_A_RACE = 5_000  # fewer cannot tell which of two solvers is the better
+MANY_SAMPLES = 5_000  # fewer cannot tell which of two solvers is the better
 
 _MOST_STATES = 16
 _ALIKE = 0.05  # of the variables; two states that differ in fewer count as one mode
@@ -26,7 +26,7 @@ class Outlook(NamedTuple):
     """What the loop tells the solvers before each turn. Seconds are as forecast from sizes."""
 
     seconds: float = DEFAULT_SECONDS
-    """That are still to come: the rest of this call, and a guess at later calls."""
+    """That are still to come: the rest of this call, and what later calls are expected to add."""
     seconds_in_all: float = DEFAULT_SECONDS
     """With those that are spent."""
     samples: float = math.inf
@@ -45,7 +45,7 @@ class Outlook(NamedTuple):
     """Whether a sampler is doing well."""
     least_error: float = math.inf
     """Of any sampler that is not guided, as a Hellinger distance."""
-    seconds_to_end: float = math.inf
+    seconds_to_exact: float = math.inf
     """Until the soonest exact answer."""
     is_overdue: bool = False
     """Whether the call has reached its limit with no answer to give."""
@@ -55,17 +55,24 @@ class Outlook(NamedTuple):
         return pace / self.slowness if pace and self.has_deadline else 1.0
 
     @property
-    def is_race(self) -> bool:
-        return self.samples >= SAMPLES_FOR_A_RACE
+    def has_many_samples(self) -> bool:
+        """Whether the call allows enough samples for several solvers to compete."""
+        return self.samples >= MANY_SAMPLES
 
     @property
-    def is_ending(self) -> bool:
-        return self.seconds_to_end <= self.seconds
+    def will_be_exact(self) -> bool:
+        """Whether some solver is forecast to be exact in the time that is to come."""
+        return self.seconds_to_exact <= self.seconds
 
     @property
-    def is_nearly_over(self) -> bool:
+    def is_nearly_exact(self) -> bool:
         """Whether the exact answer will come before anything else could get going."""
-        return self.seconds_to_end < NEARLY_FREE
+        return self.seconds_to_exact < NEARLY_FREE
+
+    @property
+    def needs_no_estimate(self) -> bool:
+        """Whether the exact answer is near, and the call can still wait for it."""
+        return self.is_nearly_exact and not self.is_overdue
 
 
 class State(NamedTuple):
@@ -139,7 +146,7 @@ class SharedState:
             flat = graph.flat
             beliefs = Beliefs(*data["beliefs"])
             shapes = (flat.sizes.sum(),), (flat.sizes[flat.scopes.items].sum(),)
-            for logs, shape in zip(beliefs[:2], shapes, strict=True):
+            for logs, shape in zip((beliefs.of_variables, beliefs.messages), shapes, strict=True):
                 require(logs.shape == shape and logs.dtype == float, "beliefs")
                 require(np.isfinite(logs).all(), "beliefs")
             shared_state.beliefs = beliefs

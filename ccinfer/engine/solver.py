@@ -1,4 +1,7 @@
-"""The seam. A solver is one way of answering one problem, and works in turns."""
+"""The interface between the loop and the methods.
+
+A solver is one way of answering one problem, and works in turns.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -19,6 +22,7 @@ from ccinfer.model.question import Problem
 from ccinfer.support.budget import Budget
 
 _TRIAL = 0.02  # of the time or the samples; a few rounds, so that an error can be judged
+_ROUNDING = 1e-9  # of a log
 
 
 class Best(NamedTuple):
@@ -56,7 +60,7 @@ class Solver(ABC):
     """Plain data, if a planner made this solver and a later plan may replace it."""
     is_quick = True
     """Whether a first round is sure to be short, so that it need not watch the clock."""
-    is_apart = False
+    runs_apart = False
     """Whether its next turn needs one core and nothing shared, and so can run beside another."""
     is_in_a_child = False
     """Whether another process does its work. The clock alone can then tell how much is done."""
@@ -93,7 +97,7 @@ class Solver(ABC):
         return Role.SAMPLER if self.has_had(_TRIAL, outlook) else Role.WARM_UP
 
     def has_had(self, share: float, outlook: Outlook) -> bool:
-        """Its work counts at its own pace. What it took to set up does not count."""
+        """Tell whether it has had this share of the time, or twice that of the samples."""
         has_drawn_enough = self.samples >= 2 * share * outlook.samples
         seconds = self.seconds * outlook.relative(self.pace)
         return has_drawn_enough or seconds >= share * outlook.seconds_in_all
@@ -105,13 +109,20 @@ class Solver(ABC):
 
     @property
     def variance(self) -> float:
+        """The expected squared error of its estimate."""
         summary = self.summary()
         return summary.risk if summary else math.inf
 
     @property
     def is_flagged(self) -> bool:
+        """Whether there is reason to think that its variance understates its error."""
         summary = self.summary()
         return self.is_guided or (summary is not None and summary.diagnostic is not None)
+
+    def raise_lower_bound(self, log_mass: float) -> None:
+        """Note that some states have this much mass, up to rounding."""
+        certain = log_mass - _ROUNDING * (1 + abs(log_mass))
+        self.log_lower_bound = max(self.log_lower_bound, certain)
 
     @abstractmethod
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
@@ -184,18 +195,21 @@ class Attempt(Solver):
 
     is_sampler = False
     has_given_up = False
-    perishables: ClassVar[tuple[str, ...]] = ()
+    unpicklable: ClassVar[tuple[str, ...]] = ()
     """Attributes that cannot be pickled, such as a paused generator. The class has defaults."""
 
     def succeed(
         self, answer: Tally | Best, compiled: Compiled | None = None, lower: Lower | None = None
     ) -> None:
+        """Offer an exact answer, and what was compiled for it if later questions can use that."""
         solved = Solved.of(self.problem, self.settings, self.method, answer)
-        solved.found_by, solved.compiled, solved.lower = self.kind, compiled, lower
+        solved.found_by = self.kind
+        solved.compiled = compiled
+        solved.lower = lower
         self.offers.append(solved)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in self.perishables}
+        return {name: value for name, value in vars(self).items() if name not in self.unpicklable}
 
 
 class Solved(Solver):
@@ -219,10 +233,12 @@ class Solved(Solver):
 
     @classmethod
     def replacing(cls, solver: Solver) -> Self:
-        found = solver.summary()
-        answer = Tally(found.log_total, found.posteriors) if found else solver.best
+        """Keep only the answer of a solver that has become exact."""
+        summary = solver.summary()
+        answer = Tally(summary.log_total, summary.posteriors) if summary else solver.best
         solved = cls.of(solver.problem, solver.settings, solver.method, answer)
-        solved.samples, solved.found_by = solver.samples, solver.author
+        solved.samples = solver.samples
+        solved.found_by = solver.author
         return solved
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:

@@ -64,7 +64,7 @@ class Work(ABC):
         """Describe the answer so far, for the history."""
 
     @abstractmethod
-    def complaint(self, limits: Limits) -> str | None:
+    def warning(self, limits: Limits) -> str | None:
         """Say why the answer should not be trusted, and what to change."""
 
     @property

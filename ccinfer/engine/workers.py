@@ -49,9 +49,9 @@ class WorkerPool(Generic[WorkerState]):
     ) -> None:
         self._factory = factory
         self._is_threadsafe = is_threadsafe
-        self._handle = (
-            None if worker_state is None else _Handle(worker_state, factory, is_threadsafe)
-        )
+        self._handle: _Handle[WorkerState] | None = None
+        if worker_state is not None:
+            self._handle = _Handle(worker_state, factory, is_threadsafe)
         self._has_started = False
 
     def worker_state(self, budget: Budget) -> WorkerState:
@@ -136,13 +136,13 @@ class WorkerPool(Generic[WorkerState]):
             calls = [delayed(_run)(function, self._handle, *limits, task) for task in tasks[done:]]
             try:
                 for result in parallel(calls):
-                    done = done + 1
+                    done += 1
                     failures = 0
                     is_late = is_late or result is None
                     if result is not None:
                         yield result
             except BrokenExecutor:
-                failures = failures + 1
+                failures += 1
                 if failures > _RETRIES:
                     raise
             except multiprocessing.TimeoutError:  # joblib has stopped the workers

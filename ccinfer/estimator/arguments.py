@@ -24,7 +24,7 @@ Model: TypeAlias = (
     | FactorGraph
     | JunctionTree
 )
-Observations = Mapping[Hashable, Any]
+Observations = Mapping[Any, Any]
 """For some variables, a state, or a list or set of states."""
 Likelihoods = Sequence[DiscreteFactor]
 """Virtual evidence: factors over one variable each."""

@@ -18,7 +18,7 @@ from ccinfer.model.question import Evidence, read_variables
 from ccinfer.model.states import as_column
 from ccinfer.planner import Planner
 from ccinfer.questions.context import Context
-from ccinfer.questions.weights.answers import Found, Prepared
+from ccinfer.questions.weights.answers import PreparedModel, WeightedAnswers
 from ccinfer.questions.weights.layout import Wanted
 from ccinfer.questions.weights.reading import WeightedNames, Weights
 from ccinfer.support.arrays import Floats
@@ -78,7 +78,7 @@ class CompiledModel:
         self._limits = limits
         self._make_rng = make_rng
         self._lock = threading.RLock()
-        self._prepared: dict[tuple[int, WeightedNames, Wanted], tuple[Network, Prepared]] = {}
+        self._prepared: dict[tuple[int, WeightedNames, Wanted], tuple[Network, PreparedModel]] = {}
         self.size = 0
         everything = Wanted(tuple(network.visible))
         self.is_exact = self._prepare(network, WeightedNames(), everything).is_exact
@@ -234,14 +234,14 @@ class CompiledModel:
         limits = self._limits.shared_by(1)  # which restarts their clock
         return Context(planner, self._settings, limits, self._make_rng)
 
-    def _prepare(self, network: Network, names: WeightedNames, wanted: Wanted) -> Prepared:
+    def _prepare(self, network: Network, names: WeightedNames, wanted: Wanted) -> PreparedModel:
         """Compile for these inputs and results, through a least-recently-used cache."""
         key = network.size, names, wanted
         with self._lock:
             if key not in self._prepared:
                 if len(self._prepared) >= _MAX_CIRCUITS:
                     del self._prepared[next(iter(self._prepared))]
-                prepared = Prepared(self._context(network), self._evidence, names, wanted)
+                prepared = PreparedModel(self._context(network), self._evidence, names, wanted)
                 self._prepared[key] = network, prepared
                 if prepared.compiled:
                     self.size = max(self.size, int(prepared.compiled.size))
@@ -249,7 +249,9 @@ class CompiledModel:
             _, prepared = self._prepared[key]
             return prepared
 
-    def _answer(self, network: Network, weights: Weights, wanted: Wanted, width: int) -> Found:
+    def _answer(
+        self, network: Network, weights: Weights, wanted: Wanted, width: int
+    ) -> WeightedAnswers:
         """Evaluate every row of weights. `width` is the number of values wanted for each."""
         prepared = self._prepare(network, weights.names, wanted)
         answer = prepared.answer(self._context(network), weights, width)

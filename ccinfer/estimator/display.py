@@ -23,9 +23,9 @@ def as_html(title: str, work: Work) -> str:
     """Show the quality of the answer, its evidence, the answer itself, and the methods that ran."""
     status = "Exact." if work.is_exact else f"An estimate from {work.status}."
     parts = [f"<code>{escape(title)}</code>", f"<p>{escape(status)}</p>"]
-    complaint = work.complaint(Limits())
-    if complaint:
-        parts.append(f"<p><strong>{escape(complaint)}</strong></p>")
+    warning = work.warning(Limits())
+    if warning:
+        parts.append(f"<p><strong>{escape(warning)}</strong></p>")
     parts += _evidence_paragraphs(work.asked.network, work.asked.question.evidence)
 
     variables = work.asked.named_variables

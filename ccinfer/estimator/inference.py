@@ -724,7 +724,7 @@ class CollapsedCompilationInference(InferenceBase):
         X = as_frame(X)
         network = self._network(variables, X, do)
         given = Evidence().updated(network, None, None, do, self._settings.numbers)
-        network = network.cut(given.interventions)
+        network = network.intervened(given.interventions)
         wanted = read_variables(network, variables)
         context = self._context(network, self._limits(show_progress=True))
         posteriors, errors = rows.posteriors_of(context, X, wanted, impossible)

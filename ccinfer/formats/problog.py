@@ -38,12 +38,12 @@ def read_problog(path: Path) -> DiscreteBayesianNetwork | DiscreteMarkovNetwork:
     try:
         # Or else a fact would take the name of a rule that only repeats it.
         formula = LogicDAG.create_from(program, label_all=True, avoid_name_clash=True)
-        return _Gates(formula).model()
+        return _NetworkBuilder(formula).model()
     except (ProbLogError, ValueError, RecursionError) as error:
         raise ValueError(f"{path}: {error}") from error
 
 
-class _Gates:
+class _NetworkBuilder:
     """Builds the network for a ground program, whose nodes ProbLog identifies by integer keys.
 
     Each fact and each annotated disjunction is a root, and everything else has two inputs.

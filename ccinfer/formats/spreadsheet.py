@@ -22,7 +22,7 @@ _BEYOND_ASCII = re.compile("[^\0-\x7f]")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
-class _Row(NamedTuple):
+class _SheetRow(NamedTuple):
     line: int
     cells: list[str]
 
@@ -74,7 +74,7 @@ def write_sheet(frame: pd.DataFrame, file: TextIO) -> None:
         writer.writerow(map(_safe, row))
 
 
-def _as_frame(rows: Sequence[_Row], width: int, path: Path) -> pd.DataFrame:
+def _as_frame(rows: Sequence[_SheetRow], width: int, path: Path) -> pd.DataFrame:
     """Return the rows by line, in `width` numbered columns, with None for each blank cell."""
     records = []
     for line, cells in rows:
@@ -116,7 +116,7 @@ def _decode(data: bytes, path: Path, encoding: str | None) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _header(rows: Iterable[_Row], find: "_Finder") -> _Header:
+def _header(rows: Iterable[_SheetRow], find: "_Finder") -> _Header:
     """Return how many variables the header names, and its line.
 
     It is the first row that names any, since data can look like names too. A row with one cell may
@@ -136,14 +136,14 @@ def _safe(cell: object) -> object:
     return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
 
 
-def _rows(text: str, delimiter: str, path: Path, *, strict: bool = False) -> Iterable[_Row]:
+def _rows(text: str, delimiter: str, path: Path, *, strict: bool = False) -> Iterable[_SheetRow]:
     """Yield each row that is not empty, with the line on which it ends."""
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
         for cells in reader:
             cells = [unicodedata.normalize("NFC", cell).strip() for cell in cells]
             if any(cells):
-                yield _Row(reader.line_num, cells)
+                yield _SheetRow(reader.line_num, cells)
     except csv.Error as error:
         if strict:
             raise ValueError(f"{path}, line {reader.line_num}: {error}.") from error

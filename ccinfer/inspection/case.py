@@ -119,7 +119,7 @@ class Case:
                 position = positions[variable]
                 codes[row, position] = _encode(columns[position], likelihood)
 
-        context = self.context.on(self.network.cut(self.evidence.interventions))
+        context = self.context.on(self.network.intervened(self.evidence.interventions))
         context = context.within(context.limits.remaining.shared_by(len(codes)))
         answers = answer(context, Rows(columns, codes, np.arange(len(codes))), wanted)
         log_evidence = answers.values[0, -1]
@@ -147,7 +147,7 @@ class Case:
         inputs = [*(factor.scope for factor in factors), (target,)]
         rest = FactorGraph(graph.cardinalities, graph.factors[count:])
         signature = Signature(rest, (), inputs, inputs, Purpose.DERIVATIVES)
-        context = self.context.on(self.network.cut(self.evidence.interventions))
+        context = self.context.on(self.network.intervened(self.evidence.interventions))
         seconds_to_evaluate = _SHARE_TO_EVALUATE * seconds
         request = Request(
             context.network, signature, len(weights), seconds_to_evaluate, self.evidence

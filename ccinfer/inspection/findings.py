@@ -88,7 +88,9 @@ def _by_derivatives(case: Case, target: int, findings: Mapping[int, Floats]) -> 
     The derivatives by one finding's likelihoods add up to the total without it. Return None if
     the model does not compile.
     """
-    relevant = case.network.cut(case.evidence.interventions).relevant_graph(findings, [target])
+    relevant = case.network.intervened(case.evidence.interventions).relevant_graph(
+        findings, [target]
+    )
     finding_factors = [Factor((v,), log(likelihood)) for v, likelihood in findings.items()]
     graph = FactorGraph(relevant.cardinalities, [*finding_factors, *relevant.factors])
     each_state = np.eye(relevant.cardinalities[target])

@@ -75,7 +75,9 @@ def mutual_information(
         given.check_unobserved(network, candidates)
 
     # A variable that is d-separated from the target tells nothing, and is not asked about.
-    related = network.cut(given.interventions).dependent_on(target_number, fixed, given.variables)
+    related = network.intervened(given.interventions).dependent_on(
+        target_number, fixed, given.variables
+    )
     wanted = [target_number, *(v for v in candidates if v in related and v != target_number)]
     starts = starts_of(np.array(network.graph.shape(wanted)))[:-1]
     conditionals = _conditionals(case, wanted)

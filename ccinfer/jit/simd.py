@@ -41,7 +41,7 @@ def constant(llvm_type: ir.VectorType, value: float) -> ir.Constant:
     return ir.Constant(llvm_type, [value] * llvm_type.count)
 
 
-def lanes_of(
+def shuffle(
     builder: ir.IRBuilder, left: ir.Value, right: ir.Value, indices: range | list[int]
 ) -> ir.Value:
     """Pick lanes from two vectors, numbered end to end."""
@@ -70,10 +70,10 @@ def _broadcast(
     empty = ir.Constant(context.get_value_type(vector), None)
     value = context.cast(builder, value, value_type, vector.element)
     first = builder.insert_element(empty, value, ir.IntType(32)(0))
-    return lanes_of(builder, first, empty, [0] * vector.lanes)
+    return shuffle(builder, first, empty, [0] * vector.lanes)
 
 
-def splatter(vector: Vector) -> Any:
+def broadcaster(vector: Vector) -> Any:
     """Make a function that puts a scalar in every lane."""
 
     @intrinsic

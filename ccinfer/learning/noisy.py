@@ -14,7 +14,7 @@ from ccinfer.model.network import Network
 from ccinfer.support.arrays import Floats, Integers, log
 
 
-class _Step(NamedTuple):
+class _ChainTable(NamedTuple):
     """The variables of one table of the chain: a parent, and the links before and after it."""
 
     parent: int
@@ -36,10 +36,10 @@ def count_links(
     """
     chain = [*network.links[gate], gate]
     parents = network.family(gate)[1:]
-    steps = list(map(_Step, sorted(parents), chain, chain[1:]))
+    steps = list(map(_ChainTable, sorted(parents), chain, chain[1:]))
     log_leak = network.cpd(chain[0]).log_values
 
-    def log_transitions(step: _Step) -> Floats:
+    def log_transitions(step: _ChainTable) -> Floats:
         """For each row, from each state of the link before to each state of the link after."""
         factor = network.cpd(step.after)
         return np.asarray(_with_axes(factor, factor.log_values, step)[columns[step.parent]])

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ccinfer.model.dynamic import cpd_owner, is_a_copy, is_template
+from ccinfer.model.dynamic import cpd_owner, is_static, is_template
 from ccinfer.model.graph import Factor
 from ccinfer.model.links import chained
 from ccinfer.model.network import Network
@@ -133,4 +133,4 @@ def _static_copies(network: Network) -> list[int]:
     if not is_template(network):
         return []
     width = len(network.names) // 2
-    return [variable for variable in range(width, 2 * width) if is_a_copy(network, variable)]
+    return [variable for variable in range(width, 2 * width) if is_static(network, variable)]

@@ -6,7 +6,7 @@ from ccinfer.engine.solver import Method, Solved, Solver
 from ccinfer.methods.backtracking.solver import Backtracking
 from ccinfer.methods.beliefs.solver import Propagation
 from ccinfer.methods.chains.solver import Chains
-from ccinfer.methods.collapsed.planner import BeamPlanning, Planning, Stopgap
+from ccinfer.methods.collapsed.planner import BeamPlanning, Planning, QuickPlanning
 from ccinfer.methods.collapsed.solver import Collapsed
 from ccinfer.methods.compiling.solver import Recalled
 from ccinfer.methods.compiling.whole import WholeModel
@@ -24,7 +24,7 @@ from ccinfer.methods.metropolis.solver import Metropolis
 from ccinfer.methods.modes.solver import Modes
 from ccinfer.methods.particles.solver import Particles
 from ccinfer.methods.search.marginal import MarginalSearch
-from ccinfer.methods.search.proof import Proof
+from ccinfer.methods.search.proof import Toulbar2Proof
 from ccinfer.methods.search.solver import Search
 from ccinfer.methods.substitution.solver import Substituting
 from ccinfer.model.graph import FactorGraph
@@ -39,44 +39,57 @@ _SOLVABLE_BITS = 36.0  # in the largest cluster of a quick order
 
 
 def choose(problem: Problem, settings: Settings) -> Portfolio:
+    """Return the solvers for a question."""
     is_search = problem.question.maximize and settings.method != "collapsed"
-    portfolio = list((_searches if is_search else METHODS[settings.method])(problem, settings))
+    method = _searches if is_search else METHODS[settings.method]
+    portfolio = list(method(problem, settings))
     if has_constraints(problem.graph) and is_installed("pysat"):
         portfolio += [Satisfy] if problem.question.maximize else [Satisfy, Guided]
     return portfolio
 
 
 def compilers(request: Problem, settings: Settings) -> Portfolio:
-    """For a request. Tables can be cut into slices, unless they have rows of their own."""
+    """Return the solvers for a request to compile."""
+    if not settings.presolve:
+        return [] if settings.method == "chains" else [Ordering, WholeModel]
+    # Tables can be conditioned on a cutset, unless they already have a batch of rows.
     signature = signature_for(request)
     is_plain = not (signature.given or signature.inputs or signature.outputs)
-    if settings.presolve:
-        return [Ordering, Tables if is_plain else WholeModel, *_for_logic(request, settings)]
-    return [] if settings.method == "chains" else [Ordering, WholeModel]
+    return [Ordering, Tables if is_plain else WholeModel, *_for_logic(request, settings)]
 
 
 def _for_logic(problem: Problem, settings: Settings) -> Portfolio:
+    """Return the exact solvers that gain from zeros."""
     if not settings.presolve or problem.summed:
         return []
     portfolio: Portfolio = [kind for kind in (Substituting, Backtracking) if kind.suits(problem)]
     if is_mostly_logic(problem.graph):
-        portfolio += [GateDiagrams, TopDown] if TopDown.suits(problem) else [GateDiagrams]
+        portfolio.append(GateDiagrams)
+        if TopDown.suits(problem):
+            portfolio.append(TopDown)
     return portfolio
 
 
 def _all(problem: Problem, settings: Settings) -> Portfolio:
     portfolio: Portfolio = [*_exact(problem, settings), *_for_logic(problem, settings)]
-    portfolio += [Metropolis] if Metropolis.suits(problem, settings) else []
-    forward: Portfolio = [Forward] if problem.network.is_directed else []
-    if (forward or Metropolis in portfolio) and _has_no_room_for_copies(problem, settings):
-        return portfolio if Metropolis in portfolio else portfolio + forward
+    is_directed = problem.network.is_directed
+    if Metropolis.suits(problem, settings):
+        portfolio.append(Metropolis)
+        if _has_no_room_for_copies(problem, settings):
+            return portfolio
+    elif is_directed and _has_no_room_for_copies(problem, settings):
+        return [*portfolio, Forward]
     portfolio += [Planning, Propagation]
     if is_mostly_logic(problem.graph):
-        can_count = settings.presolve and Ganak.suits(problem) and is_installed("pyganak")
-        portfolio += [Ganak] if can_count else []
-        portfolio += [Simulation] if Simulation.suits(problem) else []
-    portfolio += [Particles] if Particles.suits(problem) else []
-    return [*portfolio, *forward, Chains, Modes, Stopgap]
+        if settings.presolve and Ganak.suits(problem) and is_installed("pyganak"):
+            portfolio.append(Ganak)
+        if Simulation.suits(problem):
+            portfolio.append(Simulation)
+    if Particles.suits(problem):
+        portfolio.append(Particles)
+    if is_directed:
+        portfolio.append(Forward)
+    return [*portfolio, Chains, Modes, QuickPlanning]
 
 
 def _has_no_room_for_copies(problem: Problem, settings: Settings) -> bool:
@@ -90,7 +103,7 @@ def _has_no_room_for_copies(problem: Problem, settings: Settings) -> bool:
 
 
 def _collapsed(problem: Problem, settings: Settings) -> Portfolio:
-    return [*_exact(problem, settings), Planning, Stopgap]
+    return [*_exact(problem, settings), Planning, QuickPlanning]
 
 
 def _chains(problem: Problem, settings: Settings) -> Portfolio:
@@ -102,12 +115,12 @@ def _searches(problem: Problem, settings: Settings) -> Portfolio:
     if problem.summed:
         return [Ordering, Planning, MarginalSearch]
     portfolio: Portfolio = [Search, *_for_logic(problem, settings)]
-    if not Proof.suits(problem):
+    if not Toulbar2Proof.suits(problem):
         return [*portfolio, *_exact(problem, settings), Planning]
     is_large = problem.graph.cells(problem.graph.cardinalities) > 2**_SOLVABLE_BITS
     if is_large and is_wider_than(problem.graph, _SOLVABLE_BITS):
-        return [*portfolio, Proof, BeamPlanning]
-    return [*portfolio, *_exact(problem, settings), Planning, Proof]
+        return [*portfolio, Toulbar2Proof, BeamPlanning]
+    return [*portfolio, *_exact(problem, settings), Planning, Toulbar2Proof]
 
 
 def _exact(problem: Problem, settings: Settings) -> Portfolio:
@@ -115,30 +128,12 @@ def _exact(problem: Problem, settings: Settings) -> Portfolio:
 
 
 METHODS: dict[str, Method] = {"auto": _all, "collapsed": _collapsed, "chains": _chains}
-_EXACT: Portfolio = [
-    Solved,
-    Recalled,
-    Ordering,
-    Tables,
-    TopDown,
-    GateDiagrams,
-    Ganak,
-    Satisfy,
-    Proof,
+_SAVED: Portfolio = [
+    *(Solved, Recalled, Ordering, Tables, Substituting, Backtracking),
+    *(TopDown, GateDiagrams, Ganak, Satisfy, Toulbar2Proof),
+    *(Planning, BeamPlanning, QuickPlanning, Collapsed),
+    *(Propagation, Chains, Metropolis, Forward, Modes, Guided, Simulation, Particles),
+    *(Search, MarginalSearch),
 ]
-_EXACT += [Substituting, Backtracking]
-_PLANNERS: Portfolio = [Planning, BeamPlanning, Stopgap]
-_ESTIMATES: Portfolio = [
-    Propagation,
-    Collapsed,
-    Chains,
-    Forward,
-    Modes,
-    Guided,
-    Simulation,
-    Particles,
-]
-_ESTIMATES += [Metropolis]
-_SEARCHES: Portfolio = [Search, MarginalSearch]
-SOLVERS = {kind.kind: kind for kind in _EXACT + _PLANNERS + _ESTIMATES + _SEARCHES}
+SOLVERS = {solver.kind: solver for solver in _SAVED}
 """Everything that can be saved."""

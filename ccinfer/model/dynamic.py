@@ -71,7 +71,7 @@ def slices_for(arguments: Iterable[Any]) -> int:
     return 1 + max([1, *map(slice_of, _names_in(arguments))])
 
 
-def is_a_copy(template: Network, later: int) -> bool:
+def is_static(template: Network, later: int) -> bool:
     """Tell whether a variable of the second slice only copies itself from the slice before.
 
     That is how a static node, which has one state for all time, is represented.
@@ -83,14 +83,14 @@ def is_a_copy(template: Network, later: int) -> bool:
     return bool((np.diagonal(table) == 1).all())
 
 
-def warn_of_timeless(network: Network, intervened: Iterable[int]) -> None:
+def warn_of_static(network: Network, intervened: Iterable[int]) -> None:
     """Warn of an intervention on a static node in any slice but the first."""
     if network.template is None:
         return
     width = len(network.template.names) // 2
     for variable in intervened:
         first = variable % width
-        if variable >= width and is_a_copy(network.template, first + width):
+        if variable >= width and is_static(network.template, first + width):
             warn(
                 f"{spelt(network.names[variable])} only copies its earlier slices, and do leaves "
                 f"those as they were. To set it for all time, set {spelt(network.names[first])}.",

@@ -32,16 +32,16 @@ class Functions:
 
 
 def find_functions(
-    graph: FactorGraph, parents_first: Sequence[int] | None, given: Collection[int] = ()
+    graph: FactorGraph, topological_order: Sequence[int] | None, given: Collection[int] = ()
 ) -> Functions:
     """Take a graph apart. The `given` variables stay free.
 
-    `parents_first` is a topological order of a directed model, or None for an undirected one.
+    `topological_order` is a topological order of a directed model, or None for an undirected one.
     """
-    if parents_first is None:
+    if topological_order is None:
         definitions = _definitions_by_peeling(graph)
     else:
-        definitions = _definitions_along(parents_first, graph)
+        definitions = _definitions_along(topological_order, graph)
     defined = {}
     leftovers = list[Factor]()
     for variable, factor in definitions.items():

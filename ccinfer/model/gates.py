@@ -12,7 +12,7 @@ from ccinfer.model.implicit import BOOLEAN, ImplicitCPD, States
 from ccinfer.model.rounding import as_probability, without_rounding
 from ccinfer.model.rules import WORDS, Logical, Noisy, Rule
 from ccinfer.model.spelling import listed, spelt
-from ccinfer.model.states import StateFinder, obviously_on
+from ccinfer.model.states import StateFinder, true_state
 from ccinfer.support.arrays import Booleans, Floats
 
 OnStates = Mapping[Any, Hashable | Collection[Hashable]]
@@ -393,7 +393,7 @@ def _binary_state_names(
     """Like `_state_names`, for a gate that has two states with the one for False first."""
     named = _state_names(variable, parents, given)
     states = named.get(variable)
-    if states is not None and (len(states) != 2 or obviously_on(states) == 0):
+    if states is not None and (len(states) != 2 or true_state(states) == 0):
         raise ValueError(
             f"The gate {spelt(variable)} has two states, and the first means False. "
             f"They cannot be named {listed(states)}."
@@ -414,7 +414,7 @@ def _masks(
 def _mask(gate: Hashable, parent: Hashable, states: Sequence[Hashable], on: _OnChoice) -> Booleans:
     """Return which of a parent's states count as on."""
     if on is None:
-        index = obviously_on(states)
+        index = true_state(states)
         if index is None:
             raise ValueError(
                 f"The gate {spelt(gate)} cannot tell in which of the states {listed(states)} its "

@@ -152,7 +152,7 @@ class FactorGraph:
     def ones(self, scope: Scope) -> Factor:
         return Factor(scope, np.broadcast_to(0.0, self.shape(scope)))
 
-    def settled_by(self, variables: Iterable[int]) -> set[int]:
+    def determined_by(self, variables: Iterable[int]) -> set[int]:
         """Return `variables`, with all that they determine through deterministic factors."""
         settled = set(variables)
         factors_of = dict[int, list[Factor]]()

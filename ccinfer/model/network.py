@@ -130,7 +130,7 @@ class Network:
         """
         ancestral = self.relevant_graph(seen, [variable])
         dependent = set(ancestral.without(fixed).distances([variable]))
-        for other in self.parents_first:
+        for other in self.topological_order:
             is_barren = other not in ancestral.cardinalities
             if is_barren and not dependent.isdisjoint(self.cpd(other).scope):
                 dependent.add(other)
@@ -145,12 +145,12 @@ class Network:
         return not self._without_cpd and not self._non_cpd_indices
 
     @cached_property
-    def parents_first(self) -> list[int]:
+    def topological_order(self) -> list[int]:
         """The variables that have a conditional distribution, in topological order."""
         parents = {v: set(self.cpd(v).scope) - {v} for v in self._cpd_indices}
         return [v for v in TopologicalSorter(parents).static_order() if v in parents]
 
-    def cut(self, interventions: Iterable[tuple[int, int]]) -> "Network":
+    def intervened(self, interventions: Iterable[tuple[int, int]]) -> "Network":
         """Apply the do-operator: each of these variables loses its parents, and takes a state."""
         if not interventions:
             return self

@@ -12,7 +12,7 @@ import numpy as np
 
 from ccinfer.errors import ImpossibleEvidenceError
 from ccinfer.model.conversion import to_likelihood, to_pgmpy
-from ccinfer.model.dynamic import warn_of_timeless
+from ccinfer.model.dynamic import warn_of_static
 from ccinfer.model.functions import Functions, find_functions
 from ccinfer.model.graph import Factor, FactorGraph, Scope
 from ccinfer.model.network import Network
@@ -68,7 +68,7 @@ class Evidence:
             if several:
                 variable, _ = several[0]
                 raise ValueError(f"do must set {network.names[variable]!r} to a single state.")
-            warn_of_timeless(network, dict(interventions))
+            warn_of_static(network, dict(interventions))
         if interventions and not network.is_bayesian:
             raise ValueError(
                 f"do needs a Bayesian network, whose arcs say what causes what, "
@@ -241,10 +241,10 @@ class Problem:
     @cached_property
     def sums_one_term(self) -> bool:
         """Whether the maximised variables determine all others, so that marginal MAP is MPE."""
-        return self.graph.settled_by(self.focus) >= self.summed
+        return self.graph.determined_by(self.focus) >= self.summed
 
     @property
-    def log_ceiling(self) -> float:
+    def log_upper_bound(self) -> float:
         """An upper bound on log Z: in a directed model, the sum of the largest log-likelihoods."""
         if not self.network.is_directed:
             return math.inf
@@ -256,11 +256,11 @@ class Problem:
         return self.focus or tuple(self.graph.cardinalities)[-1:]
 
     @property
-    def parents_first(self) -> list[int]:
+    def topological_order(self) -> list[int]:
         """The variables of `graph`, in the order of the network's arcs as far as it has any."""
         images = self.simplified.images
         variables = self.graph.cardinalities
-        merged = (images[v].variable for v in self.network.parents_first if v in images)
+        merged = (images[v].variable for v in self.network.topological_order if v in images)
         ordered = [v for v in merged if v is not None and v in variables]
         return list(dict.fromkeys([*ordered, *variables]))
 
@@ -269,7 +269,7 @@ class Problem:
         return self.functions_given(())
 
     def functions_given(self, given: Collection[int]) -> Functions:
-        order = self.parents_first if self.network.is_directed else None
+        order = self.topological_order if self.network.is_directed else None
         return find_functions(self.graph, order, given)
 
     @cached_property
@@ -299,7 +299,7 @@ class Problem:
 def graph_for(network: Network, question: Question) -> FactorGraph:
     """Apply the interventions, prune barren variables, and add the virtual evidence."""
     evidence = question.evidence
-    intervened = network.cut(evidence.interventions)
+    intervened = network.intervened(evidence.interventions)
     graph = intervened.relevant_graph(evidence.variables, question.variables)
     likelihoods = [Factor((v,), np.array(logs)) for v, logs in evidence.likelihoods]
     if not likelihoods:

@@ -233,7 +233,7 @@ def is_missing_value(states: Sequence[Hashable], value: object) -> bool:
     return is_missing and StateFinder(None, states).named(value) is None
 
 
-def obviously_on(states: Sequence[Hashable]) -> int | None:
+def true_state(states: Sequence[Hashable]) -> int | None:
     """Return the position of the one that means true, if these are two such as "no" and "yes"."""
     if len(states) != 2:
         return None

@@ -18,7 +18,7 @@ def check_defined(network: Network, observed: Assignment = (), set_by_do: Assign
     if not network.is_partial:
         return
     for child, parents in _reachable_columns(network, set_by_do):
-        if _may_occur(network.cut(set_by_do), parents, dict(set_by_do + observed)):
+        if _may_occur(network.intervened(set_by_do), parents, dict(set_by_do + observed)):
             raise ValueError(
                 f"{describe_column(network, child, parents)}, and nothing rules that out. "
                 "Fill in the column, or learn the CPD with a prior."
@@ -43,7 +43,7 @@ def describe_column(network: Network, child: int, parents: Assignment) -> str:
 @lru_cache(maxsize=1)
 def _reachable_columns(network: Network, set_by_do: Assignment) -> Sequence[tuple[int, Assignment]]:
     """Return the undefined columns that may occur without evidence, which only rules out more."""
-    cut = network.cut(set_by_do)
+    cut = network.intervened(set_by_do)
     fixed = dict(set_by_do)
     return [
         (child, parents)

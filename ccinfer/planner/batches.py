@@ -30,7 +30,7 @@ class Evaluator:
         compiled = self.compiled
         signature = compiled.signature
         if count > 1:
-            compiled.expect_batches(budget.memory)
+            compiled.prepare_for_batches(budget.memory)
         in_time = _BATCH_SECONDS / max(compiled.seconds_per_row, 1e-9)
         entries = 1 + signature.offsets[-1] + signature.input_offsets[-1]
         batch_size = max(_FEWEST_ROWS, int(min(_BATCH_ENTRIES / entries, in_time)))

@@ -33,7 +33,7 @@ class Compilation(Work):
     def progress(self) -> dict[str, Any]:
         return {}
 
-    def complaint(self, limits: Limits) -> str | None:
+    def warning(self, limits: Limits) -> str | None:
         return None
 
     def check_is_possible(self) -> None:

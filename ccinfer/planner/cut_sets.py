@@ -14,7 +14,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ccinfer.backends.sdd.diagrams import Diagram, DiagramCompiler
-from ccinfer.backends.sdd.diagrams.families import HIGH, LEVEL, LOW, NO_SET, minimal_sets
+from ccinfer.backends.sdd.diagrams.minimal_sets import HIGH, LEVEL, LOW, NO_SET, minimal_sets
 from ccinfer.compiled.sets import FIRST_EVENT, Sets
 from ccinfer.engine.errand import Progress, Turns
 from ccinfer.errors import TooLargeError
@@ -37,7 +37,9 @@ class CutSets:
     def __init__(self, network: Network, top: int, occurring: Mapping[int, int]) -> None:
         """`occurring` has the state in which it occurs, for the top event and each basic event."""
         graph = network.relevant_graph([], [top])
-        order = [variable for variable in network.parents_first if variable in graph.cardinalities]
+        order = [
+            variable for variable in network.topological_order if variable in graph.cardinalities
+        ]
         logic = logic_of(graph, order)
         logic.constraint = logic.literals[top][occurring[top]]
         roots = (variable for variable in order if len(network.cpd(variable).scope) == 1)

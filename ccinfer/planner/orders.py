@@ -35,7 +35,7 @@ def read_order(
             f"elimination_order must not hold query or evidence variables: {listed(kept)}."
         )
     # As in pgmpy, the variables of a Bayesian network that pruning removes may be left out.
-    graph = network.cut(evidence.interventions).relevant_graph(evidence.variables, wanted)
+    graph = network.intervened(evidence.interventions).relevant_graph(evidence.variables, wanted)
     graph = graph.condition(dict(evidence.interventions) | observed)
     sources = [variable for variable in wanted if variable in graph.cardinalities]
     needed: Collection[int]

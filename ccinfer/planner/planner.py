@@ -20,7 +20,7 @@ from ccinfer.model.dynamic import slice_count
 from ccinfer.model.network import Network
 from ccinfer.model.question import Problem, Question, pose
 from ccinfer.planner.compilation import Compilation
-from ccinfer.planner.repeated import Repeated
+from ccinfer.planner.repeated import JunctionCache
 from ccinfer.planner.shaping import pose_for_sums, split_into_parts
 from ccinfer.planner.slices import pass_over_slices
 from ccinfer.planner.small import solve_small
@@ -45,7 +45,7 @@ class Planner:
 
     def __init__(self, network: Network) -> None:
         self.network = network
-        self._repeated = Repeated(network)
+        self._repeated = JunctionCache(network)
         self._kept: _Kept | None = None
         self._lock = threading.RLock()
 

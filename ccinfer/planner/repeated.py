@@ -48,7 +48,7 @@ _LONGEST_SECONDS = 0.5  # for one propagation, which Ctrl-C has to wait for
 _MOST_PASSES = 2**60  # so that their number fits a float
 
 
-class Repeated:
+class JunctionCache:
     """Answers from a junction tree, or from `Ancestors`, once past questions have paid for it.
 
     `Ancestors` prunes a Bayesian network to what one marginal depends on, and eliminates that.

@@ -41,7 +41,7 @@ def pose_for_sums(network: Network, question: Question) -> Problem:
     return other if quick_cells(other.structure) < min(cells, _HOPELESS_CELLS) else whole
 
 
-class _Components:
+class _ConnectedComponents:
     """For each variable of a problem, its connected component, and whether it is hard to sum."""
 
     def __init__(self, problem: Problem) -> None:
@@ -58,17 +58,17 @@ def split_into_parts(
     problem: Problem, settings: Settings, with_total: bool
 ) -> tuple[Problem, list[Part]]:
     """Return as much of the problem as is needed, and the independent parts of that."""
-    connected = _Components(problem)
+    connected = _ConnectedComponents(problem)
     if not with_total:
         near = _without_separated(problem, connected, settings)
         if near:
             problem = near
-            connected = _Components(near)
+            connected = _ConnectedComponents(near)
     return problem, _parts_of(problem, connected)
 
 
 def _without_separated(
-    problem: Problem, connected: _Components, settings: Settings
+    problem: Problem, connected: _ConnectedComponents, settings: Settings
 ) -> Problem | None:
     """Leave out what is d-separated from the question, if it is hard and is seen to be possible.
 
@@ -77,10 +77,10 @@ def _without_separated(
     labels = connected.labels
     variables = connected.variables
     simplified = problem.simplified
-    is_apart = ~np.isin(labels, labels[np.isin(variables, problem.focus)])
-    if not (is_apart.any() and connected.is_hard[is_apart].any()):
+    runs_apart = ~np.isin(labels, labels[np.isin(variables, problem.focus)])
+    if not (runs_apart.any() and connected.is_hard[runs_apart].any()):
         return None
-    near, apart = problem.split([variables[~is_apart].tolist(), variables[is_apart].tolist()])
+    near, apart = problem.split([variables[~runs_apart].tolist(), variables[runs_apart].tolist()])
     if apart.graph.has_zeros:
         sampler = Forward(apart, settings)
         _, logs = sampler.sample(_SAMPLES_TO_SHOW_POSSIBLE, np.random.default_rng(0), Budget())
@@ -92,7 +92,7 @@ def _without_separated(
     return Problem(problem.network, question, replace(simplified, graph=near.graph, images=images))
 
 
-def _parts_of(problem: Problem, connected: _Components) -> list[Part]:
+def _parts_of(problem: Problem, connected: _ConnectedComponents) -> list[Part]:
     """Put all easy components into a first part, and give each hard one its own."""
     labels = connected.labels
     if not labels.any():

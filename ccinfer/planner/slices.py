@@ -6,6 +6,7 @@ no state is ever lost.
 """
 
 import math
+import threading
 import weakref
 from collections.abc import Sequence
 from contextlib import suppress
@@ -45,6 +46,8 @@ class _Junctions(NamedTuple):
 
     first: Junction
     later: Junction
+    lock: threading.Lock
+    """Every unrolling of a template shares these trees, and each tree has one workspace."""
 
 
 _by_template: weakref.WeakKeyDictionary[Network, _Junctions] = weakref.WeakKeyDictionary()
@@ -79,7 +82,8 @@ def pass_over_slices(
     observing = one_hot(max(network.template.graph.cardinalities.values()))
     given, logs, log_scale = encode(question.evidence, len(network.names), observing)
     passes = _ForwardBackward(junctions, given.reshape(slice_count, width), logs)
-    log_total, log_beliefs = passes.run(smooth)
+    with junctions.lock:
+        log_total, log_beliefs = passes.run(smooth)
     sizes = network.graph.cardinalities
     wanted = network.visible if question.variables is None else question.variables
     places = (divmod(variable, width) for variable in wanted if sizes[variable] > 1)
@@ -163,6 +167,7 @@ def _junctions_for(template: Network, memory: float, seconds: float) -> _Junctio
             _by_template[template] = _Junctions(
                 _slice_junction(template, first_slice, first_interface, (), budget),
                 _slice_junction(template, second_slice, second_interface, first_interface, budget),
+                threading.Lock(),
             )
     return _by_template.get(template)
 

@@ -83,7 +83,7 @@ def _sum(problem: Problem, order: list[int], settings: Settings) -> Solved | Non
         log_total = math.fsum(map(math.log, totals)) if all(totals) else -math.inf
         if log_total < log_gain - _LOG_RANGE:
             return None
-        posteriors = list(map(_Beliefs(eliminated).posterior, problem.outputs.positions))
+        posteriors = list(map(_BackwardPass(eliminated).posterior, problem.outputs.positions))
     cells = np.concatenate([np.empty(0), *posteriors])
     is_faint = cells.min(initial=1.0) < math.exp(log_gain - _LOG_RANGE - log_total)
     if is_faint and _log_spread(problem) > _LOG_RANGE:  # it may be no true zero
@@ -115,7 +115,7 @@ def _log_gain(problem: Problem) -> float:
     return min(log_states, sum(-min(0.0, factor.scaled[1]) for factor in graph.factors))
 
 
-class _Beliefs:
+class _BackwardPass:
     """The backward pass, only as far as it is asked for."""
 
     def __init__(self, eliminated: Buckets) -> None:

@@ -51,7 +51,7 @@ PARTLY_OBSERVED = Style("#fff4d1", "#d1a912", "partly observed")
 INTERVENED = Style("#e6dcf2", "#8560b5", "set by do")
 
 
-class _Row(NamedTuple):
+class _StateBar(NamedTuple):
     label: str
     probability: float
     state: int | None
@@ -113,19 +113,19 @@ class Card:
             _write(ax, (left + MARGIN, y), label, _STATE_ROOM + borrowed, _STATE_POINTS, scale)
             _write(ax, (right, y), _percent(probability), WIDTH, _STATE_POINTS, scale, ha="right")
 
-    def _rows(self) -> list[_Row]:
+    def _rows(self) -> list[_StateBar]:
         """Of many states, the likeliest get a row each and the rest share one."""
         order = np.argsort(-self.values, kind="stable").tolist()
         count = len(order) if len(order) <= _MOST_ROWS else _MOST_ROWS - 1
         shown = sorted(order[:count])
         labels = _fitted([self.states[state] for state in shown], _STATE_ROOM, _STATE_POINTS)
         rows = [
-            _Row(label, float(self.values[state]), state)
+            _StateBar(label, float(self.values[state]), state)
             for label, state in zip(labels, shown, strict=True)
         ]
         rest = order[count:]
         if rest:
-            rows.append(_Row(f"{len(rest)} others", float(self.values[rest].sum()), None))
+            rows.append(_StateBar(f"{len(rest)} others", float(self.values[rest].sum()), None))
         return rows
 
 

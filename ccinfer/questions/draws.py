@@ -62,7 +62,7 @@ def _named(indices: Integers, states: Sequence[Hashable]) -> pd.Series | Extensi
 def _draw_pruned(network: Network, drawn: States, count: int, rng: np.random.Generator) -> None:
     """Add the pruned variables to `drawn` by forward sampling: they have no evidence below."""
     choose = buckets.drawing(rng)
-    for variable in network.parents_first:
+    for variable in network.topological_order:
         if variable not in drawn:
             tables = buckets.of_logs([network.cpd(variable)])
             drawn[variable] = choose(buckets.scores(tables, variable, drawn, count))

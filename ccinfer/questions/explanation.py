@@ -98,7 +98,7 @@ class Explanation(Work):
         if self.is_projected:  # no sum is more than its number of terms times the largest
             upper += math.fsum(map(math.log, self.asked.graph.shape(self.asked.summed)))
             lower = float(np.fmax(lower, self.log_mass))
-        return lower, max(lower, min(upper, self.asked.log_ceiling))
+        return lower, max(lower, min(upper, self.asked.log_upper_bound))
 
     @property
     def margin(self) -> float:
@@ -118,7 +118,7 @@ class Explanation(Work):
             "margin": self.margin,
         }
 
-    def complaint(self, limits: Limits) -> str | None:
+    def warning(self, limits: Limits) -> str | None:
         return None  # reading the states warns
 
     def check_is_possible(self) -> None:

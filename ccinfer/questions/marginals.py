@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from pgmpy.factors.discrete import DiscreteFactor
 
-from ccinfer.engine.diagnosis import complaint_about
+from ccinfer.engine.diagnosis import warning_about
 from ccinfer.engine.estimate import MORE_WORK, Summary, Tally
 from ccinfer.engine.settings import Limits, Settings
 from ccinfer.engine.solver import Method, Solved
@@ -21,7 +21,7 @@ from ccinfer.model.graph import Scope
 from ccinfer.model.network import Network
 from ccinfer.model.question import Problem, Question, layout_for
 from ccinfer.questions.context import Context
-from ccinfer.support.arrays import FAINT, Floats, exp_in_range, log
+from ccinfer.support.arrays import UNDERFLOW_RISK, Floats, exp_in_range, log
 from ccinfer.support.garbage import collector_paused
 from ccinfer.support.interrupts import unwrapping_interrupts
 
@@ -124,7 +124,7 @@ class Marginals(Work):
         if not self.problem.question.with_total:
             return math.nan
         total = self.problem.simplified.log_constant + sum(s.log_total for s in self.summaries)
-        return total if self.is_exact else min(total, self.problem.log_ceiling)
+        return total if self.is_exact else min(total, self.problem.log_upper_bound)
 
     @property
     def log_total_error(self) -> float:
@@ -141,7 +141,9 @@ class Marginals(Work):
                 low, high = part.log_bounds
             lower += min(low, summary.log_total)
             upper += max(high, summary.log_total)
-        return min(lower, self.log_total), max(min(upper, self.problem.log_ceiling), self.log_total)
+        return min(lower, self.log_total), max(
+            min(upper, self.problem.log_upper_bound), self.log_total
+        )
 
     @property
     def summaries(self) -> list[Summary]:
@@ -166,13 +168,13 @@ class Marginals(Work):
             "marginals": {names[v]: (self.table([v]), *self.interval(v, 0.95)) for v in followed},
         }
 
-    def complaint(self, limits: Limits) -> str | None:
+    def warning(self, limits: Limits) -> str | None:
         if self.is_exact:
             return None
-        complaints = map(complaint_about, self.parts, self.summaries)
-        complaint = next(filter(None, complaints), None)
-        if complaint:
-            return complaint
+        complaints = map(warning_about, self.parts, self.summaries)
+        warning = next(filter(None, complaints), None)
+        if warning:
+            return warning
         if limits.tol is not None and self._widest_margin > limits.tol:
             margin = self._widest_margin
             return f"The margin is {margin:.2g}, which misses tol={limits.tol:g}. {MORE_WORK}"
@@ -204,7 +206,7 @@ def log_masses(context: Context, work: Marginals, variables: Sequence[int], floo
     posterior = work.table(variables)
     evidence = work.problem.question.evidence
     logs = np.asarray(work.log_total + log(posterior))
-    for cell in np.argwhere((posterior < FAINT) & (logs > floor)).tolist():
+    for cell in np.argwhere((posterior < UNDERFLOW_RISK) & (logs > floor)).tolist():
         states = tuple(sorted([*evidence.states, *zip(variables, cell, strict=True)]))
         question = Question(replace(evidence, states=states), ())
         logs[tuple(cell)] = marginals(context, question).log_total

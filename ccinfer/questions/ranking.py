@@ -93,7 +93,7 @@ class _Ranker:
         turn = yield Progress()
         rows = list[RankedStates]()
         seconds_per_row = costs.SECONDS_PER_LOG_FACTOR * (1 + len(compiled.signature.free))
-        for ranked in compiled.best(Batch.single(), self._k, turn.budget.unhurried):
+        for ranked in compiled.best(Batch.single(), self._k, turn.budget.without_deadline):
             if rows and turn.budget.is_late():
                 return Ranking(rows, CUT_SHORT)
             if len(rows) > self._most_rows:

@@ -7,7 +7,7 @@ from ccinfer.inspection.case import Case
 from ccinfer.model.network import Network
 from ccinfer.model.rules import Logical
 from ccinfer.model.spelling import listed, spelt
-from ccinfer.model.states import obviously_on
+from ccinfer.model.states import true_state
 
 _FAILED = {"failed", "fail", "fails", "failure", "faulty", "fault", "broken", "down", "bad"}
 _WORKING = {"ok", "working", "works", "work", "success", "operational", "up", "good"}
@@ -25,11 +25,11 @@ class FaultTree:
         interventions = self.case.evidence.interventions
         if not whole.is_bayesian:
             raise ValueError(f"This needs a Bayesian network of gates, not a {whole.record.kind}.")
-        self.network = whole.cut(interventions)
+        self.network = whole.intervened(interventions)
         self.top = whole.number(top)
         self.relevant = set(self.network.relevant_graph([], [self.top]).cardinalities)
         """The top event and its ancestors."""
-        self.occurring = {self.top: _occurring_state(whole, self.top)}
+        self.occurring = {self.top: occurring_state(whole, self.top)}
         """The state in which it occurs, for the top event and for each basic event."""
         self.events: list[int] = []
         """The basic events, including those that the top event does not depend on."""
@@ -46,7 +46,7 @@ class FaultTree:
             if not is_root:
                 continue
             if variable in self.relevant or _infer_occurring_state(whole, variable) is not None:
-                self.occurring[variable] = _occurring_state(whole, variable)
+                self.occurring[variable] = occurring_state(whole, variable)
                 self.events.append(variable)
 
 
@@ -57,7 +57,8 @@ def _is_a_gate(network: Network, variable: int) -> bool:
     return network.cpd(variable).is_function(variable)
 
 
-def _occurring_state(network: Network, variable: int) -> int:
+def occurring_state(network: Network, variable: int) -> int:
+    """Return the state that means that the event occurs, or raise if that is unclear."""
     state = _infer_occurring_state(network, variable)
     if state is None:
         raise ValueError(
@@ -77,7 +78,7 @@ def _infer_occurring_state(network: Network, variable: int) -> int | None:
     gates = network.record.gates
     if len(states) != 2:
         return None
-    state = 1 if variable in gates else obviously_on(states)
+    state = 1 if variable in gates else true_state(states)
     if state is not None:
         return state
     words = [str(state).lower() for state in states]

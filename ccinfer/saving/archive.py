@@ -88,7 +88,10 @@ def _pack(value: Any, arrays: list[NDArray[Any]]) -> Any:
             return {"dict": pairs}
         case np.ndarray():
             kind = "f" if value.dtype.kind == "f" else "i"
-            arrays.append(value.astype(_TYPES[kind], copy=False))
+            stored = value.astype(_TYPES[kind], copy=False)
+            if kind == "i" and not np.array_equal(stored, value):
+                raise ValueError("An array of integers does not fit the 32 bits of a saved file.")
+            arrays.append(stored)
             return {"array": [len(arrays) - 1, kind, list(value.shape)]}
     raise ValueError(
         f"{value!r} cannot be saved, because loading it would take code. Names and parameters "

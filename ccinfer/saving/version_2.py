@@ -10,7 +10,7 @@ from ccinfer.methods.collapsed.visited import UNVISITED
 
 _NEW_IN_A_PLAN = {"log_beliefs": (), "vtree_order": ()}  # so that it builds the same tree as ever
 _PLANNED_IN_FULL = 3  # the stage at which the collapsed sampler's planner has nothing left to do
-_SAMPLES_FOR_A_RACE = 5_000  # fewer cannot tell which of two solvers is the better
+_MANY_SAMPLES = 5_000  # fewer cannot tell which of two solvers is the better
 _LOG_EXTREME = 50.0  # a dozen such entries add up to more than a layered SDD holds unrounded
 
 
@@ -64,7 +64,7 @@ def _with_nothing_visited(old: Mapping[str, Any]) -> dict[str, Any]:
 
 def _planner(old: Mapping[str, Any]) -> dict[str, Any]:
     """Make up the finished planner that a collapsed sampler of version 3 has beside it."""
-    was_a_race = old["planned_samples"] >= _SAMPLES_FOR_A_RACE
+    had_many_samples = old["planned_samples"] >= _MANY_SAMPLES
     return {
         "kind": "planning",
         "seconds": 0.0,
@@ -73,5 +73,5 @@ def _planner(old: Mapping[str, Any]) -> dict[str, Any]:
         "seconds_to_finish": math.inf,
         "log_bounds": [-math.inf, math.inf],
         "best": [-math.inf, ()],
-        "planned": [_PLANNED_IN_FULL, old["planned_seconds"], was_a_race],
+        "planned": [_PLANNED_IN_FULL, old["planned_seconds"], had_many_samples],
     }

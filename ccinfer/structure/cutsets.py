@@ -38,7 +38,7 @@ def sampling_order(
     return tuple(variable for variable in reversed(upward) if variable not in tree.position)
 
 
-def reluctance(graph: FactorGraph, focus: Sequence[int]) -> dict[int, float]:
+def cut_penalties(graph: FactorGraph, focus: Sequence[int]) -> dict[int, float]:
     """Return a penalty for cutting each variable, which falls with its distance from `focus`.
 
     The posteriors of the variables in focus vary least if the cutset is far from them.
@@ -47,16 +47,16 @@ def reluctance(graph: FactorGraph, focus: Sequence[int]) -> dict[int, float]:
 
 
 def ladder(
-    graph: FactorGraph, tree: EliminationTree, moves: float, reluctance: Mapping[int, float]
+    graph: FactorGraph, tree: EliminationTree, moves: float, cut_penalties: Mapping[int, float]
 ) -> Iterator[EliminationTree]:
     """Yield ever smaller trees, by cutting the variables that lie in the largest clusters.
 
     Between cuts the tree is annealed for `moves` moves, which makes the cutsets far smaller.
-    `reluctance` divides the merit of cutting a variable.
+    `cut_penalties` divides the merit of cutting a variable.
     """
     while tree.order:
         yield tree
-        cut = _cut_some(graph, tree, reluctance)
+        cut = _cut_some(graph, tree, cut_penalties)
         tree = eliminate(graph, [variable for variable in tree.order if variable not in cut])
         if moves >= _FEWEST_SWEEPS * len(tree.order):
             tree = anneal(graph, tree, moves, _WARM, seed=len(tree.order))
@@ -64,7 +64,7 @@ def ladder(
 
 
 def _cut_some(
-    graph: FactorGraph, tree: EliminationTree, reluctance: Mapping[int, float]
+    graph: FactorGraph, tree: EliminationTree, cut_penalties: Mapping[int, float]
 ) -> set[int]:
     """Greedily choose variables to cut, until the tree has shrunk by the factor `_SHRINK`.
 
@@ -87,7 +87,7 @@ def _cut_some(
     def merit(variable: int) -> tuple[float, int]:
         gain = -math.log(max(1 - saving(variable) / total, 1e-9))
         per_bit = gain / math.log(graph.cardinalities[variable])
-        return per_bit / reluctance.get(variable, 1.0), variable
+        return per_bit / cut_penalties.get(variable, 1.0), variable
 
     cut = set()
     total = tree.total_cells

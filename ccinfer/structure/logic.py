@@ -127,19 +127,19 @@ class Logic:
 
 
 def logic_of(
-    graph: FactorGraph, parents_first: Sequence[int], *, for_maxima: bool = False
+    graph: FactorGraph, topological_order: Sequence[int], *, for_maxima: bool = False
 ) -> Logic:
     """Encode a graph: one table defines each variable, and all others become constraints.
 
     With `for_maxima`, the result is one to one.
     """
-    writer = _OneToOneWriter() if for_maxima else _Writer()
-    position = {variable: k for k, variable in enumerate(parents_first)}
+    writer = _OneToOneWriter() if for_maxima else _GateEncoder()
+    position = {variable: k for k, variable in enumerate(topological_order)}
     # The factors whose last variable each one is.
-    completed: dict[int | None, list[Factor]] = {v: [] for v in (*parents_first, None)}
+    completed: dict[int | None, list[Factor]] = {v: [] for v in (*topological_order, None)}
     for factor in graph.factors:
         completed[max(factor.scope, key=position.__getitem__, default=None)].append(factor)
-    for variable in parents_first:
+    for variable in topological_order:
         writer.define(variable, graph.cardinalities[variable], completed[variable])
     for factor in completed[None]:
         writer.require((), factor.log_values)
@@ -147,7 +147,7 @@ def logic_of(
     return writer.logic
 
 
-class _Writer:
+class _GateEncoder:
     """Encodes a graph variable by variable, with as few constraints as it can."""
 
     def __init__(self) -> None:
@@ -252,7 +252,7 @@ class _Writer:
         return covered ^ 1 if is_negated else covered
 
 
-class _OneToOneWriter(_Writer):
+class _OneToOneWriter(_GateEncoder):
     """The variables determine every basic event. That takes constraints, so modules are fewer."""
 
     def _weight_constraint(self, literal: int, log_weight: float) -> int:

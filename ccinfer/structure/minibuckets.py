@@ -22,7 +22,7 @@ class MiniBucket(NamedTuple):
 
 
 @dataclass(slots=True)
-class _Group:
+class _OpenMiniBucket:
     """A mini-bucket that is still being filled."""
 
     inputs: list[int]
@@ -51,9 +51,9 @@ def split_buckets(graph: FactorGraph, order: Sequence[int], max_cells: float) ->
 
 def _partition(
     graph: FactorGraph, bucket: list[tuple[int, set[int]]], max_cells: float
-) -> list[_Group]:
+) -> list[_OpenMiniBucket]:
     """Put each numbered scope, the largest first, into the group that it enlarges least."""
-    groups: list[_Group] = []
+    groups: list[_OpenMiniBucket] = []
     for index, scope in sorted(bucket, key=lambda numbered: -graph.cells(numbered[1])):
         growths = [graph.cells(scope - group.variables) for group in groups]
         fitting = [
@@ -67,7 +67,7 @@ def _partition(
             groups[best].variables.update(scope)
             groups[best].cells *= growths[best]
         else:
-            groups.append(_Group([index], scope, graph.cells(scope)))
+            groups.append(_OpenMiniBucket([index], scope, graph.cells(scope)))
     return groups
 
 

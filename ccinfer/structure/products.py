@@ -59,7 +59,7 @@ def plan_products(
     return products
 
 
-def ending_near(
+def rerooted(
     wanted: Set[int], products: Sequence[Product], scopes: Sequence[Scope]
 ) -> Sequence[Product]:
     """Re-root the contraction tree, so that the products end where the `wanted` operands meet.

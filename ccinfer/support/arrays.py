@@ -14,7 +14,7 @@ _LONG = 2**13  # entries; a shorter table is not searched for zeros to skip
 _SAMPLING_STRIDE = 61  # a prime, so that the sampled entries fall on every state
 _LOG_FLOOR = -690.0  # about 1e-300, which is still a normal float
 
-FAINT = 1e-100  # a probability below this may have lost its digits
+UNDERFLOW_RISK = 1e-100  # a probability below this may have lost its digits
 
 
 def log(values: ArrayLike) -> Floats:

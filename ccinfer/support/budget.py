@@ -36,12 +36,12 @@ class Budget:
     """Jobs that work apart may do this many times as much before they wait for each other."""
 
     @property
-    def unhurried(self) -> "Budget":
+    def without_deadline(self) -> "Budget":
         """The same budget with no deadline."""
         return replace(self, deadline=math.inf)
 
     @property
-    def alone(self) -> "Budget":
+    def single_job(self) -> "Budget":
         """The same budget for a single job."""
         return replace(self, jobs=1)
 

@@ -23,7 +23,7 @@ _VARIABLE = 0
 _STRIDE = 1
 
 
-class _Tables(NamedTuple):
+class _PackedCpds(NamedTuple):
     """With `count` variables, table v is the CPD of v, and table `count + v` is its message."""
 
     sizes: Integers
@@ -51,13 +51,13 @@ class Ancestors:
         count = network.size
         self._families = flat.scopes
         self._bits = np.log2(flat.sizes)
-        self._children_first = np.array(network.parents_first[::-1])
+        self._children_first = np.array(network.topological_order[::-1])
         width = max(_MOST_AXES, np.diff(flat.scopes.starts).max()) + 1
         axes = np.full((2 * count + 1, width, 2), -1, np.int32)
         columns = np.arange(len(flat.scopes.items)) - flat.scopes.starts[flat.scopes.rows]
         axes[flat.scopes.rows, columns] = np.c_[flat.scopes.items, flat.strides]
         lowest_logs, _ = flat.extremes()
-        self._tables = _Tables(
+        self._tables = _PackedCpds(
             sizes=np.append(flat.sizes, 1),
             axes=axes,
             starts=np.pad(flat.table_starts, (0, count), "edge"),
@@ -156,7 +156,7 @@ def _smallest_first(
 
 
 @kernel
-def _eliminate(tables: _Tables, order: Integers, kept: Booleans, states: Integers) -> float:
+def _eliminate(tables: _PackedCpds, order: Integers, kept: Booleans, states: Integers) -> float:
     """Sum out the variables in `order`, and return the log of the scale of the last message.
 
     Return NaN if the messages do not fit, or might underflow. The first `count` steps each put a
@@ -209,7 +209,7 @@ def _eliminate(tables: _Tables, order: Integers, kept: Booleans, states: Integer
 
 
 @kernel
-def _separator(tables: _Tables, bucket: Integers, variable: int, states: Integers) -> int:
+def _separator(tables: _PackedCpds, bucket: Integers, variable: int, states: Integers) -> int:
     """Write the axes of the variable's message, the first changing fastest, and count its cells."""
     message_axes = tables.axes[len(states) + variable]
     width = 0
@@ -234,7 +234,7 @@ def _separator(tables: _Tables, bucket: Integers, variable: int, states: Integer
 
 @kernel
 def _sum_out(
-    tables: _Tables, bucket: Integers, variable: int, states: Integers, message: Floats
+    tables: _PackedCpds, bucket: Integers, variable: int, states: Integers, message: Floats
 ) -> float:
     """Fill the message, scaled to a maximum of one, and return the log of that scale."""
     sizes, axes, starts, floors, entries = tables

@@ -13,7 +13,7 @@ import numpy as np
 
 from ccinfer.support.arrays import Floats, log_sum
 from ccinfer.tables.loops import SHORTEST_RUN, by_loops
-from ccinfer.tables.pieces import Axis, Means, Pieces
+from ccinfer.tables.pieces import Axis, Pieces, Resources
 from ccinfer.tables.tiles import LANES, by_tiles
 
 Axes = tuple[int, ...]
@@ -36,7 +36,7 @@ _SMALLEST_TILE = 2**10  # cells
 _SMALLEST_FOR_BLAS = 64  # multiplications in each matrix product
 _WORTH_GATHERING = 4  # uses of each number, at which tiles beat even vectorised loops
 _LOG_CHUNK = 2**20  # the most cells of a product of logs that are built at once
-_ONE_THREAD = Means()
+_ONE_THREAD = Resources()
 
 
 def contract(
@@ -47,7 +47,7 @@ def contract(
     axes: Axes,
     *,
     compiled: bool,
-    means: Means = _ONE_THREAD,
+    means: Resources = _ONE_THREAD,
 ) -> Floats:
     """Return the product summed down to `axes`. Use numba only if `compiled` allows it."""
     sizes = dict(zip(a_axes + b_axes, a.shape + b.shape, strict=True))

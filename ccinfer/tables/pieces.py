@@ -38,7 +38,7 @@ class Axis(NamedTuple):
     in_result: int
 
 
-class Means:
+class Resources:
     """The threads and the memory for a run of contractions. The threads end with it."""
 
     def __init__(self, threads: int = 1, arena: Arena | None = None) -> None:
@@ -92,7 +92,7 @@ class Pieces:
         self._kept = as_array([axis for axis in outer if axis.in_result])
         self._summed = as_array([axis for axis in outer if not axis.in_result])
 
-    def contract(self, a: Floats, b: Floats, means: Means) -> Floats:
+    def contract(self, a: Floats, b: Floats, means: Resources) -> Floats:
         fill = partial(self._fill, a, b)
         result = means.arena.empty([self._entries])
         places = offsets(self._kept)

@@ -11,7 +11,7 @@ import numpy as np
 from numba import types
 
 from ccinfer.jit import inlined_kernel, inner_kernel, summing_kernel
-from ccinfer.jit.simd import Vector, loader, splatter, store
+from ccinfer.jit.simd import Vector, broadcaster, loader, store
 from ccinfer.support.arrays import Floats, Integers
 from ccinfer.tables.pieces import IN_A, IN_B, IN_RESULT, Axis, Pieces, as_array, cells_of, offsets
 
@@ -21,7 +21,7 @@ LANES = 8
 _COLUMNS = 4
 _VECTOR = Vector(types.float64, LANES)
 _load = loader(_VECTOR)
-_splat = splatter(_VECTOR)
+_splat = broadcaster(_VECTOR)
 
 
 def by_tiles(axes: Sequence[Axis]) -> Pieces:

@@ -64,7 +64,9 @@ def potts(side, rng):
     count = side + 2
     agree = np.exp(rng.uniform(3.2, 9) / count * np.eye(4))
     fields = [([v], np.exp(rng.normal(0, 0.3 / count**0.5, 4))) for v in range(count)]
-    return markov_network([*fields, *((p, agree) for p in itertools.combinations(range(count), 2))]), {}
+    return markov_network(
+        [*fields, *((p, agree) for p in itertools.combinations(range(count), 2))]
+    ), {}
 
 
 def record_linkage(side, rng):

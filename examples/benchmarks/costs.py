@@ -13,9 +13,10 @@ from pgmpy.factors.discrete import DiscreteFactor
 
 from ccinfer import CollapsedCompilationInference
 from ccinfer.backends.sdd import SddBackend
-from ccinfer.backends.table import MaximizingBackend, TableBackend
+from ccinfer.backends.table import TableBackend
 from ccinfer.backends.topdown import Compiler
-from ccinfer.compiled.readout import blueprint_for
+from ccinfer.compiled.base import Batch
+from ccinfer.compiled.request import blueprint_for
 from ccinfer.model.conversion import to_network
 from ccinfer.model.question import Evidence, Question, pose
 from ccinfer.structure.annealing import anneal
@@ -55,7 +56,7 @@ def compiling():
 def counting(backend, side, rows):
     circuit = backend.share(blueprint(side, (45,)), Budget())
     states = np.zeros((rows, 1), dtype=np.int32)
-    return lambda: circuit.count(states, Budget()) and rows * circuit.seconds_per_row
+    return lambda: circuit.gradient(Batch(states), Budget()) and rows * circuit.seconds_per_row
 
 
 def compiling_clauses():
@@ -88,7 +89,6 @@ WORK = {
     "SECONDS_TO_ORDER_A_VARIABLE": ordering,
     "1 / ANNEALING_MOVES_PER_SECOND": annealing,
     "dense tables": lambda: counting(TableBackend(), 16, 1),
-    "tables of logs": lambda: counting(MaximizingBackend(), 14, 1),
     "SDD.compile_seconds_per_edge": compiling,
     "SECONDS_PER_SDD_PAIR, _WEIGHT": lambda: counting(SddBackend(), 10, 1024),
     "SECONDS_PER_COUNTING_STEP": compiling_clauses,

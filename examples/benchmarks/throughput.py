@@ -9,6 +9,7 @@ import numpy as np
 from ccinfer.backends.sdd.formulas import Numbering
 from ccinfer.backends.sdd.shared import compile_sdd, encode_blueprint
 from ccinfer.backends.sdd.stack import DeepStack
+from ccinfer.compiled.base import Batch
 from ccinfer.support.budget import Budget
 from ccinfer.support.steps import finish
 
@@ -30,7 +31,7 @@ def compare_kernels(instance, size_limit):
     """Time all marginals on the circuit that a real run uses, which takes the library's insides."""
     run = instance.fit(presolve=False, size_limit=size_limit, n_samples=8, time_limit=60)[0]._work
     flat = run.parts[0].leader.pool.worker_state(Budget()).circuit
-    blueprint = flat.blueprint
+    blueprint = flat.signature
     numbering = Numbering(blueprint.graph, blueprint.tree, encode_blueprint(blueprint)[1])
     rng = np.random.default_rng(0)
     rows = rng.integers(blueprint.graph.shape(blueprint.given), size=(ROWS, len(blueprint.given)))
@@ -44,7 +45,7 @@ def compare_kernels(instance, size_limit):
             counter.propagate()
             return [counter.literal_pr(n) for n in range(1, blueprint.offsets[-1] + 1)]
 
-        return node.size(), *fastest(by_pysdd, lambda: flat.count(rows, Budget()))
+        return node.size(), *fastest(by_pysdd, lambda: flat.gradient(Batch(rows), Budget()))
 
     size, theirs, ours = DeepStack(numbering.vtree.depth).run(measure)
     print(

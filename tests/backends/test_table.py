@@ -42,7 +42,7 @@ def test_every_way_to_contract_agrees_with_einsum(axes, piece):
         patch.setattr(loops, "_PIECE", piece)
         for way, threads in itertools.product(("numpy", "loops", "tiles"), (1, 2, 5)):
             patch.setattr(contraction, "_suits_tiles", lambda _, way=way: way == "tiles")
-            options = {"compiled": way != "numpy", "means": pieces.Means(threads)}
+            options = {"compiled": way != "numpy", "means": pieces.Resources(threads)}
             result = contraction.contract(a, a_axes, b, b_axes, kept, **options)
             assert_allclose(result, expected, rtol=1e-11)
         logs = contraction.contract_logs(np.log(a), a_axes, np.log(b), b_axes, kept)

@@ -20,7 +20,7 @@ from ccinfer.compiled.request import Request
 from ccinfer.compiled.substituted import Substituted
 from ccinfer.engine.shared_state import SharedState
 from ccinfer.methods.backtracking.search import Constraints, Stack, search
-from ccinfer.methods.gates.finding import gates_of
+from ccinfer.methods.gates.extraction import gates_of
 from ccinfer.model.conversion import to_network
 from ccinfer.model.functions import find_functions
 from ccinfer.model.graph import Factor, FactorGraph
@@ -184,7 +184,7 @@ def test_draws(compile_as, copies):
     for seed in SEEDS[:: 1 if copies == 1 else 8]:
         network, signature, batch = case(seed, Purpose.DRAWS, rows=2)
         compiled, rng = compile_as(network, signature), np.random.default_rng(0)
-        compiled.expect_batches(PLENTY.memory)
+        compiled.prepare_for_batches(PLENTY.memory)
         for row in np.flatnonzero(compiled.log_z(batch, PLENTY) > -np.inf):
             picks = row + 2 * rng.integers(copies, size=1000 if copies == 1 else copies)
             drawn = compiled.sample(batch[np.tile([0, 1], copies)], picks, rng, PLENTY)

@@ -29,7 +29,7 @@ def sampler(method, centre, error, log_total, log_total_error, **traits):
     return Sampler(method, Summary(posteriors, errors, 7, log_total, log_total_error, **traits))
 
 
-def test_chains_with_a_low_total_stand_if_a_rougher_rival_bears_them_out():
+def test_chains_with_a_low_total_stand_if_a_rougher_estimate_bears_them_out():
     chains = sampler("chains", TRUTH, 0.001, -150.0, 1.0, rests_on_total=False)
     forward = sampler("forward", TRUTH, 0.05, -136.0, 0.3, diagnostic="Few samples count.")
     solver, summary = combination.combine([forward, chains])
@@ -39,7 +39,7 @@ def test_chains_with_a_low_total_stand_if_a_rougher_rival_bears_them_out():
 
 
 @pytest.mark.parametrize("error", [0.05, math.inf])
-def test_chains_give_way_to_a_rival_that_found_more_mass_elsewhere(error):
+def test_chains_give_way_to_a_sampler_that_found_more_mass_elsewhere(error):
     chains = sampler("chains", TRUTH[::-1], 0.001, -150.0, 1.0, rests_on_total=False)
     modes = sampler("modes", TRUTH, error, -136.0, 0.3, diagnostic="Few samples count.")
     assert combination.combine([modes, chains]).solver is modes
@@ -61,7 +61,7 @@ def unsampled(centre, log_total, **traits):
     return solver
 
 
-PORTION = unsampled(TRUTH.round(), 80.0, is_settled=False, is_lower_bound=True)
+UNFINISHED = unsampled(TRUTH.round(), 80.0, is_settled=False, is_lower_bound=True)
 
 
 @pytest.mark.parametrize(("log_total", "is_settled"), [(200.0, False), (-400.0, True)])
@@ -69,8 +69,8 @@ def test_an_unfinished_count_beats_beliefs_that_swing_or_that_it_refutes(log_tot
     beliefs = unsampled(TRUTH, log_total, is_settled=is_settled)
     lost = sampler("guided", TRUTH[::-1], 0.05, 45.0, 1.0)
     for others in ([beliefs], [beliefs, lost]):
-        solver, summary = combination.combine([*others, PORTION])
-        assert (solver, summary.log_total) == (PORTION, 80.0)
+        solver, summary = combination.combine([*others, UNFINISHED])
+        assert (solver, summary.log_total) == (UNFINISHED, 80.0)
         assert summary.posteriors == pytest.approx((TRUTH + TRUTH.round()) / 2)
 
 
@@ -83,7 +83,7 @@ def test_an_unfinished_count_beats_beliefs_that_swing_or_that_it_refutes(log_tot
     ],
 )
 def test_an_unfinished_count_gives_way_to_what_it_cannot_refute(other):
-    assert combination.combine([PORTION, other]).solver is other
+    assert combination.combine([UNFINISHED, other]).solver is other
 
 
 def test_one_sample_refutes_the_total_of_beliefs_but_not_their_posteriors():
@@ -91,3 +91,23 @@ def test_one_sample_refutes_the_total_of_beliefs_but_not_their_posteriors():
     _, summary = combination.combine([unsampled(TRUTH, -400.0), once])
     assert summary.log_total == 45.0
     assert summary.posteriors == pytest.approx(TRUTH)
+
+
+@pytest.mark.parametrize(
+    "other",
+    [
+        sampler("collapsed", TRUTH, 0.3, 36.0, 1.0, diagnostic="Few samples count."),
+        unsampled(TRUTH, 36.0, is_settled=False),
+    ],
+)
+def test_flagged_chains_allow_for_the_mass_that_another_solver_sees(other):
+    def covered(log_total):
+        traits = {"rests_on_total": False, "diagnostic": "Not met."}
+        chains = sampler("chains", TRUTH[::-1], 0.001, log_total, 2.0, **traits)
+        solver, summary = combination.combine([chains, other])
+        assert solver is chains
+        low, high = summary.interval(0.95)
+        return ((low <= TRUTH) & (high >= TRUTH)).mean()
+
+    assert covered(32.0) == 1
+    assert covered(36.0) < 0.1

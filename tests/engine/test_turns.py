@@ -18,11 +18,11 @@ from ccinfer.engine.estimate import Tally
 from ccinfer.engine.schedule import Role
 from ccinfer.engine.solver import Attempt
 from ccinfer.methods import choice
-from ccinfer.methods.elimination import slicing
+from ccinfer.methods.elimination import conditioning
 from ccinfer.methods.elimination import solver as tables
 from ccinfer.methods.elimination.ordering import Ordering
 from ccinfer.support import budget, costs
-from ccinfer.tables.pieces import Means, Pieces
+from ccinfer.tables.pieces import Pieces, Resources
 from tests.engine.interrupting import interrupt_when
 from tests.engine.test_seam import Uniform
 from tests.methods.collapsed.test_weights import prepare
@@ -105,7 +105,7 @@ def test_short_steps_do_not_wait_for_whole_turns_beside_them(monkeypatch):
 
     class Beside(Attempt):
         method = kind = "beside"
-        is_apart = True
+        runs_apart = True
 
         def advance(self, budget, rng):
             given.append(budget.seconds)
@@ -131,7 +131,7 @@ def test_under_a_time_limit_a_rival_works_for_as_long_as_the_turn_beside_it(monk
 
     class Beside(Attempt):
         method = kind = "beside"
-        is_apart = True
+        runs_apart = True
 
         def advance(self, budget, rng):
             turns_beside.release()
@@ -172,7 +172,7 @@ def test_slow_memory_is_not_taken_for_slow_arithmetic(
     monkeypatch.setattr(Uniform, "kind", "uniform", raising=False)
     monkeypatch.setattr(Uniform, "seconds_per_sample", 1e-3)
     monkeypatch.setattr(TableBackend, "share", priced)
-    monkeypatch.setattr(slicing, "MOST_SLICES", 1)
+    monkeypatch.setattr(conditioning, "MOST_ASSIGNMENTS", 1)
     monkeypatch.setattr("ccinfer.planner.planner.solve_small", lambda *_: None)
     monkeypatch.setitem(choice.METHODS, "auto", lambda *_: [Ordering, tables.Tables, Uniform])
     infer = Infer(ising_clique(19, coupling=0.01), time_limit=time_limit, random_state=0).fit()
@@ -224,11 +224,13 @@ def test_slices_go_to_workers(monkeypatch, workers):
 
 
 def test_threads_price_several_ways_of_slicing_at_once(monkeypatch):
-    builders, build = set(), slicing._Ladder._build
+    builders, build = set(), conditioning._Ladder._build
     monkeypatch.setattr(
-        slicing._Ladder, "_build", lambda *a: builders.add(threading.current_thread()) or build(*a)
+        conditioning._Ladder,
+        "_build",
+        lambda *a: builders.add(threading.current_thread()) or build(*a),
     )
-    monkeypatch.setattr(slicing, "_WORTH_THREADS", 0)
+    monkeypatch.setattr(conditioning, "_WORTH_THREADS", 0)
     monkeypatch.setattr(budget, "cpu_count", lambda: 2)
     infer = sliced(monkeypatch, n_jobs=2).fit()
     assert (infer.method_, bool(builders - {threading.current_thread()})) == ("exact", True)
@@ -239,7 +241,7 @@ def test_threads_share_one_slice_where_two_do_not_fit(monkeypatch):
     threads, share = [], Pieces.contract
     monkeypatch.setattr(Pieces, "contract", lambda *a: threads.append(a[-1].threads) or share(*a))
     monkeypatch.setattr(budget, "cpu_count", lambda: 2)
-    monkeypatch.setattr(slicing, "MOST_SLICES", 1)
+    monkeypatch.setattr(conditioning, "MOST_ASSIGNMENTS", 1)
     model = ising_clique(22, coupling=0.1)
     one, two = (Infer(model, n_jobs=jobs).fit() for jobs in (1, 2))
     assert (set(threads), two.method_) == ({1, 2}, "exact")
@@ -248,10 +250,12 @@ def test_threads_share_one_slice_where_two_do_not_fit(monkeypatch):
 
 
 def test_threads_share_the_rescaling_of_a_large_table(monkeypatch):
-    parts, over_parts = [], Means.over_parts
-    monkeypatch.setattr(Means, "over_parts", lambda *a: parts.append(over_parts(*a)) or parts[-1])
+    parts, over_parts = [], Resources.over_parts
+    monkeypatch.setattr(
+        Resources, "over_parts", lambda *a: parts.append(over_parts(*a)) or parts[-1]
+    )
     monkeypatch.setattr(budget, "cpu_count", lambda: 2)
-    monkeypatch.setattr(slicing, "MOST_SLICES", 1)
+    monkeypatch.setattr(conditioning, "MOST_ASSIGNMENTS", 1)
     count, same = 22, np.exp(3.5)
     pairs = itertools.combinations(range(count), 2)
     model = markov(([0], [1, 3]), *((pair, [[1, same], [same, 1]]) for pair in pairs))

@@ -10,9 +10,9 @@ from ccinfer import CollapsedCompilationInference as Infer
 from ccinfer.methods import choice
 from ccinfer.methods.metropolis import mixture, moves
 from ccinfer.methods.metropolis import walker as walking
-from ccinfer.methods.metropolis.flood import Flood
 from ccinfer.methods.metropolis.layout import Layout
 from ccinfer.methods.metropolis.solver import Metropolis
+from ccinfer.methods.metropolis.stratum import Stratum
 from ccinfer.methods.metropolis.walker import load, walker_at
 from ccinfer.model.conversion import to_network
 from ccinfer.model.functions import find_functions
@@ -114,8 +114,8 @@ def test_a_move_keeps_the_posterior_and_no_other(monkeypatch, name, beta):
     monkeypatch.setattr(walking, "trailing_zeros", lambda bits: int(bits & -bits).bit_length() - 1)
     monkeypatch.setattr(moves, "_partner", lambda layout, walker, one: 1 - one)
     last = np.zeros(LAYOUT.offsets[-1]) if name == "sweep" else 1
-    heat, move = moves.Heat(beta, moves.FORBIDDEN), getattr(moves, name).py_func
-    found = after(monkeypatch, lambda walker: move(LAYOUT, walker, heat, last))
+    tempering, move = moves.Tempering(beta, moves.FORBIDDEN), getattr(moves, name).py_func
+    found = after(monkeypatch, lambda walker: move(LAYOUT, walker, tempering, last))
     assert np.allclose(found, POSTERIOR, rtol=0, atol=1e-12) == (beta == 1)
 
 
@@ -132,11 +132,11 @@ def test_a_jump_is_proposed_with_the_density_that_its_acceptance_uses(monkeypatc
         assert found[cell] == pytest.approx(np.exp(log_density))
 
 
-def test_a_flood_of_every_state_is_the_posterior():
-    flood = Flood.around(LAYOUT, walker_in((0, 0)).states[None], 100)
-    assert flood.log_mass == pytest.approx(np.log(TRUTH.total))
+def test_a_stratum_of_every_state_is_the_posterior():
+    stratum = Stratum.around(LAYOUT, walker_in((0, 0)).states[None], 100)
+    assert stratum.log_mass == pytest.approx(np.log(TRUTH.total))
     expected = itertools.chain(*map(TRUTH.posterior, range(11)))
-    assert_allclose(flood.posteriors, list(expected), atol=1e-12)
+    assert_allclose(stratum.posteriors, list(expected), atol=1e-12)
 
 
 def test_saved_chains_carry_on_as_if_never_saved(tmp_path, monkeypatch):

@@ -76,7 +76,7 @@ def test_the_ladder_cuts_the_hub_of_a_wheel_first():
 def test_a_focus_keeps_its_neighbours_out_of_the_cutset():
     graph = grid(10)
     rungs = cutsets.ladder(
-        graph, eliminate(graph, list(range(100))), 0, cutsets.reluctance(graph, [55])
+        graph, eliminate(graph, list(range(100))), 0, cutsets.cut_penalties(graph, [55])
     )
     small = next(tree for tree in rungs if tree.total_cells < 3000)
     assert {55, *graph.neighbours[55]} <= set(small.order)

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 
 from ccinfer.model.conversion import to_network
 from ccinfer.structure.elimination import eliminate
-from ccinfer.structure.products import ending_near, plan_products
+from ccinfer.structure.products import plan_products, rerooted
 from ccinfer.structure.regrouping import Cooling, order_of, regroup
 from tests.models import ising_clique, ising_grid, random_markov
 
@@ -36,7 +36,7 @@ def test_another_ending_keeps_the_total(seed):
     whole = [part for f in graph.factors for part in (np.exp(f.log_values), f.scope)]
     for count in range(4):
         wanted = set(rng.permutation(len(scopes))[:count].tolist())
-        regrouped = ending_near(wanted, products, scopes)
+        regrouped = rerooted(wanted, products, scopes)
         assert_allclose(total(graph, regrouped), np.einsum(*whole, []), rtol=1e-12)
 
 
@@ -44,7 +44,7 @@ def test_another_ending_keeps_the_total(seed):
 def test_a_single_wanted_factor_comes_last_and_no_table_grows(seed):
     graph, scopes, products = planned(ising_grid(4), np.random.default_rng(seed))
     for wanted in range(len(scopes)):
-        regrouped = ending_near({wanted}, products, scopes)
+        regrouped = rerooted({wanted}, products, scopes)
         assert wanted in regrouped[-1].operands
         assert len(regrouped) <= len(products)
         assert widest(regrouped) <= widest(products)

@@ -61,7 +61,7 @@ def compile_flat(blueprint: Blueprint, budget: Budget) -> Steps[Flat]:
         stack.run(work_a_while)
     circuit, order, size = job.result
     flat = Flat(blueprint, circuit, _leaves_of(blueprint, encoding, numbering), size)
-    flat.expect_batches(math.inf, order)  # which takes less memory than the manager did
+    flat.prepare_for_batches(math.inf, order)  # which takes less memory than the manager did
     return flat
 
 

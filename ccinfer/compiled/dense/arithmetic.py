@@ -13,7 +13,7 @@ import numpy as np
 
 from ccinfer.support.arrays import Floats, exp_of_table, exp_positive, log
 from ccinfer.tables.contraction import Axes, contract, contract_logs
-from ccinfer.tables.pieces import Means
+from ccinfer.tables.pieces import Resources
 
 _SAFE_LOG = 670.0  # a float reaches e^±708
 
@@ -76,7 +76,7 @@ class Arithmetic(ABC):
 class Scaled(Arithmetic):
     """Floats, rescaled whenever the next product could leave their range."""
 
-    def __init__(self, compiled: bool, means: Means) -> None:
+    def __init__(self, compiled: bool, means: Resources) -> None:
         self._contract = partial(contract, compiled=compiled, means=means)
         self._means = means
         self._log_scale: Floats = np.zeros(1)

@@ -10,17 +10,17 @@ import math
 import numpy as np
 
 from ccinfer.compiled.dense.arithmetic import RangeError, Scaled, Table
-from ccinfer.support.arrays import FAINT, Floats
+from ccinfer.support.arrays import UNDERFLOW_RISK, Floats
 from ccinfer.tables.contraction import Axes
-from ccinfer.tables.pieces import Means
+from ccinfer.tables.pieces import Resources
 
 _LOG_FLOOR = -330.0  # so that a product of two is still in range
 _FLOOR = math.exp(_LOG_FLOOR)
-_MOST_ADDED = 1e-12 * FAINT
+_MOST_ADDED = 1e-12 * UNDERFLOW_RISK
 
 
 class Floored(Scaled):
-    def __init__(self, compiled: bool, means: Means) -> None:
+    def __init__(self, compiled: bool, means: Resources) -> None:
         super().__init__(compiled, means)
         self._unchecked: dict[int, Table] = {}
         """The tables that were floored, by id, until their gradients are known."""

@@ -22,7 +22,7 @@ from ccinfer.support.arrays import Floats, Integers, laid_out
 from ccinfer.support.budget import Budget
 from ccinfer.support.steps import Job, Steps, finish
 from ccinfer.tables.arena import Arena
-from ccinfer.tables.pieces import Means
+from ccinfer.tables.pieces import Resources
 
 Result = TypeVar("Result")
 
@@ -76,7 +76,7 @@ class Program:
         """Evaluate any number of rows, as many at a time as fit in memory."""
         step = self._rows_at_once(budget)
         parts = []
-        means = Means(budget.threads, self._arena())
+        means = Resources(budget.threads, self._arena())
         for start in range(0, len(batch), step):
             rows = batch[start : start + step]
             run = partial(self.run, batch=rows)
@@ -160,7 +160,7 @@ class Program:
         self,
         run: Callable[[Arithmetic, Route], Steps[Result]],
         rows: int,
-        means: Means,
+        means: Resources,
         budget: Budget,
     ) -> Steps[Result]:
         """Run in scaled floats, and again in logs if those run out of range."""
@@ -264,7 +264,7 @@ class Draws(Program):
         order = self.blueprint.tree.order
         step = self._rows_at_once(budget)
         states: States = {variable: np.empty(len(picks), np.int64) for variable in order}
-        means = Means(budget.threads, self._arena())
+        means = Resources(budget.threads, self._arena())
         rows, places = np.unique(picks, return_inverse=True)
         for start in range(0, len(rows), step):
             members = np.flatnonzero((places >= start) & (places < start + step))

@@ -7,7 +7,7 @@ from typing import Self
 
 from ccinfer.compiled.base import Blueprint
 from ccinfer.model.graph import Scope
-from ccinfer.structure.products import Product, ending_near, plan_products
+from ccinfer.structure.products import Product, plan_products, rerooted
 from ccinfer.structure.regrouping import Cooling, regroup
 from ccinfer.support import costs
 from ccinfer.tables.pieces import WORTH_SHARING
@@ -47,7 +47,7 @@ class Route:
         self._scopes = scopes
         self._sources = sources
         self._grouping = products or plan_products(blueprint.graph, blueprint.tree, scopes)
-        self.products = ending_near(set(sources), self._grouping, scopes)
+        self.products = rerooted(set(sources), self._grouping, scopes)
         # An axis is named by its variable's place in the order, and the rows come last of all.
         position = blueprint.tree.position
         self.axes = [

@@ -40,7 +40,7 @@ class Flat(Compiled):
         self.bytes_per_row = _BYTES_PER_NODE * circuit.node_count
         self._batch_evaluator: BatchEvaluator | None = None
 
-    def expect_batches(self, memory: float, order: Integers | None = None) -> None:
+    def prepare_for_batches(self, memory: float, order: Integers | None = None) -> None:
         """Lay the circuit out for batches, if that is sure to fit, and price it for them."""
         circuit = self._circuit
         leaves = self._leaves
@@ -137,7 +137,7 @@ class Flat(Compiled):
         budget.check_time()
         circuit = self._circuit
         if len(batch) > 1:
-            self.expect_batches(budget.memory)
+            self.prepare_for_batches(budget.memory)
         if self._batch_evaluator:
             log_totals, flows = self._batch_evaluator.run(batch, outputs)
             return Counts(log_totals + self._leaves.log_scale, flows)

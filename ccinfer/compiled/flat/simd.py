@@ -6,7 +6,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from ccinfer.jit.simd import Vector, address, constant, larger, loader, splatter, unary
+from ccinfer.jit.simd import Vector, address, broadcaster, constant, larger, loader, unary
 
 LANES = 8
 
@@ -18,7 +18,7 @@ _BIAS = 1023
 _ROUNDER = 2.0**_MANTISSA_BITS  # adding it moves a small whole number into the lowest bits
 
 load = loader(_VECTOR)
-splat = splatter(_VECTOR)
+splat = broadcaster(_VECTOR)
 
 
 @intrinsic

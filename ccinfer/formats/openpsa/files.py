@@ -87,7 +87,7 @@ def _parsed(path: Path) -> Element:
     text, encoding_error = decode_declared(read_bytes(path), path)
     root = parse_xml(Source(path, text), check_element)
     if encoding_error:  # the text was read as Latin-1, which may have garbled a name
-        names = re.findall(r'name\s*=\s*"([^"]*)', text)
+        names = re.findall(r"""name\s*=\s*("[^"]*|'[^']*)""", text)
         if not all(name.isascii() for name in names):
             raise encoding_error
     return root

@@ -30,7 +30,7 @@ class Backtracking(Compiling):
 
     method = "counting"
     kind = "backtracking"
-    perishables = (*Compiling.perishables, "_under_way", "resident_bytes", "seconds_to_finish")
+    unpicklable = (*Compiling.unpicklable, "_under_way", "resident_bytes", "seconds_to_finish")
 
     _under_way: tuple[Constraints, Stack, list[Integers]] | None = None
 
@@ -39,12 +39,12 @@ class Backtracking(Compiling):
         return problem.graph.has_zeros and bool(problem.graph.cardinalities)
 
     def role(self, outlook: Outlook) -> Role | None:
-        if self.has_given_up or outlook.is_overdue or outlook.is_nearly_over:
+        if self.has_given_up or outlook.is_overdue or outlook.is_nearly_exact:
             return None
         if self._reading:
             return Role.LIKELY
         if self._under_way is None:
-            return Role.POSSIBLE if outlook.is_race else None
+            return Role.POSSIBLE if outlook.has_many_samples else None
         needed = self.seconds_to_finish - self.seconds
         if needed < _LIKELY_WITHIN * outlook.seconds:
             return Role.LIKELY

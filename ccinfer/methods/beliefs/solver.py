@@ -25,21 +25,21 @@ UNVOUCHED = (
 )
 
 _STEP = 0.7  # of the way to each new message; the rest is damping
-_SETTLED_LOG = 1e-3  # so that a rare event is right too, relative to its size
-_SETTLED = 1e-4
+_SETTLED_LOG = 1e-3  # the change of a log belief, so that a rare event is right for its size
+_SETTLED = 1e-4  # the change of a belief, which is enough after many sweeps
 _SWEEPS_FOR_RARE_EVENTS = 60
 _MOST_SWEEPS = 300
-# So the mean is mostly of the last quarter.
-_SWEEPS_TO_AVERAGE = 8
-_FADING = 4.0
-# Of the time.
-_FIRST_SHARE = 0.05
-_MOST_SHARE = 0.3
+_SWEEPS_TO_AVERAGE = 8  # before the running mean begins
+_FADING = 4.0  # so that mean is mostly of the last quarter of the sweeps
+_FIRST_SHARE = 0.05  # of the time
+_MOST_SHARE = 0.3  # while no sampler has a better answer
 _ROUGH = 0.1  # a sampler's error, which beliefs may well beat
 _FIRST_SECONDS = 0.1  # for the first answer, however short a turn is
 
 
 class Propagation(Solver):
+    """Its beliefs are in the shared state, where samplers use them as a guide."""
+
     method = kind = "beliefs"
     is_sampler = False
 
@@ -47,15 +47,15 @@ class Propagation(Solver):
     _log_total = 0.0
     _summary: Summary | None = None
     _recent: Floats | None = None
-    """The mean of the later sweeps' beliefs, which is the better guess while they swing."""
+    """The mean of the later sweeps' beliefs, which is the better estimate while they oscillate."""
 
     def role(self, outlook: Outlook) -> Role | None:
         beliefs = self.shared_state.beliefs
-        if outlook.is_nearly_over > outlook.is_overdue or not self.problem.graph.cardinalities:
+        if outlook.needs_no_estimate or not self.problem.graph.cardinalities:
             return None
         if beliefs is None:
             return Role.FIRST_ANSWER
-        if beliefs.is_converged or self._sweeps >= _MOST_SWEEPS or outlook.is_ending:
+        if beliefs.is_converged or self._sweeps >= _MOST_SWEEPS or outlook.will_be_exact:
             return None
         if not self.has_had(_FIRST_SHARE, outlook):
             return Role.PREPARATION
@@ -72,7 +72,7 @@ class Propagation(Solver):
         if known:
             totals = known.of_variables.copy()
             sent = known.messages.copy()
-        highest = graph.extremes()[1]
+        _, highest = graph.extremes()
         order = self._order
         tables = exp_positive(graph.logs - highest.repeat(np.diff(graph.table_starts)))
         arguments = graph, tables, offsets, edges, totals, sent
@@ -83,24 +83,25 @@ class Propagation(Solver):
         is_converged = False
         recent = self._recent
         while sweeps < last and not is_converged and (not sweeps or budget.seconds_left > 0):
-            turn = order[::-1].copy() if sweeps % 2 else order
-            log_change, change, _ = messages.propagate(*arguments, turn, _STEP if sweeps else 1.0)
+            direction = order[::-1].copy() if sweeps % 2 else order
+            step = _STEP if sweeps else 1.0
+            log_change, change, _ = messages.propagate(*arguments, direction, step)
             sweeps += 1
             if sweeps >= _SWEEPS_TO_AVERAGE:
                 probabilities = graph.normalized(totals)[0]
-                recent = (
-                    probabilities
-                    if recent is None
-                    else recent + _FADING / sweeps * (probabilities - recent)
-                )
-            is_converged = log_change < _SETTLED_LOG or (
-                change < _SETTLED and sweeps > _SWEEPS_FOR_RARE_EVENTS
-            )
-        log_total = messages.propagate(*arguments, order, 0.0)[2] + highest.sum()
+                if recent is None:
+                    recent = probabilities
+                recent = recent + _FADING / sweeps * (probabilities - recent)
+            has_stopped = change < _SETTLED and sweeps > _SWEEPS_FOR_RARE_EVENTS
+            is_converged = log_change < _SETTLED_LOG or has_stopped
+        # A sweep that changes nothing gives the factors' part of the Bethe estimate of log Z.
+        _, _, log_total = messages.propagate(*arguments, order, 0.0)
+        log_total += highest.sum()
         with uninterrupted():
             self.seconds += (1 + sweeps - self._sweeps) * self._seconds_per_sweep
             self._log_total = float(log_total + graph.normalized(totals)[1].sum())
-            self._sweeps, self._summary = sweeps, None
+            self._sweeps = sweeps
+            self._summary = None
             self._recent = None if is_converged else recent
             self.shared_state.beliefs = Beliefs(totals, sent, is_converged)
         self.shared_state.offer(self.problem.graph, graph.likeliest(totals))
@@ -155,7 +156,7 @@ class Propagation(Solver):
         graph = self.problem.graph
         if not self.problem.network.is_directed:
             return np.arange(len(graph.factors))
-        steps = places_of(graph.cardinalities)[self.problem.parents_first].argsort()
+        steps = places_of(graph.cardinalities)[self.problem.topological_order].argsort()
         last = np.full(len(graph.factors), -1)
         np.maximum.at(last, graph.flat.scopes.rows, steps[graph.flat.scopes.items])
         return last.argsort(kind="stable")
@@ -164,8 +165,5 @@ class Propagation(Solver):
     def _seconds_per_sweep(self) -> float:
         graph = self.problem.graph.flat
         for_states = costs.SECONDS_PER_MESSAGE_STATE * float(graph.edges[-1])
-        return (
-            for_states
-            + 2 * costs.SECONDS_PER_MESSAGE_TERM * len(graph.logs)
-            + costs.SECONDS_PER_CALL
-        )
+        for_entries = 2 * costs.SECONDS_PER_MESSAGE_TERM * len(graph.logs)
+        return for_states + for_entries + costs.SECONDS_PER_CALL

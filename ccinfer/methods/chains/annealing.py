@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ccinfer.engine.estimate import Summary, for_few_weights, ratio_estimate
+from ccinfer.engine.estimate import Summary, few_weights_factor, ratio_estimate
 from ccinfer.errors import require
 from ccinfer.methods.chains.lanes import CHAINS, GROUPS
 from ccinfer.methods.chains.model import ChainModel
@@ -145,7 +145,7 @@ class Passes:
     def summary(self) -> Summary:
         log_total = float(log_sum(self.log_masses)) - math.log(self.total_weight)
         error = float(GROUPS * normalized(self.log_masses).std(ddof=1)) / math.sqrt(GROUPS)
-        error *= for_few_weights(self.effective_size)
+        error *= few_weights_factor(self.effective_size)
         if self.effective_size < FEWEST_EFFECTIVE / 2:  # the weights that matter were never drawn
             shortfall = max(0.0, self.lognormal_estimate - log_total)
             error = math.hypot(error, shortfall, self.lognormal_error)

@@ -15,12 +15,12 @@ from ccinfer.jit import inlined_kernel
 from ccinfer.jit.simd import (
     Vector,
     address,
+    broadcaster,
     constant,
-    lanes_of,
     larger,
     loader,
     read,
-    splatter,
+    shuffle,
     unary,
     where,
 )
@@ -67,8 +67,8 @@ _PERMUTES = {
 load = loader(_FLOATS)
 load_indices = loader(_INDICES)
 load_groups = loader(Vector(types.float32, GROUPS))
-splat = splatter(_FLOATS)
-splat_index = splatter(_INDICES)
+splat = broadcaster(_FLOATS)
+splat_index = broadcaster(_INDICES)
 
 
 def _polynomial(builder: Any, coefficients: Sequence[float], point: Any) -> Any:
@@ -112,8 +112,8 @@ def by_group(builder: Any, values: Any) -> Any:
     """Sum the chains of each group."""
     while values.type.count > GROUPS:
         half = values.type.count // 2
-        low = lanes_of(builder, values, values, range(half))
-        high = lanes_of(builder, values, values, range(half, 2 * half))
+        low = shuffle(builder, values, values, range(half))
+        high = shuffle(builder, values, values, range(half, 2 * half))
         values = builder.fadd(low, high)
     return values
 
@@ -186,12 +186,12 @@ def _pick(_: Any, table: Any, start: Any, indices: Any) -> Any:
         # Permute a register's worth of indices at a time, and join the results in pairs.
         pieces = []
         for lane in range(0, CHAINS, lanes):
-            picks = lanes_of(builder, index_vector, index_vector, range(lane, lane + lanes))
+            picks = shuffle(builder, index_vector, index_vector, range(lane, lane + lanes))
             pieces.append(builder.call(permute, [low, picks, *high]))
         while len(pieces) > 1:
             both = range(2 * pieces[0].type.count)
             pairs = zip(pieces[::2], pieces[1::2], strict=True)
-            pieces = [lanes_of(builder, left, right, both) for left, right in pairs]
+            pieces = [shuffle(builder, left, right, both) for left, right in pairs]
         return pieces[0]
 
     return _FLOATS(table, types.intp, _INDICES), emit

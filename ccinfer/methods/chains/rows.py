@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccinfer.engine.estimate import for_so_few
+from ccinfer.engine.estimate import student_factor
 from ccinfer.engine.settings import Settings
 from ccinfer.engine.workers import WorkerPool
 from ccinfer.methods.chains.annealing import Passes, cool
@@ -33,7 +33,7 @@ _ROUNDING = 1e-7  # of single precision
 _LEAST_LOG_ERROR = 1e-6
 
 
-class Estimates(NamedTuple):
+class RowEstimates(NamedTuple):
     """For each row. They are NaN if too few of its chains have found a possible state."""
 
     values: Floats
@@ -41,7 +41,7 @@ class Estimates(NamedTuple):
     errors: Floats
 
 
-class _Run(NamedTuple):
+class _RowRun(NamedTuple):
     outputs: Floats
     log_weights: Floats
     sweeps: int
@@ -70,7 +70,7 @@ class RowChains:
 
     def estimate(
         self, states: Integers, sweeps: float, jobs: int, rng: np.random.Generator
-    ) -> Iterator[Estimates]:
+    ) -> Iterator[RowEstimates]:
         """Yield estimates batch by batch. Where a batch is short, each row has several groups."""
         batches = [states[k : k + GROUPS] for k in range(0, len(states), GROUPS)]
         runs = [math.ceil(_RUNS / (GROUPS // len(batch))) for batch in batches]
@@ -79,7 +79,7 @@ class RowChains:
             for batch, count in zip(batches, runs, strict=True)
             for seed in rng.integers(2**63, size=count)
         ]
-        finished = list[_Run]()
+        finished = list[_RowRun]()
         done = 0
         for run in self._pool.map(jobs, _run, tasks, self._budget):
             finished.append(run)
@@ -100,21 +100,21 @@ def schedule(model: ChainModel, cooling: int, settling: int) -> Floats:
     return np.append(Passes(np.empty(0)).schedule(model, max(2, cooling)), np.ones(settling))
 
 
-def _run(model: ChainModel, rows: Integers, sweeps: int, seed: int, budget: Budget) -> _Run:
+def _run(model: ChainModel, rows: Integers, sweeps: int, seed: int, budget: Budget) -> _RowRun:
     rng = np.random.default_rng(seed)
     row_of_chain = np.arange(CHAINS) % GROUPS % len(rows)
     states = model.random_states(rng, rows[row_of_chain].T)
     if not model.has_outputs:
         _, _, log_weights = cool(model, states, schedule(model, sweeps, 0), rng, budget)
-        return _Run(np.empty((0, GROUPS)), log_weights, 1)
+        return _RowRun(np.empty((0, GROUPS)), log_weights, 1)
     betas = schedule(model, math.ceil(_COOLING * sweeps), math.ceil(_SETTLING * sweeps))
     _, log_values, log_weights = cool(model, states, betas, rng, budget)
     shares = normalized(np.where(log_values > -np.inf, 0.0, -np.inf).reshape(-1, GROUPS), axis=0)
     sums = model.run(states, sweeps - len(betas), shares.ravel(), rng, budget)
-    return _Run(model.outputs(sums), log_weights, sweeps - len(betas))
+    return _RowRun(model.outputs(sums), log_weights, sweeps - len(betas))
 
 
-def _pooled(runs: Sequence[_Run], count: int) -> Estimates:
+def _pooled(runs: Sequence[_RowRun], count: int) -> RowEstimates:
     """Combine the runs of a batch of `count` rows. A row's further groups count as more runs."""
     used = count * (GROUPS // count)
     outputs = np.concatenate([run.outputs.T[:used] for run in runs])
@@ -126,7 +126,7 @@ def _pooled(runs: Sequence[_Run], count: int) -> Estimates:
         posteriors, errors = _posteriors(outputs, is_alive, runs[0].sweeps)
         log_totals, log_total_errors = _totals(weights.reshape(-1, count))
     is_known = 2 * is_alive.sum(axis=0)[:, None] >= len(is_alive)
-    return Estimates(
+    return RowEstimates(
         np.where(is_known, np.c_[posteriors, log_totals], np.nan),
         np.where(is_known, np.c_[errors, log_total_errors], np.nan),
     )
@@ -144,7 +144,7 @@ def _posteriors(outputs: Floats, is_alive: Booleans, sweeps: int) -> tuple[Float
     # An event too rare to have shown up can still move a conditional, and so can rounding.
     resolution = np.maximum(1 / (chains * sweeps), _ROUNDING)
     unseen = np.clip(np.minimum(means, 1 - means) / 2, 0.0, resolution)
-    return means.clip(0, 1), np.hypot(np.sqrt(widening * variances) * for_so_few(runs), unseen)
+    return means.clip(0, 1), np.hypot(np.sqrt(widening * variances) * student_factor(runs), unseen)
 
 
 def _totals(log_weights: Floats) -> tuple[Floats, Floats]:

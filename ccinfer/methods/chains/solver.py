@@ -145,7 +145,7 @@ class Chains(Solver):
         budget = replace(budget, deadline=budget.deadline - summing_up)
         budget.check_time()
         bytes_each = BYTES_PER_STATE * int(self._sizes.sum())
-        jobs = self._pool.room_for(budget if self.samples else budget.alone, bytes_each)
+        jobs = self._pool.room_for(budget if self.samples else budget.single_job, bytes_each)
         seconds = budget.seconds
         if self.samples:
             # Lengthen the turn until the summary is a small part of it. But it takes no more than

@@ -48,7 +48,7 @@ class Planning(Attempt):
     kind = "planning"
     waits_for = Ordering.kind
     is_steady = False
-    perishables = ("_planner", "_job")
+    unpicklable = ("_planner", "_job")
 
     _planner: CutsetPlanner | None = None
     _job: Job[Collapsed | None] | None = None
@@ -59,7 +59,7 @@ class Planning(Attempt):
     def role(self, outlook: Outlook) -> Role | None:
         stage = self._stage_for(outlook)
         tree = self.shared_state.tree
-        if stage == _NOTHING or outlook.is_ending or outlook.is_overdue:
+        if stage == _NOTHING or outlook.will_be_exact or outlook.is_overdue:
             return None
         if stage == _TO_THE_END and tree:
             backend = self.settings.backend
@@ -83,7 +83,7 @@ class Planning(Attempt):
     def _stage_for(self, outlook: Outlook) -> int:
         """Return the next stage, which is the first again if there is far more time or samples."""
         is_outgrown = outlook.seconds >= _MORE_SECONDS * self._planned_seconds
-        has_more_samples = outlook.is_race and not self._had_many_samples
+        has_more_samples = outlook.has_many_samples and not self._had_many_samples
         if self._stage == _NOTHING and (is_outgrown or has_more_samples):
             return _TO_THE_END
         return self._stage
@@ -106,7 +106,10 @@ class Planning(Attempt):
         if self._planner is None:
             whole_call = Budget(budget.memory, seconds=outlook.seconds, samples=outlook.samples)
             self._planner = _planner_for(self.problem, self.settings, self.shared_state, whole_call)
-            self._planned_seconds, self._had_many_samples = outlook.seconds_in_all, outlook.is_race
+            self._planned_seconds, self._had_many_samples = (
+                outlook.seconds_in_all,
+                outlook.has_many_samples,
+            )
         planner = self._planner
         job = job or Job(self._next_steps(planner))
         before = planner.spent
@@ -156,7 +159,7 @@ class Planning(Attempt):
         may_succeed = self._is_likely_best or outlook.least_error > _POOR_ERROR
         if outlook.is_sound or not may_succeed:
             seconds *= _SHARE_FOR_A_CHECK
-        is_second_of_two = outlook.is_race and self._stage == _MINIMAL
+        is_second_of_two = outlook.has_many_samples and self._stage == _MINIMAL
         memory = outlook.memory / (2 if is_second_of_two else 1)
         planner.budget, planner.spent = replace(planner.budget, seconds=seconds, memory=memory), 0.0
         return planner.blocks() if self._stage == _BLOCKS else planner.minimal()
@@ -179,22 +182,26 @@ class BeamPlanning(Planning):
     kind = "beam planning"
 
     def role(self, outlook: Outlook) -> Role | None:
-        return None if outlook.is_race else super().role(outlook)
+        return None if outlook.has_many_samples else super().role(outlook)
 
 
-class Stopgap(Attempt):
+class QuickPlanning(Attempt):
     """Plans in no time, when a better plan keeps the caller waiting for any answer at all."""
 
     method = "collapsed"
     kind = "quick planning"
 
     def role(self, outlook: Outlook) -> Role | None:
-        is_exact_soon = outlook.is_nearly_over and not outlook.is_overdue
+        is_exact_soon = outlook.needs_no_estimate
         if self.seconds or outlook.has_answer or is_exact_soon:
             return None
         is_late = outlook.has_deadline and outlook.seconds < _LAST_SHARE * outlook.seconds_in_all
         has_waited = outlook.seconds_in_all - outlook.seconds > 2 * costs.NEARLY_FREE
-        is_cheap = outlook.is_race and not _is_online(self.settings) and not outlook.has_had_a_trial
+        is_cheap = (
+            outlook.has_many_samples
+            and not _is_online(self.settings)
+            and not outlook.has_had_a_trial
+        )
         is_due = outlook.is_overdue or is_late or (has_waited and is_cheap)
         return Role.FIRST_ANSWER if is_due else None
 

@@ -77,7 +77,7 @@ class Collapsed(RoundSolver):
         # A first answer must not wait for workers. Independent rounds leave out the visited
         # leaves, which the reservoirs of posterior draws would count twice.
         is_alone = not self.samples or self.drawn.count
-        jobs = self.pool.room_for(budget.alone if is_alone else budget, tree.working_bytes)
+        jobs = self.pool.room_for(budget.single_job if is_alone else budget, tree.working_bytes)
         if jobs > 1 and self._is_vast():
             self._draw_independent_rounds(tree, jobs, budget, rng)
         else:

@@ -47,7 +47,7 @@ class Compiling(Attempt):
     It gives up if the model turns out too large for either.
     """
 
-    perishables: ClassVar[tuple[str, ...]] = ("_reading",)
+    unpicklable: ClassVar[tuple[str, ...]] = ("_reading",)
     _reading: tuple[Job[Tally | Best], Compiled, Lower] | None = None
     """A paused evaluation, with what it evaluates."""
 
@@ -60,14 +60,14 @@ class Compiling(Attempt):
             if self._reading is None:
                 lower = self.compile(budget)
                 if lower is not None:
-                    self._start_reading(lower, budget.unhurried)
+                    self._start_reading(lower, budget.without_deadline)
             if self._reading:
                 self._read(budget)
         except TooLargeError:
             self.give_up()
 
     def give_up(self) -> None:
-        for name in self.perishables:
+        for name in self.unpicklable:
             vars(self).pop(name, None)
         self.has_given_up = True
 
@@ -95,7 +95,7 @@ class Recalled(Compiling):
 
     method = "counting"
     kind = "compiled earlier"
-    perishables = (*Compiling.perishables, "lower")
+    unpicklable = (*Compiling.unpicklable, "lower")
     lower: Lower | None = None
 
     @classmethod

@@ -42,7 +42,13 @@ class TopDown(Counting, Compiling):
     """Runs the top-down compiler in turns, and now and then sums what it has so far."""
 
     kind = "top-down compiler"
-    perishables = (*Compiling.perishables, "_compiler", "_looked_at", "is_apart", "resident_bytes")
+    unpicklable = (
+        *Compiling.unpicklable,
+        "_compiler",
+        "_looked_at",
+        "runs_apart",
+        "resident_bytes",
+    )
 
     _compiler: Compiler | None = None
     _lower_bound: Summary | None = None
@@ -68,7 +74,7 @@ class TopDown(Counting, Compiling):
         before = compiler.seconds
         compiler.run(budget)
         self.seconds += compiler.seconds - before
-        self.resident_bytes, self.is_apart = compiler.resident_bytes, compiler.is_running
+        self.resident_bytes, self.runs_apart = compiler.resident_bytes, compiler.is_running
         if before < _FIRST_TRY * self.shared_state.outlook.seconds_in_all:
             self.shared_state.is_tight = compiler.conflicts_per_node >= _MANY_CONFLICTS
         decisions = compiler.circuit

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ccinfer.engine.children import InAChild
+from ccinfer.engine.children import ChildSolver
 from ccinfer.engine.estimate import Tally
 from ccinfer.engine.schedule import Role
 from ccinfer.engine.shared_state import Outlook
@@ -24,7 +24,7 @@ _WIDEST_LOG = 600.0  # of a weight that a float can carry
 _CALLS_WAITED_FOR = 3  # times the seconds in sight, beyond which a count is given up
 
 
-class Ganak(Counting, InAChild):
+class Ganak(Counting, ChildSolver):
     """The model counter of Sharma, Roy, Soos and Meel (2019)."""
 
     kind = "Ganak"

@@ -53,7 +53,7 @@ class Guided(ImportanceSampler[None]):
         formula = self._formula
         draws = {
             "literals": list(formula.literals.values()),
-            "chances": self._probabilities,
+            "probabilities": self._probabilities,
             "count": count,
             "seed": int(rng.integers(2**63)),
         }

@@ -45,7 +45,12 @@ class Counting(Attempt):
     method = "counting"
 
     def role(self, outlook: Outlook) -> Role | None:
-        if self.has_given_up or not outlook.is_race or outlook.is_nearly_over or outlook.is_overdue:
+        if (
+            self.has_given_up
+            or not outlook.has_many_samples
+            or outlook.is_nearly_exact
+            or outlook.is_overdue
+        ):
             return None
         return self.prospect(outlook) if self.next_step < outlook.seconds / 4 else None
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ccinfer.engine.children import InAChild
+from ccinfer.engine.children import ChildSolver
 from ccinfer.engine.estimate import Tally
 from ccinfer.engine.schedule import Role
 from ccinfer.engine.shared_state import Outlook
@@ -19,7 +19,7 @@ _SHARE_OF_A_CALL = 0.25  # for its one turn, where there is no deadline
 _USUAL_SECONDS = 0.1  # what a turn that finds a state is then counted as
 
 
-class Satisfy(InAChild):
+class Satisfy(ChildSolver):
     """Shares the state that it finds with the other solvers, and then stops."""
 
     method = "counting"
@@ -31,13 +31,15 @@ class Satisfy(InAChild):
             return None
         if outlook.is_overdue:
             return Role.FIRST_ANSWER
-        if outlook.is_nearly_over:
+        if outlook.is_nearly_exact:
             return None
         if self.settings.method != "auto" or (self.seconds and not outlook.has_deadline):
             return None
         sampling_has_failed = outlook.has_had_a_trial and not outlook.is_sampled
-        is_awaited = self.settings.presolve and outlook.is_race and self._is_for_counters
-        return Role.POSSIBLE if sampling_has_failed or is_awaited else None
+        is_awaited = self.settings.presolve and outlook.has_many_samples and self._is_for_counters
+        if is_awaited:  # so it takes the share of the counter that waits for its state
+            return Role.LIKELY
+        return Role.POSSIBLE if sampling_has_failed else None
 
     @property
     def next_step(self) -> float:
@@ -53,7 +55,7 @@ class Satisfy(InAChild):
             super().advance(replace(budget, seconds=_SHARE_OF_A_CALL * outlook.seconds), rng)
             if self.shared_state.states:
                 self.seconds = before + _USUAL_SECONDS
-        self.is_apart = False  # the others wait for it
+        self.runs_apart = False  # the others wait for it
 
     def job(self) -> Mapping[str, Any]:
         formula = self.shared_state.formula or Formula(self.problem.graph, with_weights=False)

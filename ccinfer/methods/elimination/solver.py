@@ -26,9 +26,9 @@ from ccinfer.engine.solver import Attempt
 from ccinfer.engine.workers import WorkerPool
 from ccinfer.errors import require
 from ccinfer.methods.compiling.solver import is_wanted_later, read
-from ccinfer.methods.elimination import slicing
+from ccinfer.methods.elimination import conditioning
+from ccinfer.methods.elimination.conditioning import PESSIMISM, is_narrow, quickest_program
 from ccinfer.methods.elimination.ordering import Ordering
-from ccinfer.methods.elimination.slicing import PESSIMISM, is_narrow, quickest_program
 from ccinfer.methods.elimination.spread import Spread, seconds_left
 from ccinfer.model.question import Problem
 from ccinfer.structure.elimination import EliminationTree, eliminate
@@ -44,7 +44,7 @@ _SMALLEST_BATCH_LIMIT = 8  # assignments, however many results each has
 _LEEWAY = 1.25  # what is left of `PESSIMISM`, once the clock has corrected a forecast
 
 
-class _Plan(NamedTuple):
+class _CutsetAndOrder(NamedTuple):
     """The variables to eliminate, and those to condition on. A worker builds tables from it."""
 
     order: tuple[int, ...]
@@ -67,9 +67,9 @@ class Tables(Attempt):
     method = NAME
     kind = "tables"
     waits_for = Ordering.kind
-    perishables = ("_planning", "_counting", "_planned_for", "resident_bytes")
+    unpicklable = ("_planning", "_counting", "_planned_for", "resident_bytes")
 
-    _plan: _Plan | None = None
+    _plan: _CutsetAndOrder | None = None
     _planning: Job[Compiled | None] | None = None
     _counting: Job[Counts] | None = None
     _planned_for: tuple[EliminationTree | None, float] = None, 0.0
@@ -102,7 +102,7 @@ class Tables(Attempt):
         if is_planning:
             self._make_plan(tree, budget)
         else:
-            self._count(budget.unhurried if is_narrow(tree) else budget)
+            self._count(budget.without_deadline if is_narrow(tree) else budget)
 
     def dump(self) -> dict[str, Any]:
         if self._plan is None:
@@ -114,11 +114,13 @@ class Tables(Attempt):
         super().restore(data)
         self.seconds_to_finish = math.inf
         if data["plan"]:
-            plan = _Plan(*map(tuple, data["plan"]))
+            plan = _CutsetAndOrder(*map(tuple, data["plan"]))
             graph = self.problem.graph
             require(sorted(plan.order + plan.cutset) == sorted(graph.cardinalities), "plan")
             log_masses, total = data["done"]
-            require(log_masses.size < graph.cells(plan.cutset) <= slicing.MOST_SLICES, "plan")
+            require(
+                log_masses.size < graph.cells(plan.cutset) <= conditioning.MOST_ASSIGNMENTS, "plan"
+            )
             self._adopt(plan, None)
             self._progress = _PartialSum(log_masses, Tally.load(total, self.problem.outputs.count))
             self.seconds_to_finish = float(data["seconds_to_finish"])
@@ -153,7 +155,9 @@ class Tables(Attempt):
             if seconds < self.seconds_to_finish - self.seconds:
                 blueprint = program.signature
                 assert isinstance(blueprint, Blueprint)
-                self._adopt(_Plan(tuple(blueprint.tree.order), tuple(blueprint.given)), program)
+                self._adopt(
+                    _CutsetAndOrder(tuple(blueprint.tree.order), tuple(blueprint.given)), program
+                )
                 self.seconds_to_finish = self.seconds + seconds
 
     def _spend(self, seconds: float) -> None:
@@ -161,7 +165,7 @@ class Tables(Attempt):
         spent = self.seconds + seconds
         self.seconds, self.seconds_to_finish = spent, self.seconds_to_finish + seconds
 
-    def _adopt(self, plan: _Plan, program: Compiled | None) -> None:
+    def _adopt(self, plan: _CutsetAndOrder, program: Compiled | None) -> None:
         """Start on a plan from its first assignment. A missing `program` is built when needed."""
         factory = partial(plan.build, self.problem, self.settings)
         self._pool = WorkerPool[Compiled](factory, program, is_threadsafe=True)
@@ -225,7 +229,7 @@ class Tables(Attempt):
         """Go on with a paused count, or start one."""
         paused = self._counting
         self._counting = None
-        job = paused or Job(program.evaluate_in_steps(Batch(rows), budget.unhurried))
+        job = paused or Job(program.evaluate_in_steps(Batch(rows), budget.without_deadline))
         per_row = program.seconds_per_row  # as it was for `spread`; a count may revise it
 
         def reached(ahead: float = 0.0) -> float:

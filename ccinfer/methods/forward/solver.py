@@ -26,7 +26,7 @@ _LEAST_LOOKAHEAD = 1e-100  # so that the guided proposal rules out no state
 _SOUND_SHARE = 0.02  # of its samples must be effective, for it to count as doing well
 
 
-class _Layout(NamedTuple):
+class _SamplingOrder(NamedTuple):
     order: Integers
     """The variables, parents first."""
     completed: Ragged
@@ -52,7 +52,7 @@ class Forward(ImportanceSampler[Beliefs]):
 
     @property
     def is_guided(self) -> bool:
-        return self.guide is not None and self.is_significant
+        return self.guide is not None and self.has_rare_evidence
 
     def role(self, outlook: Outlook) -> Role | None:
         """Chains do better, unless zeros trap them or they turn out not to mix."""
@@ -94,9 +94,9 @@ class Forward(ImportanceSampler[Beliefs]):
         return np.maximum(probabilities, _LEAST_LOOKAHEAD)
 
     @cached_property
-    def _layout(self) -> _Layout:
+    def _layout(self) -> _SamplingOrder:
         graph = self.problem.graph
-        order = places_of(graph.cardinalities)[self.problem.parents_first]
+        order = places_of(graph.cardinalities)[self.problem.topological_order]
         flat = graph.flat
         _, last_steps = _steps_of(flat, order)
         is_scoped = np.diff(flat.scopes.starts) > 0
@@ -104,7 +104,7 @@ class Forward(ImportanceSampler[Beliefs]):
         _, highest = flat.extremes()
         logs = flat.logs - highest.repeat(np.diff(flat.table_starts))
         log_scale = highest.sum() + logs[flat.table_starts[:-1][~is_scoped]].sum()
-        return _Layout(order, completed, logs, float(log_scale))
+        return _SamplingOrder(order, completed, logs, float(log_scale))
 
 
 def _steps_of(graph: FlatGraph, order: Integers) -> tuple[Integers, Integers]:

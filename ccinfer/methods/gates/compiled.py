@@ -8,7 +8,7 @@ from ccinfer.compiled.request import Lower
 from ccinfer.engine.schedule import Role
 from ccinfer.engine.shared_state import Outlook
 from ccinfer.methods.compiling.solver import Compiling
-from ccinfer.methods.gates.finding import gates_of, is_a_circuit, seconds_to_find
+from ccinfer.methods.gates.extraction import gates_of, is_a_circuit, seconds_to_find
 from ccinfer.support import costs
 from ccinfer.support.budget import Budget
 from ccinfer.support.steps import Job
@@ -23,18 +23,18 @@ class GateDiagrams(Compiling):
 
     method = "counting"
     kind = "gate diagrams"
-    perishables = (*Compiling.perishables, "_under_way", "resident_bytes")
+    unpicklable = (*Compiling.unpicklable, "_under_way", "resident_bytes")
 
     _under_way: tuple[DiagramCompiler, Job[dict[int, Diagram]]] | None = None
 
     def role(self, outlook: Outlook) -> Role | None:
-        if self.has_given_up or outlook.is_nearly_over or outlook.is_overdue:
+        if self.has_given_up or outlook.is_nearly_exact or outlook.is_overdue:
             return None
         if self.next_step > outlook.seconds / 4:
             return None
         if not self._is_a_circuit:
             role = Role.UNLIKELY if self.has_had(_SHARE_IF_CONSTRAINED, outlook) else Role.POSSIBLE
-            return role if outlook.is_race else None
+            return role if outlook.has_many_samples else None
         if self.seconds + self.next_step < min(costs.NEARLY_FREE, outlook.seconds / 4):
             return Role.FREE
         return Role.LIKELY if self.has_had(_SHARE_FOR_A_CIRCUIT, outlook) else Role.PREPARATION

@@ -19,9 +19,9 @@ from ccinfer.engine.settings import Settings
 from ccinfer.engine.shared_state import Outlook, SharedState
 from ccinfer.engine.workers import WorkerPool
 from ccinfer.errors import require
-from ccinfer.methods.gates.finding import gates_of, is_a_circuit, seconds_to_find
+from ccinfer.methods.gates.extraction import gates_of, is_a_circuit, seconds_to_find
+from ccinfer.methods.gates.simulator import BLOCK, Simulator
 from ccinfer.methods.gates.tilting import Tilt
-from ccinfer.methods.gates.words import BLOCK, Simulator
 from ccinfer.model.question import Problem
 from ccinfer.support.arrays import log_sum, normalized
 from ccinfer.support.budget import Budget
@@ -57,7 +57,7 @@ class Simulation(RoundSolver):
 
     @property
     def is_guided(self) -> bool:
-        return self.is_significant
+        return self.has_rare_evidence
 
     def summary(self) -> Summary | None:
         """Raise the error of log Z to what the spread of the independent weights implies.

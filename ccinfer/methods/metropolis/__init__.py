@@ -6,5 +6,5 @@
 | many leaves pin a hub           | sum them out (Liu, 1994)                 | `walker`  |
 | a constraint or symmetry        | swap two states, or shift one each way   | `moves`   |
 | modes lie far apart             | propose from a mixture fitted to them    | `mixture` |
-| seldom visited states matter    | weigh the likeliest ones exactly         | `flood`   |
+| seldom visited states matter    | weigh the likeliest ones exactly         | `stratum` |
 """

@@ -1,4 +1,8 @@
-"""One chain at the posterior: jumps with a reading after each, and a sweep, over and over."""
+"""One chain at the posterior. Each sweep has jumps, Gibbs draws and moves of pairs.
+
+A *jump* is an independence Metropolis step with a proposal from the mixture. After each one the
+outputs are added up, which is a *reading*.
+"""
 
 import math
 from typing import NamedTuple, Self
@@ -8,7 +12,7 @@ import numpy as np
 from ccinfer.jit import kernel
 from ccinfer.methods.metropolis.layout import Layout
 from ccinfer.methods.metropolis.mixture import Mixture, density, propose
-from ccinfer.methods.metropolis.moves import FORBIDDEN, Heat, move_pairs, sweep
+from ccinfer.methods.metropolis.moves import FORBIDDEN, Tempering, move_pairs, sweep
 from ccinfer.methods.metropolis.walker import (
     STEPS,
     Walker,
@@ -20,7 +24,8 @@ from ccinfer.methods.metropolis.walker import (
 )
 from ccinfer.support.arrays import Floats, Integers
 
-OUTSIDE, INSIDE = range(2)
+OUTSIDE, INSIDE = range(2)  # of the stratum
+CURRENT, PROPOSED = range(2)
 
 _STEPS_PER_JUMP = 300  # besides those that are counted
 
@@ -29,12 +34,13 @@ class Trace(NamedTuple):
     """What a chain leaves behind."""
 
     readings: Floats
-    """The sums of all outputs: a row for the time outside the flood, and one for that inside."""
+    """The sums of all outputs: a row for the time outside the stratum, and one for that inside."""
     components: Floats
     """For each component, the conditional probabilities of the sweeps that began near it."""
     visits: Floats
+    """How many sweeps began near each component."""
     log_weights: Floats
-    """For each jump, the log of mass over probability: of the chain's state, and of the proposal."""
+    """For each jump, the log importance weights of the `CURRENT` and the `PROPOSED` state."""
     rows: Integers
     """Evenly spaced states, ending with the last."""
 
@@ -50,7 +56,7 @@ class Trace(NamedTuple):
 
 
 class Repeats(NamedTuple):
-    """For each sweep."""
+    """How often each kind of move is tried in one sweep."""
 
     jumps: int
     pairs: int
@@ -58,8 +64,9 @@ class Repeats(NamedTuple):
 
 class MoveCounts(NamedTuple):
     inside: int
-    """The readings inside the flood."""
+    """The readings inside the stratum."""
     jumped: int
+    """The jumps that were accepted."""
     moved: int
     """The pairs that crossed a barrier."""
     sweep_steps: int
@@ -72,40 +79,44 @@ def run_chain(
     layout: Layout,
     states: Integers,
     mixture: Mixture,
-    flooded: Integers,
+    stratum_keys: Integers,
     repeats: Repeats,
     seed: int,
     trace: Trace,
 ) -> MoveCounts:
+    """Run from `states` until `trace` is full."""
     walker = walker_at(layout, states, seed)
     other = walker_at(layout, states, ~seed)
     sweeps = len(trace.log_weights) // repeats.jumps
     nearest = 0
     inside = jumped = moved = sweep_steps = pair_steps = 0
-    heat = Heat(1.0, FORBIDDEN)
+    tempering = Tempering(1.0, FORBIDDEN)
     for index in range(sweeps):
-        log_weight = load(layout, walker)[0]
+        log_weight, _ = load(layout, walker)
         if len(mixture.shares):
             log_probability, nearest = density(layout, mixture, walker.states)
             log_weight -= log_probability
         for jump in range(index * repeats.jumps, (index + 1) * repeats.jumps):
             if len(mixture.shares):
                 proposed, component = _proposal(layout, mixture, other)
-                trace.log_weights[jump] = log_weight, proposed
+                trace.log_weights[jump, CURRENT] = log_weight
+                trace.log_weights[jump, PROPOSED] = proposed
                 if uniform(walker) < math.exp(min(0.0, proposed - log_weight)):
                     walker, other = other, walker
                     log_weight = proposed
                     nearest = component
                     jumped += 1
             key = key_of(layout, walker.states)
-            place = np.searchsorted(flooded, key)
-            side = INSIDE if place < len(flooded) and flooded[place] == key else OUTSIDE
-            inside += side == INSIDE
+            place = np.searchsorted(stratum_keys, key)
+            side = OUTSIDE
+            if place < len(stratum_keys) and stratum_keys[place] == key:
+                side = INSIDE
+                inside += 1
             record(layout, walker, 1 / repeats.jumps, trace.readings[side])
         before = walker.counters[STEPS]
-        sweep(layout, walker, heat, trace.components[nearest])
+        sweep(layout, walker, tempering, trace.components[nearest])
         between = walker.counters[STEPS]
-        moved += move_pairs(layout, walker, heat, repeats.pairs)
+        moved += move_pairs(layout, walker, tempering, repeats.pairs)
         sweep_steps += between - before
         pair_steps += walker.counters[STEPS] - between
         trace.visits[nearest] += 1

@@ -1,4 +1,8 @@
-"""A problem's free variables, functions and leaves, as arrays."""
+"""A problem's free variables, functions and leaves, as arrays.
+
+A *leaf* is a variable whose neighbours all have far more neighbours than it has, such as the label
+of a point in a mixture. No two leaves share a factor, so each is summed out on its own.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Self
@@ -8,9 +12,9 @@ import numpy as np
 from ccinfer.model.flat import FlatGraph, Ragged, places_of, starts_of
 from ccinfer.model.functions import Functions
 from ccinfer.model.graph import Factor, Scope
-from ccinfer.support.arrays import Integers
+from ccinfer.support.arrays import Booleans, Integers
 
-PLAIN = -1
+PLAIN = -1  # a table or a variable that belongs to no node
 
 _HUB = 4  # times as many neighbours as a leaf has
 
@@ -21,12 +25,13 @@ class Layout(NamedTuple):
     tables: FlatGraph
     """First the functions, whose entries are states, then the leaves' factors, and then others."""
     offsets: Integers
+    """Where each variable's states start among those of all."""
     free: Integers
     """The variables that chains move."""
     holders: Ragged
     """For each variable, the tables that it is an input of."""
     strides: Integers
-    """For each item of `holders`."""
+    """For each item of `holders`, how far one state of the variable moves in that table."""
     nodes: Integers
     """For each table, the node that it belongs to, or `PLAIN`."""
     results: Integers
@@ -48,13 +53,12 @@ class Layout(NamedTuple):
         graph = functions.weights
         defined = functions.defined
         leaves = _leaves(functions, joints)
-        groups = [[Factor(f.inputs, f.states.astype(float))] for f in defined.values()]
+        groups = [[Factor(rule.inputs, rule.states.astype(float))] for rule in defined.values()]
         groups += leaves.values()
         summed = {factor for group in leaves.values() for factor in group}
         plain = [factor for factor in graph.factors if factor not in summed]
-        tables = FlatGraph.of(
-            graph.cardinalities, [*(f for group in groups for f in group), *plain]
-        )
+        grouped = [factor for group in groups for factor in group]
+        tables = FlatGraph.of(graph.cardinalities, grouped + plain)
 
         places = places_of(graph.cardinalities)
         lengths = np.array(list(map(len, groups)), dtype=np.int64)
@@ -90,8 +94,8 @@ class Layout(NamedTuple):
         return int(self.offsets[-1] + self.joints.table_starts[-1])
 
     @property
-    def is_free(self) -> Integers:
-        """For each state of each variable."""
+    def is_free(self) -> Booleans:
+        """For each state of each variable, whether that variable is free."""
         return np.asarray(self.definitions == PLAIN).repeat(self.tables.sizes)
 
 

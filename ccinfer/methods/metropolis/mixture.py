@@ -13,7 +13,9 @@ from ccinfer.methods.metropolis.layout import Layout
 from ccinfer.methods.metropolis.walker import STEPS, Walker, uniform
 from ccinfer.support.arrays import Floats, Integers
 
-_STRAYS = 0.2  # variables in each proposal that ignore their component, so no state is left out
+_UNIFORM_VARIABLES = (
+    0.2  # variables in each proposal that ignore their component, so no state is left out
+)
 _EVEN_SHARE = 0.3  # of the proposals, so that a neglected component gets another chance
 _PRIOR_SWEEPS = 2.0  # by which a component leans towards the mean of all
 
@@ -22,18 +24,19 @@ class Mixture(NamedTuple):
     probabilities: Floats
     """A row for each component."""
     logs: Floats
-    """A row for each state."""
+    """The logs of those, with a row for each state."""
     shares: Floats
+    """The probability of each component."""
 
     @classmethod
     def fitted(cls, layout: Layout, sums: Floats, counts: Floats) -> Self:
         """`sums` has each component's conditional probabilities, over `counts` sweeps."""
         sizes = layout.tables.sizes
-        stray = _STRAYS / (1 + len(layout.free))
+        uniform_share = _UNIFORM_VARIABLES / (1 + len(layout.free))
         total = max(float(counts.sum()), 1e-300)
         leaning = sums + _PRIOR_SWEEPS * sums.sum(axis=0) / total
         means = leaning / (counts + _PRIOR_SWEEPS)[:, None]
-        probabilities = (1 - stray) * means + stray / sizes.repeat(sizes)
+        probabilities = (1 - uniform_share) * means + uniform_share / sizes.repeat(sizes)
         shares = (1 - _EVEN_SHARE) * counts / total + _EVEN_SHARE / max(1, len(counts))
         return cls(probabilities, np.log(probabilities.T, order="C"), shares)
 
@@ -65,6 +68,7 @@ def density(layout: Layout, mixture: Mixture, states: Integers) -> tuple[float, 
 
 @lean_kernel
 def _pick(probabilities: Floats, start: int, count: int, level: float) -> int:
+    """Return the index at which the sum of `count` probabilities passes `level`."""
     index = 0
     while index < count - 1 and level >= probabilities[start + index]:
         level -= probabilities[start + index]

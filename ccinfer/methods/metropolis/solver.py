@@ -35,17 +35,15 @@ from ccinfer.support.arrays import Integers
 from ccinfer.support.budget import Budget
 from ccinfer.support.interrupts import uninterrupted
 
-_SHARE_TO_START = 0.15  # of its own time, once the chains are running
-# Of the call; whichever comes first.
-_SHARE_TO_MIX = 0.2
-_SWEEPS_TO_MIX = 600
+_SHARE_TO_START = 0.15  # of its own time, for further starts once the chains are running
+_SHARE_TO_MIX = 0.2  # of the call, for a warm-up
+_SWEEPS_TO_MIX = 600  # or this many, if they come first
 _GOOD_ENOUGH = 0.03  # the error of another sampler, beside which these chains are only a check
-_LIVELY = 4 * CHAINS  # effective samples
+_NEARLY_MIXED = 4 * CHAINS  # effective samples
 _FEWEST_SWEEPS = 100  # that must fit in that share, for the chains to be worth starting
-# Sweeps.
-_SHORTEST_START = 12
+_SHORTEST_START = 12  # sweeps
 _LONGEST_START = 1000
-_PATIENCE = 3 * CHAINS  # starts, most of which end in no possible state
+_MOST_FIRST_STARTS = 3 * CHAINS  # if so many have not filled the chains, most are failing
 _TURNS_TO_DRAW = 4  # over which the states for posterior draws are spread
 _MOST_JUMPS = 2**15  # in one turn, each of which takes memory
 _BYTES_PER_STATE = 6000  # for all chains and components
@@ -63,12 +61,12 @@ class Metropolis(Solver):
     def __init__(self, problem: Problem, settings: Settings) -> None:
         super().__init__(problem, settings)
         self._pool = WorkerPool[Layout](partial(_lay_out, problem), is_threadsafe=True)
-        self._found: Integers = np.empty((0, len(problem.graph.cardinalities)), np.int64)
+        self._possible_starts: Integers = np.empty((0, len(problem.graph.cardinalities)), np.int64)
         """Possible states from starts that have not been taken in yet."""
-        self._drawn = self._found
+        self._drawn = self._possible_starts
         self._population: Population | None = None
         self._plan: Plan | None = None
-        self._judged: tuple[Population, Summary, float] | None = None
+        self._cached_summary: tuple[Population, Summary, float] | None = None
         self._starts = 0
         self._seconds_starting = 0.0
         self._seconds_per_sweep = _seconds_per_sweep(problem)
@@ -79,33 +77,34 @@ class Metropolis(Solver):
         return 0 < _BYTES_PER_STATE * states < max(settings.memory, 2**27)
 
     def role(self, outlook: Outlook) -> Role | None:
-        """Zeros and another sampler's doubts are both reasons to look from other starts."""
+        """It only takes a large share while no other sampler does well."""
         population = self._population
         if population is None:
-            if outlook.is_nearly_over and not outlook.is_overdue:
+            if outlook.needs_no_estimate:
                 return None
             if not (outlook.has_answer or outlook.is_sampled) or outlook.is_overdue:
-                return Role.FIRST_ANSWER if self._starts < _PATIENCE else None
+                return Role.FIRST_ANSWER if self._starts < _MOST_FIRST_STARTS else None
             seconds = _FEWEST_SWEEPS * CHAINS * self._seconds_per_sweep
             if seconds > _SHARE_TO_MIX * outlook.seconds_in_all:
                 return None
             if not self.seconds and not self._is_due(outlook):
                 return None
-            if self._starts >= _PATIENCE:
-                return Role.UNLIKELY if len(self._found) else None
+            if self._starts >= _MOST_FIRST_STARTS:
+                return Role.UNLIKELY if len(self._possible_starts) else None
         is_mixing = population is None or population.sweeps < _SWEEPS_TO_MIX
         is_needed = not outlook.is_sound and outlook.least_error > _GOOD_ENOUGH
         if is_mixing and is_needed and not self.has_had(_SHARE_TO_MIX, outlook):
             return Role.WARM_UP
-        return Role.POSSIBLE if is_needed and self._is_lively else super().role(outlook)
+        return Role.POSSIBLE if is_needed and self._is_nearly_mixed else super().role(outlook)
 
     @property
-    def _is_lively(self) -> bool:
+    def _is_nearly_mixed(self) -> bool:
         """Whether its chains have begun to meet, so that more time may well see them mix."""
-        return self.has_answer and self._verdict[1] > _LIVELY
+        return self.has_answer and self._summary_and_size[1] > _NEARLY_MIXED
 
     def _is_due(self, outlook: Outlook) -> bool:
-        if outlook.is_ending or (outlook.is_sampled and not outlook.is_race):
+        """Zeros, and samplers that do badly, are both reasons to look from other starts."""
+        if outlook.will_be_exact or (outlook.is_sampled and not outlook.has_many_samples):
             return False
         return self.problem.graph.has_zeros or (outlook.has_had_a_trial and not outlook.is_sound)
 
@@ -122,15 +121,15 @@ class Metropolis(Solver):
 
     @property
     def is_sound(self) -> bool:
-        return self.has_answer and self._verdict[1] >= MIXED
+        return self.has_answer and self._summary_and_size[1] >= MIXED
 
     @property
     def effective_sample_size(self) -> float:
-        size = self._verdict[1]
+        size = self._summary_and_size[1]
         return min(size, len(self._drawn)) if self.problem.question.draws else size
 
     def summary(self) -> Summary | None:
-        return self._verdict[0] if self.has_answer else None
+        return self._summary_and_size[0] if self.has_answer else None
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
         layout = self._pool.worker_state(budget)
@@ -139,11 +138,11 @@ class Metropolis(Solver):
             self.seconds += costs.SECONDS_TO_FIND_A_FUNCTION * len(self.problem.graph.factors)
         while self._population is None:
             self._start_one(layout, rng)
-            if len(self._found) == CHAINS:
-                self._population = Population.start(layout, self._found)
-                self._found = self._found[:0]
+            if len(self._possible_starts) == CHAINS:
+                self._population = Population.start(layout, self._possible_starts)
+                self._possible_starts = self._possible_starts[:0]
             elif (
-                self._starts == _PATIENCE
+                self._starts == _MOST_FIRST_STARTS
                 or budget.is_late()
                 or (self.seconds > end and self.shared_state.outlook.has_answer)
             ):
@@ -165,7 +164,7 @@ class Metropolis(Solver):
 
     def dump(self) -> dict[str, Any]:
         return super().dump() | {
-            "found": self._found,
+            "found": self._possible_starts,
             "population": self._population and self._population.dump(),
             "starts": [self._starts, self._seconds_starting],
             "seconds_per_sweep": self._seconds_per_sweep,
@@ -177,29 +176,28 @@ class Metropolis(Solver):
         self._seconds_starting = float(data["starts"][1])
         self._seconds_per_sweep = max(float(data["seconds_per_sweep"]), 1e-9)
         if self._starts:
-            self._found = np.array(data["found"], np.int64)
-            require_possible(self._layout, self._found)
+            self._possible_starts = np.array(data["found"], np.int64)
+            require_possible(self._layout, self._possible_starts)
             self._population = data["population"] and Population.load(
                 data["population"], self._layout
             )
 
     def _start_one(self, layout: Layout, rng: np.random.Generator) -> None:
-        """Starts grow longer, and each is as hot as chance has it, so that no two are alike."""
+        """Anneal from a random state. Starts grow longer, and begin at random temperatures."""
         sweeps = min(_SHORTEST_START + self._starts // 2, _LONGEST_START)
         pairs = self._population.repeats.pairs if self._population else first_pairs(layout)
-        row = np.zeros(self._found.shape[1], np.int64)
-        beta = self._hottest ** rng.random()
-        log_value, steps = start_anywhere(
-            layout, row, beta, sweeps, pairs, int(rng.integers(2**63))
-        )
+        row = np.zeros(len(layout.tables.sizes), np.int64)
+        beta = self._least_beta ** rng.random()
+        seed = int(rng.integers(2**63))
+        log_value, steps = start_anywhere(layout, row, beta, sweeps, pairs, seed)
         seconds = steps * costs.SECONDS_PER_METROPOLIS_STEP + 2 * costs.SECONDS_PER_CALL
         with uninterrupted():
             self._starts += 1
             self._seconds_starting += seconds
             self.seconds += seconds
             if log_value > -math.inf:
-                self._found = np.vstack([self._found, row])
-                self.log_lower_bound = max(self.log_lower_bound, _less_rounding(log_value))
+                self._possible_starts = np.vstack([self._possible_starts, row])
+                self.raise_lower_bound(log_value)
 
     def _run(
         self,
@@ -209,12 +207,13 @@ class Metropolis(Solver):
         budget: Budget,
         rng: np.random.Generator,
     ) -> None:
+        """Advance every chain for about `seconds` in all, but not beyond the end of the epoch."""
         assert self._population is not None
         if self._population.sweeps >= self._population.epoch_end:
             self._next_epoch(layout, rng)
         population = self._population
         plan = self._plan = self._plan or population.plan(layout)
-        jobs = self._pool.room_for(budget if self.samples else budget.alone, 0.0)
+        jobs = self._pool.room_for(budget if self.samples else budget.single_job, 0.0)
         in_time = jobs * seconds / CHAINS / self._seconds_per_sweep
         in_epoch = population.epoch_end - population.sweeps
         sweeps = max(1, int(min(in_time, samples, in_epoch, _MOST_JUMPS / plan.repeats.jumps)))
@@ -225,17 +224,16 @@ class Metropolis(Solver):
             (plan, states, sweeps, rows, seed)
             for states, seed in zip(population.states, seeds, strict=True)
         ]
-        stretches = list(self._pool.map(jobs, run, tasks, budget.unhurried))
-        took = (
-            sum(stretch.counts.steps for stretch in stretches) * costs.SECONDS_PER_METROPOLIS_STEP
-        )
+        segments = list(self._pool.map(jobs, run, tasks, budget.without_deadline))
+        steps = sum(segment.counts.steps for segment in segments)
+        took = steps * costs.SECONDS_PER_METROPOLIS_STEP
         with uninterrupted():
-            self._population = population.plus(stretches)
+            self._population = population.plus(segments)
             self._seconds_per_sweep = took / CHAINS / sweeps
             self.seconds += took + CHAINS * (8 * costs.SECONDS_PER_CALL + self._seconds_to_sum_up)
             self.samples += sweeps
             if wanted:
-                new = np.stack([stretch.trace.rows for stretch in stretches], axis=1)
+                new = np.stack([segment.trace.rows for segment in segments], axis=1)
                 self._drawn = np.vstack([self._drawn, *new])[-wanted:]
 
     def _next_epoch(self, layout: Layout, rng: np.random.Generator) -> None:
@@ -243,37 +241,42 @@ class Metropolis(Solver):
         per_step = costs.SECONDS_PER_METROPOLIS_STEP
         assert old is not None
         plan = self._plan or old.plan(layout)
-        found = np.vstack([self._found, self._suggested()])
-        population, steps = old.in_next_epoch(layout, plan, found, self.seconds / per_step, rng)
+        starts = np.vstack([self._possible_starts, self._suggested()])
+        population, steps = old.in_next_epoch(layout, plan, starts, self.seconds / per_step, rng)
         plan = population.plan(layout)
         best = population.seeds[:1].copy()
         complete(layout, best, int(rng.integers(2**62)))
         with uninterrupted():
-            self._population, self._plan, self._found = population, plan, self._found[:0]
-            self.seconds += (steps + plan.flood.steps) * per_step
-            self.log_lower_bound = max(self.log_lower_bound, _less_rounding(plan.flood.log_mass))
+            self._population = population
+            self._plan = plan
+            self._possible_starts = self._possible_starts[:0]
+            self.seconds += (steps + plan.stratum.steps) * per_step
+            self.raise_lower_bound(plan.stratum.log_mass)
         self.shared_state.offer(self.problem.graph, best[0])
 
     def _suggested(self) -> Integers:
         """What other solvers have found can add a component, but no chain starts from it."""
         layout = self._layout
-        rows = np.vstack([self._found[:0], *(state.row for state in self.shared_state.states)])
+        rows = np.vstack(
+            [self._possible_starts[:0], *(state.row for state in self.shared_state.states)]
+        )
         rows[:, layout.results] = 0
         return rows[log_values(layout, rows) > -np.inf]
 
     @property
-    def _verdict(self) -> tuple[Summary, float]:
+    def _summary_and_size(self) -> tuple[Summary, float]:
+        """The estimate, and the effective sample size of the slowest state."""
         population = self._population
         assert population is not None
-        if self._judged is None or self._judged[0] is not population:
-            summary, size = population.sums.summary(self._picks, self.log_lower_bound)
+        if self._cached_summary is None or self._cached_summary[0] is not population:
+            summary, size = population.sums.summary(self._output_positions, self.log_lower_bound)
             if self._is_trapped(population):
                 size = float(len(np.unique(population.seeds, axis=0)))
                 summary = replace(
                     summary, diagnostic=_NOT_SCATTERED, unseen=1 / size, rests_on_total=True
                 )
-            self._judged = population, summary, size
-        return self._judged[1:]
+            self._cached_summary = population, summary, size
+        return self._cached_summary[1:]
 
     def _is_trapped(self, population: Population) -> bool:
         """Among zeros, starts that all end in the same few states are no proof of anything."""
@@ -289,7 +292,7 @@ class Metropolis(Solver):
         return costs.SECONDS_TO_SUM_UP_A_STATE * self._layout.output_count / 10
 
     @cached_property
-    def _hottest(self) -> float:
+    def _least_beta(self) -> float:
         """The inverse temperature at which no variable's tables have a say."""
         layout = self._layout
         lowest, highest = layout.tables.extremes()
@@ -298,20 +301,20 @@ class Metropolis(Solver):
         return 1 / float(by_variable.max(initial=2.0))
 
     @cached_property
-    def _picks(self) -> Integers:
+    def _output_positions(self) -> Integers:
         """Where the problem's outputs are among the layout's."""
         layout = self._layout
         graph = self.problem.graph
         places = places_of(graph.cardinalities)
         joints = iter(layout.joints.table_starts)
-        picks = [np.empty(0, np.int64)]
+        positions = [np.empty(0, np.int64)]
         for scope in self.problem.outputs.positions:
-            is_joint = len(scope) > 1
-            start = (
-                layout.offsets[-1] + next(joints) if is_joint else layout.offsets[places[scope[0]]]
-            )
-            picks.append(start + np.arange(graph.cells(scope)))
-        return np.concatenate(picks)
+            if len(scope) > 1:
+                start = layout.offsets[-1] + next(joints)
+            else:
+                start = layout.offsets[places[scope[0]]]
+            positions.append(start + np.arange(graph.cells(scope)))
+        return np.concatenate(positions)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_plan": None}
@@ -326,7 +329,3 @@ def _seconds_per_sweep(problem: Problem) -> float:
     """A first forecast, for one chain. After that the steps are counted."""
     places = sum(len(factor.scope) for factor in problem.graph.factors)
     return costs.SECONDS_PER_METROPOLIS_STEP * (4 * places + 20 * len(problem.graph.cardinalities))
-
-
-def _less_rounding(log_mass: float) -> float:
-    return log_mass - 1e-9 * (1 + abs(log_mass))

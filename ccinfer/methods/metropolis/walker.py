@@ -1,6 +1,7 @@
 """One chain's state, kept up to date as its free variables change.
 
-The log of its mass is held in two parts: the sum of the finite logs, and how many are zeros.
+The log of its mass is held in two parts: the sum of the finite logs, and how many are zeros. So a
+chain can pass through impossible states while it looks for a start.
 """
 
 import math
@@ -13,7 +14,10 @@ from ccinfer.jit import inner_kernel, kernel, lean_kernel
 from ccinfer.methods.metropolis.layout import PLAIN, Layout
 from ccinfer.support.arrays import Floats, Integers
 
+# The entries of `Walker.counters`: the work so far, and the state of the random generator.
 STEPS, _RANDOM = range(2)
+UNDO_DEPTH = 2
+"""How many assignments in a row can be undone without summing their leaves again."""
 
 _STEPS_PER_EXP = 3
 _STEPS_PER_CHANGE = 4
@@ -27,8 +31,10 @@ class Walker(NamedTuple):
     """The entry of each table that those pick."""
     leaf_logs: Floats
     """For each node that is a leaf, the log of its total."""
+    replaced_logs: Floats
+    """A row of earlier `leaf_logs` for each assignment that can be undone."""
     stale: Integers
-    """A bit for each node."""
+    """A bit for each node, which is set while it waits to be recomputed."""
     scratch: Floats
     """Room for the states of any one variable."""
     counters: Integers
@@ -36,11 +42,12 @@ class Walker(NamedTuple):
 
 @inner_kernel
 def walker_at(layout: Layout, states: Integers, seed: int) -> Walker:
-    """It has yet to be loaded."""
+    """Return a walker in these states. Call `load` before anything else."""
     return Walker(
         states.copy(),
         np.zeros(len(layout.nodes), np.int64),
         np.zeros(len(layout.results)),
+        np.zeros((UNDO_DEPTH, len(layout.results))),
         np.zeros(len(layout.results) // 64 + 1, np.int64),
         np.zeros(max(4, layout.tables.sizes.max())),
         np.array([0, seed]),
@@ -59,12 +66,13 @@ def uniform(walker: Walker) -> float:
 
 @lean_kernel
 def below(walker: Walker, count: int) -> int:
+    """Draw a whole number from 0 to `count - 1`."""
     return int(uniform(walker) * count)
 
 
 @kernel
 def load(layout: Layout, walker: Walker) -> tuple[float, int]:
-    """Compute everything from the states of the free variables."""
+    """Compute everything from the free variables. Return both parts of the log mass."""
     tables = layout.tables
     states = walker.states
     log_value = 0.0
@@ -88,8 +96,24 @@ def load(layout: Layout, walker: Walker) -> tuple[float, int]:
 
 
 @lean_kernel
-def assign(layout: Layout, walker: Walker, variable: int, state: int) -> tuple[float, int]:
+def assign(
+    layout: Layout, walker: Walker, variable: int, state: int, depth: int
+) -> tuple[float, int]:
     """Set a free variable, and recompute what depends on it. Return the change of both parts."""
+    return _update(layout, walker, variable, state, depth, False)
+
+
+@lean_kernel
+def undo(layout: Layout, walker: Walker, variable: int, state: int, depth: int) -> None:
+    """Put back the state that the last assignment, made at this `depth`, has replaced."""
+    _update(layout, walker, variable, state, depth, True)
+
+
+@lean_kernel
+def _update(
+    layout: Layout, walker: Walker, variable: int, state: int, depth: int, is_undoing: bool
+) -> tuple[float, int]:
+    """Recompute the stale nodes in increasing order, which is topological."""
     stale = walker.stale
     gain, zeros, waiting, word = _pass_on(layout, walker, variable, state)
     while waiting:
@@ -100,13 +124,18 @@ def assign(layout: Layout, walker: Walker, variable: int, state: int) -> tuple[f
         waiting -= 1
         if node < layout.function_count:
             result = int(layout.tables.logs[walker.cells[node]])
-            change = _pass_on(layout, walker, layout.results[node], result)
-            gain += change[0]
-            zeros += change[1]
-            waiting += change[2]
+            more_gain, more_zeros, marked, _ = _pass_on(
+                layout, walker, layout.results[node], result
+            )
+            gain += more_gain
+            zeros += more_zeros
+            waiting += marked
+        elif is_undoing:
+            walker.leaf_logs[node] = walker.replaced_logs[depth, node]
         else:
             before = walker.leaf_logs[node]
             after = sum_leaf(layout, walker, node)
+            walker.replaced_logs[depth, node] = before
             walker.leaf_logs[node] = after
             gain += _finite(after) - _finite(before)
             zeros += _is_zero(after) - _is_zero(before)
@@ -117,7 +146,10 @@ def assign(layout: Layout, walker: Walker, variable: int, state: int) -> tuple[f
 def _pass_on(
     layout: Layout, walker: Walker, variable: int, state: int
 ) -> tuple[float, int, int, int]:
-    """Move the cells of a variable's tables. Count the nodes that turn stale, and say where."""
+    """Move the cells of a variable's tables, and mark the nodes that own any of those.
+
+    Return the change of both parts, how many nodes were marked, and the first word with a mark.
+    """
     logs = layout.tables.logs
     stale = walker.stale
     holders = layout.holders
@@ -152,20 +184,23 @@ def _pass_on(
 def sum_leaf(layout: Layout, walker: Walker, node: int) -> float:
     """Return the log of a leaf's total, and leave the log of each state's part in the scratch."""
     size = layout.tables.sizes[layout.results[node]]
+    entries = layout.tables.logs
     logs = walker.scratch
     first = layout.node_starts[node]
     end = layout.node_starts[node + 1]
+    for state in range(np.uintp(size)):
+        logs[state] = 0.0
+    for table in range(np.uintp(first), np.uintp(end)):
+        cell = np.uintp(walker.cells[table])
+        stride = np.uintp(layout.leaf_strides[table])
+        for state in range(np.uintp(size)):
+            logs[state] += entries[cell + state * stride]
     top = -np.inf
-    for state in range(size):
-        total = 0.0
-        for table in range(np.uintp(first), np.uintp(end)):
-            cell = walker.cells[table] + state * layout.leaf_strides[table]
-            total += layout.tables.logs[np.uintp(cell)]
-        logs[state] = total
-        top = max(top, total)
+    for state in range(np.uintp(size)):
+        top = max(top, logs[state])
     walker.counters[STEPS] += size * (end - first) // 2 + size * _STEPS_PER_EXP
     total = 0.0
-    for state in range(size):
+    for state in range(np.uintp(size)):
         if logs[state] - top > _NEGLIGIBLE:
             total += math.exp(logs[state] - top)
     return top + math.log(total) if total else -np.inf
@@ -217,6 +252,7 @@ def complete(layout: Layout, rows: Integers, seed: int) -> Floats:
 
 @lean_kernel
 def key_of(layout: Layout, states: Integers) -> int:
+    """Return the Zobrist hash of the free variables' states."""
     key = 0
     for variable in layout.free:
         key += layout.keys[layout.offsets[variable] + states[variable]]

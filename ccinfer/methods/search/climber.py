@@ -54,7 +54,7 @@ _EFFORT_TO_COMBINE = 2.0
 _OFFER_SECONDS = 0.01  # to combine the elite with what another solver has found
 
 
-class Population(NamedTuple):
+class Candidates(NamedTuple):
     """One job's assignments. One of rank r has been combined from 2^r annealed ones."""
 
     elite: Integers
@@ -108,8 +108,8 @@ class Climber:
         return math.fsum(tops.tolist()) + rounding, self.ranked(shares)[self.land.offsets[:-1]]
 
     def breed(
-        self, population: Population, effort: float, seed: int, budget: Budget
-    ) -> tuple[Population, int, float]:
+        self, population: Candidates, effort: float, seed: int, budget: Budget
+    ) -> tuple[Candidates, int, float]:
         """Add assignments of about `effort` seconds each. Also return their number and the time.
 
         Members of equal rank are combined into one of the next, like carries in a binary counter.
@@ -138,7 +138,7 @@ class Climber:
                 members.append(states)
                 ranks.append(rank)
             elite = climb.block(elite, _EFFORT_FOR_THE_ELITE)
-        bred = Population(elite, tuple(members), tuple(ranks), climb.best_start)
+        bred = Candidates(elite, tuple(members), tuple(ranks), climb.best_start)
         return bred, count, climb.seconds
 
     def combine(self, first: Integers, second: Integers, rng: np.random.Generator) -> Integers:

@@ -57,7 +57,7 @@ class Neighbours:
         inner = self._graph.condition(held)
         tree = eliminate(inner, greedy_order(inner, None))
         tables = Dense(Blueprint(inner, purpose=Purpose.MAXIMA, tree=tree))
-        for log_value, states in tables.best(Batch.single(), self._k, budget.unhurried):
+        for log_value, states in tables.best(Batch.single(), self._k, budget.without_deadline):
             self._values.setdefault(self._key(held | states), log_value)
             if budget.is_late():
                 break

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ccinfer.engine.children import InAChild
+from ccinfer.engine.children import ChildSolver
 from ccinfer.engine.schedule import Role
 from ccinfer.engine.shared_state import Outlook
 from ccinfer.engine.solver import Best
@@ -29,7 +29,7 @@ _WIDEST_GAP = 500.0  # nats; a long proof would only take time from the search
 _USUAL_SHARE = 1 / 3  # of the time, beside the search
 
 
-class Proof(InAChild):
+class Toulbar2Proof(ChildSolver):
     method = "search"
     kind = "toulbar2"
     script = "toulbar2"
@@ -42,7 +42,7 @@ class Proof(InAChild):
 
     def role(self, outlook: Outlook) -> Role | None:
         shared_state = self.shared_state
-        if self.has_given_up or not (outlook.is_race and outlook.has_had_a_trial):
+        if self.has_given_up or not (outlook.has_many_samples and outlook.has_had_a_trial):
             return None
         gap = shared_state.log_upper_bound - self._log_best if shared_state.states else 0.0
         return Role.LIKELY if self._runs == 0 or gap < _WIDEST_GAP else Role.UNLIKELY
@@ -73,7 +73,9 @@ class Proof(InAChild):
         shared_state = self.shared_state
         states = None if report["states"] is None else np.array(report["states"], dtype=np.int64)
         sizes = graph.flat.sizes
-        if states is not None and not (states.shape == sizes.shape and (states < sizes).all()):
+        if states is not None and not (
+            states.shape == sizes.shape and ((states >= 0) & (states < sizes)).all()
+        ):
             self.has_given_up = True
         elif report["is_complete"]:
             self._conclude(states)

@@ -14,7 +14,7 @@ from ccinfer.engine.shared_state import Outlook
 from ccinfer.engine.solver import Best, Solver
 from ccinfer.engine.workers import WorkerPool
 from ccinfer.errors import require
-from ccinfer.methods.search.climber import Climber, Population
+from ccinfer.methods.search.climber import Candidates, Climber
 from ccinfer.model.question import Problem
 from ccinfer.support.arrays import Integers
 from ccinfer.support.budget import Budget
@@ -43,7 +43,7 @@ class Search(Solver):
     def __init__(self, problem: Problem, settings: Settings) -> None:
         super().__init__(problem, settings)
         self.pool = WorkerPool[Climber](partial(Climber, problem.graph), is_threadsafe=True)
-        self.populations: list[Population] = []
+        self.populations: list[Candidates] = []
         """One for each job. The first one's elite is the best of all."""
 
     @property
@@ -51,7 +51,7 @@ class Search(Solver):
         return is_proven(self.best.log_value, self.log_upper_bound)
 
     def role(self, outlook: Outlook) -> Role | None:
-        is_first = not (self.samples or outlook.has_answer or outlook.is_nearly_over)
+        is_first = not (self.samples or outlook.has_answer or outlook.is_nearly_exact)
         has_news = outlook.is_overdue and bool(self.shared_state.states)
         return Role.FIRST_ANSWER if is_first or has_news else Role.SAMPLER
 
@@ -70,10 +70,10 @@ class Search(Solver):
             row = self.shared_state.states[0].row
             if not np.array_equal(row, self.populations[0].elite):
                 self.offer(row, rng=rng)
-        jobs = self.pool.room_for(budget if self.samples else budget.alone, _BYTES_PER_JOB)
+        jobs = self.pool.room_for(budget if self.samples else budget.single_job, _BYTES_PER_JOB)
         effort = max(min(self.seconds / jobs / _ASSIGNMENTS, self._most_effort), _LEAST_EFFORT)
         elite = self.populations[0].elite
-        populations = [*self.populations, *[Population(elite)] * (jobs - len(self.populations))]
+        populations = [*self.populations, *[Candidates(elite)] * (jobs - len(self.populations))]
         samples = max(1, budget.samples // jobs) if budget.samples < math.inf else math.inf
         seeds = rng.integers(2**63, size=jobs).tolist()
         tasks = [
@@ -86,7 +86,7 @@ class Search(Solver):
             self.offer(population.elite, rng=rng)
             self.samples, self.seconds = self.samples + count, self.seconds + seconds
 
-    def _store(self, job: int, population: Population) -> None:
+    def _store(self, job: int, population: Candidates) -> None:
         """Replace a job's population, or append it if the job is new."""
         self.populations[job : job + 1] = [population]
 
@@ -103,7 +103,7 @@ class Search(Solver):
     ) -> None:
         """Take in states for every variable, in the graph's order, and a certain upper bound."""
         climber = self.pool.worker_state(Budget(self.settings.memory))
-        first = Population(states)
+        first = Candidates(states)
         if self.populations:
             elite = self.populations[0].elite
             states = climber.combine(elite, states, rng or np.random.default_rng(0))
@@ -131,18 +131,18 @@ class Search(Solver):
             rows = np.array([elite, *members], dtype=np.int64).reshape(1 + len(ranks), len(sizes))
             require(((rows >= 0) & (rows < sizes)).all(), "search")
             best_start = float(value), float(temperature)
-            population = Population(rows[0], tuple(rows[1:]), tuple(map(int, ranks)), best_start)
+            population = Candidates(rows[0], tuple(rows[1:]), tuple(map(int, ranks)), best_start)
             self.populations.append(population)
 
 
 def _breed(
     climber: Climber,
-    population: Population,
+    population: Candidates,
     effort: float,
     seconds: float,
     samples: float,
     seed: int,
     budget: Budget,
-) -> tuple[Population, int, float]:
+) -> tuple[Candidates, int, float]:
     share = replace(budget, seconds=seconds, samples=samples)
     return climber.breed(population, effort, seed, share)

@@ -33,7 +33,7 @@ class Substituting(Compiling):
 
     method = "exact"
     kind = "substitution"
-    perishables = (*Compiling.perishables, "_plan", "seconds_to_finish")
+    unpicklable = (*Compiling.unpicklable, "_plan", "seconds_to_finish")
 
     is_steady = False
     """It fills memory, and then does arithmetic, at very different paces."""
@@ -49,7 +49,7 @@ class Substituting(Compiling):
             return None
         if self._plan is None:
             is_cheap = self.next_step < outlook.seconds / _PLANS_IN_THE_TIME
-            is_needed = not outlook.is_ending and is_cheap
+            is_needed = not outlook.will_be_exact and is_cheap
             return Role.LIKELY if is_needed else None
         if self._reading:
             return Role.LIKELY

@@ -21,7 +21,7 @@ def solve(groups: list[Clauses], seconds: float, **formula: Any) -> Iterator[flo
     `seconds` of the processor's time will not do.
     """
     sys.set_int_max_str_digits(0)  # pyganak builds its counts from decimal text
-    counter = _Counter(**formula)
+    counter = _GanakCounter(**formula)
     deadline = time.process_time() + seconds
     log_total = counter.log_count([])
     yield log_total
@@ -43,7 +43,7 @@ def solve(groups: list[Clauses], seconds: float, **formula: Any) -> Iterator[flo
             return
 
 
-class _Counter:
+class _GanakCounter:
     """Counts one formula under different assumptions.
 
     Ganak returns a float, so a weighted count is scaled by 2^shift to keep it in range.

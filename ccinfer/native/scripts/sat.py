@@ -19,7 +19,7 @@ def solve(clauses: list[list[int]], draws: dict[str, Any] | None = None) -> Iter
         if draws and model is not None:
             rng = random.Random(draws["seed"])
             for _ in range(draws["count"]):
-                yield _draw(solver, set(model), draws["literals"], draws["chances"], rng)
+                yield _draw(solver, set(model), draws["literals"], draws["probabilities"], rng)
 
 
 def _draw(

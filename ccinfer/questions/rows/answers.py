@@ -278,7 +278,7 @@ def _answer(context: Context, question: Question, wanted: Sequence[int]) -> _Ans
     except AllSamplesRejectedError:
         return _Answer(np.nan, np.nan, is_exact=False, is_flagged=False)
     values, errors = _read(work, wanted)
-    return _Answer(values, errors, work.is_exact, is_flagged=bool(work.complaint(limits)))
+    return _Answer(values, errors, work.is_exact, is_flagged=bool(work.warning(limits)))
 
 
 def _as_answers(row: _Answer, width: int) -> Answers:

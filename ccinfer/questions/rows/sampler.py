@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ccinfer.engine.settings import Limits
-from ccinfer.methods.chains.rows import ROWS_AT_ONCE, Estimates, RowChains
+from ccinfer.methods.chains.rows import ROWS_AT_ONCE, RowChains, RowEstimates
 from ccinfer.support.arrays import Floats, Integers
 from ccinfer.support.budget import Budget
 
@@ -29,7 +29,7 @@ class RowSampler:
         batches = budget.seconds / (ROWS_AT_ONCE * seconds_per_row)
         return ROWS_AT_ONCE * jobs * math.ceil(batches)
 
-    def estimate(self, states: Integers, jobs: int, seconds: float) -> tuple[Estimates, float]:
+    def estimate(self, states: Integers, jobs: int, seconds: float) -> tuple[RowEstimates, float]:
         """Give each row these seconds at most. Also return the seconds of all of that work."""
         sweeps_left = self._most_sweeps(seconds)
         tol = self._limits.tol
@@ -57,9 +57,9 @@ class RowSampler:
             return limits.n_samples
         return math.inf if limits.tol else self.chains.sweeps(limits.seconds)
 
-    def _run(self, states: Integers, sweeps: float, jobs: int) -> tuple[Estimates, float]:
+    def _run(self, states: Integers, sweeps: float, jobs: int) -> tuple[RowEstimates, float]:
         batches = list(self.chains.estimate(states, sweeps, jobs, self._rng))
-        estimates = Estimates(*map(np.concatenate, zip(*batches, strict=True)))
+        estimates = RowEstimates(*map(np.concatenate, zip(*batches, strict=True)))
         return estimates, len(states) * self.chains.seconds(max(sweeps, 1))
 
 

@@ -42,7 +42,7 @@ class Quality(NamedTuple):
         return Quality(self.is_exact and other.is_exact, self.is_poor or other.is_poor)
 
 
-class Found(NamedTuple):
+class WeightedAnswers(NamedTuple):
     """The answers for all rows of weights."""
 
     log_totals: Floats
@@ -51,7 +51,7 @@ class Found(NamedTuple):
     quality: Quality
 
 
-class Prepared:
+class PreparedModel:
     """A model that is ready for weights with some names, compiled if it can be."""
 
     def __init__(
@@ -72,7 +72,7 @@ class Prepared:
             return
         rows = _ROWS_TO_EXPECT if signature.inputs else 1
         seconds = context.limits.seconds
-        network = self._network.cut(evidence.interventions)
+        network = self._network.intervened(evidence.interventions)
         request = Request(network, signature, rows, rows * seconds, evidence, simplified)
         self.compiled = context.compile(request, seconds)
         if self.compiled and not self.compiled.is_threadsafe:
@@ -82,16 +82,16 @@ class Prepared:
     def is_exact(self) -> bool:
         return self._layout is None or self.compiled is not None
 
-    def answer(self, context: Context, weights: Weights, width: int) -> Found:
+    def answer(self, context: Context, weights: Weights, width: int) -> WeightedAnswers:
         """Return `width` values for each row of `weights`. What is unknown or undefined is NaN."""
         log_totals = np.full(weights.rows, -np.inf)
         values = np.full((weights.rows, width), np.nan)
         if self._layout is None or not weights.rows:
-            return Found(log_totals, values, Quality())
+            return WeightedAnswers(log_totals, values, Quality())
         in_all = context.limits.only_time(weights.rows * context.limits.seconds)
         with self._lock:
             quality = context.within(in_all).run(self._turns(context, weights, log_totals, values))
-        return Found(log_totals, values, quality)
+        return WeightedAnswers(log_totals, values, quality)
 
     def _turns(
         self, context: Context, weights: Weights, log_totals: Floats, values: Floats
@@ -139,7 +139,9 @@ class Prepared:
 def _summed_links(network: Network, layout: WeightLayout) -> set[int]:
     """Return the links that a maximum has to sum over, which are those of noisy gates."""
     graph = layout.signature.graph
-    return set(graph.cardinalities) - graph.settled_by(layout.simplified.scope_of(network.visible))
+    return set(graph.cardinalities) - graph.determined_by(
+        layout.simplified.scope_of(network.visible)
+    )
 
 
 def _as_column(
@@ -216,7 +218,7 @@ def _sum(context: Context, layout: WeightLayout) -> tuple[Counts, Quality]:
     question = Question(Evidence(), variables, families=families)
     work = context.refine(Marginals.planned(context, question))
     cells = np.concatenate([np.empty(0), *(work.table(scope).ravel() for scope in outputs)])
-    quality = Quality(work.is_exact, bool(work.complaint(context.limits)))
+    quality = Quality(work.is_exact, bool(work.warning(context.limits)))
     return Counts(np.array([work.log_total]), cells[:, None]), quality
 
 

@@ -25,7 +25,7 @@ class Wanted(NamedTuple):
     purpose: Purpose = Purpose.POSTERIORS
 
 
-class _Table(NamedTuple):
+class _NamedTable(NamedTuple):
     variables: Sequence[int]
     cells: Integers
     """The place of each cell among all of the user's, with an axis for each variable."""
@@ -38,7 +38,7 @@ class CellMap:
     to end. One more row gathers the tables that simplification has made constants.
     """
 
-    def __init__(self, simplified: Simplified, tables: Sequence[_Table], count: int) -> None:
+    def __init__(self, simplified: Simplified, tables: Sequence[_NamedTable], count: int) -> None:
         scopes = [simplified.scope_of(table.variables) for table in tables]
         self.scopes: list[Scope] = list(dict.fromkeys(filter(None, scopes)))
         sizes = list(map(simplified.graph.cells, self.scopes))
@@ -98,19 +98,19 @@ class WeightLayout:
         return batch, log_constants + self.simplified.log_constant
 
 
-def _likelihood_tables(network: Network, variables: Sequence[int]) -> tuple[list[_Table], int]:
+def _likelihood_tables(network: Network, variables: Sequence[int]) -> tuple[list[_NamedTable], int]:
     """Return a table for each variable, end to end, and their number of cells."""
     tables = []
     count = 0
     for variable, size in zip(variables, network.graph.shape(variables), strict=True):
-        tables.append(_Table([variable], count + np.arange(size)))
+        tables.append(_NamedTable([variable], count + np.arange(size)))
         count += size
     return tables, count
 
 
 def _tables(
     network: Network, evidence: Evidence, names: WeightedNames
-) -> tuple[list[_Table], set[int], int]:
+) -> tuple[list[_NamedTable], set[int], int]:
     """Return the weighted tables, the positions that they replace, and the user's cell count."""
     tables, count = _likelihood_tables(network, names.likelihoods)
     replaced = set()
@@ -124,7 +124,7 @@ def _tables(
             order = (network.template or network).cell_orders.get(cpd_owner(network, position))
             cells = np.arange(network.graph.cells(variables)) if order is None else order
             places = starts[named] + cells.reshape(network.graph.shape(variables))
-            tables.append(_Table(variables, places))
+            tables.append(_NamedTable(variables, places))
             replaced.add(position)
     return tables, replaced, count
 

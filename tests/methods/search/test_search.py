@@ -78,8 +78,10 @@ def test_tables_that_take_a_moment_need_no_search(monkeypatch):
 
 @needs_toulbar2
 def test_toulbar2_proves_what_the_bound_cannot(searching, monkeypatch):
-    proofs, succeed = [], choice.Proof.succeed
-    monkeypatch.setattr(choice.Proof, "succeed", lambda *args: proofs.append(succeed(*args)))
+    proofs, succeed = [], choice.Toulbar2Proof.succeed
+    monkeypatch.setattr(
+        choice.Toulbar2Proof, "succeed", lambda *args: proofs.append(succeed(*args))
+    )
     # With no search at all, toulbar2 has to find the optimum too.
     monkeypatch.setattr(Climber, "breed", lambda self, brood, *_: (brood, 1, 0.01))
     assert all(check(seed, 7) for seed in range(60))
@@ -98,7 +100,7 @@ def test_costs_that_round_to_the_same_give_no_false_proof(searching, monkeypatch
 
 
 def test_without_toulbar2_the_beam_search_ends_in_a_proof(searching, monkeypatch):
-    monkeypatch.setattr(choice.Proof, "suits", lambda _: False)
+    monkeypatch.setattr(choice.Toulbar2Proof, "suits", lambda _: False)
     infer, exact = Infer(ising_clique(14), presolve=False), Infer(ising_clique(14))
     assert (infer.map_query(), infer.is_exact_) == (exact.map_query(), True)
 

@@ -36,7 +36,7 @@ class Crossings:
     ) -> None:
         """`penalty` must be that of the chains' other moves, for all to anneal the same model."""
         writer = MoveWriter(graph, places, penalty)
-        compiler = _Compiler(graph, ties.trees, writer)
+        compiler = _MoveCompiler(graph, ties.trees, writer)
         for variable in compiler.beside_trees:
             if variable not in given:
                 compiler.draw_beside_trees(variable, int(offsets[places[variable]]))
@@ -106,7 +106,7 @@ class Crossings:
         return slots
 
 
-class _Compiler:
+class _MoveCompiler:
     """Writes the moves. A node is a factor in a tree, along which sum-product messages pass.
 
     A message is sent again only when a variable behind it has been drawn.

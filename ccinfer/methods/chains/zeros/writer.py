@@ -37,7 +37,7 @@ class Message(NamedTuple):
     slot: int
 
 
-class _Layout(NamedTuple):
+class _FactorPlace(NamedTuple):
     """Where a factor is among the tables. The first four begin its row in the program's inputs."""
 
     start: int
@@ -68,7 +68,7 @@ class MoveWriter:
         self._tables: list[Floats] = []
         self._table_length = 0
         self._floors = list[float]()
-        self._layouts: dict[tuple[int, Scope], _Layout] = {}
+        self._layouts: dict[tuple[int, Scope], _FactorPlace] = {}
 
     def reserve(self, scope: Scope) -> Message:
         """Set aside slots for a table over `scope`."""
@@ -182,7 +182,7 @@ class MoveWriter:
         floors = np.repeat(self._floors, list(map(len, self._tables)))
         return program, tables, np.maximum(tables, floors)
 
-    def _layout(self, index: int, inner: Scope) -> _Layout:
+    def _layout(self, index: int, inner: Scope) -> _FactorPlace:
         """Store a factor with a row for each state of `inner`, and a column for each of the rest.
 
         A few columns side by side are picked from at once. Many are gathered anyway, so those
@@ -209,7 +209,7 @@ class MoveWriter:
         given_axes = zip(given_strides, graph.shape(given), strict=True)
         width = 1 + sum(stride * (size - 1) for stride, size in given_axes)
         first, last = self._neighbour_rows(given, given_strides)
-        self._layouts[index, inner] = _Layout(start, width, first, last, strides)
+        self._layouts[index, inner] = _FactorPlace(start, width, first, last, strides)
         return self._layouts[index, inner]
 
     def _neighbour_rows(self, variables: Sequence[int], strides: Sequence[int]) -> tuple[int, int]:

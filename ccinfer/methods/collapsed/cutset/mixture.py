@@ -23,7 +23,7 @@ _LEAST_RESPONSIBILITY = 1e-100  # so that no lookahead is dropped for good
 _SLOT, _STRIDE = range(2)  # the columns of `_Level.terms`
 
 
-class _Level(NamedTuple):
+class _PackedTables(NamedTuple):
     """The tables that score each state of one cutset variable, packed for `_look_up`.
 
     A particle keeps the states that later tables depend on in *slots*, which are reused like
@@ -107,7 +107,7 @@ class LookaheadMixture:
 
 def _pack_levels(
     graph: FactorGraph, lookaheads: Sequence[Sequence[Sequence[LookaheadTable]]]
-) -> tuple[list[_Level], int]:
+) -> tuple[list[_PackedTables], int]:
     """Return a level for each cutset variable, and the number of slots that a particle needs."""
     last_use: dict[int, int] = {}
     for depth, tables in enumerate(lookaheads[0]):
@@ -137,7 +137,7 @@ def _pack_levels(
         slot_of[variable] = free_slots.pop() if is_needed_later else free_slots[-1]
 
         rows = [np.concatenate([table.log_ratios for table in group]) for group in by_lookahead]
-        level = _Level(
+        level = _PackedTables(
             starts=np.cumsum([0, *map(len, contexts)]),
             terms=np.array(terms, dtype=np.int64).reshape(-1, 2),
             first_rows=np.cumsum([0, *map(graph.cells, contexts)]),
@@ -149,7 +149,7 @@ def _pack_levels(
 
 
 @kernel
-def _look_up(level: _Level, slots: Integers) -> Floats:
+def _look_up(level: _PackedTables, slots: Integers) -> Floats:
     """Add up the level's tables. The result is indexed by particle, lookahead and state."""
     _, lookaheads, width = level.log_ratios.shape
     table = level.log_ratios.reshape(-1, lookaheads * width)

@@ -118,8 +118,8 @@ class CutsetPlanner:
     def minimal(self) -> Steps[Collapsed | None]:
         """Cut as few variables as possible, far from the focus. None means it takes too many."""
         if self._problem.focus:
-            reluctance = cutsets.reluctance(self._graph, self._problem.focus)
-            rungs = yield from self._ladder(reluctance, _MOST_FOCUSED_BITS)
+            cut_penalties = cutsets.cut_penalties(self._graph, self._problem.focus)
+            rungs = yield from self._ladder(cut_penalties, _MOST_FOCUSED_BITS)
         elif self._rungs is None:
             rungs = yield from self._ladder({}, _MOST_BITS)
         else:
@@ -183,7 +183,7 @@ class CutsetPlanner:
         return min(asked or math.inf, auto_size_limit(self._prices, seconds, self.budget))
 
     def _ladder(
-        self, reluctance: Mapping[int, float], most_bits: float, most_seconds: float = math.inf
+        self, cut_penalties: Mapping[int, float], most_bits: float, most_seconds: float = math.inf
     ) -> Steps[Ladder]:
         """Cut variables until the circuit should fit, and return the rungs on the way.
 
@@ -205,7 +205,7 @@ class CutsetPlanner:
         self._moves = moves
         rungs: list[EliminationTree] = []
         per_edge = self._prices.count_seconds_per_edge
-        for tree in cutsets.ladder(self._graph, self.whole, moves, reluctance):
+        for tree in cutsets.ladder(self._graph, self.whole, moves, cut_penalties):
             yield self._seconds_per_rung
             cutting = costs.SECONDS_TO_CUT_PER_VARIABLE * len(tree.order)
             self.spent += self._seconds_per_rung + cutting

@@ -46,7 +46,7 @@ class _Operand(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Progress:
+class _SampleInProgress:
     """A partial sample, and the circuits compiled for it after `step` products."""
 
     step: int = 0
@@ -65,7 +65,7 @@ class _Progress:
 class Choice(NamedTuple):
     """An inner node of the sample tree."""
 
-    progress: _Progress
+    progress: _SampleInProgress
     variable: int
     proposal: Floats
     expert_weights: Floats
@@ -124,7 +124,7 @@ class OnlineTree(SampleTree[Sequence[Node]]):
 
     def root(self, budget: Budget) -> Sequence[Node]:
         if self._root is None:
-            self._root = self._restrict(_Progress(), None, budget)
+            self._root = self._restrict(_SampleInProgress(), None, budget)
         self.seconds = costs.SECONDS_PER_ONLINE_STEP
         return [self._root]
 
@@ -179,7 +179,7 @@ class OnlineTree(SampleTree[Sequence[Node]]):
         self.seconds = before + seconds  # even if it was kept, so that a seed repeats anywhere
         return node
 
-    def _restrict(self, progress: _Progress, variable: int | None, budget: Budget) -> Node:
+    def _restrict(self, progress: _SampleInProgress, variable: int | None, budget: Budget) -> Node:
         """Assign every variable that has one state left (literal entailment), and go on."""
         self.seconds += self._costs.online_seconds_per_edge * self._oracle.size
         domains = self._oracle.narrow(progress.domains, variable)
@@ -191,7 +191,7 @@ class OnlineTree(SampleTree[Sequence[Node]]):
                 assignment[other] = int(domains[other].argmax())
         return self._advance(replace(progress, domains=domains, assignment=assignment), budget)
 
-    def _advance(self, progress: _Progress, budget: Budget) -> Node:
+    def _advance(self, progress: _SampleInProgress, budget: Budget) -> Node:
         """Multiply until a circuit is too large or would become so, or the model is compiled."""
         operands = dict(progress.operands)
         products = self._schedule.products
@@ -252,7 +252,7 @@ class OnlineTree(SampleTree[Sequence[Node]]):
             return False
         return operand.circuit.size > self._size_limit
 
-    def _choose(self, progress: _Progress, operand: _Operand, budget: Budget) -> Node:
+    def _choose(self, progress: _SampleInProgress, operand: _Operand, budget: Budget) -> Node:
         """Ask the policy for a variable of `operand`, and the proposal for its distribution."""
         situation = Situation(
             operand.circuit,
@@ -283,7 +283,7 @@ class OnlineTree(SampleTree[Sequence[Node]]):
         for_edges = self._costs.online_seconds_per_edge * operand.circuit.size
         return for_edges + self._costs.online_seconds_per_variable * len(operand.variables)
 
-    def _finish(self, progress: _Progress, operand: _Operand, budget: Budget) -> Sample:
+    def _finish(self, progress: _SampleInProgress, operand: _Operand, budget: Budget) -> Sample:
         """Count the last circuit, for the sample's mass and its posteriors."""
         self.seconds += self._seconds_to_count(operand)
         log_mass, marginals = operand.circuit.count({})
@@ -297,5 +297,5 @@ class OnlineTree(SampleTree[Sequence[Node]]):
             posteriors[place].reshape(self._graph.shape(scope))[cells] = table
         return Sample(progress.sampled, Tally(log_mass, posteriors))
 
-    def _rejected(self, progress: _Progress) -> Sample:
+    def _rejected(self, progress: _SampleInProgress) -> Sample:
         return Sample(progress.sampled, Tally.zero(self.output_count))

@@ -20,7 +20,7 @@ from ccinfer.support.budget import Budget
 from ccinfer.support.steps import Steps
 from ccinfer.support.threads import side_by_side
 
-MOST_SLICES = 2**13  # assignments of the cutset
+MOST_ASSIGNMENTS = 2**13  # assignments of the cutset
 PESSIMISM = 2.0  # a forecast may be this many times too long, which only trying can show
 
 _NARROW_CELLS = 200  # for each variable; no estimate is quicker than solving such a model outright
@@ -105,7 +105,7 @@ class _Ladder:
         most_cells = costs.MOST_CELLS_PER_SECOND * self.reach
         for tree in cutsets.ladder(graph, self._whole, moves, {}):
             assignments = graph.cells(graph.cardinalities.keys() - tree.position.keys())
-            if assignments > MOST_SLICES or assignments * tree.total_cells > most_cells:
+            if assignments > MOST_ASSIGNMENTS or assignments * tree.total_cells > most_cells:
                 return
             yield tree
 

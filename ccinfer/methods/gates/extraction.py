@@ -49,7 +49,7 @@ def gates_of(problem: Problem, shared_state: SharedState) -> Modules:
         signature = signature_for(problem)
         if problem.network.is_directed:
             for_maxima = signature.purpose is Purpose.MAXIMA
-            logic = logic_of(problem.graph, problem.parents_first, for_maxima=for_maxima)
+            logic = logic_of(problem.graph, problem.topological_order, for_maxima=for_maxima)
         else:
             logic = _from_clauses(formula_of(problem, shared_state))
         weighed = [*((variable,) for variable in signature.given), *signature.inputs]

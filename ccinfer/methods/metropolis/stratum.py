@@ -1,7 +1,7 @@
-"""The likeliest states near some known ones, each weighed exactly.
+"""A stratum of the likeliest states, found by best-first search and weighed exactly.
 
-Whenever a chain is among them, their mean counts in place of its own state. That adds no bias
-(Rao and Blackwell), and leaves no noise but that of the time spent outside.
+Whenever a chain is in it, its exact mean counts in place of the chain's state. That is
+Rao-Blackwellisation: it adds no bias, and leaves only the noise of the time spent outside.
 """
 
 import heapq
@@ -15,13 +15,13 @@ from ccinfer.methods.metropolis.layout import Layout
 from ccinfer.methods.metropolis.walker import STEPS, Walker, assign, key_of, load, record, walker_at
 from ccinfer.support.arrays import Floats, Integers
 
-_WAITING_PER_STATE = 4
+_WAITING_PER_STATE = 4  # neighbours that the heap keeps, for each state that is wanted
 _STEPS_PER_ENTRY = 40
 
 
-class Flood(NamedTuple):
+class Stratum(NamedTuple):
     keys: Integers
-    """In increasing order."""
+    """The hashes of its states, in increasing order."""
     log_mass: float
     posteriors: Floats
     steps: int
@@ -40,6 +40,10 @@ class Flood(NamedTuple):
 def _best_first(
     layout: Layout, seeds: Integers, most: int, sums: Floats
 ) -> tuple[Integers, float, float, int]:
+    """Add the states' outputs to `sums`, relative to the likeliest state.
+
+    Return their keys, that state's log mass, their total relative to it, and the steps taken.
+    """
     rows = np.empty((len(seeds) + most, seeds.shape[1]), np.int32)
     keys = np.empty(most, np.int64)
     rows[: len(seeds)] = seeds
@@ -49,11 +53,12 @@ def _best_first(
     waiting = []
     for index, seed in enumerate(seeds):
         walker.states[:] = seed
-        waiting.append((-load(layout, walker)[0], index, any_variable, seed[any_variable]))
+        log_value, _ = load(layout, walker)
+        waiting.append((-log_value, index, any_variable, seed[any_variable]))
     heapq.heapify(waiting)
     top = -waiting[0][0]
     floor = -np.inf
-    taken = set(keys[:0])
+    taken = set(keys[:0])  # empty, with a type that numba can infer
     count = 0
     total = 0.0
     while len(waiting) > 0 and count < most:
@@ -64,7 +69,7 @@ def _best_first(
         key = key_of(layout, walker.states)
         if key in taken:
             continue
-        log_value = load(layout, walker)[0]
+        log_value, _ = load(layout, walker)
         if log_value > top:
             sums *= math.exp(top - log_value)
             total *= math.exp(top - log_value)
@@ -87,6 +92,7 @@ def _best_first(
 def _add_neighbours(
     layout: Layout, walker: Walker, log_value: float, row: int, floor: float, waiting: list[Any]
 ) -> None:
+    """Push each possible state that differs in one variable, and lies above `floor`."""
     for variable in layout.free:
         current = walker.states[variable]
         size = layout.tables.sizes[variable]
@@ -94,9 +100,9 @@ def _add_neighbours(
         zeros = 0
         for shift in range(1, size + 1):  # the last puts it back
             state = (current + shift) % size
-            change = assign(layout, walker, variable, state)
-            neighbour += change[0]
-            zeros += change[1]
+            gain, more_zeros = assign(layout, walker, variable, state, 0)
+            neighbour += gain
+            zeros += more_zeros
             if shift < size and zeros == 0 and neighbour > floor:
                 heapq.heappush(waiting, (-neighbour, row, variable, state))
                 walker.counters[STEPS] += _STEPS_PER_ENTRY
