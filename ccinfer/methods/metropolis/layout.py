@@ -12,7 +12,7 @@ import numpy as np
 from ccinfer.model.flat import FlatGraph, Ragged, places_of, starts_of
 from ccinfer.model.functions import Functions
 from ccinfer.model.graph import Factor, Scope
-from ccinfer.support.arrays import Booleans, Integers
+from ccinfer.support.arrays import Booleans, Floats, Integers
 
 PLAIN = -1  # a table or a variable that belongs to no node
 
@@ -42,6 +42,12 @@ class Layout(NamedTuple):
     """For each node, its first table."""
     leaf_strides: Integers
     """For each table of a leaf, how far one state of the leaf moves in it."""
+    leaf_start: int
+    """Where the leaves' tables begin among the entries of all."""
+    leaf_values: Floats
+    """Those tables, not as logs, and each divided by its maximum."""
+    leaf_log_scales: Floats
+    """For each node, the log of what its tables were divided by."""
     function_count: int
     joints: FlatGraph
     """Wanted outputs of several variables. Only their scopes are read."""
@@ -72,6 +78,9 @@ class Layout(NamedTuple):
         leaf_strides = np.zeros(len(nodes), np.int64)
         leaf_strides[rows[is_leaf]] = tables.strides[is_leaf]
         inputs = Ragged.grouping(variables[~is_leaf], np.flatnonzero(~is_leaf), len(tables.sizes))
+        leaf_tables = slice(len(defined), len(grouped))
+        leaf_values, log_maxima = _scaled(tables, leaf_tables)
+        leaf_log_scales = np.bincount(nodes[leaf_tables], log_maxima, len(groups)).astype(float)
         return cls(
             tables,
             tables.offsets,
@@ -83,6 +92,9 @@ class Layout(NamedTuple):
             definitions,
             starts_of(lengths),
             leaf_strides,
+            int(tables.table_starts[len(defined)]),
+            leaf_values,
+            leaf_log_scales,
             len(defined),
             FlatGraph.of(graph.cardinalities, list(map(graph.ones, joints))),
             np.random.default_rng(0).integers(-(2**63), 2**63, tables.offsets[-1]),
@@ -97,6 +109,16 @@ class Layout(NamedTuple):
     def is_free(self) -> Booleans:
         """For each state of each variable, whether that variable is free."""
         return np.asarray(self.definitions == PLAIN).repeat(self.tables.sizes)
+
+
+def _scaled(tables: FlatGraph, which: slice) -> tuple[Floats, Floats]:
+    """Return the entries of some consecutive tables over their maxima, and the logs of those."""
+    starts = tables.table_starts[which.start : which.stop + 1]
+    _, highest = tables.extremes()
+    log_maxima = np.nan_to_num(highest[which], neginf=0.0)
+    logs = tables.logs[starts[0] : starts[-1]] - log_maxima.repeat(np.diff(starts))
+    with np.errstate(under="ignore"):
+        return np.exp(logs), log_maxima
 
 
 def _leaves(functions: Functions, joints: Sequence[Scope]) -> dict[int, list[Factor]]:

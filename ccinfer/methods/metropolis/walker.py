@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from ccinfer.jit import inner_kernel, kernel, lean_kernel
+from ccinfer.jit import inner_kernel, kernel, lean_kernel, signed
 from ccinfer.methods.metropolis.layout import PLAIN, Layout
 from ccinfer.support.arrays import Floats, Integers
 
@@ -21,7 +21,8 @@ UNDO_DEPTH = 2
 
 _STEPS_PER_EXP = 3
 _STEPS_PER_CHANGE = 4
-_NEGLIGIBLE = -36.0  # a log, beside zero
+_STEPS_PER_LEAF = 6
+_SAFE_TOTAL = 1e-250  # beside which a product that has underflowed is of no account
 
 
 class Walker(NamedTuple):
@@ -88,7 +89,7 @@ def load(layout: Layout, walker: Walker) -> tuple[float, int]:
             log_value += _finite(tables.logs[cell])
             zeros += tables.logs[cell] == -np.inf
     for node in range(layout.function_count, len(layout.results)):
-        walker.leaf_logs[node] = sum_leaf(layout, walker, node)
+        walker.leaf_logs[node], _ = sum_leaf(layout, walker, node)
         log_value += _finite(walker.leaf_logs[node])
         zeros += walker.leaf_logs[node] == -np.inf
     walker.counters[STEPS] += len(tables.strides) // 2 + len(layout.nodes)
@@ -134,7 +135,7 @@ def _update(
             walker.leaf_logs[node] = walker.replaced_logs[depth, node]
         else:
             before = walker.leaf_logs[node]
-            after = sum_leaf(layout, walker, node)
+            after, _ = sum_leaf(layout, walker, node)
             walker.replaced_logs[depth, node] = before
             walker.leaf_logs[node] = after
             gain += _finite(after) - _finite(before)
@@ -181,29 +182,48 @@ def _pass_on(
 
 
 @lean_kernel
-def sum_leaf(layout: Layout, walker: Walker, node: int) -> float:
-    """Return the log of a leaf's total, and leave the log of each state's part in the scratch."""
-    size = layout.tables.sizes[layout.results[node]]
-    entries = layout.tables.logs
-    logs = walker.scratch
-    first = layout.node_starts[node]
-    end = layout.node_starts[node + 1]
-    for state in range(np.uintp(size)):
-        logs[state] = 0.0
-    for table in range(np.uintp(first), np.uintp(end)):
-        cell = np.uintp(walker.cells[table])
-        stride = np.uintp(layout.leaf_strides[table])
-        for state in range(np.uintp(size)):
-            logs[state] += entries[cell + state * stride]
-    top = -np.inf
-    for state in range(np.uintp(size)):
-        top = max(top, logs[state])
-    walker.counters[STEPS] += size * (end - first) // 2 + size * _STEPS_PER_EXP
+def sum_leaf(layout: Layout, walker: Walker, node: int) -> tuple[float, float]:
+    """Return the log of a leaf's total. Leave a weight for each state in the scratch.
+
+    Also return the sum of those weights, which are scaled so as not to underflow.
+    """
+    size = np.uintp(layout.tables.sizes[layout.results[node]])
+    first = np.uintp(layout.node_starts[node])
+    end = np.uintp(layout.node_starts[node + 1])
+    weights = walker.scratch
+    walker.counters[STEPS] += _STEPS_PER_LEAF + signed(size * (end - first)) // 4
     total = 0.0
-    for state in range(np.uintp(size)):
-        if logs[state] - top > _NEGLIGIBLE:
-            total += math.exp(logs[state] - top)
-    return top + math.log(total) if total else -np.inf
+    for state in range(size):
+        weight = 1.0
+        for table in range(first, end):
+            cell = walker.cells[table] + signed(state) * layout.leaf_strides[table]
+            weight *= layout.leaf_values[np.uintp(cell - layout.leaf_start)]
+        weights[state] = weight
+        total += weight
+    if total > _SAFE_TOTAL:
+        return math.log(total) + layout.leaf_log_scales[node], total
+    return _sum_leaf_in_logs(layout, walker, node)
+
+
+@lean_kernel
+def _sum_leaf_in_logs(layout: Layout, walker: Walker, node: int) -> tuple[float, float]:
+    size = layout.tables.sizes[layout.results[node]]
+    weights = walker.scratch
+    top = -np.inf
+    for state in range(size):
+        weights[state] = 0.0
+        for table in range(layout.node_starts[node], layout.node_starts[node + 1]):
+            cell = walker.cells[table] + state * layout.leaf_strides[table]
+            weights[state] += layout.tables.logs[cell]
+        top = max(top, weights[state])
+    walker.counters[STEPS] += size * _STEPS_PER_EXP
+    if top == -np.inf:
+        return top, 0.0
+    total = 0.0
+    for state in range(size):
+        weights[state] = math.exp(weights[state] - top)
+        total += weights[state]
+    return top + math.log(total), total
 
 
 @kernel
@@ -218,10 +238,9 @@ def record(layout: Layout, walker: Walker, weight: float, sums: Floats) -> None:
         if node < layout.function_count:
             sums[offsets[variable] + states[variable]] += weight
         else:
-            log_total = sum_leaf(layout, walker, node)
+            _, total = sum_leaf(layout, walker, node)
             for state in range(layout.tables.sizes[variable]):
-                share = math.exp(walker.scratch[state] - log_total)
-                sums[offsets[variable] + state] += weight * share
+                sums[offsets[variable] + state] += weight * walker.scratch[state] / total
     for joint in range(len(joints.table_starts) - 1):
         cell = offsets[-1] + joints.table_starts[joint]
         for place in range(joints.scopes.starts[joint], joints.scopes.starts[joint + 1]):
@@ -241,12 +260,12 @@ def complete(layout: Layout, rows: Integers, seed: int) -> Floats:
         log_values[index] = -np.inf if zeros else log_value
         row[:] = walker.states
         for node in range(layout.function_count, len(layout.results)):
-            log_total = sum_leaf(layout, walker, node)
-            level = uniform(walker)
+            _, total = sum_leaf(layout, walker, node)
+            level = uniform(walker) * total
             for state in range(layout.tables.sizes[layout.results[node]]):
-                if level >= 0 and walker.scratch[state] > -np.inf:
+                if level >= 0 and walker.scratch[state] > 0:
                     row[layout.results[node]] = state
-                    level -= math.exp(walker.scratch[state] - log_total)
+                    level -= walker.scratch[state]
     return log_values
 
 
