@@ -13,7 +13,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from ccinfer import CollapsedCompilationInference
 
-# An animal has 0, 1 or 2 copies of a gene, and each parent passes one on with these chances.
+# An animal has 0, 1 or 2 copies of a gene, and each parent passes one on with these probabilities.
 passes = np.array([[0.99, 0.01], [0.5, 0.5], [0.01, 0.99]])
 inherits = np.array([np.convolve(sire, dam) for sire in passes for dam in passes]).T
 

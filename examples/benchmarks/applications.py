@@ -27,8 +27,8 @@ def epidemic(side, rng):
     for day, person in itertools.product(range(1, days), range(people)):
         met = rng.choice([p for p in range(people) if p != person], 2, replace=False).tolist()
         sick = np.indices([2] * 3)
-        chance = np.where(sick[0], 1, 1 - 0.995 * 0.8 ** sick[1:].sum(axis=0))
-        network.add((person, day), [(p, day - 1) for p in (person, *met)], chance)
+        probability = np.where(sick[0], 1, 1 - 0.995 * 0.8 ** sick[1:].sum(axis=0))
+        network.add((person, day), [(p, day - 1) for p in (person, *met)], probability)
     for test in range(3 * people // 2):
         who = int(rng.integers(people)), int(rng.integers(days))
         network.add(("test", test), [who], [0.005, 0.9], is_observed=True)
@@ -44,8 +44,8 @@ def folded_diagnosis(side, rng):
         causes = rng.choice(diseases, 12, replace=False).tolist()
         network.add((finding, 0), [], 0.01)
         for k, cause in enumerate(causes):
-            chance, is_last = [[0, rng.uniform(0.2, 0.9)], [1, 1]], k == len(causes) - 1
-            network.add((finding, k + 1), [(finding, k), cause], chance, is_observed=is_last)
+            probability, is_last = [[0, rng.uniform(0.2, 0.9)], [1, 1]], k == len(causes) - 1
+            network.add((finding, k + 1), [(finding, k), cause], probability, is_observed=is_last)
     return network.finish()
 
 
@@ -89,10 +89,10 @@ def pooled_tests(side, rng):
     people, network = 12 * side // 5, _Network(rng)
     for person in range(people):
         network.add(person, [], 0.08)
-    chance = np.where(np.indices([2] * 8).any(axis=0), 0.97, 0.002)
+    probability = np.where(np.indices([2] * 8).any(axis=0), 0.97, 0.002)
     for test in range(3 * people // 8):
         pool = rng.choice(people, 8, replace=False).tolist()
-        network.add(("pool", test), pool, chance, is_observed=True)
+        network.add(("pool", test), pool, probability, is_observed=True)
     return network.finish()
 
 
@@ -123,12 +123,17 @@ class _Network:
     def __init__(self, rng):
         self._rng, self._numbers, self._cpds, self._world, self._evidence = rng, {}, [], [], {}
 
-    def add(self, name, parents, chance, *, is_observed=False):
+    def add(self, name, parents, probability, *, is_observed=False):
         node = self._numbers[name] = len(self._numbers)
-        parents, chance = [self._numbers[p] for p in parents], np.asarray(chance, dtype=float)
-        rows = [1 - chance.ravel(), chance.ravel()]
+        parents, probability = (
+            [self._numbers[p] for p in parents],
+            np.asarray(probability, dtype=float),
+        )
+        rows = [1 - probability.ravel(), probability.ravel()]
         self._cpds.append(TabularCPD(node, 2, rows, parents or None, [2] * len(parents) or None))
-        self._world.append(int(self._rng.random() < chance[*(self._world[p] for p in parents)]))
+        self._world.append(
+            int(self._rng.random() < probability[*(self._world[p] for p in parents)])
+        )
         if is_observed:
             self._evidence[node] = self._world[node]
 

@@ -129,9 +129,9 @@ def rare_allele(rng: np.random.Generator, small: bool = False) -> Instance:
     for time, site in itertools.product(range(1, generations), range(sites)):
         sources = np.flatnonzero(copying[site, :sites])
         carriers = np.indices((2,) * len(sources))
-        chance = gain + np.tensordot(copying[site, sources], carriers, axes=1)
+        probability = gain + np.tensordot(copying[site, sources], carriers, axes=1)
         parents = [f"allele_{time - 1}_{source}" for source in sources]
-        cpds.append(_cpd(f"allele_{time}_{site}", parents, _bernoulli(chance)))
+        cpds.append(_cpd(f"allele_{time}_{site}", parents, _bernoulli(probability)))
     first, second = rng.choice(sites, 2, replace=False)
     evidence = {f"allele_{generations - 1}_{site}": 1 for site in (first, second)}
 
@@ -145,7 +145,7 @@ def rare_allele(rng: np.random.Generator, small: bool = False) -> Instance:
         moments.append(moved[distinct])
     likelihood = moments[-1][first, second, sites]
 
-    # lineages[a, b] is the chance that the two samples descend from sites a and b.
+    # lineages[a, b] is the probability that the two samples descend from sites a and b.
     lineages = np.zeros((sites + 1, sites + 1))
     lineages[first, second] = 1
     marginals = {}
@@ -314,7 +314,7 @@ def rna_switch(rng: np.random.Generator, small: bool = False) -> Instance:
 
 
 def _mccaskill(weight: np.ndarray) -> tuple[np.ndarray, float]:
-    """The chance of each pair, with that of staying unpaired on the diagonal, and Z."""
+    """The probability of each pair, with that of staying unpaired on the diagonal, and Z."""
     length = len(weight)
     spans = [(i, i + size) for size in range(1, length) for i in range(length - size)]
     bonus = STACKING_WEIGHT - 1
@@ -375,8 +375,8 @@ def duplicate_records(rng: np.random.Generator, small: bool = False) -> Instance
     return Instance(_markov(factors), {}, marginals, float(np.log(partitions[-1])))
 
 
-def _bernoulli(chance: float | np.ndarray) -> np.ndarray:
-    return np.stack([1 - chance, chance], axis=-1)
+def _bernoulli(probability: float | np.ndarray) -> np.ndarray:
+    return np.stack([1 - probability, probability], axis=-1)
 
 
 def _unobserved(

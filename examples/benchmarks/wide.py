@@ -22,10 +22,10 @@ from ccinfer.model.conversion import to_network
 @numba.njit
 def sweep(flat, holders, states, sums, count):
     """Single-site Gibbs sampling, which adds up each conditional and not only the state drawn."""
-    chances = np.empty(sums.shape[1])
+    probabilities = np.empty(sums.shape[1])
     for _ in range(count):
         for v, size in enumerate(flat.sizes):
-            chances[:] = 0.0
+            probabilities[:] = 0.0
             for factor in holders.items[holders.starts[v] : holders.starts[v + 1]]:
                 cell, stride = flat.table_starts[factor], 0
                 for k in range(flat.scopes.starts[factor], flat.scopes.starts[factor + 1]):
@@ -34,16 +34,16 @@ def sweep(flat, holders, states, sums, count):
                     else:
                         cell += flat.strides[k] * states[flat.scopes.items[k]]
                 for state in range(size):
-                    chances[state] += max(flat.logs[cell + state * stride], -50.0)
-            top, total = chances[:size].max(), 0.0
+                    probabilities[state] += max(flat.logs[cell + state * stride], -50.0)
+            top, total = probabilities[:size].max(), 0.0
             for state in range(size):
-                chances[state] = np.exp(chances[state] - top)
-                total += chances[state]
+                probabilities[state] = np.exp(probabilities[state] - top)
+                total += probabilities[state]
             level = total * np.random.random()  # noqa: NPY002
             for state in range(size):
-                sums[v, state] += chances[state] / total
+                sums[v, state] += probabilities[state] / total
                 states[v] = state if level > 0 else states[v]
-                level -= chances[state]
+                level -= probabilities[state]
 
 
 def gibbs(graph, seconds):

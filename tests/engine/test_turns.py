@@ -207,7 +207,7 @@ def test_paused_tables_have_an_answer_meanwhile_and_carry_on(monkeypatch, tmp_pa
         "pickle": pickle.loads(pickle.dumps(infer)),
     }
     assert carried[carrier].partial_fit().method_ == "exact"
-    assert sum(counted) == len(paused._slices)  # none was done twice
+    assert sum(counted) == len(paused._assignments)  # none was done twice
     assert_allclose(carried[carrier].marginals_[3].values, truth.posterior(3), atol=1e-9)
 
 

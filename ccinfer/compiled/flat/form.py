@@ -7,8 +7,8 @@ import numpy as np
 
 from ccinfer.compiled.base import Batch, Compiled, Counts, Purpose, Ranked, Signature, States
 from ccinfer.compiled.flat import scalar
+from ccinfer.compiled.flat.batches import BatchEvaluator
 from ccinfer.compiled.flat.circuit import ZERO, FlatCircuit
-from ccinfer.compiled.flat.lanes import BatchEvaluator
 from ccinfer.compiled.flat.leaves import CircuitLeaves
 from ccinfer.compiled.ranking import Path, best_first
 from ccinfer.support import costs

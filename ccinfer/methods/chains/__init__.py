@@ -9,7 +9,7 @@
 | `model`              | prepares a problem, and sweeps its chains                       |
 | `collapse`           | sums variables out beforehand                                   |
 | `sites`, `kernels`   | the packed tables of a sweep, and the loops over them           |
-| `lanes`              | the vector operations of those loops                            |
+| `simd`               | the vector operations of those loops                            |
 | `moves`, `windows`   | blocked moves for variables that mix slowly                     |
 | `zeros`              | blocked moves for hard constraints                              |
 | `rows`, `completing` | chains for many rows of evidence: for prediction, and for EM    |

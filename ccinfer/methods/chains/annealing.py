@@ -13,8 +13,8 @@ import numpy as np
 
 from ccinfer.engine.estimate import Summary, few_weights_factor, ratio_estimate
 from ccinfer.errors import require
-from ccinfer.methods.chains.lanes import CHAINS, GROUPS
 from ccinfer.methods.chains.model import ChainModel
+from ccinfer.methods.chains.simd import CHAINS, GROUPS
 from ccinfer.support.arrays import Floats, Integers, log_sum, normalized
 from ccinfer.support.budget import Budget
 

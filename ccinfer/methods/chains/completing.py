@@ -13,9 +13,9 @@ from ccinfer.engine.settings import Limits, Settings
 from ccinfer.jit import kernel
 from ccinfer.jit.simd import store
 from ccinfer.methods.chains.annealing import cool
-from ccinfer.methods.chains.lanes import CHAINS, load_indices, splat_index
 from ccinfer.methods.chains.model import ChainModel
 from ccinfer.methods.chains.rows import pool_for, schedule
+from ccinfer.methods.chains.simd import CHAINS, load_indices, splat_index
 from ccinfer.model.flat import FlatGraph
 from ccinfer.model.question import Problem
 from ccinfer.support import costs

@@ -10,7 +10,7 @@ import numpy as np
 
 from ccinfer.jit import inlined_kernel, kernel
 from ccinfer.jit.simd import maximum, store, where
-from ccinfer.methods.chains.lanes import (
+from ccinfer.methods.chains.simd import (
     CHAINS,
     GROUPS,
     Floats32,

@@ -15,8 +15,8 @@ from scipy import sparse
 from ccinfer.engine.replicas import effective_sizes
 from ccinfer.engine.shared_state import SharedState
 from ccinfer.errors import require
-from ccinfer.methods.chains.lanes import CHAINS, GROUPS
 from ccinfer.methods.chains.model import CONDITIONAL, ChainModel, Sums
+from ccinfer.methods.chains.simd import CHAINS, GROUPS
 from ccinfer.support.arrays import Floats, Integers
 from ccinfer.support.budget import Budget
 

@@ -12,7 +12,7 @@ from scipy import sparse
 from ccinfer.engine.settings import Settings
 from ccinfer.methods.chains import kernels
 from ccinfer.methods.chains.collapse import collapse
-from ccinfer.methods.chains.lanes import CHAINS, CHUNK, GROUPS, Floats32
+from ccinfer.methods.chains.simd import CHAINS, CHUNK, GROUPS, Floats32
 from ccinfer.methods.chains.sites import (
     FIRST_MEMBER,
     FIRST_NEIGHBOUR,

@@ -6,9 +6,9 @@ import numpy as np
 
 from ccinfer.engine.settings import Settings
 from ccinfer.methods.chains.collapse import SHARP
-from ccinfer.methods.chains.lanes import CHAINS, CHUNK
 from ccinfer.methods.chains.long_run import LongRun
 from ccinfer.methods.chains.model import WINDOW_EDGES, ChainModel, Moves
+from ccinfer.methods.chains.simd import CHAINS, CHUNK
 from ccinfer.methods.chains.windows import region_around
 
 _SLOW = 40  # sweeps for each independent sample

@@ -14,8 +14,8 @@ from ccinfer.engine.estimate import student_factor
 from ccinfer.engine.settings import Settings
 from ccinfer.engine.workers import WorkerPool
 from ccinfer.methods.chains.annealing import Passes, cool
-from ccinfer.methods.chains.lanes import CHAINS, GROUPS
 from ccinfer.methods.chains.model import BYTES_PER_STATE, ChainModel, Moves
+from ccinfer.methods.chains.simd import CHAINS, GROUPS
 from ccinfer.model.question import Problem
 from ccinfer.support import costs
 from ccinfer.support.arrays import Booleans, Floats, Integers, log_sum, normalized

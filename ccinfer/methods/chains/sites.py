@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ccinfer.jit import kernel
-from ccinfer.methods.chains.lanes import CHUNK, Floats32
+from ccinfer.methods.chains.simd import CHUNK, Floats32
 from ccinfer.model.flat import FlatGraph, Ragged
 from ccinfer.support.arrays import Integers
 

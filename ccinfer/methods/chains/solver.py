@@ -20,10 +20,10 @@ from ccinfer.engine.solver import Solver
 from ccinfer.engine.workers import WorkerPool
 from ccinfer.errors import OutOfTimeError, require
 from ccinfer.methods.chains.annealing import FEWEST_EFFECTIVE, SHORTEST, Pass, Passes, run_pass
-from ccinfer.methods.chains.lanes import CHAINS, CHUNK, GROUPS
 from ccinfer.methods.chains.long_run import LongRun, load_states
 from ccinfer.methods.chains.model import BYTES_PER_STATE, ChainModel, Moves, Sums
 from ccinfer.methods.chains.moves import better_moves
+from ccinfer.methods.chains.simd import CHAINS, CHUNK, GROUPS
 from ccinfer.methods.chains.verdict import Verdict, judge
 from ccinfer.model.question import Problem
 from ccinfer.support import costs

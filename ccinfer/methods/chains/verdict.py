@@ -14,8 +14,8 @@ from scipy.special import stdtrit
 from ccinfer.engine.estimate import MORE_WORK, Summary
 from ccinfer.engine.replicas import MIXED, between_replicas, standard_errors
 from ccinfer.methods.chains.annealing import FEWEST_EFFECTIVE, Passes
-from ccinfer.methods.chains.lanes import CHAINS, GROUPS
 from ccinfer.methods.chains.long_run import LongRun
+from ccinfer.methods.chains.simd import CHAINS, GROUPS
 from ccinfer.support.arrays import Floats
 
 _SETTLED = 4 * FEWEST_EFFECTIVE  # effective annealed chains, with which the errors are reliable

@@ -7,7 +7,7 @@ import numpy as np
 from ccinfer.backends.base import CircuitBackend
 from ccinfer.compiled.base import Batch, Blueprint
 from ccinfer.compiled.readout import Readout
-from ccinfer.methods.chains.lanes import CHAINS, GROUPS
+from ccinfer.methods.chains.simd import CHAINS, GROUPS
 from ccinfer.model.graph import FactorGraph, Scope
 from ccinfer.model.outputs import Outputs
 from ccinfer.structure.elimination import eliminate

@@ -170,7 +170,7 @@ class Tables(Attempt):
         factory = partial(plan.build, self.problem, self.settings)
         self._pool = WorkerPool[Compiled](factory, program, is_threadsafe=True)
         ranges = map(range, self.problem.graph.shape(plan.cutset))
-        self._slices: Integers = np.array(list(itertools.product(*ranges)), dtype=np.int32)
+        self._assignments: Integers = np.array(list(itertools.product(*ranges)), dtype=np.int32)
         self._progress = _PartialSum(np.empty(0), Tally.zero(self.problem.outputs.count))
         self._plan, self._counting, self.resident_bytes = plan, None, 0.0
 
@@ -185,7 +185,7 @@ class Tables(Attempt):
             self.resident_bytes = 0.0
             return
         spread = Spread.quickest(program, done, budget)
-        remaining = self._slices[done:]
+        remaining = self._assignments[done:]
         jobs = spread.workers
         fit_in_time = math.ceil(budget.seconds / spread.seconds_for(1))
         batch_limit = max(_SMALLEST_BATCH_LIMIT, _BATCH_ENTRIES // (1 + self.problem.outputs.count))
@@ -255,15 +255,15 @@ class Tables(Attempt):
         logs = counts.log_totals
         is_maximum = program.signature.purpose is Purpose.MAXIMA
         if not is_maximum:
-            rows = self._slices[len(log_masses) :][: len(logs)]
+            rows = self._assignments[len(log_masses) :][: len(logs)]
             readout = Readout(self.problem.outputs, program.signature)
             posteriors = readout(rows, counts.posteriors, normalized(logs))
             total += Tally(float(log_sum(logs)), posteriors)
         log_masses = np.append(log_masses, logs)
-        if len(log_masses) < len(self._slices):
+        if len(log_masses) < len(self._assignments):
             self._progress = _PartialSum(log_masses, total)
             return
-        whole = Conditioned(program, self._slices, log_masses)
+        whole = Conditioned(program, self._assignments, log_masses)
         budget = Budget(self.settings.memory)
         answer = finish(read(self.problem, whole, budget), budget) if is_maximum else total
         self.succeed(answer, whole if is_wanted_later(self.problem) else None)

@@ -16,7 +16,7 @@ from ccinfer.support.arrays import Floats, Integers
 _UNIFORM_VARIABLES = (
     0.2  # variables in each proposal that ignore their component, so no state is left out
 )
-_EVEN_SHARE = 0.3  # of the proposals, so that a neglected component gets another chance
+_EVEN_SHARE = 0.3  # of the proposals, so that a neglected component is still tried
 _PRIOR_SWEEPS = 2.0  # by which a component leans towards the mean of all
 
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ccinfer.methods.chains.lanes import CHAINS, GROUPS
 from ccinfer.methods.chains.model import CONDITIONAL
+from ccinfer.methods.chains.simd import CHAINS, GROUPS
 from ccinfer.methods.chains.zeros.kernels import IMPOSSIBLE
 from ccinfer.methods.particles.kernels import ParticleArrays, resample, run_batches
 from ccinfer.methods.particles.program import SliceProgram

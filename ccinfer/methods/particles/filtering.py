@@ -12,7 +12,7 @@ from ccinfer.engine.settings import Settings
 from ccinfer.engine.shared_state import Outlook
 from ccinfer.engine.solver import Solver
 from ccinfer.engine.workers import WorkerPool
-from ccinfer.methods.chains.lanes import CHAINS
+from ccinfer.methods.chains.simd import CHAINS
 from ccinfer.methods.particles.filter import Filter, Run
 from ccinfer.methods.particles.rare import Probe
 from ccinfer.model.dynamic import slice_of

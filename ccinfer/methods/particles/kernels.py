@@ -6,7 +6,7 @@ import numpy as np
 
 from ccinfer.jit import kernel
 from ccinfer.jit.simd import store
-from ccinfer.methods.chains.lanes import CHAINS, Floats32, load, load_indices, splat
+from ccinfer.methods.chains.simd import CHAINS, Floats32, load, load_indices, splat
 from ccinfer.methods.chains.zeros.kernels import MoveProgram, run
 from ccinfer.support.arrays import Floats, Integers
 

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 
-from ccinfer.methods.chains.lanes import Floats32
+from ccinfer.methods.chains.simd import Floats32
 from ccinfer.methods.chains.zeros.kernels import IMPOSSIBLE
 from ccinfer.methods.chains.zeros.writer import Message, MoveWriter
 from ccinfer.model.graph import FactorGraph

@@ -11,7 +11,7 @@ from ccinfer.engine.rounds import RoundSolver
 from ccinfer.engine.schedule import Role
 from ccinfer.engine.shared_state import Outlook
 from ccinfer.engine.workers import WorkerPool
-from ccinfer.methods.chains.lanes import CHAINS
+from ccinfer.methods.chains.simd import CHAINS
 from ccinfer.methods.particles.filter import Filter, Run
 from ccinfer.methods.particles.rare import Probe
 from ccinfer.model.flat import starts_of

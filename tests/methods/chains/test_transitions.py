@@ -10,8 +10,8 @@ from ccinfer import CollapsedCompilationInference
 from ccinfer.jit.simd import store
 from ccinfer.methods.chains import collapse
 from ccinfer.methods.chains.kernels import _scratch, _weigh
-from ccinfer.methods.chains.lanes import CHAINS, load
 from ccinfer.methods.chains.model import ChainModel, Moves
+from ccinfer.methods.chains.simd import CHAINS, load
 from ccinfer.methods.parameters import read_settings
 from ccinfer.model.conversion import to_network
 from ccinfer.model.question import Evidence, Question, pose

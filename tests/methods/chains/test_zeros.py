@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from ccinfer import CollapsedCompilationInference as Infer
 from ccinfer.methods.chains import collapse
-from ccinfer.methods.chains.lanes import CHAINS
+from ccinfer.methods.chains.simd import CHAINS
 from ccinfer.methods.chains.zeros import kernels
 from ccinfer.methods.chains.zeros.program import Crossings
 from ccinfer.methods.chains.zeros.ties import find_ties

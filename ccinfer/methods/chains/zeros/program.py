@@ -8,7 +8,7 @@ from functools import lru_cache
 import networkx as nx
 import numpy as np
 
-from ccinfer.methods.chains.lanes import CHAINS, Floats32
+from ccinfer.methods.chains.simd import CHAINS, Floats32
 from ccinfer.methods.chains.zeros import kernels
 from ccinfer.methods.chains.zeros.ties import Ties
 from ccinfer.methods.chains.zeros.writer import Message, MoveWriter, Numbers

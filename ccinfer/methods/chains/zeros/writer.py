@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccinfer.methods.chains.lanes import CHUNK
+from ccinfer.methods.chains.simd import CHUNK
 from ccinfer.methods.chains.zeros.kernels import (
     DECIDE,
     DRAW,
