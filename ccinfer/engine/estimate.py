@@ -169,7 +169,7 @@ class Summary:
         centre = (p + pull / 2) / (1 + pull)
         half = np.sqrt(pull * spread + pull**2 / 4) / (1 + pull)
         # However steady the estimate of a rare event is, its cause may not have been drawn yet.
-        undrawn = min(1.0, -math.log1p(-level) * self.unseen)
+        undrawn = min(1.0, -math.log1p(-level) * self._unseen_at_worst)
         low = np.minimum(centre - half, 1 - undrawn)
         high = np.maximum(centre + half, undrawn)
         is_unsteady = self.rests_on_total and _STEADY_LOG_TOTAL < self.log_total_error < math.inf
@@ -184,6 +184,12 @@ class Summary:
             low[self.is_unknown[outputs]] = 0.0
             high[self.is_unknown[outputs]] = 1.0
         return np.clip(low, 0, p), np.clip(high, p, 1)
+
+    @property
+    def _unseen_at_worst(self) -> float:
+        """A handful of heavy-tailed weights only gives the log of their mean to a factor of two."""
+        enough = min(1.0, self.residual_sample_size / _FEWEST_EFFECTIVE)
+        return float(self.unseen ** ((1 + enough) / 2))
 
     @cached_property
     def standard_errors(self) -> Floats:
