@@ -42,10 +42,11 @@ def reliability(arguments: argparse.Namespace) -> None:
     names = _events_of(model, arguments.event)
     infer.fit(variables=names)
     network = to_network(model)
+    marginals = infer.marginals_
     probabilities = {}
     for name in names:
         state = occurring_state(network, network.number(name))
-        probabilities[name] = float(infer.marginals_[name].values[state])
+        probabilities[name] = float(marginals[name].values[state])
     event = max(names, key=lambda name: probabilities[name])
     is_exact = infer.is_exact_
     cut_sets = None

@@ -11,8 +11,8 @@ from ccinfer.engine.work import Work
 from ccinfer.support import clock
 from ccinfer.support.budget import Budget
 
-_FIRST_TURN = 1 / 200  # of a call
-_LATER_TURNS = 1 / 48
+_FIRST_TURN_SHARE = 1 / 200  # of a call
+_LONGEST_TURN_SHARE = 1 / 48
 _GROWTH = 1 / 4  # a turn is this much of a solver's time so far, between those two
 _LONGEST_TURN = 1.0  # seconds; what an interruption can lose
 _LONGEST_FIRST_TURN = 0.1  # seconds; or else a generous limit would delay an exact answer
@@ -20,7 +20,7 @@ SHORTEST_TURN = 0.002  # seconds; with a tolerance, turns start here so as not t
 _TRIAL = 0.03  # of the time, after which the samplers can be judged
 _BEFORE_A_LAST_RESORT = 0.85  # of a time limit, for a first round that may be long
 _FEWEST_ROUNDS = 12  # of samples, to judge the error from their spread
-_REPEATS = 4  # so that a job seldom waits for a slower one
+_REPEATS = 4  # rounds for each job in a turn, so that a job seldom waits for a slower one
 _LATER_CALLS = 2.0  # a caller who has come back is expected to spend this many times as much again
 
 
@@ -34,14 +34,14 @@ class Call:
         self.pace = Pace(limits)
         self._samples_before = work.samples
         self._seconds_before = work.seconds
-        self._earlier = work.elapsed if self.pace.is_real else work.seconds
+        self._earlier = work.elapsed if self.pace.uses_wall_clock else work.seconds
         """The seconds of earlier calls on the same work."""
         self.used = dict.fromkeys(work.parts, 0.0)
         """This call's seconds for each part."""
 
     @property
     def seconds_used(self) -> float:
-        if self.pace.is_real:
+        if self.pace.uses_wall_clock:
             return clock.now() - self.limits.started
         return self._work.seconds - self._seconds_before
 
@@ -61,18 +61,21 @@ class Call:
         return min(1.0, max(fractions))
 
     def seconds_to_come(self, part: Part) -> float:
-        """Work goes on across calls, so ten short ones can finish what one long one would."""
+        """Return the seconds left, and those of the later calls that are expected.
+
+        So ten short calls can finish what one long one would.
+        """
         limits = self.limits
         used = self.seconds_used
         left = limits.seconds - used
-        if not self.pace.is_real and (limits.n_samples or limits.tol):
+        if not self.pace.uses_wall_clock and (limits.n_samples or limits.tol):
             left = max(left, used / 2)  # it may go on for much longer
-        return self._share(part) * max(0.0, left + _LATER_CALLS * self._earlier)
+        return self._current_share(part) * max(0.0, left + _LATER_CALLS * self._earlier)
 
     def spent(self, solver: Solver) -> float:
         """Where samples are what is limited, a sampler is charged for those or for its time."""
         limits = self.limits
-        if solver.is_sampler and limits.n_samples and not self.pace.is_real:
+        if solver.is_sampler and limits.n_samples and not self.pace.uses_wall_clock:
             return max(limits.seconds * solver.samples / limits.n_samples, self.pace.spent(solver))
         return self.pace.spent(solver)
 
@@ -90,9 +93,9 @@ class Call:
             seconds=seconds / pace.slowness,
             seconds_in_all=in_all / pace.slowness,
             samples=samples,
-            memory=max(0.0, self._share(part) * self._work.settings.memory - held),
+            memory=max(0.0, self._current_share(part) * self._work.settings.memory - held),
             jobs=self.jobs,
-            has_deadline=pace.is_real,
+            has_deadline=pace.uses_wall_clock,
             has_answer=part.has_answer,
             has_had_a_trial=sampled >= _TRIAL * in_all or part.samples >= 2 * _TRIAL * samples,
             is_sampled=part.is_sampled,
@@ -104,7 +107,9 @@ class Call:
 
     def turn_seconds(self, part: Part, solver: Solver) -> float:
         """Turns start short, and grow with the time that the solver has had."""
-        first = min(_FIRST_TURN * self._share(part) * self.limits.seconds, _LONGEST_FIRST_TURN)
+        first = min(
+            _FIRST_TURN_SHARE * self._current_share(part) * self.limits.seconds, _LONGEST_FIRST_TURN
+        )
         return min(max(_GROWTH * self.pace.spent(solver), first), self._longest_turn(part))
 
     def turn(self, part: Part, solver: Solver, jobs: int) -> Budget:
@@ -114,9 +119,11 @@ class Call:
         seconds = self.turn_seconds(part, solver)
         if limits.tol and solver.is_sampler:
             seconds = min(seconds, max(_GROWTH * pace.spent(solver) / 2 / jobs, SHORTEST_TURN))
-        is_steady = seconds == self._longest_turn(part) and not (limits.tol or limits.n_samples)
+        is_full_length = seconds == self._longest_turn(part) and not (
+            limits.tol or limits.n_samples
+        )
         deadline = pace.deadline
-        if solver.is_sampler and pace.is_real and not (part.has_answer or part.samples):
+        if solver.is_sampler and pace.uses_wall_clock and not (part.has_answer or part.samples):
             # A call must give an answer, so a quick first round ignores the clock.
             in_time = limits.started + _BEFORE_A_LAST_RESORT * limits.seconds
             deadline = math.inf if solver.is_quick else in_time
@@ -126,13 +133,15 @@ class Call:
             seconds=seconds / pace.of(solver),
             samples=self._samples_for(part, solver, jobs),
             jobs=jobs,
-            repeats=_REPEATS if is_steady else 1,
+            repeats=_REPEATS if is_full_length else 1,
         )
 
     def _longest_turn(self, part: Part) -> float:
-        return min(_LATER_TURNS * self._share(part) * self.limits.seconds, _LONGEST_TURN)
+        return min(
+            _LONGEST_TURN_SHARE * self._current_share(part) * self.limits.seconds, _LONGEST_TURN
+        )
 
-    def _share(self, part: Part) -> float:
+    def _current_share(self, part: Part) -> float:
         """Return the part's share of the time and the memory, among those that are not exact."""
         return part.share / sum(other.share for other in self._work.parts if not other.is_exact)
 
@@ -142,8 +151,9 @@ class Call:
         if not wanted:
             return math.inf
         left = max(1, wanted - (self._work.samples - self._samples_before))
-        ideal = self._share(part) * max(wanted, self._work.samples) / _FEWEST_ROUNDS
-        if wanted >= MANY_SAMPLES and solver.seconds_to_finish > self.limits.seconds:
-            ideal = min(ideal, max(2 * _FIRST_TURN * wanted, _GROWTH * solver.samples))
+        ideal = self._current_share(part) * max(wanted, self._work.samples) / _FEWEST_ROUNDS
+        will_be_exact = solver.seconds_to_finish <= self.limits.seconds
+        if wanted >= MANY_SAMPLES and not will_be_exact:
+            ideal = min(ideal, max(2 * _FIRST_TURN_SHARE * wanted, _GROWTH * solver.samples))
         rounds = math.ceil(left / max(math.ceil(ideal), jobs))
         return math.ceil(left / rounds)

@@ -21,7 +21,7 @@ MORE_WORK = "Call partial_fit, or raise time_limit or n_samples."
 
 _FEWEST_EFFECTIVE = 20  # samples, below which an estimate is flagged
 _FEWEST_ROUNDS_TO_STOP = 8  # at a tolerance
-_FEW_WEIGHTS = 3  # over their root: by this much they understate their own spread
+_FEW_WEIGHTS = 3  # errors are widened by one plus this over the root of the effective size
 _STEADY_LOG_TOTAL = 0.1  # an error of log Z, above which the weights may have missed some mass
 _MAX_BATCHES = 96
 _FEWEST_BATCHES = 6  # that must be left when old ones are dropped
@@ -33,7 +33,10 @@ _HARMLESS = 1e-6  # of the mass; if one sample stands for less, a few of them ar
 
 @dataclass(frozen=True)
 class Tally:
-    """A weighted sum of leaves: their total mass, and their average posteriors."""
+    """A weighted sum of leaves: their total mass, and their average posteriors.
+
+    A *leaf* is one assignment of the sampled variables, with all others summed out exactly.
+    """
 
     log_mass: float
     posteriors: Floats
@@ -72,7 +75,7 @@ class Round(NamedTuple):
     samples: int
     """How many samples were drawn, the rejected ones included."""
     log_weights: Floats
-    log_boosts: Floats
+    log_inverse_inclusion: Floats
     """Minus the log of each leaf's inclusion probability, which is part of its log weight.
 
     A sampler that remembers no leaf need only make these positive.
@@ -94,7 +97,7 @@ class RoundBatch(NamedTuple):
     round_weight: float
     """The sum of the rounds' weights in the estimate of Z."""
     log_weighted_mass: float
-    """The same for Z alone, with weights fixed in advance so that its estimate is unbiased."""
+    """The log of the sum of each round's weight times its Z. Fixed weights keep that unbiased."""
     log_residual: float
     log_residual_squares: float
     """The sums of the sampled leaves' weights and of their squares, without the certain leaves."""
@@ -172,22 +175,32 @@ class Summary:
         undrawn = min(1.0, -math.log1p(-level) * self._unseen_at_worst)
         low = np.minimum(centre - half, 1 - undrawn)
         high = np.maximum(centre + half, undrawn)
-        is_unsteady = self.rests_on_total and _STEADY_LOG_TOTAL < self.log_total_error < math.inf
-        if is_unsteady:  # by which much the weights may still be short of some mass
-            undrawn = min(1.0, max(undrawn, self.log_total_error))
-        undrawn = max(undrawn, self.missed)
-        if self.diagnostic or is_unsteady or self.residual_sample_size < _FEWEST_EFFECTIVE:
-            # Nor may a mode, which could move any probability.
-            low = np.minimum(low, p - undrawn * p)
-            high = np.maximum(high, p + undrawn * (1 - p))
+        if self._may_lack_a_mode:  # which could move any probability
+            mode = min(1.0, max(undrawn, self.missed, self._unsteady_mass))
+            low = np.minimum(low, p - mode * p)
+            high = np.maximum(high, p + mode * (1 - p))
         if self.is_unknown is not None:
             low[self.is_unknown[outputs]] = 0.0
             high[self.is_unknown[outputs]] = 1.0
         return np.clip(low, 0, p), np.clip(high, p, 1)
 
     @property
+    def _may_lack_a_mode(self) -> bool:
+        has_few_samples = self.residual_sample_size < _FEWEST_EFFECTIVE
+        return bool(self.diagnostic) or has_few_samples or self._unsteady_mass > 0
+
+    @property
+    def _unsteady_mass(self) -> float:
+        """The share of the mass by which weights with a large error may still be short."""
+        is_unsteady = self.rests_on_total and _STEADY_LOG_TOTAL < self.log_total_error < math.inf
+        return self.log_total_error if is_unsteady else 0.0
+
+    @property
     def _unseen_at_worst(self) -> float:
-        """A handful of heavy-tailed weights only gives the log of their mean to a factor of two."""
+        """The root of `unseen` for one effective sample, and `unseen` itself once there are enough.
+
+        A handful of heavy-tailed weights can be too low by orders of magnitude.
+        """
         enough = min(1.0, self.residual_sample_size / _FEWEST_EFFECTIVE)
         return float(self.unseen ** ((1 + enough) / 2))
 
@@ -254,7 +267,7 @@ class RunningEstimate:
                 drawn.total.times(drawn.samples),
                 round_weight,
                 drawn.total.log_mass + math.log(round_weight),
-                *_moments(log_weights[drawn.log_boosts > 0]),
+                *_moments(log_weights[drawn.log_inverse_inclusion > 0]),
             )
         )
         if len(self.batches) > _MAX_BATCHES:

@@ -115,8 +115,8 @@ class _Loop:
             return False
         solver = queue[0]
         jobs = self._call.jobs
-        has_every_core = ready[solver].to_finish <= seconds_left
-        spare_jobs = 0 if has_every_core else jobs - 1
+        will_finish_in_time = ready[solver].to_finish <= seconds_left
+        spare_jobs = 0 if will_finish_in_time else jobs - 1
         beside = [other for other in queue[1:] if other.runs_apart][:spare_jobs]
         part.shared_state.outlook = outlook
         self._advance(part, solver, self._call.turn(part, solver, jobs - len(beside)), beside)
@@ -139,7 +139,7 @@ class _Loop:
                     next_step=turn + solver.next_step * pace.of(solver),
                     to_finish=pace.to_finish(solver),
                     variance=math.inf if is_refuted else solver.variance,
-                    is_sound=not solver.is_flagged,
+                    is_unflagged=not solver.is_flagged,
                     waits_for=solver.waits_for,
                 )
         return statuses
@@ -158,6 +158,7 @@ class _Loop:
         elif self._call.fraction_done < 1:
             left = self._pace.deadline - clock.now()
             kept = {solver for solver in ready if solver.next_step * self._pace.of(solver) < left}
+            # Hold samplers back, or `n_samples` or `tol` would end the call before exact work.
             share = 1.0 if outlook.will_be_exact else _EXACT_FIRST
             could_end_early = (limits.n_samples or limits.tol) and used < share * limits.seconds
             if could_end_early and kept - samplers:
@@ -219,15 +220,15 @@ class _Loop:
         """A solver that takes one short step at a time must not wait for whole turns beside it."""
         if solver.runs_apart:
             return budget.single_job
-        usual = 0.0 if self._pace.is_real else self._last_turn.get(solver, 0.0)
+        usual = 0.0 if self._pace.uses_wall_clock else self._last_turn.get(solver, 0.0)
         return replace(budget.single_job, seconds=min(budget.seconds, max(usual, SHORTEST_TURN)))
 
     def _accompany(self, solver: Solver, budget: Budget, is_over: threading.Event) -> None:
-        """Under a time limit nothing has to repeat, so it goes on until the other's turn ends."""
+        """A timed call need not be reproducible, so there it goes on until the lead's turn ends."""
         top_up = replace(budget, seconds=_TOP_UP)
         self._run(solver, budget)
-        while self._pace.is_real and not (is_over.is_set() or budget.is_late()):
-            if solver.offers or not (
+        while self._pace.uses_wall_clock and not (is_over.is_set() or budget.is_late()):
+            if solver.new_solvers or not (
                 solver.runs_apart and solver.role(solver.shared_state.outlook)
             ):
                 return
@@ -247,7 +248,7 @@ class _Loop:
         forecast = used[lead].seconds / (jobs if lead.samples else 1)
         work.seconds += forecast
         self._last_turn[lead] = forecast
-        self._call.used[part] += used[lead].elapsed if self._pace.is_real else forecast
+        self._call.used[part] += used[lead].elapsed if self._pace.uses_wall_clock else forecast
         for solver, usage in used.items():
             so_far = work.efforts.get(solver.kind, Effort())
             effort = Effort(so_far.seconds + usage.elapsed, so_far.samples + usage.samples)

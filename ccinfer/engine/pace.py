@@ -1,7 +1,7 @@
 """Two kinds of time. A call with a time limit goes by the clock, and any other by forecasts.
 
-Forecasts come from sizes, so a seed repeats on any machine. Under a time limit nothing has to
-repeat, and the clock corrects each solver's forecasts by the pace at which it is seen to work.
+Forecasts come from sizes, so a seed repeats on any machine. A timed call need not be
+reproducible, so the clock corrects each solver's forecasts by the pace at which it is seen to work.
 """
 
 import math
@@ -20,7 +20,7 @@ class Pace:
     """Converts forecast seconds into the seconds that a call is limited by."""
 
     def __init__(self, limits: Limits) -> None:
-        self.is_real = limits.time_limit is not None
+        self.uses_wall_clock = limits.time_limit is not None
         self.deadline = limits.started + (limits.time_limit or math.inf)
         self._samples = limits.n_samples or math.inf
         # Two ratios, each from a prior of one: wall to processor time, and wall to forecast time.
@@ -31,14 +31,14 @@ class Pace:
     def slowness(self) -> float:
         """How many times as long things take: on a slower core, or on one that is shared."""
         crowding = self._waited / self._worked
-        return max(1.0, crowding, self._took / self._forecast) if self.is_real else 1.0
+        return max(1.0, crowding, self._took / self._forecast) if self.uses_wall_clock else 1.0
 
     def of(self, solver: Solver) -> float:
         """Return the seconds that one second of the solver's forecast takes."""
-        return (solver.pace or self.slowness) if self.is_real else 1.0
+        return (solver.pace or self.slowness) if self.uses_wall_clock else 1.0
 
     def spent(self, solver: Solver) -> float:
-        return solver.elapsed if self.is_real else solver.seconds
+        return solver.elapsed if self.uses_wall_clock else solver.seconds
 
     def to_finish(self, solver: Solver) -> float:
         if solver.samples_to_finish - solver.samples > self._samples:

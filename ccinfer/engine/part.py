@@ -97,8 +97,8 @@ class Part:
             self._drop([other for other in self.solvers if other is not solver])
             # Keep the order for later questions, and free the rest.
             self.shared_state = solver.shared_state = SharedState(tree=shared_state.tree)
-        while solver.offers:
-            self.admit(solver.offers.pop(0))
+        while solver.new_solvers:
+            self.admit(solver.new_solvers.pop(0))
 
     def _drop(self, solvers: Sequence[Solver]) -> None:
         dropped = self.dropped_samples + sum(solver.samples for solver in solvers)

@@ -102,7 +102,7 @@ class RoundSolver(Solver):
         log_share = 0.0 if finished.is_exact else np.log(finished.samples)
         self.drawn.merge(self._remembered.rows, self._remembered.log_mass + log_share, rng)
         self.drawn.offer(finished.paths, finished.log_weights + log_share, rng)
-        log_masses = finished.log_weights - finished.log_boosts
+        log_masses = finished.log_weights - finished.log_inverse_inclusion
         self._remembered.offer(
             finished.paths, np.where(finished.remembered, log_masses, -np.inf), rng
         )

@@ -22,7 +22,7 @@ class Role(Enum):
     WARM_UP = auto()  # a sampler that cannot be judged yet
     SAMPLER = auto()
     IN_TIME = auto()
-    SOUND_LEADER = auto()
+    LEADER = auto()
     FLAGGED_LEADER = auto()
 
 
@@ -30,7 +30,7 @@ AT_ONCE = (Role.FREE, Role.FIRST_ANSWER)
 WEIGHTS = {
     Role.IN_TIME: 100.0,  # the others are only insurance
     Role.PREPARATION: 18.0,
-    Role.SOUND_LEADER: 12.0,
+    Role.LEADER: 12.0,
     Role.LIKELY: 6.0,  # a third of the time beside a sound estimate, and else most of it
     Role.WARM_UP: 6.0,
     Role.FLAGGED_LEADER: 3.0,
@@ -52,7 +52,7 @@ class Status(NamedTuple):
     """Until an exact answer."""
     variance: float = math.inf
     """Of its estimate."""
-    is_sound: bool = False
+    is_unflagged: bool = False
     """Whether no diagnostic calls that variance into question."""
     waits_for: str | None = None
     """A kind of solver that has to be idle first."""
@@ -90,5 +90,5 @@ def favourite(ready: dict[int, Status], seconds_left: float) -> tuple[int, Role]
     judged = [k for k, status in ready.items() if status.variance < math.inf]
     if judged:
         leader = min(judged, key=lambda k: (ready[k].variance * ready[k].spent, ready[k].kind))
-        return leader, Role.SOUND_LEADER if ready[leader].is_sound else Role.FLAGGED_LEADER
+        return leader, Role.LEADER if ready[leader].is_unflagged else Role.FLAGGED_LEADER
     return None

@@ -55,7 +55,7 @@ class Outlook(NamedTuple):
         return pace / self.slowness if pace and self.has_deadline else 1.0
 
     @property
-    def has_many_samples(self) -> bool:
+    def allows_many_samples(self) -> bool:
         """Whether the call allows enough samples for several solvers to compete."""
         return self.samples >= MANY_SAMPLES
 

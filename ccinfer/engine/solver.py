@@ -89,7 +89,7 @@ class Solver(ABC):
         self.elapsed = 0.0
         self.shared_state = SharedState()
         """Its part replaces this by the one that all of its solvers share."""
-        self.offers: list[Solver] = []
+        self.new_solvers: list[Solver] = []
         """Solvers that this one has made, such as a `Solved`. Its part takes them in."""
 
     def role(self, outlook: Outlook) -> Role | None:
@@ -198,6 +198,12 @@ class Attempt(Solver):
     unpicklable: ClassVar[tuple[str, ...]] = ()
     """Attributes that cannot be pickled, such as a paused generator. The class has defaults."""
 
+    def should_stand_down(self, outlook: Outlook) -> bool:
+        """Tell whether it has given up, or another solver is about to be exact, or time is up."""
+        has_forecast = self.seconds_to_finish < math.inf  # so the one about to be may be itself
+        is_overtaken = outlook.is_nearly_exact and not has_forecast
+        return self.has_given_up or is_overtaken or outlook.is_overdue
+
     def succeed(
         self, answer: Tally | Best, compiled: Compiled | None = None, lower: Lower | None = None
     ) -> None:
@@ -206,7 +212,7 @@ class Attempt(Solver):
         solved.found_by = self.kind
         solved.compiled = compiled
         solved.lower = lower
-        self.offers.append(solved)
+        self.new_solvers.append(solved)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in self.unpicklable}

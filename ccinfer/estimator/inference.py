@@ -873,6 +873,8 @@ class CollapsedCompilationInference(InferenceBase):
     def marginals_(self) -> dict[Hashable, DiscreteFactor]:
         """The marginal of each variable that the stored estimate tracks.
 
+        Each access makes new factors, so read it once before a loop over many variables.
+
         Examples
         --------
         >>> from pgmpy.factors.discrete import TabularCPD

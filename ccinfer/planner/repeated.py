@@ -1,7 +1,7 @@
 """Pay once and ask many times: what is kept of a network from one exact question to the next.
 
 Each question that is solved afresh adds to a credit, which buys an order for the whole network,
-and then its junction tree. So neither costs much more than the questions already did.
+and then its junction tree. So those cost a bounded multiple of what the questions already did.
 """
 
 import math
@@ -40,7 +40,7 @@ _QUICK_ORDERS = 3  # the least search for an order is priced as this many
 _QUESTIONS_TO_LOAD = 6  # after this many, even small questions wait for numba to load
 _SECONDS_NOT_SMALL = 0.25  # for the average question; such a caller is used to waiting
 _CALLS_FOR_ANCESTORS = 8  # what `Ancestors` costs at least, in calls of a kernel
-_QUESTIONS = 100  # that an order is chosen for
+_EXPECTED_QUESTIONS = 100  # that an order is chosen for
 # The memory of `Ancestors`.
 _BYTES_PER_ENTRY = 24
 _BYTES_FOR_MESSAGES = 2**20
@@ -79,7 +79,7 @@ class JunctionCache:
 
     @unwrapping_interrupts()
     def look_up(self, question: Question, settings: Settings, seconds: float) -> Tally | None:
-        """Answer from what is kept, if that is the quicker way, as `layout_for` lays it out."""
+        """Answer from what is kept, if that is quicker, with the marginals and then the joint."""
         if not settings.presolve or question.order is not None or question.families:
             return None
         has_interventions = bool(question.evidence.interventions)
@@ -105,12 +105,16 @@ class JunctionCache:
         A few small questions should not wait for numba to load, nor any for it to compile.
         """
         asked = sum(count for _, count in self._usual_seconds.values())
-        is_cheap = self._credit < _CREDIT_PER_SECOND * costs.SECONDS_TO_LOAD_A_KERNEL / 4
-        is_early = asked < _QUESTIONS_TO_LOAD and is_cheap and not is_loaded(kernels.propagate)
+        is_little_work = self._credit < _CREDIT_PER_SECOND * costs.SECONDS_TO_LOAD_A_KERNEL / 4
+        is_early = (
+            asked < _QUESTIONS_TO_LOAD and is_little_work and not is_loaded(kernels.propagate)
+        )
         if not asked or is_early or numba.config.DISABLE_JIT:
             return False
-        is_dear = self._credit > _CREDIT_PER_SECOND * _SECONDS_NOT_SMALL * asked + _FIRST_CREDIT
-        if is_dear:
+        are_questions_slow = (
+            self._credit > _CREDIT_PER_SECOND * _SECONDS_NOT_SMALL * asked + _FIRST_CREDIT
+        )
+        if are_questions_slow:
             return True
         return is_ready(kernels.mark) and is_ready(kernels.propagate) and Ancestors.is_ready()
 
@@ -125,7 +129,9 @@ class JunctionCache:
             if is_cheap and fits:
                 self._ancestors = Ancestors(self.network)
         ordering = _QUICK_ORDERS * costs.SECONDS_TO_ORDER_A_VARIABLE * len(graph.cardinalities)
-        per_cell = costs.SECONDS_TO_JOIN_A_CELL + _QUESTIONS * costs.SECONDS_PER_JUNCTION_ENTRY
+        per_cell = (
+            costs.SECONDS_TO_JOIN_A_CELL + _EXPECTED_QUESTIONS * costs.SECONDS_PER_JUNCTION_ENTRY
+        )
         if self._tree is None and ordering <= seconds:
             searching = min(ordering + _SHARE_FOR_AN_ORDER * self._credit, most_seconds)
             self._tree = find_tree(graph, per_cell, searching)
@@ -145,16 +151,16 @@ class JunctionCache:
         if seconds < _CALLS_FOR_ANCESTORS * costs.SECONDS_PER_CALL:
             return None
         states = np.full(self.network.size, -1)  # which is unobserved
-        is_cut = np.zeros(self.network.size, dtype=bool)
+        is_intervened = np.zeros(self.network.size, dtype=bool)
         for variable, state in evidence.interventions:
             states[variable] = state
-            is_cut[variable] = True
+            is_intervened[variable] = True
         for variable, state in evidence.states:
-            if is_cut[variable]:  # the two may disagree
+            if is_intervened[variable]:  # the two may disagree
                 return None
             states[variable] = state
         most_steps = seconds / costs.SECONDS_PER_JUNCTION_ENTRY
-        answer = self._ancestors.marginal(states, is_cut, wanted[0], most_steps)
+        answer = self._ancestors.marginal(states, is_intervened, wanted[0], most_steps)
         return Tally(*answer) if answer else None
 
     def _seconds_afresh(self, marginals: int) -> float:
@@ -190,7 +196,8 @@ class JunctionCache:
             last = variables[-1]
             wanted[fixed] = False
             for states in np.ndindex(log_joint.shape[:-1]):
-                given[fixed] = len(self._one_hot) // 2 - np.array(states)  # as `encode` does
+                # `_one_hot` has its one in the middle, so each state's likelihoods start before it.
+                given[fixed] = len(self._one_hot) // 2 - np.array(states)
                 log_mass, cells = junction.propagate(given, logs, wanted, as_logs=True)
                 if log_mass > -math.inf:
                     log_joint[states] = log_mass + cells[offsets[last] : offsets[last + 1]]

@@ -95,7 +95,9 @@ class Substitution:
         tables: dict[int, Integers] = {}
         for variable in self.supports:
             function = self._functions.defined[variable]
-            tables[variable] = self._looked_up(function.states, function.inputs, tables)
+            narrowest = np.min_scalar_type(self._graph.cardinalities[variable] - 1)
+            states = function.states.astype(narrowest)  # filling fresh memory is most of the work
+            tables[variable] = self._looked_up(states, function.inputs, tables)
         return tables
 
     def _looked_up(

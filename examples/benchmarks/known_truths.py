@@ -442,9 +442,9 @@ def main() -> None:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             infer.fit(evidence=instance.evidence)
-        squares, covered = [], []
+        marginals, squares, covered = infer.marginals_, [], []
         for name, truth in instance.marginals.items():
-            gaps = np.sqrt(infer.marginals_[name].values) - np.sqrt(truth)
+            gaps = np.sqrt(marginals[name].values) - np.sqrt(truth)
             squares.append(gaps @ gaps / 2)
             low, high = infer.confidence_interval(name)
             covered.extend((low - 1e-9 <= truth) & (truth <= high + 1e-9))

@@ -12,9 +12,13 @@ from hypothesis import strategies as st
 from ccinfer import CollapsedCompilationInference as Infer
 from ccinfer.engine import loop
 from ccinfer.engine.schedule import AT_ONCE, WEIGHTS, Role, Status, queue
-from tests.models import fault_tree, ising_clique, random_bayesian
+from ccinfer.engine.shared_state import Outlook
+from ccinfer.methods.backtracking.solver import Backtracking
+from ccinfer.methods.counting.compiled import TopDown
+from ccinfer.methods.gates.compiled import GateDiagrams
+from tests.models import fault_tree, ising_clique, markov, random_bayesian
 
-GIVEN_BY_THE_SCHEDULER = (Role.IN_TIME, Role.SOUND_LEADER, Role.FLAGGED_LEADER)
+GIVEN_BY_THE_SCHEDULER = (Role.IN_TIME, Role.LEADER, Role.FLAGGED_LEADER)
 NAMED = [role for role in WEIGHTS if role not in GIVEN_BY_THE_SCHEDULER]
 SECONDS = st.floats(1e-3, 100)
 UNKNOWN_OR = st.just(math.inf) | SECONDS
@@ -30,7 +34,7 @@ def portfolios(draw, roles=NAMED):
             next_step=draw(st.floats(0.01, 0.2)),
             to_finish=draw(UNKNOWN_OR),
             variance=draw(UNKNOWN_OR),
-            is_sound=draw(st.booleans()),
+            is_unflagged=draw(st.booleans()),
         )
         for k in range(draw(st.integers(1, 7)))
     ]
@@ -81,13 +85,15 @@ def test_a_solver_waits_for_the_kind_that_it_names():
 @pytest.mark.parametrize(("to_finish", "least", "most"), [(9.0, 0.85, 1.0), (11.0, 0.1, 0.2)])
 def test_an_exact_solver_is_the_favourite_only_if_it_ends_in_time(to_finish, least, most):
     exact = Status("tables", Role.POSSIBLE, next_step=0.1, to_finish=to_finish)
-    sampler = Status("chains", Role.SAMPLER, next_step=0.1, variance=1e-4, is_sound=True)
+    sampler = Status("chains", Role.SAMPLER, next_step=0.1, variance=1e-4, is_unflagged=True)
     assert least < shared_out([exact, sampler], 100.0)[0] / 100 < most
 
 
 def test_the_leader_has_the_least_variance_times_time():
-    efficient = Status("a", Role.SAMPLER, spent=1.0, next_step=0.1, variance=4e-4, is_sound=True)
-    accurate = Status("b", Role.SAMPLER, spent=0.5, next_step=0.1, variance=9e-4, is_sound=True)
+    efficient = Status(
+        "a", Role.SAMPLER, spent=1.0, next_step=0.1, variance=4e-4, is_unflagged=True
+    )
+    accurate = Status("b", Role.SAMPLER, spent=0.5, next_step=0.1, variance=9e-4, is_unflagged=True)
     assert queue([efficient, accurate], 10.0)[0] == 0
     assert queue([efficient._replace(variance=5e-4), accurate], 10.0)[0] == 1
 
@@ -132,3 +138,14 @@ def test_asking_for_a_status_changes_nothing(kind, question, monkeypatch):
     monkeypatch.setattr(loop._Loop, "_statuses", thrice)
     assert ask() == usual
     assert len(kinds) > 2
+
+
+@pytest.mark.parametrize("kind", [Backtracking, GateDiagrams, TopDown])
+def test_an_attempt_stands_down_for_another_that_is_nearly_done_but_not_for_itself(kind):
+    model = markov(([0, 1], 1 - np.eye(3)), ([1, 2], 1 - np.eye(3)), ([0, 2], 1 - np.eye(3)))
+    work = Infer(model).fit()._work
+    solver = kind(work.problem, work.settings)
+    nearly_done = Outlook(seconds_to_exact=0.001)
+    assert solver.role(nearly_done) is None
+    solver.seconds_to_finish = 0.001
+    assert solver.role(nearly_done) is not None

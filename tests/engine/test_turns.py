@@ -157,7 +157,7 @@ def test_slow_memory_is_not_taken_for_slow_arithmetic(
         passes = found._main._route.seconds_per_pass
         found._main._route.seconds_per_pass = dict.fromkeys(passes, 1 / len(passes))
         found._main.price = found._main.price._replace(seconds=3.0)
-        found._expect()
+        found._update_price()
         monkeypatch.setattr(costs, "SECONDS_PER_FRESH_BYTE", 1 / found.bytes_per_row)
         return found
 

@@ -71,8 +71,8 @@ def solved(problem, *kinds):
         solver = kind(problem, SETTINGS)
         solver.shared_state = shared_state
         solver.advance(Budget(1e8, seconds=60), RNG)
-        if solver.offers:
-            return solver.offers[0]
+        if solver.new_solvers:
+            return solver.new_solvers[0]
     return None
 
 

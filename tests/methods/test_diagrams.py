@@ -41,9 +41,9 @@ def posed(model, evidence, variables=None, thorough=True, **options):
 def compiled(problem, memory=1e9):
     """Return the exact summary, or the solver itself if it gives up."""
     solver = GateDiagrams(problem, Infer()._settings)
-    while not (solver.offers or solver.has_given_up):
+    while not (solver.new_solvers or solver.has_given_up):
         solver.advance(Budget(memory, seconds=1e-4), np.random.default_rng(0))
-    return solver.offers[0].summary() if solver.offers else solver
+    return solver.new_solvers[0].summary() if solver.new_solvers else solver
 
 
 @settings(max_examples=150)

@@ -87,15 +87,15 @@ class Route:
 
     def in_logs(self, memory: float) -> Self:
         """Arithmetic on logs is dear, so undo any regrouping unless that needs too much memory."""
-        is_too_large = self._plain_in_logs.bytes > max(memory, self.bytes)
-        return self._same_in_logs if is_too_large else self._plain_in_logs
+        is_too_large = self._ungrouped_in_logs.bytes > max(memory, self.bytes)
+        return self._grouped_in_logs if is_too_large else self._ungrouped_in_logs
 
     @cached_property
-    def _plain_in_logs(self) -> Self:
+    def _ungrouped_in_logs(self) -> Self:
         return type(self)(self._blueprint, self._scopes, self._sources, in_logs=True)
 
     @cached_property
-    def _same_in_logs(self) -> Self:
+    def _grouped_in_logs(self) -> Self:
         return type(self)(
             self._blueprint, self._scopes, self._sources, self._grouping, in_logs=True
         )

@@ -12,6 +12,7 @@ _DEPTH, _TRAIL, _STEPS = range(3)  # in `Stack.counters`
 _VARIABLE, _STATE = range(2)  # the columns of `Stack.trail`
 _OPEN_COUNT, _PLACE_SUM = range(2)  # and of `Stack.open_places`
 _NONE = -1
+_COPIES_PER_STEP = 2  # states of a solution that are stored in the time of one step
 
 
 class Constraints(NamedTuple):
@@ -140,6 +141,7 @@ def search(constraints: Constraints, stack: Stack, solutions: Integers, steps: i
             for variable in range(len(stack.states)):
                 solutions[solution_count, variable] = stack.states[variable]
             solution_count += 1
+            counters[_STEPS] += len(stack.states) // _COPIES_PER_STEP
     counters[_DEPTH] = depth
     return solution_count
 

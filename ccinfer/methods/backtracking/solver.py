@@ -39,12 +39,12 @@ class Backtracking(Compiling):
         return problem.graph.has_zeros and bool(problem.graph.cardinalities)
 
     def role(self, outlook: Outlook) -> Role | None:
-        if self.has_given_up or outlook.is_overdue or outlook.is_nearly_exact:
+        if self.should_stand_down(outlook):
             return None
         if self._reading:
             return Role.LIKELY
         if self._under_way is None:
-            return Role.POSSIBLE if outlook.has_many_samples else None
+            return Role.POSSIBLE if outlook.allows_many_samples else None
         needed = self.seconds_to_finish - self.seconds
         if needed < _LIKELY_WITHIN * outlook.seconds:
             return Role.LIKELY

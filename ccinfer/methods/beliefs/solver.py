@@ -32,7 +32,7 @@ _MOST_SWEEPS = 300
 _SWEEPS_TO_AVERAGE = 8  # before the running mean begins
 _FADING = 4.0  # so that mean is mostly of the last quarter of the sweeps
 _FIRST_SHARE = 0.05  # of the time
-_MOST_SHARE = 0.3  # while no sampler has a better answer
+_MOST_SHARE = 0.5  # while no sampler has a better answer
 _ROUGH = 0.1  # a sampler's error, which beliefs may well beat
 _FIRST_SECONDS = 0.1  # for the first answer, however short a turn is
 
@@ -46,6 +46,8 @@ class Propagation(Solver):
     _sweeps = 0
     _log_total = 0.0
     _summary: Summary | None = None
+    _tables: tuple[Floats, float] | None = None
+    """Kept between turns, since making them takes as long as ten sweeps."""
     _recent: Floats | None = None
     """The mean of the later sweeps' beliefs, which is the better estimate while they oscillate."""
 
@@ -57,10 +59,9 @@ class Propagation(Solver):
             return Role.FIRST_ANSWER
         if beliefs.is_converged or self._sweeps >= _MOST_SWEEPS or outlook.will_be_exact:
             return None
-        if not self.has_had(_FIRST_SHARE, outlook):
-            return Role.PREPARATION
         is_the_answer = not outlook.is_sound and outlook.least_error > _ROUGH
-        return Role.LIKELY if is_the_answer and not self.has_had(_MOST_SHARE, outlook) else None
+        share = _MOST_SHARE if is_the_answer else _FIRST_SHARE
+        return None if self.has_had(share, outlook) else Role.PREPARATION
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
         graph = self.problem.graph.flat
@@ -72,9 +73,8 @@ class Propagation(Solver):
         if known:
             totals = known.of_variables.copy()
             sent = known.messages.copy()
-        _, highest = graph.extremes()
+        tables, log_scale = self._tables or self._scaled_tables()
         order = self._order
-        tables = exp_positive(graph.logs - highest.repeat(np.diff(graph.table_starts)))
         arguments = graph, tables, offsets, edges, totals, sent
 
         seconds = max(budget.seconds, 0.0 if known else _FIRST_SECONDS)
@@ -96,12 +96,13 @@ class Propagation(Solver):
             is_converged = log_change < _SETTLED_LOG or has_stopped
         # A sweep that changes nothing gives the factors' part of the Bethe estimate of log Z.
         _, _, log_total = messages.propagate(*arguments, order, 0.0)
-        log_total += highest.sum()
+        log_total += log_scale
         with uninterrupted():
             self.seconds += (1 + sweeps - self._sweeps) * self._seconds_per_sweep
             self._log_total = float(log_total + graph.normalized(totals)[1].sum())
             self._sweeps = sweeps
             self._summary = None
+            self._tables = None if is_converged or sweeps == _MOST_SWEEPS else (tables, log_scale)
             self._recent = None if is_converged else recent
             self.shared_state.beliefs = Beliefs(totals, sent, is_converged)
         self.shared_state.offer(self.problem.graph, graph.likeliest(totals))
@@ -135,6 +136,16 @@ class Propagation(Solver):
             require(recent.shape == (self.problem.graph.flat.offsets[-1],), "beliefs")
             require(((recent >= 0) & (recent <= 1 + 1e-9)).all(), "beliefs")
             self._recent = recent
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_tables": None}
+
+    def _scaled_tables(self) -> tuple[Floats, float]:
+        """Return each table over its maximum, and the log of the product of those maxima."""
+        graph = self.problem.graph.flat
+        _, highest = graph.extremes()
+        tables = exp_positive(graph.logs - highest.repeat(np.diff(graph.table_starts)))
+        return tables, float(highest.sum())
 
     def _posteriors(self, beliefs: Beliefs) -> Floats:
         """A joint is only the product of its marginals."""

@@ -1,4 +1,4 @@
-"""Share the work between a long run and annealed passes, by how well each is doing."""
+"""Alternate ordinary MCMC, the *long run*, and passes of annealed importance sampling."""
 
 import math
 from collections.abc import Mapping
@@ -31,14 +31,16 @@ from ccinfer.support.arrays import Floats, Integers
 from ccinfer.support.budget import Budget
 from ccinfer.support.interrupts import uninterrupted
 
-_BYTES_PER_RESPONSE = 96  # four times what one takes, since the control variate is optional
+# A response is one coefficient of the control variate. That is optional, so it is priced fourfold.
+_BYTES_PER_RESPONSE = 96
 _BURN_IN = 64  # sweeps
 # The warm-up ends after so many sweeps or this share of the time, whichever comes first.
 _SWEEPS_TO_MIX = 2000
 _SHARE_TO_MIX = 0.3
 # The same, for a model with zeros.
-_SWEEPS_TO_START = 4 * _BURN_IN
-_SHARE_TO_START = 0.1
+_SWEEPS_WITH_ZEROS = 4 * _BURN_IN
+_SHARE_WITH_ZEROS = 0.1
+_SWEEPS_TO_LEARN_MOVES = 4 * _BURN_IN
 _LAYOUT_IF_SOFT = 0.25  # of the usual time, since with no zeros it is all done in arrays
 _WORK_PER_SUMMARY = 8  # a turn's time, against that of computing the estimate after it
 _MOST_PASSES = 64  # in one step of one job
@@ -119,8 +121,8 @@ class Chains(Solver):
         if outlook.is_sound and not self.seconds:
             return None
         if self.problem.graph.has_zeros:  # which may trap them for good
-            is_mixing = self._run is not None and self._run.sweeps < _SWEEPS_TO_START
-            share = _SHARE_TO_START
+            is_mixing = self._run is not None and self._run.sweeps < _SWEEPS_WITH_ZEROS
+            share = _SHARE_WITH_ZEROS
         else:
             is_mixing = self.samples < _SWEEPS_TO_MIX
             share = _SHARE_TO_MIX
@@ -132,7 +134,10 @@ class Chains(Solver):
     def next_step(self) -> float:
         graph = self.problem.graph
         each = costs.SECONDS_TO_LAY_OUT_A_FACTOR * (1.0 if graph.has_zeros else _LAYOUT_IF_SOFT)
-        return 0.0 if self.seconds else each * len(graph.factors)
+        if self.seconds:
+            return 0.0
+        entries = len(graph.flat.logs)
+        return each * len(graph.factors) + costs.SECONDS_TO_LAY_OUT_AN_ENTRY * entries
 
     def summary(self) -> Summary | None:
         return self._verdict.summary if self.has_answer else None
@@ -203,7 +208,7 @@ class Chains(Solver):
         model = self._pool.worker_state(budget)
         rebuilding = costs.SECONDS_TO_LAY_OUT_A_FACTOR * len(self.problem.graph.factors)
         is_affordable = rebuilding < _MOVES_SHARE * self.seconds + _FREE_SECONDS
-        if run.sweeps > _SWEEPS_TO_START and is_affordable:
+        if run.sweeps > _SWEEPS_TO_LEARN_MOVES and is_affordable:
             moves = better_moves(model, run, self.settings)
             if moves != self._moves:
                 self._set_moves(moves)
@@ -211,7 +216,10 @@ class Chains(Solver):
         self._run = run.in_next_epoch(model)
 
     def _next_step(self, model: ChainModel, seconds: float, samples: float) -> tuple[_Step, float]:
-        """Return the step, and what will then be owed to annealing. All is counted in sweeps."""
+        """Return the step, and what will then be owed to annealing.
+
+        Work is counted in sweeps, or in samples if those are the tighter limit.
+        """
         share = self._annealing_share()
         in_time = seconds / model.seconds_per_sweep
         is_by_samples = samples < in_time
@@ -229,8 +237,7 @@ class Chains(Solver):
         credit = self._credit + share * allotted
         betas = self._passes.schedule(model, length)
         owed = max(0, math.ceil(credit / price))
-        # With no limit on samples the quotient is NaN, which `min` ignores unless it comes first.
-        passes = int(min(owed, _MOST_PASSES, samples // samples_per_pass))
+        passes = int(min(owed, _MOST_PASSES, samples / samples_per_pass))
         if self._run is None:
             passes = max(1, passes) if self.samples else 1
             return _Step(betas, passes, samples_per_pass, sweeps=0, snapshots=1), 0.0

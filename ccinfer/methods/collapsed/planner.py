@@ -27,7 +27,7 @@ from ccinfer.support.budget import Budget
 from ccinfer.support.steps import Job, Steps, finish
 
 # What is to be planned next: a method of `CutsetPlanner`, or nothing. The numbers are saved.
-_TO_THE_END, _BLOCKS, _MINIMAL, _NOTHING = range(4)
+_EXHAUSTIVE, _BLOCKS, _MINIMAL, _DONE = range(4)
 
 _CELLS_FOR_A_SMALL_CUTSET = 2.0**60  # in the whole tree; below this, few variables need cutting
 _SHARE_FOR_A_CHECK = 0.2  # of the time, to plan for when another sampler is likely to do better
@@ -52,16 +52,16 @@ class Planning(Attempt):
 
     _planner: CutsetPlanner | None = None
     _job: Job[Collapsed | None] | None = None
-    _stage = _TO_THE_END
+    _stage = _EXHAUSTIVE
     _planned_seconds = 0.0
     _had_many_samples = False
 
     def role(self, outlook: Outlook) -> Role | None:
         stage = self._stage_for(outlook)
         tree = self.shared_state.tree
-        if stage == _NOTHING or outlook.will_be_exact or outlook.is_overdue:
+        if stage == _DONE or outlook.will_be_exact or outlook.is_overdue:
             return None
-        if stage == _TO_THE_END and tree:
+        if stage == _EXHAUSTIVE and tree:
             backend = self.settings.backend
             prices = backend.costs_for(purpose_of(self.problem))
             per_edge = prices.compile_seconds_per_edge + prices.count_seconds_per_edge
@@ -83,9 +83,9 @@ class Planning(Attempt):
     def _stage_for(self, outlook: Outlook) -> int:
         """Return the next stage, which is the first again if there is far more time or samples."""
         is_outgrown = outlook.seconds >= _MORE_SECONDS * self._planned_seconds
-        has_more_samples = outlook.has_many_samples and not self._had_many_samples
-        if self._stage == _NOTHING and (is_outgrown or has_more_samples):
-            return _TO_THE_END
+        has_more_samples = outlook.allows_many_samples and not self._had_many_samples
+        if self._stage == _DONE and (is_outgrown or has_more_samples):
+            return _EXHAUSTIVE
         return self._stage
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
@@ -97,7 +97,7 @@ class Planning(Attempt):
         except TooLargeError:  # not even the smallest circuit fits, perhaps beside another
             if self.settings.method == "collapsed" and not self.shared_state.outlook.has_answer:
                 raise
-            self._stage = _NOTHING
+            self._stage = _DONE
 
     def _continue_planning(self, budget: Budget) -> None:
         outlook = self.shared_state.outlook
@@ -108,7 +108,7 @@ class Planning(Attempt):
             self._planner = _planner_for(self.problem, self.settings, self.shared_state, whole_call)
             self._planned_seconds, self._had_many_samples = (
                 outlook.seconds_in_all,
-                outlook.has_many_samples,
+                outlook.allows_many_samples,
             )
         planner = self._planner
         job = job or Job(self._next_steps(planner))
@@ -128,7 +128,7 @@ class Planning(Attempt):
         else:
             self._stage = self._stage_after(job.result)
             if job.result:
-                self.offers.append(job.result)
+                self.new_solvers.append(job.result)
 
     def dump(self) -> dict[str, Any]:
         planned = [self._stage, self._planned_seconds, self._had_many_samples]
@@ -137,7 +137,7 @@ class Planning(Attempt):
     def restore(self, data: Mapping[str, Any]) -> None:
         super().restore(data)
         stage, seconds, had_many_samples = data["planned"]
-        self._stage = range(_NOTHING + 1).index(stage)  # which refuses an unknown stage
+        self._stage = range(_DONE + 1).index(stage)  # which refuses an unknown stage
         self._planned_seconds = float(seconds)
         self._had_many_samples = bool(had_many_samples)
 
@@ -152,28 +152,30 @@ class Planning(Attempt):
         problem = self.problem
         outlook = self.shared_state.outlook
         if _is_online(self.settings) or problem.summed:
-            return _plan_without_ladder(problem, self.settings, self.shared_state, planner)
-        if self._stage == _TO_THE_END:
+            return _plan_without_choosing_a_cutset(
+                problem, self.settings, self.shared_state, planner
+            )
+        if self._stage == _EXHAUSTIVE:
             return planner.to_the_end()
         seconds = max(outlook.seconds, _LEAST_PLANNED_FOR * outlook.seconds_in_all)
         may_succeed = self._is_likely_best or outlook.least_error > _POOR_ERROR
         if outlook.is_sound or not may_succeed:
             seconds *= _SHARE_FOR_A_CHECK
-        is_second_of_two = outlook.has_many_samples and self._stage == _MINIMAL
+        is_second_of_two = outlook.allows_many_samples and self._stage == _MINIMAL
         memory = outlook.memory / (2 if is_second_of_two else 1)
         planner.budget, planner.spent = replace(planner.budget, seconds=seconds, memory=memory), 0.0
         return planner.blocks() if self._stage == _BLOCKS else planner.minimal()
 
     def _stage_after(self, solver: Collapsed | None) -> int:
         """Return the stage that follows the present one, which has made `solver`."""
-        if self._stage == _TO_THE_END:
+        if self._stage == _EXHAUSTIVE:
             if solver:
-                return _NOTHING
+                return _DONE
             return _BLOCKS if self._had_many_samples else _MINIMAL
         if self._stage == _BLOCKS:
-            return _MINIMAL if self._had_many_samples else _NOTHING
+            return _MINIMAL if self._had_many_samples else _DONE
         # With too few samples to compare two plans, blocks are only for want of a minimal cutset.
-        return _NOTHING if solver or self._had_many_samples else _BLOCKS
+        return _DONE if solver or self._had_many_samples else _BLOCKS
 
 
 class BeamPlanning(Planning):
@@ -182,7 +184,7 @@ class BeamPlanning(Planning):
     kind = "beam planning"
 
     def role(self, outlook: Outlook) -> Role | None:
-        return None if outlook.has_many_samples else super().role(outlook)
+        return None if outlook.allows_many_samples else super().role(outlook)
 
 
 class QuickPlanning(Attempt):
@@ -198,7 +200,7 @@ class QuickPlanning(Attempt):
         is_late = outlook.has_deadline and outlook.seconds < _LAST_SHARE * outlook.seconds_in_all
         has_waited = outlook.seconds_in_all - outlook.seconds > 2 * costs.NEARLY_FREE
         is_cheap = (
-            outlook.has_many_samples
+            outlook.allows_many_samples
             and not _is_online(self.settings)
             and not outlook.has_had_a_trial
         )
@@ -214,13 +216,15 @@ class QuickPlanning(Attempt):
         no_time = Budget(budget.memory, seconds=0, samples=1)
         planner = _planner_for(problem, self.settings, self.shared_state, no_time)
         if _is_online(self.settings) or problem.summed:
-            steps = _plan_without_ladder(problem, self.settings, self.shared_state, planner)
+            steps = _plan_without_choosing_a_cutset(
+                problem, self.settings, self.shared_state, planner
+            )
         else:
             steps = planner.blocks()
         solver = finish(steps, no_time)
         solver.is_stopgap = solver.is_quick = True
         self.seconds += _seconds_to_plan(problem, self.shared_state)
-        self.offers.append(solver)
+        self.new_solvers.append(solver)
 
 
 def _is_online(settings: Settings) -> bool:
@@ -247,7 +251,7 @@ def _planner_for(
     return CutsetPlanner(problem, settings, shared_state, tree, budget)
 
 
-def _plan_without_ladder(
+def _plan_without_choosing_a_cutset(
     problem: Problem, settings: Settings, shared_state: SharedState, planner: CutsetPlanner
 ) -> Steps[Collapsed]:
     """Plan where there is no cutset to choose: for marginal MAP, or the online algorithm."""

@@ -127,10 +127,12 @@ class Sampler:
             particles = tree.descend(particles, parents, states, budget)
 
         paths = walk.paths()
-        log_boosts = walk.log_boosts
-        remembered = (log_boosts <= self.visited.largest_log_boost) & (not walk.is_complete)
+        log_inverse_inclusion = walk.log_inverse_inclusion
+        remembered = (log_inverse_inclusion <= self.visited.largest_log_boost) & (
+            not walk.is_complete
+        )
         # Two sums: the estimate of all unvisited leaves, and the exact mass of those remembered.
-        log_multipliers = np.stack([log_boosts, np.where(remembered, 0.0, -np.inf)])
+        log_multipliers = np.stack([log_inverse_inclusion, np.where(remembered, 0.0, -np.inf)])
         leaves = (evaluate or tree.evaluate)(particles, paths, log_multipliers, budget)
         weighted, newly_summed = leaves.tallies
         if not walk.levels:
@@ -142,8 +144,8 @@ class Sampler:
         outcome = Round(
             total=self.summed + weighted,
             samples=samples,
-            log_weights=leaves.log_masses + log_boosts,
-            log_boosts=log_boosts,
+            log_weights=leaves.log_masses + log_inverse_inclusion,
+            log_inverse_inclusion=log_inverse_inclusion,
             paths=paths,
             remembered=remembered,
             seconds=leaves.seconds,
@@ -154,7 +156,7 @@ class Sampler:
     def note(self, drawn: Drawn) -> None:
         """Mark the round's leaves as visited."""
         if not drawn.round.is_exact:
-            log_seen = log_sum(drawn.round.log_weights - drawn.round.log_boosts)
+            log_seen = log_sum(drawn.round.log_weights - drawn.round.log_inverse_inclusion)
             log_seen = np.logaddexp(self.summed.log_mass, log_seen)
             self.log_lower_bound = max(self.log_lower_bound, float(log_seen))
             self.visited.add(drawn.levels, drawn.round.remembered)
@@ -170,7 +172,7 @@ class _Walk:
         self._nodes = visited.children[:1]
         self.scores = np.ones(1)
         """The part of the whole mass that each particle is thought to stand for."""
-        self.log_boosts = np.zeros(1)
+        self.log_inverse_inclusion = np.zeros(1)
         self.levels: list[Level] = []
         self.is_complete = True
         """Whether every unvisited child has been kept so far."""
@@ -186,11 +188,13 @@ class _Walk:
             priorities.reshape(ratios.shape), threshold, offset, phase, rotation
         )
         self.is_complete &= threshold == 0
-        self.levels.append(Level(self._nodes, shares, self.log_boosts.astype(np.float32), chosen))
+        self.levels.append(
+            Level(self._nodes, shares, self.log_inverse_inclusion.astype(np.float32), chosen)
+        )
         self.scores, boosts, parents, self._nodes = _inherit(
             chosen, ratios.shape[1], scores, priorities, threshold, self._nodes, visited.children
         )
-        self.log_boosts = self.log_boosts[parents] + np.log(boosts)
+        self.log_inverse_inclusion = self.log_inverse_inclusion[parents] + np.log(boosts)
         return parents, chosen - parents * ratios.shape[1]
 
     def paths(self) -> Integers:

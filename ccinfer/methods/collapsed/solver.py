@@ -117,7 +117,7 @@ class Collapsed(RoundSolver):
                 self.log_lower_bound = max(self.log_lower_bound, sampler.log_lower_bound)
 
     def take(self, finished: Round, rng: np.random.Generator) -> None:
-        log_values = finished.log_weights - finished.log_boosts
+        log_values = finished.log_weights - finished.log_inverse_inclusion
         if self.problem.question.maximize and log_values.max(initial=-np.inf) > self.best.log_value:
             self.best = self._best_in(finished.paths[[log_values.argmax()]], log_values.max())
         super().take(finished, rng)  # last, so that no leaf counts before it is looked at

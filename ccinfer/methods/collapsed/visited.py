@@ -22,7 +22,7 @@ class Level(NamedTuple):
     """Where each particle is in the trie."""
     shares: NDArray[np.float32]
     """For each particle and child, the child's share of the particle's expected mass."""
-    log_boosts: NDArray[np.float32]
+    log_inverse_inclusion: NDArray[np.float32]
     """Minus the log of each particle's probability of having come this far."""
     chosen: Integers
     """The children that went on, as flat indices into `shares`."""
@@ -129,7 +129,9 @@ def _update_level(
             fractions[particle] = max(fraction, _LEAST_REMAINING)
             if node == used:
                 used += width
-        elif fraction == 0 and (changed or level.log_boosts[particle] <= largest_log_boost):
+        elif fraction == 0 and (
+            changed or level.log_inverse_inclusion[particle] <= largest_log_boost
+        ):
             fractions[particle] = 0.0
             if node == used:  # a spent subtree needs no node, so the borrowed entries are reset
                 for state in range(width):

@@ -45,12 +45,7 @@ class Counting(Attempt):
     method = "counting"
 
     def role(self, outlook: Outlook) -> Role | None:
-        if (
-            self.has_given_up
-            or not outlook.has_many_samples
-            or outlook.is_nearly_exact
-            or outlook.is_overdue
-        ):
+        if self.should_stand_down(outlook) or not outlook.allows_many_samples:
             return None
         return self.prospect(outlook) if self.next_step < outlook.seconds / 4 else None
 

@@ -36,7 +36,9 @@ class Satisfy(ChildSolver):
         if self.settings.method != "auto" or (self.seconds and not outlook.has_deadline):
             return None
         sampling_has_failed = outlook.has_had_a_trial and not outlook.is_sampled
-        is_awaited = self.settings.presolve and outlook.has_many_samples and self._is_for_counters
+        is_awaited = (
+            self.settings.presolve and outlook.allows_many_samples and self._is_for_counters
+        )
         if is_awaited:  # so it takes the share of the counter that waits for its state
             return Role.LIKELY
         return Role.POSSIBLE if sampling_has_failed else None

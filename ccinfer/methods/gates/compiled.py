@@ -28,13 +28,13 @@ class GateDiagrams(Compiling):
     _under_way: tuple[DiagramCompiler, Job[dict[int, Diagram]]] | None = None
 
     def role(self, outlook: Outlook) -> Role | None:
-        if self.has_given_up or outlook.is_nearly_exact or outlook.is_overdue:
+        if self.should_stand_down(outlook):
             return None
         if self.next_step > outlook.seconds / 4:
             return None
         if not self._is_a_circuit:
             role = Role.UNLIKELY if self.has_had(_SHARE_IF_CONSTRAINED, outlook) else Role.POSSIBLE
-            return role if outlook.has_many_samples else None
+            return role if outlook.allows_many_samples else None
         if self.seconds + self.next_step < min(costs.NEARLY_FREE, outlook.seconds / 4):
             return Role.FREE
         return Role.LIKELY if self.has_had(_SHARE_FOR_A_CIRCUIT, outlook) else Role.PREPARATION

@@ -166,7 +166,9 @@ def _draw(
                 Tally(float(log_sum(logs)), posteriors),
                 per_round,
                 logs,
-                log_boosts=np.ones(len(members)),  # above zero: each stands for others too
+                log_inverse_inclusion=np.ones(
+                    len(members)
+                ),  # above zero: each stands for others too
                 paths=np.empty((0, 0), np.int32),
                 remembered=np.zeros(len(members), dtype=bool),
                 seconds=seconds,

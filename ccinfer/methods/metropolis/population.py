@@ -24,7 +24,7 @@ _GROWTH = 2.5  # of epochs; the last two count, so a sixth to two fifths of a ru
 _MOST_KEPT = 24  # components of the mixture, from one epoch to the next
 _MOST_NEW = 8  # components in one epoch
 _SWEEPS_TO_FIT = 32  # a new component
-_MOST_SEEDS = 1024  # states from which the stratum grows
+_MOST_BEST_STATES = 1024  # states from which the stratum grows
 _USEFUL_JUMPS = 0.01  # of those that are tried
 _USEFUL_PAIRS = 0.001
 _SHARE_IF_USELESS = 0.06  # of the time of the sweeps
@@ -34,7 +34,7 @@ _FIRST_STRATUM = 64  # states
 _MOST_STRATUM_ENTRIES = 2**23  # states times variables
 _STRATUM_SHARE = 0.4  # of the work so far
 _LEAST_INSIDE = 0.05  # of the readings, for a stratum to be worth growing
-_SAVED_KEYS = {"log_reference": "log_guess", "stratum_size": "flood_size"}
+_SAVED_KEYS = {"log_reference": "log_guess", "stratum_size": "flood_size", "best_states": "seeds"}
 """The fields that have another name in a saved file."""
 
 
@@ -80,7 +80,7 @@ class Population:
     component_sums: Floats
     component_visits: Floats
     """What the next one's will be made from."""
-    seeds: Integers
+    best_states: Integers
     """The likeliest states so far, the best first."""
     stratum_size: int
     repeats: Repeats
@@ -103,7 +103,7 @@ class Population:
             fitted_visits=np.zeros(0),
             component_sums=np.zeros((CHAINS, count)),
             component_visits=np.zeros(CHAINS),
-            seeds=states,
+            best_states=states,
             stratum_size=0,
             repeats=Repeats(1, first_pairs(layout)),
             counts=np.zeros(len(MoveCounts._fields), np.int64),
@@ -115,7 +115,7 @@ class Population:
 
     def plan(self, layout: Layout) -> Plan:
         mixture = Mixture.fitted(layout, self.fitted_sums, self.fitted_visits)
-        stratum = Stratum.around(layout, self.seeds, self.stratum_size)
+        stratum = Stratum.around(layout, self.best_states, self.stratum_size)
         return Plan(mixture, stratum, self.repeats, self.log_reference)
 
     def plus(self, segments: Sequence[Segment]) -> Self:
@@ -162,8 +162,10 @@ class Population:
         visits = np.hstack([visits, *(segment.trace.visits for segment in new)])
         mixture = Mixture.fitted(layout, sums, visits)
 
-        seeds = np.unique(np.vstack([self.seeds, self.states, starts]), axis=0)
-        seeds = seeds[np.argsort(-log_values(layout, seeds), kind="stable")[:_MOST_SEEDS]]
+        best_states = np.unique(np.vstack([self.best_states, self.states, starts]), axis=0)
+        best_states = best_states[
+            np.argsort(-log_values(layout, best_states), kind="stable")[:_MOST_BEST_STATES]
+        ]
         following = replace(
             self,
             older=self.newer,
@@ -172,7 +174,7 @@ class Population:
             fitted_visits=visits,
             component_sums=np.zeros_like(sums),
             component_visits=np.zeros_like(visits),
-            seeds=seeds,
+            best_states=best_states,
             stratum_size=self._next_stratum_size(layout, plan.stratum, steps),
             repeats=self._next_repeats(),
             log_reference=float(np.median(_log_weights(layout, mixture, self.states))),
@@ -224,8 +226,8 @@ class Population:
         values["repeats"] = Repeats(*map(int, data["repeats"]))
         for name in ("older", "newer"):
             values[name] = ChainSums(*data[name])
-        for name in ("states", "seeds", "counts"):
-            values[name] = np.array(data[name], np.int64)
+        for name in ("states", "best_states", "counts"):
+            values[name] = np.array(values[name], np.int64)
         population = cls(**values)
         population._require_valid(layout)
         return population
@@ -236,9 +238,9 @@ class Population:
         shapes = [array.shape for array in fresh.older]
         for sums in (self.older, self.newer):
             require([array.shape for array in sums] == shapes, "chains")
-        require(len(self.states) == CHAINS and len(self.seeds) > 0, "chains")
+        require(len(self.states) == CHAINS and len(self.best_states) > 0, "chains")
         require_possible(layout, self.states)
-        require_possible(layout, self.seeds)
+        require_possible(layout, self.best_states)
         components = len(self.fitted_visits)
         require(self.fitted_sums.shape == (components, layout.offsets[-1]), "mixture")
         require(self.component_sums.shape == (components or CHAINS, layout.offsets[-1]), "mixture")

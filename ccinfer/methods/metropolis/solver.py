@@ -1,4 +1,4 @@
-"""Share the time between the chains, and further starts that may find what those have missed."""
+"""Run the chains, and keep annealing from random states to find modes that they have missed."""
 
 import math
 from collections.abc import Mapping
@@ -40,12 +40,14 @@ _SHARE_TO_MIX = 0.2  # of the call, for a warm-up
 _SWEEPS_TO_MIX = 600  # or this many, if they come first
 _GOOD_ENOUGH = 0.03  # the error of another sampler, beside which these chains are only a check
 _NEARLY_MIXED = 4 * CHAINS  # effective samples
-_FEWEST_SWEEPS = 100  # that must fit in that share, for the chains to be worth starting
+_FEWEST_SWEEPS = 100  # that must fit in the warm-up, for the chains to be worth starting
 _SHORTEST_START = 12  # sweeps
 _LONGEST_START = 1000
 _MOST_FIRST_STARTS = 3 * CHAINS  # if so many have not filled the chains, most are failing
 _TURNS_TO_DRAW = 4  # over which the states for posterior draws are spread
 _MOST_JUMPS = 2**15  # in one turn, each of which takes memory
+_STEPS_PER_PLACE = 8  # in a sweep with its jumps and pairs, for each variable of each factor
+_STEPS_PER_VARIABLE = 48
 _BYTES_PER_STATE = 6000  # for all chains and components
 _NOT_SCATTERED = (
     f"The chains have only found a few possible states, and there may be others. {MORE_WORK}"
@@ -77,34 +79,40 @@ class Metropolis(Solver):
         return 0 < _BYTES_PER_STATE * states < max(settings.memory, 2**27)
 
     def role(self, outlook: Outlook) -> Role | None:
+        if self._population is None:
+            return self._role_before_start(outlook)
+        return self._role_when_running(outlook, self._population.sweeps)
+
+    def _role_before_start(self, outlook: Outlook) -> Role | None:
+        if outlook.needs_no_estimate:
+            return None
+        is_failing = self._starts >= _MOST_FIRST_STARTS
+        if not (outlook.has_answer or outlook.is_sampled) or outlook.is_overdue:
+            return None if is_failing else Role.FIRST_ANSWER
+        seconds = _FEWEST_SWEEPS * CHAINS * self._seconds_per_sweep
+        if seconds > _SHARE_TO_MIX * outlook.seconds_in_all:
+            return None
+        if not self.seconds and not self._is_due(outlook):
+            return None
+        if is_failing:
+            return Role.UNLIKELY if len(self._possible_starts) else None
+        return self._role_when_running(outlook, sweeps=0)
+
+    def _role_when_running(self, outlook: Outlook, sweeps: int) -> Role | None:
         """It only takes a large share while no other sampler does well."""
-        population = self._population
-        if population is None:
-            if outlook.needs_no_estimate:
-                return None
-            if not (outlook.has_answer or outlook.is_sampled) or outlook.is_overdue:
-                return Role.FIRST_ANSWER if self._starts < _MOST_FIRST_STARTS else None
-            seconds = _FEWEST_SWEEPS * CHAINS * self._seconds_per_sweep
-            if seconds > _SHARE_TO_MIX * outlook.seconds_in_all:
-                return None
-            if not self.seconds and not self._is_due(outlook):
-                return None
-            if self._starts >= _MOST_FIRST_STARTS:
-                return Role.UNLIKELY if len(self._possible_starts) else None
-        is_mixing = population is None or population.sweeps < _SWEEPS_TO_MIX
         is_needed = not outlook.is_sound and outlook.least_error > _GOOD_ENOUGH
-        if is_mixing and is_needed and not self.has_had(_SHARE_TO_MIX, outlook):
+        if is_needed and sweeps < _SWEEPS_TO_MIX and not self.has_had(_SHARE_TO_MIX, outlook):
             return Role.WARM_UP
         return Role.POSSIBLE if is_needed and self._is_nearly_mixed else super().role(outlook)
 
     @property
     def _is_nearly_mixed(self) -> bool:
         """Whether its chains have begun to meet, so that more time may well see them mix."""
-        return self.has_answer and self._summary_and_size[1] > _NEARLY_MIXED
+        return self.has_answer and self._least_effective_size > _NEARLY_MIXED
 
     def _is_due(self, outlook: Outlook) -> bool:
         """Zeros, and samplers that do badly, are both reasons to look from other starts."""
-        if outlook.will_be_exact or (outlook.is_sampled and not outlook.has_many_samples):
+        if outlook.will_be_exact or (outlook.is_sampled and not outlook.allows_many_samples):
             return False
         return self.problem.graph.has_zeros or (outlook.has_had_a_trial and not outlook.is_sound)
 
@@ -121,11 +129,11 @@ class Metropolis(Solver):
 
     @property
     def is_sound(self) -> bool:
-        return self.has_answer and self._summary_and_size[1] >= MIXED
+        return self.has_answer and self._least_effective_size >= MIXED
 
     @property
     def effective_sample_size(self) -> float:
-        size = self._summary_and_size[1]
+        size = self._least_effective_size
         return min(size, len(self._drawn)) if self.problem.question.draws else size
 
     def summary(self) -> Summary | None:
@@ -244,7 +252,7 @@ class Metropolis(Solver):
         starts = np.vstack([self._possible_starts, self._suggested()])
         population, steps = old.in_next_epoch(layout, plan, starts, self.seconds / per_step, rng)
         plan = population.plan(layout)
-        best = population.seeds[:1].copy()
+        best = population.best_states[:1].copy()
         complete(layout, best, int(rng.integers(2**62)))
         with uninterrupted():
             self._population = population
@@ -260,8 +268,13 @@ class Metropolis(Solver):
         rows = np.vstack(
             [self._possible_starts[:0], *(state.row for state in self.shared_state.states)]
         )
-        rows[:, layout.results] = 0
+        rows[:, layout.results] = 0  # a chain recomputes its functions, and sums out its leaves
         return rows[log_values(layout, rows) > -np.inf]
+
+    @property
+    def _least_effective_size(self) -> float:
+        _, size = self._summary_and_size
+        return size
 
     @property
     def _summary_and_size(self) -> tuple[Summary, float]:
@@ -271,7 +284,7 @@ class Metropolis(Solver):
         if self._cached_summary is None or self._cached_summary[0] is not population:
             summary, size = population.sums.summary(self._output_positions, self.log_lower_bound)
             if self._is_trapped(population):
-                size = float(len(np.unique(population.seeds, axis=0)))
+                size = float(len(np.unique(population.best_states, axis=0)))
                 summary = replace(
                     summary, diagnostic=_NOT_SCATTERED, unseen=1 / size, rests_on_total=True
                 )
@@ -280,7 +293,7 @@ class Metropolis(Solver):
 
     def _is_trapped(self, population: Population) -> bool:
         """Among zeros, starts that all end in the same few states are no proof of anything."""
-        are_alike = len(np.unique(population.seeds[:CHAINS], axis=0)) < CHAINS / 4
+        are_alike = len(np.unique(population.best_states[:CHAINS], axis=0)) < CHAINS / 4
         return are_alike and bool((self._layout.tables.logs == -np.inf).any())
 
     @property
@@ -293,7 +306,7 @@ class Metropolis(Solver):
 
     @cached_property
     def _least_beta(self) -> float:
-        """The inverse temperature at which no variable's tables have a say."""
+        """The inverse temperature at which every conditional is nearly uniform."""
         layout = self._layout
         lowest, highest = layout.tables.extremes()
         ranges = np.where(np.arange(len(lowest)) < layout.function_count, 0.0, highest - lowest)
@@ -328,4 +341,5 @@ def _lay_out(problem: Problem, _: Budget) -> Layout:
 def _seconds_per_sweep(problem: Problem) -> float:
     """A first forecast, for one chain. After that the steps are counted."""
     places = sum(len(factor.scope) for factor in problem.graph.factors)
-    return costs.SECONDS_PER_METROPOLIS_STEP * (4 * places + 20 * len(problem.graph.cardinalities))
+    steps = _STEPS_PER_PLACE * places + _STEPS_PER_VARIABLE * len(problem.graph.cardinalities)
+    return costs.SECONDS_PER_METROPOLIS_STEP * steps

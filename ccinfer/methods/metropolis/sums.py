@@ -19,19 +19,20 @@ _FEWEST_HITS = 20.0  # proposals that look like the posterior, or sweeps inside 
 
 
 class ChainSums(NamedTuple):
-    """There are two estimators, one by conditionals and jumps and one by the stratum.
+    """The sums of two estimators. Arrays have an axis for those, and then one for the chains.
 
-    Arrays have an axis for those, and then one for the chains.
+    The first averages Gibbs conditionals, and gets Z from the jumps by bridge sampling. The second
+    sums the stratum exactly, and gets Z from the share of the time that is spent in it.
     """
 
-    posteriors: Floats
+    posterior_sums: Floats
     log_numerators: Floats
     log_denominators: Floats
     """Z is the ratio of these two."""
     hits: Floats
     """The effective number of terms in those two sums."""
     counts: Floats
-    """Of the sweeps, and of the readings."""
+    """Its two rows are no estimators, but the number of sweeps and that of readings."""
 
     @classmethod
     def zero(cls, layout: Layout, chains: int) -> Self:
@@ -47,18 +48,20 @@ class ChainSums(NamedTuple):
         sweeps = trace.visits.sum()
         readings = len(trace.log_weights)
         conditionals = trace.readings.sum(axis=0)
-        states = conditionals[: layout.offsets[-1]]
-        np.copyto(states, trace.components.sum(axis=0), where=layout.is_free)
+        # For a free variable, its Gibbs conditionals replace the readings of its state.
+        np.copyto(
+            conditionals[: layout.offsets[-1]], trace.components.sum(axis=0), where=layout.is_free
+        )
         stratified = trace.readings[OUTSIDE] + sweeps * inside / readings * stratum.posteriors
         current = trace.log_weights[:, CURRENT] - log_reference
         proposed = trace.log_weights[:, PROPOSED] - log_reference
-        log_hits = log_sum(log_expit(proposed))
-        log_stays = log_sum(np.where(current > -np.inf, log_expit(-current), -np.inf))
+        log_bridge_above = log_sum(log_expit(proposed))
+        log_bridge_below = log_sum(np.where(current > -np.inf, log_expit(-current), -np.inf))
         return cls(
             np.array([[conditionals], [stratified]]),
-            np.array([[log_reference + log_hits], [stratum.log_mass + math.log(readings)]]),
-            np.array([[log_stays], [log(np.array(inside))]]),
-            np.array([[np.exp(min(log_hits, log_stays))], [inside]]),
+            np.array([[log_reference + log_bridge_above], [stratum.log_mass + math.log(readings)]]),
+            np.array([[log_bridge_below], [log(np.array(inside))]]),
+            np.array([[np.exp(min(log_bridge_above, log_bridge_below))], [inside]]),
             np.array([[sweeps], [readings]]),
         )
 
@@ -68,7 +71,7 @@ class ChainSums(NamedTuple):
 
     def __add__(self, other: Any) -> "ChainSums":
         return ChainSums(
-            self.posteriors + other.posteriors,
+            self.posterior_sums + other.posterior_sums,
             np.logaddexp(self.log_numerators, other.log_numerators),
             np.logaddexp(self.log_denominators, other.log_denominators),
             self.hits + other.hits,
@@ -76,10 +79,10 @@ class ChainSums(NamedTuple):
         )
 
     def summary(self, positions: Integers, log_floor: float) -> tuple[Summary, float]:
-        """Estimate some outputs. Also return the effective size of the slowest state."""
+        """Estimate some outputs. Also return the effective size of the worst-mixing state."""
         sweeps, readings = self.counts
         draws = float(readings.sum())
-        means = self.posteriors / sweeps[:, None]
+        means = self.posterior_sums / sweeps[:, None]
         scales = np.maximum(means.mean(axis=1), 1e-300)
         spreads = (means.var(axis=1) / scales).sum(axis=1)
         steadier = means[spreads.argmin()].T

@@ -10,7 +10,7 @@ from ccinfer.support.arrays import Floats, Integers
 from ccinfer.support.budget import Budget
 from ccinfer.tables.messages import mean_fields
 
-_MOST_SWEEPS = 60
+MOST_SWEEPS = 60
 _GREEDY_SWEEPS = 6
 _SETTLED = 3e-3
 _MOVING = 0.6  # of the variables in each sweep; if all moved at once they could swing to and fro
@@ -48,11 +48,11 @@ class Fitter:
     def fit(self, probabilities: Floats, rng: np.random.Generator, budget: Budget) -> Field:
         """Iterate to a fixed point. A field that the deadline cuts short is still a lower bound."""
         graph = self._graph
-        for sweep in range(_MOST_SWEEPS + 1):
+        for sweep in range(MOST_SWEEPS + 1):
             fields, energy = self._fields(probabilities)
             wanted, _ = graph.normalized(fields)
             is_settled = abs(wanted - probabilities).max() < _SETTLED
-            if is_settled or sweep == _MOST_SWEEPS or budget.is_late():
+            if is_settled or sweep == MOST_SWEEPS or budget.is_late():
                 break
             is_moving = rng.random(len(graph.sizes)) < _MOVING
             probabilities = np.where(is_moving.repeat(graph.sizes), wanted, probabilities)

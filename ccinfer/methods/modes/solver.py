@@ -16,7 +16,7 @@ from ccinfer.engine.settings import Settings
 from ccinfer.engine.shared_state import Outlook
 from ccinfer.errors import require
 from ccinfer.jit import kernel
-from ccinfer.methods.modes.fields import Field, Fitter
+from ccinfer.methods.modes.fields import MOST_SWEEPS, Field, Fitter
 from ccinfer.model.flat import FlatGraph
 from ccinfer.model.question import Problem
 from ccinfer.support import costs
@@ -106,13 +106,17 @@ class Modes(ImportanceSampler[FieldMixture]):
 
     def role(self, outlook: Outlook) -> Role | None:
         """It runs even beside a sound estimate, which is how a hidden mode comes to light."""
-        is_due = outlook.has_had_a_trial and (outlook.has_many_samples or not outlook.is_sound)
+        is_due = outlook.has_had_a_trial and (outlook.allows_many_samples or not outlook.is_sound)
         if not (is_due and (self.guide or self._can_start)):
             return None
         is_searching = self.guide and len(self.guide.finds) > 1 and self._is_searching
         if is_searching and not self.has_had(_SHARE_TO_SEARCH, outlook):
             return Role.WARM_UP
         return super().role(outlook)
+
+    @property
+    def next_step(self) -> float:
+        return 0.0 if self.guide else MOST_SWEEPS * self._seconds_per_sweep
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
         share = _SHARE_WHILE_SEARCHING if self._is_searching else _SHARE_AFTERWARDS

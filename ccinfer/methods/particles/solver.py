@@ -89,7 +89,7 @@ class Particles(RoundSolver):
             total=total,
             samples=run.particles,
             log_weights=np.full(size, log_total - math.log(max(size, 1))),
-            log_boosts=np.ones(size),
+            log_inverse_inclusion=np.ones(size),
             paths=np.empty((0, 0), np.int32),
             remembered=np.zeros(size, dtype=bool),
             seconds=seconds,

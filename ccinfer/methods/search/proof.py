@@ -42,7 +42,7 @@ class Toulbar2Proof(ChildSolver):
 
     def role(self, outlook: Outlook) -> Role | None:
         shared_state = self.shared_state
-        if self.has_given_up or not (outlook.has_many_samples and outlook.has_had_a_trial):
+        if self.has_given_up or not (outlook.allows_many_samples and outlook.has_had_a_trial):
             return None
         gap = shared_state.log_upper_bound - self._log_best if shared_state.states else 0.0
         return Role.LIKELY if self._runs == 0 or gap < _WIDEST_GAP else Role.UNLIKELY

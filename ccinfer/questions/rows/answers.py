@@ -2,8 +2,8 @@
 
 One compiled model serves if there is one. Otherwise rows that are small enough are solved by plain
 elimination. The first row that is left is then tried both alone and by Markov chains that run for
-a batch of rows at once. The chains answer the rest, unless alone is exact or clearly better, and
-in time.
+a batch of rows at once. The chains answer the rest, unless solving that row alone was quick
+enough, and exact or clearly more accurate.
 """
 
 import math
@@ -168,8 +168,12 @@ class _RowAnswerer:
         problem, given, states = seen.posed(self._network, self._wanted)
         sampler = RowSampler(RowChains(problem, self._settings, given), self._limits, self._rng)
         # The chains give no column for a variable with one state. The log total comes last.
-        is_free = np.array([len(self._network.states[v]) > 1 for v in self._wanted], dtype=bool)
-        columns = np.append(is_free.repeat(self._network.graph.shape(self._wanted)), True)
+        has_several_states = np.array(
+            [len(self._network.states[v]) > 1 for v in self._wanted], dtype=bool
+        )
+        columns = np.append(
+            has_several_states.repeat(self._network.graph.shape(self._wanted)), True
+        )
         trial, _ = sampler.estimate(states[probe], 1, self._limits.seconds / turn.pace)
         if may_go_alone and not answers.is_exact[probe].all():
             error_alone = _error_of_one_row(answers.errors[probe][:, columns])
@@ -208,6 +212,7 @@ class _RowAnswerer:
     def _seconds_per_row(self, waiting: int, jobs: int, turn: Turn) -> float:
         """Return a row's time, cut by up to half to make up for time that was spent on no row."""
         per_row = self._limits.seconds
+        # The deadline allows for one job, so each further job ends sooner by all rows' time.
         spared = (jobs - 1) * len(self._is_open) * per_row
         left = (jobs * turn.budget.seconds_left - spared) / waiting
         return min(per_row, max(left, per_row / 2)) / turn.pace
@@ -221,7 +226,7 @@ class _RowAnswerer:
         ]
         is_long = len(rows) * self._limits.seconds > 2 * costs.SECONDS_TO_START_A_PROCESS
         jobs = min(turn.budget.jobs, len(rows)) if is_long else 1
-        finished = self._pool.map(jobs, _answer_alone, tasks, Budget(self._settings.memory))
+        finished = self._pool.map(jobs, _answer_in_worker, tasks, Budget(self._settings.memory))
         for row, (values, errors, is_exact, is_flagged) in zip(rows, finished, strict=True):
             self._keep([row], values, errors, is_exact=is_exact)
             self._answers.is_flagged[row] = is_flagged
@@ -256,7 +261,7 @@ def _error_of_one_row(errors: Floats) -> float:
     return float(np.nan_to_num(largest_errors(errors), nan=np.inf)[0])
 
 
-def _answer_alone(
+def _answer_in_worker(
     planner: Planner,
     question: Question,
     settings: Settings,

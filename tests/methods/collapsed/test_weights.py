@@ -47,11 +47,11 @@ def planned(model, **options):
     ordering, planner = Ordering(problem, settings), Planning(problem, settings)
     planner.shared_state = ordering.shared_state
     planner.shared_state.outlook = Outlook(samples=1)
-    while not planner.offers:
+    while not planner.new_solvers:
         (ordering if ordering.role(ordering.shared_state.outlook) else planner).advance(
             Budget(), RNG
         )
-    return problem, planner.offers[0].pool.worker_state(Budget())
+    return problem, planner.new_solvers[0].pool.worker_state(Budget())
 
 
 def assert_unbiased(model, problem, tree, rounds=((1, 1),), memory=1e6):
