@@ -34,6 +34,8 @@ from tests.models import (
     random_markov,
 )
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*was taken as a set of states")
+
 CLINIC = str(Path(__file__).parents[1] / "examples" / "clinic.bif")
 seeds = st.integers(0, 10**6)
 makers = st.sampled_from([random_bayesian, random_gates, random_markov])

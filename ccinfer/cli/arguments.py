@@ -136,7 +136,7 @@ def _add_inference_options(parser: argparse.ArgumentParser) -> None:
     )
     for name, choices in CHOICES.items():
         add(f"--{name}", choices=list(choices), default="sdd" if name == "backend" else "auto")
-    add("--no-presolve", action="store_true", help="never answer with dense tables")
+    add("--no-presolve", action="store_true", help="never answer with dense tables or by counting")
     add("--verbose", action="store_true", help="say which methods ran, as on a terminal")
     add("--seed", type=int)
     add("--jobs", type=int, metavar="N", help="cores to use; -1 for all")

@@ -1,32 +1,18 @@
 """Models at the edge of what a float, or the memory, can hold."""
 
-import itertools
 import tracemalloc
 
 import numpy as np
 import pytest
-from pgmpy.factors.discrete import DiscreteFactor
 from pgmpy.models import DiscreteMarkovNetwork
 
 from ccinfer import CollapsedCompilationInference
 from ccinfer.compat import BeliefPropagation
 from ccinfer.gates import NoisyMax
+from tests.cases.helpers import clique, with_factor
 from tests.models import coin, network_of
 
 pytestmark = pytest.mark.filterwarnings("ignore")
-
-
-def clique(count, table=(1.02, 1, 1, 1.02)):
-    model = DiscreteMarkovNetwork(list(itertools.combinations(range(count), 2)))
-    model.add_factors(*(DiscreteFactor(edge, [2, 2], table) for edge in model.edges))
-    return model
-
-
-def with_factor(model, names, table):
-    table = np.array(table, dtype=float)
-    model.add_edges_from(list(itertools.combinations(names, 2)))
-    model.add_factors(DiscreteFactor(names, table.shape, table))
-    return model
 
 
 def peak_megabytes(call):

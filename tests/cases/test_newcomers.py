@@ -10,6 +10,7 @@ from pgmpy.models import DiscreteBayesianNetwork
 from ccinfer import CollapsedCompilationInference as Inference
 from ccinfer import read_model
 from ccinfer.inspection import sensitivity
+from tests.cases.helpers import right_or_flagged
 
 
 def screening():
@@ -21,17 +22,6 @@ def screening():
         TabularCPD("test", 2, [[0.8, 0.1], [0.2, 0.9]], ["ill"], [2], state_names=states),
     )
     return model
-
-
-def right_or_flagged(ask, truth):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        try:
-            answer = ask()
-        except ValueError:
-            return
-    if not any(issubclass(w.category, UserWarning) for w in caught):
-        assert answer == pytest.approx(truth)
 
 
 def test_a_list_of_zeros_and_ones_is_not_quietly_no_evidence():

@@ -1,6 +1,5 @@
 """Wrong numbers, and limits that do not hold."""
 
-import itertools
 import math
 import tracemalloc
 
@@ -8,28 +7,16 @@ import numpy as np
 import pandas as pd
 import pytest
 from pgmpy.factors.discrete import DiscreteFactor, TabularCPD
-from pgmpy.models import DiscreteBayesianNetwork, DiscreteMarkovNetwork, DynamicBayesianNetwork
+from pgmpy.models import DiscreteBayesianNetwork, DynamicBayesianNetwork
 from scipy.special import comb
 
 from ccinfer import CollapsedCompilationInference
 from ccinfer.model import states
 from ccinfer.model.conversion import to_network
 from ccinfer.structure.formula import Formula, seconds_to_encode
+from tests.cases.helpers import clique, with_factor
 
 pytestmark = pytest.mark.filterwarnings("ignore")
-
-
-def clique(count, table=(1.02, 1, 1, 1.02)):
-    model = DiscreteMarkovNetwork(list(itertools.combinations(range(count), 2)))
-    model.add_factors(*(DiscreteFactor(edge, [2, 2], table) for edge in model.edges))
-    return model
-
-
-def with_factor(model, names, table):
-    table = np.array(table, dtype=float)
-    model.add_edges_from(list(itertools.combinations(names, 2)))
-    model.add_factors(DiscreteFactor(names, table.shape, table))
-    return model
 
 
 def hidden_chains(count):

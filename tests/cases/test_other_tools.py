@@ -7,33 +7,16 @@ import numpy as np
 import pandas as pd
 import pytest
 from pgmpy.factors.discrete import DiscreteFactor, TabularCPD
-from pgmpy.models import DiscreteBayesianNetwork, DynamicBayesianNetwork
+from pgmpy.models import DiscreteBayesianNetwork
 
 from ccinfer import CollapsedCompilationInference as Infer
-from ccinfer import ImpossibleEvidenceError, learn_parameters, read_model
+from ccinfer import ImpossibleEvidenceError, learn_parameters
 from ccinfer.cli import main
 from ccinfer.compat import BeliefPropagation
 from ccinfer.gates import NoisyMax, NoisyOr
 from ccinfer.inspection import evidence_impact, sensitivity, top_explanations
+from tests.cases.helpers import hmm, read
 from tests.models import markov
-
-
-def read(folder, name, text):
-    (path := folder / name).write_text(text)
-    return read_model(path)
-
-
-def hmm(start, moves, emits):
-    """Rows of `moves` and `emits` are distributions."""
-    start, moves, emits = (np.array(x, float) for x in (start, moves, emits))
-    k, m = emits.shape
-    model = DynamicBayesianNetwork([(("z", 0), ("z", 1)), (("z", 0), ("x", 0))])
-    model.add_cpds(
-        TabularCPD(("z", 0), k, start[:, None]),
-        TabularCPD(("z", 1), k, moves.T, [("z", 0)], [k]),
-        TabularCPD(("x", 0), m, emits.T, [("z", 0)], [k]),
-    )
-    return model
 
 
 def heard(call):

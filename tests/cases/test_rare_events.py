@@ -1,29 +1,16 @@
 """Estimates that are sure of themselves, and wrong."""
 
-import itertools
 import warnings
 
 import numpy as np
 import pytest
-from pgmpy.factors.discrete import DiscreteFactor, TabularCPD
-from pgmpy.models import DiscreteBayesianNetwork, DiscreteMarkovNetwork
+from pgmpy.factors.discrete import TabularCPD
+from pgmpy.models import DiscreteBayesianNetwork
 
 from ccinfer import CollapsedCompilationInference
+from tests.cases.helpers import clique, with_factor
 
 pytestmark = pytest.mark.filterwarnings("ignore")
-
-
-def clique(count, table=(1.02, 1, 1, 1.02)):
-    model = DiscreteMarkovNetwork(list(itertools.combinations(range(count), 2)))
-    model.add_factors(*(DiscreteFactor(edge, [2, 2], table) for edge in model.edges))
-    return model
-
-
-def with_factor(model, names, table):
-    table = np.array(table, dtype=float)
-    model.add_edges_from(list(itertools.combinations(names, 2)))
-    model.add_factors(DiscreteFactor(names, table.shape, table))
-    return model
 
 
 def test_a_rare_cause_of_rare_evidence_in_a_fault_tree():

@@ -9,27 +9,10 @@ from pgmpy.factors.discrete import TabularCPD
 from pgmpy.models import DiscreteBayesianNetwork, DynamicBayesianNetwork
 
 from ccinfer import CollapsedCompilationInference as Infer
-from ccinfer import learn_parameters, read_model
+from ccinfer import learn_parameters
 from ccinfer.compat import DBNInference
 from ccinfer.gates import NoisyOr
-
-
-def read(folder, name, text):
-    (path := folder / name).write_text(text)
-    return read_model(path)
-
-
-def hmm(start, moves, emits):
-    """Rows of `moves` and `emits` are distributions."""
-    start, moves, emits = (np.array(x, float) for x in (start, moves, emits))
-    k, m = emits.shape
-    model = DynamicBayesianNetwork([(("z", 0), ("z", 1)), (("z", 0), ("x", 0))])
-    model.add_cpds(
-        TabularCPD(("z", 0), k, start[:, None]),
-        TabularCPD(("z", 1), k, moves.T, [("z", 0)], [k]),
-        TabularCPD(("x", 0), m, emits.T, [("z", 0)], [k]),
-    )
-    return model
+from tests.cases.helpers import hmm, read
 
 
 def sequences(name, runs, first=0):

@@ -1,7 +1,5 @@
 """Tables as users have them: bins, gaps and misspellings."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +9,7 @@ from pgmpy.models import DiscreteBayesianNetwork
 from ccinfer import CollapsedCompilationInference as Inference
 from ccinfer import PosteriorClassifier, learn_parameters
 from ccinfer.inspection import evidence_impact
+from tests.cases.helpers import right_or_flagged
 
 AGES = pd.IntervalIndex.from_breaks([0, 12, 18, 35, 60, 100])
 
@@ -35,17 +34,6 @@ def binned():
 def classifier(X, y):
     structure = DiscreteBayesianNetwork([("y", column) for column in X])
     return PosteriorClassifier(Inference(structure), "y", learn=True).fit(X, y)
-
-
-def right_or_flagged(ask, truth):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        try:
-            answer = ask()
-        except ValueError:
-            return
-    if not any(issubclass(w.category, UserWarning) for w in caught):
-        assert answer == pytest.approx(truth)
 
 
 def test_a_classifier_trained_on_bins_does_not_quietly_drop_raw_numbers():

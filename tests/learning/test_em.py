@@ -13,6 +13,8 @@ from ccinfer import learn_parameters, read_model
 from ccinfer.cli import main
 from tests.models import Truth, example, example_path, garden, ising_grid, random_bayesian
 
+pytestmark = pytest.mark.filterwarnings("ignore:Entries that were zero")
+
 
 def with_gaps(model, count, seed=0, share=0.3):
     rows = Infer(model, random_state=seed).sample(count)

@@ -11,6 +11,8 @@ from ccinfer import ImpossibleEvidenceError, learn_parameters
 from tests.models import bayesian, garden, random_bayesian
 from tests.test_gates import plant
 
+pytestmark = pytest.mark.filterwarnings("ignore:Entries that were zero")
+
 EDGES = [(("x", 0), ("x", 1)), (("x", 0), ("y", 0))]
 START, MOVES, READS = [[0.7], [0.3]], [[0.85, 0.25], [0.15, 0.75]], [[0.9, 0.2], [0.1, 0.8]]
 

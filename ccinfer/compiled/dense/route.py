@@ -1,4 +1,8 @@
-"""The order in which a program multiplies its tables, and what that is forecast to cost."""
+"""The order of the pairwise contractions of some tables, and what that is forecast to cost.
+
+A contraction multiplies once for each of its *cells*, and moves its operands' and its result's
+*entries* to or from memory.
+"""
 
 import math
 from collections.abc import Sequence
@@ -76,7 +80,7 @@ class Route:
         return seconds if seconds > _FEWEST_SWEEPS * per_sweep + converting else 0.0
 
     def regrouped(self) -> Self:
-        """Trade passes through memory for arithmetic. It always gives the same route."""
+        """Trade passes through memory for arithmetic. The search has a fixed seed."""
         moves = self.seconds_to_regroup * costs.REGROUPING_MOVES_PER_SECOND
         if not moves:
             return self
@@ -109,6 +113,7 @@ class Route:
         self.shared_seconds = 0.0
         self.seconds_per_pass: dict[int, float] = {}
         calls = len(self._scopes)
+        # A factor is held as logs, as values and as its gradient.
         entries_kept = 3 * sum(entries[: len(self._scopes)])
         for index, product in enumerate(self.products, start=len(self._scopes)):
             left, right, _ = product

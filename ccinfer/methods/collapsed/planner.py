@@ -101,7 +101,7 @@ class Planning(Attempt):
 
     def _continue_planning(self, budget: Budget) -> None:
         outlook = self.shared_state.outlook
-        # An exception ends a job, so it is put back only after the turn.
+        # A generator cannot resume after an exception, so it is put back only after a clean turn.
         job, self._job = self._job, None
         if self._planner is None:
             whole_call = Budget(budget.memory, seconds=outlook.seconds, samples=outlook.samples)
@@ -167,7 +167,10 @@ class Planning(Attempt):
         return planner.blocks() if self._stage == _BLOCKS else planner.minimal()
 
     def _stage_after(self, solver: Collapsed | None) -> int:
-        """Return the stage that follows the present one, which has made `solver`."""
+        """Return the stage that follows the present one, which has made `solver`.
+
+        The exhaustive plan is tried first. With many samples, blocks and a minimal cutset follow.
+        """
         if self._stage == _EXHAUSTIVE:
             if solver:
                 return _DONE
@@ -188,7 +191,7 @@ class BeamPlanning(Planning):
 
 
 class QuickPlanning(Attempt):
-    """Plans in no time, when a better plan keeps the caller waiting for any answer at all."""
+    """Makes a rough plan at once, when the caller still has no answer."""
 
     method = "collapsed"
     kind = "quick planning"
