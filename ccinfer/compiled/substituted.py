@@ -60,7 +60,7 @@ class Substituted(Compiled):
         if batch.log_weights is None or not self.signature.inputs:
             return batch
         starts = zip(self.signature.inputs, self.signature.input_offsets, strict=False)
-        cells = [start + self._substitution.cells(scope) for scope, start in starts]
+        cells = [np.intp(start) + self._substitution.cells(scope) for scope, start in starts]
         return Batch(batch.states, batch.log_weights[:, np.concatenate(cells)])
 
     def _restored(self, counts: Counts) -> Counts:

@@ -2,6 +2,7 @@
 
 import math
 
+from ccinfer.engine.combination import challenged
 from ccinfer.engine.pace import Pace
 from ccinfer.engine.part import Part
 from ccinfer.engine.settings import Limits
@@ -87,8 +88,9 @@ class Call:
         sampled = sum(pace.spent(solver) for solver in solvers if solver.is_sampler)
         samples = self.limits.n_samples or math.inf
         held = sum(solver.resident_bytes for solver in solvers)
-        unguided = [solver for solver in solvers if not solver.is_guided]
-        variance = min((solver.variance for solver in unguided), default=math.inf)
+        suspects = challenged(solvers)
+        trusted = [solver for solver in solvers if not (solver.is_guided or solver in suspects)]
+        variance = min((solver.variance for solver in trusted), default=math.inf)
         return Outlook(
             seconds=seconds / pace.slowness,
             seconds_in_all=in_all / pace.slowness,
@@ -99,7 +101,7 @@ class Call:
             has_answer=part.has_answer,
             has_had_a_trial=sampled >= _TRIAL * in_all or part.samples >= 2 * _TRIAL * samples,
             is_sampled=part.is_sampled,
-            is_sound=any(solver.is_sound for solver in unguided),
+            is_sound=any(solver.is_sound for solver in trusted),
             least_error=math.sqrt(variance / max(1, len(part.problem.outputs.positions))),
             seconds_to_exact=min(map(pace.to_finish, solvers), default=math.inf) / pace.slowness,
             slowness=pace.slowness,

@@ -77,6 +77,21 @@ def credible(solvers: Sequence[Solver]) -> dict[Solver, Summary]:
     }
 
 
+def challenged(solvers: Sequence[Solver]) -> set[Solver]:
+    """Return the samplers whose small errors are no reason to spend less on the others.
+
+    Those are the refuted ones, and any whose weights sum to far less than another's.
+    """
+    sampled, _ = _estimates_of(solvers)
+    trusted = credible(solvers)
+    lowest = max((other.log_total for other in trusted.values()), default=0.0) - _LOG_SHORTFALL
+    return {
+        solver
+        for solver, summary in sampled
+        if solver not in trusted or (summary.rests_on_total and summary.log_total < lowest)
+    }
+
+
 def has_missed_mass(solvers: Sequence[Solver], best: Summary) -> bool:
     """Tell whether some solver is sure of more mass than the reported estimate has found."""
     totals = [(solver.log_lower_bound, 0.0) for solver in solvers]

@@ -126,6 +126,7 @@ class _Loop:
         """Ask the solvers, and put their forecasts into this call's kind of time."""
         pace = self._pace
         credible = combination.credible(part.solvers)
+        challenged = combination.challenged(part.solvers)
         statuses = {}
         for solver in part.solvers:
             role = solver.role(outlook)
@@ -139,7 +140,7 @@ class _Loop:
                     next_step=turn + solver.next_step * pace.of(solver),
                     to_finish=pace.to_finish(solver),
                     variance=math.inf if is_refuted else solver.variance,
-                    is_unflagged=not solver.is_flagged,
+                    is_unflagged=not (solver.is_flagged or solver in challenged),
                     waits_for=solver.waits_for,
                 )
         return statuses

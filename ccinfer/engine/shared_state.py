@@ -44,7 +44,7 @@ class Outlook(NamedTuple):
     is_sound: bool = False
     """Whether a sampler is doing well."""
     least_error: float = math.inf
-    """Of any sampler that is not guided, as a Hellinger distance."""
+    """Of any sampler that is neither guided nor challenged, as a Hellinger distance."""
     seconds_to_exact: float = math.inf
     """Until the soonest exact answer."""
     is_overdue: bool = False

@@ -15,11 +15,12 @@ from numpy.typing import NDArray
 
 from ccinfer.model.functions import Functions
 from ccinfer.model.graph import Factor, FactorGraph, Scope
-from ccinfer.support.arrays import Integers, laid_out
+from ccinfer.support.arrays import Integers, offset_halves
 
 Scalar = TypeVar("Scalar", bound=np.generic)
 
 _MOST_CELLS = 2**22  # in one rewritten table
+_BLOCK_CELLS = 2**13  # so that temporary arrays stay in the cache, and need no fresh memory
 
 
 class Substitution:
@@ -59,15 +60,21 @@ class Substitution:
         return FactorGraph(sizes, ones)
 
     def rewritten(self) -> FactorGraph:
-        factors = [
-            Factor(self.support(f.scope), self._looked_up(f.log_values, f.scope, self._tables))
-            for f in self._factors
-        ]
+        """Return the graph over the variables that stay."""
+        factors = []
+        for factor in self._factors:
+            logs = self._looked_up(factor.log_values, factor.scope, self._tables)
+            if logs.min() == logs.max():  # as where it only ruled out what a function cannot give
+                factors.append(Factor((), np.array(logs.flat[0])))
+            else:
+                factors.append(Factor(self.support(factor.scope), logs))
         return FactorGraph(self.outline.cardinalities, factors).mentioning_all()
 
     def cells(self, scope: Sequence[int]) -> Integers:
         """Return the cell of `scope` that each cell of its support stands for."""
-        return self._cells(scope, self._tables)
+        count = self._graph.cells(scope)
+        cells = np.arange(count, dtype=np.min_scalar_type(-count))
+        return self._looked_up(cells, scope, self._tables).ravel()
 
     def completed(self, states: dict[int, Integers]) -> dict[int, Integers]:
         """Add the states of the variables that went."""
@@ -96,7 +103,7 @@ class Substitution:
         for variable in self.supports:
             function = self._functions.defined[variable]
             narrowest = np.min_scalar_type(self._graph.cardinalities[variable] - 1)
-            states = function.states.astype(narrowest)  # filling fresh memory is most of the work
+            states = function.states.astype(narrowest)  # fresh memory is slow
             tables[variable] = self._looked_up(states, function.inputs, tables)
         return tables
 
@@ -104,20 +111,27 @@ class Substitution:
         self, table: NDArray[Scalar], scope: Sequence[int], tables: dict[int, Integers]
     ) -> NDArray[Scalar]:
         """Rewrite a table over `scope` as one over the support of `scope`."""
-        shape = self._graph.shape(self.support(scope))
-        return np.ravel(table).take(self._cells(scope, tables)).reshape(shape)
-
-    def _cells(self, scope: Sequence[int], tables: dict[int, Integers]) -> Integers:
         sizes = self._graph.cardinalities
         support = self.support(scope)
         shape = self._graph.shape(support)
-        cells = np.zeros(math.prod(shape), np.intp)
+        inputs = []
         for variable in scope:
             depends_on = self.supports.get(variable, (variable,))
             states = tables[variable] if variable in tables else np.arange(sizes[variable])
-            if depends_on != support:
-                axes = [depends_on.index(v) if v in depends_on else -1 for v in support]
-                states = laid_out(states, axes, shape)
-            cells *= sizes[variable]
-            cells += states.ravel()
-        return cells
+            axes = [depends_on.index(v) if v in depends_on else -1 for v in support]
+            leading, trailing = offset_halves(states, axes, shape)
+            inputs.append((sizes[variable], states.ravel(), leading, trailing))
+
+        # A row for each cell of the first half of the support, filled a few rows at a time.
+        rewritten = np.empty(shape, table.dtype)
+        rows = rewritten.reshape(math.prod(shape[: len(shape) // 2]), -1)
+        step = max(1, _BLOCK_CELLS // rows.shape[1])
+        entries = np.ravel(table)
+        for start in range(0, len(rows), step):
+            block = rows[start : start + step]
+            cells = np.zeros(block.shape, np.intp)
+            for size, states, leading, trailing in inputs:
+                cells *= size
+                cells += states.take(np.add.outer(leading[start : start + step], trailing))
+            block[...] = entries.take(cells)
+        return rewritten

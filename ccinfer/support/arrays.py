@@ -92,6 +92,21 @@ def _finite_maximum(log_values: Floats, axis: int | tuple[int, ...] | None) -> F
     return np.where(top > -np.inf, top, 0.0)
 
 
+def offset_halves(table: Any, axes: Sequence[int], shape: Sequence[int]) -> list[Integers]:
+    """Return the offsets in a contiguous table along the first half of `axes`, and the second.
+
+    Their outer sum has the offset of each entry that `laid_out` gathers.
+    """
+    strides = [table.strides[axis] // table.itemsize if axis >= 0 else 0 for axis in axes]
+    halves: list[Integers] = []
+    for half in (slice(len(shape) // 2), slice(len(shape) // 2, None)):
+        offsets = np.zeros(1, np.intp)
+        for size, stride in zip(shape[half], strides[half], strict=True):
+            offsets = np.add.outer(offsets, stride * np.arange(size)).ravel()
+        halves.append(offsets)
+    return halves
+
+
 def laid_out(table: Any, axes: Sequence[int], shape: Sequence[int]) -> Any:
     """Transpose and broadcast a table into a new array of `shape`.
 
@@ -99,11 +114,5 @@ def laid_out(table: Any, axes: Sequence[int], shape: Sequence[int]) -> Any:
     entries are gathered by offset, as numpy takes ten times as long over many short axes.
     """
     table = np.ascontiguousarray(table)
-    strides = [table.strides[axis] // table.itemsize if axis >= 0 else 0 for axis in axes]
-    halves = []  # the offsets along the leading axes, and along the trailing ones
-    for half in (slice(len(shape) // 2), slice(len(shape) // 2, None)):
-        offsets = np.zeros(1, np.intp)
-        for size, stride in zip(shape[half], strides[half], strict=True):
-            offsets = np.add.outer(offsets, stride * np.arange(size)).ravel()
-        halves.append(offsets)
+    halves = offset_halves(table, axes, shape)
     return table.ravel().take(np.add.outer(*halves)).reshape(shape)

@@ -111,3 +111,11 @@ def test_flagged_chains_allow_for_the_mass_that_another_solver_sees(other):
 
     assert covered(32.0) == 1
     assert covered(36.0) < 0.1
+
+
+def test_a_precise_sampler_is_challenged_by_a_rough_one_that_found_far_more_mass():
+    precise = sampler("collapsed", TRUTH, 0.001, -70.0, 0.001)
+    rough = sampler("chains", TRUTH[::-1], 0.3, -68.0, 2.0, rests_on_total=False)
+    assert list(combination.credible([precise, rough])) == [precise, rough]
+    assert combination.challenged([precise, rough]) == {precise}
+    assert combination.challenged([precise]) == set()

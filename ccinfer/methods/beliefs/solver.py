@@ -28,6 +28,7 @@ _STEP = 0.7  # of the way to each new message; the rest is damping
 _SETTLED_LOG = 1e-3  # the change of a log belief, so that a rare event is right for its size
 _SETTLED = 1e-4  # the change of a belief, which is enough after many sweeps
 _SWEEPS_FOR_RARE_EVENTS = 60
+_USUAL_SWEEPS = 100  # after which beliefs improve little, if at all
 _MOST_SWEEPS = 300
 _SWEEPS_TO_AVERAGE = 8  # before the running mean begins
 _FADING = 4.0  # so that mean is mostly of the last quarter of the sweeps
@@ -61,7 +62,9 @@ class Propagation(Solver):
             return None
         is_the_answer = not outlook.is_sound and outlook.least_error > _ROUGH
         share = _MOST_SHARE if is_the_answer else _FIRST_SHARE
-        return None if self.has_had(share, outlook) else Role.PREPARATION
+        if self.has_had(share, outlook):
+            return None
+        return Role.PREPARATION if self._sweeps < _USUAL_SWEEPS else Role.POSSIBLE
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
         graph = self.problem.graph.flat

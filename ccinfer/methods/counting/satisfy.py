@@ -12,7 +12,7 @@ from ccinfer.engine.estimate import Tally
 from ccinfer.engine.schedule import Role
 from ccinfer.engine.shared_state import Outlook
 from ccinfer.methods.counting.logic import is_mostly_logic
-from ccinfer.structure.formula import Formula
+from ccinfer.structure.formula import Formula, seconds_to_encode
 from ccinfer.support.budget import Budget
 
 _SHARE_OF_A_CALL = 0.25  # for its one turn, where there is no deadline
@@ -45,7 +45,9 @@ class Satisfy(ChildSolver):
 
     @property
     def next_step(self) -> float:
-        return 0.0 if self.seconds else _USUAL_SECONDS
+        if self.seconds:
+            return 0.0
+        return _USUAL_SECONDS + (0.0 if self.shared_state.formula else self._seconds_to_encode)
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
         """With no deadline it takes one long turn, so that the others get its state on time."""
@@ -81,6 +83,10 @@ class Satisfy(ChildSolver):
         row = [_state_of(literals, true) for literals in self._literals]
         self.shared_state.offer(self.problem.graph, np.array(row, dtype=np.int64))
         self.has_given_up = True
+
+    @cached_property
+    def _seconds_to_encode(self) -> float:
+        return seconds_to_encode(self.problem.graph)
 
     @cached_property
     def _is_for_counters(self) -> bool:

@@ -33,6 +33,7 @@ _MOST_REPEATS = 1000
 _FIRST_STRATUM = 64  # states
 _MOST_STRATUM_ENTRIES = 2**23  # states times variables
 _STRATUM_SHARE = 0.4  # of the work so far
+_MOST_STRATUM_STEPS = 1e8  # about a second, since the search cannot be paused
 _LEAST_INSIDE = 0.05  # of the readings, for a stratum to be worth growing
 _SAVED_KEYS = {"log_reference": "log_guess", "stratum_size": "flood_size", "best_states": "seeds"}
 """The fields that have another name in a saved file."""
@@ -209,7 +210,9 @@ class Population:
         if inside.sum() < _LEAST_INSIDE * readings.sum():
             has_had_a_trial = self.sweeps > _GROWTH**2 * _FIRST_EPOCH
             return 0 if has_had_a_trial else self.stratum_size
-        in_time = _STRATUM_SHARE * steps * len(stratum.keys) / stratum.steps
+        in_time = (
+            min(_STRATUM_SHARE * steps, _MOST_STRATUM_STEPS) * len(stratum.keys) / stratum.steps
+        )
         return max(1, int(min(in_time, _MOST_STRATUM_ENTRIES / len(layout.tables.sizes))))
 
     def dump(self) -> dict[str, Any]:

@@ -89,8 +89,7 @@ class Metropolis(Solver):
         is_failing = self._starts >= _MOST_FIRST_STARTS
         if not (outlook.has_answer or outlook.is_sampled) or outlook.is_overdue:
             return None if is_failing else Role.FIRST_ANSWER
-        seconds = _FEWEST_SWEEPS * CHAINS * self._seconds_per_sweep
-        if seconds > _SHARE_TO_MIX * outlook.seconds_in_all:
+        if not self._has_time_to_mix(outlook):
             return None
         if not self.seconds and not self._is_due(outlook):
             return None
@@ -101,9 +100,14 @@ class Metropolis(Solver):
     def _role_when_running(self, outlook: Outlook, sweeps: int) -> Role | None:
         """It only takes a large share while no other sampler does well."""
         is_needed = not outlook.is_sound and outlook.least_error > _GOOD_ENOUGH
-        if is_needed and sweeps < _SWEEPS_TO_MIX and not self.has_had(_SHARE_TO_MIX, outlook):
+        is_mixing = sweeps < _SWEEPS_TO_MIX and not self.has_had(_SHARE_TO_MIX, outlook)
+        if is_needed and is_mixing and self._has_time_to_mix(outlook):
             return Role.WARM_UP
         return Role.POSSIBLE if is_needed and self._is_nearly_mixed else super().role(outlook)
+
+    def _has_time_to_mix(self, outlook: Outlook) -> bool:
+        seconds = _FEWEST_SWEEPS * CHAINS * self._seconds_per_sweep * outlook.relative(self.pace)
+        return seconds <= _SHARE_TO_MIX * outlook.seconds_in_all
 
     @property
     def _is_nearly_mixed(self) -> bool:
