@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from ccinfer.model.functions import Functions
 from ccinfer.model.graph import Factor, FactorGraph, Scope
-from ccinfer.support.arrays import Integers, offset_halves
+from ccinfer.support.arrays import Integers, laid_out, offset_halves
 
 Scalar = TypeVar("Scalar", bound=np.generic)
 
@@ -60,15 +60,23 @@ class Substitution:
         return FactorGraph(sizes, ones)
 
     def rewritten(self) -> FactorGraph:
-        """Return the graph over the variables that stay."""
-        factors = []
+        """Return the graph over the variables that stay.
+
+        A large table is multiplied into the next that has all its variables, since a chain of
+        functions leaves one for each link, and fresh memory is slow.
+        """
+        small: list[Factor] = []
+        large: list[Factor] = []
         for factor in self._factors:
+            support = self.support(factor.scope)
             logs = self._looked_up(factor.log_values, factor.scope, self._tables)
             if logs.min() == logs.max():  # as where it only ruled out what a function cannot give
-                factors.append(Factor((), np.array(logs.flat[0])))
+                small.append(Factor((), np.array(logs.flat[0])))
+            elif logs.size < _BLOCK_CELLS:
+                small.append(Factor(support, logs))
             else:
-                factors.append(Factor(self.support(factor.scope), logs))
-        return FactorGraph(self.outline.cardinalities, factors).mentioning_all()
+                large = _absorbing(Factor(support, logs), large)
+        return FactorGraph(self.outline.cardinalities, small + large).mentioning_all()
 
     def cells(self, scope: Sequence[int]) -> Integers:
         """Return the cell of `scope` that each cell of its support stands for."""
@@ -102,9 +110,7 @@ class Substitution:
         tables: dict[int, Integers] = {}
         for variable in self.supports:
             function = self._functions.defined[variable]
-            narrowest = np.min_scalar_type(self._graph.cardinalities[variable] - 1)
-            states = function.states.astype(narrowest)  # fresh memory is slow
-            tables[variable] = self._looked_up(states, function.inputs, tables)
+            tables[variable] = self._looked_up(function.states, function.inputs, tables)
         return tables
 
     def _looked_up(
@@ -135,3 +141,16 @@ class Substitution:
                 cells += states.take(np.add.outer(leading[start : start + step], trailing))
             block[...] = entries.take(cells)
         return rewritten
+
+
+def _absorbing(factor: Factor, others: list[Factor]) -> list[Factor]:
+    """Multiply into `factor`, in place, each table within its scope. Return what remains."""
+    logs = factor.log_values
+    remaining = [factor]
+    for other in others:
+        if set(other.scope) <= set(factor.scope):
+            axes = [other.scope.index(v) if v in other.scope else -1 for v in factor.scope]
+            logs += laid_out(other.log_values, axes, logs.shape)
+        else:
+            remaining.append(other)
+    return remaining
