@@ -1,12 +1,13 @@
 """The Rao-Blackwellised estimate of a problem's posteriors, from a circuit with a cutset given."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping
 
 import numpy as np
+from scipy import sparse
 
 from ccinfer.compiled.base import Signature
 from ccinfer.jit import kernel
+from ccinfer.model.graph import Scope
 from ccinfer.model.outputs import Outputs
 from ccinfer.support.arrays import Floats, Integers
 
@@ -14,18 +15,47 @@ from ccinfer.support.arrays import Floats, Integers
 _COLUMN = 0
 _START = 1
 
+_CERTAIN = -1  # in place of a cell of the circuit's, for an output with no summed variable
+_CELLS_AT_ONCE = 2**16  # of outputs times rows, so that the scratch arrays stay in the cache
 
-class _MixedOutput(NamedTuple):
-    """An output over several variables, of which at least one is sampled."""
 
-    source: slice | None
-    """The circuit's posterior over the summed variables, if there are any."""
-    cells: Integers
-    """The output's cells at which every sampled variable is in its first state."""
-    columns: Sequence[int]
-    """Of the sampled variables, in a row."""
-    strides: Integers
-    """Of the sampled variables, in the output."""
+class _MixedOutputs:
+    """The outputs over several variables, of which at least one is sampled.
+
+    A *corner* is a cell of one at which every sampled variable is in its first state. A row of
+    states shifts all corners of an output by the same number of cells.
+    """
+
+    def __init__(self, places: Mapping[Scope, slice], signature: Signature) -> None:
+        column = {variable: index for index, variable in enumerate(signature.given)}
+        start_of = dict(zip(signature.outputs, signature.offsets, strict=False))
+        strides = sparse.dok_array((len(places), len(column)), dtype=np.int64)
+        corners = []
+        sources = []
+        for output, (scope, place) in enumerate(places.items()):
+            cells = np.arange(place.start, place.stop).reshape(signature.graph.shape(scope))
+            for variable, stride in zip(scope, cells.strides, strict=True):
+                if variable in column:
+                    strides[output, column[variable]] = stride // cells.itemsize
+            corner = cells[tuple(0 if v in column else slice(None) for v in scope)].ravel()
+            summed = tuple(variable for variable in scope if variable not in column)
+            corners.append(corner)
+            sources.append(start_of[summed] + np.arange(len(corner)) if summed else [_CERTAIN])
+        self._strides = strides.tocsr()
+        self._outputs = np.arange(len(places)).repeat([len(corner) for corner in corners])
+        self._corners = np.concatenate(corners)
+        self._sources = np.concatenate(sources)
+
+    def add_to(self, average: Floats, rows: Integers, posteriors: Floats, weights: Floats) -> None:
+        is_summed = self._sources != _CERTAIN
+        at_once = max(1, _CELLS_AT_ONCE // len(self._corners))
+        for start in range(0, len(rows), at_once):
+            block = slice(start, start + at_once)
+            shifts = self._strides @ rows[block].T
+            targets = self._corners[:, None] + shifts[self._outputs]
+            shares = np.ones(targets.shape)
+            shares[is_summed] = posteriors[self._sources[is_summed], block]
+            np.add.at(average, targets.ravel(), (shares * weights[block]).ravel())
 
 
 class Readout:
@@ -37,7 +67,7 @@ class Readout:
         start_of = dict(zip(signature.outputs, signature.offsets, strict=False))
         summed: list[tuple[int, int]] = []  # a cell of the circuit's, and the same of the outputs
         sampled: list[tuple[int, int]] = []  # a variable's column, and the start of its output
-        self._mixed: list[_MixedOutput] = []
+        mixed: dict[Scope, slice] = {}
         for scope, place in outputs.positions.items():
             free = tuple(variable for variable in scope if variable not in column)
             if free == scope:
@@ -45,13 +75,8 @@ class Readout:
             elif len(scope) == 1:
                 sampled.append((column[scope[0]], place.start))
             else:
-                cells = np.arange(place.start, place.stop).reshape(signature.graph.shape(scope))
-                is_sampled = [v in column for v in scope]
-                strides = np.array(cells.strides)[is_sampled] // cells.itemsize
-                corner = cells[tuple(0 if v in column else slice(None) for v in scope)].ravel()
-                source = slice(start_of[free], start_of[free] + len(corner)) if free else None
-                columns = [column[v] for v in scope if v in column]
-                self._mixed.append(_MixedOutput(source, corner, columns, strides))
+                mixed[scope] = place
+        self._mixed = _MixedOutputs(mixed, signature) if mixed else None
         self._sources, self._targets = np.array(summed, dtype=np.int64).reshape(-1, 2).T
         self._sampled = np.array(sampled, dtype=np.int64).reshape(-1, 2)
 
@@ -62,10 +87,8 @@ class Readout:
         if len(self._sampled):
             states = np.ascontiguousarray(rows, np.int32)  # any other kind would compile anew
             _add_states(average, states, self._sampled, np.ascontiguousarray(weights))
-        for source, corner, columns, strides in self._mixed:
-            targets = corner[:, None] + rows[:, columns] @ strides
-            shares = posteriors[source] if source else 1.0
-            np.add.at(average, targets, shares * weights[None])
+        if self._mixed:
+            self._mixed.add_to(average, rows, posteriors, weights)
         return average
 
 

@@ -172,17 +172,32 @@ class Summary:
         centre = (p + pull / 2) / (1 + pull)
         half = np.sqrt(pull * spread + pull**2 / 4) / (1 + pull)
         # However steady the estimate of a rare event is, its cause may not have been drawn yet.
-        undrawn = min(1.0, -math.log1p(-level) * self._unseen_at_worst)
+        undrawn = self._undrawn_mass(level)
         low = np.minimum(centre - half, 1 - undrawn)
         high = np.maximum(centre + half, undrawn)
         if self._may_lack_a_mode:  # which could move any probability
-            mode = min(1.0, max(undrawn, self.missed, self._unsteady_mass))
+            mode = self._missing_mass(level)
             low = np.minimum(low, p - mode * p)
             high = np.maximum(high, p + mode * (1 - p))
         if self.is_unknown is not None:
             low[self.is_unknown[outputs]] = 0.0
             high[self.is_unknown[outputs]] = 1.0
         return np.clip(low, 0, p), np.clip(high, p, 1)
+
+    @property
+    def widened_log_total_error(self) -> float:
+        """Such that 1.96 of it allow for the same missing mode as the intervals do."""
+        if not (self.rests_on_total and self._may_lack_a_mode):
+            return self.log_total_error
+        return max(self.log_total_error, self._missing_mass(0.95) / float(ndtri(0.975)))
+
+    def _undrawn_mass(self, level: float) -> float:
+        """Return the largest share of the mass that every sample could have missed by luck."""
+        return min(1.0, -math.log1p(-level) * self._unseen_at_worst)
+
+    def _missing_mass(self, level: float) -> float:
+        """Return the largest share that there is any reason to fear for."""
+        return min(1.0, max(self._undrawn_mass(level), self.missed, self._unsteady_mass))
 
     @property
     def _may_lack_a_mode(self) -> bool:
@@ -216,7 +231,7 @@ class Summary:
         if self.degrees_of_freedom == math.inf:
             return 0.0
         if not len(self.posteriors):
-            return self.quantile(0.95) * self.log_total_error
+            return self.quantile(0.95) * self.widened_log_total_error
         low, high = self.interval(0.95)
         return float((high - low).max() / 2)
 

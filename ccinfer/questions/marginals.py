@@ -128,7 +128,7 @@ class Marginals(Work):
 
     @property
     def log_total_error(self) -> float:
-        return math.hypot(*(summary.log_total_error for summary in self.summaries))
+        return math.hypot(*(summary.widened_log_total_error for summary in self.summaries))
 
     @property
     def log_bounds(self) -> tuple[float, float]:

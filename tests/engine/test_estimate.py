@@ -44,11 +44,20 @@ def test_rounds_in_which_every_sample_was_rejected_prove_nothing(first_log_weigh
     summary = summary_after(first, lambda _: -np.inf)
     assert "may have missed a mode" in summary.diagnostic
     assert summary.margin > 0.005
+    assert summary.log_total_error < 1e-12 and summary.widened_log_total_error > 0.005
 
 
 def test_an_interval_allows_for_a_few_more_weights_like_the_few_that_were_seen():
     first = Tally(0.0, np.array([0.3, 0.7])), [-np.inf]
     summary = summary_after(first, lambda k: -np.inf if k % 10 else np.log(1e-6))
     assert summary.diagnostic is None
-    assert summary.margin == pytest.approx(1.5 * summary.unseen, rel=0.01)
     assert summary.unseen == pytest.approx(1e-6 / 31)
+    assert summary.residual_sample_size == pytest.approx(3)
+    assert 100 * summary.unseen < summary.margin < 1.5 * summary.unseen**0.5
+
+
+def test_with_enough_weights_an_interval_is_not_widened():
+    summary = summary_of([(1.0, 0.3 + 0.01 * (-1) ** k) for k in range(60)])
+    assert summary.residual_sample_size == pytest.approx(60)
+    assert summary.margin == pytest.approx(2 * summary.errors[0], rel=0.05)
+    assert summary.widened_log_total_error == summary.log_total_error

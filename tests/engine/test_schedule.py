@@ -122,7 +122,8 @@ def test_asking_for_a_status_changes_nothing(kind, question, monkeypatch):
     statuses, kinds = loop._Loop._statuses, set()
 
     def ask():
-        infer = Infer(model, presolve=False, size_limit=200, n_samples=6000, random_state=0)
+        limits = {"size_limit": 200, "n_samples": 6000, "time_limit": 1}
+        infer = Infer(model, presolve=False, random_state=0, **limits)
         return pickle.dumps(QUESTIONS[question](infer, evidence))
 
     def thrice(self, part, outlook):

@@ -58,7 +58,7 @@ def test_the_row_that_is_tried_alone_keeps_the_better_answer(monkeypatch):
     rows = pd.DataFrame(itertools.product([0, 1], repeat=3), columns=[0, 1, 2])
     truth = Infer(model).predict_proba(rows, [7])
     rough = [0.99, 0.01, 0.0], 0.25, False, True
-    monkeypatch.setattr(answers, "_answer_alone", lambda *_: rough)
+    monkeypatch.setattr(answers, "_answer_in_worker", lambda *_: rough)
     monkeypatch.setattr(Planner, "compile", lambda *_: None)
     found = Infer(model, presolve=False, n_samples=500, random_state=0).predict_proba(rows, [7])
     assert_allclose(found, truth, atol=0.02)

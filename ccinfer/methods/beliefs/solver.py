@@ -25,6 +25,7 @@ UNVOUCHED = (
 )
 
 _STEP = 0.7  # of the way to each new message; the rest is damping
+_UNDAMPED_SWEEPS = 4  # two each way, so that evidence arrives everywhere at full strength
 _SETTLED_LOG = 1e-3  # the change of a log belief, so that a rare event is right for its size
 _SETTLED = 1e-4  # the change of a belief, which is enough after many sweeps
 _SWEEPS_FOR_RARE_EVENTS = 60
@@ -87,7 +88,7 @@ class Propagation(Solver):
         recent = self._recent
         while sweeps < last and not is_converged and (not sweeps or budget.seconds_left > 0):
             direction = order[::-1].copy() if sweeps % 2 else order
-            step = _STEP if sweeps else 1.0
+            step = 1.0 if sweeps < _UNDAMPED_SWEEPS else _STEP
             log_change, change, _ = messages.propagate(*arguments, direction, step)
             sweeps += 1
             if sweeps >= _SWEEPS_TO_AVERAGE:
