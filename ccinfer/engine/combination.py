@@ -1,6 +1,7 @@
 """One rule makes the reported estimate out of all that the solvers have.
 
-1. Leave out a sampler that has missed mass which another has found.
+1. Leave out a sampler that has missed mass which another has found. If one lucky sample could
+   explain the gap, only flag it.
 2. Of the rest, take the one with the least expected error.
 3. Widen its intervals to reach any sound, independent estimate that it does not agree with. If it
    is flagged, allow for the mass that others see and it does not. If beliefs guide it and nothing
@@ -31,6 +32,7 @@ _PLAUSIBLE = 4.0  # standard errors, or samples' worth of mass
 _FEWEST_DEGREES = 4.0  # of freedom, for an estimate to check another
 _NEGLIGIBLE = 0.01  # in a probability, or in log Z
 _LOG_OVERSHOOT = 3.0  # one unbiased estimate in twenty is this much too high (Markov's inequality)
+_LOG_FLUKE = 7.0  # and one in a thousand this much
 _LOG_SHORTFALL = 1.0  # an error bar on weights cannot be trusted to reach further up than this
 _LOG_SLACK_PER_STATE = 0.005  # by which a total with no error bar may well be off
 _WITHIN_NOISE = 4.0  # times the chi-square that a sampler's errors predict, so twice those errors
@@ -72,7 +74,7 @@ def credible(solvers: Sequence[Solver]) -> dict[Solver, Summary]:
     return {
         solver: summary
         for solver, summary in sampled
-        if not any(_refutes(other.summary, summary) for other in sampled)
+        if not any(_displaces(other.summary, summary) for other in sampled)
         and not any(_outweighs(other, summary) for other in approximations)
     }
 
@@ -114,6 +116,13 @@ def _estimates_of(solvers: Sequence[Solver]) -> tuple[list[Estimate], list[Estim
     return sampled, approximations
 
 
+def _displaces(other: Summary, summary: Summary) -> bool:
+    """A total that rests on one sample needs a wide lead over an estimate that looks sound."""
+    is_weaker = not other.degrees_of_freedom and not summary.diagnostic
+    may_be_a_fluke = is_weaker and other.log_total < summary.log_total + _LOG_FLUKE
+    return not may_be_a_fluke and _refutes(other, summary)
+
+
 def _refutes(other: Summary, summary: Summary) -> bool:
     """Tell whether another sampler has found clearly more mass than `summary` allows for."""
     reach = _LOG_SHORTFALL if summary.rests_on_total else math.inf
@@ -147,6 +156,8 @@ def _checked(
     """Step 3. A guided sampler shares the blind spots of its guide, so it checks no other."""
     summary = sampled[leader]
     others = {solver: other for solver, other in sampled.items() if solver is not leader}
+    if any(_refutes(other, summary) for other in others.values()):
+        summary = replace(summary, diagnostic=DISAGREE)
     if summary.diagnostic:
         summary = replace(summary, missed=_share_missed(summary, others, approximations))
     if not summary.rests_on_total:

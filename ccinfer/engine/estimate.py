@@ -396,7 +396,7 @@ def _summarize(batches: Sequence[RoundBatch], log_total: float, log_total_error:
     table = np.array([batch.total.posteriors for batch in batches])
     summary = ratio_estimate(log_masses, table, log_total, log_total_error)
     if not summary.degrees_of_freedom:
-        return summary
+        return replace(summary, log_total_error=log_total_error * few_weights_factor(1))
     moments = np.array([(batch.log_residual, batch.log_residual_squares) for batch in batches])
     log_residual, log_squares = log_sum(moments, axis=0)
     if log_residual == -np.inf:  # all were rejected, so nothing shows what one stands for

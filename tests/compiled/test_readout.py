@@ -18,5 +18,6 @@ def test_every_triple_of_a_model_whose_leaves_are_all_visited(cells_at_once, mon
     cut = Infer(model, presolve=False, backend="table", size_limit=8, random_state=0)
     for triple in itertools.combinations([4, 0, 5, 2, 1], 3):
         found = cut.query(triple)
-        assert cut.is_exact_ and cut.n_samples_ > 1
+        assert cut.is_exact_
+        assert cut.n_samples_ > 1
         assert_allclose(found.values, reference.query(triple).values, atol=1e-12)

@@ -119,3 +119,16 @@ def test_a_precise_sampler_is_challenged_by_a_rough_one_that_found_far_more_mass
     assert list(combination.credible([precise, rough])) == [precise, rough]
     assert combination.challenged([precise, rough]) == {precise}
     assert combination.challenged([precise]) == set()
+
+
+@pytest.mark.parametrize(
+    ("lead", "is_kept", "is_flagged"), [(2.0, True, False), (5.0, True, True), (9.0, False, True)]
+)
+def test_one_lucky_sample_needs_a_wide_lead_to_displace_chains_that_have_mixed(
+    lead, is_kept, is_flagged
+):
+    chains = sampler("chains", TRUTH, 0.001, -9.0, 0.01, rests_on_total=False)
+    once = Summary.without_errors(Tally(lead - 9.0, TRUTH[::-1].round()), "Too few.")
+    solver, summary = combination.combine([chains, Sampler("collapsed", once)])
+    assert (solver is chains) == (summary.log_total == -9.0) == is_kept
+    assert bool(summary.diagnostic) == (summary.margin > 0.3) == is_flagged

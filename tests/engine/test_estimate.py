@@ -44,7 +44,8 @@ def test_rounds_in_which_every_sample_was_rejected_prove_nothing(first_log_weigh
     summary = summary_after(first, lambda _: -np.inf)
     assert "may have missed a mode" in summary.diagnostic
     assert summary.margin > 0.005
-    assert summary.log_total_error < 1e-12 and summary.widened_log_total_error > 0.005
+    assert summary.log_total_error < 1e-12
+    assert summary.widened_log_total_error > 0.005
 
 
 def test_an_interval_allows_for_a_few_more_weights_like_the_few_that_were_seen():
@@ -61,3 +62,11 @@ def test_with_enough_weights_an_interval_is_not_widened():
     assert summary.residual_sample_size == pytest.approx(60)
     assert summary.margin == pytest.approx(2 * summary.errors[0], rel=0.05)
     assert summary.widened_log_total_error == summary.log_total_error
+
+
+def test_a_total_that_rests_on_one_hit_has_a_wide_error():
+    estimate, one = RunningEstimate(), np.ones(1)
+    for log_weight in (-np.inf, 0.0, -np.inf):
+        total, logs = Tally(log_weight, np.array([1.0, 0.0])), np.array([log_weight])
+        estimate.add(Round(total, 1, logs, one, np.zeros((1, 1)), one > 0, 0.0, False))
+    assert estimate.summary().log_total_error > 3
