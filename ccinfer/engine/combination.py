@@ -1,7 +1,7 @@
 """One rule makes the reported estimate out of all that the solvers have.
 
-1. Leave out a sampler that has missed mass which another has found. If one lucky sample could
-   explain the gap, only flag it.
+1. Leave out a sampler that has missed mass which another has found. If that other is one
+   lucky sample, or too rough to tell where the mass lies, only flag it.
 2. Of the rest, take the one with the least expected error.
 3. Widen its intervals to reach any sound, independent estimate that it does not agree with. If it
    is flagged, allow for the mass that others see and it does not. If beliefs guide it and nothing
@@ -36,6 +36,7 @@ _LOG_FLUKE = 7.0  # and one in a thousand this much
 _LOG_SHORTFALL = 1.0  # an error bar on weights cannot be trusted to reach further up than this
 _LOG_SLACK_PER_STATE = 0.005  # by which a total with no error bar may well be off
 _WITHIN_NOISE = 4.0  # times the chi-square that a sampler's errors predict, so twice those errors
+_TELLING_ERROR = 0.1  # in Hellinger's distance; a rougher estimate would agree with any mode
 _LEAST_WEIGHT = 0.25  # a smaller one gains little, and gives mass to states that have next to none
 # An approximation's usual chi-square for each variable: about 0.03 and 0.2 in Hellinger's distance.
 _IF_CONVERGED = 0.007
@@ -117,25 +118,35 @@ def _estimates_of(solvers: Sequence[Solver]) -> tuple[list[Estimate], list[Estim
 
 
 def _displaces(other: Summary, summary: Summary) -> bool:
-    """A total that rests on one sample needs a wide lead over an estimate that looks sound."""
-    is_weaker = not other.degrees_of_freedom and not summary.diagnostic
-    may_be_a_fluke = is_weaker and other.log_total < summary.log_total + _LOG_FLUKE
-    return not may_be_a_fluke and _refutes(other, summary)
+    """Tell whether the mass that another sampler has found is reason to leave `summary` out."""
+    if not _has_more_mass(other, summary):
+        return False
+    is_one_sample = not other.degrees_of_freedom
+    if is_one_sample and not summary.diagnostic:
+        return other.log_total > summary.log_total + _LOG_FLUKE
+    # A chain's total may be all that is wrong. Had it missed a mode, its posteriors would differ.
+    return summary.rests_on_total or not _agrees(other, summary)
 
 
-def _refutes(other: Summary, summary: Summary) -> bool:
+def _casts_doubt(other: Summary, summary: Summary) -> bool:
+    """More mass is a sign of a missed mode, unless `other` is precise enough to rule that out."""
+    variables = float(other.posteriors.sum())
+    is_precise = other.squared_error <= _TELLING_ERROR**2 * variables
+    return _has_more_mass(other, summary) and not (is_precise and _agrees(other, summary))
+
+
+def _has_more_mass(other: Summary, summary: Summary) -> bool:
     """Tell whether another sampler has found clearly more mass than `summary` allows for."""
     reach = _LOG_SHORTFALL if summary.rests_on_total else math.inf
     highest = summary.log_total + min(_PLAUSIBLE * summary.log_total_error, reach)
     lowest = other.log_total - min(_PLAUSIBLE * other.log_total_error, _LOG_OVERSHOOT)
-    if highest >= lowest - _NEGLIGIBLE / 10:
-        return False
-    if summary.rests_on_total:
-        return True
-    # A chain's total may be all that is wrong. Had it missed a mode, its posteriors would differ.
+    return highest < lowest - _NEGLIGIBLE / 10
+
+
+def _agrees(other: Summary, summary: Summary) -> bool:
+    """Tell whether the errors of `other` explain the distance between the posteriors."""
     noise, distance = _noise_and_distance(other, summary)
-    do_agree = math.isfinite(noise) and distance < _WITHIN_NOISE * noise
-    return not do_agree
+    return math.isfinite(noise) and distance < _WITHIN_NOISE * noise
 
 
 def _outweighs(approximation: Estimate, summary: Summary) -> bool:
@@ -156,7 +167,7 @@ def _checked(
     """Step 3. A guided sampler shares the blind spots of its guide, so it checks no other."""
     summary = sampled[leader]
     others = {solver: other for solver, other in sampled.items() if solver is not leader}
-    if any(_refutes(other, summary) for other in others.values()):
+    if any(_casts_doubt(other, summary) for other in others.values()):
         summary = replace(summary, diagnostic=DISAGREE)
     if summary.diagnostic:
         summary = replace(summary, missed=_share_missed(summary, others, approximations))

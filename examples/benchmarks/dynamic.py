@@ -41,7 +41,7 @@ def forward_backward(tables, xs, ys):
     sums = (
         beliefs.reshape(-1, 3, 3, 3).sum(axis=(1, 3)) for beliefs in (forward, forward * backward)
     )
-    return [own / own.sum(axis=1, keepdims=True) for own in sums]
+    return [table / table.sum(axis=1, keepdims=True) for table in sums]
 
 
 def timed(function, *arguments):
@@ -53,7 +53,7 @@ def main():
     model, tables = network(rng := np.random.default_rng(0))
     for slices in (1_000, 10_000):
         xs, ys = rng.integers(3, size=(2, slices)).tolist()
-        evidence = {(v, t): s for v, own in (("x", xs), ("y", ys)) for t, s in enumerate(own)}
+        evidence = {(v, t): s for v, seen in (("x", xs), ("y", ys)) for t, s in enumerate(seen)}
         hidden = [(name, t) for name in "abc" for t in range(slices)]
         methods = ("forward_inference", "backward_inference")
         for method, truth in zip(methods, forward_backward(tables, xs, ys), strict=True):

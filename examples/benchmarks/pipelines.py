@@ -62,7 +62,7 @@ def filtering(count, chains=30):
     for k in range(chains):
         parents = [(f"x{(k + offset) % chains}", 0) for offset in (-1, 0, 3)]
         families = {(f"x{k}", 0): [], (f"x{k}", 1): parents, (f"y{k}", 0): [(f"x{k}", 0)]}
-        model.add_edges_from((p, child) for child, own in families.items() for p in own)
+        model.add_edges_from((p, child) for child, parents in families.items() for p in parents)
         cpds += map(random_cpd, families, families.values())
     model.add_cpds(*cpds)
     evidence = {(f"y{k}", t): int(RNG.integers(2)) for k in range(chains) for t in range(count)}

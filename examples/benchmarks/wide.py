@@ -57,33 +57,42 @@ def gibbs(graph, seconds):
     return sums / sums.sum(axis=1, keepdims=True)
 
 
+class SameShape:
+    """Factors of one shape, whose messages are updated together."""
+
+    def __init__(self, factors, place):
+        self.scopes = np.array([[place[v] for v in factor.scope] for factor in factors]).T
+        self.tables = np.maximum([factor.log_values for factor in factors], -50.0)
+        self.messages = [np.zeros((len(factors), size)) for size in self.tables.shape[1:]]
+
+    def update(self, beliefs):
+        """Move each log message, and the log beliefs with it, half of the way to its new value."""
+        axes = range(1, self.tables.ndim)
+        other_axes = [tuple(other for other in axes if other != axis) for axis in axes]
+        incoming = [
+            beliefs[variables, : message.shape[1]] - message
+            for variables, message in zip(self.scopes, self.messages, strict=True)
+        ]
+        joint = self.tables + sum(map(np.expand_dims, incoming, other_axes))
+        for k, message in enumerate(self.messages):
+            new = logsumexp(joint, other_axes[k]) - incoming[k]
+            change = (new - new.max(axis=1, keepdims=True) - message) / 2
+            message += change
+            np.add.at(beliefs[:, : message.shape[1]], self.scopes[k], change)
+
+
 def loopy_bp(graph, sweeps=200):
-    """Damped by a half, with all factors of one shape updated together."""
-    place, sizes = {v: k for k, v in enumerate(graph.cardinalities)}, graph.flat.sizes
+    place = {variable: k for k, variable in enumerate(graph.cardinalities)}
     by_shape = defaultdict(list)
-    for factor in (factor for factor in graph.factors if factor.scope):
-        by_shape[factor.log_values.shape].append(factor)
-    groups = [
-        (
-            np.array([[place[v] for v in f.scope] for f in own]).T,
-            np.maximum([f.log_values for f in own], -50.0),
-            [np.zeros((len(own), size)) for size in shape],
-        )
-        for shape, own in by_shape.items()
-    ]
+    for factor in graph.factors:
+        if factor.scope:
+            by_shape[factor.log_values.shape].append(factor)
+    groups = [SameShape(factors, place) for factors in by_shape.values()]
+    sizes = graph.flat.sizes
     beliefs = np.where(np.arange(sizes.max()) < sizes[:, None], 0.0, -np.inf)
     for _ in range(sweeps):
-        for scopes, tables, messages in groups:
-            others = [
-                tuple(a for a in range(1, tables.ndim) if a != k + 1) for k in range(len(scopes))
-            ]
-            incoming = [beliefs[v, : m.shape[1]] - m for v, m in zip(scopes, messages, strict=True)]
-            joint = tables + sum(map(np.expand_dims, incoming, others))
-            for v, message, own, axes in zip(scopes, messages, incoming, others, strict=True):
-                new = logsumexp(joint, axes) - own
-                change = (new - new.max(axis=1, keepdims=True) - message) / 2
-                message += change
-                np.add.at(beliefs[:, : message.shape[1]], v, change)
+        for group in groups:
+            group.update(beliefs)
     return np.exp(beliefs - logsumexp(beliefs, 1, keepdims=True))
 
 

@@ -132,3 +132,12 @@ def test_one_lucky_sample_needs_a_wide_lead_to_displace_chains_that_have_mixed(
     solver, summary = combination.combine([chains, Sampler("collapsed", once)])
     assert (solver is chains) == (summary.log_total == -9.0) == is_kept
     assert bool(summary.diagnostic) == (summary.margin > 0.3) == is_flagged
+
+
+def test_chains_allow_for_mass_that_a_sampler_too_rough_to_bear_them_out_has_found():
+    chains = sampler("chains", TRUTH[::-1], 0.001, 320.0, 0.03, rests_on_total=False)
+    modes = sampler("modes", TRUTH, 0.4, 323.0, 0.01, diagnostic="There may be other modes.")
+    _, summary = combination.combine([chains, modes])
+    low, high = summary.interval(0.95)
+    assert summary.diagnostic == combination.DISAGREE
+    assert ((low <= TRUTH) & (high >= TRUTH)).all()

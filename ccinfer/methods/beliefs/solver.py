@@ -33,8 +33,9 @@ _USUAL_SWEEPS = 100  # after which beliefs improve little, if at all
 _MOST_SWEEPS = 300
 _SWEEPS_TO_AVERAGE = 8  # before the running mean begins
 _FADING = 4.0  # so that mean is mostly of the last quarter of the sweeps
-_FIRST_SHARE = 0.05  # of the time
-_MOST_SHARE = 0.5  # while no sampler has a better answer
+_FEWEST_SWEEPS = 8  # in a turn, since each turn ends with one more for log Z
+_SHARE_AS_A_GUIDE = 0.05  # of the time, if some sampler has a better answer
+_SHARE_TO_SETTLE = 0.1  # for which even slow beliefs go first, as settled ones count for more
 _ROUGH = 0.1  # a sampler's error, which beliefs may well beat
 _FIRST_SECONDS = 0.1  # for the first answer, however short a turn is
 
@@ -62,10 +63,10 @@ class Propagation(Solver):
         if beliefs.is_converged or self._sweeps >= _MOST_SWEEPS or outlook.will_be_exact:
             return None
         is_the_answer = not outlook.is_sound and outlook.least_error > _ROUGH
-        share = _MOST_SHARE if is_the_answer else _FIRST_SHARE
-        if self.has_had(share, outlook):
+        if not is_the_answer and self.has_had(_SHARE_AS_A_GUIDE, outlook):
             return None
-        return Role.PREPARATION if self._sweeps < _USUAL_SWEEPS else Role.POSSIBLE
+        is_early = self._sweeps < _USUAL_SWEEPS or not self.has_had(_SHARE_TO_SETTLE, outlook)
+        return Role.PREPARATION if is_early else Role.POSSIBLE
 
     def advance(self, budget: Budget, rng: np.random.Generator) -> None:
         graph = self.problem.graph.flat
@@ -82,7 +83,8 @@ class Propagation(Solver):
         arguments = graph, tables, offsets, edges, totals, sent
 
         seconds = max(budget.seconds, 0.0 if known else _FIRST_SECONDS)
-        last = min(self._sweeps + math.ceil(seconds / self._seconds_per_sweep), _MOST_SWEEPS)
+        in_turn = max(math.ceil(seconds / self._seconds_per_sweep), _FEWEST_SWEEPS)
+        last = min(self._sweeps + in_turn, _MOST_SWEEPS)
         sweeps = self._sweeps
         is_converged = False
         recent = self._recent
