@@ -25,7 +25,7 @@ UNVOUCHED = (
 )
 
 _STEP = 0.7  # of the way to each new message; the rest is damping
-_UNDAMPED_SWEEPS = 4  # two each way, so that evidence arrives everywhere at full strength
+_UNDAMPED_SWEEPS = 6  # three each way, so that evidence arrives everywhere at full strength
 _SETTLED_LOG = 1e-3  # the change of a log belief, so that a rare event is right for its size
 _SETTLED = 1e-4  # the change of a belief, which is enough after many sweeps
 _SWEEPS_FOR_RARE_EVENTS = 60

@@ -10,14 +10,16 @@ from ccinfer.methods.chains.long_run import LongRun
 from ccinfer.methods.chains.model import WINDOW_EDGES, ChainModel, Moves
 from ccinfer.methods.chains.simd import CHAINS, CHUNK
 from ccinfer.methods.chains.windows import region_around
+from ccinfer.support.budget import Budget
 
 _SLOW = 40  # sweeps for each independent sample
 _MOST_REGIONS = 3
+_SECONDS_FOR_REGIONS = 1.5  # the most that compiling them takes, which cannot be paused
 _CANDIDATES_PER_REGION = 4  # of the slowest ties, that are tried as centres
 _BLOCKS_SHARE = 2  # the blocks' states in all, against those of the single variables
 
 
-def better_moves(model: ChainModel, run: LongRun, settings: Settings) -> Moves:
+def better_moves(model: ChainModel, run: LongRun, settings: Settings, budget: Budget) -> Moves:
     """Draw slow variables together where a sharp table ties them, and the slowest by regions."""
     graph = model.graph
     ties = _slow_ties(model, run)
@@ -32,6 +34,8 @@ def better_moves(model: ChainModel, run: LongRun, settings: Settings) -> Moves:
             blocks[block] = None
             room -= graph.cells(block)
 
+    if budget.seconds_left < _SECONDS_FOR_REGIONS:
+        return Moves(tuple(blocks), model.moves.regions)
     regions: list[tuple[int, ...]] = []
     edges = min(settings.size_limit or math.inf, WINDOW_EDGES)
     for tie in ties[: _CANDIDATES_PER_REGION * _MOST_REGIONS]:

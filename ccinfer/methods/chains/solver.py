@@ -209,7 +209,7 @@ class Chains(Solver):
         rebuilding = costs.SECONDS_TO_LAY_OUT_A_FACTOR * len(self.problem.graph.factors)
         is_affordable = rebuilding < _MOVES_SHARE * self.seconds + _FREE_SECONDS
         if run.sweeps > _SWEEPS_TO_LEARN_MOVES and is_affordable:
-            moves = better_moves(model, run, self.settings)
+            moves = better_moves(model, run, self.settings, budget)
             if moves != self._moves:
                 self._set_moves(moves)
                 self.seconds += rebuilding

@@ -18,6 +18,7 @@ from ccinfer.support.budget import Budget
 
 _MOST_VARIABLES = 256  # in a region
 _LARGEST_CLUSTER = 2**10  # cells
+_MOST_PARAMETERS = 2**12  # cells of all its tables; each costs an SDD up to 30 unforeseen edges
 
 
 def region_around(
@@ -37,8 +38,9 @@ def region_around(
     around = _touching(graph, nearest[:count])
     while count >= max(1, len(centre)):
         inner = around.without(around.cardinalities.keys() - nearest[:count])
+        parameters = sum(inner.cells(factor.scope) for factor in inner.factors)
         order = greedy_order(inner, None, _LARGEST_CLUSTER)
-        if set(centre) <= set(order):
+        if parameters <= _MOST_PARAMETERS and set(centre) <= set(order):
             size = backend.predict_size(inner, eliminate(inner, order))
             if size <= edges:
                 return tuple(order)
