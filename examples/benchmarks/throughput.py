@@ -32,7 +32,7 @@ def compare_kernels(instance, size_limit):
     run = instance.fit(presolve=False, size_limit=size_limit, n_samples=8, time_limit=60)[0]._work
     flat = run.parts[0].leader.pool.worker_state(Budget()).circuit
     blueprint = flat.signature
-    numbering = Numbering(blueprint.graph, blueprint.tree, encode_blueprint(blueprint)[1])
+    numbering = Numbering(blueprint.graph, blueprint.tree, encode_blueprint(blueprint).factors)
     rng = np.random.default_rng(0)
     rows = rng.integers(blueprint.graph.shape(blueprint.given), size=(ROWS, len(blueprint.given)))
 
