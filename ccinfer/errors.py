@@ -64,11 +64,6 @@ class AllSamplesRejectedError(RuntimeError):
     The evidence is very unlikely or impossible. More time or samples, or a larger `size_limit`,
     may settle which.
 
-    Parameters
-    ----------
-    *args : object
-        The message, which says what was rejected.
-
     Attributes
     ----------
     args : tuple
