@@ -11,6 +11,8 @@ autodoc_mock_imports = ["torch"]
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 default_role = "literal"
+smartquotes = False  # docstrings quote the values to be typed
+html_show_copyright = False
 numpydoc_show_class_members = False
 
 # Every public name has a docstring, with its sections in order, its parameters and its result.
