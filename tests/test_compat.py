@@ -98,7 +98,7 @@ def test_calibrating_again_sees_an_edit():
 
 def test_queries_survive_a_tree_that_does_not_fit():
     engine = BeliefPropagation(
-        ising_clique(45, coupling=0.05, field=0), n_samples=300, random_state=0
+        ising_clique(45, coupling=0.05, field=0), n_samples=300, memory_limit="50M", random_state=0
     )
     engine.calibrate()
     with pytest.warns(Warning, match="is an estimate"):

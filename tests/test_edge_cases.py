@@ -108,24 +108,25 @@ def test_a_forked_child_can_go_on():
 
 def test_joblibs_multiprocessing_backend():
     with joblib.parallel_config(backend="multiprocessing"):
-        infer = Infer(ising_clique(14), presolve=False, size_limit=1, n_samples=200, n_jobs=2).fit()
-    assert infer.n_samples_ == 200 or infer.is_exact_
+        infer = Infer(ising_clique(14), presolve=False, size_limit=1, n_samples=40, n_jobs=2).fit()
+    assert infer.n_samples_ == 40
 
 
 def test_the_thread_stack_that_windows_allows(monkeypatch):
     """CPython on Windows refuses 256 MiB or more."""
-    real = threading.stack_size
+    real, refused = threading.stack_size, []
 
     def as_on_windows(size=0):
         if size >= 2**28:
+            refused.append(size)
             raise ValueError(f"size not valid: {size} bytes")
         return real(size)
 
     monkeypatch.setattr(threading, "stack_size", as_on_windows)
     chain = ising([(k, k + 1) for k in range(5000)])
-    assert Infer(chain, presolve=False).query([0]).values == pytest.approx(
-        Infer(chain).query([0]).values
-    )
+    found = Infer(chain, presolve=False, method="collapsed").query([0])
+    assert refused
+    assert found.values == pytest.approx(Infer(chain).query([0]).values)
 
 
 def last_line(code, **environment):
@@ -142,13 +143,13 @@ def test_without_the_jit_it_says_why():
 
 def test_small_questions_compile_no_kernel(tmp_path):
     code = """
-infer = Infer(example("alarm"))
+import ccinfer.jit
+infer = Infer(ccinfer.read_model(example_path("alarm")))
 rows = infer.sample(300).iloc[:, ::2]
 infer.log_likelihood(rows), infer.predict_proba(rows.mask(rows == "LOW"), ["BP"])
 infer.map_query(), infer.max_marginal(["BP"]), infer.fit()
-print("done")"""
-    assert last_line(code, NUMBA_CACHE_DIR=str(tmp_path)) == "done"
-    assert list(tmp_path.rglob("*.nbi")) == []
+print(ccinfer.jit.seconds_compiling())"""
+    assert last_line(code, NUMBA_CACHE_DIR=str(tmp_path)) == "0.0"
 
 
 def test_no_variables_points_to_the_likelihood():

@@ -105,13 +105,12 @@ def test_expectation_of_a_signed_function(options):
 def test_a_small_exact_query_never_calls_a_kernel():
     script = """
 import numba.core.dispatcher as numba_functions
-from ccinfer import CollapsedCompilationInference
-from tests.backends.test_contract import LayeredBackend
-from tests.models import example
+from ccinfer import CollapsedCompilationInference, read_model
+from tests.models import example_path
 
 numba_functions.Dispatcher.compile = None
 for options in ({}, {"presolve": False}, {"presolve": False, "policy": "min_entropy"}):
-    infer = CollapsedCompilationInference(example("alarm"), **options)
+    infer = CollapsedCompilationInference(read_model(example_path("alarm")), **options)
     infer.query(["HISTORY", "CVP"], evidence={"BP": "LOW"})
     print(infer.fit(evidence={"BP": "LOW"}).is_exact_)
 """

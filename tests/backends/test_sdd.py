@@ -35,7 +35,9 @@ def test_zeros_and_equal_values_shrink_the_circuit():
 
 
 @pytest.mark.parametrize("in_worker", [False, True])
-@pytest.mark.parametrize("options", [{}, {"policy": "min_entropy", "size_limit": None}])
+@pytest.mark.parametrize(
+    "options", [{"method": "collapsed"}, {"policy": "min_entropy", "size_limit": None}]
+)
 def test_a_chain_of_5000_variables(in_worker, options):
     model = markov(([0], [1e3, 0]), *(([k, k + 1], 10 * STEP) for k in range(4999)))
     infer = CollapsedCompilationInference(model, presolve=False, **options)

@@ -29,7 +29,7 @@ from ccinfer import CollapsedCompilationInference, PosteriorClassifier, read_mod
 from ccinfer.formats.bif_writer import write_bif
 from ccinfer.jit import waiting
 from ccinfer.model.conversion import to_network
-from ccinfer.native.process import run_script
+from ccinfer.native.process import Child, run_script
 from ccinfer.native.scripts.guard import guard
 from tests.waiting import comes_true
 
@@ -37,25 +37,29 @@ pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceW
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX")
 
 
-def explain_a_wide_model():
+def explain_a_wide_model(monkeypatch):
     """Too wide for tables, so that the search asks toulbar2 for a proof."""
     pytest.importorskip("pytoulbar2")
+    scripts, start = [], Child.__init__
+    monkeypatch.setattr(Child, "__init__", lambda *x: scripts.append(x[1]) or start(*x))
     rng, edges = np.random.default_rng(0), list(itertools.combinations(range(40), 2))
     model = DiscreteMarkovNetwork(edges)
     model.add_factors(*(DiscreteFactor(e, [2, 2], np.exp(rng.normal(size=4))) for e in edges))
-    return CollapsedCompilationInference(model, random_state=0).map_query(show_progress=False)
+    states = CollapsedCompilationInference(model, time_limit=0.5, random_state=0).map_query()
+    assert "toulbar2" in scripts
+    return states
 
 
 def test_a_path_object_in_sys_path_does_not_break_a_query(monkeypatch, tmp_path):
     """Python ignores an entry of sys.path that is no string, and so should a query."""
     monkeypatch.setattr(sys, "path", [*sys.path, tmp_path])
-    assert len(explain_a_wide_model()) == 40
+    assert len(explain_a_wide_model(monkeypatch)) == 40
 
 
 def test_a_query_is_answered_without_a_temporary_folder(monkeypatch, tmp_path):
     """toulbar2 is optional, so a read-only or full disk should cost only the proof."""
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "missing"))
-    assert len(explain_a_wide_model()) == 40
+    assert len(explain_a_wide_model(monkeypatch)) == 40
 
 
 @posix

@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+import pickle
 import signal
 import sys
 from contextlib import contextmanager
@@ -51,8 +52,10 @@ def timing_out(line):
 
 def interrupted_everywhere(infer, n_samples):
     """Yield copies of `infer`, each stopped one line later in the same call."""
+    pickled = pickle.dumps(infer)
     for line in itertools.count():
-        stopped = copy.deepcopy(infer)
+        stopped = pickle.loads(pickled)
+        stopped._work.take_ownership()  # this copy would be slow under the tracer
         try:
             with timing_out(line):
                 stopped.partial_fit(n_samples=n_samples)

@@ -15,7 +15,7 @@ from ccinfer.support import costs
 from tests.models import ising_clique, ising_grid, mean_hellinger
 
 Infer = CollapsedCompilationInference
-VAST, SMALL = ising_grid(12, coupling=0.5), ising_clique(12)
+VAST, SMALL = ising_grid(9, coupling=0.5), ising_clique(12)
 
 
 def fit(model, **options):

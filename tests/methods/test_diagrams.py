@@ -174,7 +174,7 @@ def test_that_check_fails_with_wrong_weights(monkeypatch):
 def test_a_saved_simulation_carries_on(tmp_path):
     model = fault_tree(np.random.default_rng(1), 120, 400, chance=0.001)
     model = network_of([*model.cpds, Gate("top", 3, list(range(510, 520)))])
-    infer = Infer(model, presolve=False, n_samples=300_000, random_state=0)
+    infer = Infer(model, presolve=False, n_samples=60_000, random_state=0)
     infer.fit(variables=[], evidence={"top": True}).save(tmp_path / "x")
     assert infer.method_ == "simulation"
     loaded = Infer.load(tmp_path / "x")

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from functools import cache
 from types import SimpleNamespace
 
 import numpy as np
@@ -88,15 +89,21 @@ def tight(rng):
     return 22, random_clauses(rng, np.arange(1, 23), 75)
 
 
+@cache
+def enumerated(make, seed):
+    rng = np.random.default_rng(seed)
+    count, rows = make(rng)
+    return count, rows, np.r_[0, rng.normal(size=count)], models_of(count, rows)
+
+
 @pytest.mark.parametrize("most_learned", [clauses._MOST_LEARNED, 4])
 @pytest.mark.parametrize("make", [tight, blocks_behind_switches])
 def test_it_agrees_with_enumeration(make, most_learned, monkeypatch):
     monkeypatch.setattr(clauses, "_MOST_LEARNED", most_learned)
     monkeypatch.setattr(compiler, "_WORK_PER_CALL", 500)
     possible = learned = 0
-    for rng in map(np.random.default_rng, range(120)):
-        count, rows = make(rng)
-        logs, models = np.r_[0, rng.normal(size=count)], models_of(count, rows)
+    for seed in range(120):
+        count, rows, logs, models = enumerated(make, seed)
         weights = np.exp(models @ logs)
         written = formula(count, rows, dict(list(enumerate(logs))[1:]))
         attempt = compile_formula(written, PLENTY)

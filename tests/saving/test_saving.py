@@ -15,7 +15,15 @@ from pgmpy import models
 from pgmpy.factors.discrete import DiscreteFactor, TabularCPD
 
 from ccinfer import CollapsedCompilationInference
-from tests.models import Truth, example, ising_clique, ising_grid, markov, random_gates
+from tests.models import (
+    Truth,
+    example,
+    example_path,
+    ising_clique,
+    ising_grid,
+    markov,
+    random_gates,
+)
 
 Infer = CollapsedCompilationInference
 SAMPLING = {"presolve": False, "size_limit": 400, "n_samples": 24, "random_state": 0}
@@ -53,12 +61,11 @@ def test_a_loaded_estimate_carries_on_as_if_never_saved(tmp_path, options):
 def test_other_processes_give_the_same_numbers_whatever_their_hash_seed(tmp_path):
     script = f"""
 import sys
-from ccinfer import CollapsedCompilationInference as Infer
-from tests.models import example
+from ccinfer import CollapsedCompilationInference as Infer, read_model
 
 names = {{"Age", "Theft"}}
 if sys.argv[1] == "fit":
-    infer = Infer(example("insurance"), **{SAMPLING})
+    infer = Infer(read_model({str(example_path("insurance"))!r}), **{SAMPLING})
     infer.fit(variables=names, evidence={{"PropCost": "Million"}}).save(sys.argv[2])
 else:
     infer = Infer.load(sys.argv[2])

@@ -198,7 +198,7 @@ def hard_behind_a_gate(*more):
 
 @pytest.mark.parametrize("more", [[], [([1, 2, 3], np.arange(8).reshape(2, 2, 2))]])
 def test_what_is_separated_from_the_question_is_left_out(more, tmp_path):
-    infer = Infer(hard_behind_a_gate(*more), n_samples=3000, random_state=0)
+    infer = Infer(hard_behind_a_gate(*more), n_samples=3000, memory_limit="50M", random_state=0)
     assert_allclose(infer.query(["x"], {"gate": 0}).values, [0.25, 0.75])
     assert (infer.is_exact_, infer.n_samples_) == (True, 0)
     infer.save(tmp_path / "saved")
